@@ -1,0 +1,88 @@
+//! The error that a client sees: a SQLSTATE and a message.
+
+use std::fmt::{self, Display};
+
+/// One of PostgreSQL's five-character error codes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct SqlState(pub &'static str);
+
+impl SqlState {
+    pub const PROTOCOL_VIOLATION: Self = Self("08P01");
+    pub const NOT_SUPPORTED: Self = Self("0A000");
+    pub const DATA_EXCEPTION: Self = Self("22000");
+    pub const STRING_TOO_LONG: Self = Self("22001");
+    pub const OUT_OF_RANGE: Self = Self("22003");
+    pub const INVALID_DATETIME: Self = Self("22007");
+    pub const DATETIME_OVERFLOW: Self = Self("22008");
+    pub const DIVISION_BY_ZERO: Self = Self("22012");
+    pub const INVALID_ENCODING: Self = Self("22021");
+    pub const INVALID_PARAMETER: Self = Self("22023");
+    pub const INVALID_TEXT: Self = Self("22P02");
+    pub const NOT_NULL_VIOLATION: Self = Self("23502");
+    pub const UNIQUE_VIOLATION: Self = Self("23505");
+    pub const LOAD_IN_PROGRESS: Self = Self("25001");
+    pub const NO_LOAD: Self = Self("25P01");
+    pub const LOAD_FAILED: Self = Self("25P02");
+    pub const INVALID_SCHEMA: Self = Self("3F000");
+    pub const CONFLICT: Self = Self("40001");
+    pub const OUTCOME_UNKNOWN: Self = Self("40003");
+    pub const SYNTAX_ERROR: Self = Self("42601");
+    pub const INVALID_NAME: Self = Self("42602");
+    pub const DUPLICATE_COLUMN: Self = Self("42701");
+    pub const AMBIGUOUS_COLUMN: Self = Self("42702");
+    pub const UNDEFINED_COLUMN: Self = Self("42703");
+    pub const GROUPING_ERROR: Self = Self("42803");
+    pub const TYPE_MISMATCH: Self = Self("42804");
+    pub const UNDEFINED_FUNCTION: Self = Self("42883");
+    pub const UNDEFINED_TABLE: Self = Self("42P01");
+    pub const UNDEFINED_PARAMETER: Self = Self("42P02");
+    pub const DUPLICATE_TABLE: Self = Self("42P07");
+    pub const INVALID_TABLE_DEFINITION: Self = Self("42P16");
+    pub const OUT_OF_RESOURCES: Self = Self("53000");
+    pub const DISK_FULL: Self = Self("53100");
+    pub const OUT_OF_MEMORY: Self = Self("53200");
+    pub const TOO_MANY_CONNECTIONS: Self = Self("53300");
+    pub const LIMIT_EXCEEDED: Self = Self("54000");
+    pub const TOO_COMPLEX: Self = Self("54001");
+    pub const UNAVAILABLE: Self = Self("57P03");
+    pub const IO_ERROR: Self = Self("58030");
+    pub const SNAPSHOT_TOO_OLD: Self = Self("72000");
+    pub const INTERNAL: Self = Self("XX000");
+    pub const CORRUPT: Self = Self("XX001");
+
+    /// An error with this code.
+    #[cold]
+    pub fn error(self, message: impl Display) -> Error {
+        Error(Box::new((self, message.to_string())))
+    }
+}
+
+/// Prints as its SQLSTATE, a space and its message. Boxed, so that results on hot paths stay small.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Error(Box<(SqlState, String)>);
+
+pub type Result<T, E = Error> = std::result::Result<T, E>;
+
+impl Error {
+    pub fn state(&self) -> SqlState {
+        self.0.0
+    }
+
+    pub fn message(&self) -> &str {
+        &self.0.1
+    }
+
+    /// Says where in the input the error arose, in front of the message.
+    #[cold]
+    pub fn at(self, place: impl Display) -> Self {
+        self.state().error(format_args!("{place}: {}", self.message()))
+    }
+}
+
+impl Display for Error {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{} {}", self.state().0, self.message())
+    }
+}
+
+impl std::error::Error for Error {}

@@ -1,0 +1,20 @@
+//! Windrow's byte formats: values, keys, native rows, frames and SCBF.
+//!
+//! Bytes in, bytes out: nothing here does I/O. Every decoder answers damaged input with an
+//! [`Error`], and allocates in proportion to the bytes it was given, never to a length they claim.
+
+mod cast;
+mod error;
+pub mod frame;
+pub mod key;
+pub mod limits;
+pub mod row;
+pub mod scbf;
+pub mod text;
+mod types;
+mod value;
+
+pub use cast::{Rounding, rescale};
+pub use error::{Error, Result, SqlState};
+pub use types::Type;
+pub use value::Value;

@@ -1,0 +1,30 @@
+//! SCBF, version 1: a stream of columnar row groups.
+//!
+//!   stream    = "SCBF" version:i16 column_count:i32 column* row_group* -1:i32
+//!   column    = name_length:i32 name type:i32 metadata_length:i32 metadata
+//!   row_group = row_count:i32 cells{column_count}
+//!   cells     = length:i32 null_bitmap [length:i32 offsets] length:i32 data
+//!
+//! The [`Writer`] fills buffers of any size and the [`Reader`] takes input split anywhere. Each
+//! holds one row group at most.
+
+mod cells;
+mod field;
+mod reader;
+mod writer;
+
+pub use cells::{Cells, CellsBuilder, RowGroup};
+pub use field::{Field, Kind};
+pub use reader::{Event, Reader};
+pub use writer::Writer;
+
+use crate::{Error, SqlState};
+
+const MAGIC: &[u8; 4] = b"SCBF";
+const VERSION: i16 = 1;
+const END: i32 = -1;
+
+#[cold]
+fn malformed(cause: impl std::fmt::Display) -> Error {
+    SqlState::PROTOCOL_VIOLATION.error(format_args!("malformed SCBF: {cause}"))
+}

@@ -1,0 +1,222 @@
+//! The reader: a state machine that waits for one piece of known length at a time.
+
+use bytes::{Buf, Bytes};
+
+use super::{Cells, END, Field, Kind, MAGIC, RowGroup, VERSION, malformed};
+use crate::limits::{COLUMNS_MAX, NAME_BYTES_MAX, ROW_GROUP_BYTES_MAX};
+use crate::{Result, SqlState, text};
+
+/// What the reader has completed.
+#[derive(Clone, Debug, PartialEq)]
+pub enum Event {
+    /// The columns; always first.
+    Header(Vec<Field>),
+    /// A row group, without any columns that were skipped.
+    Group(RowGroup),
+    End,
+}
+
+/// The piece that the reader waits for.
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum Piece {
+    Preamble,
+    NameLength,
+    Name,
+    CodeAndMetadataLength,
+    Metadata { code: i32 },
+    RowCount,
+    BufferLength,
+    Buffer,
+    Nothing,
+}
+
+/// Reads one stream. It is of no further use after an error.
+#[derive(Debug)]
+pub struct Reader {
+    piece: Piece,
+    /// Bytes that the piece still lacks.
+    missing: usize,
+    partial: Vec<u8>,
+    column_count: usize,
+    name: String,
+    fields: Vec<Field>,
+    skipped: Vec<bool>,
+    groups_to_skip: usize,
+    skipping_group: bool,
+    group: RowGroup,
+    group_bytes: usize,
+    column: usize,
+    buffers: Vec<Bytes>,
+}
+
+impl Default for Reader {
+    fn default() -> Self {
+        Self {
+            piece: Piece::Preamble,
+            missing: 10,
+            partial: Vec::new(),
+            column_count: 0,
+            name: String::new(),
+            fields: Vec::new(),
+            skipped: Vec::new(),
+            groups_to_skip: 0,
+            skipping_group: false,
+            group: RowGroup { rows: 0, columns: Vec::new() },
+            group_bytes: 0,
+            column: 0,
+            buffers: Vec::new(),
+        }
+    }
+}
+
+fn int(bytes: &[u8]) -> i32 {
+    bytes.first_chunk().map_or(0, |bytes| i32::from_le_bytes(*bytes))
+}
+
+fn length(bytes: &[u8], most: usize, what: &str) -> Result<usize> {
+    match usize::try_from(int(bytes)) {
+        Ok(length) if length <= most => Ok(length),
+        Ok(_) => Err(SqlState::LIMIT_EXCEEDED.error(format_args!("SCBF {what} is over its limit"))),
+        Err(_) => Err(malformed(format_args!("negative {what}"))),
+    }
+}
+
+impl Reader {
+    /// Passes over this column from now on, without keeping its bytes. Call it between events.
+    pub fn skip_column(&mut self, column: usize) {
+        if let Some(skipped) = self.skipped.get_mut(column) {
+            *skipped = true;
+        }
+    }
+
+    /// Passes over the next `count` row groups, without keeping their bytes.
+    pub fn skip_groups(&mut self, count: usize) {
+        self.groups_to_skip = count;
+    }
+
+    /// Whether the stream's end has been read.
+    pub fn is_finished(&self) -> bool {
+        self.piece == Piece::Nothing
+    }
+
+    /// Consumes `input` up to the next event. `None` means that all of it is used and more is needed.
+    pub fn read(&mut self, input: &mut Bytes) -> Result<Option<Event>> {
+        loop {
+            if self.is_finished() {
+                return if input.is_empty() { Ok(None) } else { Err(malformed("bytes follow the end of the stream")) };
+            }
+            let Some(bytes) = self.gather(input) else { return Ok(None) };
+            if let Some(event) = self.advance(bytes)? {
+                return Ok(Some(event));
+            }
+        }
+    }
+
+    fn skipping(&self) -> bool {
+        self.skipping_group || self.skipped[self.column]
+    }
+
+    /// The awaited piece, once it is whole. It is copied only if it arrives in parts.
+    fn gather(&mut self, input: &mut Bytes) -> Option<Bytes> {
+        let count = self.missing.min(input.len());
+        self.missing -= count;
+        if self.piece == Piece::Buffer && self.skipping() {
+            input.advance(count);
+        } else if self.missing == 0 && self.partial.is_empty() {
+            return Some(input.split_to(count));
+        } else {
+            self.partial.extend_from_slice(&input.split_to(count));
+        }
+        (self.missing == 0).then(|| std::mem::take(&mut self.partial).into())
+    }
+
+    fn expect(&mut self, piece: Piece, bytes: usize) -> Option<Event> {
+        (self.piece, self.missing) = (piece, bytes);
+        None
+    }
+
+    fn advance(&mut self, bytes: Bytes) -> Result<Option<Event>> {
+        Ok(match self.piece {
+            Piece::Preamble => {
+                if !bytes.starts_with(MAGIC) {
+                    return Err(malformed("the stream does not start with \"SCBF\""));
+                }
+                let version = i16::from_le_bytes([bytes[4], bytes[5]]);
+                if version != VERSION {
+                    let refusal = format!("SCBF version {version} is not supported; this build reads {VERSION}");
+                    return Err(SqlState::NOT_SUPPORTED.error(refusal));
+                }
+                self.column_count = length(&bytes[6..], COLUMNS_MAX, "column count")?;
+                self.next_field()
+            }
+            Piece::NameLength => self.expect(Piece::Name, length(&bytes, NAME_BYTES_MAX, "name length")?),
+            Piece::Name => {
+                self.name = text::utf8(&bytes)?.to_owned();
+                self.expect(Piece::CodeAndMetadataLength, 8)
+            }
+            Piece::CodeAndMetadataLength => {
+                let metadata = length(&bytes[4..], NAME_BYTES_MAX, "metadata length")?;
+                self.expect(Piece::Metadata { code: int(&bytes) }, metadata)
+            }
+            Piece::Metadata { code } => {
+                let name = std::mem::take(&mut self.name);
+                let kind = Kind::decode(code, &bytes).map_err(|e| e.at(format_args!("column {name:?}")))?;
+                self.fields.push(Field { name, kind });
+                self.next_field()
+            }
+            Piece::RowCount if int(&bytes) == END => {
+                self.expect(Piece::Nothing, 0);
+                Some(Event::End)
+            }
+            Piece::RowCount => {
+                self.group.rows = length(&bytes, usize::MAX, "row count")?;
+                self.skipping_group = self.groups_to_skip > 0;
+                self.groups_to_skip = self.groups_to_skip.saturating_sub(1);
+                (self.column, self.group_bytes) = (0, 0);
+                self.next_column()
+            }
+            Piece::BufferLength => {
+                let size = length(&bytes, ROW_GROUP_BYTES_MAX - self.group_bytes, "row group size")?;
+                self.group_bytes += size;
+                self.expect(Piece::Buffer, size)
+            }
+            Piece::Buffer => return self.take_buffer(bytes),
+            Piece::Nothing => None,
+        })
+    }
+
+    fn next_field(&mut self) -> Option<Event> {
+        if self.fields.len() < self.column_count {
+            return self.expect(Piece::NameLength, 4);
+        }
+        self.skipped = vec![false; self.column_count];
+        self.expect(Piece::RowCount, 4);
+        Some(Event::Header(self.fields.clone()))
+    }
+
+    fn take_buffer(&mut self, bytes: Bytes) -> Result<Option<Event>> {
+        let Field { name, kind } = &self.fields[self.column];
+        self.buffers.push(bytes);
+        let (nulls, offsets, data) = match (self.buffers.as_slice(), kind.width()) {
+            ([nulls, data], Some(_)) => (nulls.clone(), Bytes::new(), data.clone()),
+            ([nulls, offsets, data], None) => (nulls.clone(), offsets.clone(), data.clone()),
+            _ => return Ok(self.expect(Piece::BufferLength, 4)),
+        };
+        self.buffers.clear();
+        if !self.skipping() {
+            let cells = Cells::new(*kind, self.group.rows, nulls, offsets, data);
+            self.group.columns.push(cells.map_err(|e| e.at(format_args!("column {name:?}")))?);
+        }
+        self.column += 1;
+        Ok(self.next_column())
+    }
+
+    fn next_column(&mut self) -> Option<Event> {
+        if self.column < self.column_count {
+            return self.expect(Piece::BufferLength, 4);
+        }
+        self.expect(Piece::RowCount, 4);
+        let columns = std::mem::take(&mut self.group.columns);
+        (!self.skipping_group).then_some(Event::Group(RowGroup { rows: self.group.rows, columns }))
+    }
+}

@@ -1,0 +1,100 @@
+//! The writer: a queue of buffers that is drained from any byte onwards.
+
+use std::collections::VecDeque;
+
+use bytes::{Buf, Bytes};
+
+use super::{END, Field, Kind, MAGIC, RowGroup, VERSION, malformed};
+use crate::limits::{COLUMNS_MAX, NAME_BYTES_MAX, ROW_GROUP_BYTES_MAX};
+use crate::{Result, SqlState};
+
+/// Writes one stream. Call [`fill`](Self::fill) until it returns 0 between row groups.
+#[derive(Debug)]
+pub struct Writer {
+    kinds: Vec<Kind>,
+    pending: VecDeque<Bytes>,
+    holds_group: bool,
+    finished: bool,
+}
+
+fn int(v: usize) -> [u8; 4] {
+    (v as i32).to_le_bytes()
+}
+
+impl Writer {
+    pub fn new(fields: &[Field]) -> Result<Self> {
+        if fields.len() > COLUMNS_MAX || fields.iter().any(|field| field.name.len() > NAME_BYTES_MAX) {
+            let limits = format!("SCBF takes at most {COLUMNS_MAX} columns, named in {NAME_BYTES_MAX} bytes or fewer");
+            return Err(SqlState::LIMIT_EXCEEDED.error(limits));
+        }
+        let mut header = [&MAGIC[..], &VERSION.to_le_bytes(), &int(fields.len())].concat();
+        for Field { name, kind } in fields {
+            let (code, metadata) = kind.encode();
+            for piece in [&int(name.len()), name.as_bytes(), &code.to_le_bytes(), &int(metadata.len()), &metadata] {
+                header.extend_from_slice(piece);
+            }
+        }
+        let kinds = fields.iter().map(|field| field.kind).collect();
+        Ok(Self { kinds, pending: [header.into()].into(), holds_group: false, finished: false })
+    }
+
+    /// Queues a row group without copying it. The one before it must have been written out.
+    pub fn push(&mut self, group: &RowGroup) -> Result<()> {
+        if self.holds_group || self.finished {
+            return Err(malformed("a row group was pushed before the last was written, or after the end"));
+        }
+        let shape = group.columns.iter().map(|cells| (cells.kind(), cells.rows()));
+        if !shape.eq(self.kinds.iter().map(|kind| (*kind, group.rows))) {
+            return Err(malformed("a row group does not match the stream's columns"));
+        }
+        let buffers = || {
+            group.columns.iter().flat_map(|cells| {
+                let offsets = cells.kind().width().is_none().then(|| cells.offsets());
+                [Some(cells.nulls()), offsets, Some(cells.data())].into_iter().flatten()
+            })
+        };
+        if buffers().map(Bytes::len).sum::<usize>() > ROW_GROUP_BYTES_MAX || group.rows > i32::MAX as usize {
+            return Err(SqlState::LIMIT_EXCEEDED.error("an SCBF row group is over the limit of 256 MiB"));
+        }
+        self.pending.push_back(Bytes::copy_from_slice(&int(group.rows)));
+        for buffer in buffers() {
+            self.pending.push_back(Bytes::copy_from_slice(&int(buffer.len())));
+            self.pending.extend((!buffer.is_empty()).then(|| buffer.clone()));
+        }
+        self.holds_group = true;
+        Ok(())
+    }
+
+    /// Queues the end of the stream.
+    pub fn finish(&mut self) {
+        if !std::mem::replace(&mut self.finished, true) {
+            self.pending.push_back(Bytes::copy_from_slice(&END.to_le_bytes()));
+        }
+    }
+
+    /// Bytes queued and not yet written.
+    pub fn pending(&self) -> usize {
+        self.pending.iter().map(Bytes::len).sum()
+    }
+
+    /// Writes as much as fits, and returns how much that was.
+    pub fn fill(&mut self, out: &mut [u8]) -> usize {
+        let mut written = 0;
+        while let Some(front) = self.pending.front_mut().filter(|_| written < out.len()) {
+            let count = front.len().min(out.len() - written);
+            front.copy_to_slice(&mut out[written..written + count]);
+            written += count;
+            if front.is_empty() {
+                self.pending.pop_front();
+            }
+        }
+        self.holds_group &= !self.pending.is_empty();
+        written
+    }
+
+    /// The next `most` bytes or fewer; `None` when nothing is queued.
+    pub fn chunk(&mut self, most: usize) -> Option<Bytes> {
+        let mut chunk = vec![0; self.pending().min(most)];
+        (self.fill(&mut chunk) > 0).then(|| chunk.into())
+    }
+}

@@ -1,0 +1,8 @@
+//! Round trips, ordering and damaged input, for every format.
+
+mod allocations;
+mod frames;
+mod rows;
+mod scbf;
+mod strategies;
+mod values;
