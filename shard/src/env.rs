@@ -1,0 +1,117 @@
+//! What the shards of one node share, and all that they take from the outside world.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
+
+use futures::future::BoxFuture;
+use parking_lot::Mutex;
+
+use crate::consensus::LogWriter;
+use crate::pool::Pool;
+use crate::scan::ColumnCache;
+use crate::segment::{BlockCache, SegmentId};
+use crate::{Disk, Result, Timestamp};
+
+/// The source of commit timestamps.
+pub trait Timestamps: Send + Sync {
+    /// A timestamp above all that were handed out before this call.
+    fn next(&self) -> BoxFuture<'static, Result<Timestamp>>;
+}
+
+/// Sizes and thresholds. Tests shrink them to reach in kilobytes what takes gigabytes in use.
+#[derive(Clone, Debug)]
+pub struct Tuning {
+    /// A memtable is flushed at this size, and writers wait at twice it.
+    pub memtable_bytes: usize,
+    /// Past this total for the node, even small memtables are flushed.
+    pub all_memtables_bytes: usize,
+    /// Uncompressed rows in a block: a read by key opens one whole block.
+    pub block_bytes: usize,
+    /// Rows in a zone, the unit of scanning, skipping and caching.
+    pub zone_rows: usize,
+    /// A segment file is closed at this size. It is built in memory.
+    pub segment_bytes: usize,
+    /// A write up to this size goes through the log; a larger one is staged as files.
+    pub inline_bytes: usize,
+    /// Unsorted rows that one load holds in memory.
+    pub load_buffer_bytes: usize,
+    /// Loads that may stage files at once.
+    pub bulk_loads: usize,
+    /// From this many sorted runs in a shard writers are slowed, and at twice it they wait.
+    pub runs_slowdown: usize,
+    pub block_cache_bytes: usize,
+    pub column_cache_bytes: usize,
+}
+
+impl Tuning {
+    /// Sizes that keep caches, memtables and loads to about five eighths of `memory` bytes.
+    pub fn for_memory(memory: usize) -> Self {
+        let load_buffer_bytes = (memory / 32).clamp(4 << 20, 128 << 20);
+        Self {
+            memtable_bytes: (memory / 256).clamp(1 << 20, 16 << 20),
+            all_memtables_bytes: memory / 16,
+            block_bytes: 8 << 10,
+            zone_rows: 8192,
+            segment_bytes: (memory / 64).clamp(4 << 20, 64 << 20),
+            inline_bytes: 2 << 20,
+            load_buffer_bytes,
+            bulk_loads: (memory / 8 / load_buffer_bytes).max(4),
+            runs_slowdown: 28,
+            block_cache_bytes: memory / 16,
+            column_cache_bytes: memory / 4,
+        }
+    }
+}
+
+pub struct Env {
+    pub(crate) disk: Arc<dyn Disk>,
+    pub(crate) log: LogWriter,
+    pub(crate) timestamps: Arc<dyn Timestamps>,
+    pub(crate) tuning: Tuning,
+    /// Where loads stage their files. It is on the shards' file system, and emptied at each start.
+    pub(crate) staging_dir: PathBuf,
+    /// Work that someone waits for: flushes, checkpoints and loads.
+    pub(crate) urgent: Pool,
+    /// Small and large compactions have a pool each, so that a large one never holds up the small.
+    pub(crate) compactions: [Pool; 2],
+    pub(crate) bulk_loads: Arc<tokio::sync::Semaphore>,
+    pub(crate) cores: usize,
+    pub(crate) blocks: Arc<BlockCache>,
+    pub(crate) columns: Arc<ColumnCache>,
+    pub(crate) memtable_bytes: Arc<AtomicUsize>,
+    random: Mutex<fastrand::Rng>,
+}
+
+impl Env {
+    /// `seed` names new files, so it must differ from one start to the next.
+    pub fn new(
+        disk: Arc<dyn Disk>,
+        log: LogWriter,
+        timestamps: Arc<dyn Timestamps>,
+        tuning: Tuning,
+        staging_dir: PathBuf,
+        seed: u64,
+    ) -> Arc<Self> {
+        let cores = std::thread::available_parallelism().map_or(1, usize::from);
+        Arc::new(Self {
+            disk,
+            log,
+            timestamps,
+            staging_dir,
+            urgent: Pool::new("storage", cores + 1, 2),
+            compactions: [0, 1].map(|_| Pool::new("compaction", cores.div_ceil(2), 10)),
+            bulk_loads: tokio::sync::Semaphore::new(tuning.bulk_loads).into(),
+            cores,
+            blocks: BlockCache::new(tuning.block_cache_bytes).into(),
+            columns: ColumnCache::new(tuning.column_cache_bytes).into(),
+            memtable_bytes: Arc::default(),
+            random: fastrand::Rng::with_seed(seed).into(),
+            tuning,
+        })
+    }
+
+    pub(crate) fn new_segment_id(&self) -> SegmentId {
+        SegmentId(self.random.lock().u128(..))
+    }
+}

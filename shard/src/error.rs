@@ -1,0 +1,59 @@
+//! What can go wrong in a shard.
+
+use std::io;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use bytes::Bytes;
+
+pub type Result<T, E = ShardError> = std::result::Result<T, E>;
+
+#[derive(Clone, Debug, thiserror::Error)]
+pub enum ShardError {
+    /// The key of `record`, row number `ordinal` of its input, is taken.
+    #[error("row {ordinal} repeats a key")]
+    Duplicate { record: Bytes, ordinal: u64 },
+    #[error("another transaction wrote one of the same keys first; try again")]
+    Conflict,
+    #[error("the snapshot is too old: the rows that it would see have been compacted away")]
+    SnapshotTooOld,
+    #[error("the shard stopped before it answered, so the write may or may not have been stored")]
+    OutcomeUnknown,
+    #[error("writes are arriving faster than the disk can flush and compact them; try again")]
+    Overloaded,
+    #[error("{0}")]
+    Unavailable(String),
+    #[error("cannot {action} {path:?}: {cause}")]
+    Io { action: &'static str, path: PathBuf, cause: Arc<io::Error> },
+    /// Nothing is known of what reached the disk, so this must not be tried again.
+    #[error("cannot sync {path:?}: {cause}; check the disk, then restart the node")]
+    SyncFailed { path: PathBuf, cause: Arc<io::Error> },
+    #[error("{path:?} is damaged: {cause}")]
+    Corrupt { path: PathBuf, cause: String },
+    #[error(
+        "{path:?} has format version {found}, but this build reads up to {supported}; \
+         start this node with the release that wrote it, or a later one"
+    )]
+    VersionTooNew { path: PathBuf, found: u32, supported: u32 },
+    #[error("{}", .0.message())]
+    Row(#[from] windrow_codec::Error),
+}
+
+impl ShardError {
+    pub(crate) fn io(action: &'static str, path: &Path) -> impl FnOnce(io::Error) -> Self {
+        move |cause| Self::Io { action, path: path.into(), cause: cause.into() }
+    }
+
+    pub(crate) fn sync(path: &Path) -> impl FnOnce(io::Error) -> Self {
+        move |cause| Self::SyncFailed { path: path.into(), cause: cause.into() }
+    }
+
+    #[cold]
+    pub(crate) fn corrupt(path: &Path, cause: impl std::fmt::Display) -> Self {
+        Self::Corrupt { path: path.into(), cause: cause.to_string() }
+    }
+
+    pub(crate) fn stopped() -> Self {
+        Self::Unavailable("the shard has stopped".into())
+    }
+}

@@ -1,0 +1,35 @@
+//! One replica of one shard: its rows, its Raft group and its actor. It knows nothing of SQL.
+//!
+//! A [`Shard`] is the way in. Writes are gathered by a [`Stager`], pass through the actor and the
+//! node's shared log, and are applied to a memtable and immutable segment files. Reads take a
+//! [`View`] and never enter the mailbox.
+
+mod actor;
+pub mod consensus;
+mod disk;
+mod env;
+mod error;
+mod file;
+mod handle;
+mod pool;
+mod replica;
+pub mod scan;
+mod segment;
+mod stage;
+mod store;
+
+pub use actor::Supervisor;
+pub use disk::{Disk, DiskFile, OsDisk};
+pub use env::{Env, Timestamps, Tuning};
+pub use error::{Result, ShardError};
+pub use handle::{Shard, ShardConfig};
+pub use replica::{Unsettled, Write};
+pub use stage::{Changes, Stager};
+pub use store::{LoadId, Op, Usage, Verdict, View};
+
+/// A point in the order of commits. Never a reading of a clock.
+pub type Timestamp = u64;
+/// A transaction is named by the timestamp at which it began.
+pub type TxnId = u64;
+/// Names a shard and its Raft group.
+pub type ShardId = u64;

@@ -1,0 +1,250 @@
+//! Background work: when to flush, compact, checkpoint and forget.
+
+use std::mem::take;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+
+use super::{Event, Replica, Reply};
+use crate::consensus::Position;
+use crate::store::command::{Command, Tidy};
+use crate::store::compaction::{Compacted, Compaction};
+use crate::store::flush::Flushed;
+use crate::store::{Part, View};
+use crate::{Result, ShardError, ShardId, Timestamp, TxnId};
+
+/// Ticks without a record after which a shard saves its state, so that it holds none of the log.
+const QUIET_TICKS: u32 = 3;
+/// Ticks after which it does so however busy it is.
+const UNSAVED_TICKS_MAX: u32 = 60;
+/// Records that the log may hold for a shard, which a restart has to apply.
+const UNSAVED_RECORDS_MAX: usize = 100_000;
+
+/// Work that a caller can ask for and wait on.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Chore {
+    Flush,
+    CompactAll,
+    Checkpoint,
+}
+
+/// Transactions that this shard knows to be unfinished. Their coordinator may have died.
+#[derive(Debug, Default)]
+pub struct Unsettled {
+    /// Open prepares, each with the shard that decides it.
+    pub prepared: Vec<(TxnId, ShardId)>,
+    /// Commits decided here, each with the shards that may not know yet.
+    pub committed: Vec<(TxnId, Timestamp, Vec<ShardId>)>,
+}
+
+pub struct Finished {
+    outcome: Outcome,
+    waiters: Vec<Reply>,
+}
+
+enum Outcome {
+    Flush(Result<Flushed>),
+    Compaction { lane: usize, result: Result<Compacted> },
+    Checkpoint { garbage: usize, result: Result<Position> },
+}
+
+#[derive(Default)]
+pub struct Chores {
+    pub finished: Vec<Finished>,
+    /// Asked for and not yet started. The handle bounds how many.
+    asked: Vec<(Chore, Reply)>,
+    flushing: bool,
+    /// The runs being merged in each lane.
+    compacting: [Option<Vec<Arc<[Arc<Part>]>>>; 2],
+    checkpointing: bool,
+    wants_flush: bool,
+    wants_checkpoint: bool,
+    /// The view in which no compaction was left to start.
+    planned: std::sync::Weak<View>,
+    /// A chore failed, so none starts unasked before the next tick.
+    backing_off: bool,
+    unsaved_records: usize,
+    unsaved_bytes: usize,
+    unsaved_ticks: u32,
+    quiet_ticks: u32,
+    acknowledged: Vec<TxnId>,
+}
+
+impl Chores {
+    pub fn note_record(&mut self, bytes: usize) {
+        self.unsaved_records += 1;
+        self.unsaved_bytes += bytes;
+        self.quiet_ticks = 0;
+    }
+
+    fn is_asked(&self, chore: Chore) -> bool {
+        self.asked.iter().any(|(asked, _)| *asked == chore)
+    }
+
+    fn take_waiters(&mut self, chore: Chore) -> Vec<Reply> {
+        self.asked.extract_if(.., |(asked, _)| *asked == chore).map(|(_, reply)| reply).collect()
+    }
+}
+
+fn answer(waiters: Vec<Reply>, result: &Result<()>) {
+    for reply in waiters {
+        drop(reply.send(result.clone().map(|()| None).map_err(Into::into)));
+    }
+}
+
+impl Replica {
+    pub fn ask(&mut self, chore: Chore, reply: Reply) {
+        self.chores.asked.push((chore, reply));
+    }
+
+    /// Every participant has the outcome of `txn`, which was decided here.
+    pub fn acknowledge(&mut self, txn: TxnId) {
+        self.chores.acknowledged.push(txn);
+    }
+
+    /// Logs a new horizon, if that lets the shard forget anything.
+    pub fn tidy(&mut self, horizon: Timestamp, reply: Reply) {
+        // A write that holds keys has yet to commit, at a time above its id that must stay above the horizon.
+        let horizon = self.leader.locks.all().first().map_or(horizon, |oldest| horizon.min(oldest.txn));
+        if self.has_history() && horizon > self.store.view.horizon || !self.chores.acknowledged.is_empty() {
+            let acknowledged = take(&mut self.chores.acknowledged);
+            self.propose(Command::Tidy(Tidy { horizon, acknowledged }), reply);
+        } else {
+            drop(reply.send(Ok(None)));
+        }
+    }
+
+    fn has_history(&self) -> bool {
+        self.store.last_commit > self.store.view.horizon || !self.store.ledger.outcomes.is_empty()
+    }
+
+    /// The passing of about a second. A shard with nothing left to do asks for no more ticks.
+    pub fn tick(&mut self, horizon: Timestamp) -> Unsettled {
+        let acknowledged: std::collections::HashSet<_> = self.chores.acknowledged.iter().copied().collect();
+        let outcomes = self.store.ledger.outcomes.values();
+        let owed = outcomes.filter(|outcome| !outcome.uninformed.is_empty() && !acknowledged.contains(&outcome.txn));
+        let prepares = self.store.prepared.values().map(|prepared| &prepared.record);
+        let unsettled = Unsettled {
+            prepared: prepares.filter_map(|record| Some((record.txn, *record.participants.first()?))).collect(),
+            committed: owed.filter_map(|o| Some((o.txn, o.time?, o.uninformed.clone()))).collect(),
+        };
+        self.tidy(horizon, tokio::sync::oneshot::channel().0);
+
+        let (has_history, chores) = (self.has_history(), &mut self.chores);
+        let failed = take(&mut chores.backing_off);
+        if chores.unsaved_records > 0 {
+            (chores.quiet_ticks, chores.unsaved_ticks) = (chores.quiet_ticks + 1, chores.unsaved_ticks + 1);
+            if chores.quiet_ticks > QUIET_TICKS || chores.unsaved_ticks > UNSAVED_TICKS_MAX {
+                // A small memtable rides in the manifest, rather than making a tiny segment.
+                let large = self.store.view.memtable_bytes() > self.env.tuning.memtable_bytes / 64;
+                *if large { &mut chores.wants_flush } else { &mut chores.wants_checkpoint } = true;
+            }
+        }
+        let restless = failed || has_history || chores.unsaved_records > 0 || !unsettled.prepared.is_empty();
+        self.shared.restless.store(restless, SeqCst);
+        unsettled
+    }
+
+    pub(super) fn do_chores(&mut self) -> Result<()> {
+        for Finished { outcome, waiters } in take(&mut self.chores.finished) {
+            let result = self.install(outcome);
+            answer(waiters, &result);
+            match result {
+                Ok(()) => {}
+                Err(error @ ShardError::SyncFailed { .. }) => return Err(error),
+                Err(error) => {
+                    tracing::warn!(shard = self.shared.config.id, "background work will be tried again: {error}");
+                    self.chores.backing_off = true;
+                    self.shared.restless.store(true, SeqCst);
+                }
+            }
+        }
+        self.start_flush();
+        self.start_compactions();
+        self.start_checkpoint();
+        Ok(())
+    }
+
+    fn install(&mut self, outcome: Outcome) -> Result<()> {
+        match outcome {
+            Outcome::Flush(result) => {
+                self.chores.flushing = false;
+                self.store.install_flush(result?);
+                self.chores.wants_checkpoint = true;
+            }
+            Outcome::Compaction { lane, result } => {
+                (self.chores.compacting[lane], self.chores.planned) = (None, std::sync::Weak::new());
+                self.store.install_compaction(result?);
+            }
+            Outcome::Checkpoint { garbage, result } => {
+                self.chores.checkpointing = false;
+                self.group.truncate(result.inspect_err(|_| self.chores.wants_checkpoint = true)?);
+                self.store.forget_garbage(garbage);
+            }
+        }
+        self.publish();
+        Ok(())
+    }
+
+    fn start_flush(&mut self) {
+        let (tuning, chores) = (&self.env.tuning, &mut self.chores);
+        let asked = chores.is_asked(Chore::Flush);
+        if chores.flushing || chores.backing_off && !asked {
+            return;
+        }
+        let bytes = self.store.view.memtables[0].bytes();
+        let crowded = self.env.memtable_bytes.load(Relaxed) > tuning.all_memtables_bytes;
+        let full = bytes >= if crowded { tuning.memtable_bytes / 64 } else { tuning.memtable_bytes };
+        if (take(&mut chores.wants_flush) || full) && self.store.view.memtables.len() == 1 || asked {
+            self.store.freeze();
+        }
+        let waiters = chores.take_waiters(Chore::Flush);
+        let Some(flush) = self.store.plan_flush() else { return answer(waiters, &Ok(())) };
+        chores.flushing = true;
+        let finished = |result| Event::Finished(Finished { outcome: Outcome::Flush(result), waiters });
+        self.spawn(|env| &env.urgent, |env| flush.run(env), finished);
+    }
+
+    fn start_compactions(&mut self) {
+        if self.chores.is_asked(Chore::CompactAll) {
+            if self.chores.compacting.iter().all(Option::is_none) {
+                let waiters = self.chores.take_waiters(Chore::CompactAll);
+                self.start_compaction(self.store.plan_full_compaction(), waiters);
+            }
+            return;
+        }
+        if self.chores.backing_off || self.chores.planned.as_ptr() == Arc::as_ptr(&self.store.view) {
+            return;
+        }
+        loop {
+            let busy: Vec<_> = self.chores.compacting.iter().flatten().flatten().cloned().collect();
+            let mut plans = self.store.plan_compactions(&busy).into_iter();
+            let Some(plan) = plans.find(|plan| self.chores.compacting[plan.lane(&self.env)].is_none()) else { break };
+            self.start_compaction(plan, Vec::new());
+        }
+        self.chores.planned = Arc::downgrade(&self.store.view);
+    }
+
+    fn start_compaction(&mut self, compaction: Compaction, waiters: Vec<Reply>) {
+        let (lane, leader) = (compaction.lane(&self.env), self.leader.clone());
+        self.chores.compacting[lane] = Some(compaction.runs.clone());
+        let finished =
+            move |result| Event::Finished(Finished { outcome: Outcome::Compaction { lane, result }, waiters });
+        self.spawn(move |env| &env.compactions[lane], move |env| compaction.run(env, &leader.retired), finished);
+    }
+
+    fn start_checkpoint(&mut self) {
+        let chores = &mut self.chores;
+        let overdue =
+            chores.unsaved_records > UNSAVED_RECORDS_MAX || chores.unsaved_bytes > 2 * self.env.tuning.memtable_bytes;
+        let due = chores.wants_checkpoint || overdue || self.store.has_garbage();
+        if chores.checkpointing || !(due && !chores.backing_off || chores.is_asked(Chore::Checkpoint)) {
+            return;
+        }
+        (chores.checkpointing, chores.wants_checkpoint) = (true, false);
+        (chores.unsaved_records, chores.unsaved_bytes, chores.unsaved_ticks) = (0, 0, 0);
+        let ((checkpoint, garbage), waiters) = (self.store.checkpoint(), chores.take_waiters(Chore::Checkpoint));
+        let finished =
+            move |result| Event::Finished(Finished { outcome: Outcome::Checkpoint { garbage, result }, waiters });
+        self.spawn(|env| &env.urgent, |env| checkpoint.write(env), finished);
+    }
+}

@@ -1,0 +1,131 @@
+//! Reserved keys. A write reserves its keys before it takes its commit timestamp, so a reader
+//! that has its own timestamp can find every write that might still land below it.
+
+use std::collections::{BTreeMap, HashMap};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+
+use parking_lot::RwLock;
+use tokio::sync::Semaphore;
+use windrow_codec::key;
+
+use crate::segment::{Cursor, Segment};
+use crate::{Result, Timestamp, TxnId};
+
+/// The keys that one transaction holds: those listed, and all that are in its files.
+pub struct Reservation {
+    pub txn: TxnId,
+    keys: Vec<Arc<[u8]>>,
+    files: Vec<Arc<Segment>>,
+    /// The earliest time at which it can commit, as far as a reader need care.
+    earliest: AtomicU64,
+    /// Never has permits, and is closed on release.
+    released: Semaphore,
+}
+
+impl Reservation {
+    /// Readers ignore it until [`Self::may_commit_from`] is called.
+    pub fn new(txn: TxnId, keys: Vec<Arc<[u8]>>, files: Vec<Arc<Segment>>) -> Arc<Self> {
+        Arc::new(Self { txn, keys, files, earliest: Timestamp::MAX.into(), released: Semaphore::new(0) })
+    }
+
+    pub fn keys(&self) -> &[Arc<[u8]>] {
+        &self.keys
+    }
+
+    pub fn may_commit_from(&self, time: Timestamp) {
+        self.earliest.store(time, SeqCst);
+    }
+
+    pub async fn released(&self) {
+        drop(self.released.acquire().await);
+    }
+
+    fn files_hold(&self, key: &[u8]) -> Result<bool> {
+        let hash = key::hash(key);
+        self.files.iter().try_fold(false, |found, file| Ok(found || file.contains(key, hash)?))
+    }
+
+    /// Whether this one's files share a key with `other`. It may read all of them.
+    pub fn files_meet(&self, other: &Self) -> Result<bool> {
+        for key in &other.keys {
+            if self.files_hold(key)? {
+                return Ok(true);
+            }
+        }
+        for file in self.files.iter().filter(|file| other.files.iter().any(|other| other.overlaps(file))) {
+            let mut cursor = Cursor::new(file);
+            while cursor.advance()? {
+                if other.files_hold(cursor.key())? {
+                    return Ok(true);
+                }
+            }
+        }
+        Ok(false)
+    }
+}
+
+#[derive(Default)]
+struct Table {
+    all: BTreeMap<TxnId, Arc<Reservation>>,
+    by_key: HashMap<Arc<[u8]>, Arc<Reservation>>,
+    with_files: Vec<Arc<Reservation>>,
+}
+
+/// Only the actor changes it.
+#[derive(Default)]
+pub struct Locks(RwLock<Table>);
+
+impl Locks {
+    pub fn get(&self, txn: TxnId) -> Option<Arc<Reservation>> {
+        self.0.read().all.get(&txn).cloned()
+    }
+
+    pub fn all(&self) -> Vec<Arc<Reservation>> {
+        self.0.read().all.values().cloned().collect()
+    }
+
+    /// A transaction that holds one of the keys.
+    pub fn holder(&self, keys: &[Arc<[u8]>]) -> Result<Option<Arc<Reservation>>> {
+        let table = self.0.read();
+        for key in keys {
+            if let Some(holder) = table.by_key.get(key) {
+                return Ok(Some(holder.clone()));
+            }
+            for holder in &table.with_files {
+                if holder.files_hold(key)? {
+                    return Ok(Some(holder.clone()));
+                }
+            }
+        }
+        Ok(None)
+    }
+
+    pub fn reserve(&self, reservation: &Arc<Reservation>) {
+        let mut table = self.0.write();
+        table.all.insert(reservation.txn, reservation.clone());
+        table.by_key.extend(reservation.keys.iter().map(|key| (key.clone(), reservation.clone())));
+        table.with_files.extend((!reservation.files.is_empty()).then(|| reservation.clone()));
+    }
+
+    pub fn release(&self, txn: TxnId) {
+        let mut table = self.0.write();
+        if let Some(reservation) = table.all.remove(&txn) {
+            reservation.keys.iter().for_each(|key| drop(table.by_key.remove(key)));
+            table.with_files.retain(|holder| holder.txn != txn);
+            reservation.released.close();
+        }
+    }
+
+    /// The writes that a read at `snapshot` must wait for: of one key, or of any.
+    pub fn blockers(&self, snapshot: Timestamp, key: Option<&[u8]>) -> Vec<Arc<Reservation>> {
+        let table = self.0.read();
+        let may_land = |holder: &&Arc<Reservation>| holder.earliest.load(SeqCst) <= snapshot;
+        let Some(key) = key.filter(|_| !table.all.is_empty()) else {
+            return table.all.values().filter(may_land).cloned().collect();
+        };
+        let in_files = |holder: &&Arc<Reservation>| holder.files.iter().any(|f| f.may_contain(key, key::hash(key)));
+        let holders = table.by_key.get(key).into_iter().chain(table.with_files.iter().filter(in_files));
+        holders.filter(may_land).cloned().collect()
+    }
+}

@@ -1,0 +1,190 @@
+//! A leader's part in a write: reserve the keys, check them, and only then propose.
+
+use std::path::Path;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use futures::FutureExt;
+
+use super::{Answer, Event, Refusal, Replica, Reply, Reservation};
+use crate::store::Probe;
+use crate::store::command::{Batch, Command, Commit, Prepare, Settle};
+use crate::{Changes, Env, Op, Result, ShardError, ShardId, Timestamp, TxnId, Verdict, View, file};
+
+/// One shard's part of a transaction.
+#[derive(Clone)]
+pub struct Write {
+    pub txn: TxnId,
+    /// Fail with a conflict if one of the keys was written after the transaction began.
+    /// Not needed by a statement that read nothing and so could as well have begun later.
+    pub isolated: bool,
+    pub op: Op,
+    pub changes: Changes,
+}
+
+impl Write {
+    fn since(&self) -> Option<Timestamp> {
+        self.isolated.then_some(self.txn)
+    }
+
+    fn needs_check(&self) -> bool {
+        self.isolated || self.op == Op::Insert
+    }
+
+    fn judge(&self, probe: &Probe, row: impl FnOnce() -> (Bytes, u64)) -> Result<()> {
+        if probe.changed {
+            return Err(ShardError::Conflict);
+        }
+        if probe.live.is_some() && self.op == Op::Insert {
+            let (record, ordinal) = row();
+            return Err(ShardError::Duplicate { record, ordinal });
+        }
+        Ok(())
+    }
+
+    fn check_rows(&self, view: &View, keys: &[Arc<[u8]>]) -> Result<()> {
+        let records = windrow_codec::row::Record::all(&self.changes.rows);
+        for ((key, record), ordinal) in keys.iter().zip(records).zip(&*self.changes.ordinals) {
+            let record = record?.bytes();
+            self.judge(&view.probe(key, self.since())?, || (self.changes.rows.slice_ref(record), *ordinal))?;
+        }
+        Ok(())
+    }
+
+    /// Checks the files against the table and moves them into `dir`.
+    fn adopt_files(&mut self, env: &Env, view: &View, dir: &Path) -> Result<()> {
+        let mut collides = false;
+        for file in &self.changes.files {
+            view.probe_file(&file.segment, self.since(), |cursor, probe| {
+                collides |= probe.live.is_some();
+                self.judge(&probe, || (Bytes::copy_from_slice(cursor.record()), file.ordinal(cursor.row())))
+            })?;
+        }
+        // With every key free, no replica need look them up again when it commits.
+        if !collides && self.op != Op::Delete {
+            self.op = Op::Insert;
+        }
+        let files = &self.changes.files;
+        let moved = files.iter().try_for_each(|file| file.move_to(dir));
+        let synced = moved.and_then(|()| dir.ancestors().take(2).try_for_each(|dir| file::sync_dir(&*env.disk, dir)));
+        synced.inspect_err(|_| files.iter().for_each(|f| file::discard(&*env.disk, &f.segment.id().path(dir))))
+    }
+
+    fn into_batches(self) -> Vec<Batch> {
+        let files = self.changes.files.iter().map(|file| file.segment.name().clone()).collect();
+        vec![Batch { op: self.op.into(), rows: self.changes.rows, files }]
+    }
+}
+
+impl Replica {
+    /// The answer that an earlier copy of the request got, or the reason why it can get none.
+    fn recall(&self, txn: TxnId) -> Option<Answer> {
+        if let Some(verdict) = self.store.ledger.verdict(txn) {
+            Some(if verdict == Verdict::Aborted { Err(ShardError::Conflict.into()) } else { Ok(Some(verdict)) })
+        } else if self.store.prepared.contains_key(&txn) {
+            Some(Ok(None))
+        } else if let Some(earlier) = self.leader.locks.get(txn) {
+            Some(Err(Refusal::Held(earlier)))
+        } else {
+            (txn < self.store.view.horizon).then_some(Err(ShardError::SnapshotTooOld.into()))
+        }
+    }
+
+    /// Reserves the write's keys. Those in files are checked later, against what is reserved now.
+    fn reserve(&self, write: &Write) -> Result<Arc<Reservation>, Refusal> {
+        let files = write.changes.files.iter().map(|file| file.segment.clone()).collect();
+        let reservation = Reservation::new(write.txn, self.keys_of(&write.changes.rows)?, files);
+        if let Some(holder) = self.leader.locks.holder(reservation.keys())? {
+            return Err(Refusal::Held(holder));
+        }
+        if write.needs_check() {
+            write.check_rows(&self.store.view, reservation.keys())?;
+        }
+        self.leader.locks.reserve(&reservation);
+        Ok(reservation)
+    }
+
+    fn admit(&self, write: &Write) -> Result<Arc<Reservation>, Answer> {
+        self.recall(write.txn).map_or_else(|| self.reserve(write).map_err(Err), Err)
+    }
+
+    /// Commits a transaction that touches this shard alone, with one record.
+    pub fn commit(&mut self, write: Write, reply: Reply) {
+        match self.admit(&write) {
+            Ok(reservation) => reservation.may_commit_from(write.txn),
+            Err(answer) => return drop(reply.send(answer)),
+        }
+        let mut time = self.env.timestamps.next();
+        if let Some(time) = (&mut time).now_or_never() {
+            return self.commit_at(write, time, reply);
+        }
+        let events = self.events.clone();
+        tokio::spawn(async move { drop(events.send(Event::Stamped(write, time.await, reply))) });
+    }
+
+    pub(super) fn commit_at(&mut self, write: Write, time: Result<Timestamp>, reply: Reply) {
+        let txn = write.txn;
+        if let (Ok(time), Some(reservation)) = (&time, self.leader.locks.get(txn)) {
+            reservation.may_commit_from(*time);
+        }
+        let commit = time.map(|time| Command::Commit(Commit { txn, time, batches: write.into_batches() }));
+        self.propose_reserved(txn, commit.map_err(Refusal::from), reply);
+    }
+
+    /// Logs this shard's part of a transaction that several shards, or files, take part in.
+    pub fn prepare(&mut self, mut write: Write, participants: Vec<ShardId>, reply: Reply) {
+        let rivals = if write.changes.has_files() { self.leader.locks.all() } else { Vec::new() };
+        let reservation = match self.admit(&write) {
+            Ok(reservation) => reservation,
+            Err(answer) => return drop(reply.send(answer)),
+        };
+        let txn = write.txn;
+        let record = move |write: Write| Command::Prepare(Prepare { txn, participants, batches: write.into_batches() });
+        if !write.changes.has_files() {
+            return self.propose(record(write), reply);
+        }
+        // Whoever reserves later finds our files, so the view and the rivals of this moment are all that matter.
+        let (view, dir) = (self.store.view.clone(), self.dir.clone());
+        let check = move |env: &Env| {
+            for rival in rivals {
+                if reservation.files_meet(&rival)? {
+                    return Ok(Err(Refusal::Held(rival)));
+                }
+            }
+            write.adopt_files(env, &view, &dir)?;
+            Ok(Ok(record(write)))
+        };
+        let checked = move |result: Result<_>| Event::Checked(txn, result.unwrap_or_else(|e| Err(e.into())), reply);
+        self.spawn(|env| &env.urgent, check, checked);
+    }
+
+    pub(super) fn propose_reserved(&mut self, txn: TxnId, command: Result<Command, Refusal>, reply: Reply) {
+        match command {
+            Ok(command) => self.propose(command, reply),
+            Err(refusal) => {
+                self.leader.locks.release(txn);
+                drop(reply.send(Err(refusal)));
+            }
+        }
+    }
+
+    /// Logs an outcome: as the deciding shard if `decide`, else as passed on from that one.
+    pub fn settle(&mut self, settle: Settle, decide: bool, reply: Reply) {
+        let txn = settle.txn;
+        let prepared = self.store.prepared.contains_key(&txn);
+        // An outcome would release the keys of a prepare that is still on its way into the log.
+        if let Some(preparing) = self.leader.locks.get(txn).filter(|_| !prepared) {
+            return drop(reply.send(Err(Refusal::Held(preparing))));
+        }
+        let answer = match self.store.ledger.verdict(txn) {
+            Some(verdict) => Ok(Some(verdict)),
+            None if prepared && !decide => return self.propose(Command::Resolve(settle), reply),
+            None if !decide => Ok(Some(settle.time.into())),
+            None if !prepared && settle.time.is_some() && txn < self.store.view.horizon => {
+                Err(ShardError::OutcomeUnknown.into())
+            }
+            None => return self.propose(Command::Decide(settle), reply),
+        };
+        drop(reply.send(answer));
+    }
+}

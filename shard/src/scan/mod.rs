@@ -1,0 +1,139 @@
+//! Scans: a view is cut into morsels, and each is decoded into Arrow on its own.
+//!
+//! Nothing is merged, since a key is live in one place only. A morsel is one zone of a segment
+//! with a mask of its hidden rows, or some rows of a memtable.
+
+mod cache;
+mod decode;
+
+use std::ops::{Range, RangeInclusive};
+use std::sync::Arc;
+
+use arrow_array::{ArrayRef, BooleanArray};
+use arrow_buffer::BooleanBufferBuilder;
+use bytes::Bytes;
+pub(crate) use cache::ColumnCache;
+use decode::Decoder;
+pub use decode::arrow_type;
+use roaring::RoaringBitmap;
+use windrow_codec::Type;
+use windrow_codec::row::Cell;
+
+use crate::segment::{Segment, rank};
+use crate::store::Memtable;
+use crate::{Result, ShardError, Timestamp, View};
+
+/// Rows of a memtable in one morsel.
+const MEMTABLE_MORSEL_ROWS: usize = 8192;
+
+/// A column to read: its place in the record, and its type.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Column {
+    pub slot: usize,
+    pub ty: Type,
+}
+
+/// Says that only rows whose column lies in a range, ends included, are of interest.
+/// Other rows may still be returned.
+#[derive(Clone, Debug)]
+pub struct Bound {
+    slot: usize,
+    ranks: RangeInclusive<i128>,
+}
+
+impl Bound {
+    /// The ends are cells of the column's type; a NULL leaves that end open.
+    pub fn new(slot: usize, low: Cell<'_>, high: Cell<'_>) -> Self {
+        Self { slot, ranks: rank(low).unwrap_or(i128::MIN)..=rank(high).unwrap_or(i128::MAX) }
+    }
+}
+
+/// A piece of a scan that can be read on any thread, at any later time.
+pub struct Morsel {
+    rows: usize,
+    source: Source,
+}
+
+enum Source {
+    Zone { segment: Arc<Segment>, zone: usize, hidden: Arc<RoaringBitmap>, cache: Arc<ColumnCache> },
+    Memtable { memtable: Arc<Memtable>, rows: Range<usize>, snapshot: Timestamp },
+    Records(Vec<Bytes>),
+}
+
+impl View {
+    /// Every row that `snapshot` sees, less zones that lie outside one of the `bounds`.
+    pub fn morsels(&self, snapshot: Timestamp, bounds: &[Bound]) -> Result<Vec<Morsel>> {
+        let mut morsels = Vec::new();
+        for part in self.parts() {
+            let (segment, hidden) = (&part.segment, Arc::new(part.marks.read().hidden(snapshot)?));
+            for zone in 0..segment.zones() {
+                if bounds.iter().all(|bound| segment.zone_may_hold(zone, bound.slot, &bound.ranks)) {
+                    let all = segment.zone_rows(zone);
+                    let rows = all.len() - hidden.range_cardinality(all) as usize;
+                    let (segment, hidden, cache) = (segment.clone(), hidden.clone(), self.columns.clone());
+                    morsels.push(Morsel { rows, source: Source::Zone { segment, zone, hidden, cache } });
+                }
+            }
+        }
+        for memtable in self.memtables.iter().rev() {
+            for (number, versions) in memtable.read().versions.chunks(MEMTABLE_MORSEL_ROWS).enumerate() {
+                let start = number * MEMTABLE_MORSEL_ROWS;
+                morsels.push(Morsel {
+                    rows: versions.iter().filter(|version| version.is_visible(snapshot)).count(),
+                    source: Source::Memtable {
+                        memtable: memtable.clone(),
+                        rows: start..start + versions.len(),
+                        snapshot,
+                    },
+                });
+            }
+        }
+        morsels.retain(|morsel| morsel.rows > 0);
+        Ok(morsels)
+    }
+}
+
+impl Morsel {
+    /// A morsel of records that were found by key.
+    pub fn of_records(records: Vec<Bytes>) -> Self {
+        Self { rows: records.len(), source: Source::Records(records) }
+    }
+
+    /// Exactly how many rows [`Self::read`] gives.
+    pub fn rows(&self) -> usize {
+        self.rows
+    }
+
+    /// One array for each of `columns`, of its [`arrow_type`].
+    pub fn read(&self, columns: &[Column]) -> Result<Vec<ArrayRef>> {
+        let decode = |records: &[Bytes]| {
+            let mut decoder = Decoder::new(columns, records.len());
+            decoder.push(records.iter().map(|record| windrow_codec::row::Record::new(record)))?;
+            decoder.finish()
+        };
+        match &self.source {
+            _ if columns.is_empty() => Ok(Vec::new()),
+            Source::Records(records) => decode(records),
+            Source::Memtable { memtable, rows, snapshot } => {
+                let locked = memtable.read();
+                let visible = locked.versions[rows.clone()].iter().filter(|version| version.is_visible(*snapshot));
+                let records: Vec<_> = visible.map(|version| version.record.clone()).collect();
+                drop(locked);
+                decode(&records)
+            }
+            Source::Zone { segment, zone, hidden, cache } => {
+                let (arrays, all) = (cache.read(segment, *zone, columns)?, segment.zone_rows(*zone));
+                if self.rows == all.len() {
+                    return Ok(arrays);
+                }
+                let mut mask = BooleanBufferBuilder::new(all.len());
+                mask.append_n(all.len(), true);
+                hidden.range(all.clone()).for_each(|row| mask.set_bit((row - all.start) as usize, false));
+                let mask = BooleanArray::new(mask.finish(), None);
+                let filter = arrow_select::filter::FilterBuilder::new(&mask).optimize().build();
+                let filtered = arrays.iter().map(|array| filter.filter(array));
+                filtered.collect::<Result<_, _>>().map_err(|error| ShardError::corrupt(segment.path(), error))
+            }
+        }
+    }
+}

@@ -1,0 +1,215 @@
+//! A mapped segment.
+
+use std::cell::RefCell;
+use std::ops::{ControlFlow, Range, RangeInclusive};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use bytes::Bytes;
+use windrow_codec::key;
+use windrow_codec::limits::ROW_BYTES_MAX;
+
+use super::block::{Block, BlockCache};
+use super::index::ArchivedIndex;
+use super::{FORMAT, SegmentId, SegmentName, filter};
+use crate::{Env, Result, ShardError};
+
+thread_local! {
+    static DECOMPRESSOR: RefCell<zstd::bulk::Decompressor<'static>> = RefCell::default();
+}
+
+pub struct Segment {
+    name: SegmentName,
+    path: PathBuf,
+    file: Bytes,
+    index: Bytes,
+    key_columns: Vec<usize>,
+    cache: Arc<BlockCache>,
+}
+
+impl Segment {
+    pub fn open(env: &Env, dir: &Path, name: &SegmentName) -> Result<Arc<Self>> {
+        let path = name.id().path(dir);
+        let file = env.disk.map(&path).map_err(ShardError::io("open", &path))?;
+        let index = FORMAT.open(&path, &file)?;
+        let checked = rkyv::access::<ArchivedIndex, rkyv::rancor::Failure>(&index).ok();
+        let Some(checked) = checked.filter(|checked| is_consistent(checked, file.len())) else {
+            return Err(ShardError::corrupt(&path, "its index is malformed"));
+        };
+        let key_columns = checked.key_columns.iter().map(|column| column.to_native() as usize).collect();
+        Ok(Arc::new(Self { name: name.clone(), path, file, index, key_columns, cache: env.blocks.clone() }))
+    }
+
+    #[inline]
+    fn index(&self) -> &ArchivedIndex {
+        // SAFETY: `open` validated these very bytes as an `ArchivedIndex`, and they never change.
+        unsafe { rkyv::access_unchecked(&self.index) }
+    }
+
+    pub fn name(&self) -> &SegmentName {
+        &self.name
+    }
+
+    pub fn id(&self) -> SegmentId {
+        self.name.id()
+    }
+
+    pub fn path(&self) -> &Path {
+        &self.path
+    }
+
+    pub fn rows(&self) -> u32 {
+        self.index().rows.to_native()
+    }
+
+    pub fn file_bytes(&self) -> u64 {
+        self.file.len() as u64
+    }
+
+    pub fn key_columns(&self) -> &[usize] {
+        &self.key_columns
+    }
+
+    #[inline]
+    fn block_key(&self, block: usize) -> &[u8] {
+        let index = self.index();
+        let end = |block: usize| index.blocks[block].key_end.to_native() as usize;
+        &index.first_keys[block.checked_sub(1).map_or(0, end)..end(block)]
+    }
+
+    pub fn first_key(&self) -> &[u8] {
+        self.block_key(0)
+    }
+
+    pub fn last_key(&self) -> &[u8] {
+        &self.index().last_key
+    }
+
+    pub fn overlaps(&self, other: &Self) -> bool {
+        self.first_key() <= other.last_key() && other.first_key() <= self.last_key()
+    }
+
+    pub fn blocks(&self) -> usize {
+        self.index().blocks.len()
+    }
+
+    fn first_row(&self, block: usize) -> u32 {
+        self.index().blocks.get(block).map_or(self.rows(), |entry| entry.first_row.to_native())
+    }
+
+    pub fn zones(&self) -> usize {
+        self.index().zones.len()
+    }
+
+    pub fn zone_blocks(&self, zone: usize) -> Range<usize> {
+        let first = |zone| self.index().zones.get(zone).map(|z: &super::index::ArchivedZone| z.first_block.to_native());
+        let first = |zone| first(zone).map_or(self.blocks(), |block| block as usize);
+        first(zone)..first(zone + 1)
+    }
+
+    pub fn zone_rows(&self, zone: usize) -> Range<u32> {
+        let blocks = self.zone_blocks(zone);
+        self.first_row(blocks.start)..self.first_row(blocks.end)
+    }
+
+    /// Whether some value of `column` in the zone may have a rank in `ranks`.
+    pub fn zone_may_hold(&self, zone: usize, column: usize, ranks: &RangeInclusive<i128>) -> bool {
+        let bounds = self.index().zones[zone].columns.get(column);
+        bounds.is_none_or(|b| b.count != 0 && b.min.to_native() <= *ranks.end() && *ranks.start() <= b.max.to_native())
+    }
+
+    /// Replaces `out` with a block's rows, checked and decompressed.
+    pub fn read_block(&self, block: usize, out: &mut Vec<u8>) -> Result<()> {
+        let entry = &self.index().blocks[block];
+        let stored = &self.file[entry.offset.to_native() as usize..][..entry.stored_bytes.to_native() as usize];
+        if crc32fast::hash(stored) != entry.crc.to_native() {
+            return Err(ShardError::corrupt(&self.path, format_args!("block {block} fails its checksum")));
+        }
+        let raw_bytes = entry.raw_bytes.to_native() as usize;
+        out.clear();
+        out.reserve(raw_bytes);
+        if stored.len() == raw_bytes {
+            out.extend_from_slice(stored);
+        } else if DECOMPRESSOR.with_borrow_mut(|zstd| zstd.decompress_to_buffer(stored, out)).ok() != Some(raw_bytes) {
+            return Err(ShardError::corrupt(&self.path, format_args!("block {block} does not decompress")));
+        }
+        Ok(())
+    }
+
+    /// False if the key is surely absent. Reads no block.
+    #[inline]
+    pub fn may_contain(&self, key: &[u8], hash: u64) -> bool {
+        filter::may_contain(&self.index().filter, hash) && self.first_key() <= key && key <= self.last_key()
+    }
+
+    pub fn contains(&self, key: &[u8], hash: u64) -> Result<bool> {
+        Ok(self.find(key, hash, |_, _| Ok(ControlFlow::Break(())))?.is_some())
+    }
+
+    /// Shows `visit` the number and bytes of each row with this key, until it breaks.
+    pub fn find<T>(
+        &self,
+        key: &[u8],
+        hash: u64,
+        mut visit: impl FnMut(u32, Bytes) -> Result<ControlFlow<T>>,
+    ) -> Result<Option<T>> {
+        if !self.may_contain(key, hash) {
+            return Ok(None);
+        }
+        let mut number = partition_point(self.blocks(), |block| Ok(self.block_key(block) <= key))? - 1;
+        let mut probe = Vec::with_capacity(key.len() + 16);
+        loop {
+            let first_row = self.first_row(number);
+            let block = self.cache.get((self.id(), number), || {
+                let mut data = Vec::new();
+                self.read_block(number, &mut data)?;
+                Block::new(data, (self.first_row(number + 1) - first_row) as usize)
+            })?;
+            let mut compare = |row| {
+                probe.clear();
+                key::push_columns(block.record(row)?, &self.key_columns, &mut probe)?;
+                Ok(probe[..].cmp(key))
+            };
+            for row in (0..partition_point(block.rows(), |row| compare(row).map(|order| order.is_le()))?).rev() {
+                if compare(row)?.is_ne() {
+                    return Ok(None);
+                }
+                if let ControlFlow::Break(found) = visit(first_row + row as u32, block.share(block.record(row)?))? {
+                    return Ok(Some(found));
+                }
+            }
+            if number == 0 || !self.index().blocks[number].continues_key {
+                return Ok(None);
+            }
+            number -= 1;
+        }
+    }
+}
+
+/// The first of `0..count` for which `is_before` is false.
+#[inline]
+fn partition_point(count: usize, mut is_before: impl FnMut(usize) -> Result<bool>) -> Result<usize> {
+    let (mut low, mut high) = (0, count);
+    while low < high {
+        let middle = low + (high - low) / 2;
+        if is_before(middle)? { low = middle + 1 } else { high = middle }
+    }
+    Ok(low)
+}
+
+/// Whether every offset in the index can be followed without leaving its buffer.
+fn is_consistent(index: &ArchivedIndex, file_bytes: usize) -> bool {
+    let (blocks, zones) = (&index.blocks, &index.zones);
+    let in_bounds = blocks.iter().all(|block| {
+        block.offset.to_native() as usize + block.stored_bytes.to_native() as usize <= file_bytes
+            && block.raw_bytes.to_native() as usize <= 2 * ROW_BYTES_MAX
+            && block.key_end.to_native() as usize <= index.first_keys.len()
+            && block.first_row < index.rows
+    });
+    in_bounds
+        && blocks.first().is_some_and(|block| block.first_row == 0)
+        && blocks.is_sorted_by(|a, b| a.first_row < b.first_row && a.key_end <= b.key_end)
+        && zones.first().is_some_and(|zone| zone.first_block == 0)
+        && zones.is_sorted_by(|a, b| a.first_block < b.first_block)
+        && zones.last().is_some_and(|zone| (zone.first_block.to_native() as usize) < blocks.len())
+}

@@ -1,0 +1,178 @@
+//! Writing sorted rows out as segments.
+
+use std::mem::take;
+use std::path::Path;
+use std::sync::Arc;
+
+use windrow_codec::key;
+use windrow_codec::row::Record;
+
+use super::index::{BlockEntry, Bounds, Index, Zone};
+use super::{FORMAT, Segment, SegmentName, filter};
+use crate::file::{self, HEADER_BYTES};
+use crate::{Env, Result, ShardError};
+
+/// Higher levels save a few percent at twice the time.
+const ZSTD_LEVEL: i32 = 1;
+/// Uncompressed bytes at which a zone ends early, so that wide rows make batches of bounded size.
+const ZONE_BYTES_MAX: usize = 4 << 20;
+/// Rows at which a segment ends early. The writer keeps eight bytes for each.
+const SEGMENT_ROWS_MAX: u32 = 4 << 20;
+
+/// Writes rows, given in key order, as segments whose key ranges do not overlap.
+/// Dropped before [`finish`](Self::finish), it removes its files.
+pub struct RunWriter<'a> {
+    env: &'a Env,
+    dir: &'a Path,
+    key_columns: &'a [usize],
+    zstd: zstd::bulk::Compressor<'static>,
+    compressed: Vec<u8>,
+    block: Vec<u8>,
+    block_first_row: u32,
+    block_continues_key: bool,
+    zone: Zone,
+    zone_rows: usize,
+    zone_bytes: usize,
+    file: Vec<u8>,
+    index: Index,
+    hashes: Vec<u64>,
+    written: Vec<Arc<Segment>>,
+}
+
+impl<'a> RunWriter<'a> {
+    /// `expected_bytes` is a guess at the size of all the files.
+    pub fn new(env: &'a Env, dir: &'a Path, key_columns: &'a [usize], expected_bytes: usize) -> Result<Self> {
+        let mut file = Vec::with_capacity(expected_bytes.min(env.tuning.segment_bytes * 5 / 4));
+        file.resize(HEADER_BYTES, 0);
+        Ok(Self {
+            env,
+            dir,
+            key_columns,
+            zstd: zstd::bulk::Compressor::new(ZSTD_LEVEL).map_err(ShardError::io("compress for", dir))?,
+            compressed: Vec::new(),
+            block: Vec::new(),
+            block_first_row: 0,
+            block_continues_key: false,
+            zone: Zone { first_block: 0, columns: Vec::new() },
+            zone_rows: 0,
+            zone_bytes: 0,
+            file,
+            index: Index::default(),
+            hashes: Vec::new(),
+            written: Vec::new(),
+        })
+    }
+
+    /// Adds a row, and returns which segment of the run holds it and at which row.
+    #[inline]
+    pub fn push(&mut self, key: &[u8], record: &[u8]) -> Result<(usize, u32)> {
+        debug_assert!(self.index.last_key.as_slice() <= key);
+        if self.block.is_empty() {
+            self.start_block(key)?;
+        }
+        self.block.extend_from_slice(record);
+        self.hashes.push(key::hash(key));
+        self.index.last_key.clear();
+        self.index.last_key.extend_from_slice(key);
+        let (mut cells, mut column) = (Record::new(record)?.cells(), 0);
+        while !cells.at_end() {
+            if column == self.zone.columns.len() {
+                self.zone.columns.push(Bounds::EMPTY);
+            }
+            self.zone.columns[column].add(cells.read()?);
+            column += 1;
+        }
+        let place = (self.written.len(), self.index.rows);
+        self.index.rows += 1;
+        self.zone_rows += 1;
+        self.zone_bytes += record.len();
+        if self.zone_rows == self.env.tuning.zone_rows || self.zone_bytes >= ZONE_BYTES_MAX {
+            self.end_zone()?;
+        } else if self.block.len() >= self.env.tuning.block_bytes {
+            self.end_block()?;
+        }
+        Ok(place)
+    }
+
+    fn start_block(&mut self, key: &[u8]) -> Result<()> {
+        self.block_continues_key = self.index.rows > 0 && self.index.last_key == key;
+        let full = self.file.len() >= self.env.tuning.segment_bytes || self.index.rows >= SEGMENT_ROWS_MAX;
+        // All versions of a key share a segment, so that a look-up tries one segment of a run.
+        if full && !self.block_continues_key {
+            self.end_segment()?;
+        }
+        self.block_first_row = self.index.rows;
+        self.index.first_keys.extend_from_slice(key);
+        Ok(())
+    }
+
+    fn end_block(&mut self) -> Result<()> {
+        if self.block.is_empty() {
+            return Ok(());
+        }
+        self.compressed.clear();
+        self.compressed.reserve(zstd::zstd_safe::compress_bound(self.block.len()));
+        let size = self.zstd.compress_to_buffer(&self.block, &mut self.compressed);
+        let pays = size.map_err(ShardError::io("compress for", self.dir))? < self.block.len() - self.block.len() / 16;
+        let stored = if pays { &self.compressed } else { &self.block };
+        let too_large = |_| ShardError::Unavailable("the versions of one key fill more than 4 GiB".into());
+        self.index.blocks.push(BlockEntry {
+            offset: u32::try_from(self.file.len()).map_err(too_large)?,
+            stored_bytes: stored.len() as u32,
+            raw_bytes: self.block.len() as u32,
+            crc: crc32fast::hash(stored),
+            first_row: self.block_first_row,
+            key_end: self.index.first_keys.len() as u32,
+            continues_key: self.block_continues_key,
+        });
+        self.file.extend_from_slice(stored);
+        self.block.clear();
+        Ok(())
+    }
+
+    fn end_zone(&mut self) -> Result<()> {
+        self.end_block()?;
+        if take(&mut self.zone_rows) > 0 {
+            let next = Zone { first_block: self.index.blocks.len() as u32, columns: Vec::new() };
+            self.index.zones.push(std::mem::replace(&mut self.zone, next));
+            self.zone_bytes = 0;
+        }
+        Ok(())
+    }
+
+    /// Closes the current segment, if it has rows. The next row starts another.
+    pub fn end_segment(&mut self) -> Result<()> {
+        self.end_zone()?;
+        if self.index.rows == 0 {
+            return Ok(());
+        }
+        let mut index = take(&mut self.index);
+        index.key_columns = self.key_columns.iter().map(|column| *column as u32).collect();
+        index.filter = filter::build(&self.hashes);
+        let tail = rkyv::to_bytes::<rkyv::rancor::Error>(&index).map_err(|e| ShardError::corrupt(self.dir, e))?;
+        FORMAT.seal(&mut self.file, index.rows, &tail);
+
+        let name = SegmentName::new(self.env.new_segment_id(), &self.file);
+        let path = name.id().path(self.dir);
+        file::write(&*self.env.disk, &path, &self.file)?;
+        let segment =
+            Segment::open(self.env, self.dir, &name).inspect_err(|_| file::discard(&*self.env.disk, &path))?;
+        self.written.push(segment);
+        self.file.truncate(HEADER_BYTES);
+        self.hashes.clear();
+        self.zone.first_block = 0;
+        Ok(())
+    }
+
+    /// The segments, in key order. Their bytes are synced, but not their directory.
+    pub fn finish(mut self) -> Result<Vec<Arc<Segment>>> {
+        self.end_segment()?;
+        Ok(take(&mut self.written))
+    }
+}
+
+impl Drop for RunWriter<'_> {
+    fn drop(&mut self) {
+        self.written.iter().for_each(|segment| file::discard(&*self.env.disk, segment.path()));
+    }
+}

@@ -1,0 +1,119 @@
+//! Segment files that a load has written and no shard has yet taken.
+
+use std::io::{BufWriter, Write};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use bytes::Bytes;
+
+use super::buffer::{Buffer, later_wins};
+use crate::segment::{Merge, RunWriter, Segment, overlapping_groups};
+use crate::{Disk, DiskFile, Env, Op, Result, ShardError, file};
+
+/// Removes a file of the staging directory when dropped.
+struct Scratch(Arc<dyn Disk>, PathBuf);
+
+impl Drop for Scratch {
+    fn drop(&mut self) {
+        file::discard(&*self.0, &self.1);
+    }
+}
+
+pub struct StagedFile {
+    pub segment: Arc<Segment>,
+    /// Each row's number in the input, as a mapped array of `u64`, so that an error can name the row.
+    ordinals: Bytes,
+    scratch: Scratch,
+}
+
+impl StagedFile {
+    pub fn ordinal(&self, row: u32) -> u64 {
+        u64::from_le_bytes(self.ordinals.as_chunks().0[row as usize])
+    }
+
+    /// Moves the file into a shard's directory, which the caller syncs.
+    pub fn move_to(&self, dir: &Path) -> Result<()> {
+        let Scratch(disk, path) = &self.scratch;
+        disk.rename(path, &self.segment.id().path(dir)).map_err(ShardError::io("move", path))
+    }
+}
+
+/// Writes a run of segments, and their rows' ordinals beside them.
+struct StagedWriter<'a> {
+    env: &'a Env,
+    run: RunWriter<'a>,
+    ordinals: BufWriter<Box<dyn DiskFile>>,
+    ordinals_file: Scratch,
+}
+
+impl<'a> StagedWriter<'a> {
+    fn new(env: &'a Env, key_columns: &'a [usize], expected_bytes: usize) -> Result<Self> {
+        let path = env.new_segment_id().path(&env.staging_dir).with_extension("rows");
+        let file = env.disk.create(&path).map_err(ShardError::io("create", &path))?;
+        let (ordinals, ordinals_file) = (BufWriter::with_capacity(256 << 10, file), Scratch(env.disk.clone(), path));
+        Ok(Self {
+            env,
+            run: RunWriter::new(env, &env.staging_dir, key_columns, expected_bytes)?,
+            ordinals,
+            ordinals_file,
+        })
+    }
+
+    #[inline]
+    fn push(&mut self, key: &[u8], record: &[u8], ordinal: u64) -> Result<()> {
+        self.run.push(key, record)?;
+        self.ordinals.write_all(&ordinal.to_le_bytes()).map_err(ShardError::io("write", &self.ordinals_file.1))
+    }
+
+    fn finish(mut self) -> Result<Vec<StagedFile>> {
+        let (disk, path) = (&self.env.disk, &self.ordinals_file.1);
+        let mut ordinals =
+            self.ordinals.flush().and_then(|()| disk.map(path)).map_err(ShardError::io("write", path))?;
+        let staged = |segment: Arc<Segment>| StagedFile {
+            ordinals: ordinals.split_to(8 * segment.rows() as usize),
+            scratch: Scratch(disk.clone(), segment.path().into()),
+            segment,
+        };
+        Ok(self.run.finish()?.into_iter().map(staged).collect())
+    }
+}
+
+pub fn write_sorted(env: &Env, buffer: Buffer, op: Op, key_columns: &[usize]) -> Result<Vec<StagedFile>> {
+    let mut writer = StagedWriter::new(env, key_columns, buffer.bytes() / 2)?;
+    buffer.for_each_sorted(op, |key, record, ordinal| writer.push(key, record, ordinal))?;
+    writer.finish()
+}
+
+/// Merges the files whose key ranges overlap, so that no key is left in two of them.
+pub fn into_one_run(env: &Env, files: Vec<StagedFile>, op: Op) -> Result<Vec<StagedFile>> {
+    let mut run = Vec::new();
+    for mut group in overlapping_groups(files, |file| &file.segment) {
+        // Each file holds a stretch of the input, so this makes ties come out earliest first.
+        group.sort_by_key(|file| file.ordinal(0));
+        run.extend(if group.len() == 1 { group } else { merge(env, &group, op)? });
+    }
+    Ok(run)
+}
+
+fn merge(env: &Env, files: &[StagedFile], op: Op) -> Result<Vec<StagedFile>> {
+    let bytes = files.iter().map(|file| file.segment.file_bytes() as usize).sum();
+    let mut writer = StagedWriter::new(env, files[0].segment.key_columns(), bytes)?;
+    // The best row so far for the current key. No key is empty.
+    let (mut key, mut record, mut ordinal) = (Vec::new(), Vec::new(), 0);
+    Merge::new(files.iter().map(|file| &*file.segment))?.for_each(|input, cursor| {
+        let next_ordinal = files[input].ordinal(cursor.row());
+        if key != cursor.key() {
+            if !key.is_empty() {
+                writer.push(&key, &record, ordinal)?;
+            }
+            cursor.key().clone_into(&mut key);
+        } else if !later_wins(op, cursor.record(), next_ordinal)? {
+            return Ok(());
+        }
+        cursor.record().clone_into(&mut record);
+        ordinal = next_ordinal;
+        Ok(())
+    })?;
+    writer.push(&key, &record, ordinal)?;
+    writer.finish()
+}

@@ -1,0 +1,127 @@
+//! Gathering a write of any size in bounded memory.
+//!
+//! Rows are kept by shard. A small write stays in memory and later goes through the log. A large
+//! one is sorted and written out as it arrives, and those files become the table's segments
+//! without being written again, unless their key ranges overlap and they must be merged.
+
+mod buffer;
+mod files;
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::time::Duration;
+
+use buffer::Buffer;
+use bytes::Bytes;
+pub(crate) use files::StagedFile;
+use futures::future::try_join_all;
+use tokio::sync::OwnedSemaphorePermit;
+use tokio::task::JoinHandle;
+
+use crate::{Env, Op, Result, ShardError};
+
+/// How long a load waits for its turn to stage files.
+const TURN_WAIT_MAX: Duration = Duration::from_secs(60);
+
+/// One shard's part of a write: rows with distinct keys, in key order.
+#[derive(Clone, Default)]
+pub struct Changes {
+    pub(crate) rows: Bytes,
+    /// For each of `rows`, its number in the input.
+    pub(crate) ordinals: Arc<[u64]>,
+    pub(crate) files: Vec<Arc<StagedFile>>,
+}
+
+impl Changes {
+    pub fn has_files(&self) -> bool {
+        !self.files.is_empty()
+    }
+}
+
+/// Dropping it, or the [`Changes`] that it gave, deletes the files that no shard has taken.
+pub struct Stager {
+    env: Arc<Env>,
+    op: Op,
+    key_columns: Arc<[usize]>,
+    buffers: Vec<Buffer>,
+    buffered_bytes: usize,
+    turn: Option<OwnedSemaphorePermit>,
+    spilling: VecDeque<(usize, JoinHandle<Result<Vec<StagedFile>>>)>,
+    spilled: Vec<(usize, StagedFile)>,
+}
+
+impl Stager {
+    pub fn new(env: Arc<Env>, op: Op, key_columns: Arc<[usize]>, shards: usize) -> Self {
+        let buffers = (0..shards).map(|_| Buffer::default()).collect();
+        let (spilling, spilled) = Default::default();
+        Self { env, op, key_columns, buffers, buffered_bytes: 0, turn: None, spilling, spilled }
+    }
+
+    /// Adds a row for the table's `shard`th shard. Ordinals rise; of two rows with one key, they say which is later.
+    #[inline]
+    pub fn push(&mut self, shard: usize, key: &[u8], record: &[u8], ordinal: u64) {
+        self.buffered_bytes += self.buffers[shard].push(key, record, ordinal);
+    }
+
+    /// Brings memory back under the limit. Call it after each batch of rows.
+    pub async fn relieve(&mut self) -> Result<()> {
+        if self.buffered_bytes > self.env.tuning.inline_bytes && self.turn.is_none() {
+            let turn = tokio::time::timeout(TURN_WAIT_MAX, self.env.bulk_loads.clone().acquire_owned()).await;
+            let limit = self.env.tuning.bulk_loads;
+            let busy = || ShardError::Unavailable(format!("{limit} large loads are already running; try again"));
+            self.turn = Some(turn.ok().and_then(Result::ok).ok_or_else(busy)?);
+        }
+        while self.buffered_bytes > self.env.tuning.load_buffer_bytes {
+            let fullest = (0..self.buffers.len()).max_by_key(|shard| self.buffers[*shard].bytes()).unwrap_or(0);
+            self.spill(fullest).await?;
+        }
+        Ok(())
+    }
+
+    async fn spill(&mut self, shard: usize) -> Result<()> {
+        while self.spilling.len() > self.env.cores {
+            self.collect_oldest().await?;
+        }
+        let buffer = std::mem::take(&mut self.buffers[shard]);
+        self.buffered_bytes -= buffer.bytes();
+        let (env, op, key_columns) = (self.env.clone(), self.op, self.key_columns.clone());
+        let job = move || files::write_sorted(&env, buffer, op, &key_columns);
+        let env = self.env.clone();
+        self.spilling.push_back((shard, tokio::spawn(async move { env.urgent.run(job).await })));
+        Ok(())
+    }
+
+    async fn collect_oldest(&mut self) -> Result<()> {
+        if let Some((shard, job)) = self.spilling.pop_front() {
+            let files = job.await.map_err(|_| ShardError::stopped())??;
+            self.spilled.extend(files.into_iter().map(|file| (shard, file)));
+        }
+        Ok(())
+    }
+
+    /// The changes for each shard that has any. Fails if an insert repeats a key within itself.
+    pub async fn finish(mut self) -> Result<Vec<(usize, Changes)>> {
+        self.relieve().await?;
+        let filled: Vec<_> = (0..self.buffers.len()).filter(|shard| self.buffers[*shard].bytes() > 0).collect();
+        if self.turn.is_none() {
+            let inline = |shard: usize| Ok((shard, std::mem::take(&mut self.buffers[shard]).into_inline(self.op)?));
+            return filled.into_iter().map(inline).collect();
+        }
+        for shard in filled {
+            self.spill(shard).await?;
+        }
+        while !self.spilling.is_empty() {
+            self.collect_oldest().await?;
+        }
+        let mut by_shard = std::collections::BTreeMap::<usize, Vec<StagedFile>>::new();
+        self.spilled.drain(..).for_each(|(shard, file)| by_shard.entry(shard).or_default().push(file));
+        try_join_all(by_shard.into_iter().map(|(shard, staged)| {
+            let (env, op) = (self.env.clone(), self.op);
+            self.env.urgent.run(move || {
+                let files = files::into_one_run(&env, staged, op)?.into_iter().map(Arc::new).collect();
+                Ok((shard, Changes { files, ..Changes::default() }))
+            })
+        }))
+        .await
+    }
+}

@@ -1,0 +1,144 @@
+//! The records of a shard's log, as Protocol Buffers. Tags are part of the stored format.
+
+use bytes::Bytes;
+use prost::Message;
+use windrow_codec::key;
+use windrow_codec::row::Record;
+
+use crate::Result;
+use crate::segment::SegmentName;
+
+/// Names a load, so that sending it twice stores it once.
+pub type LoadId = [u8; 16];
+
+/// What a write does with each of its rows.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, prost::Enumeration)]
+pub enum Op {
+    /// Add the row; its key must be free. In the log: it was found to be free.
+    Insert = 0,
+    /// Add the row, in place of any that has its key.
+    Upsert = 1,
+    /// Add the row if its key is free.
+    Skip = 2,
+    /// Remove the row that has this one's key. Only the key's columns matter.
+    Delete = 3,
+}
+
+/// Rows with distinct keys, in the record itself or in files that it names.
+#[derive(Clone, PartialEq, Message)]
+pub struct Batch {
+    #[prost(enumeration = "Op", tag = "1")]
+    pub op: i32,
+    /// Native rows, end to end.
+    #[prost(bytes = "bytes", tag = "2")]
+    pub rows: Bytes,
+    /// One sorted run.
+    #[prost(message, repeated, tag = "3")]
+    pub files: Vec<SegmentName>,
+}
+
+/// Shows `visit` the key and the record of each row in `rows`.
+pub fn for_each_row(
+    rows: &Bytes,
+    key_columns: &[usize],
+    mut visit: impl FnMut(&[u8], Bytes) -> Result<()>,
+) -> Result<()> {
+    let mut key = Vec::new();
+    for record in Record::all(rows) {
+        let record = record?;
+        key.clear();
+        key::push_columns(record, key_columns, &mut key)?;
+        visit(&key, rows.slice_ref(record.bytes()))?;
+    }
+    Ok(())
+}
+
+/// A whole transaction that touches this shard alone, and names no files.
+#[derive(Clone, PartialEq, Message)]
+pub struct Commit {
+    #[prost(uint64, tag = "1")]
+    pub txn: u64,
+    #[prost(uint64, tag = "2")]
+    pub time: u64,
+    #[prost(message, repeated, tag = "3")]
+    pub batches: Vec<Batch>,
+}
+
+/// This shard's part of a transaction. It holds its keys until the outcome arrives.
+#[derive(Clone, PartialEq, Message)]
+pub struct Prepare {
+    #[prost(uint64, tag = "1")]
+    pub txn: u64,
+    /// The shards that take part. The first logs the outcome.
+    #[prost(uint64, repeated, tag = "2")]
+    pub participants: Vec<u64>,
+    #[prost(message, repeated, tag = "3")]
+    pub batches: Vec<Batch>,
+}
+
+/// The outcome of a prepared transaction: proposed to its deciding shard, or passed on to the others.
+#[derive(Clone, PartialEq, Message)]
+pub struct Settle {
+    #[prost(uint64, tag = "1")]
+    pub txn: u64,
+    /// Absent for an abort.
+    #[prost(uint64, optional, tag = "2")]
+    pub time: Option<u64>,
+    #[prost(message, optional, tag = "3")]
+    pub load: Option<Load>,
+}
+
+/// A load that has an id, and the answer that it got.
+#[derive(Clone, PartialEq, Message)]
+pub struct Load {
+    #[prost(bytes = "vec", tag = "1")]
+    pub id: Vec<u8>,
+    #[prost(uint64, tag = "2")]
+    pub rows: u64,
+}
+
+/// Lets the shard forget what nobody can ask about any more.
+#[derive(Clone, PartialEq, Message)]
+pub struct Tidy {
+    /// No snapshot or transaction older than this is still open.
+    #[prost(uint64, tag = "1")]
+    pub horizon: u64,
+    /// Transactions whose outcome every participant has.
+    #[prost(uint64, repeated, tag = "2")]
+    pub acknowledged: Vec<u64>,
+}
+
+#[derive(Clone, PartialEq, prost::Oneof)]
+pub enum Command {
+    #[prost(message, tag = "1")]
+    Commit(Commit),
+    #[prost(message, tag = "2")]
+    Prepare(Prepare),
+    #[prost(message, tag = "3")]
+    Decide(Settle),
+    #[prost(message, tag = "4")]
+    Resolve(Settle),
+    #[prost(message, tag = "5")]
+    Tidy(Tidy),
+}
+
+#[derive(Clone, PartialEq, Message)]
+struct Envelope {
+    #[prost(oneof = "Command", tags = "1, 2, 3, 4, 5")]
+    command: Option<Command>,
+}
+
+impl Command {
+    pub fn into_bytes(self) -> Vec<u8> {
+        Envelope { command: Some(self) }.encode_to_vec()
+    }
+
+    /// `None` for the empty record with which a leader starts its term.
+    pub fn from_bytes(bytes: Bytes) -> Result<Option<Self>> {
+        if bytes.is_empty() {
+            return Ok(None);
+        }
+        let unknown = || crate::ShardError::Unavailable("the log holds a record from a newer release".into());
+        Envelope::decode(bytes).ok().and_then(|envelope| envelope.command).map(Some).ok_or_else(unknown)
+    }
+}

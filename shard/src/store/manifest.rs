@@ -1,0 +1,202 @@
+//! The manifest: a shard's whole state as of one log record, apart from the segments that it names.
+//!
+//! It holds the marks, the memtables' rows, open prepares and remembered outcomes, so the log
+//! before it can go. A shard that has none yet starts empty, at the beginning of its log. A file
+//! is deleted only after a manifest that does not name it is durable.
+
+use std::collections::{BTreeMap, HashSet};
+use std::io::ErrorKind;
+use std::path::Path;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use prost::Message;
+use roaring::RoaringBitmap;
+
+use super::command::{Load, Prepare, for_each_row};
+use super::ledger::{Ledger, Outcome};
+use super::marks::{Marks, Timeline};
+use super::{Memtable, Part, Store, View};
+use crate::consensus::Position;
+use crate::file::{self, Format, HEADER_BYTES};
+use crate::segment::{Segment, SegmentId, SegmentName};
+use crate::{Env, Result, ShardError};
+
+const FORMAT: Format = Format { magic: *b"WRMF", version: 1 };
+const FILE_NAME: &str = "manifest";
+
+#[derive(Message)]
+struct Manifest {
+    #[prost(message, required, tag = "1")]
+    position: Position,
+    #[prost(uint64, tag = "2")]
+    horizon: u64,
+    #[prost(uint64, tag = "3")]
+    last_commit: u64,
+    #[prost(message, repeated, tag = "4")]
+    runs: Vec<SavedRun>,
+    /// Oldest first.
+    #[prost(message, repeated, tag = "5")]
+    rows: Vec<SavedRow>,
+    #[prost(message, repeated, tag = "6")]
+    prepares: Vec<Prepare>,
+    #[prost(message, repeated, tag = "7")]
+    outcomes: Vec<Outcome>,
+    #[prost(message, repeated, tag = "8")]
+    loads: Vec<Load>,
+}
+
+#[derive(Message)]
+struct SavedRun {
+    #[prost(message, repeated, tag = "1")]
+    parts: Vec<SavedPart>,
+}
+
+/// Sets of rows are in the portable Roaring format.
+#[derive(Message)]
+struct SavedPart {
+    #[prost(message, required, tag = "1")]
+    name: SegmentName,
+    #[prost(bytes = "vec", tag = "2")]
+    dead: Vec<u8>,
+    #[prost(btree_map = "uint64, bytes", tag = "3")]
+    births: BTreeMap<u64, Vec<u8>>,
+    #[prost(btree_map = "uint64, bytes", tag = "4")]
+    deaths: BTreeMap<u64, Vec<u8>>,
+}
+
+#[derive(Message)]
+struct SavedRow {
+    #[prost(bytes = "bytes", tag = "1")]
+    record: Bytes,
+    #[prost(uint64, tag = "2")]
+    born: u64,
+    #[prost(uint64, optional, tag = "3")]
+    died: Option<u64>,
+}
+
+fn save_set(rows: &RoaringBitmap) -> Vec<u8> {
+    let mut bytes = Vec::with_capacity(rows.serialized_size());
+    rows.serialize_into(&mut bytes).expect("writing to a Vec cannot fail");
+    bytes
+}
+
+impl SavedPart {
+    fn new(part: &Arc<Part>) -> Self {
+        let marks = part.marks.read();
+        let save = |timeline: &Timeline| timeline.0.iter().map(|(time, rows)| (*time, save_set(rows))).collect();
+        let name = part.segment.name().clone();
+        Self { name, dead: save_set(&marks.dead), births: save(&marks.births), deaths: save(&marks.deaths) }
+    }
+
+    fn open(&self, env: &Env, dir: &Path, horizon: u64) -> Result<Arc<Part>> {
+        let set = |bytes: &[u8]| {
+            RoaringBitmap::deserialize_from(bytes).map_err(|error| ShardError::corrupt(&dir.join(FILE_NAME), error))
+        };
+        let timeline = |saved: &BTreeMap<u64, Vec<u8>>| {
+            saved.iter().map(|(time, rows)| Ok((*time, set(rows)?))).collect::<Result<_>>().map(Timeline)
+        };
+        let (births, deaths) = (timeline(&self.births)?, timeline(&self.deaths)?);
+        Ok(Part::new(Segment::open(env, dir, &self.name)?, Marks { horizon, dead: set(&self.dead)?, births, deaths }))
+    }
+}
+
+/// A manifest that is ready to be written.
+pub struct Checkpoint {
+    manifest: Manifest,
+    dir: Arc<Path>,
+    garbage: Vec<SegmentId>,
+}
+
+impl Checkpoint {
+    /// Makes the manifest durable, deletes the files that it frees, and returns the position that it holds.
+    pub fn write(self, env: &Env) -> Result<Position> {
+        let mut bytes = vec![0; HEADER_BYTES];
+        FORMAT.seal(&mut bytes, self.manifest.runs.len() as u32, &self.manifest.encode_to_vec());
+        // The names of new segments, and of the directory itself, must be durable before what names them.
+        file::sync_dir(&*env.disk, &self.dir)?;
+        self.dir.parent().map_or(Ok(()), |parent| file::sync_dir(&*env.disk, parent))?;
+        file::write(&*env.disk, &self.dir.join(FILE_NAME), &bytes)?;
+        file::sync_dir(&*env.disk, &self.dir)?;
+        self.garbage.iter().for_each(|id| file::discard(&*env.disk, &id.path(&self.dir)));
+        Ok(self.manifest.position)
+    }
+}
+
+impl Store {
+    /// Opens the state last saved in `dir`. A shard's replica is `voter` until it has saved any.
+    pub fn open(env: Arc<Env>, dir: Arc<Path>, key_columns: Arc<[usize]>, voter: u64) -> Result<Self> {
+        env.disk.create_dir(&dir).map_err(ShardError::io("create", &dir))?;
+        let path = dir.join(FILE_NAME);
+        let manifest = match env.disk.map(&path) {
+            Err(error) if error.kind() == ErrorKind::NotFound => {
+                Manifest { position: Position::start(voter), ..Manifest::default() }
+            }
+            mapped => {
+                let tail = FORMAT.open(&path, &mapped.map_err(ShardError::io("open", &path))?)?;
+                Manifest::decode(&tail[..]).map_err(|error| ShardError::corrupt(&path, error))?
+            }
+        };
+        let Manifest { position, horizon, last_commit, runs, rows, prepares, outcomes, loads } = manifest;
+
+        let memtable = Memtable::new(&env.memtable_bytes);
+        for row in rows {
+            for_each_row(&row.record, &key_columns, |key, record| {
+                memtable.insert(key, record, row.born, row.died.unwrap_or(super::NEVER));
+                Ok(())
+            })?;
+        }
+        let open_run = |run: &SavedRun| run.parts.iter().map(|part| part.open(&env, &dir, horizon)).collect();
+        let runs = runs.iter().map(open_run).collect::<Result<_>>()?;
+        let view = Arc::new(View { memtables: vec![memtable], runs, horizon, columns: env.columns.clone() });
+        let mut ledger = Ledger::default();
+        outcomes.into_iter().for_each(|outcome| ledger.record(outcome));
+        loads.into_iter().for_each(|load| ledger.record_load(load));
+
+        let (prepared, garbage) = Default::default();
+        let mut store = Self { env, dir, key_columns, view, position, prepared, ledger, last_commit, garbage };
+        prepares.into_iter().try_for_each(|prepare| store.open_prepare(prepare))?;
+        Ok(store)
+    }
+
+    /// Deletes what a crash left behind: files named neither here nor by `logged`, the prepares still to be applied.
+    pub fn remove_strays(&self, logged: &[Prepare]) -> Result<()> {
+        let prepares = self.prepared.values().map(|prepared| &prepared.record).chain(logged);
+        let staged = prepares.flat_map(|prepare| &prepare.batches).flat_map(|batch| &batch.files);
+        let names = self.view.parts().map(|part| part.segment.name()).chain(staged);
+        let named: HashSet<_> = names.map(|name| name.id().file_name()).collect();
+        for name in self.env.disk.list(&self.dir).map_err(ShardError::io("list", &self.dir))? {
+            if name.ends_with(".tmp") || name.ends_with(".seg") && !named.contains(&name) {
+                file::discard(&*self.env.disk, &self.dir.join(name));
+            }
+        }
+        Ok(())
+    }
+
+    /// Captures the present state. Pass the count to [`Self::forget_garbage`] once it is written.
+    pub fn checkpoint(&self) -> (Checkpoint, usize) {
+        let view = &self.view;
+        let mut rows = Vec::new();
+        for memtable in view.memtables.iter().rev() {
+            rows.extend(memtable.read().versions.iter().filter(|version| version.died > view.horizon).map(|version| {
+                let died = Some(version.died).filter(|died| *died != super::NEVER);
+                SavedRow { record: version.record.clone(), born: version.born, died }
+            }));
+        }
+        let manifest = Manifest {
+            position: self.position.clone(),
+            horizon: view.horizon,
+            last_commit: self.last_commit,
+            runs: view.runs.iter().map(|run| SavedRun { parts: run.iter().map(SavedPart::new).collect() }).collect(),
+            rows,
+            prepares: self.prepared.values().map(|prepared| prepared.record.clone()).collect(),
+            outcomes: self.ledger.outcomes.values().cloned().collect(),
+            loads: self.ledger.loads.iter().cloned().collect(),
+        };
+        (Checkpoint { manifest, dir: self.dir.clone(), garbage: self.garbage.clone() }, self.garbage.len())
+    }
+
+    pub fn forget_garbage(&mut self, count: usize) {
+        self.garbage.drain(..count);
+    }
+}

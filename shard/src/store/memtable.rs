@@ -1,0 +1,96 @@
+//! Recent rows, in memory, with every version of each.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
+
+use bytes::Bytes;
+use parking_lot::{RwLock, RwLockReadGuard};
+
+use crate::Timestamp;
+
+/// What a row costs beside its key and record.
+const ROW_OVERHEAD_BYTES: usize = 112;
+/// The `died` of a live row.
+pub const NEVER: Timestamp = Timestamp::MAX;
+
+pub struct Version {
+    pub record: Bytes,
+    pub born: Timestamp,
+    pub died: Timestamp,
+    previous: Option<u32>,
+}
+
+impl Version {
+    pub fn is_visible(&self, snapshot: Timestamp) -> bool {
+        self.born <= snapshot && snapshot < self.died
+    }
+}
+
+#[derive(Default)]
+pub struct Rows {
+    /// In order of arrival. A row's number is its place here.
+    pub versions: Vec<Version>,
+    /// Each key's newest row.
+    pub newest: BTreeMap<Box<[u8]>, u32>,
+    pub live: u64,
+}
+
+impl Rows {
+    /// A row and the earlier versions of its key, newest first.
+    pub fn chain(&self, newest: Option<u32>) -> impl Iterator<Item = (u32, &Version)> {
+        let version = |row: u32| &self.versions[row as usize];
+        std::iter::successors(newest, move |row| version(*row).previous).map(move |row| (row, version(row)))
+    }
+
+    pub fn history(&self, key: &[u8]) -> impl Iterator<Item = (u32, &Version)> {
+        self.chain(self.newest.get(key).copied())
+    }
+}
+
+/// Rows are only added or given a time of death, so a reader at a snapshot can share it with the writer.
+pub struct Memtable {
+    rows: RwLock<Rows>,
+    bytes: AtomicUsize,
+    node_bytes: Arc<AtomicUsize>,
+}
+
+impl Memtable {
+    /// `node_bytes` counts the memory of all of a node's memtables.
+    pub fn new(node_bytes: &Arc<AtomicUsize>) -> Arc<Self> {
+        Arc::new(Self { rows: RwLock::default(), bytes: 0.into(), node_bytes: node_bytes.clone() })
+    }
+
+    pub fn read(&self) -> RwLockReadGuard<'_, Rows> {
+        self.rows.read()
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.bytes.load(Relaxed)
+    }
+
+    pub fn insert(&self, key: &[u8], record: Bytes, born: Timestamp, died: Timestamp) {
+        let bytes = key.len() + record.len() + ROW_OVERHEAD_BYTES;
+        self.bytes.fetch_add(bytes, Relaxed);
+        self.node_bytes.fetch_add(bytes, Relaxed);
+        let rows = &mut *self.rows.write();
+        let previous = rows.newest.insert(key.into(), rows.versions.len() as u32);
+        rows.versions.push(Version { record, born, died, previous });
+        rows.live += u64::from(died == NEVER);
+    }
+
+    pub fn kill(&self, dying: impl IntoIterator<Item = u32>, time: Timestamp) {
+        let rows = &mut *self.rows.write();
+        for row in dying {
+            rows.versions[row as usize].died = time;
+            rows.live -= 1;
+        }
+    }
+}
+
+impl Drop for Memtable {
+    fn drop(&mut self) {
+        self.node_bytes.fetch_sub(self.bytes(), Relaxed);
+    }
+}

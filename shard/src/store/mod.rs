@@ -1,0 +1,209 @@
+//! The state that a shard's log is applied to. It advances through plain calls, and every replica
+//! that applies the same records holds the same rows, however it has laid them out in files.
+
+pub mod command;
+pub mod compaction;
+pub mod flush;
+mod ledger;
+mod manifest;
+mod marks;
+mod memtable;
+mod view;
+
+use std::collections::BTreeMap;
+use std::path::Path;
+use std::sync::Arc;
+
+use command::{Batch, Command, Prepare, Settle, for_each_row};
+pub use command::{LoadId, Op};
+pub use ledger::Verdict;
+use ledger::{Ledger, Outcome};
+use marks::Marks;
+pub use memtable::Memtable;
+use memtable::NEVER;
+use roaring::RoaringBitmap;
+use view::Place;
+pub use view::{Part, Probe, Usage, View};
+
+use crate::consensus::Position;
+use crate::segment::{Segment, SegmentId};
+use crate::{Env, Result, Timestamp, TxnId};
+
+/// A transaction that waits for its outcome.
+#[derive(Clone)]
+pub struct Prepared {
+    pub record: Prepare,
+    /// The files of each batch.
+    pub files: Vec<Vec<Arc<Segment>>>,
+}
+
+/// Where the keys of a transaction's files meet rows that are already live.
+#[derive(Default)]
+pub struct Collisions {
+    replaced: BTreeMap<Place, RoaringBitmap>,
+    skipped: std::collections::HashMap<SegmentId, RoaringBitmap>,
+}
+
+impl Prepared {
+    fn batches(&self) -> impl Iterator<Item = (&Batch, &Vec<Arc<Segment>>)> {
+        self.record.batches.iter().zip(&self.files)
+    }
+
+    fn files_to_match(&self) -> impl Iterator<Item = (Op, &Arc<Segment>)> {
+        let files = self.batches().flat_map(|(batch, files)| files.iter().map(|file| (batch.op(), file)));
+        files.filter(|(op, _)| *op != Op::Insert)
+    }
+
+    /// Looks up every key of the files, which takes as long as they are large.
+    pub fn collisions(&self, view: &View) -> Result<Collisions> {
+        let mut found = Collisions::default();
+        for (op, file) in self.files_to_match() {
+            view.probe_file(file, None, |cursor, probe| {
+                match probe.live {
+                    Some(_) if op == Op::Skip => found.skipped.entry(file.id()).or_default().insert(cursor.row()),
+                    Some((place, row)) => found.replaced.entry(place).or_default().insert(row),
+                    None => false,
+                };
+                Ok(())
+            })?;
+        }
+        Ok(found)
+    }
+}
+
+pub struct Store {
+    env: Arc<Env>,
+    dir: Arc<Path>,
+    key_columns: Arc<[usize]>,
+    /// Replaced whenever it changes, so that a pointer comparison tells when to publish it.
+    pub view: Arc<View>,
+    pub position: Position,
+    pub prepared: BTreeMap<TxnId, Prepared>,
+    pub ledger: Ledger,
+    /// The newest commit. Once the horizon reaches it there is nothing left to forget.
+    pub last_commit: Timestamp,
+    /// Files that can go once a checkpoint no longer names them.
+    garbage: Vec<SegmentId>,
+}
+
+impl Store {
+    fn change_view(&mut self, change: impl FnOnce(&mut View)) {
+        let mut view = View::clone(&self.view);
+        change(&mut view);
+        self.view = view.into();
+    }
+
+    pub fn has_garbage(&self) -> bool {
+        !self.garbage.is_empty()
+    }
+
+    /// The first outcome to be logged stands, and a commit needs an open prepare and an unused load id.
+    fn decide(&self, settle: &Settle) -> Verdict {
+        let repeats_load = settle.load.as_ref().is_some_and(|load| self.ledger.loaded_rows(&load.id).is_some());
+        let may_commit = self.prepared.contains_key(&settle.txn) && !repeats_load;
+        self.ledger.verdict(settle.txn).unwrap_or(settle.time.filter(|_| may_commit).into())
+    }
+
+    /// The transaction whose [`Collisions`] must be found, against the present view, before `command` is applied.
+    pub fn needs_collisions(&self, command: &Command) -> Option<&Prepared> {
+        let txn = match command {
+            Command::Decide(settle) if self.decide(settle) != Verdict::Aborted => settle.txn,
+            Command::Resolve(settle) if settle.time.is_some() => settle.txn,
+            _ => return None,
+        };
+        self.prepared.get(&txn).filter(|prepared| prepared.files_to_match().next().is_some())
+    }
+
+    /// Applies a record, and returns the verdict if it ends a transaction. After an error the
+    /// store is not fit for use.
+    pub fn apply(&mut self, command: Command, collisions: Collisions) -> Result<Option<(TxnId, Verdict)>> {
+        match command {
+            Command::Commit(commit) => {
+                commit.batches.iter().try_for_each(|batch| self.apply_rows(batch, commit.time))?;
+                self.ledger.record(Outcome { txn: commit.txn, time: Some(commit.time), uninformed: Vec::new() });
+                Ok(Some((commit.txn, Verdict::Committed(commit.time))))
+            }
+            Command::Prepare(record) => self.open_prepare(record).map(|()| None),
+            Command::Decide(settle) => {
+                let verdict = self.decide(&settle);
+                if self.ledger.verdict(settle.txn).is_none() {
+                    // A shard that finds no outcome takes it for an abort, so only a commit must be passed on.
+                    let committed = self.prepared.get(&settle.txn).filter(|_| verdict != Verdict::Aborted);
+                    let uninformed = committed.iter().flat_map(|p| p.record.participants.iter().skip(1)).copied();
+                    let outcome = Outcome { txn: settle.txn, time: verdict.time(), uninformed: uninformed.collect() };
+                    self.ledger.record(outcome);
+                    if let Some(load) = settle.load.filter(|_| verdict != Verdict::Aborted) {
+                        self.ledger.record_load(load);
+                    }
+                }
+                self.settle(settle.txn, verdict, collisions)
+            }
+            Command::Resolve(settle) => self.settle(settle.txn, settle.time.into(), collisions),
+            Command::Tidy(tidy) => {
+                self.ledger.tidy(&tidy);
+                if tidy.horizon > self.view.horizon {
+                    self.change_view(|view| view.horizon = tidy.horizon);
+                    self.view.parts().for_each(|part| part.marks.write().forget_through(tidy.horizon));
+                }
+                Ok(None)
+            }
+        }
+    }
+
+    fn open_prepare(&mut self, record: Prepare) -> Result<()> {
+        let open = |batch: &Batch| batch.files.iter().map(|name| Segment::open(&self.env, &self.dir, name)).collect();
+        let files = record.batches.iter().map(open).collect::<Result<_>>()?;
+        self.prepared.insert(record.txn, Prepared { record, files });
+        Ok(())
+    }
+
+    fn settle(&mut self, txn: TxnId, verdict: Verdict, collisions: Collisions) -> Result<Option<(TxnId, Verdict)>> {
+        let Some(prepared) = self.prepared.remove(&txn) else { return Ok(Some((txn, verdict))) };
+        let Verdict::Committed(time) = verdict else {
+            self.garbage.extend(prepared.files.iter().flatten().map(|file| file.id()));
+            return Ok(Some((txn, verdict)));
+        };
+        for (place, rows) in &collisions.replaced {
+            match *place {
+                Place::Memtable(number) => self.view.memtables[number].kill(rows, time),
+                Place::Part { run, part } => self.view.runs[run][part].marks.write().kill_all(rows, time),
+            }
+        }
+        for (batch, files) in prepared.batches() {
+            self.apply_rows(batch, time)?;
+            if batch.op() == Op::Delete {
+                self.garbage.extend(files.iter().map(|file| file.id()));
+            } else if !files.is_empty() {
+                let run = files.iter().map(|file| {
+                    let mut marks = Marks::new(self.view.horizon);
+                    marks.dead = collisions.skipped.get(&file.id()).cloned().unwrap_or_default();
+                    marks.births.at(time).insert_range(0..file.rows());
+                    *marks.births.at(time) -= &marks.dead;
+                    Part::new(file.clone(), marks)
+                });
+                let run = run.collect();
+                self.change_view(|view| view.runs.push(run));
+            }
+        }
+        Ok(Some((txn, verdict)))
+    }
+
+    fn apply_rows(&mut self, batch: &Batch, time: Timestamp) -> Result<()> {
+        self.last_commit = self.last_commit.max(time);
+        let (op, view) = (batch.op(), &self.view);
+        for_each_row(&batch.rows, &self.key_columns, |key, record| {
+            match if op == Op::Insert { None } else { view.probe(key, None)?.live } {
+                Some(_) if op == Op::Skip => return Ok(()),
+                Some((Place::Memtable(number), row)) => view.memtables[number].kill([row], time),
+                Some((Place::Part { run, part }, row)) => view.runs[run][part].marks.write().kill(row, time),
+                None => {}
+            }
+            // A skipped neighbour must not stay in memory, uncounted, behind a row that shares its buffer.
+            let record = if op == Op::Skip { bytes::Bytes::copy_from_slice(&record) } else { record };
+            if op != Op::Delete {
+                view.memtables[0].insert(key, record, time, NEVER);
+            }
+            Ok(())
+        })
+    }
+}

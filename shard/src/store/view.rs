@@ -1,0 +1,160 @@
+//! The places that hold a shard's rows. At any snapshot a key is live in one of them at most.
+
+use std::ops::ControlFlow::{Break, Continue};
+use std::sync::Arc;
+
+use bytes::Bytes;
+use parking_lot::RwLock;
+use windrow_codec::key;
+
+use super::marks::Marks;
+use super::memtable::{Memtable, NEVER};
+use crate::scan::ColumnCache;
+use crate::segment::{Cursor, Segment};
+use crate::{Result, Timestamp};
+
+/// A segment and its marks.
+pub struct Part {
+    pub segment: Arc<Segment>,
+    pub marks: RwLock<Marks>,
+}
+
+impl Part {
+    pub fn new(segment: Arc<Segment>, marks: Marks) -> Arc<Self> {
+        Arc::new(Self { segment, marks: marks.into() })
+    }
+}
+
+/// Segments in key order whose ranges do not overlap. Never empty.
+pub type Run = Arc<[Arc<Part>]>;
+
+pub fn run_bytes(run: &Run) -> u64 {
+    run.iter().map(|part| part.segment.file_bytes()).sum()
+}
+
+/// An immutable list of a shard's memtables and segments.
+#[derive(Clone)]
+pub struct View {
+    /// Newest first. The first takes new rows, and the rest are being flushed.
+    pub(crate) memtables: Vec<Arc<Memtable>>,
+    pub(crate) runs: Vec<Run>,
+    /// Snapshots before this one can no longer be read.
+    pub(crate) horizon: Timestamp,
+    pub(crate) columns: Arc<ColumnCache>,
+}
+
+/// A memtable or segment, by its place in one particular view.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Place {
+    Memtable(usize),
+    Part { run: usize, part: usize },
+}
+
+/// The present state of a key.
+#[derive(Default)]
+pub struct Probe {
+    pub live: Option<(Place, u32)>,
+    /// It was written or deleted after the time that was asked about.
+    pub changed: bool,
+}
+
+/// How much a shard holds.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Usage {
+    pub rows: u64,
+    pub segments: u64,
+    pub segment_bytes: u64,
+    pub memtable_bytes: u64,
+}
+
+impl View {
+    pub(crate) fn parts(&self) -> impl Iterator<Item = &Arc<Part>> {
+        self.runs.iter().flat_map(|run| run.iter())
+    }
+
+    /// The one segment of each run that could hold the key, newest run first.
+    fn candidates<'a>(&'a self, key: &'a [u8]) -> impl Iterator<Item = (Place, &'a Arc<Part>)> {
+        self.runs.iter().enumerate().rev().filter_map(move |(run, parts)| {
+            let part = parts.partition_point(|part| part.segment.last_key() < key);
+            Some((Place::Part { run, part }, parts.get(part)?))
+        })
+    }
+
+    /// The record that has this key at `snapshot`.
+    pub fn get(&self, key: &[u8], snapshot: Timestamp) -> Result<Option<Bytes>> {
+        for memtable in &self.memtables {
+            if let Some((_, version)) = memtable.read().history(key).find(|(_, version)| version.born <= snapshot)
+                && version.is_visible(snapshot)
+            {
+                return Ok(Some(version.record.clone()));
+            }
+        }
+        let hash = key::hash(key);
+        for (_, part) in self.candidates(key) {
+            let visible = |row, record| {
+                Ok(if part.marks.read().is_visible(row, snapshot)? { Break(record) } else { Continue(()) })
+            };
+            if let Some(record) = part.segment.find(key, hash, visible)? {
+                return Ok(Some(record));
+            }
+        }
+        Ok(None)
+    }
+
+    /// Finds the key's live row, and whether it has changed after `since`.
+    pub(crate) fn probe(&self, key: &[u8], since: Option<Timestamp>) -> Result<Probe> {
+        let (since, mut changed) = (since.unwrap_or(NEVER), false);
+        for (number, memtable) in self.memtables.iter().enumerate() {
+            if let Some((row, version)) = memtable.read().history(key).next() {
+                if version.died == NEVER {
+                    return Ok(Probe { live: Some((Place::Memtable(number), row)), changed: version.born > since });
+                }
+                changed |= version.died > since;
+            }
+        }
+        let hash = key::hash(key);
+        for (place, part) in self.candidates(key) {
+            let live = part.segment.find(key, hash, |row, _| {
+                let marks = part.marks.read();
+                changed |= marks.changed_after(row, since)?;
+                Ok(if marks.dead.contains(row) { Continue(()) } else { Break((place, row)) })
+            })?;
+            if live.is_some() {
+                return Ok(Probe { live, changed });
+            }
+        }
+        Ok(Probe { live: None, changed })
+    }
+
+    /// Probes each key of a staged file, unless its key range shows that none can be here.
+    pub(crate) fn probe_file(
+        &self,
+        file: &Segment,
+        since: Option<Timestamp>,
+        mut visit: impl FnMut(&Cursor<'_>, Probe) -> Result<()>,
+    ) -> Result<()> {
+        let range = (std::ops::Bound::Included(file.first_key()), std::ops::Bound::Included(file.last_key()));
+        let in_memory = self.memtables.iter().any(|table| table.read().newest.range::<[u8], _>(range).next().is_some());
+        if in_memory || self.parts().any(|part| part.segment.overlaps(file)) {
+            let mut cursor = Cursor::new(file);
+            while cursor.advance()? {
+                visit(&cursor, self.probe(cursor.key(), since)?)?;
+            }
+        }
+        Ok(())
+    }
+
+    pub fn usage(&self) -> Usage {
+        let in_segments = self.parts().map(|part| u64::from(part.segment.rows()) - part.marks.read().dead.len());
+        Usage {
+            rows: in_segments.chain(self.memtables.iter().map(|memtable| memtable.read().live)).sum(),
+            segments: self.parts().count() as u64,
+            segment_bytes: self.runs.iter().map(run_bytes).sum(),
+            memtable_bytes: self.memtable_bytes() as u64,
+        }
+    }
+
+    pub(crate) fn memtable_bytes(&self) -> usize {
+        self.memtables.iter().map(|memtable| memtable.bytes()).sum()
+    }
+}

@@ -1,0 +1,6 @@
+//! One shard, driven through its handle, on a real disk.
+
+mod files;
+mod model;
+mod rig;
+mod transactions;

@@ -1,0 +1,121 @@
+use std::sync::atomic::Ordering::SeqCst;
+use std::time::Duration;
+
+use tokio::time::timeout;
+use windrow_shard::{Op, ShardError, Verdict};
+
+use crate::rig::{Rig, rows};
+
+/// A write that stays in the log, and one that is staged as files.
+const SIZES: [i64; 2] = [3, 300];
+const A_MOMENT: Duration = Duration::from_millis(50);
+
+#[tokio::test]
+async fn of_two_overlapping_writers_the_later_fails() {
+    for (size, op) in SIZES.into_iter().flat_map(|size| [(size, Op::Upsert), (size, Op::Delete)]) {
+        let rig = Rig::start().await;
+        rig.write(Op::Insert, &rows([2], "old")).await.unwrap();
+        let slow = rig.stage(Op::Upsert, &rows(0..size, "slow")).await.unwrap();
+        rig.write(op, &rows([2], "quick")).await.unwrap();
+        rig.shard.compact(slow.txn).await.unwrap();
+        assert!(matches!(rig.commit(slow).await, Err(ShardError::Conflict)));
+        assert_eq!(rig.all().await.unwrap().len(), usize::from(op == Op::Upsert));
+    }
+}
+
+#[tokio::test]
+async fn a_prepare_holds_its_keys_and_its_readers_across_a_restart() {
+    for (held, rival) in SIZES.into_iter().flat_map(|held| SIZES.map(|rival| (held, rival))) {
+        let mut rig = Rig::start().await;
+        let (before, write) = (rig.now(), rig.stage(Op::Insert, &rows(0..held, "held")).await.unwrap());
+        let txn = write.txn;
+        rig.shard.prepare(write, vec![2, 1]).await.unwrap();
+        rig.reopen().await;
+
+        let younger = rig.stage(Op::Upsert, &rows(2..2 + rival, "rival")).await.unwrap();
+        assert!(matches!(rig.shard.prepare(younger, vec![1]).await, Err(ShardError::Conflict)));
+        rig.write(Op::Insert, &rows([-1], "elsewhere")).await.unwrap();
+        assert_eq!(rig.get(1, before).await.unwrap(), None);
+        let (commit_time, snapshot) = (rig.now(), rig.now());
+        assert!(timeout(A_MOMENT, rig.get(1, snapshot)).await.is_err());
+        assert_eq!(rig.shard.tick(before).await.prepared, [(txn, 2)]);
+
+        let (seen, _) = tokio::join!(rig.scan(snapshot, &[]), rig.shard.resolve(txn, Verdict::Committed(commit_time)));
+        assert_eq!(seen.unwrap().len() as i64, held + 1);
+    }
+}
+
+#[tokio::test]
+async fn a_late_commit_loses_to_a_logged_abort() {
+    let rig = Rig::start().await;
+    let write = rig.stage(Op::Insert, &rows(0..300, "late")).await.unwrap();
+    let txn = write.txn;
+    rig.shard.prepare(write, vec![1, 2]).await.unwrap();
+    assert_eq!(rig.shard.decide(txn, Verdict::Aborted, None).await.unwrap(), Verdict::Aborted);
+    assert_eq!(rig.shard.decide(txn, Verdict::Committed(rig.now()), None).await.unwrap(), Verdict::Aborted);
+    rig.shard.checkpoint().await.unwrap();
+    assert_eq!((rig.all().await.unwrap().len(), rig.files("shard", ".seg").len()), (0, 0));
+}
+
+#[tokio::test]
+async fn an_outcome_is_kept_until_every_participant_has_it() {
+    let mut rig = Rig::start().await;
+    let write = rig.stage(Op::Insert, &rows([1], "kept")).await.unwrap();
+    let txn = write.txn;
+    rig.shard.prepare(write, vec![1, 2]).await.unwrap();
+    let time = rig.now();
+    rig.shard.decide(txn, Verdict::Committed(time), Some(([9; 16], 5))).await.unwrap();
+    rig.shard.compact(rig.now()).await.unwrap();
+    rig.reopen().await;
+
+    assert_eq!(rig.shard.decide(txn, Verdict::Aborted, None).await.unwrap(), Verdict::Committed(time));
+    assert_eq!(rig.shard.tick(rig.now()).await.committed, [(txn, time, vec![2])]);
+    rig.shard.acknowledge(txn).await;
+    rig.shard.compact(rig.now()).await.unwrap();
+    assert!(matches!(rig.shard.decide(txn, Verdict::Committed(time), None).await, Err(ShardError::OutcomeUnknown)));
+    assert_eq!(rig.shard.loaded_rows([9; 16]).await.unwrap(), Some(5));
+}
+
+#[tokio::test]
+async fn a_resend_is_applied_once() {
+    let mut rig = Rig::start().await;
+    let write = rig.stage(Op::Insert, &rows([1], "once")).await.unwrap();
+    let (first, second) = tokio::join!(rig.commit(write.clone()), rig.commit(write.clone()));
+    first.and(second).unwrap();
+    rig.write(Op::Delete, &rows([1], "")).await.unwrap();
+    rig.reopen().await;
+    rig.commit(write).await.unwrap();
+    assert!(rig.all().await.unwrap().is_empty());
+}
+
+#[tokio::test]
+async fn a_repeated_key_is_named_by_its_row() {
+    for size in SIZES {
+        let rig = Rig::start().await;
+        let refused = rig.write(Op::Insert, &rows((0..size).chain([1]), "twice")).await;
+        assert!(matches!(refused, Err(ShardError::Duplicate { ordinal, .. }) if ordinal == size as u64 + 1));
+        rig.write(Op::Insert, &rows([1], "first")).await.unwrap();
+        let refused = rig.write(Op::Insert, &rows((0..size).rev(), "again")).await;
+        assert!(matches!(refused, Err(ShardError::Duplicate { ordinal, .. }) if ordinal == size as u64 - 1));
+        assert_eq!((rig.all().await.unwrap().len(), rig.files("shard", ".seg").len()), (1, 0));
+    }
+}
+
+#[tokio::test]
+async fn a_snapshot_below_the_horizon_is_refused() {
+    let rig = Rig::start().await;
+    let old = rig.now();
+    rig.write(Op::Insert, &rows([1], "new")).await.unwrap();
+    rig.shard.compact(rig.now()).await.unwrap();
+    assert!(matches!(rig.get(1, old).await, Err(ShardError::SnapshotTooOld)));
+}
+
+#[tokio::test]
+async fn a_shard_that_panics_restarts_and_finishes_the_write() {
+    let rig = Rig::start().await;
+    rig.write(Op::Insert, &rows([1], "before")).await.unwrap();
+    rig.clock.panic_once.store(true, SeqCst);
+    rig.write(Op::Insert, &rows([2], "during")).await.unwrap();
+    assert!(!rig.clock.panic_once.load(SeqCst));
+    assert_eq!(rig.all().await.unwrap().len(), 2);
+}
