@@ -1,0 +1,152 @@
+//! What a table is. Definitions are stored as JSON, so field names are part of the stored format.
+
+use std::collections::HashSet;
+
+use serde::{Deserialize, Serialize};
+use windrow_codec::limits::COLUMNS_MAX;
+use windrow_codec::text::quoted;
+use windrow_codec::{Error, Result, SqlState, Type};
+
+pub const SHARDS_DEFAULT: usize = 8;
+pub const SHARDS_MAX: usize = 4096;
+pub const REPLICAS_DEFAULT: usize = 3;
+pub const REPLICAS_MAX: usize = 7;
+const NAME_BYTES_MAX: usize = 255;
+/// The key of a table that declares none. No user can give a column this name.
+const HIDDEN_KEY: &str = "\u{1}row";
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Definition {
+    pub name: String,
+    /// A column's place here is its slot: its id, and its place in a stored row.
+    pub columns: Vec<Column>,
+    /// Slots, in the key's order.
+    pub key: Vec<usize>,
+    /// The slots of the key whose hash picks the shard.
+    pub shard_by: Vec<usize>,
+    pub replicas: usize,
+    /// The least hash of each shard, rising from 0.
+    pub first_hashes: Vec<u64>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Column {
+    pub name: String,
+    #[serde(rename = "type", with = "type_name")]
+    pub ty: Type,
+    pub not_null: bool,
+    pub default: DefaultValue,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum DefaultValue {
+    Null,
+    /// The value's text.
+    Constant(String),
+    Now,
+    RandomUuid,
+    /// A number that no other row in the cluster has.
+    RowId,
+}
+
+mod type_name {
+    use serde::{Deserialize, Deserializer, Serializer, de};
+    use windrow_codec::Type;
+
+    pub fn serialize<S: Serializer>(ty: &Type, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_str(ty)
+    }
+
+    pub fn deserialize<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Type, D::Error> {
+        String::deserialize(deserializer)?.parse().map_err(de::Error::custom)
+    }
+}
+
+impl Column {
+    pub fn new(name: String, ty: Type) -> Self {
+        Self { name, ty, not_null: false, default: DefaultValue::Null }
+    }
+
+    pub fn is_hidden(&self) -> bool {
+        self.name == HIDDEN_KEY
+    }
+}
+
+fn check_name(name: &str) -> Result<()> {
+    if name.is_empty() || name.len() > NAME_BYTES_MAX || name.contains(char::is_control) {
+        let rule = format!("a name has 1 to {NAME_BYTES_MAX} bytes and no control characters");
+        return Err(SqlState::INVALID_NAME.error(format_args!("invalid name {}: {rule}", quoted(name))));
+    }
+    Ok(())
+}
+
+fn named_twice(name: &str) -> Error {
+    SqlState::DUPLICATE_COLUMN.error(format_args!("column {} is named more than once", quoted(name)))
+}
+
+impl Definition {
+    /// A table with the default placement. With no `key` it gets a hidden one.
+    pub fn new(name: String, columns: Vec<Column>, key: &[String]) -> Result<Self> {
+        check_name(&name)?;
+        if !(1..=COLUMNS_MAX).contains(&columns.len()) {
+            return Err(SqlState::INVALID_TABLE_DEFINITION.error(format!("a table has 1 to {COLUMNS_MAX} columns")));
+        }
+        let mut names = HashSet::new();
+        for column in &columns {
+            check_name(&column.name)?;
+            names.insert(&column.name).then_some(()).ok_or_else(|| named_twice(&column.name))?;
+        }
+        let (shard_by, first_hashes) = Default::default();
+        let mut table = Self { name, columns, key: Vec::new(), shard_by, replicas: REPLICAS_DEFAULT, first_hashes };
+        table.key = table.slots(key, Self::slot)?;
+        if key.is_empty() {
+            let hidden = Column { default: DefaultValue::RowId, ..Column::new(HIDDEN_KEY.into(), Type::BigInt) };
+            table.columns.insert(0, hidden);
+            table.key.push(0);
+        }
+        table.key.iter().for_each(|slot| table.columns[*slot].not_null = true);
+        table.shard_by.clone_from(&table.key);
+        table.set_shards(SHARDS_DEFAULT);
+        Ok(table)
+    }
+
+    /// Cuts the hashes into `count` equal ranges.
+    pub fn set_shards(&mut self, count: usize) {
+        self.first_hashes = (0..count as u128).map(|shard| ((shard << 64) / count as u128) as u64).collect();
+    }
+
+    #[inline]
+    pub fn shard_of(&self, hash: u64) -> usize {
+        self.first_hashes.partition_point(|first| *first <= hash) - 1
+    }
+
+    /// The columns that users see, with their slots.
+    pub fn visible(&self) -> impl Iterator<Item = (usize, &Column)> {
+        self.columns.iter().enumerate().filter(|(_, column)| !column.is_hidden())
+    }
+
+    pub fn slot(&self, name: &str) -> Result<usize> {
+        let missing = || format!("column {} of table {} does not exist", quoted(name), quoted(&self.name));
+        let found = self.visible().find(|(_, column)| column.name == name);
+        found.map(|(slot, _)| slot).ok_or_else(|| SqlState::UNDEFINED_COLUMN.error(missing()))
+    }
+
+    /// For a name from outside SQL: as it is written or, failing that, as SQL would fold it.
+    pub fn slot_or_folded(&self, name: &str) -> Result<usize> {
+        self.slot(name).or_else(|error| self.slot(&name.to_ascii_lowercase()).map_err(|_| error))
+    }
+
+    /// The slots of `names`, none of which may be given twice.
+    pub fn slots(&self, names: &[String], find: impl Fn(&Self, &str) -> Result<usize>) -> Result<Vec<usize>> {
+        let mut slots = Vec::new();
+        for name in names {
+            let slot = find(self, name)?;
+            if slots.contains(&slot) {
+                return Err(named_twice(name));
+            }
+            slots.push(slot);
+        }
+        Ok(slots)
+    }
+}

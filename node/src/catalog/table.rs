@@ -1,0 +1,98 @@
+//! Tables at work: definitions with their shards.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use bytes::Bytes;
+use tokio::sync::RwLock;
+use windrow_codec::row::Record;
+use windrow_codec::text::quoted;
+use windrow_codec::{Error, Result, SqlState, Value, key};
+use windrow_shard::{Shard, ShardError, Timestamp};
+
+use super::Definition;
+use crate::error;
+
+pub struct Table {
+    pub id: u64,
+    pub definition: Arc<Definition>,
+    /// In the order of the definition's hash ranges.
+    pub shards: Vec<Shard>,
+    /// Shared by commits. A statement that keeps losing conflicts takes it alone, and so gets through.
+    pub turn: RwLock<()>,
+    pub(super) dropped: AtomicBool,
+}
+
+/// The tables as of one record of the catalog's log.
+#[derive(Clone, Default)]
+pub struct Tables {
+    pub version: u64,
+    pub by_name: BTreeMap<String, Arc<Table>>,
+}
+
+pub fn no_such_table(name: &str) -> Error {
+    SqlState::UNDEFINED_TABLE.error(format_args!("table {} does not exist", quoted(name)))
+}
+
+impl Tables {
+    pub fn get(&self, name: &str) -> Result<Arc<Table>> {
+        self.by_name.get(name).cloned().ok_or_else(|| no_such_table(name))
+    }
+
+    /// For a name from outside SQL: as it is written or, failing that, as SQL would fold it.
+    pub fn get_or_folded(&self, name: &str) -> Result<Arc<Table>> {
+        self.get(name).or_else(|error| self.get(&name.to_ascii_lowercase()).map_err(|_| error))
+    }
+}
+
+/// A row's key, and the shard that holds it.
+pub struct Address {
+    pub key: Vec<u8>,
+    pub shard: usize,
+}
+
+impl Definition {
+    /// `values` are those of the key's columns, in its order and of its types.
+    pub fn address(&self, values: &[Value<'_>]) -> Address {
+        let encode = |slots: &[usize]| {
+            let mut bytes = Vec::with_capacity(32);
+            let places = slots.iter().filter_map(|slot| self.key.iter().position(|key| key == slot));
+            places.for_each(|place| key::push(values[place].cell(), &mut bytes));
+            bytes
+        };
+        let key = encode(&self.key);
+        let hash = if self.shard_by == self.key { key::hash(&key) } else { key::hash(&encode(&self.shard_by)) };
+        Address { key, shard: self.shard_of(hash) }
+    }
+
+    /// What a client hears of an error from one of this table's shards, or from a load for it.
+    pub fn explain(&self, error: ShardError) -> Error {
+        let ShardError::Duplicate { record, ordinal } = &error else { return error::from_shard(error) };
+        let columns = self.key.iter().map(|slot| (*slot, &self.columns[*slot]));
+        let shown = columns.clone().map(|(slot, column)| {
+            Ok(match Value::from_cell(Record::new(record)?.get(slot)?, column.ty)? {
+                Value::Text(text) => quoted(&text),
+                other => other.to_string(),
+            })
+        });
+        let values = shown.collect::<Result<Vec<_>>>().unwrap_or_default().join(", ");
+        let names = columns.map(|(_, column)| &column.name[..]).collect::<Vec<_>>().join(", ");
+        let table = quoted(&self.name);
+        SqlState::UNIQUE_VIOLATION.error(format!("row {ordinal}: duplicate key ({names})=({values}) in table {table}"))
+    }
+}
+
+impl Table {
+    pub fn explain(&self, error: ShardError) -> Error {
+        if self.dropped.load(Ordering::SeqCst) {
+            return no_such_table(&self.definition.name);
+        }
+        self.definition.explain(error)
+    }
+
+    /// The record at `address`, as `snapshot` sees it.
+    pub async fn get(&self, address: &Address, snapshot: Timestamp) -> Result<Option<Bytes>> {
+        self.shards[address.shard].get(&address.key, snapshot).await.map_err(|error| self.explain(error))
+    }
+}

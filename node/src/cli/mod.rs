@@ -1,0 +1,76 @@
+//! The command line. Every command but `serve` is a client like any other.
+
+mod admin;
+mod demo;
+mod import;
+mod render;
+mod script;
+mod serve;
+mod shell;
+
+use std::io::ErrorKind;
+use std::process::ExitCode;
+
+use clap::{Args, Parser, Subcommand};
+
+/// A sharded SQL table store: enforced keys, bulk loads as one transaction, columnar scans.
+#[derive(Parser)]
+#[command(name = "windrow", version)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Run a node
+    Serve(serve::Options),
+    /// Try it out: a throwaway node with your CSV files, or sample rows, loaded
+    Demo(demo::Options),
+    /// Run SQL, or open a shell
+    Sql(shell::Options),
+    /// Load CSV files as one transaction, creating the table if it is missing
+    Import(import::Options),
+    /// Look at and look after a node
+    Admin(admin::Options),
+}
+
+#[derive(Args)]
+struct Hosts {
+    /// The node to talk to; of several, separated by commas, the first that answers
+    #[arg(long, env = "WINDROW_HOST", default_value = "127.0.0.1", value_name = "HOST[:PORT]", global = true)]
+    host: String,
+}
+
+pub fn main() -> ExitCode {
+    let command = Cli::parse().command;
+    let result = crate::server::runtime("windrow").and_then(|runtime| {
+        let result = match command {
+            Command::Serve(options) => serve::run(&runtime, options),
+            Command::Demo(options) => demo::run(&runtime, options),
+            Command::Sql(options) => runtime.block_on(shell::run(options)),
+            Command::Import(options) => runtime.block_on(import::run(options)),
+            Command::Admin(options) => runtime.block_on(admin::run(options)),
+        };
+        runtime.shutdown_background();
+        result
+    });
+    match result {
+        Ok(()) => ExitCode::SUCCESS,
+        // The reader, `head` perhaps, has all that it wants.
+        Err(error)
+            if error.downcast_ref::<std::io::Error>().is_some_and(|error| error.kind() == ErrorKind::BrokenPipe) =>
+        {
+            ExitCode::FAILURE
+        }
+        Err(error) => {
+            report(&error);
+            ExitCode::FAILURE
+        }
+    }
+}
+
+fn report(error: &anyhow::Error) {
+    let text = format!("{error:#}");
+    eprintln!("error: {}", text.lines().map(render::harmless).collect::<Vec<_>>().join("\n"));
+}

@@ -1,0 +1,138 @@
+//! Results for people and for programs.
+
+use std::borrow::Cow;
+use std::io::Write;
+
+use anyhow::Result;
+use unicode_width::UnicodeWidthStr;
+use windrow_codec::Value;
+use windrow_codec::scbf::{Field, Kind};
+use windrow_proto::ResultStream;
+
+/// Rows that settle a table's column widths. Later rows are printed as they come.
+const ALIGNED_ROWS_MAX: usize = 10_000;
+/// Characters to which a cell is padded. A longer one just pushes its own row along.
+const COLUMN_WIDTH_MAX: usize = 200;
+
+#[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
+pub enum Format {
+    Table,
+    Csv,
+    Json,
+}
+
+/// Text with control characters spelled out, so that data cannot drive the terminal.
+pub fn harmless(text: &str) -> Cow<'_, str> {
+    if !text.contains(char::is_control) {
+        return text.into();
+    }
+    text.chars().map(|c| if c.is_control() { c.escape_default().to_string() } else { c.into() }).collect()
+}
+
+pub fn count(number: u64, noun: &str) -> String {
+    format!("{} {noun}{}", indicatif::HumanCount(number), if number == 1 { "" } else { "s" })
+}
+
+/// Columns of text, aligned.
+pub struct Table {
+    /// Each column's width, and whether it is aligned to the right.
+    columns: Vec<(usize, bool)>,
+    /// The header, and the rows that wait with it for the widths to settle.
+    held: Option<Vec<Vec<String>>>,
+}
+
+impl Table {
+    /// Each column is a title, and whether it holds numbers.
+    pub fn new<'a>(columns: impl IntoIterator<Item = (&'a str, bool)>) -> Self {
+        let (titles, columns) =
+            columns.into_iter().map(|(title, right)| (harmless(title).into_owned(), (0, right))).unzip();
+        Self { columns, held: Some(vec![titles]) }
+    }
+
+    pub fn push(&mut self, row: impl IntoIterator<Item = String>, out: &mut impl Write) -> Result<()> {
+        let row: Vec<_> = row.into_iter().map(|cell| harmless(&cell).into_owned()).collect();
+        let Some(held) = &mut self.held else { return self.write_row(&row, out) };
+        held.push(row);
+        if held.len() > ALIGNED_ROWS_MAX { self.finish(out) } else { Ok(()) }
+    }
+
+    pub fn finish(&mut self, out: &mut impl Write) -> Result<()> {
+        let Some(held) = self.held.take() else { return Ok(()) };
+        for (column, (width, _)) in self.columns.iter_mut().enumerate() {
+            *width = held.iter().map(|row| row[column].width()).max().unwrap_or(0).min(COLUMN_WIDTH_MAX);
+        }
+        self.write_row(&held[0], out)?;
+        writeln!(out, "{}", self.columns.iter().map(|(width, _)| "-".repeat(width + 2)).collect::<Vec<_>>().join("+"))?;
+        held[1..].iter().try_for_each(|row| self.write_row(row, out))
+    }
+
+    fn write_row(&self, row: &[String], out: &mut impl Write) -> Result<()> {
+        let cells = row.iter().zip(&self.columns).map(|(cell, (width, right))| {
+            let padding = " ".repeat(width.saturating_sub(cell.width()));
+            if *right { format!(" {padding}{cell} ") } else { format!(" {cell}{padding} ") }
+        });
+        Ok(writeln!(out, "{}", cells.collect::<Vec<_>>().join("|").trim_end())?)
+    }
+}
+
+/// An empty string is quoted, which tells it from a NULL.
+fn csv_line(cells: impl Iterator<Item = Option<String>>) -> String {
+    let cell = |cell: Option<String>| match cell {
+        Some(text) if text.is_empty() || text.contains([',', '"', '\r', '\n']) => {
+            format!("\"{}\"", text.replace('"', "\"\""))
+        }
+        other => other.unwrap_or_default(),
+    };
+    cells.map(cell).collect::<Vec<_>>().join(",")
+}
+
+fn json_object(fields: &[Field], row: &[Value<'_>]) -> String {
+    let string = |text: String| serde_json::Value::String(text).to_string();
+    let members = fields.iter().zip(row).map(|(field, value)| {
+        let value = match value {
+            Value::Null => "null".into(),
+            Value::Boolean(v) => v.to_string(),
+            Value::Int(_) | Value::Numeric(..) | Value::Json(_) => value.to_string(),
+            Value::Real(v) if v.is_finite() => value.to_string(),
+            Value::Double(v) if v.is_finite() => value.to_string(),
+            _ => string(value.to_string()),
+        };
+        format!("{}: {value}", string(field.name.clone()))
+    });
+    format!("{{{}}}", members.collect::<Vec<_>>().join(", "))
+}
+
+/// Prints a result as it arrives, and returns how many rows it had.
+pub async fn print(mut result: ResultStream<'_>, format: Format, out: &mut impl Write) -> Result<u64> {
+    let (fields, mut rows) = (result.fields().to_vec(), 0);
+    let is_number = |kind| {
+        matches!(kind, Kind::SmallInt | Kind::Int | Kind::BigInt | Kind::Real | Kind::Double | Kind::Numeric { .. })
+    };
+    let mut table = Table::new(fields.iter().map(|field| (&field.name[..], is_number(field.kind))));
+    match format {
+        Format::Table => {}
+        Format::Csv => writeln!(out, "{}", csv_line(fields.iter().map(|field| Some(field.name.clone()))))?,
+        Format::Json => write!(out, "[")?,
+    }
+    while let Some(group) = result.next().await? {
+        for row in 0..group.rows {
+            let row = group.columns.iter().map(|cells| cells.value(row)).collect::<Result<Vec<_>, _>>()?;
+            match format {
+                Format::Table => table.push(row.iter().map(Value::to_string), out)?,
+                Format::Csv => writeln!(
+                    out,
+                    "{}",
+                    csv_line(row.iter().map(|value| (!value.is_null()).then(|| value.to_string())))
+                )?,
+                Format::Json => write!(out, "{}\n  {}", if rows == 0 { "" } else { "," }, json_object(&fields, &row))?,
+            }
+            rows += 1;
+        }
+    }
+    match format {
+        Format::Table => table.finish(out)?,
+        Format::Csv => {}
+        Format::Json => writeln!(out, "{}]", if rows == 0 { "" } else { "\n" })?,
+    }
+    Ok(rows)
+}

@@ -1,0 +1,64 @@
+//! `windrow serve`
+
+use std::io::IsTerminal;
+use std::path::PathBuf;
+
+use anyhow::Result;
+use tokio::runtime::Runtime;
+use tokio::signal::unix::{SignalKind, signal};
+use tracing::level_filters::LevelFilter;
+use tracing_subscriber::filter::Targets;
+use tracing_subscriber::prelude::*;
+
+use crate::server::config::{Config, Settings, check_environment};
+use crate::server::{self, Server};
+
+#[derive(clap::Args)]
+pub struct Options {
+    /// A TOML file of these settings [default: config.toml, if there is one]
+    #[arg(long, env = "WINDROW_CONFIG", value_name = "FILE")]
+    config: Option<PathBuf>,
+    #[command(flatten)]
+    settings: Settings,
+}
+
+pub fn run(runtime: &Runtime, options: Options) -> Result<()> {
+    let config = options.settings.with_file(options.config.as_deref())?;
+    start_logging(config.log_level);
+    check_environment()?;
+    // Before the port opens, so that a signal sent the moment it does is already a clean stop.
+    let stop = runtime.block_on(async { on_signal(&[SignalKind::terminate(), SignalKind::interrupt()]) })?;
+    with_server(runtime, &config, async |_| {
+        tracing::info!("stopping on {}", stop.await);
+        Ok(())
+    })
+}
+
+pub fn start_logging(level: LevelFilter) {
+    let targets = Targets::new().with_target("windrow", level).with_default(level.min(LevelFilter::WARN));
+    let lines = tracing_subscriber::fmt::layer().with_target(false).with_ansi(std::io::stderr().is_terminal());
+    tracing_subscriber::registry().with(lines.with_writer(std::io::stderr).with_filter(targets)).init();
+}
+
+/// Runs a node for as long as `work` takes.
+pub fn with_server(runtime: &Runtime, config: &Config, work: impl AsyncFnOnce(&Server) -> Result<()>) -> Result<()> {
+    let queries = server::runtime("query")?;
+    let result = runtime.block_on(async {
+        let server = Server::start(config, queries.handle().clone()).await?;
+        let result = work(&server).await;
+        server.stop().await;
+        result
+    });
+    queries.shutdown_background();
+    result
+}
+
+/// Listens from now on for the first of `kinds`, and gives its name.
+pub fn on_signal(kinds: &[SignalKind]) -> Result<impl Future<Output = &'static str> + use<>> {
+    let wait = |kind: &SignalKind| {
+        let (mut signals, name) = (signal(*kind)?, if *kind == SignalKind::interrupt() { "Ctrl-C" } else { "SIGTERM" });
+        Ok(Box::pin(async move { signals.recv().await.map_or(name, |()| name) }))
+    };
+    let waits = kinds.iter().map(wait).collect::<Result<Vec<_>>>()?;
+    Ok(async { futures::future::select_all(waits).await.0 })
+}

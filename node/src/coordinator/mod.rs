@@ -1,0 +1,53 @@
+//! The coordinator: turns a statement or a load into work on shards, and merges what returns.
+//!
+//! Each connection has a [`Coordinator`] actor of its own, whichever door it came through. All of
+//! them share one [`Node`].
+
+mod actor;
+mod bulk;
+mod commit;
+mod execute;
+mod load;
+mod result;
+mod snapshots;
+mod stream;
+mod upkeep;
+mod write;
+
+use std::collections::HashSet;
+use std::sync::Arc;
+
+pub use actor::Coordinator;
+pub use bulk::BulkRows;
+pub use execute::Source;
+use parking_lot::Mutex;
+pub use result::{Page, RowSet};
+use snapshots::Snapshots;
+pub use stream::{Feed, StreamFormat};
+use windrow_shard::{Env, TxnId};
+
+use crate::catalog::Catalog;
+use crate::sql::{Engine, ShapeCache};
+
+/// Writers of one key queue on one of this many locks, rather than race and retry.
+const KEY_QUEUES: usize = 4096;
+
+pub struct Node {
+    pub catalog: Arc<Catalog>,
+    env: Arc<Env>,
+    engine: Engine,
+    auto_create_tables: bool,
+    shapes: ShapeCache,
+    snapshots: Arc<Snapshots>,
+    /// Transactions of several shards that this node is taking through their commit.
+    committing: Mutex<HashSet<TxnId>>,
+    key_queues: Vec<tokio::sync::Mutex<()>>,
+}
+
+impl Node {
+    pub fn new(catalog: Arc<Catalog>, env: Arc<Env>, engine: Engine, auto_create_tables: bool) -> Arc<Self> {
+        let (shapes, snapshots, committing) = Default::default();
+        let key_queues = (0..KEY_QUEUES).map(|_| Default::default()).collect();
+        Arc::new(Self { catalog, env, engine, auto_create_tables, shapes, snapshots, committing, key_queues })
+    }
+}

@@ -1,0 +1,51 @@
+//! The snapshots that are open on this node, which shards must keep readable.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use windrow_codec::Result;
+use windrow_shard::Timestamp;
+
+use super::Node;
+
+/// How many open snapshots there are above each time.
+#[derive(Default)]
+pub struct Snapshots(Mutex<BTreeMap<Timestamp, usize>>);
+
+/// A time to read at, and the id of any transaction that begins with it.
+pub struct Snapshot {
+    pub time: Timestamp,
+    floor: Timestamp,
+    open: Arc<Snapshots>,
+}
+
+impl Node {
+    pub(super) async fn snapshot(&self) -> Result<Snapshot> {
+        // Registered before its time is known, so that no horizon can slip past in between.
+        let mut snapshot = {
+            let mut open = self.snapshots.0.lock();
+            let floor = self.catalog.recent_timestamp();
+            *open.entry(floor).or_default() += 1;
+            Snapshot { time: floor, floor, open: self.snapshots.clone() }
+        };
+        snapshot.time = self.catalog.timestamp().await?;
+        Ok(snapshot)
+    }
+
+    /// A time below every snapshot that is open or yet to come.
+    pub fn horizon(&self) -> Timestamp {
+        let open = self.snapshots.0.lock();
+        open.first_key_value().map_or_else(|| self.catalog.recent_timestamp(), |(floor, _)| *floor)
+    }
+}
+
+impl Drop for Snapshot {
+    fn drop(&mut self) {
+        let mut open = self.open.0.lock();
+        match open.get_mut(&self.floor) {
+            Some(count @ 2..) => *count -= 1,
+            _ => drop(open.remove(&self.floor)),
+        }
+    }
+}

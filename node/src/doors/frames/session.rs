@@ -1,0 +1,198 @@
+//! One connection's requests, and the statements and cursors that belong to it.
+
+use std::collections::HashMap;
+use std::io;
+use std::path::Path;
+use std::sync::Arc;
+
+use windrow_codec::frame::{Frame, LoadMode, Reply, Request};
+use windrow_codec::{Error, SqlState};
+use windrow_shard::Op;
+
+use super::cursor::Cursor;
+use super::{Output, results};
+use crate::coordinator::{BulkRows, Coordinator, Feed, Node, Source, StreamFormat};
+use crate::sql::{PARAMETER_COUNT_MISMATCH, Statement};
+
+const CURSORS_MAX: usize = 16;
+/// Prepared statements on one connection, and the bytes of their text.
+const STATEMENTS_MAX: usize = 10_000;
+const STATEMENT_BYTES_MAX: usize = 8 << 20;
+
+// Clients match these texts, so they carry no SQLSTATE.
+const UNKNOWN_TYPE: &str = "unknown message type";
+const UNKNOWN_STATEMENT: &str = "unknown prepared stmt_id";
+const UNKNOWN_CURSOR: &str = "unknown cursor_id";
+const TOO_MANY_CURSORS: &str = "cursor limit exceeded";
+
+pub enum Failure {
+    Refused(Error),
+    Fixed(&'static str),
+    Socket(io::Error),
+}
+
+impl From<Error> for Failure {
+    fn from(error: Error) -> Self {
+        Self::Refused(error)
+    }
+}
+
+pub struct Session {
+    coordinator: Coordinator,
+    spill_dir: Arc<Path>,
+    /// Each with the length of its text.
+    statements: HashMap<u32, (Arc<Statement>, usize)>,
+    statement_bytes: usize,
+    cursors: HashMap<u32, Cursor>,
+    has_stream: bool,
+}
+
+impl Session {
+    pub fn new(node: Arc<Node>, spill_dir: Arc<Path>) -> Self {
+        let (statements, cursors) = Default::default();
+        Self {
+            coordinator: Coordinator::start(node),
+            spill_dir,
+            statements,
+            statement_bytes: 0,
+            cursors,
+            has_stream: false,
+        }
+    }
+
+    pub fn is_alive(&self) -> bool {
+        self.coordinator.is_alive()
+    }
+
+    /// Whether a stream may be open.
+    pub fn has_stream(&self) -> bool {
+        self.has_stream
+    }
+
+    pub async fn fail_stream(&mut self, cause: Error) {
+        self.has_stream = false;
+        drop(self.coordinator.abort_stream(Some(cause)).await);
+    }
+
+    pub async fn answer(&mut self, frame: &Frame, output: &mut Output) -> io::Result<()> {
+        let answered = match Request::decode(frame) {
+            Ok(Some(request)) => self.run(request, output).await,
+            Ok(None) => Err(Failure::Fixed(UNKNOWN_TYPE)),
+            Err(malformed) => {
+                if Request::belongs_to_stream(frame.kind) {
+                    self.fail_stream(malformed.clone()).await;
+                }
+                Err(malformed.into())
+            }
+        };
+        let reply = match answered {
+            Ok(None) => return Ok(()),
+            Ok(Some(reply)) => reply,
+            Err(Failure::Refused(error)) => Reply::Error(error.to_string()),
+            Err(Failure::Fixed(text)) => Reply::Error(text.into()),
+            Err(Failure::Socket(error)) => return Err(error),
+        };
+        output.send(&reply).await
+    }
+
+    /// Returns the request's last reply, if it has one.
+    async fn run(&mut self, request: Request, output: &mut Output) -> Result<Option<Reply>, Failure> {
+        let coordinator = &self.coordinator;
+        Ok(Some(match request {
+            Request::Query { sql } => results::whole(coordinator.execute(Source::Text(sql), Vec::new()).await?).await?,
+            Request::Execute { id, parameters } => {
+                let (statement, _) = self.statements.get(&id).ok_or(Failure::Fixed(UNKNOWN_STATEMENT))?;
+                statement.arguments(&parameters).map_err(|_| Failure::Fixed(PARAMETER_COUNT_MISMATCH))?;
+                results::whole(coordinator.execute(Source::Prepared(statement.clone()), parameters).await?).await?
+            }
+            Request::QueryColumnar { flags: 0, group_rows, sql, parameters } => {
+                results::columnar(coordinator.execute(Source::Text(sql), parameters).await?, group_rows, output).await?
+            }
+            Request::QueryColumnar { flags, .. } => {
+                return Err(crate::error::unsupported(format_args!("QueryColumnar with flags {flags:#04x}")).into());
+            }
+            Request::Prepare { id, sql } => self.prepare(id, sql).await?,
+            Request::Deallocate { id } => {
+                return self.forget(id).map(|()| None).ok_or(Failure::Fixed(UNKNOWN_STATEMENT));
+            }
+            Request::DeclareCursor { id, sql } => {
+                self.cursors.remove(&id);
+                if self.cursors.len() == CURSORS_MAX {
+                    return Err(Failure::Fixed(TOO_MANY_CURSORS));
+                }
+                let result = coordinator.execute(Source::Query(sql), Vec::new()).await?;
+                let columns = results::names(&result);
+                let cursor = Cursor::fill(result, self.spill_dir.clone()).await?;
+                let total_rows = self.cursors.entry(id).or_insert(cursor).remaining();
+                Reply::Cursor { id, columns, total_rows }
+            }
+            Request::Fetch { id, rows } => {
+                let cursor = self.cursors.get_mut(&id).ok_or(Failure::Fixed(UNKNOWN_CURSOR))?;
+                let fetched =
+                    cursor.fetch(rows).map(|rows| Reply::Batch { id, has_more: cursor.remaining() > 0, rows });
+                fetched.inspect_err(|_| drop(self.cursors.remove(&id)))?
+            }
+            Request::CloseCursor { id } => {
+                return self.cursors.remove(&id).map(|_| None).ok_or(Failure::Fixed(UNKNOWN_CURSOR));
+            }
+            other => self.load(other).await?,
+        }))
+    }
+
+    async fn load(&mut self, request: Request) -> Result<Reply, Failure> {
+        let coordinator = &self.coordinator;
+        let (count, ack) = (|count| Reply::BulkOk { count }, |()| Reply::Ack);
+        match request {
+            Request::StreamStart { .. } | Request::LoadStart { .. } => self.has_stream = true,
+            Request::StreamCommit | Request::Abort => self.has_stream = false,
+            _ => {}
+        }
+        Ok(match request {
+            Request::BulkJson { table, rows } => {
+                coordinator.bulk_insert(table, BulkRows::Json(rows), Op::Insert).await.map(count)
+            }
+            Request::Bulk { table, columns, rows, replace } => {
+                let (rows, op) =
+                    (BulkRows::Tagged { columns: columns.into(), rows }, if replace { Op::Upsert } else { Op::Insert });
+                coordinator.bulk_insert(table, rows, op).await.map(count)
+            }
+            Request::StreamStart { table, columns } => {
+                coordinator.start_stream(table, StreamFormat::Tagged(columns.into()), Op::Upsert, None).await.map(ack)
+            }
+            Request::LoadStart { mode, id, table } => {
+                let op = match mode {
+                    LoadMode::Insert => Op::Insert,
+                    LoadMode::Upsert => Op::Upsert,
+                    LoadMode::Skip => Op::Skip,
+                };
+                coordinator
+                    .start_stream(table, StreamFormat::Columnar, op, Some(id).filter(|id| *id != [0; 16]))
+                    .await
+                    .map(ack)
+            }
+            Request::StreamRows(rows) => coordinator.feed_stream(Feed::Tagged(rows)).await.map(ack),
+            Request::Chunk(bytes) => coordinator.feed_stream(Feed::Columnar(bytes)).await.map(ack),
+            Request::StreamCommit => coordinator.commit_stream().await.map(count),
+            Request::Abort => coordinator.abort_stream(None).await.map(ack),
+            _ => return Err(Failure::Fixed(UNKNOWN_TYPE)),
+        }?)
+    }
+
+    fn forget(&mut self, id: u32) -> Option<()> {
+        self.statements.remove(&id).map(|(_, bytes)| self.statement_bytes -= bytes)
+    }
+
+    async fn prepare(&mut self, id: u32, sql: String) -> Result<Reply, Error> {
+        self.forget(id);
+        let bytes = sql.len();
+        if self.statements.len() == STATEMENTS_MAX || self.statement_bytes + bytes > STATEMENT_BYTES_MAX {
+            let limits = format!("a connection holds at most {STATEMENTS_MAX} prepared statements, or 8 MiB of them");
+            return Err(SqlState::LIMIT_EXCEEDED.error(limits));
+        }
+        let statement = self.coordinator.prepare(sql).await?;
+        let parameters = statement.parameters as u16;
+        self.statements.insert(id, (statement, bytes));
+        self.statement_bytes += bytes;
+        Ok(Reply::Prepared { id, parameters })
+    }
+}

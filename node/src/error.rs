@@ -1,0 +1,41 @@
+//! Storage errors as a client hears them.
+
+use std::io::{self, ErrorKind};
+
+use windrow_codec::{Error, SqlState};
+use windrow_shard::ShardError;
+
+fn io_state(error: &io::Error) -> SqlState {
+    match error.kind() {
+        ErrorKind::StorageFull | ErrorKind::QuotaExceeded => SqlState::DISK_FULL,
+        _ => SqlState::IO_ERROR,
+    }
+}
+
+pub fn from_io(action: &str, error: &io::Error) -> Error {
+    io_state(error).error(format_args!("cannot {action}: {error}"))
+}
+
+pub fn from_shard(error: ShardError) -> Error {
+    let state = match &error {
+        ShardError::Row(error) => error.state(),
+        ShardError::Duplicate { .. } => SqlState::UNIQUE_VIOLATION,
+        ShardError::Conflict => SqlState::CONFLICT,
+        ShardError::SnapshotTooOld => SqlState::SNAPSHOT_TOO_OLD,
+        ShardError::OutcomeUnknown => SqlState::OUTCOME_UNKNOWN,
+        ShardError::Overloaded => SqlState::OUT_OF_RESOURCES,
+        ShardError::Unavailable(_) => SqlState::UNAVAILABLE,
+        ShardError::Io { cause, .. } | ShardError::SyncFailed { cause, .. } => io_state(cause),
+        ShardError::Corrupt { .. } | ShardError::VersionTooNew { .. } => SqlState::CORRUPT,
+    };
+    state.error(error)
+}
+
+pub fn unsupported(what: impl std::fmt::Display) -> Error {
+    SqlState::NOT_SUPPORTED.error(format_args!("{what} is not supported"))
+}
+
+/// A task of ours panicked.
+pub fn internal() -> Error {
+    SqlState::INTERNAL.error("the request failed inside the node; its log has the details")
+}

@@ -1,0 +1,90 @@
+//! The data directory: its layout, its lock, and what a crash leaves in it.
+
+use std::collections::HashSet;
+use std::fs::{self, File, TryLockError};
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, bail};
+use windrow_shard::Shard;
+use windrow_shard::consensus::{Change, LogWriter};
+
+use crate::catalog::GROUP_ID;
+
+/// Locked for as long as this lives.
+pub struct DataDir {
+    root: PathBuf,
+    _lock: File,
+}
+
+impl DataDir {
+    pub fn open(root: &Path) -> Result<Self> {
+        let advice = || format!("cannot use the data directory {root:?}; choose another with --data-dir");
+        fs::create_dir_all(root).with_context(advice)?;
+        let lock = File::options().create(true).append(true).open(root.join("lock")).with_context(advice)?;
+        match lock.try_lock() {
+            Ok(()) => {}
+            Err(TryLockError::WouldBlock) => {
+                bail!(
+                    "the data directory {root:?} is locked by another running node; stop that node, or choose another with --data-dir"
+                )
+            }
+            Err(TryLockError::Error(error)) => return Err(error).with_context(advice),
+        }
+        let dir = Self { root: root.into(), _lock: lock };
+        // The catalog is made first. Without it, a start would take all of these for leftovers and delete them.
+        let has_catalog = fs::metadata(dir.catalog()).is_ok_and(|catalog| catalog.len() > 0);
+        if let Some(found) = [dir.log(), dir.shards(), dir.staging()].iter().find(|path| !has_catalog && path.exists())
+        {
+            bail!(
+                "{found:?} exists but {:?} is missing or empty; restore it, or choose an empty directory with --data-dir",
+                dir.catalog()
+            );
+        }
+        Ok(dir)
+    }
+
+    pub fn catalog(&self) -> PathBuf {
+        self.root.join("meta.db")
+    }
+
+    pub fn log(&self) -> PathBuf {
+        self.root.join("log")
+    }
+
+    pub fn shards(&self) -> PathBuf {
+        self.root.join("shards")
+    }
+
+    /// For loads, spilled queries and cursors. Nothing in it outlives the process.
+    pub fn staging(&self) -> PathBuf {
+        self.root.join("staging")
+    }
+
+    pub fn create_layout(&self) -> Result<()> {
+        let steps = || {
+            if self.staging().exists() {
+                fs::remove_dir_all(self.staging())?;
+            }
+            [self.log(), self.shards(), self.staging()].iter().try_for_each(fs::create_dir_all)?;
+            File::open(&self.root)?.sync_all()?;
+            // Its own name, in case it is new. A parent that we may not read cannot have been made by us.
+            File::open(self.root.join("..")).map_or(Ok(()), |parent| parent.sync_all())
+        };
+        steps().with_context(|| format!("cannot set up {:?}", self.root))
+    }
+
+    /// Finishes any DROP TABLE that a crash interrupted.
+    pub async fn remove_dropped(&self, shards: &[Shard], log: &LogWriter) -> Result<()> {
+        let live: HashSet<_> = shards.iter().map(Shard::id).chain([GROUP_ID]).collect();
+        for group in log.log().groups().into_iter().filter(|group| !live.contains(group)) {
+            log.write(group, Change::Remove).await;
+        }
+        for entry in fs::read_dir(self.shards())? {
+            let path = entry?.path();
+            if path.file_name().and_then(|name| name.to_str()?.parse().ok()).is_some_and(|id| !live.contains(&id)) {
+                fs::remove_dir_all(&path).with_context(|| format!("cannot remove {path:?}"))?;
+            }
+        }
+        Ok(())
+    }
+}

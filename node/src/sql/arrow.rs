@@ -1,0 +1,182 @@
+//! Between Arrow and our own types and values.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use datafusion::arrow::array::{Array, ArrayRef, AsArray, StringViewArray};
+use datafusion::arrow::buffer::ScalarBuffer;
+use datafusion::arrow::compute::{CastOptions, cast_with_options};
+use datafusion::arrow::datatypes::{
+    DataType, Date32Type, Decimal128Type, Field, Float32Type, Float64Type, Int16Type, Int32Type, Int64Type,
+    IntervalMonthDayNano, IntervalMonthDayNanoType, IntervalUnit, TimestampMicrosecondType,
+};
+use datafusion::arrow::error::ArrowError;
+use datafusion::arrow::util::display::{ArrayFormatter, FormatOptions};
+use datafusion::common::ScalarValue;
+use windrow_codec::limits::NUMERIC_DIGITS_MAX;
+use windrow_codec::scbf::{Cells, CellsBuilder, Kind};
+use windrow_codec::{Result, Type, Value};
+pub use windrow_shard::scan::arrow_type;
+
+/// The metadata that tells CHAR(n) and JSONB from other text.
+const TYPE_KEY: &str = "windrow.type";
+
+pub fn field(name: &str, ty: Type, nullable: bool) -> Field {
+    let field = Field::new(name, arrow_type(ty), nullable);
+    match ty {
+        Type::Char(_) | Type::Jsonb => field.with_metadata([(TYPE_KEY.to_owned(), ty.to_string())].into()),
+        _ => field,
+    }
+}
+
+/// Our type for a field's values; `None` for one such as an interval, which leaves as text.
+pub fn type_of(field: &Field) -> Option<Type> {
+    let numeric = |precision: u8, scale: i8| {
+        let precision = (precision + scale.min(0).unsigned_abs()).max(scale.max(1) as u8).min(NUMERIC_DIGITS_MAX);
+        Type::Numeric { precision, scale: (scale.max(0) as u8).min(precision) }
+    };
+    Some(match field.data_type() {
+        DataType::Boolean => Type::Boolean,
+        DataType::Int8 | DataType::UInt8 | DataType::Int16 => Type::SmallInt,
+        DataType::UInt16 | DataType::Int32 => Type::Int,
+        DataType::UInt32 | DataType::Int64 | DataType::UInt64 => Type::BigInt,
+        DataType::Float16 | DataType::Float32 => Type::Real,
+        DataType::Float64 => Type::Double,
+        DataType::Decimal32(p, s)
+        | DataType::Decimal64(p, s)
+        | DataType::Decimal128(p, s)
+        | DataType::Decimal256(p, s) => numeric(*p, *s),
+        DataType::Utf8 | DataType::LargeUtf8 | DataType::Utf8View => {
+            field.metadata().get(TYPE_KEY).and_then(|name| name.parse().ok()).unwrap_or(Type::Text)
+        }
+        DataType::FixedSizeBinary(16) => Type::Uuid,
+        DataType::Binary | DataType::LargeBinary | DataType::BinaryView => Type::Bytea,
+        DataType::Date32 | DataType::Date64 => Type::Date,
+        DataType::Timestamp(_, None) => Type::Timestamp,
+        DataType::Timestamp(_, Some(_)) => Type::TimestampTz,
+        _ => return None,
+    })
+}
+
+/// `array` in the Arrow type that goes with `ty`, which is [`type_of`] its field, or else text.
+pub fn conform(array: &ArrayRef, ty: Type) -> Result<ArrayRef, ArrowError> {
+    let strict = CastOptions { safe: false, ..CastOptions::default() };
+    let texts: StringViewArray = match array.data_type() {
+        same if *same == arrow_type(ty) => return Ok(array.clone()),
+        DataType::Interval(_) | DataType::Duration(_) => {
+            let intervals = cast_with_options(array, &DataType::Interval(IntervalUnit::MonthDayNano), &strict)?;
+            intervals.as_primitive::<IntervalMonthDayNanoType>().iter().map(|v| v.map(interval_text)).collect()
+        }
+        nested if nested.is_nested() => {
+            let formatter = ArrayFormatter::try_new(array, &FormatOptions::new().with_null("NULL"))?;
+            (0..array.len()).map(|row| array.is_valid(row).then(|| formatter.value(row).to_string())).collect()
+        }
+        _ => return cast_with_options(array, &arrow_type(ty), &strict),
+    };
+    Ok(Arc::new(texts))
+}
+
+/// As PostgreSQL prints an interval.
+fn interval_text(interval: IntervalMonthDayNano) -> String {
+    let units = [(interval.months / 12, "year"), (interval.months % 12, "mon"), (interval.days, "day")];
+    let named = |(count, unit): (i32, &str)| {
+        (count != 0).then(|| format!("{count} {unit}{}", if count == 1 { "" } else { "s" }))
+    };
+    let mut parts: Vec<_> = units.into_iter().filter_map(named).collect();
+    let micros = interval.nanoseconds.unsigned_abs() / 1000;
+    if micros != 0 || parts.is_empty() {
+        let (sign, seconds) = (if interval.nanoseconds < 0 { "-" } else { "" }, micros / 1_000_000);
+        let fraction = format!(".{:06}", micros % 1_000_000);
+        let fraction = fraction.trim_end_matches('0').trim_end_matches('.');
+        parts.push(format!("{sign}{:02}:{:02}:{:02}{fraction}", seconds / 3600, seconds / 60 % 60, seconds % 60));
+    }
+    parts.join(" ")
+}
+
+/// One value of an array that [`conform`]s to `ty`.
+#[inline]
+pub fn value(array: &ArrayRef, row: usize, ty: Type) -> Value<'_> {
+    if array.is_null(row) {
+        return Value::Null;
+    }
+    match ty {
+        Type::Boolean => Value::Boolean(array.as_boolean().value(row)),
+        Type::SmallInt => Value::Int(array.as_primitive::<Int16Type>().value(row).into()),
+        Type::Int => Value::Int(array.as_primitive::<Int32Type>().value(row).into()),
+        Type::BigInt => Value::Int(array.as_primitive::<Int64Type>().value(row)),
+        Type::Real => Value::Real(array.as_primitive::<Float32Type>().value(row)),
+        Type::Double => Value::Double(array.as_primitive::<Float64Type>().value(row)),
+        Type::Numeric { scale, .. } => Value::Numeric(array.as_primitive::<Decimal128Type>().value(row), scale),
+        Type::Bytea => Value::Bytes(array.as_binary_view().value(row).into()),
+        Type::Date => Value::Date(array.as_primitive::<Date32Type>().value(row)),
+        Type::Timestamp => Value::Timestamp(array.as_primitive::<TimestampMicrosecondType>().value(row)),
+        Type::TimestampTz => Value::TimestampTz(array.as_primitive::<TimestampMicrosecondType>().value(row)),
+        Type::Uuid => {
+            Value::Uuid(array.as_fixed_size_binary().value(row).try_into().expect("the array is 16 bytes wide"))
+        }
+        Type::Jsonb => Value::Json(array.as_string_view().value(row).into()),
+        _ => Value::Text(array.as_string_view().value(row).into()),
+    }
+}
+
+/// A value as it leaves the node: CHAR(n) gets its trailing spaces back.
+#[inline]
+pub fn padded(value: Value<'_>, ty: Type) -> Value<'_> {
+    match (value, ty) {
+        (Value::Text(text), Type::Char(length)) => {
+            let spaces = (length as usize).saturating_sub(text.chars().count());
+            Value::Text(if spaces == 0 { text } else { (text.into_owned() + &" ".repeat(spaces)).into() })
+        }
+        (value, _) => value,
+    }
+}
+
+/// A constant's value; `None` for a type that is not one of ours.
+pub fn constant(scalar: &ScalarValue) -> Option<Value<'static>> {
+    let ty = type_of(&Field::new("", scalar.data_type(), true))?;
+    let array = scalar.to_array().ok()?;
+    let conformed = conform(&array, ty).ok()?;
+    // Nanoseconds, for one, do not survive the trip.
+    let is_exact =
+        cast_with_options(&conformed, array.data_type(), &CastOptions::default()).is_ok_and(|back| *back == *array);
+    is_exact.then(|| value(&conformed, 0, ty).into_owned())
+}
+
+/// A value of type `ty` as an Arrow scalar.
+pub fn scalar(value: Value<'_>, ty: Type) -> datafusion::common::Result<ScalarValue> {
+    Ok(match (value, arrow_type(ty)) {
+        (Value::Boolean(v), _) => v.into(),
+        (Value::Int(v), DataType::Int16) => (v as i16).into(),
+        (Value::Int(v), DataType::Int32) => (v as i32).into(),
+        (Value::Int(v), _) => v.into(),
+        (Value::Real(v), _) => v.into(),
+        (Value::Double(v), _) => v.into(),
+        (Value::Numeric(v, scale), DataType::Decimal128(precision, _)) => {
+            ScalarValue::Decimal128(Some(v), precision, scale as i8)
+        }
+        (Value::Text(v) | Value::Json(v), _) => ScalarValue::Utf8View(Some(v.into())),
+        (Value::Bytes(v), _) => ScalarValue::BinaryView(Some(v.into())),
+        (Value::Date(v), _) => ScalarValue::Date32(Some(v)),
+        (Value::Timestamp(v) | Value::TimestampTz(v), DataType::Timestamp(_, zone)) => {
+            ScalarValue::TimestampMicrosecond(Some(v), zone)
+        }
+        (Value::Uuid(v), _) => ScalarValue::FixedSizeBinary(16, Some(v.into())),
+        (_, data_type) => ScalarValue::try_from(data_type)?,
+    })
+}
+
+/// An array that [`conform`]s to `ty` as SCBF cells. Where the layouts agree nothing is copied.
+pub fn cells(array: &ArrayRef, ty: Type) -> Result<Cells> {
+    let (kind, rows) = (Kind::from(ty), array.len());
+    if let (Some(width), 0) = (kind.width(), array.null_count())
+        && !matches!(ty, Type::Boolean | Type::Date | Type::Uuid)
+    {
+        let data = array.to_data();
+        let values =
+            Bytes::from_owner(ScalarBuffer::<u8>::new(data.buffers()[0].clone(), data.offset() * width, rows * width));
+        return Cells::new(kind, rows, vec![0; rows.div_ceil(8)].into(), Bytes::new(), values);
+    }
+    let mut builder = CellsBuilder::new(kind, rows);
+    (0..rows).try_for_each(|row| builder.push(&padded(value(array, row, ty), ty)))?;
+    Ok(builder.finish())
+}

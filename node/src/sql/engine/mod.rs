@@ -1,0 +1,203 @@
+//! Queries, planned and run by DataFusion.
+//!
+//! They run on threads of their own, so that a long scan does not hold up reads by key. Only
+//! queries ever reach DataFusion, and it is told of no table but ours, so SQL cannot touch files.
+
+mod cast;
+mod context;
+mod errors;
+mod operators;
+mod provider;
+mod rewrite;
+mod scan;
+
+use std::path::Path;
+use std::sync::Arc;
+
+pub use cast::{UNSIGNED, cast_call};
+use context::Context;
+pub use context::TARGET_TABLE;
+use datafusion::arrow::array::{RecordBatch, RecordBatchOptions};
+use datafusion::arrow::datatypes::Schema;
+use datafusion::execution::context::SQLOptions;
+use datafusion::execution::disk_manager::{DiskManagerBuilder, DiskManagerMode};
+use datafusion::execution::memory_pool::FairSpillPool;
+use datafusion::execution::runtime_env::RuntimeEnvBuilder;
+use datafusion::execution::{SendableRecordBatchStream, SessionState, SessionStateBuilder};
+use datafusion::logical_expr::LogicalPlan;
+use datafusion::optimizer::Analyzer;
+use datafusion::physical_plan::execute_stream;
+use datafusion::prelude::SessionConfig;
+use datafusion::sql::planner::SqlToRel;
+use datafusion::sql::sqlparser::ast;
+use errors::explain;
+use futures::StreamExt;
+use tokio::runtime::Handle;
+use tokio::sync::mpsc;
+use windrow_codec::limits::COLUMNS_MAX;
+use windrow_codec::{Result, SqlState, Type, Value};
+use windrow_shard::Timestamp;
+
+use super::{ResultColumn, arrow, names, parse};
+use crate::catalog::{Table, Tables};
+use crate::error;
+
+/// Batches that a query may make ahead of its reader.
+const BATCHES_AHEAD_MAX: usize = 2;
+/// Expressions that one query evaluates for [`Engine::evaluate`].
+const EXPRESSIONS_PER_QUERY: usize = 256;
+
+/// What a query sees.
+#[derive(Clone)]
+pub struct Scope {
+    pub tables: Arc<Tables>,
+    /// It need stay open only until [`Engine::run`] returns.
+    pub snapshot: Timestamp,
+    /// The table that [`TARGET_TABLE`] names.
+    pub target: Option<Arc<Table>>,
+}
+
+pub struct Engine {
+    state: Arc<SessionState>,
+    runtime: Handle,
+}
+
+/// A running query. Dropping it stops the query.
+pub struct Batches {
+    pub columns: Arc<[ResultColumn]>,
+    /// `Ok(None)` ends the result. Without it the task has died, and the result is not whole.
+    batches: mpsc::Receiver<Result<Option<RecordBatch>>>,
+    _task: AbortOnDrop<()>,
+}
+
+struct AbortOnDrop<T>(tokio::task::JoinHandle<T>);
+
+impl<T> Drop for AbortOnDrop<T> {
+    fn drop(&mut self) {
+        self.0.abort();
+    }
+}
+
+impl Batches {
+    /// Each array [conforms](arrow::conform) to its column's type. Do not call again after `None`.
+    pub async fn next(&mut self) -> Result<Option<RecordBatch>> {
+        self.batches.recv().await.unwrap_or_else(|| Err(error::internal()))
+    }
+}
+
+impl Engine {
+    /// Sorts and aggregates share `memory` bytes, and spill to `spill_dir` past that.
+    pub fn new(runtime: Handle, memory: usize, spill_dir: &Path) -> anyhow::Result<Self> {
+        let mut config = SessionConfig::new().with_create_default_catalog_and_schema(false);
+        let options = config.options_mut();
+        options.sql_parser.parse_float_as_decimal = true;
+        options.execution.time_zone = Some("+00:00".into());
+        // Our fields carry metadata, which the logical and physical plans pass on by different rules.
+        options.execution.skip_physical_aggregate_schema_check = true;
+        options.execution.sort_spill_reservation_bytes =
+            options.execution.sort_spill_reservation_bytes.min(memory / 32);
+        let spill = DiskManagerBuilder::default().with_mode(DiskManagerMode::Directories(vec![spill_dir.into()]));
+        let environment = RuntimeEnvBuilder::new()
+            .with_memory_pool(Arc::new(FairSpillPool::new(memory)))
+            .with_disk_manager_builder(spill);
+        let mut rules = Analyzer::new().rules;
+        rules.insert(0, Arc::new(operators::ListComparisons));
+        let mut builder = SessionStateBuilder::new()
+            .with_config(config)
+            .with_runtime_env(environment.build_arc()?)
+            .with_default_features()
+            .with_analyzer_rules(rules);
+        builder.expr_planners().get_or_insert_default().insert(0, Arc::new(operators::Operators));
+        builder.scalar_functions().get_or_insert_default().extend(cast::functions());
+        Ok(Self { state: builder.build().into(), runtime })
+    }
+
+    async fn on_own_threads<T: Send + 'static>(
+        &self,
+        work: impl Future<Output = Result<T>> + Send + 'static,
+    ) -> Result<T> {
+        let mut task = AbortOnDrop(self.runtime.spawn(work));
+        (&mut task.0).await.map_err(|_| error::internal())?
+    }
+
+    /// Resolves a query's names and types, and no more.
+    pub async fn check(&self, query: ast::Statement, scope: Scope) -> Result<()> {
+        let state = self.state.clone();
+        self.on_own_threads(async move { plan(&state, query, &scope).map(drop) }).await
+    }
+
+    /// Starts a query, or an EXPLAIN of one.
+    pub async fn run(&self, query: ast::Statement, scope: Scope) -> Result<Batches> {
+        let shared = self.state.clone();
+        self.on_own_threads(async move {
+            let mut state = SessionState::clone(&shared);
+            state.mark_start_execution();
+            let logical = plan(&state, query, &scope)?;
+            let columns = result_columns(&logical)?;
+            let physical = state.create_physical_plan(&logical).await.map_err(explain)?;
+            let stream = execute_stream(physical, state.task_ctx()).map_err(explain)?;
+            let (sender, batches) = mpsc::channel(BATCHES_AHEAD_MAX);
+            let task = AbortOnDrop(tokio::spawn(forward(stream, columns.clone(), sender)));
+            Ok(Batches { columns, batches, _task: task })
+        })
+        .await
+    }
+
+    /// The value of each of `expressions`, which read no column.
+    pub async fn evaluate(&self, expressions: Vec<ast::Expr>, scope: &Scope) -> Result<Vec<Value<'static>>> {
+        let mut values = Vec::new();
+        for some in expressions.chunks(EXPRESSIONS_PER_QUERY) {
+            let mut result = self.run(parse::select(some.to_vec(), |_| ()), scope.clone()).await?;
+            let batch = result.next().await?.filter(|batch| batch.num_rows() == 1);
+            let batch = batch.ok_or_else(|| error::unsupported("an expression that gives several rows or none"))?;
+            let arrays = batch.columns().iter().zip(&*result.columns);
+            values.extend(arrays.map(|(array, column)| arrow::value(array, 0, column.ty).into_owned()));
+        }
+        Ok(values)
+    }
+}
+
+fn plan(state: &SessionState, mut query: ast::Statement, scope: &Scope) -> Result<LogicalPlan> {
+    rewrite::rewrite(&mut query)?;
+    let plan = SqlToRel::new(&Context { state, scope }).sql_statement_to_plan(query).map_err(explain)?;
+    // SELECT … INTO, and a write inside WITH, are queries to the parser.
+    let read_only = SQLOptions::new().with_allow_ddl(false).with_allow_dml(false).with_allow_statements(false);
+    read_only.verify_plan(&plan).map_err(|_| error::unsupported("a query that writes"))?;
+    Ok(plan)
+}
+
+fn result_columns(plan: &LogicalPlan) -> Result<Arc<[ResultColumn]>> {
+    let fields = plan.schema().fields();
+    if fields.len() > COLUMNS_MAX {
+        return Err(SqlState::LIMIT_EXCEEDED.error(format_args!("a result has at most {COLUMNS_MAX} columns")));
+    }
+    let column = |field| ResultColumn {
+        ty: arrow::type_of(field).unwrap_or(Type::Text),
+        name: names::shown(field.name()).into(),
+    };
+    Ok(fields.iter().map(|field| column(field)).collect())
+}
+
+async fn forward(
+    mut stream: SendableRecordBatchStream,
+    columns: Arc<[ResultColumn]>,
+    sender: mpsc::Sender<Result<Option<RecordBatch>>>,
+) {
+    let fields: Vec<_> = columns.iter().map(|column| arrow::field(&column.name, column.ty, true)).collect();
+    let schema = Arc::new(Schema::new(fields));
+    let conform = |batch: RecordBatch| {
+        let arrays = batch.columns().iter().zip(&*columns).map(|(array, column)| arrow::conform(array, column.ty));
+        let options = RecordBatchOptions::new().with_row_count(Some(batch.num_rows()));
+        Ok(RecordBatch::try_new_with_options(schema.clone(), arrays.collect::<Result<_, _>>()?, &options)?)
+    };
+    loop {
+        let next = stream.next().await.map(|batch| batch.and_then(conform)).transpose().map_err(explain);
+        let more = matches!(next, Ok(Some(_)));
+        if matches!(&next, Ok(Some(batch)) if batch.num_rows() == 0) {
+            continue;
+        }
+        if sender.send(next).await.is_err() || !more {
+            return;
+        }
+    }
+}

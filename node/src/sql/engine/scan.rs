@@ -1,0 +1,127 @@
+//! The plan node that reads a table's morsels.
+
+use std::fmt;
+use std::sync::Arc;
+
+use datafusion::arrow::array::{RecordBatch, RecordBatchOptions};
+use datafusion::arrow::datatypes::SchemaRef;
+use datafusion::common::stats::Precision;
+use datafusion::common::tree_node::TreeNodeRecursion;
+use datafusion::common::{Result, Statistics};
+use datafusion::execution::{SendableRecordBatchStream, TaskContext};
+use datafusion::physical_expr::{EquivalenceProperties, PhysicalExpr};
+use datafusion::physical_plan::coop::cooperative;
+use datafusion::physical_plan::execution_plan::{Boundedness, EmissionType, SchedulingType};
+use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
+use datafusion::physical_plan::{
+    DisplayAs, DisplayFormatType, ExecutionPlan, Partitioning, PlanProperties, StatisticsArgs,
+};
+use windrow_shard::scan::{Column, Morsel};
+
+use super::errors::external;
+use crate::catalog::Table;
+use crate::sql::parse::listed;
+
+/// Rows that are worth a thread of their own.
+const PARTITION_ROWS_MIN: usize = 8192;
+
+/// Morsels of all shards are dealt round the partitions, so that every core has work whatever the number of shards.
+pub struct ScanExec {
+    table: Arc<Table>,
+    /// How the morsels were found, for EXPLAIN.
+    access: String,
+    morsels: Arc<[Morsel]>,
+    columns: Arc<[Column]>,
+    properties: Arc<PlanProperties>,
+}
+
+impl ScanExec {
+    pub fn new(
+        table: Arc<Table>,
+        access: String,
+        morsels: Vec<Morsel>,
+        columns: Arc<[Column]>,
+        schema: SchemaRef,
+        partitions_max: usize,
+    ) -> Self {
+        let rows: usize = morsels.iter().map(Morsel::rows).sum();
+        let partitioning = Partitioning::UnknownPartitioning((rows / PARTITION_ROWS_MIN).min(partitions_max).max(1));
+        let properties = PlanProperties::new(
+            EquivalenceProperties::new(schema),
+            partitioning,
+            EmissionType::Incremental,
+            Boundedness::Bounded,
+        );
+        let properties = properties.with_scheduling_type(SchedulingType::Cooperative).into();
+        Self { table, access, morsels: morsels.into(), columns, properties }
+    }
+
+    /// The morsels of one partition, or of all.
+    fn share(&self, partition: Option<usize>) -> impl Iterator<Item = usize> + use<> {
+        let step = partition.map_or(1, |_| self.properties.partitioning.partition_count());
+        (partition.unwrap_or(0)..self.morsels.len()).step_by(step)
+    }
+
+    fn rows(&self, partition: Option<usize>) -> usize {
+        self.share(partition).map(|morsel| self.morsels[morsel].rows()).sum()
+    }
+}
+
+impl fmt::Debug for ScanExec {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.fmt_as(DisplayFormatType::Default, f)
+    }
+}
+
+impl DisplayAs for ScanExec {
+    fn fmt_as(&self, _: DisplayFormatType, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let table = &self.table.definition;
+        let columns = listed(self.columns.iter().map(|column| table.columns[column.slot].name.escape_debug()));
+        write!(f, "ScanExec: table={}, {}, rows={}, columns=[{columns}]", table.name, self.access, self.rows(None))
+    }
+}
+
+impl ExecutionPlan for ScanExec {
+    fn name(&self) -> &str {
+        "ScanExec"
+    }
+
+    fn properties(&self) -> &Arc<PlanProperties> {
+        &self.properties
+    }
+
+    fn children(&self) -> Vec<&Arc<dyn ExecutionPlan>> {
+        Vec::new()
+    }
+
+    fn apply_expressions(
+        &self,
+        _: &mut dyn FnMut(&Arc<dyn PhysicalExpr>) -> Result<TreeNodeRecursion>,
+    ) -> Result<TreeNodeRecursion> {
+        Ok(TreeNodeRecursion::Continue)
+    }
+
+    fn with_new_children(self: Arc<Self>, _: Vec<Arc<dyn ExecutionPlan>>) -> Result<Arc<dyn ExecutionPlan>> {
+        Ok(self)
+    }
+
+    /// The count is exact, so `count(*)` reads no row, and a join builds on its smaller side.
+    fn statistics_from_inputs(&self, _: &[Arc<Statistics>], arguments: &StatisticsArgs) -> Result<Arc<Statistics>> {
+        let (rows, schema) = (self.rows(arguments.partition()), self.schema());
+        let width: usize = schema.fields().iter().map(|field| field.data_type().primitive_width().unwrap_or(32)).sum();
+        let statistics = Statistics::new_unknown(&schema).with_num_rows(Precision::Exact(rows));
+        Ok(statistics.with_total_byte_size(Precision::Inexact(rows * width)).into())
+    }
+
+    fn execute(&self, partition: usize, _: Arc<TaskContext>) -> Result<SendableRecordBatchStream> {
+        let (table, morsels, columns, schema) =
+            (self.table.clone(), self.morsels.clone(), self.columns.clone(), self.schema());
+        let batches = self.share(Some(partition)).map(move |number| {
+            let morsel = &morsels[number];
+            let arrays = morsel.read(&columns).map_err(|error| external(table.explain(error)))?;
+            let options = RecordBatchOptions::new().with_row_count(Some(morsel.rows()));
+            Ok(RecordBatch::try_new_with_options(schema.clone(), arrays, &options)?)
+        });
+        Ok(Box::pin(cooperative(RecordBatchStreamAdapter::new(self.schema(), futures::stream::iter(batches)))))
+    }
+}

@@ -1,0 +1,165 @@
+//! Placeholders. Values go into the syntax tree, never into text, so they stay values.
+
+use std::collections::HashSet;
+use std::ops::ControlFlow::{self, Break, Continue};
+
+use datafusion::sql::sqlparser::ast::{self, Expr, VisitMut, VisitorMut};
+use datafusion::sql::sqlparser::tokenizer::Location;
+use windrow_codec::text::quoted;
+use windrow_codec::{Result, SqlState, Type, Value};
+
+use super::engine::{UNSIGNED, cast_call};
+use super::operand::literal;
+use super::parse::call;
+
+/// Which parameter a placeholder such as `$2` stands for, counting from 0.
+pub fn index(placeholder: &str) -> Option<usize> {
+    usize::from(placeholder.strip_prefix('$')?.parse::<u16>().ok()?).checked_sub(1)
+}
+
+struct EachValue<F>(F);
+
+impl<B, F: FnMut(&mut ast::ValueWithSpan) -> ControlFlow<B>> VisitorMut for EachValue<F> {
+    type Break = B;
+
+    fn pre_visit_value(&mut self, value: &mut ast::ValueWithSpan) -> ControlFlow<B> {
+        (self.0)(value)
+    }
+}
+
+/// The number of the highest placeholder.
+pub fn count(statement: &mut ast::Statement) -> Result<usize> {
+    let mut count = 0;
+    let visited = statement.visit(&mut EachValue(|value: &mut ast::ValueWithSpan| {
+        if let ast::Value::Placeholder(name) = &value.value {
+            let Some(index) = index(name) else { return Break(quoted(name)) };
+            count = count.max(index + 1);
+        }
+        Continue(())
+    }));
+    match visited {
+        Break(name) => {
+            Err(SqlState::UNDEFINED_PARAMETER.error(format!("{name} is no placeholder; they are $1 to $65535")))
+        }
+        Continue(()) => Ok(count),
+    }
+}
+
+fn expression(value: &Value<'_>) -> Expr {
+    let text = || Expr::value(ast::Value::SingleQuotedString(value.to_string()));
+    let number = || Expr::value(ast::Value::Number(value.to_string(), false));
+    match value {
+        Value::Null => Expr::value(ast::Value::Null),
+        Value::Boolean(v) => Expr::value(ast::Value::Boolean(*v)),
+        Value::Int(_) | Value::Numeric(..) => number(),
+        Value::Unsigned(_) => call(UNSIGNED, vec![number()]),
+        Value::Double(_) => cast_call(text(), Type::Double),
+        _ => text(),
+    }
+}
+
+/// Puts `values` in the place of `node`'s placeholders.
+pub fn bind<T: VisitMut>(mut node: T, values: &[Value<'_>]) -> T {
+    let value_of = |value: &ast::ValueWithSpan| match &value.value {
+        ast::Value::Placeholder(name) => values.get(index(name)?).map(expression),
+        _ => None,
+    };
+    let _ = ast::visit_expressions_mut(&mut node, |expr| {
+        let bound = match expr {
+            Expr::Value(value) => value_of(value),
+            Expr::TypedString(typed) => value_of(&typed.value).map(|value| Expr::Cast {
+                kind: ast::CastKind::Cast,
+                expr: value.into(),
+                data_type: typed.data_type.clone(),
+                array: false,
+                format: None,
+            }),
+            _ => None,
+        };
+        if let Some(bound) = bound {
+            *expr = bound;
+        }
+        ControlFlow::<()>::Continue(())
+    });
+    node
+}
+
+/// Finds the literals that can be parameters: not those in LIMIT and OFFSET, nor column numbers.
+#[derive(Default)]
+struct Literals {
+    found: Vec<(Location, Value<'static>)>,
+    fixed: HashSet<Location>,
+}
+
+impl Literals {
+    fn fix_all(&mut self, node: &mut impl VisitMut) {
+        let _ = node.visit(&mut EachValue(|value: &mut ast::ValueWithSpan| {
+            self.fixed.insert(value.span.start);
+            ControlFlow::<()>::Continue(())
+        }));
+    }
+
+    fn fix_if_column_number(&mut self, expr: &mut Expr) {
+        if matches!(expr, Expr::Value(_)) {
+            self.fix_all(expr);
+        }
+    }
+}
+
+impl VisitorMut for Literals {
+    type Break = ();
+
+    fn pre_visit_query(&mut self, query: &mut ast::Query) -> ControlFlow<()> {
+        self.fix_all(&mut query.limit_clause);
+        self.fix_all(&mut query.fetch);
+        if let Some(ast::OrderBy { kind: ast::OrderByKind::Expressions(keys), .. }) = &mut query.order_by {
+            keys.iter_mut().for_each(|key| self.fix_if_column_number(&mut key.expr));
+        }
+        Continue(())
+    }
+
+    fn pre_visit_select(&mut self, select: &mut ast::Select) -> ControlFlow<()> {
+        if let ast::GroupByExpr::Expressions(keys, _) = &mut select.group_by {
+            keys.iter_mut().for_each(|key| self.fix_if_column_number(key));
+        }
+        if let Some(ast::Distinct::On(keys)) = &mut select.distinct {
+            keys.iter_mut().for_each(|key| self.fix_if_column_number(key));
+        }
+        Continue(())
+    }
+
+    fn pre_visit_expr(&mut self, expr: &mut Expr) -> ControlFlow<()> {
+        // The sign belongs to the literal: a value sent for `-5` replaces all of it.
+        if let Expr::UnaryOp { op: ast::UnaryOperator::Minus, expr: operand } = expr
+            && let Expr::Value(ast::ValueWithSpan { value: ast::Value::Number(digits, _), span }) = &**operand
+            && !digits.starts_with('-')
+        {
+            *expr = Expr::Value(ast::Value::Number(format!("-{digits}"), false).with_span(*span));
+        }
+        if let Expr::Value(value) | Expr::TypedString(ast::TypedString { value, .. }) = expr
+            && !self.fixed.contains(&value.span.start)
+            && let Some(literal) = literal(&value.value)
+        {
+            self.found.push((value.span.start, literal));
+        }
+        Continue(())
+    }
+}
+
+/// Turns a query's literals into placeholders, numbered in text order, and returns them.
+pub fn lift_literals(query: &mut ast::Statement) -> Result<Vec<Value<'static>>> {
+    let mut literals = Literals::default();
+    let _ = query.visit(&mut literals);
+    let mut found = literals.found;
+    if found.len() > usize::from(u16::MAX) {
+        return Err(SqlState::LIMIT_EXCEEDED.error("a prepared statement has at most 65535 parameters"));
+    }
+    found.sort_by_key(|(location, _)| *location);
+    let _ = query.visit(&mut EachValue(|value: &mut ast::ValueWithSpan| {
+        if let Ok(index) = found.binary_search_by_key(&value.span.start, |(location, _)| *location) {
+            value.value = ast::Value::Placeholder(format!("${}", index + 1));
+        }
+        ControlFlow::<()>::Continue(())
+    }));
+    Ok(found.into_iter().map(|(_, value)| value).collect())
+}

@@ -1,0 +1,144 @@
+//! Statements that skip the planner: reads and writes of one row by its key, and INSERT … VALUES.
+//!
+//! A shortcut must give what the engine would. Where that is in any doubt, for a statement or
+//! for one run's values, there is no shortcut.
+
+use std::sync::Arc;
+
+use datafusion::sql::sqlparser::ast::{self, BinaryOperator, Expr, SelectItem};
+use windrow_codec::Value;
+
+use super::dml::Change;
+use super::operand::{Operand, comparand, exact_match};
+use super::parse::{listed, name, name_parts, require_only, table_name};
+use super::{Arguments, ResultColumn};
+use crate::catalog::{Address, Definition, Table, Tables};
+
+pub enum Shortcut {
+    Get(Get),
+    Change(Change),
+}
+
+impl Shortcut {
+    pub fn find(statement: &ast::Statement, tables: &Tables) -> Option<Self> {
+        match statement {
+            ast::Statement::Query(query) => Get::find(query, tables).map(Self::Get),
+            other => Change::plan(other, tables).ok().filter(Change::may_be_direct).map(Self::Change),
+        }
+    }
+}
+
+/// A table as one statement names it.
+pub struct Relation {
+    pub table: Arc<Table>,
+    /// Its alias, or else its name.
+    pub known_as: String,
+}
+
+impl Relation {
+    /// Refuses anything but one table, with or without an alias.
+    pub fn of(from: &ast::TableWithJoins, tables: &Tables, what: &str) -> windrow_codec::Result<Self> {
+        let ast::TableFactor::Table { name: object, alias, .. } = &from.relation else {
+            return Err(crate::error::unsupported(format_args!("{what} of anything but a table")));
+        };
+        let spelled_alias = alias.as_ref().map(|a| format!(" {}{}", if a.explicit { "AS " } else { "" }, a.name));
+        require_only(from, &format!("{object}{}", spelled_alias.unwrap_or_default()), what)?;
+        let table = tables.get(&table_name(&name_parts(object))?)?;
+        let known_as = alias.as_ref().map_or_else(|| table.definition.name.clone(), |alias| name(&alias.name));
+        Ok(Self { table, known_as })
+    }
+
+    /// The column that `expr` is, if it is just that.
+    pub fn slot(&self, expr: &Expr) -> Option<usize> {
+        match expr {
+            Expr::Identifier(column) => self.table.definition.slot(&name(column)).ok(),
+            Expr::CompoundIdentifier(parts) => match &parts[..] {
+                [table, column] if name(table) == self.known_as => self.table.definition.slot(&name(column)).ok(),
+                _ => None,
+            },
+            _ => None,
+        }
+    }
+}
+
+/// A condition that is nothing but one equality for each column of the key, in the key's order.
+pub struct KeyFilter(Vec<Operand>);
+
+impl KeyFilter {
+    pub fn find(relation: &Relation, condition: &Expr) -> Option<Self> {
+        let key = &relation.table.definition.key;
+        let (mut operands, mut pending): (Vec<_>, _) = (key.iter().map(|_| None).collect(), vec![condition]);
+        while let Some(expr) = pending.pop() {
+            match expr {
+                Expr::Nested(inner) => pending.push(inner),
+                Expr::BinaryOp { left, op: BinaryOperator::And, right } => pending.extend([&**left, &**right]),
+                Expr::BinaryOp { left, op: BinaryOperator::Eq, right } => {
+                    let (slot, other) = relation
+                        .slot(left)
+                        .map(|slot| (slot, right))
+                        .or(relation.slot(right).map(|slot| (slot, left)))?;
+                    if operands[key.iter().position(|key| *key == slot)?].replace(Operand::of(other)?).is_some() {
+                        return None;
+                    }
+                }
+                _ => return None,
+            }
+        }
+        operands.into_iter().collect::<Option<_>>().map(Self)
+    }
+
+    /// `None` unless each value is plainly one of its column's.
+    pub fn address(&self, table: &Definition, arguments: Arguments<'_>) -> Option<Address> {
+        let values = self.0.iter().zip(&table.key).map(|(operand, slot)| {
+            let ty = table.columns[*slot].ty;
+            exact_match(comparand(operand.value(arguments).ok()?, ty).ok()?, ty)
+        });
+        Some(table.address(&values.collect::<Option<Vec<_>>>()?))
+    }
+}
+
+/// `SELECT columns FROM table WHERE key = …`
+pub struct Get {
+    pub table: Arc<Table>,
+    pub slots: Vec<usize>,
+    pub columns: Arc<[ResultColumn]>,
+    key: KeyFilter,
+    limit: Option<Operand>,
+}
+
+impl Get {
+    fn find(query: &ast::Query, tables: &Tables) -> Option<Self> {
+        let ast::SetExpr::Select(select) = &*query.body else { return None };
+        let ([from], Some(condition)) = (&select.from[..], &select.selection) else { return None };
+        let relation = Relation::of(from, tables, "SELECT").ok()?;
+        let key = KeyFilter::find(&relation, condition)?;
+        let mut understood = format!("SELECT {} FROM {from} WHERE {condition}", listed(&select.projection));
+        let mut limit = None;
+        if let Some(ast::LimitClause::LimitOffset { limit: Some(count), .. }) = &query.limit_clause {
+            (understood, limit) = (format!("{understood} LIMIT {count}"), Some(Operand::of(count)?));
+        }
+        require_only(query, &understood, "SELECT").ok()?;
+
+        let (table, mut chosen) = (&relation.table.definition, Vec::new());
+        for item in &select.projection {
+            match item {
+                SelectItem::UnnamedExpr(expr) => chosen.push((relation.slot(expr)?, None)),
+                SelectItem::ExprWithAlias { expr, alias } => chosen.push((relation.slot(expr)?, Some(name(alias)))),
+                _ if item.to_string() == "*" => chosen.extend(table.visible().map(|(slot, _)| (slot, None))),
+                _ => return None,
+            }
+        }
+        let slots: Vec<_> = chosen.iter().map(|(slot, _)| *slot).collect();
+        let columns = chosen.into_iter().map(|(slot, alias)| {
+            let column = &table.columns[slot];
+            ResultColumn { name: alias.unwrap_or_else(|| column.name.clone()), ty: column.ty }
+        });
+        let fits = slots.len() <= windrow_codec::limits::COLUMNS_MAX;
+        fits.then(|| Self { columns: columns.collect(), table: relation.table.clone(), slots, key, limit })
+    }
+
+    pub fn address(&self, arguments: Arguments<'_>) -> Option<Address> {
+        let wants_a_row = self.limit.as_ref().is_none_or(|limit| matches!(limit.value(arguments), Ok(Value::Int(1..))));
+        self.key.address(&self.table.definition, arguments).filter(|_| wants_a_row)
+    }
+}

@@ -1,0 +1,130 @@
+//! Queries.
+
+use bytes::Bytes;
+use windrow_codec::Value;
+use windrow_codec::frame::{Reply, Request};
+use windrow_codec::scbf::{Event, Field, Reader, RowGroup};
+
+use crate::{Connection, Error, Load, LoadMode, Result};
+
+/// A connection that runs one thing at a time. After a call that was cut short it connects
+/// again, but it never repeats a request.
+#[derive(Debug)]
+pub struct Client {
+    hosts: String,
+    /// Absent while a result or a load has it, and after one was left unfinished.
+    pub(crate) idle: Option<Connection>,
+}
+
+impl Client {
+    /// Connects to the first that answers of `hosts`: `HOST[:PORT]`, separated by commas.
+    pub async fn connect(hosts: &str) -> Result<Self> {
+        Ok(Self { hosts: hosts.into(), idle: Some(Connection::open(hosts).await?) })
+    }
+
+    pub(crate) async fn take_connection(&mut self) -> Result<Connection> {
+        match self.idle.take() {
+            Some(connection) => Ok(connection),
+            None => Connection::open(&self.hosts).await,
+        }
+    }
+
+    /// Runs one statement, with values for `$1`, `$2`…, and holds its whole result in memory.
+    pub async fn query(&mut self, sql: &str, parameters: &[Value<'_>]) -> Result<ResultSet> {
+        let (mut stream, mut groups) = (self.stream(sql, parameters).await?, Vec::new());
+        while let Some(group) = stream.next().await? {
+            groups.push(group);
+        }
+        Ok(ResultSet { fields: stream.fields, groups })
+    }
+
+    /// Runs one statement, and reads its result one row group at a time.
+    pub async fn stream(&mut self, sql: &str, parameters: &[Value<'_>]) -> Result<ResultStream<'_>> {
+        let parameters = parameters.iter().map(|value| value.clone().into_owned()).collect();
+        let mut connection = self.take_connection().await?;
+        connection.send(&Request::QueryColumnar { flags: 0, group_rows: 0, sql: sql.into(), parameters })?;
+        let (connection, reader, chunk, fields) = (Some(connection), Reader::default(), Bytes::new(), Vec::new());
+        let mut stream = ResultStream { client: self, connection, reader, chunk, fields };
+        let Some(Event::Header(fields)) = stream.event().await? else { return Err(Error::unexpected_reply()) };
+        stream.fields = fields;
+        Ok(stream)
+    }
+
+    /// Begins a load: one transaction of any size. A load whose `id` has already committed on
+    /// this table stores nothing and gives the first count, so it is safe to send again.
+    pub async fn load(
+        &mut self,
+        table: &str,
+        fields: &[Field],
+        mode: LoadMode,
+        id: Option<[u8; 16]>,
+    ) -> Result<Load<'_>> {
+        Load::start(self, &Request::LoadStart { mode, id: id.unwrap_or_default(), table: table.into() }, fields).await
+    }
+}
+
+/// A whole result. A write gives one column, `affected_rows`, and DDL one, `message`.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct ResultSet {
+    pub fields: Vec<Field>,
+    pub groups: Vec<RowGroup>,
+}
+
+impl ResultSet {
+    pub fn rows(&self) -> Result<Vec<Vec<Value<'_>>>> {
+        let rows = self.groups.iter().flat_map(|group| (0..group.rows).map(move |row| (group, row)));
+        Ok(rows
+            .map(|(group, row)| group.columns.iter().map(|cells| cells.value(row)).collect())
+            .collect::<Result<_, _>>()?)
+    }
+}
+
+/// A result that is still arriving. Dropping it early stops the query.
+#[derive(Debug)]
+pub struct ResultStream<'a> {
+    client: &'a mut Client,
+    connection: Option<Connection>,
+    reader: Reader,
+    chunk: Bytes,
+    fields: Vec<Field>,
+}
+
+impl ResultStream<'_> {
+    pub fn fields(&self) -> &[Field] {
+        &self.fields
+    }
+
+    /// `None` only once the node has said that the result is complete.
+    pub async fn next(&mut self) -> Result<Option<RowGroup>> {
+        loop {
+            match self.event().await? {
+                Some(Event::Group(group)) => return Ok(Some(group)),
+                Some(_) => {}
+                None => return Ok(None),
+            }
+        }
+    }
+
+    async fn event(&mut self) -> Result<Option<Event>> {
+        loop {
+            if let Some(event) = self.reader.read(&mut self.chunk)? {
+                return Ok(Some(event));
+            }
+            let reply = match &mut self.connection {
+                Some(connection) => connection.receive().await,
+                None if self.reader.is_finished() => return Ok(None),
+                None => return Err(Error::unexpected_reply()),
+            };
+            match reply {
+                Ok(Reply::Chunk(chunk)) => self.chunk = chunk,
+                Ok(Reply::Done { .. }) => self.client.idle = self.connection.take(),
+                Err(refusal @ Error::Server(_)) => {
+                    self.client.idle = self.connection.take();
+                    return Err(refusal);
+                }
+                other => return Err(other.err().unwrap_or_else(Error::unexpected_reply)),
+            }
+        }
+    }
+}
