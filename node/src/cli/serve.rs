@@ -35,7 +35,9 @@ pub fn run(runtime: &Runtime, options: Options) -> Result<()> {
 }
 
 pub fn start_logging(level: LevelFilter) {
-    let targets = Targets::new().with_target("windrow", level).with_default(level.min(LevelFilter::WARN));
+    // `raft-engine` warns of corruption whenever it meets the unwritten end of its last file.
+    let ours = Targets::new().with_target("windrow", level).with_default(level.min(LevelFilter::WARN));
+    let targets = ours.with_target("raft_engine", level.min(LevelFilter::ERROR));
     let lines = tracing_subscriber::fmt::layer().with_target(false).with_ansi(std::io::stderr().is_terminal());
     tracing_subscriber::registry().with(lines.with_writer(std::io::stderr).with_filter(targets)).init();
 }

@@ -7,7 +7,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures::future::join_all;
+use futures::future::{join_all, try_join_all};
 use tokio::time::Instant;
 use windrow_codec::{Result, SqlState, key};
 use windrow_shard::{Changes, LoadId, Shard, ShardError, TxnId, Verdict, Write};
@@ -122,6 +122,11 @@ impl Node {
         let shards: Vec<Shard> = writes.iter().map(|(shard, _)| Shard::clone(shard)).collect();
         let ids: Vec<_> = shards.iter().map(Shard::id).collect();
 
+        // A commit that was acknowledged before this one began may still hold its keys on shards that
+        // have yet to hear of it. That is no conflict, and now, holding nothing, is the time to wait.
+        if writes.iter().any(|(_, write)| write.isolated) {
+            try_join_all(shards.iter().map(|shard| shard.view(txn))).await?;
+        }
         let prepared = join_all(writes.into_iter().map(|(shard, write)| shard.prepare(write, ids.clone()))).await;
         // Of several refusals, the repeated key nearest the top of the input is the one to mend first.
         let refusal = prepared.into_iter().filter_map(Result::err).min_by_key(|error| match error {

@@ -7,14 +7,16 @@ use datafusion::arrow::array::{Array, ArrayRef, AsArray, StringViewArray};
 use datafusion::arrow::buffer::ScalarBuffer;
 use datafusion::arrow::compute::{CastOptions, cast_with_options};
 use datafusion::arrow::datatypes::{
-    DataType, Date32Type, Decimal128Type, Field, Float32Type, Float64Type, Int16Type, Int32Type, Int64Type,
-    IntervalMonthDayNano, IntervalMonthDayNanoType, IntervalUnit, TimestampMicrosecondType,
+    DataType, Date32Type, Decimal128Type, DurationMicrosecondType, Field, Float32Type, Float64Type, Int16Type,
+    Int32Type, Int64Type, IntervalMonthDayNano, IntervalMonthDayNanoType, IntervalUnit, TimeUnit,
+    TimestampMicrosecondType,
 };
 use datafusion::arrow::error::ArrowError;
 use datafusion::arrow::util::display::{ArrayFormatter, FormatOptions};
 use datafusion::common::ScalarValue;
 use windrow_codec::limits::NUMERIC_DIGITS_MAX;
 use windrow_codec::scbf::{Cells, CellsBuilder, Kind};
+use windrow_codec::text::DAY_MICROS;
 use windrow_codec::{Result, Type, Value};
 pub use windrow_shard::scan::arrow_type;
 
@@ -63,7 +65,16 @@ pub fn conform(array: &ArrayRef, ty: Type) -> Result<ArrayRef, ArrowError> {
     let strict = CastOptions { safe: false, ..CastOptions::default() };
     let texts: StringViewArray = match array.data_type() {
         same if *same == arrow_type(ty) => return Ok(array.clone()),
-        DataType::Interval(_) | DataType::Duration(_) => {
+        DataType::Duration(_) => {
+            let micros = cast_with_options(array, &DataType::Duration(TimeUnit::Microsecond), &strict)?;
+            let interval = |v: i64| IntervalMonthDayNano::new(0, (v / DAY_MICROS) as i32, v % DAY_MICROS * 1000);
+            micros
+                .as_primitive::<DurationMicrosecondType>()
+                .iter()
+                .map(|v| v.map(interval).map(interval_text))
+                .collect()
+        }
+        DataType::Interval(_) => {
             let intervals = cast_with_options(array, &DataType::Interval(IntervalUnit::MonthDayNano), &strict)?;
             intervals.as_primitive::<IntervalMonthDayNanoType>().iter().map(|v| v.map(interval_text)).collect()
         }

@@ -1,7 +1,5 @@
 //! CREATE TABLE and DROP TABLE.
 
-use std::ops::ControlFlow;
-
 use datafusion::sql::sqlparser::ast::{self, ColumnOption, DataType, ExactNumberInfo, Expr, TimezoneInfo};
 use windrow_codec::text::quoted;
 use windrow_codec::{Error, Result, SqlState, Type, Value};
@@ -66,13 +64,15 @@ fn changing_default(expr: &Expr, ty: Type) -> Result<Option<DefaultValue>> {
         _ => {}
     }
     // Any function or subquery might give another value next time, so none may be frozen into a constant.
-    let changing = ast::visit_expressions(expr, |expr| match expr {
-        Expr::Function(_) | Expr::Subquery(_) | Expr::Exists { .. } | Expr::InSubquery { .. } => ControlFlow::Break(()),
-        _ => ControlFlow::Continue(()),
+    let mut changing = false;
+    super::walk::each_expr(&mut expr.clone(), |expr| {
+        changing |=
+            matches!(expr, Expr::Function(_) | Expr::Subquery(_) | Expr::Exists { .. } | Expr::InSubquery { .. });
     });
-    match changing {
-        ControlFlow::Break(()) => Err(unsupported(format_args!("the default {} for {ty}", quoted(&expr.to_string())))),
-        ControlFlow::Continue(()) => Ok(None),
+    if changing {
+        Err(unsupported(format_args!("the default {} for {ty}", quoted(&expr.to_string()))))
+    } else {
+        Ok(None)
     }
 }
 

@@ -11,6 +11,7 @@ mod parse;
 mod shape;
 pub mod shortcut;
 mod statement;
+mod walk;
 
 pub use engine::{Batches, Engine, Scope};
 pub use operand::Arguments;

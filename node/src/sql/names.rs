@@ -65,15 +65,27 @@ pub fn assign(query: &mut ast::Query, outermost: bool) {
             _ => {}
         }
     }
-    let mut names =
-        selects.into_iter().map(|select| assign_items(&mut select.projection, outermost)).collect::<Vec<_>>();
-    let (Some(order), false) = (&mut query.order_by, names.is_empty()) else { return };
-    let (ast::OrderByKind::Expressions(keys), names) = (&mut order.kind, names.swap_remove(0)) else { return };
+    let names: Vec<_> = selects.iter_mut().map(|select| assign_items(&mut select.projection, outermost)).collect();
+    let (Some(order), Some(first)) = (&mut query.order_by, selects.first()) else { return };
+    let ast::OrderByKind::Expressions(keys) = &mut order.kind else { return };
     for key in keys {
-        if let Expr::Identifier(ident) = &mut key.expr
-            && let [only] = &names.iter().filter(|given| shown(given) == name(ident)).collect::<Vec<_>>()[..]
-        {
-            *ident = ast::Ident::with_quote('"', *only);
+        let given =
+            match &key.expr {
+                Expr::Identifier(ident) => {
+                    let mut alike = names[0].iter().filter(|given| shown(given) == name(ident));
+                    alike.next().filter(|_| alike.next().is_none()).cloned()
+                }
+                Expr::Value(_) => None,
+                // SELECT DISTINCT may be ordered only by its items, which DataFusion does not see through an alias.
+                sorted => first.projection.iter().filter(|_| first.distinct == Some(ast::Distinct::Distinct)).find_map(
+                    |item| match item {
+                        SelectItem::ExprWithAlias { expr, alias } if expr == sorted => Some(name(alias)),
+                        _ => None,
+                    },
+                ),
+            };
+        if let Some(given) = given {
+            key.expr = Expr::Identifier(ast::Ident::with_quote('"', given));
         }
     }
 }

@@ -1,9 +1,8 @@
 //! Placeholders. Values go into the syntax tree, never into text, so they stay values.
 
 use std::collections::HashSet;
-use std::ops::ControlFlow::{self, Break, Continue};
 
-use datafusion::sql::sqlparser::ast::{self, Expr, VisitMut, VisitorMut};
+use datafusion::sql::sqlparser::ast::{self, Expr, VisitMut};
 use datafusion::sql::sqlparser::tokenizer::Location;
 use windrow_codec::text::quoted;
 use windrow_codec::{Result, SqlState, Type, Value};
@@ -11,38 +10,25 @@ use windrow_codec::{Result, SqlState, Type, Value};
 use super::engine::{UNSIGNED, cast_call};
 use super::operand::literal;
 use super::parse::call;
+use super::walk::{Visitor, each_expr, each_value, walk};
 
 /// Which parameter a placeholder such as `$2` stands for, counting from 0.
 pub fn index(placeholder: &str) -> Option<usize> {
     usize::from(placeholder.strip_prefix('$')?.parse::<u16>().ok()?).checked_sub(1)
 }
 
-struct EachValue<F>(F);
-
-impl<B, F: FnMut(&mut ast::ValueWithSpan) -> ControlFlow<B>> VisitorMut for EachValue<F> {
-    type Break = B;
-
-    fn pre_visit_value(&mut self, value: &mut ast::ValueWithSpan) -> ControlFlow<B> {
-        (self.0)(value)
-    }
-}
-
 /// The number of the highest placeholder.
 pub fn count(statement: &mut ast::Statement) -> Result<usize> {
-    let mut count = 0;
-    let visited = statement.visit(&mut EachValue(|value: &mut ast::ValueWithSpan| {
+    let (mut count, mut invalid) = (0, None);
+    each_value(statement, |value| {
         if let ast::Value::Placeholder(name) = &value.value {
-            let Some(index) = index(name) else { return Break(quoted(name)) };
-            count = count.max(index + 1);
+            match index(name) {
+                Some(index) => count = count.max(index + 1),
+                None => invalid = Some(format!("{} is no placeholder; they are $1 to $65535", quoted(name))),
+            }
         }
-        Continue(())
-    }));
-    match visited {
-        Break(name) => {
-            Err(SqlState::UNDEFINED_PARAMETER.error(format!("{name} is no placeholder; they are $1 to $65535")))
-        }
-        Continue(()) => Ok(count),
-    }
+    });
+    invalid.map_or(Ok(count), |cause| Err(SqlState::UNDEFINED_PARAMETER.error(cause)))
 }
 
 fn expression(value: &Value<'_>) -> Expr {
@@ -64,7 +50,7 @@ pub fn bind<T: VisitMut>(mut node: T, values: &[Value<'_>]) -> T {
         ast::Value::Placeholder(name) => values.get(index(name)?).map(expression),
         _ => None,
     };
-    let _ = ast::visit_expressions_mut(&mut node, |expr| {
+    each_expr(&mut node, |expr| {
         let bound = match expr {
             Expr::Value(value) => value_of(value),
             Expr::TypedString(typed) => value_of(&typed.value).map(|value| Expr::Cast {
@@ -79,7 +65,6 @@ pub fn bind<T: VisitMut>(mut node: T, values: &[Value<'_>]) -> T {
         if let Some(bound) = bound {
             *expr = bound;
         }
-        ControlFlow::<()>::Continue(())
     });
     node
 }
@@ -93,10 +78,9 @@ struct Literals {
 
 impl Literals {
     fn fix_all(&mut self, node: &mut impl VisitMut) {
-        let _ = node.visit(&mut EachValue(|value: &mut ast::ValueWithSpan| {
+        each_value(node, |value| {
             self.fixed.insert(value.span.start);
-            ControlFlow::<()>::Continue(())
-        }));
+        });
     }
 
     fn fix_if_column_number(&mut self, expr: &mut Expr) {
@@ -106,29 +90,27 @@ impl Literals {
     }
 }
 
-impl VisitorMut for Literals {
-    type Break = ();
-
-    fn pre_visit_query(&mut self, query: &mut ast::Query) -> ControlFlow<()> {
+impl Visitor for Literals {
+    fn query(&mut self, query: &mut ast::Query) -> Result<()> {
         self.fix_all(&mut query.limit_clause);
         self.fix_all(&mut query.fetch);
         if let Some(ast::OrderBy { kind: ast::OrderByKind::Expressions(keys), .. }) = &mut query.order_by {
             keys.iter_mut().for_each(|key| self.fix_if_column_number(&mut key.expr));
         }
-        Continue(())
+        Ok(())
     }
 
-    fn pre_visit_select(&mut self, select: &mut ast::Select) -> ControlFlow<()> {
+    fn select(&mut self, select: &mut ast::Select) -> Result<()> {
         if let ast::GroupByExpr::Expressions(keys, _) = &mut select.group_by {
             keys.iter_mut().for_each(|key| self.fix_if_column_number(key));
         }
         if let Some(ast::Distinct::On(keys)) = &mut select.distinct {
             keys.iter_mut().for_each(|key| self.fix_if_column_number(key));
         }
-        Continue(())
+        Ok(())
     }
 
-    fn pre_visit_expr(&mut self, expr: &mut Expr) -> ControlFlow<()> {
+    fn expr(&mut self, expr: &mut Expr) -> Result<()> {
         // The sign belongs to the literal: a value sent for `-5` replaces all of it.
         if let Expr::UnaryOp { op: ast::UnaryOperator::Minus, expr: operand } = expr
             && let Expr::Value(ast::ValueWithSpan { value: ast::Value::Number(digits, _), span }) = &**operand
@@ -142,24 +124,23 @@ impl VisitorMut for Literals {
         {
             self.found.push((value.span.start, literal));
         }
-        Continue(())
+        Ok(())
     }
 }
 
 /// Turns a query's literals into placeholders, numbered in text order, and returns them.
 pub fn lift_literals(query: &mut ast::Statement) -> Result<Vec<Value<'static>>> {
     let mut literals = Literals::default();
-    let _ = query.visit(&mut literals);
+    walk(query, &mut literals)?;
     let mut found = literals.found;
     if found.len() > usize::from(u16::MAX) {
         return Err(SqlState::LIMIT_EXCEEDED.error("a prepared statement has at most 65535 parameters"));
     }
     found.sort_by_key(|(location, _)| *location);
-    let _ = query.visit(&mut EachValue(|value: &mut ast::ValueWithSpan| {
+    each_value(query, |value| {
         if let Ok(index) = found.binary_search_by_key(&value.span.start, |(location, _)| *location) {
             value.value = ast::Value::Placeholder(format!("${}", index + 1));
         }
-        ControlFlow::<()>::Continue(())
-    }));
+    });
     Ok(found.into_iter().map(|(_, value)| value).collect())
 }

@@ -1,8 +1,6 @@
 //! Text into a syntax tree, within limits that keep everything after it off the end of its stack.
 
-use std::ops::ControlFlow;
-
-use datafusion::sql::sqlparser::ast::{self, visit_relations};
+use datafusion::sql::sqlparser::ast;
 use datafusion::sql::sqlparser::dialect::PostgreSqlDialect;
 use datafusion::sql::sqlparser::keywords::Keyword;
 use datafusion::sql::sqlparser::parser::{Parser, ParserError};
@@ -18,7 +16,7 @@ const DEPTH_MAX: usize = 2000;
 /// What an arithmetic operator, a cast, a join or a set operation counts towards that depth.
 /// Planning takes far longer for chains of these.
 const COSTLY_OPERATOR: usize = 10;
-/// Tables that one statement may name.
+/// Tables and subqueries in FROM that one statement may name.
 const RELATIONS_MAX: usize = 200;
 
 fn too_complex(limit: impl std::fmt::Display) -> Error {
@@ -44,15 +42,12 @@ pub fn parse(sql: &str) -> Result<ast::Statement> {
     if parser.peek_token_ref().token != Token::EOF {
         return Err(syntax(&format_args!("unexpected {}", parser.peek_token_ref())));
     }
-    let statement = statements.pop().ok_or_else(|| syntax(&"the statement is empty"))?;
+    let mut statement = statements.pop().ok_or_else(|| syntax(&"the statement is empty"))?;
     if !statements.is_empty() {
         return Err(crate::error::unsupported("more than one statement in a request"));
     }
     let mut relations = 0;
-    let _ = visit_relations(&statement, |_| {
-        relations += 1;
-        ControlFlow::<()>::Continue(())
-    });
+    super::walk::each_table(&mut statement, |_| relations += 1);
     if relations > RELATIONS_MAX {
         return Err(too_complex(format_args!("it names more than {RELATIONS_MAX} tables")));
     }
@@ -151,8 +146,8 @@ pub fn require_only(whole: &impl std::fmt::Display, understood: &str, what: &str
     if whole == understood {
         return Ok(());
     }
-    let same = whole.char_indices().zip(understood.chars()).take_while(|((_, a), b)| a == b).count();
-    let rest: String = whole.chars().skip(same).collect();
+    let same = whole.split(' ').zip(understood.split(' ')).take_while(|(a, b)| a == b).count();
+    let rest = whole.splitn(same + 1, ' ').last().unwrap_or_default();
     Err(crate::error::unsupported(format_args!("{what} with {}", windrow_codec::text::quoted(rest.trim()))))
 }
 

@@ -9,7 +9,7 @@ use crate::consensus::Position;
 use crate::store::command::{Command, Tidy};
 use crate::store::compaction::{Compacted, Compaction};
 use crate::store::flush::Flushed;
-use crate::store::{Part, View};
+use crate::store::{Run, View};
 use crate::{Result, ShardError, ShardId, Timestamp, TxnId};
 
 /// Ticks without a record after which a shard saves its state, so that it holds none of the log.
@@ -54,7 +54,7 @@ pub struct Chores {
     asked: Vec<(Chore, Reply)>,
     flushing: bool,
     /// The runs being merged in each lane.
-    compacting: [Option<Vec<Arc<[Arc<Part>]>>>; 2],
+    compacting: [Option<Vec<Run>>; 2],
     checkpointing: bool,
     wants_flush: bool,
     wants_checkpoint: bool,

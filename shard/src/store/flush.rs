@@ -86,7 +86,7 @@ impl Store {
             marks.forget_through(horizon);
             Part::new(segment.clone(), marks)
         };
-        let run: super::view::Run = flushed.segments.iter().map(part).collect();
+        let run: super::Run = flushed.segments.iter().map(part).collect();
         self.change_view(|view| {
             view.memtables.retain(|memtable| !flushed.memtables.iter().any(|gone| Arc::ptr_eq(gone, memtable)));
             view.runs.extend((!run.is_empty()).then_some(run));

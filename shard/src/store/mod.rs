@@ -22,8 +22,8 @@ use marks::Marks;
 pub use memtable::Memtable;
 use memtable::NEVER;
 use roaring::RoaringBitmap;
-use view::Place;
-pub use view::{Part, Probe, Usage, View};
+use view::{Part, Place};
+pub use view::{Probe, Run, Usage, View};
 
 use crate::consensus::Position;
 use crate::segment::{Segment, SegmentId};

@@ -12,15 +12,17 @@ use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
 use datafusion::common::{DFSchema, Result, ScalarValue};
 use datafusion::logical_expr::expr_rewriter::NamePreserver;
 use datafusion::logical_expr::planner::{ExprPlanner, PlannerResult, RawBinaryExpr};
+use datafusion::logical_expr::simplify::SimplifyContext;
 use datafusion::logical_expr::utils::merge_schema;
 use datafusion::logical_expr::{
     ColumnarValue, Expr, ExprSchemable, LogicalPlan, ReturnFieldArgs, ScalarFunctionArgs, ScalarUDF, ScalarUDFImpl,
     Signature, Volatility, lit,
 };
 use datafusion::optimizer::AnalyzerRule;
+use datafusion::optimizer::simplify_expressions::ExprSimplifier;
 use datafusion::physical_expr_common::datum::apply;
 use datafusion::sql::sqlparser::ast::BinaryOperator;
-use windrow_codec::{SqlState, Type, Value};
+use windrow_codec::{Rounding, SqlState, Type, Value};
 
 use super::cast::{UNSIGNED, converted};
 use super::errors::external;
@@ -43,8 +45,24 @@ fn constant(expr: &Expr) -> Option<Value<'static>> {
     }
 }
 
+/// The day, if `expr` is a constant timestamp at its start, such as `DATE '2024-01-01' + INTERVAL '1' YEAR`.
+/// Compared as a date, it needs no cast of the column and can skip zones.
+fn midnight(expr: &Expr) -> Option<i32> {
+    let is_timestamp = matches!(expr.get_type(&DFSchema::empty()), Ok(DataType::Timestamp(..)));
+    let folded = is_timestamp.then(|| ExprSimplifier::new(SimplifyContext::default()).simplify(expr.clone()))?.ok()?;
+    match constant(&folded)?.cast(Type::Date, Rounding::Refuse) {
+        Ok(Value::Date(days)) => Some(days),
+        _ => None,
+    }
+}
+
 /// If `expr` is a constant that meets a value of type `ty`, gives it the type that it has there.
 fn adapt(expr: &mut Expr, ty: Option<Type>) -> Result<()> {
+    if ty == Some(Type::Date)
+        && let Some(days) = midnight(expr)
+    {
+        *expr = lit(ScalarValue::Date32(Some(days)));
+    }
     let (Some(written), Some(ty)) = (constant(expr), ty) else { return Ok(()) };
     let adapted = comparand(written.borrowed(), ty).map_err(external)?;
     if adapted != written {
@@ -71,18 +89,26 @@ fn reconcile(left: &mut Expr, right: &mut Expr, schema: &DFSchema) -> Result<Opt
     adapt(right, type_of(left, schema))?;
     adapt(left, type_of(right, schema))?;
     let (Some(a), Some(b)) = (type_of(left, schema), type_of(right, schema)) else { return Ok(None) };
-    if a.is_text() != b.is_text() {
+    let is_text = |ty: Type| ty.is_text() || ty == Type::Jsonb;
+    if is_text(a) != is_text(b) {
         let cause = format!("no operator takes {a} and {b}; cast one side");
         return Err(external(SqlState::UNDEFINED_FUNCTION.error(cause)));
     }
     let is_float = |ty| matches!(ty, Type::Real | Type::Double);
-    if a != b && is_number(a) && is_number(b) && (is_float(a) || is_float(b)) {
-        for (operand, ty) in [(left, a), (right, b)] {
-            *operand = converted(std::mem::take(operand), &arrow::arrow_type(ty), DataType::Float64);
-        }
-        return Ok(Some((Type::Double, Type::Double)));
+    let is_time = |ty| matches!(ty, Type::Date | Type::Timestamp | Type::TimestampTz);
+    let common = if a != b && is_number(a) && is_number(b) && (is_float(a) || is_float(b)) {
+        Type::Double
+    } else if is_time(a) && is_time(b) {
+        // Left alone they would meet in nanoseconds, which end in the year 2262.
+        [Type::TimestampTz, Type::Timestamp].into_iter().find(|ty| [a, b].contains(ty)).unwrap_or(Type::Date)
+    } else {
+        return Ok(Some((a, b)));
+    };
+    for operand in [left, right] {
+        let from = operand.get_type(schema)?;
+        *operand = converted(std::mem::take(operand), &from, arrow::arrow_type(common));
     }
-    Ok(Some((a, b)))
+    Ok(Some((common, common)))
 }
 
 #[derive(Debug)]
@@ -103,6 +129,11 @@ impl ExprPlanner for Operators {
             _ => return Ok(PlannerResult::Original(expr)),
         };
         let types = [type_of(&expr.left, schema), type_of(&expr.right, schema)];
+        // A date and an interval make a timestamp.
+        if let [Some(Type::Date), None] | [None, Some(Type::Date)] = types {
+            let date = if types[0].is_some() { &mut expr.left } else { &mut expr.right };
+            *date = converted(std::mem::take(date), &DataType::Date32, arrow::arrow_type(Type::Timestamp));
+        }
         if !types.iter().all(|ty| ty.is_some_and(|ty| is_number(ty) || ty.is_text())) {
             return Ok(PlannerResult::Original(expr));
         }

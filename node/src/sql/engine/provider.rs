@@ -17,7 +17,7 @@ use windrow_shard::scan::{Bound, Column, Morsel};
 
 use super::errors::external;
 use super::scan::ScanExec;
-use crate::catalog::Table;
+use crate::catalog::{Address, Table};
 use crate::sql::arrow;
 use crate::sql::operand::exact_match;
 
@@ -93,13 +93,9 @@ impl Provider {
         }
     }
 
-    /// The rows at `keys`, each of which has a value for each of the key's columns.
-    async fn look_up(&self, keys: Vec<Vec<Value<'static>>>) -> windrow_codec::Result<Vec<Morsel>> {
-        let mut addresses: Vec<_> = keys.iter().map(|key| self.table.definition.address(key)).collect();
-        addresses.sort_by(|a, b| a.key.cmp(&b.key));
-        addresses.dedup_by(|a, b| a.key == b.key);
+    async fn look_up(&self, addresses: &[Address]) -> windrow_codec::Result<Vec<Morsel>> {
         let mut records = Vec::new();
-        for address in &addresses {
+        for address in addresses {
             records.extend(self.table.get(address, self.snapshot).await?);
         }
         // Small morsels, since any row may be large.
@@ -177,8 +173,10 @@ impl TableProvider for Provider {
         let table = &self.table.definition;
         let restrictions: Vec<_> = filters.iter().filter_map(|filter| self.restriction(filter)).collect();
         let (morsels, access) = if let Some(keys) = combinations(&table.key, &restrictions) {
-            let access = format!("keys={}", keys.len());
-            (self.look_up(keys).await, access)
+            let mut addresses: Vec<_> = keys.iter().map(|key| table.address(key)).collect();
+            addresses.sort_by(|a, b| a.key.cmp(&b.key));
+            addresses.dedup_by(|a, b| a.key == b.key);
+            (self.look_up(&addresses).await, format!("keys={}", addresses.len()))
         } else {
             let mut shards: Vec<_> = match combinations(&table.shard_by, &restrictions) {
                 Some(values) => values.iter().map(|values| table.shard_of(key::hash(&encode(values)))).collect(),

@@ -1,9 +1,7 @@
 //! Changes to a query's syntax tree that bring DataFusion's reading of it nearer to PostgreSQL's.
 
-use std::ops::ControlFlow::{self, Break, Continue};
-
-use datafusion::sql::sqlparser::ast::{self, CastKind, DataType, Expr, VisitMut, VisitorMut};
-use windrow_codec::{Error, Result, Type, Value};
+use datafusion::sql::sqlparser::ast::{self, CastKind, DataType, Expr};
+use windrow_codec::{Result, Type, Value};
 
 use super::cast::{SUMMAND, cast_call};
 use crate::error::unsupported;
@@ -11,9 +9,10 @@ use crate::sql::ddl::column_type;
 use crate::sql::names;
 use crate::sql::operand::literal;
 use crate::sql::parse::{call, name_parts};
+use crate::sql::walk::{Visitor, walk};
 
 pub fn rewrite(statement: &mut ast::Statement) -> Result<()> {
-    statement.visit(&mut Rewriter { depth: 0 }).break_value().map_or(Ok(()), Err)
+    walk(statement, &mut Rewriter { depth: 0 })
 }
 
 struct Rewriter {
@@ -44,48 +43,44 @@ fn type_small_integers(expr: &mut Expr) {
 }
 
 /// Our own cast for our own types. The few others that a query may use stay DataFusion's.
-fn cast(operand: impl FnOnce() -> Expr, to: &DataType) -> ControlFlow<Error, Option<Expr>> {
+fn cast(operand: impl FnOnce() -> Expr, to: &DataType) -> Result<Option<Expr>> {
     match (column_type(to), to) {
-        (Ok(ty), _) => Continue(Some(cast_call(operand(), ty))),
-        (_, DataType::Numeric(ast::ExactNumberInfo::None) | DataType::Decimal(ast::ExactNumberInfo::None)) => {
-            Continue(None)
-        }
-        (_, DataType::Interval { .. } | DataType::Time(..)) => Continue(None),
-        (Err(error), _) => Break(error),
+        (Ok(ty), _) => Ok(Some(cast_call(operand(), ty))),
+        (_, DataType::Numeric(ast::ExactNumberInfo::None) | DataType::Decimal(ast::ExactNumberInfo::None)) => Ok(None),
+        (_, DataType::Interval { .. } | DataType::Time(..)) => Ok(None),
+        (Err(error), _) => Err(error),
     }
 }
 
-impl VisitorMut for Rewriter {
-    type Break = Error;
-
-    fn pre_visit_query(&mut self, query: &mut ast::Query) -> ControlFlow<Error> {
+impl Visitor for Rewriter {
+    fn query(&mut self, query: &mut ast::Query) -> Result<()> {
         names::assign(query, self.depth == 0);
         self.depth += 1;
         if let Some(ast::Fetch { with_ties: false, percent: false, quantity }) = &query.fetch {
             let offset = match query.limit_clause.clone() {
                 None => None,
                 Some(ast::LimitClause::LimitOffset { limit: None, offset, .. }) => offset,
-                Some(_) => return Break(unsupported("FETCH together with LIMIT")),
+                Some(_) => return Err(unsupported("FETCH together with LIMIT")),
             };
             let limit = Some(quantity.clone().unwrap_or_else(|| Expr::value(ast::Value::Number("1".into(), false))));
             (query.fetch, query.limit_clause) =
                 (None, Some(ast::LimitClause::LimitOffset { limit, offset, limit_by: Vec::new() }));
         }
-        if query.locks.is_empty() { Continue(()) } else { Break(unsupported("SELECT … FOR UPDATE or FOR SHARE")) }
+        if query.locks.is_empty() { Ok(()) } else { Err(unsupported("SELECT … FOR UPDATE or FOR SHARE")) }
     }
 
-    fn post_visit_query(&mut self, _: &mut ast::Query) -> ControlFlow<Error> {
+    fn after_query(&mut self, _: &mut ast::Query) -> Result<()> {
         self.depth -= 1;
-        Continue(())
+        Ok(())
     }
 
-    fn pre_visit_table_factor(&mut self, factor: &mut ast::TableFactor) -> ControlFlow<Error> {
+    fn table(&mut self, factor: &mut ast::TableFactor) -> Result<()> {
         let ast::TableFactor::Table { name, alias, args, sample, version, with_ordinality, with_hints, .. } = factor
         else {
-            return Continue(());
+            return Ok(());
         };
         if sample.is_some() || version.is_some() || *with_ordinality || !with_hints.is_empty() {
-            return Break(unsupported(windrow_codec::text::quoted(&factor.to_string())));
+            return Err(unsupported(windrow_codec::text::quoted(&factor.to_string())));
         }
         // The one column of a function in FROM is named after its alias, or after the function.
         if args.is_some() {
@@ -95,10 +90,10 @@ impl VisitorMut for Rewriter {
                 alias.columns.push(ast::TableAliasColumnDef { name: alias.name.clone(), data_type: None });
             }
         }
-        Continue(())
+        Ok(())
     }
 
-    fn post_visit_expr(&mut self, expr: &mut Expr) -> ControlFlow<Error> {
+    fn after_expr(&mut self, expr: &mut Expr) -> Result<()> {
         let replacement = match expr {
             Expr::Cast { kind: CastKind::Cast | CastKind::DoubleColon, expr, data_type, .. } => {
                 cast(|| take(expr), data_type)?
@@ -132,6 +127,6 @@ impl VisitorMut for Rewriter {
         if let Some(replacement) = replacement {
             *expr = replacement;
         }
-        Continue(())
+        Ok(())
     }
 }

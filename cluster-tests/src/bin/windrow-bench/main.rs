@@ -1,0 +1,30 @@
+//! Windrow beside PostgreSQL, in one run on loopback. Answers are checked; figures are medians.
+
+mod lineitem;
+mod postgres;
+mod report;
+mod rows;
+
+use clap::Parser;
+
+/// Loads and queries TPC-H lineitem on Windrow and on PostgreSQL, and prints figures and ratios.
+#[derive(Parser)]
+struct Options {
+    /// The TPC-H scale factor; the targets for sizes hold at 1
+    #[arg(long, default_value_t = 1.0)]
+    scale: f64,
+    /// How often each system loads the table
+    #[arg(long, default_value_t = 3, value_parser = clap::value_parser!(u32).range(1..))]
+    loads: u32,
+}
+
+#[tokio::main(flavor = "current_thread")]
+async fn main() -> anyhow::Result<()> {
+    let options = Options::parse();
+    anyhow::ensure!(!cfg!(debug_assertions), "an unoptimised build measures nothing of use; build with --release");
+    let mut report = report::Report::default();
+    lineitem::run(options.scale, options.loads, &mut report).await?;
+    rows::run(&mut report).await?;
+    report.print();
+    Ok(())
+}

@@ -1,0 +1,106 @@
+use std::process::Command;
+
+use windrow_cluster_tests::{Finished, NodeProcess};
+
+use crate::{assert_mentions, node_with, refusal};
+
+/// The IEEE's register of network vendors, from Debian's `ieee-data`.
+const OUI: &str = "/usr/share/ieee-data/oui.csv";
+
+fn import(node: &NodeProcess, arguments: &[&str]) -> Finished {
+    node.run("import", arguments).unwrap()
+}
+
+#[tokio::test]
+async fn a_real_file_loads_as_python_reads_it() {
+    let script = "import collections, csv, json, sys
+rows = list(csv.DictReader(open(sys.argv[1], newline='', encoding='utf-8')))
+names = collections.Counter(row['Organization Name'] for row in rows)
+keys = collections.Counter(row['Assignment'] for row in rows)
+json.dump({'names': [{'name': name, 'rows': count} for name, count in sorted(names.items())], 'keys': keys}, sys.stdout)";
+    let Ok(python) = Finished::of(Command::new("python3").args(["-c", script, OUI])).and_then(Finished::success) else {
+        assert!(std::env::var_os("CI").is_none(), "CI must install python3 and ieee-data");
+        // Past the test harness's capture, so that it is seen.
+        return std::io::Write::write_all(
+            &mut std::io::stderr(),
+            b"skipped: oui.csv needs python3 and Debian's ieee-data\n",
+        )
+        .unwrap();
+    };
+    let expected: serde_json::Value = serde_json::from_str(&python).unwrap();
+    let keyed = r#"CREATE TABLE keyed (registry TEXT, "Assignment" TEXT PRIMARY KEY, "Organization Name" TEXT, organization_address TEXT)"#;
+    let (node, mut session) = node_with(&[keyed]).await;
+
+    import(&node, &["oui", OUI]).success().unwrap();
+    let sql = "SELECT coalesce(organization_name, '') AS name, count(*) AS rows FROM oui GROUP BY 1 ORDER BY 1";
+    let counts = node.run("sql", &["--format", "json", "-c", sql]).unwrap().success().unwrap();
+    assert!(serde_json::from_str::<serde_json::Value>(&counts).unwrap() == expected["names"]);
+
+    let (complaint, keys) = (import(&node, &["keyed", OUI]).failure().unwrap(), expected["keys"].as_object().unwrap());
+    assert!(keys.iter().any(|(key, count)| *count != 1 && complaint.contains(key)), "{complaint}");
+    assert_eq!(session.sql("SELECT count(*) FROM keyed").await.unwrap(), ["0"]);
+    import(&node, &["keyed", OUI, "--mode", "upsert"]).success().unwrap();
+    assert_eq!(session.sql("SELECT count(*) FROM keyed").await.unwrap(), [keys.len().to_string()]);
+}
+
+#[tokio::test]
+async fn a_new_table_fits_the_last_row_as_well_as_the_first() {
+    let (node, mut session) = node_with(&[]).await;
+    let rows: String = (0..60_000).map(|id| format!("{id},1,12,2024-01-02,\"two\nlines\"\n")).collect();
+    let first = node.file("a.csv", format!("\u{FEFF}Id,Amount,Zip Code,Day,Note\n{rows}")).unwrap();
+    let last = node.file("b.csv", "note;day;zip_code;amount;id\r\n\"\";;007;0.5;-1\r\n\r\n").unwrap();
+    let printed = import(&node, &["Sales", &first, &last, "--key", "Id"]).success().unwrap();
+    assert_mentions(
+        &printed,
+        &["sales (id bigint, amount double precision, zip_code text, day date, note text)", "60,001 rows"],
+    );
+    assert_eq!(
+        session.sql("SELECT * FROM sales WHERE id < 1 ORDER BY id").await.unwrap(),
+        ["-1|0.5|007|NULL|", "0|1|12|2024-01-02|two\nlines"]
+    );
+    assert_mentions(&refusal(session.sql("INSERT INTO sales (id) VALUES (5)").await), &["23505"]);
+}
+
+#[tokio::test]
+async fn a_bad_line_is_named_and_nothing_is_stored() {
+    let (node, mut session) = node_with(&["CREATE TABLE t (id INT PRIMARY KEY, name VARCHAR(20) NOT NULL)"]).await;
+    let rows: String = (0..70_000).map(|id| format!("{id},\"a name\nin two\"\n")).collect();
+    let cases: [(&[u8], &[&str]); 8] = [
+        (b"x,a", &["22P02", "\"id\"", "\"x\""]),
+        (b"5,again", &["23505", "(id)=(5)"]),
+        (b"-1,a,b", &["2 fields", "has 3"]),
+        (b"-1", &["2 fields", "has 1"]),
+        (b"-1,", &["23502", "\"name\""]),
+        (b"-1,a name that is much too long", &["22001", "\"name\""]),
+        (b"-1,\"open", &["never closed"]),
+        (b"-1,\xE9", &["UTF-8"]),
+    ];
+    for (line, parts) in cases {
+        let file = node.file("bad.csv", [b"id,name\n", rows.as_bytes(), line, b"\n-2,fine\n"].concat()).unwrap();
+        assert_mentions(
+            &import(&node, &["t", &file]).failure().unwrap(),
+            &[parts, &["bad.csv, line 140002:"]].concat(),
+        );
+    }
+    let file = node.file("twice.csv", "id,nom\n1,a\n1,b\n").unwrap();
+    assert_mentions(&import(&node, &["t", &file]).failure().unwrap(), &["\"nom\"", "id, name"]);
+    assert_mentions(&import(&node, &["fresh", &file, "--key", "id"]).failure().unwrap(), &["line 3"]);
+    assert_mentions(&import(&node, &["t", "absent.csv"]).failure().unwrap(), &["absent.csv"]);
+    assert_eq!(session.sql("SELECT count(*) FROM t").await.unwrap(), ["0"]);
+    assert_mentions(&refusal(session.sql("SELECT * FROM fresh").await), &["42P01"]);
+}
+
+#[tokio::test]
+async fn every_type_survives_the_trip_out_as_csv_and_back() {
+    let columns = "(a BOOLEAN, b SMALLINT, c INT, d BIGINT, e REAL, f FLOAT8, g NUMERIC(38,2), h TEXT, i VARCHAR(3), j CHAR(3), \
+                   k BYTEA, l DATE, m TIMESTAMP, n TIMESTAMPTZ, o UUID, p JSONB)";
+    let values = r#"INSERT INTO original VALUES (true, -32768, 1, 9223372036854775807, 0.1, 'NaN', -123456789012345678901234567890.12,
+        'a,"b"', '', 'x', '\x00ff', '0001-01-01', '1969-12-31 23:59:59.5', '2024-01-01 00:00+02',
+        '123e4567-e89b-12d3-a456-426614174000', '{"b":[1,null]}')"#;
+    let [original, copy] = ["original", "copy"].map(|name| format!("CREATE TABLE {name} {columns}"));
+    let (node, mut session) = node_with(&[&original, &copy, values, "INSERT INTO original DEFAULT VALUES"]).await;
+    let csv = node.run("sql", &["--format", "csv", "-c", "SELECT * FROM original"]).unwrap().success().unwrap();
+    import(&node, &["copy", &node.file("out.csv", csv).unwrap()]).success().unwrap();
+    let expected = session.sql("SELECT * FROM original ORDER BY a").await.unwrap();
+    assert_eq!((expected.len(), session.sql("SELECT * FROM copy ORDER BY a").await.unwrap()), (2, expected));
+}

@@ -1,0 +1,63 @@
+//! The `.slt` files, on one shard in memory and on seven that are compacted after every statement.
+
+use sqllogictest::{AsyncDB, DBOutput, DefaultColumnType, Runner};
+use windrow_cluster_tests::{NodeProcess, Session};
+use windrow_proto::admin;
+
+struct Database {
+    session: Session,
+    /// The gRPC address, if tables are to be compacted.
+    compact: Option<String>,
+}
+
+#[async_trait::async_trait]
+impl AsyncDB for Database {
+    type Error = windrow_proto::Error;
+    type ColumnType = DefaultColumnType;
+
+    async fn run(&mut self, sql: &str) -> Result<DBOutput<DefaultColumnType>, Self::Error> {
+        let shards = if self.compact.is_some() { 7 } else { 1 };
+        let placed = sql.starts_with("CREATE TABLE") && sql.ends_with(')') && !sql.contains("WITH");
+        let rows =
+            self.session.sql(if placed { format!("{sql} WITH (shards = {shards})") } else { sql.into() }).await?;
+        if let Some(address) = self.compact.as_ref().filter(|_| !sql.starts_with("SELECT")) {
+            let mut admin = admin::connect(address).await?;
+            for table in admin.list_tables(admin::ListTablesRequest {}).await.unwrap().into_inner().tables {
+                admin.compact(admin::CompactRequest { table: table.name }).await.unwrap();
+            }
+        }
+        Ok(DBOutput::Rows {
+            types: vec![DefaultColumnType::Any],
+            rows: rows.into_iter().map(|row| vec![row]).collect(),
+        })
+    }
+
+    async fn shutdown(&mut self) {}
+}
+
+async fn run_files(compacted: bool) {
+    let files = std::fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/slt")).unwrap();
+    let (mut count, mut failures) = (0, Vec::new());
+    for file in files.map(|entry| entry.unwrap().path()) {
+        let node = NodeProcess::start(&["--memory", "256MB"]).unwrap();
+        let connect = || async {
+            Ok(Database { session: Session::open(&node).await?, compact: compacted.then(|| node.grpc.clone()) })
+        };
+        let mut runner = Runner::new(connect);
+        for record in sqllogictest::parse_file(&file).unwrap() {
+            failures.extend(runner.run_async(record).await.err().map(|error| error.display(false).to_string()));
+            count += 1;
+        }
+    }
+    assert!(count > 0 && failures.is_empty(), "{}", failures.join("\n"));
+}
+
+#[tokio::test]
+async fn sql_on_one_shard() {
+    run_files(false).await;
+}
+
+#[tokio::test]
+async fn sql_on_seven_compacted_shards() {
+    run_files(true).await;
+}
