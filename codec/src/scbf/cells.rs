@@ -6,7 +6,7 @@ use super::{Kind, malformed};
 use crate::text::{self, DAY_MICROS};
 use crate::{Result, Rounding, SqlState, Value};
 
-const DAY_MILLIS: i64 = DAY_MICROS / 1000;
+pub(super) const DAY_MILLIS: i64 = DAY_MICROS / 1000;
 
 /// Some rows, column by column. Each column has `rows` values.
 #[derive(Clone, Debug, PartialEq)]
@@ -161,6 +161,38 @@ impl CellsBuilder {
             return Ok(());
         }
         Err(crate::cast::out_of_range(value, ty))
+    }
+
+    /// Adds the value that `text` spells, if that loses nothing. Adds nothing on an error.
+    #[inline]
+    pub fn push_text(&mut self, text: &str) -> Result<()> {
+        // The plain spellings of the common types go straight in.
+        let (bytes, data) = (text.as_bytes(), &mut self.data);
+        let whole = || text::parse_short_integer(bytes);
+        let pushed = match self.kind {
+            Kind::Int => whole().and_then(|v| i32::try_from(v).ok()).map(|v| data.extend_from_slice(&v.to_le_bytes())),
+            Kind::BigInt => whole().map(|v| data.extend_from_slice(&v.to_le_bytes())),
+            Kind::Numeric { precision, scale } => text::parse_short_decimal(bytes, scale)
+                .filter(|v| crate::cast::has_digits(*v, precision))
+                .map(|v| data.extend_from_slice(&v.to_le_bytes())),
+            Kind::Date => text::parse_plain_date(bytes)
+                .map(|v| data.extend_from_slice(&(i64::from(v) * DAY_MILLIS).to_le_bytes())),
+            Kind::Text => {
+                data.extend_from_slice(bytes);
+                self.offsets.extend_from_slice(&(data.len() as u32).to_le_bytes());
+                Some(())
+            }
+            _ => None,
+        };
+        if pushed.is_none() {
+            return self.push_parsed(text);
+        }
+        self.rows += 1;
+        Ok(())
+    }
+
+    fn push_parsed(&mut self, text: &str) -> Result<()> {
+        self.push(&text::parse(text, self.kind.sql_type(), Rounding::Refuse)?)
     }
 
     #[inline(always)]

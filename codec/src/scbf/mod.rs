@@ -11,11 +11,13 @@
 mod cells;
 mod field;
 mod reader;
+mod stored;
 mod writer;
 
 pub use cells::{Cells, CellsBuilder, RowGroup};
 pub use field::{Field, Kind};
 pub use reader::{Event, Reader};
+pub use stored::StoredCells;
 pub use writer::Writer;
 
 use crate::{Error, SqlState};

@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 
-use bytes::{Buf, Bytes};
+use bytes::{Buf, BufMut, Bytes};
 
 use super::{END, Field, Kind, MAGIC, RowGroup, VERSION, malformed};
 use crate::limits::{COLUMNS_MAX, NAME_BYTES_MAX, ROW_GROUP_BYTES_MAX};
@@ -78,11 +78,16 @@ impl Writer {
     }
 
     /// Writes as much as fits, and returns how much that was.
-    pub fn fill(&mut self, out: &mut [u8]) -> usize {
+    pub fn fill(&mut self, mut out: &mut [u8]) -> usize {
+        self.drain(out.len(), |piece| out.put_slice(piece))
+    }
+
+    fn drain(&mut self, most: usize, mut put: impl FnMut(&[u8])) -> usize {
         let mut written = 0;
-        while let Some(front) = self.pending.front_mut().filter(|_| written < out.len()) {
-            let count = front.len().min(out.len() - written);
-            front.copy_to_slice(&mut out[written..written + count]);
+        while let Some(front) = self.pending.front_mut().filter(|_| written < most) {
+            let count = front.len().min(most - written);
+            put(&front[..count]);
+            front.advance(count);
             written += count;
             if front.is_empty() {
                 self.pending.pop_front();
@@ -94,7 +99,7 @@ impl Writer {
 
     /// The next `most` bytes or fewer; `None` when nothing is queued.
     pub fn chunk(&mut self, most: usize) -> Option<Bytes> {
-        let mut chunk = vec![0; self.pending().min(most)];
-        (self.fill(&mut chunk) > 0).then(|| chunk.into())
+        let mut chunk = Vec::with_capacity(self.pending().min(most));
+        (self.drain(most, |piece| chunk.extend_from_slice(piece)) > 0).then(|| chunk.into())
     }
 }

@@ -8,9 +8,11 @@ use std::borrow::Cow;
 
 pub use json::normalize_json;
 pub use number::parse_number;
-pub(crate) use number::{POWERS_OF_TEN, parse_decimal, write_float, write_numeric};
+pub(crate) use number::{
+    POWERS_OF_TEN, parse_decimal, parse_short_decimal, parse_short_integer, write_float, write_numeric,
+};
 pub use time::DAY_MICROS;
-pub(crate) use time::{DAYS, MICROS, write_date, write_timestamp};
+pub(crate) use time::{DAYS, MICROS, parse_plain_date, write_date, write_timestamp};
 
 use crate::cast::{fit_text, has_digits, inexact, instant, integer, out_of_range};
 use crate::{Error, Result, Rounding, SqlState, Type, Value};

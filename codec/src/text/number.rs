@@ -36,9 +36,16 @@ pub(crate) fn parse_decimal(text: &str, scale: u8) -> Option<Result<(i128, bool)
     Some(magnitude.map(|(v, exact)| (if negative { -v } else { v }, exact)))
 }
 
-/// The usual case: no exponent, no rounding, and digits that fit 64 bits.
+/// Digits alone, too few to overflow.
 #[inline]
-fn parse_short_decimal(text: &[u8], scale: u8) -> Option<i128> {
+pub(crate) fn parse_short_integer(text: &[u8]) -> Option<i64> {
+    let digit = |v: i64, byte: &u8| byte.is_ascii_digit().then(|| v * 10 + i64::from(byte - b'0'));
+    if (1..=18).contains(&text.len()) { text.iter().try_fold(0, digit) } else { None }
+}
+
+/// The usual case: no sign, no exponent, no rounding, and digits that fit 64 bits.
+#[inline]
+pub(crate) fn parse_short_decimal(text: &[u8], scale: u8) -> Option<i128> {
     if text.is_empty() || text.len() > 18 || text == b"." {
         return None;
     }

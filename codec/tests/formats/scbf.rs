@@ -1,7 +1,8 @@
 use bytes::Bytes;
 use proptest::prelude::*;
+use windrow_codec::row::{Record, RecordBuilder};
 use windrow_codec::scbf::{CellsBuilder, Event, Field, Reader, RowGroup, Writer};
-use windrow_codec::{Result, Type, Value};
+use windrow_codec::{Result, Rounding, Type, Value};
 
 use crate::allocations;
 use crate::strategies::*;
@@ -67,6 +68,22 @@ proptest! {
         };
         let expected: Vec<_> = table.1.iter().skip(3).map(|row| row[1..].to_vec()).collect();
         prop_assert_eq!(read(&write(&table, 99), step, skip).unwrap(), (expected, true));
+    }
+
+    #[test]
+    fn the_quick_ways_in_agree_with_a_cast(value in any_type().prop_flat_map(|ty| (Just(ty), value_of(ty))), to in any_type()) {
+        let (from, value) = value;
+        let [mut typed, mut spelled] = [0; 2].map(|_| CellsBuilder::new(from.into(), 0));
+        typed.push(&value).and(spelled.push_text(&value.to_string())).unwrap();
+        let cells = typed.finish();
+        prop_assert_eq!(&cells, &spelled.finish());
+        for (ty, stored) in [from, to].into_iter().filter_map(|ty| Some((ty, cells.stored_as(ty, true)?))) {
+            let (mut builder, mut record) = (RecordBuilder::default(), Vec::new());
+            stored.push(0, &mut builder);
+            builder.finish(&mut record).unwrap();
+            let cast = value.clone().cast(ty, Rounding::Refuse).unwrap();
+            prop_assert_eq!(Record::new(&record).unwrap().get(0).unwrap(), cast.cell());
+        }
     }
 
     #[test]

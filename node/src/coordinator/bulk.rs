@@ -174,9 +174,7 @@ impl BulkRows {
             let mut encode = || match self {
                 Self::Tagged { .. } => push_tagged(load, &slots, &mut input, rows.len()),
                 Self::Json(_) => rows.clone().try_for_each(|_| push_json(load, &table, &mut input)),
-                Self::Columnar { group, .. } => rows.clone().try_for_each(|row| {
-                    load.push(|slot| mapping.0[slot].map(|column| group.columns[column].value(row)).transpose())
-                }),
+                Self::Columnar { group, .. } => load.push_group(group, rows.clone(), &mapping),
             };
             if bytes < BLOCKING_BYTES { encode() } else { tokio::task::block_in_place(encode) }?;
         }

@@ -1,11 +1,13 @@
 //! Rows on their way into a table. Every write, of one row or a billion, is a [`Load`]: here its
 //! values are cast, checked, encoded and routed.
 
+use std::ops::Range;
 use std::sync::Arc;
 use std::time::SystemTime;
 
 use windrow_codec::limits::KEY_BYTES_MAX;
 use windrow_codec::row::{Cell, Record, RecordBuilder};
+use windrow_codec::scbf::{Cells, RowGroup};
 use windrow_codec::text::quoted;
 use windrow_codec::{Error, Result, Rounding, SqlState, Value, key, text};
 use windrow_shard::{LoadId, Op, Stager, Timestamp};
@@ -96,7 +98,31 @@ impl Load {
         self.finish_row()
     }
 
-    #[inline(always)]
+    /// Adds some of a group's rows, as [`Self::push`] would.
+    pub fn push_group(&mut self, group: &RowGroup, rows: Range<usize>, mapping: &Mapping) -> Result<()> {
+        let inputs = mapping.0.iter().map(|input| input.map(|column| &group.columns[column]));
+        let columns = inputs.zip(&self.target.definition().columns);
+        let inputs: Vec<_> =
+            columns.map(|(cells, to)| (cells, cells.and_then(|cells| cells.stored_as(to.ty, to.not_null)))).collect();
+        for row in rows {
+            for (slot, (cells, stored)) in inputs.iter().enumerate() {
+                match stored {
+                    Some(stored) => stored.push(row, &mut self.builder),
+                    None => self.push_cell(slot, *cells, row)?,
+                }
+            }
+            self.finish_row()?;
+        }
+        Ok(())
+    }
+
+    #[inline(never)]
+    fn push_cell(&mut self, slot: usize, cells: Option<&Cells>, row: usize) -> Result<()> {
+        let value = cells.map(|cells| cells.value(row)).transpose();
+        value.and_then(|value| self.push_value(slot, value)).map_err(|error| self.blame(error, slot))
+    }
+
+    #[inline]
     fn push_value(&mut self, slot: usize, value: Option<Value<'_>>) -> Result<()> {
         let Some(value) = value else { return self.push_default(slot) };
         let column = &self.target.definition().columns[slot];

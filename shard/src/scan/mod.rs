@@ -5,12 +5,12 @@
 
 mod cache;
 mod decode;
+mod select;
 
 use std::ops::{Range, RangeInclusive};
 use std::sync::Arc;
 
-use arrow_array::{ArrayRef, BooleanArray};
-use arrow_buffer::BooleanBufferBuilder;
+use arrow_array::ArrayRef;
 use bytes::Bytes;
 pub(crate) use cache::ColumnCache;
 use decode::Decoder;
@@ -21,7 +21,7 @@ use windrow_codec::row::Cell;
 
 use crate::segment::{Segment, rank};
 use crate::store::Memtable;
-use crate::{Result, ShardError, Timestamp, View};
+use crate::{Result, Timestamp, View};
 
 /// Rows of a memtable in one morsel.
 const MEMTABLE_MORSEL_ROWS: usize = 8192;
@@ -46,6 +46,20 @@ impl Bound {
     pub fn new(slot: usize, low: Cell<'_>, high: Cell<'_>) -> Self {
         Self { slot, ranks: rank(low).unwrap_or(i128::MIN)..=rank(high).unwrap_or(i128::MAX) }
     }
+}
+
+/// Makes one bound of all that are on the same column.
+pub fn intersect(mut bounds: Vec<Bound>) -> Vec<Bound> {
+    bounds.sort_by_key(|bound| bound.slot);
+    bounds.dedup_by(|next, kept| {
+        if next.slot == kept.slot {
+            kept.ranks = *kept.ranks.start().max(next.ranks.start())..=*kept.ranks.end().min(next.ranks.end());
+        }
+        next.slot == kept.slot
+    });
+    // A range that is closed at both ends is likely to drop most rows, so it goes first.
+    bounds.sort_by_key(|bound| *bound.ranks.start() == i128::MIN || *bound.ranks.end() == i128::MAX);
+    bounds
 }
 
 /// A piece of a scan that can be read on any thread, at any later time.
@@ -99,13 +113,13 @@ impl Morsel {
         Self { rows: records.len(), source: Source::Records(records) }
     }
 
-    /// Exactly how many rows [`Self::read`] gives.
+    /// Exactly how many rows [`Self::read`] gives, unless it has bounds.
     pub fn rows(&self) -> usize {
         self.rows
     }
 
-    /// One array for each of `columns`, of its [`arrow_type`].
-    pub fn read(&self, columns: &[Column]) -> Result<Vec<ArrayRef>> {
+    /// One array for each of `columns`, of its [`arrow_type`]. Rows outside the `bounds` may be left out.
+    pub fn read(&self, columns: &[Column], bounds: &[Bound]) -> Result<Vec<ArrayRef>> {
         let decode = |records: &[Bytes]| {
             let mut decoder = Decoder::new(columns, records.len());
             decoder.push(records.iter().map(|record| windrow_codec::row::Record::new(record)))?;
@@ -123,16 +137,19 @@ impl Morsel {
             }
             Source::Zone { segment, zone, hidden, cache } => {
                 let (arrays, all) = (cache.read(segment, *zone, columns)?, segment.zone_rows(*zone));
-                if self.rows == all.len() {
+                if self.rows == all.len() && bounds.is_empty() {
                     return Ok(arrays);
                 }
-                let mut mask = BooleanBufferBuilder::new(all.len());
-                mask.append_n(all.len(), true);
-                hidden.range(all.clone()).for_each(|row| mask.set_bit((row - all.start) as usize, false));
-                let mask = BooleanArray::new(mask.finish(), None);
-                let filter = arrow_select::filter::FilterBuilder::new(&mask).optimize().build();
-                let filtered = arrays.iter().map(|array| filter.filter(array));
-                filtered.collect::<Result<_, _>>().map_err(|error| ShardError::corrupt(segment.path(), error))
+                let mut rows = Vec::with_capacity(self.rows);
+                let mut next = 0;
+                for gap in hidden.range(all.clone()).chain([all.end]).map(|row| row - all.start) {
+                    rows.extend(next..gap);
+                    next = gap + 1;
+                }
+                select::narrow(&mut rows, &arrays, columns, bounds);
+                // Copying most of a zone would cost more than it saves whoever filters next.
+                let worth_copying = self.rows < all.len() || rows.len() < all.len() / 2;
+                Ok(if worth_copying { select::take(&arrays, rows) } else { arrays })
             }
         }
     }

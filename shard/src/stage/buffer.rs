@@ -45,12 +45,19 @@ impl Buffer {
         key.len() + record.len() + size_of::<Entry>()
     }
 
+    /// Gives memory back if it has room for far more than `bytes`.
+    pub fn shrink_to(&mut self, bytes: usize) {
+        if self.data.capacity() + self.entries.capacity() * size_of::<Entry>() > 3 * bytes {
+            *self = Self::default();
+        }
+    }
+
     pub fn bytes(&self) -> usize {
         self.data.len() + self.entries.len() * size_of::<Entry>()
     }
 
-    /// Shows `visit` one row for each key, in key order, with its ordinal.
-    pub fn for_each_sorted(mut self, op: Op, mut visit: impl FnMut(&[u8], &[u8], u64) -> Result<()>) -> Result<()> {
+    /// Shows `visit` one row for each key, in key order, with its ordinal, and empties the buffer.
+    pub fn drain_sorted(&mut self, op: Op, mut visit: impl FnMut(&[u8], &[u8], u64) -> Result<()>) -> Result<()> {
         let key = |entry: &Entry| &self.data[entry.start..][..entry.key_bytes as usize];
         let record =
             |entry: &Entry| &self.data[entry.start + entry.key_bytes as usize..][..entry.record_bytes as usize];
@@ -66,12 +73,14 @@ impl Buffer {
             }
             visit(key(winner), record(winner), winner.ordinal)?;
         }
+        self.data.clear();
+        self.entries.clear();
         Ok(())
     }
 
-    pub fn into_inline(self, op: Op) -> Result<Changes> {
+    pub fn into_inline(mut self, op: Op) -> Result<Changes> {
         let (mut rows, mut ordinals) = (Vec::with_capacity(self.data.len()), Vec::with_capacity(self.entries.len()));
-        self.for_each_sorted(op, |_, record, ordinal| {
+        self.drain_sorted(op, |_, record, ordinal| {
             rows.extend_from_slice(record);
             ordinals.push(ordinal);
             Ok(())

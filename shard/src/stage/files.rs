@@ -78,9 +78,9 @@ impl<'a> StagedWriter<'a> {
     }
 }
 
-pub fn write_sorted(env: &Env, buffer: Buffer, op: Op, key_columns: &[usize]) -> Result<Vec<StagedFile>> {
+pub fn write_sorted(env: &Env, buffer: &mut Buffer, op: Op, key_columns: &[usize]) -> Result<Vec<StagedFile>> {
     let mut writer = StagedWriter::new(env, key_columns, buffer.bytes() / 2)?;
-    buffer.for_each_sorted(op, |key, record, ordinal| writer.push(key, record, ordinal))?;
+    buffer.drain_sorted(op, |key, record, ordinal| writer.push(key, record, ordinal))?;
     writer.finish()
 }
 

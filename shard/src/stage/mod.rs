@@ -23,6 +23,9 @@ use crate::{Env, Op, Result, ShardError};
 /// How long a load waits for its turn to stage files.
 const TURN_WAIT_MAX: Duration = Duration::from_secs(60);
 
+/// Buffers of one load that may be on their way to the disk at once.
+const SPILLS_MAX: usize = 6;
+
 /// One shard's part of a write: rows with distinct keys, in key order.
 #[derive(Clone, Default)]
 pub struct Changes {
@@ -38,6 +41,9 @@ impl Changes {
     }
 }
 
+/// Gives the files, and the buffer back.
+type Spill = JoinHandle<Result<(Vec<StagedFile>, Buffer)>>;
+
 /// Dropping it, or the [`Changes`] that it gave, deletes the files that no shard has taken.
 pub struct Stager {
     env: Arc<Env>,
@@ -46,7 +52,7 @@ pub struct Stager {
     buffers: Vec<Buffer>,
     buffered_bytes: usize,
     turn: Option<OwnedSemaphorePermit>,
-    spilling: VecDeque<(usize, JoinHandle<Result<Vec<StagedFile>>>)>,
+    spilling: VecDeque<(usize, Spill)>,
     spilled: Vec<(usize, StagedFile)>,
 }
 
@@ -79,24 +85,25 @@ impl Stager {
     }
 
     async fn spill(&mut self, shard: usize) -> Result<()> {
-        while self.spilling.len() > self.env.cores {
-            self.collect_oldest().await?;
-        }
-        let buffer = std::mem::take(&mut self.buffers[shard]);
+        // A used buffer has its pages already, which saves growing and faulting in a new one.
+        let has_finished = self.spilling.front().is_some_and(|(_, job)| job.is_finished());
+        let at_limit = self.spilling.len() > self.env.cores.min(SPILLS_MAX - 1);
+        let mut next = if has_finished || at_limit { self.collect_oldest().await? } else { Buffer::default() };
+        next.shrink_to(2 * self.env.tuning.load_buffer_bytes / self.buffers.len());
+        let mut buffer = std::mem::replace(&mut self.buffers[shard], next);
         self.buffered_bytes -= buffer.bytes();
         let (env, op, key_columns) = (self.env.clone(), self.op, self.key_columns.clone());
-        let job = move || files::write_sorted(&env, buffer, op, &key_columns);
+        let job = move || Ok((files::write_sorted(&env, &mut buffer, op, &key_columns)?, buffer));
         let env = self.env.clone();
         self.spilling.push_back((shard, tokio::spawn(async move { env.urgent.run(job).await })));
         Ok(())
     }
 
-    async fn collect_oldest(&mut self) -> Result<()> {
-        if let Some((shard, job)) = self.spilling.pop_front() {
-            let files = job.await.map_err(|_| ShardError::stopped())??;
-            self.spilled.extend(files.into_iter().map(|file| (shard, file)));
-        }
-        Ok(())
+    async fn collect_oldest(&mut self) -> Result<Buffer> {
+        let Some((shard, job)) = self.spilling.pop_front() else { return Ok(Buffer::default()) };
+        let (files, buffer) = job.await.map_err(|_| ShardError::stopped())??;
+        self.spilled.extend(files.into_iter().map(|file| (shard, file)));
+        Ok(buffer)
     }
 
     /// The changes for each shard that has any. Fails if an insert repeats a key within itself.

@@ -165,8 +165,8 @@ impl Rig {
         let columns = [Column { slot: 1, ty: Type::Text }, Column { slot: 0, ty: Type::BigInt }];
         let mut rows = Rows::new();
         for morsel in self.shard.view(snapshot).await?.morsels(snapshot, bounds)? {
-            let arrays = morsel.read(&columns)?;
-            assert_eq!(arrays[0].len(), morsel.rows());
+            let arrays = morsel.read(&columns, bounds)?;
+            assert!(arrays[0].len() == morsel.rows() || !bounds.is_empty());
             for (text, id) in arrays[0].as_string_view().iter().zip(arrays[1].as_primitive::<Int64Type>()) {
                 assert_eq!(rows.insert(id.unwrap(), text.unwrap().into()), None, "key {id:?} is live twice");
             }

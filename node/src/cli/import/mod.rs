@@ -17,8 +17,8 @@ use names::match_columns;
 pub use names::{identifier, plain_names};
 use source::{Piece, Source};
 use windrow_codec::scbf::{CellsBuilder, Field, Kind, RowGroup};
-use windrow_codec::text::{parse, quoted};
-use windrow_codec::{Rounding, SqlState, Value};
+use windrow_codec::text::quoted;
+use windrow_codec::{SqlState, Value};
 use windrow_proto::{Client, LoadMode};
 
 use super::Hosts;
@@ -209,26 +209,22 @@ impl Plan {
 
 fn to_row_group(piece: &Piece, places: &[usize], fields: &[Field]) -> Result<RowGroup> {
     let capacity = piece.range.len() / (6 * fields.len());
-    let mut columns: Vec<_> =
-        fields.iter().map(|field| (CellsBuilder::new(field.kind, capacity), field.kind.sql_type())).collect();
+    let mut columns: Vec<_> = fields.iter().map(|field| CellsBuilder::new(field.kind, capacity)).collect();
     let mut rows = 0;
     piece.for_each_row(|row| {
-        for (((builder, ty), place), field) in columns.iter_mut().zip(places).zip(fields) {
-            let pushed = match row[*place].as_deref() {
-                None => builder.push(&Value::Null),
-                Some(text) if field.kind == Kind::Text => builder.push(&text.into()),
-                Some(text) => match parse(text, *ty, Rounding::Refuse) {
-                    Ok(value) => builder.push(&value),
-                    Err(_) if text.trim_ascii().is_empty() => builder.push(&Value::Null),
-                    Err(error) => Err(error),
-                },
+        for ((builder, place), field) in columns.iter_mut().zip(places).zip(fields) {
+            let text = row[*place].as_deref();
+            let pushed = match text.map(|text| builder.push_text(text)) {
+                Some(Ok(())) => continue,
+                Some(Err(error)) if text.is_some_and(|text| !text.trim_ascii().is_empty()) => Err(error),
+                _ => builder.push(&Value::Null),
             };
             pushed.map_err(|error| format!("column {}: {error}", quoted(&field.name)))?;
         }
         rows += 1;
         Ok(())
     })?;
-    Ok(RowGroup { rows, columns: columns.into_iter().map(|(builder, _)| builder.finish()).collect() })
+    Ok(RowGroup { rows, columns: columns.into_iter().map(CellsBuilder::finish).collect() })
 }
 
 /// Turns the node's "row 5" into a file and a line. `sent` has each piece with its row count.

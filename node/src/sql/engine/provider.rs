@@ -13,7 +13,7 @@ use futures::future::try_join_all;
 use windrow_codec::row::Cell;
 use windrow_codec::{Value, key};
 use windrow_shard::Timestamp;
-use windrow_shard::scan::{Bound, Column, Morsel};
+use windrow_shard::scan::{Bound, Column, Morsel, intersect};
 
 use super::errors::external;
 use super::scan::ScanExec;
@@ -102,15 +102,10 @@ impl Provider {
         Ok(records.chunks(64).map(|records| Morsel::of_records(records.to_vec())).collect())
     }
 
-    async fn scan_shards(
-        &self,
-        shards: &[usize],
-        restrictions: &[(usize, Restriction)],
-    ) -> windrow_codec::Result<Vec<Morsel>> {
-        let bounds: Vec<_> = restrictions.iter().map(|(slot, restriction)| restriction.bound(*slot)).collect();
+    async fn scan_shards(&self, shards: &[usize], bounds: &[Bound]) -> windrow_codec::Result<Vec<Morsel>> {
         let morsels = shards
             .iter()
-            .map(async |shard| self.table.shards[*shard].view(self.snapshot).await?.morsels(self.snapshot, &bounds));
+            .map(async |shard| self.table.shards[*shard].view(self.snapshot).await?.morsels(self.snapshot, bounds));
         Ok(try_join_all(morsels).await.map_err(|error| self.table.explain(error))?.into_iter().flatten().collect())
     }
 }
@@ -172,6 +167,7 @@ impl TableProvider for Provider {
     ) -> Result<Arc<dyn ExecutionPlan>> {
         let table = &self.table.definition;
         let restrictions: Vec<_> = filters.iter().filter_map(|filter| self.restriction(filter)).collect();
+        let bounds = intersect(restrictions.iter().map(|(slot, restriction)| restriction.bound(*slot)).collect());
         let (morsels, access) = if let Some(keys) = combinations(&table.key, &restrictions) {
             let mut addresses: Vec<_> = keys.iter().map(|key| table.address(key)).collect();
             addresses.sort_by(|a, b| a.key.cmp(&b.key));
@@ -185,7 +181,7 @@ impl TableProvider for Provider {
             shards.sort_unstable();
             shards.dedup();
             let access = format!("shards={}/{}", shards.len(), self.table.shards.len());
-            (self.scan_shards(&shards, &restrictions).await, access)
+            (self.scan_shards(&shards, &bounds).await, access)
         };
         let mut morsels = morsels.map_err(external)?;
         if let Some(limit) = limit.filter(|_| filters.is_empty()) {
@@ -199,6 +195,6 @@ impl TableProvider for Provider {
         let projection = projection.cloned().unwrap_or_else(|| (0..self.columns.len()).collect());
         let columns = projection.iter().map(|column| self.columns[*column]).collect();
         let (schema, partitions) = (self.schema.project(&projection)?.into(), session.config().target_partitions());
-        Ok(Arc::new(ScanExec::new(self.table.clone(), access, morsels, columns, schema, partitions)))
+        Ok(Arc::new(ScanExec::new(self.table.clone(), access, morsels, columns, bounds.into(), schema, partitions)))
     }
 }

@@ -16,7 +16,7 @@ use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion::physical_plan::{
     DisplayAs, DisplayFormatType, ExecutionPlan, Partitioning, PlanProperties, StatisticsArgs,
 };
-use windrow_shard::scan::{Column, Morsel};
+use windrow_shard::scan::{Bound, Column, Morsel};
 
 use super::errors::external;
 use crate::catalog::Table;
@@ -32,6 +32,7 @@ pub struct ScanExec {
     access: String,
     morsels: Arc<[Morsel]>,
     columns: Arc<[Column]>,
+    bounds: Arc<[Bound]>,
     properties: Arc<PlanProperties>,
 }
 
@@ -41,6 +42,7 @@ impl ScanExec {
         access: String,
         morsels: Vec<Morsel>,
         columns: Arc<[Column]>,
+        bounds: Arc<[Bound]>,
         schema: SchemaRef,
         partitions_max: usize,
     ) -> Self {
@@ -53,7 +55,7 @@ impl ScanExec {
             Boundedness::Bounded,
         );
         let properties = properties.with_scheduling_type(SchedulingType::Cooperative).into();
-        Self { table, access, morsels: morsels.into(), columns, properties }
+        Self { table, access, morsels: morsels.into(), columns, bounds, properties }
     }
 
     /// The morsels of one partition, or of all.
@@ -105,21 +107,24 @@ impl ExecutionPlan for ScanExec {
         Ok(self)
     }
 
-    /// The count is exact, so `count(*)` reads no row, and a join builds on its smaller side.
+    /// Without bounds the count is exact, so `count(*)` reads no row, and a join builds on its smaller side.
     fn statistics_from_inputs(&self, _: &[Arc<Statistics>], arguments: &StatisticsArgs) -> Result<Arc<Statistics>> {
         let (rows, schema) = (self.rows(arguments.partition()), self.schema());
         let width: usize = schema.fields().iter().map(|field| field.data_type().primitive_width().unwrap_or(32)).sum();
-        let statistics = Statistics::new_unknown(&schema).with_num_rows(Precision::Exact(rows));
+        let count = if self.bounds.is_empty() { Precision::Exact(rows) } else { Precision::Inexact(rows) };
+        let statistics = Statistics::new_unknown(&schema).with_num_rows(count);
         Ok(statistics.with_total_byte_size(Precision::Inexact(rows * width)).into())
     }
 
     fn execute(&self, partition: usize, _: Arc<TaskContext>) -> Result<SendableRecordBatchStream> {
         let (table, morsels, columns, schema) =
             (self.table.clone(), self.morsels.clone(), self.columns.clone(), self.schema());
+        let bounds = self.bounds.clone();
         let batches = self.share(Some(partition)).map(move |number| {
             let morsel = &morsels[number];
-            let arrays = morsel.read(&columns).map_err(|error| external(table.explain(error)))?;
-            let options = RecordBatchOptions::new().with_row_count(Some(morsel.rows()));
+            let arrays = morsel.read(&columns, &bounds).map_err(|error| external(table.explain(error)))?;
+            let options = RecordBatchOptions::new()
+                .with_row_count(Some(arrays.first().map_or(morsel.rows(), |array| array.len())));
             Ok(RecordBatch::try_new_with_options(schema.clone(), arrays, &options)?)
         });
         Ok(Box::pin(cooperative(RecordBatchStreamAdapter::new(self.schema(), futures::stream::iter(batches)))))
