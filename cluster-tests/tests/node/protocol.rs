@@ -81,6 +81,12 @@ async fn sql_past_its_limits_is_refused_and_within_them_runs() {
         assert_eq!(session.sql(shape(allowed)).await.unwrap(), ["1"]);
         assert_mentions(&refusal(session.sql(shape(20_000)).await), &["54001"]);
     }
+    let doubling: String =
+        (0..50).map(|n| format!(", a{} AS (SELECT * FROM a{n} UNION ALL SELECT * FROM a{n})", n + 1)).collect();
+    let names_as_chain = format!("SELECT CASE WHEN true THEN when{} END", "+when".repeat(500_000));
+    for sql in [format!("WITH a0 AS (SELECT 1 x){doubling} SELECT * FROM a50"), names_as_chain] {
+        assert_mentions(&refusal(session.sql(sql).await), &["54001"]);
+    }
     assert_mentions(&refusal(session.sql(" ".repeat(5 << 20)).await), &["54000", "4 MiB"]);
 }
 

@@ -1,11 +1,15 @@
 //! Text into a syntax tree, within limits that keep everything after it off the end of its stack.
 
+use std::collections::HashMap;
+
 use datafusion::sql::sqlparser::ast;
 use datafusion::sql::sqlparser::dialect::PostgreSqlDialect;
 use datafusion::sql::sqlparser::keywords::Keyword;
 use datafusion::sql::sqlparser::parser::{Parser, ParserError};
 use datafusion::sql::sqlparser::tokenizer::{Token, TokenWithSpan, Tokenizer};
 use windrow_codec::{Error, Result, SqlState};
+
+use super::walk::{Visitor, each_expr, walk};
 
 /// Bytes in a statement. Its syntax tree takes up to some hundred times as much.
 const SQL_BYTES_MAX: usize = 4 << 20;
@@ -32,6 +36,8 @@ pub fn parse(sql: &str) -> Result<ast::Statement> {
     let syntax = |cause: &dyn std::fmt::Display| SqlState::SYNTAX_ERROR.error(format_args!("syntax error: {cause}"));
     let tokens = Tokenizer::new(&PostgreSqlDialect {}, sql).tokenize_with_location().map_err(|error| syntax(&error))?;
     check_depth(&tokens)?;
+    let has_distinct =
+        tokens.iter().any(|token| matches!(&token.token, Token::Word(word) if word.keyword == Keyword::DISTINCT));
     let mut parser =
         Parser::new(&PostgreSqlDialect {}).with_recursion_limit(4 * NESTING_MAX).with_tokens_with_locations(tokens);
     let mut statements = parser.parse_statements().map_err(|error| match error {
@@ -46,12 +52,80 @@ pub fn parse(sql: &str) -> Result<ast::Statement> {
     if !statements.is_empty() {
         return Err(crate::error::unsupported("more than one statement in a request"));
     }
-    let mut relations = 0;
-    super::walk::each_table(&mut statement, |_| relations += 1);
-    if relations > RELATIONS_MAX {
-        return Err(too_complex(format_args!("it names more than {RELATIONS_MAX} tables")));
+    walk(&mut statement, &mut Relations { open: vec![0], ..Relations::default() })?;
+    if has_distinct {
+        each_expr(&mut statement, regroup);
     }
     Ok(statement)
+}
+
+/// The parser lets IS DISTINCT FROM swallow every AND and OR to its right. This lifts them out again.
+fn regroup(expr: &mut ast::Expr) {
+    use ast::BinaryOperator::{And, Or};
+    use ast::Expr::{BinaryOp, IsDistinctFrom, IsNotDistinctFrom, UnaryOp};
+    let (operand, is_and) = match expr {
+        IsDistinctFrom(_, operand) | IsNotDistinctFrom(_, operand) => (operand, false),
+        UnaryOp { op: ast::UnaryOperator::Not, expr: operand } => (operand, false),
+        BinaryOp { op: And, right, .. } => (right, true),
+        _ => return,
+    };
+    let take = |expr: &mut ast::Expr| Box::new(std::mem::replace(expr, ast::Expr::value(ast::Value::Null)));
+    if let BinaryOp { left, op, right } = &mut **operand
+        && (*op == Or || *op == And && !is_and)
+    {
+        let (op, right) = (op.clone(), take(right));
+        *operand = take(left);
+        regroup(expr);
+        *expr = BinaryOp { left: take(expr), op, right };
+    }
+}
+
+/// Counts tables as they are written, and again as they are planned: each use of a WITH query is a copy of it.
+#[derive(Default)]
+struct Relations {
+    written: usize,
+    /// For each query that is being walked, its tables so far.
+    open: Vec<usize>,
+    /// The WITH queries met so far, and the tables of those that have been walked.
+    names: HashMap<*const ast::Query, String>,
+    sizes: HashMap<String, usize>,
+}
+
+impl Relations {
+    fn add(&mut self, tables: usize) -> Result<()> {
+        let planned = self.open.last_mut().expect("the statement itself stays open");
+        *planned += tables;
+        if self.written.max(*planned) > RELATIONS_MAX {
+            return Err(too_complex(format_args!("it reads more than {RELATIONS_MAX} tables")));
+        }
+        Ok(())
+    }
+}
+
+impl Visitor for Relations {
+    fn query(&mut self, query: &mut ast::Query) -> Result<()> {
+        let named = query.with.iter().flat_map(|with| &with.cte_tables);
+        self.names.extend(named.map(|cte| (&raw const *cte.query, name(&cte.alias.name))));
+        self.open.push(0);
+        Ok(())
+    }
+
+    fn after_query(&mut self, query: &mut ast::Query) -> Result<()> {
+        let tables = self.open.pop().unwrap_or_default();
+        let Some(name) = self.names.remove(&&raw const *query) else { return self.add(tables) };
+        let size = self.sizes.entry(name).or_default();
+        *size = tables.max(*size);
+        Ok(())
+    }
+
+    fn table(&mut self, factor: &mut ast::TableFactor) -> Result<()> {
+        self.written += 1;
+        let copied = match factor {
+            ast::TableFactor::Table { name, .. } => self.sizes.get(&name_parts(name).join(".")).copied(),
+            _ => None,
+        };
+        self.add(1 + copied.unwrap_or(0))
+    }
 }
 
 /// What lies between one pair of brackets.
@@ -82,8 +156,21 @@ fn check_depth(tokens: &[TokenWithSpan]) -> Result<()> {
             level.deepest_child = level.deepest_child.max(depth);
         }
     };
-    for token in tokens.iter().map(|token| &token.token) {
+    // The parser also takes WHEN for a name. It starts a branch only after an operand, and OPERATOR(+) looks like one.
+    let (mut after_operand, mut spells_operators) = (false, false);
+    for token in tokens.iter().map(|token| &token.token).filter(|token| !matches!(token, Token::Whitespace(_))) {
         let keyword = if let Token::Word(word) = token { word.keyword } else { Keyword::NoKeyword };
+        spells_operators |= keyword == Keyword::OPERATOR;
+        let ends_operand = match token {
+            Token::Word(_) => {
+                matches!(keyword, Keyword::NoKeyword | Keyword::END | Keyword::NULL | Keyword::TRUE | Keyword::FALSE)
+            }
+            _ => matches!(
+                token,
+                Token::Number(..) | Token::SingleQuotedString(_) | Token::Placeholder(_) | Token::RParen
+            ),
+        };
+        let starts_branch = std::mem::replace(&mut after_operand, ends_operand) && !spells_operators;
         match (token, keyword) {
             (Token::LParen | Token::LBracket | Token::LBrace, _) | (_, Keyword::CASE) => {
                 level.chain += 1;
@@ -98,7 +185,7 @@ fn check_depth(tokens: &[TokenWithSpan]) -> Result<()> {
             (Token::RParen | Token::RBracket | Token::RBrace, _) => close(&mut level, &mut outer),
             (_, Keyword::END) if level.is_case => close(&mut level, &mut outer),
             (Token::Comma, _) => level.longest_chain = level.longest_chain.max(std::mem::take(&mut level.chain)),
-            (_, Keyword::WHEN) if level.is_case => {
+            (_, Keyword::WHEN) if level.is_case && starts_branch => {
                 level.longest_chain = level.longest_chain.max(std::mem::take(&mut level.chain));
             }
             (_, Keyword::UNION | Keyword::INTERSECT | Keyword::EXCEPT | Keyword::MINUS | Keyword::JOIN) => {
@@ -108,7 +195,7 @@ fn check_depth(tokens: &[TokenWithSpan]) -> Result<()> {
                 level.chain += COSTLY_OPERATOR;
             }
             (Token::Word(_), Keyword::NoKeyword | Keyword::ID | Keyword::NAME | Keyword::KEY | Keyword::VALUE) => {}
-            (Token::Whitespace(_) | Token::Number(..) | Token::SingleQuotedString(_) | Token::Placeholder(_), _) => {}
+            (Token::Number(..) | Token::SingleQuotedString(_) | Token::Placeholder(_), _) => {}
             _ => level.chain += 1,
         }
     }

@@ -48,7 +48,7 @@ fn target(name: Option<&ScalarValue>) -> Result<Type> {
 fn is_plain(from: &DataType, to: Type) -> bool {
     match (from, to) {
         (_, Type::Text | Type::Varchar(_) | Type::Char(_) | Type::Jsonb) => false,
-        (DataType::Int16, Type::Int | Type::BigInt) | (DataType::Int32, Type::BigInt) => true,
+        (DataType::Int16, Type::Int | Type::BigInt) | (DataType::Int32 | DataType::UInt64, Type::BigInt) => true,
         (DataType::Int16 | DataType::Int32 | DataType::Int64 | DataType::Float32, Type::Double) => true,
         (DataType::Decimal128(..=15, _), Type::Double) => true,
         _ => *from == arrow::arrow_type(to),

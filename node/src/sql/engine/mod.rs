@@ -10,6 +10,7 @@ mod operators;
 mod provider;
 mod rewrite;
 mod scan;
+mod unify;
 
 use std::path::Path;
 use std::sync::Arc;
@@ -101,7 +102,8 @@ impl Engine {
             .with_memory_pool(Arc::new(FairSpillPool::new(memory)))
             .with_disk_manager_builder(spill);
         let mut rules = Analyzer::new().rules;
-        rules.insert(0, Arc::new(operators::ListComparisons));
+        rules.insert(0, Arc::new(unify::Unify));
+        rules.push(Arc::new(unify::KeepFloats));
         let mut builder = SessionStateBuilder::new()
             .with_config(config)
             .with_runtime_env(environment.build_arc()?)
@@ -133,8 +135,8 @@ impl Engine {
             let mut state = SessionState::clone(&shared);
             state.mark_start_execution();
             let logical = plan(&state, query, &scope)?;
-            let columns = result_columns(&logical)?;
-            let physical = state.create_physical_plan(&logical).await.map_err(explain)?;
+            let (logical, columns) = optimize(&state, logical)?;
+            let physical = state.query_planner().create_physical_plan(&logical, &state).await.map_err(explain)?;
             let stream = execute_stream(physical, state.task_ctx()).map_err(explain)?;
             let (sender, batches) = mpsc::channel(BATCHES_AHEAD_MAX);
             let task = AbortOnDrop(tokio::spawn(forward(stream, columns.clone(), sender)));
@@ -164,6 +166,17 @@ fn plan(state: &SessionState, mut query: ast::Statement, scope: &Scope) -> Resul
     let read_only = SQLOptions::new().with_allow_ddl(false).with_allow_dml(false).with_allow_statements(false);
     read_only.verify_plan(&plan).map_err(|_| error::unsupported("a query that writes"))?;
     Ok(plan)
+}
+
+/// The columns are taken between the two steps: before coercion a UNION has the types of its first
+/// part, and optimizing may lose the metadata that tells our types apart.
+fn optimize(state: &SessionState, plan: LogicalPlan) -> Result<(LogicalPlan, Arc<[ResultColumn]>)> {
+    if matches!(plan, LogicalPlan::Explain(_)) {
+        return Ok((state.optimize(&plan).map_err(explain)?, result_columns(&plan)?));
+    }
+    let analyzed = state.analyzer().execute_and_check(plan, state.config_options(), |_, _| ()).map_err(explain)?;
+    let columns = result_columns(&analyzed)?;
+    Ok((state.optimizer().optimize(analyzed, state, |_, _| ()).map_err(explain)?, columns))
 }
 
 fn result_columns(plan: &LogicalPlan) -> Result<Arc<[ResultColumn]>> {

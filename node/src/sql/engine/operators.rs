@@ -7,18 +7,13 @@ use datafusion::arrow::array::{Array, AsArray, Datum};
 use datafusion::arrow::compute::kernels::numeric;
 use datafusion::arrow::datatypes::{DataType, Field, FieldRef, Float64Type};
 use datafusion::arrow::error::ArrowError;
-use datafusion::common::config::ConfigOptions;
-use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
 use datafusion::common::{DFSchema, Result, ScalarValue};
-use datafusion::logical_expr::expr_rewriter::NamePreserver;
 use datafusion::logical_expr::planner::{ExprPlanner, PlannerResult, RawBinaryExpr};
 use datafusion::logical_expr::simplify::SimplifyContext;
-use datafusion::logical_expr::utils::merge_schema;
 use datafusion::logical_expr::{
-    ColumnarValue, Expr, ExprSchemable, LogicalPlan, ReturnFieldArgs, ScalarFunctionArgs, ScalarUDF, ScalarUDFImpl,
-    Signature, Volatility, lit,
+    ColumnarValue, Expr, ExprSchemable, ReturnFieldArgs, ScalarFunctionArgs, ScalarUDF, ScalarUDFImpl, Signature,
+    Volatility, lit,
 };
-use datafusion::optimizer::AnalyzerRule;
 use datafusion::optimizer::simplify_expressions::ExprSimplifier;
 use datafusion::physical_expr_common::datum::apply;
 use datafusion::sql::sqlparser::ast::BinaryOperator;
@@ -26,18 +21,19 @@ use windrow_codec::{Rounding, SqlState, Type, Value};
 
 use super::cast::{UNSIGNED, converted};
 use super::errors::external;
+use super::unify;
 use crate::sql::arrow;
 use crate::sql::operand::comparand;
 
-fn type_of(expr: &Expr, schema: &DFSchema) -> Option<Type> {
+pub fn type_of(expr: &Expr, schema: &DFSchema) -> Option<Type> {
     arrow::type_of(&expr.to_field(schema).ok()?.1)
 }
 
 /// The value of a literal or a bound parameter.
-fn constant(expr: &Expr) -> Option<Value<'static>> {
+pub fn constant(expr: &Expr) -> Option<Value<'static>> {
     match expr {
         Expr::Literal(value, _) => arrow::constant(value).filter(|value| !value.is_null()),
-        Expr::ScalarFunction(call) if call.name() == UNSIGNED => match constant(&call.args[0])? {
+        Expr::ScalarFunction(call) if call.name() == UNSIGNED => match constant(call.args.first()?)? {
             Value::Int(v) => u64::try_from(v).ok().map(Value::Unsigned),
             _ => None,
         },
@@ -57,7 +53,7 @@ fn midnight(expr: &Expr) -> Option<i32> {
 }
 
 /// If `expr` is a constant that meets a value of type `ty`, gives it the type that it has there.
-fn adapt(expr: &mut Expr, ty: Option<Type>) -> Result<()> {
+pub fn adapt(expr: &mut Expr, ty: Option<Type>) -> Result<()> {
     if ty == Some(Type::Date)
         && let Some(days) = midnight(expr)
     {
@@ -80,7 +76,7 @@ fn adapt(expr: &mut Expr, ty: Option<Type>) -> Result<()> {
     Ok(())
 }
 
-fn is_number(ty: Type) -> bool {
+pub fn is_number(ty: Type) -> bool {
     ty.is_integer() || matches!(ty, Type::Real | Type::Double | Type::Numeric { .. })
 }
 
@@ -94,16 +90,7 @@ fn reconcile(left: &mut Expr, right: &mut Expr, schema: &DFSchema) -> Result<Opt
         let cause = format!("no operator takes {a} and {b}; cast one side");
         return Err(external(SqlState::UNDEFINED_FUNCTION.error(cause)));
     }
-    let is_float = |ty| matches!(ty, Type::Real | Type::Double);
-    let is_time = |ty| matches!(ty, Type::Date | Type::Timestamp | Type::TimestampTz);
-    let common = if a != b && is_number(a) && is_number(b) && (is_float(a) || is_float(b)) {
-        Type::Double
-    } else if is_time(a) && is_time(b) {
-        // Left alone they would meet in nanoseconds, which end in the year 2262.
-        [Type::TimestampTz, Type::Timestamp].into_iter().find(|ty| [a, b].contains(ty)).unwrap_or(Type::Date)
-    } else {
-        return Ok(Some((a, b)));
-    };
+    let Some(common) = unify::common_type(&[a, b], true) else { return Ok(Some((a, b))) };
     for operand in [left, right] {
         let from = operand.get_type(schema)?;
         *operand = converted(std::mem::take(operand), &from, arrow::arrow_type(common));
@@ -121,6 +108,9 @@ impl ExprPlanner for Operators {
             Eq | NotEq | Lt | LtEq | Gt | GtEq => {
                 reconcile(&mut expr.left, &mut expr.right, schema)?;
                 return Ok(PlannerResult::Original(expr));
+            }
+            ref op if unify::is_wrapper(op) => {
+                return unify::unify(&mut expr.left, schema).map(|_| PlannerResult::Planned(expr.left));
             }
             Plus => "add",
             Minus => "subtract",
@@ -152,14 +142,18 @@ impl ExprPlanner for Operators {
             _ => [Type::BigInt, Type::Int].into_iter().find(|ty| widths.contains(ty)).unwrap_or(Type::SmallInt),
         };
         let to = arrow::arrow_type(ty);
-        let left = converted(expr.left, &arrow::arrow_type(a), to.clone());
-        let right = converted(expr.right, &arrow::arrow_type(b), to.clone());
+        let from = [expr.left.get_type(schema)?, expr.right.get_type(schema)?];
+        let (left, right) = (converted(expr.left, &from[0], to.clone()), converted(expr.right, &from[1], to.clone()));
         if expr.op == Modulo {
             return Ok(PlannerResult::Original(RawBinaryExpr { op: Modulo, left, right }));
         }
-        let function = Checked { name, signature: Signature::uniform(2, vec![to], Volatility::Immutable) };
-        Ok(PlannerResult::Planned(ScalarUDF::from(function).call(vec![left, right])))
+        Ok(PlannerResult::Planned(checked(name, to, [left, right])))
     }
+}
+
+pub fn checked(name: &'static str, ty: DataType, operands: [Expr; 2]) -> Expr {
+    let signature = Signature::uniform(2, vec![ty], Volatility::Immutable);
+    ScalarUDF::from(Checked { name, signature }).call(operands.into())
 }
 
 /// Arithmetic that fails on overflow and on division by zero.
@@ -206,53 +200,5 @@ impl ScalarUDFImpl for Checked {
             _ => divide,
         };
         apply(&call.args[0], &call.args[1], kernel)
-    }
-}
-
-/// The same rules for IN, BETWEEN, CASE and negation, which the SQL planner has no hook for.
-#[derive(Debug)]
-pub struct ListComparisons;
-
-fn adapt_in_place(expr: &mut Expr, schema: &DFSchema) -> Result<bool> {
-    let (subject, others): (&Expr, Vec<&mut Expr>) = match expr {
-        Expr::InList(list) => (&list.expr, list.list.iter_mut().collect()),
-        Expr::Between(between) => (&between.expr, vec![&mut between.low, &mut between.high]),
-        Expr::Case(case) => match &case.expr {
-            Some(subject) => (subject, case.when_then_expr.iter_mut().map(|(when, _)| &mut **when).collect()),
-            None => return Ok(false),
-        },
-        Expr::Negative(operand) => {
-            let Some(ty) = type_of(operand, schema).filter(|ty| ty.is_integer()).map(arrow::arrow_type) else {
-                return Ok(false);
-            };
-            let zero = lit(ScalarValue::new_zero(&ty)?);
-            let function =
-                Checked { name: "subtract", signature: Signature::uniform(2, vec![ty], Volatility::Immutable) };
-            *expr = ScalarUDF::from(function).call(vec![zero, std::mem::take(operand)]);
-            return Ok(true);
-        }
-        _ => return Ok(false),
-    };
-    let ty = type_of(subject, schema);
-    others.into_iter().try_for_each(|other| adapt(other, ty)).map(|()| true)
-}
-
-impl AnalyzerRule for ListComparisons {
-    fn name(&self) -> &str {
-        "list_comparisons"
-    }
-
-    fn analyze(&self, plan: LogicalPlan, _: &ConfigOptions) -> Result<LogicalPlan> {
-        plan.transform_up_with_subqueries(|plan| {
-            let (schema, names) = (merge_schema(&plan.inputs()), NamePreserver::new(&plan));
-            plan.map_expressions(|expr| {
-                let name = names.save(&expr);
-                let adapted = expr.transform_up(|mut expr| {
-                    adapt_in_place(&mut expr, &schema).map(|changed| Transformed::new_transformed(expr, changed))
-                });
-                Ok(adapted?.update_data(|expr| name.restore(expr)))
-            })
-        })
-        .data()
     }
 }

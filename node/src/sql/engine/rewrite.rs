@@ -4,12 +4,15 @@ use datafusion::sql::sqlparser::ast::{self, CastKind, DataType, Expr};
 use windrow_codec::{Result, Type, Value};
 
 use super::cast::{SUMMAND, cast_call};
+use super::unify;
 use crate::error::unsupported;
 use crate::sql::ddl::column_type;
 use crate::sql::names;
 use crate::sql::operand::literal;
 use crate::sql::parse::{call, name_parts};
 use crate::sql::walk::{Visitor, walk};
+
+const RANKS: [&str; 4] = ["row_number", "rank", "dense_rank", "ntile"];
 
 pub fn rewrite(statement: &mut ast::Statement) -> Result<()> {
     walk(statement, &mut Rewriter { depth: 0 })
@@ -31,6 +34,7 @@ fn type_small_integers(expr: &mut Expr) {
             *expr = cast_call(take(expr), Type::Int);
         }
         Expr::Nested(inner) | Expr::UnaryOp { expr: inner, .. } => type_small_integers(inner),
+        Expr::BinaryOp { left, op, .. } if unify::is_wrapper(op) => type_small_integers(left),
         Expr::Case { conditions, else_result, .. } => {
             conditions
                 .iter_mut()
@@ -119,6 +123,10 @@ impl Visitor for Rewriter {
                 }
                 None
             }
+            // DataFusion's are unsigned.
+            Expr::Function(function) if RANKS.iter().any(|rank| name_parts(&function.name) == [*rank]) => {
+                Some(cast_call(take(expr), Type::BigInt))
+            }
             Expr::Function(function) if function.to_string().eq_ignore_ascii_case("gen_random_uuid()") => {
                 Some(cast_call(call("uuid", Vec::new()), Type::Uuid))
             }
@@ -127,6 +135,7 @@ impl Visitor for Rewriter {
         if let Some(replacement) = replacement {
             *expr = replacement;
         }
+        unify::wrap(expr);
         Ok(())
     }
 }
