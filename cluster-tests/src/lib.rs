@@ -1,7 +1,9 @@
 //! Real `windrow` processes, driven from the outside, for tests and benchmarks.
 
+mod cluster;
 mod process;
 mod session;
 
-pub use process::{Finished, NodeProcess, windrow};
-pub use session::{Session, tagged};
+pub use cluster::{Cluster, eventually};
+pub use process::{Finished, NodeProcess, skip, windrow};
+pub use session::{Session, assert_mentions, refusal, tagged};

@@ -1,5 +1,6 @@
 //! Starting, killing and watching nodes.
 
+use std::io::Write;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, ExitStatus, Stdio};
 use std::time::{Duration, Instant};
@@ -18,6 +19,13 @@ pub fn windrow() -> Command {
     }
     command.stdin(Stdio::null());
     command
+}
+
+/// Says that a test lacks something from outside the project. In CI that is a failure.
+pub fn skip(test: &str, lacks: &str) {
+    assert!(std::env::var_os("CI").is_none(), "{test} needs {lacks}");
+    // Past the test runner, which would keep it to itself.
+    drop(writeln!(std::io::stderr(), "skipped: {test} needs {lacks}"));
 }
 
 /// What a command printed.
@@ -40,7 +48,7 @@ impl Finished {
 
     /// Its output, if it succeeded.
     pub fn success(self) -> Result<String> {
-        ensure!(self.status.success(), "{}: {}", self.status, self.stderr);
+        ensure!(self.status.success(), "{}: {}{}", self.status, self.stdout, self.stderr);
         Ok(self.stdout)
     }
 
@@ -51,22 +59,31 @@ impl Finished {
     }
 }
 
-/// A node on free loopback ports, with a directory of its own. It is killed when dropped.
+/// A node on loopback, with a directory of its own. It is killed when dropped.
 pub struct NodeProcess {
     pub frames: String,
     pub grpc: String,
+    /// These three apply from its next start.
+    pub host: String,
+    pub ports: [u16; 2],
+    pub flags: Vec<String>,
     child: Option<Child>,
-    flags: Vec<String>,
+    /// Where its present run begins in its log.
+    log_start: usize,
     dir: tempfile::TempDir,
 }
 
 impl NodeProcess {
+    /// One that has not been started. `ports` are for frames and for gRPC.
+    pub fn new(host: &str, ports: [u16; 2], flags: Vec<String>) -> Result<Self> {
+        let ([frames, grpc], dir) = (ports.map(|port| format!("{host}:{port}")), tempfile::tempdir()?);
+        Ok(Self { frames, grpc, host: host.into(), ports, flags, child: None, log_start: 0, dir })
+    }
+
+    /// A node by itself, on ports that change with each start.
     pub fn start(flags: &[&str]) -> Result<Self> {
-        let flags = flags.iter().map(|flag| flag.to_string()).collect();
-        let mut node =
-            Self { frames: String::new(), grpc: String::new(), child: None, flags, dir: tempfile::tempdir()? };
-        node.restart()?;
-        Ok(node)
+        let mut node = Self::new("127.0.0.1", [0, 0], flags.iter().map(|flag| flag.to_string()).collect())?;
+        node.restart().map(|()| node)
     }
 
     pub fn data_dir(&self) -> PathBuf {
@@ -82,6 +99,10 @@ impl NodeProcess {
 
     /// What the node has logged since it last started.
     pub fn log(&self) -> String {
+        self.whole_log().split_off(self.log_start)
+    }
+
+    pub fn whole_log(&self) -> String {
         std::fs::read_to_string(self.dir.path().join("node.log")).unwrap_or_default()
     }
 
@@ -89,15 +110,21 @@ impl NodeProcess {
     pub fn spawn(&mut self) -> Result<()> {
         self.kill();
         let mut command = windrow();
-        command.args(["serve", "--port", "0", "--grpc-port", "0", "--data-dir"]).arg(self.data_dir()).args(&self.flags);
-        let log = std::fs::File::create(self.dir.path().join("node.log"))?;
+        let [port, grpc_port] = self.ports.map(|port| port.to_string());
+        command.args(["serve", "--host", &self.host, "--port", &port, "--grpc-port", &grpc_port]);
+        command.arg("--data-dir").arg(self.data_dir()).args(&self.flags);
+        self.log_start = self.whole_log().len();
+        let log = std::fs::File::options().create(true).append(true).open(self.dir.path().join("node.log"))?;
         self.child = Some(command.current_dir(self.dir.path()).stderr(log).spawn()?);
         Ok(())
     }
 
-    /// Kills the node if it runs, starts it, and waits until it serves. Its ports change.
+    /// Kills the node if it runs, starts it, and waits until it serves.
     pub fn restart(&mut self) -> Result<()> {
-        self.spawn()?;
+        self.spawn().and_then(|()| self.wait_until_ready())
+    }
+
+    pub fn wait_until_ready(&mut self) -> Result<()> {
         let started = Instant::now();
         loop {
             let log = self.log();
@@ -121,12 +148,39 @@ impl NodeProcess {
         }
     }
 
+    pub fn signal(&mut self, signal: libc::c_int) -> Result<()> {
+        let child = self.child.as_mut().context("the node is not running")?;
+        ensure!(child.try_wait()?.is_none(), "the node has exited");
+        // SAFETY: `kill` takes plain integers. The id is our own child's, which has not been reaped.
+        unsafe { libc::kill(child.id() as libc::pid_t, signal) };
+        Ok(())
+    }
+
     /// Sends a signal, and waits for the node to exit.
     pub fn stop_with(&mut self, signal: libc::c_int) -> Result<ExitStatus> {
-        let mut child = self.child.take().context("the node is not running")?;
-        // SAFETY: `kill` takes plain integers. The id is our own child's, which has not been waited for.
-        unsafe { libc::kill(child.id() as libc::pid_t, signal) };
-        Ok(child.wait()?)
+        self.signal(signal).and_then(|()| self.wait_for_exit())
+    }
+
+    pub fn wait_for_exit(&mut self) -> Result<ExitStatus> {
+        let child = self.child.as_mut().context("the node is not running")?;
+        let deadline = Instant::now() + START_TIME_MAX;
+        while child.try_wait()?.is_none() && Instant::now() < deadline {
+            std::thread::sleep(Duration::from_millis(1));
+        }
+        let status = child.try_wait()?.context("the node did not exit")?;
+        self.child = None;
+        Ok(status)
+    }
+
+    /// The processor time that it has used.
+    pub fn cpu_time(&self) -> Result<Duration> {
+        let (mut clock, mut time) = (0, libc::timespec { tv_sec: 0, tv_nsec: 0 });
+        let pid = self.pid().context("the node is not running")? as libc::pid_t;
+        // SAFETY: both calls get pointers to live values of the types that they fill, and keep neither.
+        let failed =
+            unsafe { libc::clock_getcpuclockid(pid, &mut clock) != 0 || libc::clock_gettime(clock, &mut time) != 0 };
+        ensure!(!failed, "cannot read the node's processor time");
+        Ok(Duration::new(time.tv_sec as u64, time.tv_nsec as u32))
     }
 
     pub fn pid(&self) -> Option<u32> {
@@ -155,7 +209,7 @@ impl Drop for NodeProcess {
     fn drop(&mut self) {
         self.kill();
         if std::thread::panicking() {
-            eprintln!("The node's log:\n{}", self.log());
+            eprintln!("The log of the node at {}:\n{}", self.frames, self.whole_log());
         }
     }
 }

@@ -32,9 +32,14 @@ impl Session {
         Ok(texts)
     }
 
-    /// The rows of a Result, or the count of a BulkOk, or nothing for an acknowledgement.
     pub async fn call(&mut self, request: Request) -> Result<Vec<String>> {
-        match self.0.call(&request).await? {
+        self.0.send(&request)?;
+        self.reply().await
+    }
+
+    /// The rows of a Result, or the count of a BulkOk, or nothing for an acknowledgement.
+    pub async fn reply(&mut self) -> Result<Vec<String>> {
+        match self.0.receive().await? {
             Reply::Result { columns, rows } => Self::texts(&rows, columns.len()),
             Reply::BulkOk { count } => Ok(vec![count.to_string()]),
             Reply::Prepared { parameters, .. } => Ok(vec![parameters.to_string()]),
@@ -46,4 +51,17 @@ impl Session {
     pub async fn sql(&mut self, sql: impl Into<String>) -> Result<Vec<String>> {
         self.call(Request::Query { sql: sql.into() }).await
     }
+}
+
+/// The text of the error frame that a request got.
+pub fn refusal<T: std::fmt::Debug>(result: Result<T>) -> String {
+    match result {
+        Err(windrow_proto::Error::Server(text)) => text,
+        other => panic!("expected a refusal, got {other:?}"),
+    }
+}
+
+#[track_caller]
+pub fn assert_mentions(text: &str, parts: &[&str]) {
+    assert!(parts.iter().all(|part| text.contains(part)), "expected {parts:?} in: {text}");
 }

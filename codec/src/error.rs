@@ -7,6 +7,7 @@ use std::fmt::{self, Display};
 pub struct SqlState(pub &'static str);
 
 impl SqlState {
+    pub const NODE_LOST: Self = Self("08006");
     pub const PROTOCOL_VIOLATION: Self = Self("08P01");
     pub const NOT_SUPPORTED: Self = Self("0A000");
     pub const DATA_EXCEPTION: Self = Self("22000");
@@ -44,6 +45,8 @@ impl SqlState {
     pub const TOO_MANY_CONNECTIONS: Self = Self("53300");
     pub const LIMIT_EXCEEDED: Self = Self("54000");
     pub const TOO_COMPLEX: Self = Self("54001");
+    pub const NOT_NOW: Self = Self("55000");
+    pub const DISMISSED: Self = Self("57P01");
     pub const UNAVAILABLE: Self = Self("57P03");
     pub const IO_ERROR: Self = Self("58030");
     pub const SNAPSHOT_TOO_OLD: Self = Self("72000");

@@ -2,6 +2,7 @@
 
 mod catalog;
 mod cli;
+mod cluster;
 mod coordinator;
 mod doors;
 mod error;

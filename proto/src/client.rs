@@ -7,8 +7,8 @@ use windrow_codec::scbf::{Event, Field, Reader, RowGroup};
 
 use crate::{Connection, Error, Load, LoadMode, Result};
 
-/// A connection that runs one thing at a time. After a call that was cut short it connects
-/// again, but it never repeats a request.
+/// A connection that runs one thing at a time. When its node goes it connects again, to the first
+/// host that answers. It repeats a SELECT that got no answer, and never a write.
 #[derive(Debug)]
 pub struct Client {
     hosts: String,
@@ -23,7 +23,7 @@ impl Client {
     }
 
     pub(crate) async fn take_connection(&mut self) -> Result<Connection> {
-        match self.idle.take() {
+        match self.idle.take().filter(Connection::is_idle) {
             Some(connection) => Ok(connection),
             None => Connection::open(&self.hosts).await,
         }
@@ -41,8 +41,14 @@ impl Client {
     /// Runs one statement, and reads its result one row group at a time.
     pub async fn stream(&mut self, sql: &str, parameters: &[Value<'_>]) -> Result<ResultStream<'_>> {
         let parameters = parameters.iter().map(|value| value.clone().into_owned()).collect();
+        let request = Request::QueryColumnar { flags: 0, group_rows: 0, sql: sql.into(), parameters };
+        let only_reads = sql.trim_start().get(..6).is_some_and(|word| word.eq_ignore_ascii_case("select"));
         let mut connection = self.take_connection().await?;
-        connection.send(&Request::QueryColumnar { flags: 0, group_rows: 0, sql: sql.into(), parameters })?;
+        connection.send(&request)?;
+        if only_reads && connection.answered().await.is_err() {
+            connection = Connection::open(&self.hosts).await?;
+            connection.send(&request)?;
+        }
         let (connection, reader, chunk, fields) = (Some(connection), Reader::default(), Bytes::new(), Vec::new());
         let mut stream = ResultStream { client: self, connection, reader, chunk, fields };
         let Some(Event::Header(fields)) = stream.event().await? else { return Err(Error::unexpected_reply()) };

@@ -47,13 +47,31 @@ impl Connection {
                 Some(reply) => return Ok(reply),
                 None => self.flush().await?,
             }
-            if self.input.capacity() - self.input.len() < READ_BYTES / 16 {
-                self.input.reserve(READ_BYTES);
-            }
-            if self.socket.read_buf(&mut self.input).await.map_err(Error::Disconnected)? == 0 {
-                return Err(Error::Disconnected(io::ErrorKind::UnexpectedEof.into()));
-            }
+            self.read_more().await?;
         }
+    }
+
+    /// False once the node has closed the connection, or has sent something unasked.
+    pub(crate) fn is_idle(&self) -> bool {
+        // The runtime may not have looked at the socket for a long time, so the system is asked.
+        let peeked = socket2::SockRef::from(&self.socket).peek(&mut [std::mem::MaybeUninit::uninit()]);
+        peeked.is_err_and(|error| error.kind() == io::ErrorKind::WouldBlock)
+    }
+
+    /// Returns once a reply has begun to arrive.
+    pub(crate) async fn answered(&mut self) -> Result<()> {
+        self.flush().await?;
+        if self.input.is_empty() { self.read_more().await } else { Ok(()) }
+    }
+
+    async fn read_more(&mut self) -> Result<()> {
+        if self.input.capacity() - self.input.len() < READ_BYTES / 16 {
+            self.input.reserve(READ_BYTES);
+        }
+        if self.socket.read_buf(&mut self.input).await.map_err(Error::Disconnected)? == 0 {
+            return Err(Error::Disconnected(io::ErrorKind::UnexpectedEof.into()));
+        }
+        Ok(())
     }
 
     /// Sends a request and waits for the next reply.

@@ -9,7 +9,7 @@ use crate::{Error, Result};
 /// How long one host gets to accept a connection.
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 
-fn with_port(host: &str, default_port: u16) -> String {
+pub fn with_port(host: &str, default_port: u16) -> String {
     match host.trim_matches(['[', ']']).parse::<IpAddr>() {
         Ok(ip) => SocketAddr::new(ip, default_port).to_string(),
         Err(_) if host.contains(':') => host.to_owned(),

@@ -19,6 +19,8 @@ mod load;
 pub use client::{Client, ResultSet, ResultStream};
 pub use connection::Connection;
 pub use error::{Error, Result};
+#[doc(hidden)]
+pub use hosts::with_port;
 pub use load::Load;
 pub use windrow_codec::frame::LoadMode;
 pub use windrow_codec::{Type, Value, scbf};
@@ -32,12 +34,32 @@ pub const GRPC_PORT: u16 = 5051;
 pub mod admin {
     tonic::include_proto!("windrow.v1");
 
+    /// The service's description, as a `FileDescriptorSet`.
+    pub const DESCRIPTOR: &[u8] = tonic::include_file_descriptor_set!("admin");
+
+    use tonic::transport::{Channel, Endpoint};
+
     /// Connects to the first that answers of `hosts`: `HOST[:PORT]`, separated by commas.
-    pub async fn connect(hosts: &str) -> crate::Result<admin_client::AdminClient<tonic::transport::Channel>> {
-        let connect = async |address: String| {
-            admin_client::AdminClient::connect(format!("http://{address}")).await.map_err(std::io::Error::other)
-        };
-        let client = crate::hosts::first_to_answer(hosts, crate::GRPC_PORT, connect).await?;
-        Ok(client.max_decoding_message_size(windrow_codec::limits::FRAME_BYTES_MAX))
+    pub async fn connect(hosts: &str) -> crate::Result<admin_client::AdminClient<Channel>> {
+        channel(hosts).await.map(client)
     }
+
+    /// As [`connect`], for the port's other services too.
+    pub async fn channel(hosts: &str) -> crate::Result<Channel> {
+        let connect = async |address: String| {
+            let endpoint = Endpoint::from_shared(format!("http://{address}")).map_err(std::io::Error::other)?;
+            endpoint.connect().await.map_err(std::io::Error::other)
+        };
+        crate::hosts::first_to_answer(hosts, crate::GRPC_PORT, connect).await
+    }
+
+    pub fn client(channel: Channel) -> admin_client::AdminClient<Channel> {
+        admin_client::AdminClient::new(channel).max_decoding_message_size(windrow_codec::limits::FRAME_BYTES_MAX)
+    }
+}
+
+/// How nodes talk to each other. It may change with any release.
+#[doc(hidden)]
+pub mod peer {
+    tonic::include_proto!("windrow.peer");
 }

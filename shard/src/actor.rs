@@ -11,16 +11,17 @@ use kameo::error::ActorStopReason;
 use kameo::mailbox::{self, MailboxReceiver, Signal};
 use kameo::message::{Context, Message};
 use kameo::supervision::RestartPolicy;
-use tokio::sync::{mpsc, oneshot};
+use tokio::sync::mpsc;
 
-use crate::consensus::Change;
-use crate::handle::{Shared, Status};
+use crate::consensus::{Change, Envelope, Ticker};
+use crate::handle::{OPEN_REQUESTS_MAX, Shared, Status};
 use crate::replica::{Chore, Event, Refusal, Replica, Reply};
+use crate::store::Snapshot;
 use crate::store::command::Settle;
-use crate::{LoadId, Result, ShardError, ShardId, Timestamp, TxnId, Unsettled, Write};
+use crate::{Result, ShardError, ShardId, Timestamp, Write};
 
-/// Messages that may wait for a shard. Further senders wait.
-const MAILBOX_MESSAGES_MAX: usize = 256;
+/// Messages that may wait for a shard. Requests cannot fill it, which would shut Raft's messages out.
+const MAILBOX_MESSAGES_MAX: usize = 2 * OPEN_REQUESTS_MAX;
 /// A shard that panics more often than this stays down until the node restarts.
 const RESTARTS_MAX: (u32, Duration) = (5, Duration::from_secs(60));
 
@@ -68,6 +69,7 @@ pub struct ShardActor {
     /// `None` once a disk has failed it. Opening it again could acknowledge what was never synced.
     replica: Option<Replica>,
     events: mpsc::UnboundedReceiver<Event>,
+    ticker: Ticker,
 }
 
 impl ShardActor {
@@ -79,12 +81,9 @@ impl ShardActor {
         }
     }
 
-    /// Runs `request` if the replica serves. Otherwise it is dropped, with any reply that it holds.
-    fn serve(&mut self, request: impl FnOnce(&mut Replica)) {
+    fn visit(&mut self, visit: impl FnOnce(&mut Replica)) {
         self.drive(|replica| {
-            if replica.is_serving() {
-                request(replica);
-            }
+            visit(replica);
             Ok(())
         });
     }
@@ -94,23 +93,37 @@ impl ShardActor {
         self.replica = None;
         self.shared.set_status(Status::Down(error));
     }
+
+    /// A start, a restart and a snapshot all take the same path as recovery from a crash.
+    async fn reopen(&mut self, snapshot: Option<Box<Snapshot>>) {
+        self.replica = None;
+        let (shared, (sender, events)) = (self.shared.clone(), mpsc::unbounded_channel());
+        self.events = events;
+        drop(shared.jobs.write().await);
+        shared.env.log.write(shared.config.slot, Change::Barrier).await;
+        let open = move || {
+            match snapshot.map(|snapshot| snapshot.install(&shared.env, &shared.config.dir)) {
+                Some(Err(error @ ShardError::SyncFailed { .. })) => return Err(error),
+                Some(Err(error)) => tracing::warn!(shard = shared.config.id, "a snapshot was of no use: {error}"),
+                _ => {}
+            }
+            Replica::open(shared, sender)
+        };
+        match self.shared.env.urgent.run(open).await {
+            Ok(replica) => self.replica = Some(replica),
+            Err(error) => self.fail(error),
+        }
+        self.visit(|_| ());
+    }
 }
 
 impl Actor for ShardActor {
     type Args = Arc<Shared>;
     type Error = Infallible;
 
-    /// A restart takes the same path as recovery from a crash.
     async fn on_start(shared: Arc<Shared>, _: ActorRef<Self>) -> Result<Self, Infallible> {
-        drop(shared.jobs.write().await);
-        shared.env.log.write(shared.config.id, Change::Barrier).await;
-        let (sender, events) = mpsc::unbounded_channel();
-        let mut actor = Self { shared: shared.clone(), replica: None, events };
-        match actor.shared.env.urgent.run(move || Replica::open(shared, sender)).await {
-            Ok(replica) => actor.replica = Some(replica),
-            Err(error) => actor.fail(error),
-        }
-        actor.drive(|_| Ok(()));
+        let mut actor = Self { shared, replica: None, events: mpsc::unbounded_channel().1, ticker: Ticker::default() };
+        actor.reopen(None).await;
         Ok(actor)
     }
 
@@ -121,9 +134,14 @@ impl Actor for ShardActor {
         mailbox: &mut MailboxReceiver<Self>,
     ) -> Result<Option<Signal<Self>>, Infallible> {
         loop {
+            if let Some(snapshot) = self.replica.as_mut().and_then(|replica| replica.to_install.take()) {
+                self.reopen(Some(snapshot)).await;
+            }
+            let tick = self.ticker.due(self.replica.as_ref().map(|replica| &replica.group));
             tokio::select! {
                 biased;
                 Some(event) = self.events.recv() => self.drive(|replica| replica.handle(event)),
+                () = tick => self.visit(|replica| replica.group.tick()),
                 signal = mailbox.recv() => return Ok(signal),
             }
         }
@@ -143,22 +161,25 @@ pub enum Request {
     Decide(Settle),
     Resolve(Settle),
     Tidy(Timestamp),
+    /// The one kind that a follower does too.
     Chore(Chore),
 }
 
 pub struct Submit(pub Request, pub Reply);
-pub struct Acknowledge(pub TxnId);
-pub struct Tick(pub Timestamp, pub oneshot::Sender<Unsettled>);
-pub struct FindLoad(pub LoadId, pub oneshot::Sender<Option<u64>>);
+/// From another member of the group.
+pub struct Deliver(pub Envelope);
+/// A brief look at the replica, or a nudge. It is dropped if the replica is down.
+pub struct Visit(pub Box<dyn FnOnce(&mut Replica) + Send>);
 
 impl Message<Submit> for ShardActor {
     type Reply = ();
 
     async fn handle(&mut self, Submit(request, reply): Submit, _: &mut Context<Self, ()>) {
-        if !self.replica.as_ref().is_some_and(Replica::is_serving) {
+        let is_chore = matches!(request, Request::Chore(_));
+        if !self.replica.as_ref().is_some_and(|replica| is_chore || replica.is_serving()) {
             return drop(reply.send(Err(Refusal::NotServing)));
         }
-        self.serve(|replica| match request {
+        self.visit(|replica| match request {
             Request::Commit(write) => replica.commit(write, reply),
             Request::Prepare(write, participants) => replica.prepare(write, participants, reply),
             Request::Decide(settle) => replica.settle(settle, true, reply),
@@ -169,26 +190,18 @@ impl Message<Submit> for ShardActor {
     }
 }
 
-impl Message<Acknowledge> for ShardActor {
+impl Message<Deliver> for ShardActor {
     type Reply = ();
 
-    async fn handle(&mut self, Acknowledge(txn): Acknowledge, _: &mut Context<Self, ()>) {
-        self.serve(|replica| replica.acknowledge(txn));
+    async fn handle(&mut self, Deliver(envelope): Deliver, _: &mut Context<Self, ()>) {
+        self.drive(|replica| replica.receive(envelope));
     }
 }
 
-impl Message<Tick> for ShardActor {
+impl Message<Visit> for ShardActor {
     type Reply = ();
 
-    async fn handle(&mut self, Tick(horizon, reply): Tick, _: &mut Context<Self, ()>) {
-        self.serve(|replica| drop(reply.send(replica.tick(horizon))));
-    }
-}
-
-impl Message<FindLoad> for ShardActor {
-    type Reply = ();
-
-    async fn handle(&mut self, FindLoad(id, reply): FindLoad, _: &mut Context<Self, ()>) {
-        self.serve(|replica| _ = reply.send(replica.loaded_rows(&id)));
+    async fn handle(&mut self, Visit(visit): Visit, _: &mut Context<Self, ()>) {
+        self.visit(visit);
     }
 }

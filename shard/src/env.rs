@@ -11,7 +11,10 @@ use crate::consensus::LogWriter;
 use crate::pool::Pool;
 use crate::scan::ColumnCache;
 use crate::segment::{BlockCache, SegmentId};
-use crate::{Disk, Result, Timestamp};
+use crate::{Disk, Network, Result, Timestamp};
+
+/// Files from other nodes that may be in memory at once.
+const ARRIVING_FILES_MAX: usize = 4;
 
 /// The source of commit timestamps.
 pub trait Timestamps: Send + Sync {
@@ -67,6 +70,7 @@ impl Tuning {
 pub struct Env {
     pub(crate) disk: Arc<dyn Disk>,
     pub(crate) log: LogWriter,
+    pub(crate) network: Arc<dyn Network>,
     pub(crate) timestamps: Arc<dyn Timestamps>,
     pub(crate) tuning: Tuning,
     /// Where loads stage their files. It is on the shards' file system, and emptied at each start.
@@ -76,6 +80,7 @@ pub struct Env {
     /// Small and large compactions have a pool each, so that a large one never holds up the small.
     pub(crate) compactions: [Pool; 2],
     pub(crate) bulk_loads: Arc<tokio::sync::Semaphore>,
+    pub(crate) arriving_files: Arc<tokio::sync::Semaphore>,
     pub(crate) cores: usize,
     pub(crate) blocks: Arc<BlockCache>,
     pub(crate) columns: Arc<ColumnCache>,
@@ -88,6 +93,7 @@ impl Env {
     pub fn new(
         disk: Arc<dyn Disk>,
         log: LogWriter,
+        network: Arc<dyn Network>,
         timestamps: Arc<dyn Timestamps>,
         tuning: Tuning,
         staging_dir: PathBuf,
@@ -97,11 +103,13 @@ impl Env {
         Arc::new(Self {
             disk,
             log,
+            network,
             timestamps,
             staging_dir,
             urgent: Pool::new("storage", cores + 1, 2),
             compactions: [0, 1].map(|_| Pool::new("compaction", cores.div_ceil(2), 10)),
             bulk_loads: tokio::sync::Semaphore::new(tuning.bulk_loads).into(),
+            arriving_files: tokio::sync::Semaphore::new(ARRIVING_FILES_MAX).into(),
             cores,
             blocks: BlockCache::new(tuning.block_cache_bytes).into(),
             columns: ColumnCache::new(tuning.column_cache_bytes).into(),
@@ -109,6 +117,10 @@ impl Env {
             random: fastrand::Rng::with_seed(seed).into(),
             tuning,
         })
+    }
+
+    pub(crate) fn random(&self) -> u64 {
+        self.random.lock().u64(..)
     }
 
     pub(crate) fn new_segment_id(&self) -> SegmentId {

@@ -19,6 +19,9 @@ pub enum ShardError {
     SnapshotTooOld,
     #[error("the shard stopped before it answered, so the write may or may not have been stored")]
     OutcomeUnknown,
+    /// Nothing was done. It carries the node that this replica takes for the leader.
+    #[error("this replica does not lead its shard")]
+    NotLeader(Option<crate::consensus::NodeId>),
     #[error("writes are arriving faster than the disk can flush and compact them; try again")]
     Overloaded,
     #[error("{0}")]

@@ -17,15 +17,17 @@ pub mod scan;
 mod segment;
 mod stage;
 mod store;
+mod transfer;
 
 pub use actor::Supervisor;
 pub use disk::{Disk, DiskFile, OsDisk};
 pub use env::{Env, Timestamps, Tuning};
 pub use error::{Result, ShardError};
-pub use handle::{Shard, ShardConfig};
+pub use handle::{Digest, Report, Shard, ShardConfig};
 pub use replica::{Unsettled, Write};
 pub use stage::{Changes, Stager};
 pub use store::{LoadId, Op, Usage, Verdict, View};
+pub use transfer::{Network, Packets, Wanted};
 
 /// A point in the order of commits. Never a reading of a clock.
 pub type Timestamp = u64;

@@ -87,7 +87,7 @@ async fn check(session: &mut Session, table: &str, batches: &mut Batches) {
 }
 
 #[tokio::test]
-async fn acknowledged_writes_survive_and_streams_are_whole_or_absent() {
+async fn acknowledged_writes_survive_a_kill_and_streams_are_whole_or_absent() {
     let mut node = NodeProcess::start(&["--memory", "64MB"]).unwrap();
     let mut session = Session::open(&node).await.unwrap();
     for table in ["small", "streamed"] {

@@ -19,13 +19,7 @@ names = collections.Counter(row['Organization Name'] for row in rows)
 keys = collections.Counter(row['Assignment'] for row in rows)
 json.dump({'names': [{'name': name, 'rows': count} for name, count in sorted(names.items())], 'keys': keys}, sys.stdout)";
     let Ok(python) = Finished::of(Command::new("python3").args(["-c", script, OUI])).and_then(Finished::success) else {
-        assert!(std::env::var_os("CI").is_none(), "CI must install python3 and ieee-data");
-        // Past the test harness's capture, so that it is seen.
-        return std::io::Write::write_all(
-            &mut std::io::stderr(),
-            b"skipped: oui.csv needs python3 and Debian's ieee-data\n",
-        )
-        .unwrap();
+        return windrow_cluster_tests::skip("the import of oui.csv", "python3 and Debian's ieee-data");
     };
     let expected: serde_json::Value = serde_json::from_str(&python).unwrap();
     let keyed = r#"CREATE TABLE keyed (registry TEXT, "Assignment" TEXT PRIMARY KEY, "Organization Name" TEXT, organization_address TEXT)"#;

@@ -9,7 +9,7 @@ mod protocol;
 mod slt;
 mod transactions;
 
-use windrow_cluster_tests::{NodeProcess, Session};
+use windrow_cluster_tests::{NodeProcess, Session, assert_mentions, refusal};
 
 async fn node_with(statements: &[&str]) -> (NodeProcess, Session) {
     let node = NodeProcess::start(&["--memory", "256MB"]).unwrap();
@@ -22,17 +22,4 @@ async fn node_with(statements: &[&str]) -> (NodeProcess, Session) {
 
 fn names(names: &[&str]) -> Vec<String> {
     names.iter().map(|name| name.to_string()).collect()
-}
-
-/// The text of the error frame that a request got.
-fn refusal<T: std::fmt::Debug>(result: windrow_proto::Result<T>) -> String {
-    match result {
-        Err(windrow_proto::Error::Server(text)) => text,
-        other => panic!("expected a refusal, got {other:?}"),
-    }
-}
-
-#[track_caller]
-fn assert_mentions(text: &str, parts: &[&str]) {
-    assert!(parts.iter().all(|part| text.contains(part)), "expected {parts:?} in: {text}");
 }

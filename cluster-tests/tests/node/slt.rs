@@ -1,11 +1,12 @@
-//! The `.slt` files, on one shard in memory and on seven that are compacted after every statement.
+//! The `.slt` files, on one shard in memory, on seven that are compacted after every statement, and on three nodes.
 
 use sqllogictest::{AsyncDB, DBOutput, DefaultColumnType, Runner};
-use windrow_cluster_tests::{NodeProcess, Session};
+use windrow_cluster_tests::{Cluster, Session};
 use windrow_proto::admin;
 
 struct Database {
     session: Session,
+    shards: usize,
     /// The gRPC address, if tables are to be compacted.
     compact: Option<String>,
 }
@@ -16,7 +17,7 @@ impl AsyncDB for Database {
     type ColumnType = DefaultColumnType;
 
     async fn run(&mut self, sql: &str) -> Result<DBOutput<DefaultColumnType>, Self::Error> {
-        let shards = if self.compact.is_some() { 7 } else { 1 };
+        let shards = self.shards;
         let placed = sql.starts_with("CREATE TABLE") && sql.ends_with(')') && !sql.contains("WITH");
         let rows =
             self.session.sql(if placed { format!("{sql} WITH (shards = {shards})") } else { sql.into() }).await?;
@@ -35,13 +36,14 @@ impl AsyncDB for Database {
     async fn shutdown(&mut self) {}
 }
 
-async fn run_files(compacted: bool) {
+async fn run_files(nodes: usize, shards: usize, compacted: bool) {
     let files = std::fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/slt")).unwrap();
     let (mut count, mut failures) = (0, Vec::new());
     for file in files.map(|entry| entry.unwrap().path()) {
-        let node = NodeProcess::start(&["--memory", "256MB"]).unwrap();
+        let cluster = Cluster::start(nodes, &["--memory", "256MB"]).unwrap();
+        let node = &cluster.nodes[nodes - 1];
         let connect = || async {
-            Ok(Database { session: Session::open(&node).await?, compact: compacted.then(|| node.grpc.clone()) })
+            Ok(Database { session: Session::open(node).await?, shards, compact: compacted.then(|| node.grpc.clone()) })
         };
         let mut runner = Runner::new(connect);
         for record in sqllogictest::parse_file(&file).unwrap() {
@@ -54,10 +56,15 @@ async fn run_files(compacted: bool) {
 
 #[tokio::test]
 async fn sql_on_one_shard() {
-    run_files(false).await;
+    run_files(1, 1, false).await;
 }
 
 #[tokio::test]
 async fn sql_on_seven_compacted_shards() {
-    run_files(true).await;
+    run_files(1, 7, true).await;
+}
+
+#[tokio::test]
+async fn sql_on_three_nodes() {
+    run_files(3, 5, false).await;
 }

@@ -35,7 +35,7 @@ impl Cells {
             if data.len() != rows * width || !offsets.is_empty() {
                 return Err(malformed(format_args!("{} bytes for {rows} values of {width} bytes", data.len())));
             }
-        } else {
+        } else if kind.has_offsets() {
             let ends = || offsets.as_chunks().0.iter().map(|bytes| u32::from_le_bytes(*bytes) as usize);
             let spans_data = ends().next() == Some(0) && ends().next_back() == Some(data.len());
             if offsets.len() != 4 * (rows + 1) || !spans_data || !ends().is_sorted() {
@@ -97,6 +97,7 @@ impl Cells {
             return Ok(Value::Null);
         }
         Ok(match self.kind {
+            Kind::Arrow => return Err(SqlState::NOT_SUPPORTED.error("only Arrow can read a column of its own")),
             Kind::Boolean => Value::Boolean(self.data[row] != 0),
             Kind::Byte => Value::Int((self.data[row] as i8).into()),
             Kind::SmallInt => Value::Int(i16::from_le_bytes(self.fixed(row)).into()),

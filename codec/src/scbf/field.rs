@@ -1,6 +1,6 @@
 //! A stream's columns: names, type codes and the metadata that refines them.
 
-use super::malformed;
+use super::{Version, malformed};
 use crate::limits::NUMERIC_DIGITS_MAX;
 use crate::{Result, Type};
 
@@ -43,10 +43,13 @@ pub enum Kind {
     },
     Text,
     Json,
+    /// Any Arrow type, from version 2 on. The data is an Arrow IPC stream of this one column, which
+    /// has the NULLs too. There are no offsets.
+    Arrow,
 }
 
 impl Kind {
-    /// Bytes in a value; `None` where they vary and the column has offsets.
+    /// Bytes in a value; `None` where they vary.
     #[inline]
     pub fn width(self) -> Option<usize> {
         match self {
@@ -55,8 +58,12 @@ impl Kind {
             Self::Int | Self::Real => Some(4),
             Self::BigInt | Self::Date | Self::Timestamp { .. } | Self::Double => Some(8),
             Self::Uuid | Self::Numeric { .. } => Some(16),
-            Self::Bytes | Self::Text | Self::Json => None,
+            Self::Bytes | Self::Text | Self::Json | Self::Arrow => None,
         }
+    }
+
+    pub(super) fn has_offsets(self) -> bool {
+        matches!(self, Self::Bytes | Self::Text | Self::Json)
     }
 
     /// The column type that holds these values.
@@ -71,7 +78,7 @@ impl Kind {
             Self::Timestamp { zoned: true, .. } => Type::TimestampTz,
             Self::Real => Type::Real,
             Self::Double => Type::Double,
-            Self::Bytes => Type::Bytea,
+            Self::Bytes | Self::Arrow => Type::Bytea,
             Self::Uuid => Type::Uuid,
             Self::Numeric { precision, scale } => Type::Numeric { precision, scale },
             Self::Text => Type::Text,
@@ -96,10 +103,11 @@ impl Kind {
             Self::Numeric { precision, scale } => (24, vec![precision, scale]),
             Self::Text => (26, vec![]),
             Self::Json => (26, b"json".to_vec()),
+            Self::Arrow => (256, vec![]),
         }
     }
 
-    pub(super) fn decode(code: i32, metadata: &[u8]) -> Result<Self> {
+    pub(super) fn decode(code: i32, metadata: &[u8], version: Version) -> Result<Self> {
         Ok(match (code, metadata) {
             (1, _) => Self::Boolean,
             (2, _) => Self::Byte,
@@ -120,6 +128,7 @@ impl Kind {
             }
             (26, b"json") => Self::Json,
             (11 | 12 | 26, _) => Self::Text,
+            (256, _) if version >= Version::Two => Self::Arrow,
             (8 | 24, _) => return Err(malformed(format_args!("invalid metadata for type code {code}"))),
             _ => return Err(malformed(format_args!("unknown type code {code}"))),
         })

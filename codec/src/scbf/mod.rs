@@ -1,9 +1,11 @@
-//! SCBF, version 1: a stream of columnar row groups.
+//! SCBF: a stream of columnar row groups.
 //!
 //!   stream    = "SCBF" version:i16 column_count:i32 column* row_group* -1:i32
 //!   column    = name_length:i32 name type:i32 metadata_length:i32 metadata
 //!   row_group = row_count:i32 cells{column_count}
 //!   cells     = length:i32 null_bitmap [length:i32 offsets] length:i32 data
+//!
+//! Version 2 adds one kind of column, [`Kind::Arrow`]. So far only nodes exchange it.
 //!
 //! The [`Writer`] fills buffers of any size and the [`Reader`] takes input split anywhere. Each
 //! holds one row group at most.
@@ -23,7 +25,14 @@ pub use writer::Writer;
 use crate::{Error, SqlState};
 
 const MAGIC: &[u8; 4] = b"SCBF";
-const VERSION: i16 = 1;
+/// A reader or writer takes version 1 unless it is asked for another.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[non_exhaustive]
+pub enum Version {
+    One = 1,
+    Two = 2,
+}
+
 const END: i32 = -1;
 
 #[cold]

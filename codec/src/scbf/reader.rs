@@ -2,7 +2,7 @@
 
 use bytes::{Buf, Bytes};
 
-use super::{Cells, END, Field, Kind, MAGIC, RowGroup, VERSION, malformed};
+use super::{Cells, END, Field, Kind, MAGIC, RowGroup, Version, malformed};
 use crate::limits::{COLUMNS_MAX, NAME_BYTES_MAX, ROW_GROUP_BYTES_MAX};
 use crate::{Result, SqlState, text};
 
@@ -33,6 +33,8 @@ enum Piece {
 /// Reads one stream. It is of no further use after an error.
 #[derive(Debug)]
 pub struct Reader {
+    /// The newest that it takes, and then the stream's own.
+    version: Version,
     piece: Piece,
     /// Bytes that the piece still lacks.
     missing: usize,
@@ -52,6 +54,7 @@ pub struct Reader {
 impl Default for Reader {
     fn default() -> Self {
         Self {
+            version: Version::One,
             piece: Piece::Preamble,
             missing: 10,
             partial: Vec::new(),
@@ -82,6 +85,11 @@ fn length(bytes: &[u8], most: usize, what: &str) -> Result<usize> {
 }
 
 impl Reader {
+    /// A reader of every version up to this one.
+    pub fn up_to(version: Version) -> Self {
+        Self { version, ..Self::default() }
+    }
+
     /// Passes over this column from now on, without keeping its bytes. Call it between events.
     pub fn skip_column(&mut self, column: usize) {
         if let Some(skipped) = self.skipped.get_mut(column) {
@@ -142,10 +150,10 @@ impl Reader {
                     return Err(malformed("the stream does not start with \"SCBF\""));
                 }
                 let version = i16::from_le_bytes([bytes[4], bytes[5]]);
-                if version != VERSION {
-                    let refusal = format!("SCBF version {version} is not supported; this build reads {VERSION}");
-                    return Err(SqlState::NOT_SUPPORTED.error(refusal));
-                }
+                let known = [Version::One, Version::Two].into_iter().find(|known| *known as i16 == version);
+                let refusal = || format!("SCBF version {version} is not supported here; send {}", self.version as i16);
+                let taken = known.filter(|known| *known <= self.version);
+                self.version = taken.ok_or_else(|| SqlState::NOT_SUPPORTED.error(refusal()))?;
                 self.column_count = length(&bytes[6..], COLUMNS_MAX, "column count")?;
                 self.next_field()
             }
@@ -160,7 +168,8 @@ impl Reader {
             }
             Piece::Metadata { code } => {
                 let name = std::mem::take(&mut self.name);
-                let kind = Kind::decode(code, &bytes).map_err(|e| e.at(format_args!("column {name:?}")))?;
+                let kind =
+                    Kind::decode(code, &bytes, self.version).map_err(|e| e.at(format_args!("column {name:?}")))?;
                 self.fields.push(Field { name, kind });
                 self.next_field()
             }
@@ -197,9 +206,9 @@ impl Reader {
     fn take_buffer(&mut self, bytes: Bytes) -> Result<Option<Event>> {
         let Field { name, kind } = &self.fields[self.column];
         self.buffers.push(bytes);
-        let (nulls, offsets, data) = match (self.buffers.as_slice(), kind.width()) {
-            ([nulls, data], Some(_)) => (nulls.clone(), Bytes::new(), data.clone()),
-            ([nulls, offsets, data], None) => (nulls.clone(), offsets.clone(), data.clone()),
+        let (nulls, offsets, data) = match (self.buffers.as_slice(), kind.has_offsets()) {
+            ([nulls, data], false) => (nulls.clone(), Bytes::new(), data.clone()),
+            ([nulls, offsets, data], true) => (nulls.clone(), offsets.clone(), data.clone()),
             _ => return Ok(self.expect(Piece::BufferLength, 4)),
         };
         self.buffers.clear();

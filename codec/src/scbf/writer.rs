@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 
 use bytes::{Buf, BufMut, Bytes};
 
-use super::{END, Field, Kind, MAGIC, RowGroup, VERSION, malformed};
+use super::{END, Field, Kind, MAGIC, RowGroup, Version, malformed};
 use crate::limits::{COLUMNS_MAX, NAME_BYTES_MAX, ROW_GROUP_BYTES_MAX};
 use crate::{Result, SqlState};
 
@@ -23,11 +23,18 @@ fn int(v: usize) -> [u8; 4] {
 
 impl Writer {
     pub fn new(fields: &[Field]) -> Result<Self> {
+        Self::of_version(Version::One, fields)
+    }
+
+    pub fn of_version(version: Version, fields: &[Field]) -> Result<Self> {
+        if version < Version::Two && fields.iter().any(|field| field.kind == Kind::Arrow) {
+            return Err(malformed("an Arrow column needs version 2"));
+        }
         if fields.len() > COLUMNS_MAX || fields.iter().any(|field| field.name.len() > NAME_BYTES_MAX) {
             let limits = format!("SCBF takes at most {COLUMNS_MAX} columns, named in {NAME_BYTES_MAX} bytes or fewer");
             return Err(SqlState::LIMIT_EXCEEDED.error(limits));
         }
-        let mut header = [&MAGIC[..], &VERSION.to_le_bytes(), &int(fields.len())].concat();
+        let mut header = [&MAGIC[..], &(version as i16).to_le_bytes(), &int(fields.len())].concat();
         for Field { name, kind } in fields {
             let (code, metadata) = kind.encode();
             for piece in [&int(name.len()), name.as_bytes(), &code.to_le_bytes(), &int(metadata.len()), &metadata] {
@@ -49,7 +56,7 @@ impl Writer {
         }
         let buffers = || {
             group.columns.iter().flat_map(|cells| {
-                let offsets = cells.kind().width().is_none().then(|| cells.offsets());
+                let offsets = cells.kind().has_offsets().then(|| cells.offsets());
                 [Some(cells.nulls()), offsets, Some(cells.data())].into_iter().flatten()
             })
         };

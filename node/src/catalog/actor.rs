@@ -1,12 +1,10 @@
-//! The catalog's actor: it owns the catalog's Raft group, and starts and removes shards to match.
+//! The catalog's actor: it owns this node's member of the catalog's Raft group.
 
-use std::collections::{HashSet, VecDeque};
+use std::collections::VecDeque;
 use std::convert::Infallible;
-use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 
-use arc_swap::ArcSwap;
 use kameo::Actor;
 use kameo::actor::{ActorRef, WeakActorRef};
 use kameo::mailbox::{MailboxReceiver, Signal};
@@ -14,104 +12,173 @@ use kameo::message::{Context, Message};
 use tokio::sync::{mpsc, oneshot};
 use tokio::task::block_in_place;
 use windrow_codec::Result;
-use windrow_shard::consensus::{Group, LogWriter, Position};
-use windrow_shard::{Env, Shard, ShardConfig, Supervisor};
+use windrow_shard::consensus::{Change, Envelope, Group, GroupConfig, LogWriter, Position, Ticker};
 
-use super::db::{Command, Db, StoredTable};
-use super::{GROUP_ID, NODE_ID, Table, Tables};
-use crate::error;
+use super::state::Record;
+use super::timestamps::Oracle;
+use super::{Catalog, CatalogCall, Db, GROUP_ID, Host, State};
+use crate::cluster::Miss;
+use crate::cluster::wire::Request;
+
+enum Event {
+    Durable,
+    Fetched(Option<Box<(State, Position)>>),
+}
+
+/// The record's index, once it is applied and unless it was refused.
+type Reply = oneshot::Sender<Result<Result<u64>, Miss>>;
 
 pub struct CatalogActor {
+    catalog: Arc<Catalog>,
     db: Db,
-    group: Group,
-    position: Position,
-    durable: mpsc::UnboundedReceiver<()>,
-    /// Who waits for which log index: one for each connection at most.
-    proposals: VecDeque<(u64, oneshot::Sender<Result<()>>)>,
-    tables: Arc<ArcSwap<Tables>>,
-    /// Absent until the log has been applied, and the node knows which shards are its own.
-    host: Option<Host>,
+    log: LogWriter,
+    host: Host,
+    pub group: Group,
+    ticker: Ticker,
+    /// What the database holds.
+    pub state: Arc<State>,
+    /// Their number is bounded: one write and one fetch at a time.
+    events: (mpsc::UnboundedSender<Event>, mpsc::UnboundedReceiver<Event>),
+    fetching: bool,
+    /// Who waits for which index in which term: one for each connection at most.
+    proposals: VecDeque<((u64, u64), Reply)>,
 }
 
-/// What it takes to run shards.
-pub struct Host {
-    pub env: Arc<Env>,
-    pub supervisor: Supervisor,
-    pub dir: PathBuf,
+fn open_group(
+    catalog: &Catalog,
+    log: &LogWriter,
+    saved: Position,
+    events: mpsc::UnboundedSender<Event>,
+) -> anyhow::Result<Group> {
+    let (member, transport, seed) = (catalog.peers.me(), catalog.peers.clone(), fastrand::u64(..));
+    let config = GroupConfig {
+        id: GROUP_ID,
+        member,
+        slot: GROUP_ID,
+        log: log.clone(),
+        transport,
+        seed,
+        eager: false,
+        prompt: true,
+    };
+    Ok(Group::open(config, saved, move || drop(events.send(Event::Durable)))?)
 }
-
-pub struct Propose(pub Command, pub oneshot::Sender<Result<()>>);
-/// Starts the shards of every table.
-pub struct StartShards(pub Host);
-pub struct ReadState;
 
 impl CatalogActor {
-    pub fn open(db: Db, log: LogWriter, tables: Arc<ArcSwap<Tables>>) -> anyhow::Result<Self> {
-        let (position, (written, durable)) = (db.state()?.position, mpsc::unbounded_channel());
-        let group = Group::open(GROUP_ID, NODE_ID, position.clone(), log, move || _ = written.send(()))?;
-        Ok(Self { db, group, position, durable, proposals: VecDeque::new(), tables, host: None })
+    /// Starts the replicas that the saved state gives this node.
+    pub async fn open(
+        catalog: Arc<Catalog>,
+        db: Db,
+        position: Position,
+        log: LogWriter,
+        host: Host,
+    ) -> anyhow::Result<Self> {
+        let (events, state) = (mpsc::unbounded_channel(), catalog.state());
+        let group = open_group(&catalog, &log, position, events.0.clone())?;
+        let (ticker, proposals) = Default::default();
+        let mut actor = Self { catalog, db, log, host, group, ticker, state, events, fetching: false, proposals };
+        actor.publish().await;
+        Ok(actor)
     }
 
-    /// A node that cannot keep its catalog cannot serve. What it has logged is applied at the next start.
-    async fn advance(&mut self) {
-        if let Err(error) = self.apply_committed().await {
-            tracing::error!("stopping, because the catalog failed: {error:#}");
-            std::process::exit(1);
+    pub fn propose(&mut self, record: &Record, reply: Reply) {
+        match self.group.propose(serde_json::to_vec(record).expect("a record is plain data")) {
+            Some(index) => self.proposals.push_back(((index, self.group.term()), reply)),
+            None => drop(reply.send(Err(Miss::NotLeader(self.group.leader())))),
         }
     }
 
-    async fn apply_committed(&mut self) -> anyhow::Result<()> {
-        self.group.advance();
-        while let Some(entry) = self.group.next_committed() {
-            let command = (!entry.data.is_empty()).then(|| serde_json::from_slice(&entry.data)).transpose()?;
-            self.position.advance_to(entry);
-            let answer = block_in_place(|| self.db.apply(command.as_ref(), &self.position))?;
-            self.group.applied();
-            self.group.truncate(self.position.clone());
-            let changes_tables = matches!(command, Some(Command::CreateTable(_) | Command::DropTables { .. }));
-            let dropped = if changes_tables { self.match_tables().await? } else { Vec::new() };
-            let reply = self.proposals.pop_front_if(|(index, _)| *index == self.position.index);
-            // Deleting files may take a while, and timestamps must not wait for it.
+    pub fn receive(&mut self, envelope: Envelope) {
+        if let Some(node) = self.group.step(envelope).filter(|_| !self.fetching) {
+            let (peers, events) = (self.catalog.peers.clone(), self.events.0.clone());
+            self.fetching = true;
             tokio::spawn(async move {
-                let shards = dropped.iter().flat_map(|table| &table.shards);
-                for error in
-                    futures::future::join_all(shards.map(Shard::destroy)).await.into_iter().filter_map(Result::err)
-                {
-                    tracing::warn!("a dropped table's files stay until the next start: {error}");
-                }
-                reply.map(|(_, reply)| reply.send(answer))
+                drop(events.send(Event::Fetched(peers.ask(node, Request::Catalog(CatalogCall::Copy)).await.ok())));
             });
+        }
+    }
+
+    async fn handle(&mut self, event: Event) -> anyhow::Result<()> {
+        match event {
+            Event::Durable => self.group.durable(),
+            Event::Fetched(copy) => {
+                self.fetching = false;
+                if let Some((state, position)) =
+                    copy.map(|copy| *copy).filter(|(_, at)| at.index > self.group.commit_index())
+                {
+                    let position = Position { restored: true, ..position };
+                    self.log.write(GROUP_ID, Change::Barrier).await;
+                    self.save(&position, state)?;
+                    self.events = mpsc::unbounded_channel();
+                    self.group = open_group(&self.catalog, &self.log, position, self.events.0.clone())?;
+                    self.publish().await;
+                }
+            }
         }
         Ok(())
     }
 
-    /// Publishes the tables that the database has, and returns those that it has no more.
-    async fn match_tables(&mut self) -> anyhow::Result<Vec<Arc<Table>>> {
-        let Some(host) = &self.host else { return Ok(Vec::new()) };
-        let mut missing: HashSet<_> = self.db.table_ids()?.into_iter().collect();
-        let mut by_name = self.tables.load().by_name.clone();
-        let dropped: Vec<_> =
-            by_name.extract_if(.., |_, table| !missing.remove(&table.id)).map(|(_, table)| table).collect();
-        for id in missing {
-            let stored = self.db.table(id)?;
-            let table = host.start(stored).await;
-            by_name.insert(table.definition.name.clone(), table.into());
+    fn save(&mut self, position: &Position, state: State) -> anyhow::Result<()> {
+        block_in_place(|| self.db.save(self.catalog.peers.me(), position, &self.state, &state))?;
+        self.state = state.into();
+        Ok(())
+    }
+
+    async fn publish(&mut self) {
+        let (catalog, state) = (&self.catalog, &self.state);
+        let nodes = state.nodes.iter().map(|(id, node)| (*id, node.addresses.grpc.as_str()));
+        catalog.peers.update(nodes, |node| state.is_removed(node));
+        let placement = &state.shards[&GROUP_ID];
+        let joiners = placement.voters.iter().filter(|voter| !placement.settled.contains(voter));
+        catalog.seeker.nodes.store(Arc::new(placement.settled.iter().chain(joiners).copied().collect()));
+        self.host.follow(catalog, state).await;
+        catalog.state.send_replace(state.clone());
+        catalog.applied.send_replace(self.group.position().index);
+    }
+
+    /// Keeps the source of timestamps in step with who leads.
+    fn follow_role(&mut self) {
+        let term = self.group.is_serving().then(|| self.group.term());
+        let oracle = &self.catalog.oracle;
+        if oracle.load().as_ref().map(|oracle| oracle.term) != term {
+            let new = term.map(|term| Oracle::new(term, self.state.header.timestamps_reserved).into());
+            oracle.swap(new).inspect(|old| old.retired.store(true, SeqCst));
+            // Those who wait are left without an answer, and ask the next leader.
+            self.proposals.clear();
         }
-        self.tables.store(Tables { version: self.position.index, by_name }.into());
-        dropped.iter().for_each(|table| table.dropped.store(true, SeqCst));
-        Ok(dropped)
+        oracle.load().iter().for_each(|oracle| oracle.alone.store(self.group.is_alone(), SeqCst));
+        self.catalog.seeker.hint.store(self.group.leader().unwrap_or(0), SeqCst);
+    }
+
+    async fn advance(&mut self) -> anyhow::Result<()> {
+        self.group.advance();
+        self.follow_role();
+        while self.group.next_committed().is_some() {
+            let (mut state, mut answers) = (State::clone(&self.state), Vec::new());
+            while let Some(entry) = self.group.next_committed() {
+                let record = (!entry.data.is_empty()).then(|| serde_json::from_slice(&entry.data)).transpose()?;
+                let (place, answer) = ((entry.index, entry.term), record.map_or(Ok(()), |record| state.apply(record)));
+                let waiter = self.proposals.pop_front_if(|(awaited, _)| *awaited == place);
+                answers.extend(waiter.map(|(_, reply)| (reply, answer.map(|()| place.0))));
+                self.group.applied()?;
+            }
+            let position = self.group.position().clone();
+            self.save(&position, state)?;
+            self.group.saved(&position);
+            self.publish().await;
+            self.follow_role();
+            answers.into_iter().for_each(|(reply, answer)| drop(reply.send(Ok(answer))));
+            self.group.advance();
+        }
+        Ok(())
     }
 }
 
-impl Host {
-    async fn start(&self, StoredTable { id, definition, shard_ids }: StoredTable) -> Table {
-        let (key_columns, mut shards): (Arc<[usize]>, _) = (definition.key.as_slice().into(), Vec::new());
-        for id in shard_ids {
-            let (dir, key_columns) = (self.dir.join(id.to_string()), key_columns.clone());
-            let config = ShardConfig { id, replica: NODE_ID, dir, key_columns };
-            shards.push(Shard::start(&self.supervisor, self.env.clone(), config).await);
-        }
-        Table { id, definition: definition.into(), shards, turn: Default::default(), dropped: false.into() }
+/// A node that cannot keep its catalog cannot serve. What it has logged is applied at the next start.
+fn or_exit(result: anyhow::Result<()>) {
+    if let Err(error) = result {
+        tracing::error!("stopping, because the catalog failed: {error:#}");
+        std::process::exit(1);
     }
 }
 
@@ -129,40 +196,25 @@ impl Actor for CatalogActor {
         mailbox: &mut MailboxReceiver<Self>,
     ) -> Result<Option<Signal<Self>>, Infallible> {
         loop {
-            self.advance().await;
+            or_exit(self.advance().await);
+            let tick = self.ticker.due(Some(&self.group));
             tokio::select! {
                 biased;
-                Some(()) = self.durable.recv() => self.group.durable(),
+                Some(event) = self.events.1.recv() => or_exit(self.handle(event).await),
+                () = tick => self.group.tick(),
                 signal = mailbox.recv() => return Ok(signal),
             }
         }
     }
 }
 
-impl Message<Propose> for CatalogActor {
+/// Something brief, done with the actor to itself.
+pub struct Visit(pub Box<dyn FnOnce(&mut CatalogActor) + Send>);
+
+impl Message<Visit> for CatalogActor {
     type Reply = ();
 
-    async fn handle(&mut self, Propose(command, reply): Propose, _: &mut Context<Self, ()>) {
-        match self.group.propose(serde_json::to_vec(&command).expect("a command is plain data")) {
-            Ok(index) => self.proposals.push_back((index, reply)),
-            Err(refusal) => drop(reply.send(Err(error::from_shard(refusal)))),
-        }
-    }
-}
-
-impl Message<StartShards> for CatalogActor {
-    type Reply = anyhow::Result<()>;
-
-    async fn handle(&mut self, StartShards(host): StartShards, _: &mut Context<Self, Self::Reply>) -> Self::Reply {
-        self.host = Some(host);
-        self.match_tables().await.map(drop)
-    }
-}
-
-impl Message<ReadState> for CatalogActor {
-    type Reply = anyhow::Result<super::db::State>;
-
-    async fn handle(&mut self, _: ReadState, _: &mut Context<Self, Self::Reply>) -> Self::Reply {
-        self.db.state()
+    async fn handle(&mut self, Visit(visit): Visit, _: &mut Context<Self, ()>) {
+        visit(self);
     }
 }

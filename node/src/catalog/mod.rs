@@ -1,79 +1,209 @@
-//! The catalog: which tables there are, and the source of timestamps. It is a Raft group like a
-//! shard's, applied to SQLite.
+//! The catalog: which nodes and tables there are, where each shard is, and the source of
+//! timestamps. It is a Raft group like a shard's, applied to SQLite, and every node has a copy.
 
 mod actor;
+mod calls;
 mod db;
 pub mod definition;
+mod host;
+mod placement;
+mod state;
 mod table;
 mod timestamps;
 
-use std::path::Path;
-use std::sync::Arc;
+use std::collections::HashMap;
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::{Arc, OnceLock};
 
-pub use actor::Host;
-use actor::{CatalogActor, Propose, ReadState, StartShards};
-use anyhow::{Context, anyhow};
-use arc_swap::ArcSwap;
-use db::Command;
-pub use db::Db;
+use actor::{CatalogActor, Visit};
+use arc_swap::{ArcSwap, ArcSwapOption};
+pub use calls::CatalogCall;
+use calls::Grant;
+pub use db::{Db, Saved};
 pub use definition::{Column, DefaultValue, Definition};
+pub use host::Host;
 use kameo::actor::{ActorRef, Spawn};
+pub use placement::Placement;
+pub use state::{Command, Move, NodeRecord, State, no_such_node};
 pub use table::{Address, Table, Tables, no_such_table};
 pub use timestamps::CommitClock;
-use timestamps::Counter;
-use windrow_codec::{Result, SqlState};
-use windrow_shard::consensus::LogWriter;
+use timestamps::{Oracle, WAITING_MAX, Waiter};
+use tokio::sync::{mpsc, oneshot, watch};
+use windrow_codec::Result;
+use windrow_shard::consensus::{Envelope, GroupReport, LogWriter, Members, NodeId, Position};
+use windrow_shard::{Shard, ShardId, Supervisor};
 
-/// The founding node's id, which is also its id in each Raft group.
-pub const NODE_ID: u64 = 1;
+use crate::cluster::balance::Healths;
+use crate::cluster::{Health, Peers, Route, Seeker};
+
 /// The catalog's Raft group. Shards are numbered from 1.
-pub const GROUP_ID: u64 = 0;
-/// Messages that may wait for the catalog. Further senders wait.
-const MAILBOX_MESSAGES_MAX: usize = 64;
+pub const GROUP_ID: ShardId = 0;
+/// Messages that may wait for the catalog. Further senders wait, and Raft's are dropped.
+const MAILBOX_MESSAGES_MAX: usize = 8192;
 
 pub struct Catalog {
-    pub cluster_id: String,
-    actor: ActorRef<CatalogActor>,
-    tables: Arc<ArcSwap<Tables>>,
-    counter: Counter,
-}
-
-async fn propose(actor: &ActorRef<CatalogActor>, command: Command) -> Result<()> {
-    let (reply, answer) = tokio::sync::oneshot::channel();
-    drop(actor.tell(Propose(command, reply)).await);
-    answer.await.unwrap_or_else(|_| Err(SqlState::OUTCOME_UNKNOWN.error("the catalog stopped before it answered")))
+    pub peers: Arc<Peers>,
+    actor: OnceLock<ActorRef<CatalogActor>>,
+    /// The replicas stop with it, so it must outlive the actor.
+    supervisor: Supervisor,
+    seeker: Seeker,
+    state: watch::Sender<Arc<State>>,
+    /// The index of the last record that `state`, `tables` and `routes` have.
+    applied: watch::Sender<u64>,
+    tables: ArcSwap<Tables>,
+    routes: ArcSwap<HashMap<ShardId, Arc<Route>>>,
+    /// Each replica that is being deleted holds a receiver.
+    deletions: watch::Sender<()>,
+    /// Present while this node leads.
+    oracle: ArcSwapOption<Oracle>,
+    waiting: mpsc::Sender<Waiter>,
 }
 
 impl Catalog {
-    /// Returns once the catalog's log is applied. It has no tables until [`Self::start_shards`].
-    pub async fn open(db: Db, path: &Path, log: LogWriter) -> anyhow::Result<Arc<Self>> {
-        let tables = Arc::<ArcSwap<Tables>>::default();
-        let actor = CatalogActor::open(db, log, tables.clone()).with_context(|| format!("cannot open {path:?}"))?;
-        let actor = CatalogActor::spawn_with_mailbox(actor, kameo::mailbox::bounded(MAILBOX_MESSAGES_MAX));
-        propose(&actor, Command::Found { cluster_id: uuid::Uuid::new_v4().to_string() }).await?;
-        let state = actor.ask(ReadState).await.map_err(|error| anyhow!("cannot read {path:?}: {error}"))?;
-        let (cluster_id, counter) = (state.cluster_id.unwrap_or_default(), Counter::after(state.timestamps_reserved));
-        Ok(Arc::new(Self { cluster_id, actor, tables, counter }))
+    /// It does nothing until it is [started](Self::start).
+    pub fn new(peers: Arc<Peers>, state: State) -> Arc<Self> {
+        let (seeker, (waiting, queue)) = (Seeker::new("the catalog".into(), peers.clone()), mpsc::channel(WAITING_MAX));
+        let (actor, applied, tables, routes, deletions, oracle) = Default::default();
+        let (state, supervisor) = (watch::Sender::new(state.into()), Supervisor::start());
+        let catalog = Arc::new(Self {
+            peers,
+            actor,
+            supervisor,
+            seeker,
+            state,
+            applied,
+            tables,
+            routes,
+            deletions,
+            oracle,
+            waiting,
+        });
+        tokio::spawn(catalog.clone().serve_waiters(queue));
+        catalog
     }
 
-    pub async fn start_shards(&self, host: Host) -> anyhow::Result<()> {
-        self.actor.ask(StartShards(host)).await.map_err(|error| anyhow!("cannot read the catalog: {error}"))
+    /// `db` holds the state that this was made with, as of `position`.
+    pub async fn start(self: &Arc<Self>, db: Db, position: Position, log: LogWriter, host: Host) -> anyhow::Result<()> {
+        let actor = CatalogActor::open(self.clone(), db, position, log, host).await?;
+        self.actor
+            .get_or_init(|| CatalogActor::spawn_with_mailbox(actor, kameo::mailbox::bounded(MAILBOX_MESSAGES_MAX)));
+        Ok(())
     }
 
-    async fn propose(&self, command: Command) -> Result<()> {
-        propose(&self.actor, command).await
+    /// After this no replica is started or deleted, and nothing is written to the database.
+    pub async fn stop(&self) {
+        if let Some(actor) = self.actor.get()
+            && actor.stop_gracefully().await.is_ok()
+        {
+            actor.wait_for_shutdown().await;
+        }
+        self.oracle.swap(None).inspect(|oracle| oracle.retired.store(true, SeqCst));
+        self.deletions.closed().await;
+    }
+
+    async fn visit<T: Send + 'static>(&self, visit: impl FnOnce(&mut CatalogActor) -> T + Send + 'static) -> Option<T> {
+        let (reply, answer) = oneshot::channel();
+        self.actor.get()?.tell(Visit(Box::new(|actor| drop(reply.send(visit(actor)))))).await.ok()?;
+        answer.await.ok()
+    }
+
+    /// Dropped if the mailbox is full.
+    fn nudge(&self, visit: impl FnOnce(&mut CatalogActor) + Send + 'static) {
+        self.actor.get().map(|actor| actor.tell(Visit(Box::new(visit))).try_send());
+    }
+
+    fn wake(&self) {
+        self.nudge(|actor| actor.group.wake());
+    }
+
+    /// Call when a node has come or gone.
+    pub fn wake_all(&self) {
+        self.wake();
+        self.replicas().iter().for_each(|shard| shard.wake());
+    }
+
+    /// Passes one of Raft's messages to the replica that it is for.
+    pub fn deliver(&self, envelope: Envelope) {
+        if envelope.group == GROUP_ID {
+            self.nudge(|actor| actor.receive(envelope));
+        } else if let Some(shard) = self.replica(envelope.group) {
+            shard.deliver(envelope);
+        }
+    }
+
+    pub fn leads(&self) -> bool {
+        self.oracle.load().is_some()
+    }
+
+    /// The node that this one takes for the catalog's leader.
+    pub fn leader(&self) -> Option<NodeId> {
+        Some(self.seeker.hint.load(SeqCst)).filter(|leader| *leader != 0)
+    }
+
+    pub async fn report(&self) -> Option<GroupReport> {
+        self.visit(|actor| actor.group.report()).await
+    }
+
+    pub async fn reconfigure(&self, target: Members) -> bool {
+        self.visit(move |actor| actor.group.reconfigure(&target)).await.unwrap_or(false)
+    }
+
+    /// Says whether a handover is under way.
+    pub async fn hand_over(&self, nodes: Vec<NodeId>) -> bool {
+        self.visit(move |actor| actor.group.hand_over(&nodes)).await.unwrap_or(false)
+    }
+
+    /// From now on this node does not try to lead the catalog.
+    pub fn retire(&self) {
+        self.nudge(|actor| actor.group.retire());
+    }
+
+    pub fn state(&self) -> Arc<State> {
+        self.state.borrow().clone()
+    }
+
+    pub fn watch(&self) -> watch::Receiver<Arc<State>> {
+        self.state.subscribe()
+    }
+
+    pub fn applied(&self) -> u64 {
+        *self.applied.borrow()
+    }
+
+    pub fn healths(&self) -> Healths {
+        self.state().nodes.keys().map(|node| (*node, self.peers.health(*node))).collect()
+    }
+
+    /// Those that are up and not stopping.
+    pub fn ready_nodes(&self) -> Vec<NodeId> {
+        self.healths().into_iter().filter(|(_, health)| *health == Health::Up).map(|(node, _)| node).collect()
     }
 
     pub fn tables(&self) -> Arc<Tables> {
         self.tables.load_full()
     }
 
-    pub async fn create_table(&self, definition: Definition) -> Result<()> {
-        self.propose(Command::CreateTable(definition)).await
+    pub fn route(&self, shard: ShardId) -> Option<Arc<Route>> {
+        self.routes.load().get(&shard).cloned()
     }
 
-    /// Drops all of the tables or none, and returns once their files are gone.
+    /// This node's.
+    pub fn replica(&self, shard: ShardId) -> Option<Arc<Shard>> {
+        self.routes.load().get(&shard)?.local.load_full()
+    }
+
+    pub fn replicas(&self) -> Vec<Arc<Shard>> {
+        self.routes.load().values().filter_map(|route| route.local.load_full()).collect()
+    }
+
+    pub async fn create_table(&self, definition: Definition) -> Result<()> {
+        self.propose(Command::CreateTable { definition, nodes: self.ready_nodes() }).await
+    }
+
+    /// Drops all of the tables or none, and returns once their files on this node are gone.
     pub async fn drop_tables(&self, names: Vec<String>, if_exists: bool) -> Result<()> {
-        self.propose(Command::DropTables { names, if_exists }).await
+        self.propose(Command::DropTables { names, if_exists }).await?;
+        self.deletions.closed().await;
+        Ok(())
     }
 }

@@ -2,31 +2,32 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::Ordering;
 
 use bytes::Bytes;
 use tokio::sync::RwLock;
 use windrow_codec::row::Record;
 use windrow_codec::text::quoted;
 use windrow_codec::{Error, Result, SqlState, Value, key};
-use windrow_shard::{Shard, ShardError, Timestamp};
+use windrow_shard::{ShardError, Timestamp};
 
 use super::Definition;
+use crate::cluster::Route;
 use crate::error;
 
 pub struct Table {
     pub id: u64,
     pub definition: Arc<Definition>,
     /// In the order of the definition's hash ranges.
-    pub shards: Vec<Shard>,
-    /// Shared by commits. A statement that keeps losing conflicts takes it alone, and so gets through.
+    pub shards: Vec<Arc<Route>>,
+    /// Shared by this node's commits. A statement that keeps losing conflicts takes it alone, and so gets through.
     pub turn: RwLock<()>,
-    pub(super) dropped: AtomicBool,
 }
 
-/// The tables as of one record of the catalog's log.
+/// The tables at one time.
 #[derive(Clone, Default)]
 pub struct Tables {
+    /// Rises whenever they change. It means nothing to another node.
     pub version: u64,
     pub by_name: BTreeMap<String, Arc<Table>>,
 }
@@ -84,11 +85,28 @@ impl Definition {
 }
 
 impl Table {
+    pub fn is_dropped(&self) -> bool {
+        self.shards.iter().any(|shard| shard.seeker.gone.load(Ordering::SeqCst))
+    }
+
     pub fn explain(&self, error: ShardError) -> Error {
-        if self.dropped.load(Ordering::SeqCst) {
-            return no_such_table(&self.definition.name);
-        }
-        self.definition.explain(error)
+        if self.is_dropped() { no_such_table(&self.definition.name) } else { self.definition.explain(error) }
+    }
+
+    /// The answers of several shards. If some fail, the first error also names the other shards that are unavailable.
+    pub fn gather<T>(&self, answers: Vec<(usize, Result<T, ShardError>)>) -> Result<Vec<T>> {
+        let is_unavailable = |error: &ShardError| error::from_shard(error.clone()).state() == SqlState::UNAVAILABLE;
+        let mut failed = answers.iter().filter_map(|(place, answer)| Some((*place, answer.as_ref().err()?)));
+        let Some((_, first)) = failed.next() else {
+            return Ok(answers.into_iter().filter_map(|(_, answer)| answer.ok()).collect());
+        };
+        let others = failed.filter(|(_, error)| is_unavailable(error)).map(|(place, _)| self.shards[place].id);
+        let (first, others) = (self.explain(first.clone()), crate::cluster::listed(others));
+        Err(if others.is_empty() {
+            first
+        } else {
+            first.state().error(format!("{}; also unavailable: shard {others}", first.message()))
+        })
     }
 
     /// The record at `address`, as `snapshot` sees it.

@@ -1,53 +1,120 @@
-//! Timestamps: a counter, handed out from ranges that the catalog's log has reserved.
+//! Timestamps: a counter on the catalog's leader, handed out from ranges that its log has reserved.
+//!
+//! The leader confirms that it still leads for each request. A node has one request out at a time,
+//! for all who were waiting when it was sent.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 
 use futures::FutureExt;
 use futures::future::BoxFuture;
+use tokio::sync::{mpsc, oneshot};
+use tokio::time::timeout;
 use windrow_codec::Result;
-use windrow_shard::{ShardError, Timestamp, Timestamps};
+use windrow_shard::{Timestamp, Timestamps};
 
-use super::Catalog;
-use super::db::Command;
+use super::{Catalog, CatalogCall, Command, Grant};
+use crate::cluster::{Miss, PATIENCE};
 
-/// How many are reserved at a time. A restart skips what is left of them.
+/// How many are reserved at a time. A new term skips what is left of them.
 const RESERVATION: u64 = 1 << 24;
+/// Callers that may wait for the next request. Further ones wait to join them.
+pub const WAITING_MAX: usize = 8192;
 
-pub struct Counter {
+/// How many are wanted, and who wants the first.
+pub type Waiter = (u64, oneshot::Sender<Result<Timestamp>>);
+
+/// The counter of one term.
+pub struct Oracle {
+    pub term: u64,
     last: AtomicU64,
     reserved: AtomicU64,
     reserving: tokio::sync::Mutex<()>,
+    /// No other node can lead, so none need be asked.
+    pub alone: AtomicBool,
+    pub retired: AtomicBool,
 }
 
-impl Counter {
-    pub fn after(reserved: Timestamp) -> Self {
-        Self { last: reserved.into(), reserved: reserved.into(), reserving: Default::default() }
+impl Oracle {
+    pub fn new(term: u64, reserved: Timestamp) -> Self {
+        let (reserving, alone, retired) = Default::default();
+        Self { term, last: reserved.into(), reserved: reserved.into(), reserving, alone, retired }
     }
 }
 
 impl Catalog {
     /// The first of `count` consecutive numbers, above all that were handed out before this call.
+    /// Once it returns, this node's catalog has every change that was acknowledged before the call.
     pub async fn timestamps(&self, count: u64) -> Result<Timestamp> {
-        let counter = &self.counter;
-        let last = counter.last.fetch_add(count, SeqCst) + count;
-        if last > counter.reserved.load(SeqCst) {
-            let _alone = counter.reserving.lock().await;
-            if last > counter.reserved.load(SeqCst) {
-                self.propose(Command::ReserveTimestamps { through: last + RESERVATION }).await?;
-                counter.reserved.store(last + RESERVATION, SeqCst);
-            }
+        match self.timestamps_alone(count) {
+            Some(first) => Ok(first),
+            None => Box::pin(self.timestamps_in_turn(count)).await,
         }
-        Ok(last + 1 - count)
     }
 
     pub async fn timestamp(&self) -> Result<Timestamp> {
         self.timestamps(1).await
     }
 
-    /// A time below every timestamp that is asked for from now on, also after a restart.
-    pub fn recent_timestamp(&self) -> Timestamp {
-        self.counter.last.load(SeqCst).min(self.counter.reserved.load(SeqCst))
+    fn timestamps_alone(&self, count: u64) -> Option<Timestamp> {
+        let oracle = self.oracle.load();
+        let oracle = oracle.as_ref().filter(|oracle| oracle.alone.load(SeqCst))?;
+        let last = oracle.last.fetch_add(count, SeqCst) + count;
+        (last <= oracle.reserved.load(SeqCst)).then(|| {
+            self.peers.note_timestamp(last);
+            last + 1 - count
+        })
+    }
+
+    async fn timestamps_in_turn(&self, count: u64) -> Result<Timestamp> {
+        let (reply, answer) = oneshot::channel();
+        let wait = async {
+            self.waiting.send((count, reply)).await.ok()?;
+            answer.await.ok()
+        };
+        timeout(PATIENCE, wait).await.ok().flatten().unwrap_or_else(|| Err(self.seeker.leaderless(None)))
+    }
+
+    pub(super) async fn serve_waiters(self: Arc<Self>, mut queue: mpsc::Receiver<Waiter>) {
+        let mut waiters = Vec::new();
+        while queue.recv_many(&mut waiters, WAITING_MAX).await > 0 {
+            waiters.retain(|(_, reply)| !reply.is_closed());
+            if waiters.is_empty() {
+                continue;
+            }
+            let total = waiters.iter().map(|(count, _)| count).sum();
+            let mut next = self.call(CatalogCall::Timestamps(total)).await;
+            next.iter().for_each(|first| self.peers.note_timestamp(first + total - 1));
+            for (count, reply) in waiters.drain(..) {
+                drop(reply.send(next.clone()));
+                next = next.map(|first| first + count);
+            }
+        }
+    }
+
+    /// The leader's part.
+    pub(super) async fn hand_out(&self, count: u64) -> Result<Grant, Miss> {
+        let deposed = || Miss::NotLeader(self.leader());
+        let Some(oracle) = self.oracle.load_full() else {
+            self.wake();
+            return Err(deposed());
+        };
+        let last = oracle.last.fetch_add(count, SeqCst) + count;
+        if last > oracle.reserved.load(SeqCst) {
+            let _alone = oracle.reserving.lock().await;
+            if last > oracle.reserved.load(SeqCst) {
+                let through = last + RESERVATION;
+                let reserved = self.propose_here(Command::ReserveTimestamps { through }.into()).await;
+                reserved.ok().and_then(Result::ok).ok_or_else(deposed)?;
+                oracle.reserved.store(through, SeqCst);
+            }
+        }
+        let (reply, confirmed) = oneshot::channel();
+        self.visit(|actor| actor.group.confirm(reply)).await;
+        if confirmed.await.is_err() || oracle.retired.load(SeqCst) {
+            return Err(deposed());
+        }
+        Ok(Grant { number: last + 1 - count, applied: *self.applied.borrow() })
     }
 }
 
@@ -57,7 +124,6 @@ pub struct CommitClock(pub Arc<Catalog>);
 impl Timestamps for CommitClock {
     fn next(&self) -> BoxFuture<'static, windrow_shard::Result<Timestamp>> {
         let catalog = self.0.clone();
-        async move { catalog.timestamp().await.map_err(|error| ShardError::Unavailable(error.message().into())) }
-            .boxed()
+        async move { Ok(catalog.timestamp().await?) }.boxed()
     }
 }

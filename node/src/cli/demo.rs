@@ -14,6 +14,7 @@ use super::import::{self, identifier, plain_names};
 use super::render::Format;
 use super::{serve, shell};
 use crate::server::config::Settings;
+use crate::server::{Server, Threads};
 
 const SAMPLE_ROWS: u32 = 500_000;
 
@@ -26,32 +27,63 @@ const SAMPLE_QUERIES: [&str; 4] = [
 
 #[derive(clap::Args)]
 pub struct Options {
+    /// How many nodes the cluster has
+    #[arg(long, default_value_t = 1, value_parser = clap::value_parser!(u8).range(1..=9))]
+    nodes: u8,
     /// CSV files, each loaded into a table named after it [default: generated orders]
     #[arg(value_name = "FILE")]
     files: Vec<PathBuf>,
 }
 
 pub fn run(runtime: &Runtime, options: Options) -> Result<()> {
-    serve::start_logging(tracing::level_filters::LevelFilter::WARN);
+    serve::start_logging(tracing::level_filters::LevelFilter::ERROR);
     let dir = tempfile::Builder::new().prefix("windrow-demo-").tempdir()?;
-    let settings =
-        Settings { data_dir: Some(dir.path().join("data")), port: Some(0), grpc_port: Some(0), ..Settings::default() };
-    serve::with_server(runtime, &settings.over(Settings::default()), async |server| {
-        let mut client = Client::connect(&server.frame_address.to_string()).await?;
-        println!("A throwaway node is running at {}. Its data goes when it does.\n", server.frame_address);
+    serve::with_threads(runtime, async |threads| {
+        let mut servers = Vec::new();
         // Signals end the demo by the usual way out, which removes its directory.
-        tokio::select! {
-            shown = show(&mut client, &options.files, dir.path()) => shown?,
-            _ = serve::on_signal(&[SignalKind::terminate(), SignalKind::hangup(), SignalKind::interrupt()])? => return Ok(()),
-        }
-        if !std::io::stdin().is_terminal() || !std::io::stdout().is_terminal() {
-            return Ok(());
-        }
-        tokio::select! {
-            done = shell::interact(&mut client, Format::Table) => done,
-            _ = serve::on_signal(&[SignalKind::terminate(), SignalKind::hangup()])? => Ok(()),
-        }
+        let signal = serve::on_signal(&[SignalKind::terminate(), SignalKind::hangup(), SignalKind::interrupt()])?;
+        let shown = async {
+            start(&mut servers, options.nodes, dir.path(), threads).await?;
+            let mut client = Client::connect(&servers[0].frame_address.to_string()).await?;
+            show(&mut client, &options.files, dir.path()).await.map(|()| client)
+        };
+        let shown = tokio::select! {
+            client = shown => client.map(Some),
+            _ = signal => Ok(None),
+        };
+        let result = match shown {
+            Ok(Some(mut client)) if std::io::stdin().is_terminal() && std::io::stdout().is_terminal() => {
+                tokio::select! {
+                    done = shell::interact(&mut client, Format::Table) => done,
+                    _ = serve::on_signal(&[SignalKind::terminate(), SignalKind::hangup()])? => Ok(()),
+                }
+            }
+            other => other.map(drop),
+        };
+        futures::future::join_all(servers.into_iter().map(Server::stop)).await;
+        result
     })
+}
+
+/// The nodes share this process, and what one would have of its memory.
+async fn start(servers: &mut Vec<Server>, nodes: u8, dir: &Path, threads: &Threads) -> Result<()> {
+    for node in 1..=nodes {
+        let settings = Settings {
+            data_dir: Some(dir.join(node.to_string())),
+            port: Some(0),
+            grpc_port: Some(0),
+            ..Settings::default()
+        };
+        let mut config = settings.over(Settings::default());
+        config.memory /= usize::from(nodes);
+        config.join.extend(servers.first().map(|first| first.grpc_address.to_string()));
+        servers.push(Server::start(&config, threads).await?);
+    }
+    let frames = servers.iter().map(|server| server.frame_address.to_string()).collect::<Vec<_>>().join(",");
+    let what = if nodes == 1 { "node".into() } else { format!("cluster of {nodes} nodes") };
+    println!("A throwaway {what} is running at {frames}. Its data goes when it does.");
+    println!("To look at it: windrow admin --host {} status\n", servers[0].grpc_address);
+    Ok(())
 }
 
 async fn show(client: &mut Client, files: &[PathBuf], scratch: &Path) -> Result<()> {

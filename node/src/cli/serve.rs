@@ -10,8 +10,8 @@ use tracing::level_filters::LevelFilter;
 use tracing_subscriber::filter::Targets;
 use tracing_subscriber::prelude::*;
 
-use crate::server::config::{Config, Settings, check_environment};
-use crate::server::{self, Server};
+use crate::server::config::{Settings, check_environment};
+use crate::server::{Server, Threads};
 
 #[derive(clap::Args)]
 pub struct Options {
@@ -28,8 +28,18 @@ pub fn run(runtime: &Runtime, options: Options) -> Result<()> {
     check_environment()?;
     // Before the port opens, so that a signal sent the moment it does is already a clean stop.
     let stop = runtime.block_on(async { on_signal(&[SignalKind::terminate(), SignalKind::interrupt()]) })?;
-    with_server(runtime, &config, async |_| {
-        tracing::info!("stopping on {}", stop.await);
+    with_threads(runtime, async |threads| {
+        let mut stop = std::pin::pin!(stop);
+        let server = tokio::select! {
+            server = Server::start(&config, threads) => server?,
+            // It may be waiting to join. All that it has done so far is safe against a kill.
+            _ = &mut stop => return Ok(()),
+        };
+        tokio::select! {
+            signal = stop => tracing::info!("stopping on {signal}"),
+            () = server.dismissed() => tracing::info!("stopping, because this node has been decommissioned"),
+        }
+        server.stop().await;
         Ok(())
     })
 }
@@ -42,16 +52,11 @@ pub fn start_logging(level: LevelFilter) {
     tracing_subscriber::registry().with(lines.with_writer(std::io::stderr).with_filter(targets)).init();
 }
 
-/// Runs a node for as long as `work` takes.
-pub fn with_server(runtime: &Runtime, config: &Config, work: impl AsyncFnOnce(&Server) -> Result<()>) -> Result<()> {
-    let queries = server::runtime("query")?;
-    let result = runtime.block_on(async {
-        let server = Server::start(config, queries.handle().clone()).await?;
-        let result = work(&server).await;
-        server.stop().await;
-        result
-    });
-    queries.shutdown_background();
+/// Runs `work` with the threads that nodes need.
+pub fn with_threads(runtime: &Runtime, work: impl AsyncFnOnce(&Threads) -> Result<()>) -> Result<()> {
+    let threads = Threads::start()?;
+    let result = runtime.block_on(work(&threads));
+    threads.stop();
     result
 }
 

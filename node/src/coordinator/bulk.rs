@@ -218,6 +218,7 @@ impl Node {
 
     /// Stores one message's rows as one transaction.
     pub(super) async fn bulk_insert(self: &Arc<Self>, name: &str, rows: &BulkRows, op: Op) -> Result<u64> {
+        self.catalog.timestamp().await?;
         if rows.count()? == 0 && self.existing_target(name)?.is_none() {
             return Ok(0);
         }

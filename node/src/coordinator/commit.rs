@@ -8,19 +8,24 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures::future::{join_all, try_join_all};
-use tokio::time::Instant;
+use tokio::time::{Instant, timeout};
 use windrow_codec::{Result, SqlState, key};
-use windrow_shard::{Changes, LoadId, Shard, ShardError, TxnId, Verdict, Write};
+use windrow_shard::{Changes, LoadId, ShardError, TxnId, Verdict, Write};
 
 use super::Node;
 use super::load::{Load, Target};
 use super::snapshots::Snapshot;
 use crate::catalog::{Definition, Table};
+use crate::cluster::Route;
+use crate::cluster::call::Call;
 
 /// How long a statement goes on retrying its conflicts.
 const RETRY_TIME_MAX: Duration = Duration::from_secs(60);
 /// Conflicts after which a statement holds back the table's other writers.
 const CONFLICTS_BEFORE_EXCLUSIVE: u32 = 3;
+
+/// How long a transaction that has failed waits for its keys to be freed, so that its next try finds them so.
+const RELEASE_WAIT_MAX: Duration = Duration::from_secs(2);
 
 /// While it lives, the transaction is not taken for an orphan.
 struct Committing(Arc<Node>, Snapshot);
@@ -92,7 +97,8 @@ impl Node {
             Ok(())
         };
         // A copy of this load may have got there first, and be the very reason that this one failed.
-        if let (Err(_), Some(id)) = (&committed, id)
+        if let (Err(error), Some(id)) = (&committed, id)
+            && crate::error::from_shard(error.clone()).state() != SqlState::UNAVAILABLE
             && let Ok(Some(rows)) = table.shards[home_of(&table, &id)].loaded_rows(id).await
         {
             return Ok(rows);
@@ -113,21 +119,22 @@ impl Node {
     async fn commit_prepared(
         self: &Arc<Self>,
         snapshot: Snapshot,
-        writes: Vec<(&Shard, Write)>,
+        writes: Vec<(&Arc<Route>, Write)>,
         load: Option<(LoadId, u64)>,
     ) -> windrow_shard::Result<()> {
         let txn = snapshot.time;
         self.committing.lock().insert(txn);
         let committing = Committing(self.clone(), snapshot);
-        let shards: Vec<Shard> = writes.iter().map(|(shard, _)| Shard::clone(shard)).collect();
-        let ids: Vec<_> = shards.iter().map(Shard::id).collect();
+        let shards: Vec<_> = writes.iter().map(|(shard, _)| Arc::clone(shard)).collect();
+        let ids: Vec<_> = shards.iter().map(|shard| shard.id).collect();
 
         // A commit that was acknowledged before this one began may still hold its keys on shards that
         // have yet to hear of it. That is no conflict, and now, holding nothing, is the time to wait.
         if writes.iter().any(|(_, write)| write.isolated) {
-            try_join_all(shards.iter().map(|shard| shard.view(txn))).await?;
+            try_join_all(shards.iter().map(|shard| shard.report_at(txn))).await?;
         }
-        let prepared = join_all(writes.into_iter().map(|(shard, write)| shard.prepare(write, ids.clone()))).await;
+        let prepares = writes.into_iter().map(|(shard, write)| shard.call(Call::Prepare(write, ids.clone())));
+        let prepared = join_all(prepares).await;
         // Of several refusals, the repeated key nearest the top of the input is the one to mend first.
         let refusal = prepared.into_iter().filter_map(Result::err).min_by_key(|error| match error {
             ShardError::Duplicate { ordinal, .. } => *ordinal,
@@ -143,12 +150,13 @@ impl Node {
             Err(_) => Verdict::Aborted,
         };
         if verdict == Verdict::Aborted {
-            inform(txn, verdict, &shards).await;
+            let informed = tokio::spawn(async move { inform(txn, verdict, &shards).await });
+            drop(timeout(RELEASE_WAIT_MAX, informed).await);
             return Err(time.err().unwrap_or(ShardError::Conflict));
         }
         tokio::spawn(async move {
             if inform(txn, verdict, &shards[1..]).await {
-                shards[0].acknowledge(txn).await;
+                drop(shards[0].call(Call::Acknowledge(txn)).await);
             }
             drop(committing);
         });
@@ -157,6 +165,6 @@ impl Node {
 }
 
 /// Passes an outcome on, and says whether every shard has it. Upkeep tells those that do not.
-pub async fn inform(txn: TxnId, verdict: Verdict, shards: &[Shard]) -> bool {
-    join_all(shards.iter().map(|shard| shard.resolve(txn, verdict))).await.iter().all(Result::is_ok)
+pub async fn inform(txn: TxnId, verdict: Verdict, shards: &[Arc<Route>]) -> bool {
+    join_all(shards.iter().map(|shard| shard.call(Call::Resolve(txn, verdict)))).await.iter().all(Result::is_ok)
 }

@@ -23,6 +23,7 @@ pub enum Source {
 impl Node {
     pub(super) async fn prepare(&self, sql: &str) -> Result<Arc<Statement>> {
         let statement = Statement::prepare(sql)?;
+        self.catalog.timestamp().await?;
         let tables = self.catalog.tables();
         // With NULL for every parameter only names can be judged; anything else shows when it runs.
         let checked = match statement.bind(&vec![Value::Null; statement.parameters]) {
@@ -70,12 +71,18 @@ impl Node {
 
     /// `None` if the statement has no shortcut, or none for these arguments.
     async fn try_shortcut(self: &Arc<Self>, statement: &Statement, arguments: Arguments<'_>) -> Result<Option<RowSet>> {
-        match statement.shortcut(&self.catalog.tables()).as_deref() {
-            Some(Shortcut::Get(get)) => self.get(get, arguments).await,
+        let (result, is_stale) = match statement.shortcut(&self.catalog.tables()).as_deref() {
+            Some(Shortcut::Get(get)) => (self.get(get, arguments).await, get.table.is_dropped()),
             Some(Shortcut::Change(change)) => {
-                Ok(Box::pin(self.change_directly(change, arguments)).await?.map(RowSet::affected))
+                let changed = Box::pin(self.change_directly(change, arguments)).await;
+                (changed.map(|rows| rows.map(RowSet::affected)), change.table.is_dropped())
             }
-            None => Ok(None),
+            None => return Ok(None),
+        };
+        match result {
+            // The shortcut was found before its timestamp brought this node's catalog up to date.
+            Err(error) if is_stale && error.state() != SqlState::OUTCOME_UNKNOWN => Ok(None),
+            result => result,
         }
     }
 
@@ -95,11 +102,12 @@ impl Node {
     }
 
     async fn execute_planned(self: &Arc<Self>, statement: &Statement, arguments: Arguments<'_>) -> Result<RowSet> {
+        // Names are looked up only after this, so that they are those of every acknowledged change.
+        let snapshot = self.snapshot().await?;
         match &statement.ast {
             _ if statement.is_query() => {
-                let snapshot = self.snapshot().await?;
                 let scope = Scope { tables: self.catalog.tables(), snapshot: snapshot.time, target: None };
-                Ok(RowSet::of_batches(self.engine.run(statement.bind(arguments.values), scope).await?))
+                Ok(RowSet::of_batches(self.engine.run(statement.bind(arguments.values), scope).await?, snapshot))
             }
             ast::Statement::CreateTable(create) => self.create_table(create).await,
             ast::Statement::Drop { .. } => {

@@ -16,6 +16,7 @@ mod write;
 
 use std::collections::HashSet;
 use std::sync::Arc;
+use std::time::Instant;
 
 pub use actor::Coordinator;
 pub use bulk::BulkRows;
@@ -34,8 +35,9 @@ const KEY_QUEUES: usize = 4096;
 
 pub struct Node {
     pub catalog: Arc<Catalog>,
-    env: Arc<Env>,
-    engine: Engine,
+    pub env: Arc<Env>,
+    pub engine: Engine,
+    pub started: Instant,
     auto_create_tables: bool,
     shapes: ShapeCache,
     snapshots: Arc<Snapshots>,
@@ -48,6 +50,16 @@ impl Node {
     pub fn new(catalog: Arc<Catalog>, env: Arc<Env>, engine: Engine, auto_create_tables: bool) -> Arc<Self> {
         let (shapes, snapshots, committing) = Default::default();
         let key_queues = (0..KEY_QUEUES).map(|_| Default::default()).collect();
-        Arc::new(Self { catalog, env, engine, auto_create_tables, shapes, snapshots, committing, key_queues })
+        Arc::new(Self {
+            catalog,
+            env,
+            engine,
+            started: Instant::now(),
+            auto_create_tables,
+            shapes,
+            snapshots,
+            committing,
+            key_queues,
+        })
     }
 }

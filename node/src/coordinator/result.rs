@@ -5,6 +5,7 @@ use std::sync::Arc;
 use datafusion::arrow::array::RecordBatch;
 use windrow_codec::{Result, Type, Value};
 
+use super::snapshots::Snapshot;
 use crate::sql::{Batches, ResultColumn, arrow};
 
 /// Some of a result's rows.
@@ -40,7 +41,7 @@ pub struct RowSet {
 
 enum Source {
     Row(Option<Vec<Value<'static>>>),
-    Batches(Batches),
+    Batches { batches: Batches, _snapshot: Option<Snapshot> },
 }
 
 impl RowSet {
@@ -48,8 +49,9 @@ impl RowSet {
         Self { columns, source: Source::Row(row) }
     }
 
-    pub(super) fn of_batches(batches: Batches) -> Self {
-        Self { columns: batches.columns.clone(), source: Source::Batches(batches) }
+    pub(super) fn of_batches(batches: Batches, snapshot: Snapshot) -> Self {
+        let _snapshot = batches.reads_later.then_some(snapshot);
+        Self { columns: batches.columns.clone(), source: Source::Batches { batches, _snapshot } }
     }
 
     fn of_value(name: &str, ty: Type, value: Value<'static>) -> Self {
@@ -67,7 +69,7 @@ impl RowSet {
     pub async fn next(&mut self) -> Result<Option<Page>> {
         match &mut self.source {
             Source::Row(row) => Ok(row.take().map(Page::Row)),
-            Source::Batches(batches) => Ok(batches.next().await?.map(Page::Batch)),
+            Source::Batches { batches, .. } => Ok(batches.next().await?.map(Page::Batch)),
         }
     }
 }

@@ -21,11 +21,11 @@ pub struct Snapshot {
 }
 
 impl Node {
-    pub(super) async fn snapshot(&self) -> Result<Snapshot> {
+    pub async fn snapshot(&self) -> Result<Snapshot> {
         // Registered before its time is known, so that no horizon can slip past in between.
         let mut snapshot = {
             let mut open = self.snapshots.0.lock();
-            let floor = self.catalog.recent_timestamp();
+            let floor = self.catalog.peers.latest_timestamp();
             *open.entry(floor).or_default() += 1;
             Snapshot { time: floor, floor, open: self.snapshots.clone() }
         };
@@ -33,10 +33,14 @@ impl Node {
         Ok(snapshot)
     }
 
-    /// A time below every snapshot that is open or yet to come.
+    /// A time below every snapshot in the cluster that is open or yet to come.
     pub fn horizon(&self) -> Timestamp {
+        self.own_horizon().min(self.catalog.peers.horizon())
+    }
+
+    pub(super) fn own_horizon(&self) -> Timestamp {
         let open = self.snapshots.0.lock();
-        open.first_key_value().map_or_else(|| self.catalog.recent_timestamp(), |(floor, _)| *floor)
+        open.first_key_value().map_or_else(|| self.catalog.peers.latest_timestamp(), |(floor, _)| *floor)
     }
 }
 

@@ -44,6 +44,7 @@ pub struct Stream {
 
 impl Stream {
     pub async fn start(node: &Node, table: String, format: StreamFormat, op: Op, id: Option<LoadId>) -> Result<Self> {
+        node.catalog.timestamp().await?;
         let target = node.existing_target(&table)?;
         let mut stream =
             Self { table, op, id, format, reader: Reader::default(), fields: [].into(), state: State::Untyped };

@@ -1,51 +1,119 @@
-//! What a node does unasked: it moves the shards' horizons, and settles transactions that have
-//! lost their coordinator.
+//! What a node does unasked: it moves the shards' horizons, settles transactions that have lost
+//! their coordinator, and passes each shard that it leads to the node that should.
 
+use std::collections::HashSet;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
 use futures::future::join_all;
-use windrow_shard::{Shard, ShardId, Verdict};
+use tokio::task::JoinSet;
+use windrow_shard::consensus::node_of;
+use windrow_shard::{Shard, ShardId, Timestamp, TxnId, Verdict};
 
 use super::Node;
 use super::commit::inform;
-use crate::catalog::Table;
+use crate::cluster::{Beat, Health};
 
 const INTERVAL: Duration = Duration::from_secs(1);
+/// Shards that a node hands over in one round.
+const HANDOVERS_MAX: usize = 100;
+
+/// What it takes to finish a transaction on one shard.
+enum Loose {
+    /// With the shard that decides it.
+    Prepared(ShardId),
+    /// With the shards that may not know.
+    Committed(Timestamp, Vec<ShardId>),
+}
+
+#[derive(Default)]
+struct Settling {
+    /// Found in the last round. By now a coordinator that is alive has named it in a heartbeat.
+    suspects: HashSet<(ShardId, TxnId)>,
+    under_way: HashSet<(ShardId, TxnId)>,
+    tasks: JoinSet<(ShardId, TxnId)>,
+}
 
 impl Node {
+    pub fn beat(&self) -> Beat {
+        Beat {
+            horizon: self.own_horizon(),
+            latest: self.catalog.peers.latest_timestamp(),
+            committing: self.committing.lock().iter().copied().collect(),
+            stopping: self.catalog.peers.stopping.load(SeqCst),
+            version: env!("CARGO_PKG_VERSION").into(),
+            uptime_seconds: self.started.elapsed().as_secs(),
+        }
+    }
+
+    /// On a node that is alone, the first round settles all that a crash interrupted.
     pub async fn keep_up(self: Arc<Self>) {
+        let mut settling = Settling::default();
         loop {
+            self.tick(&mut settling).await;
+            self.yield_leads().await;
             tokio::time::sleep(INTERVAL).await;
-            self.tick().await;
         }
     }
 
-    /// One round. After a restart, the first settles all that the crash interrupted.
-    pub async fn tick(&self) {
-        let (horizon, tables) = (self.horizon(), self.catalog.tables());
-        let shards = tables.by_name.values().flat_map(|table| table.shards.iter().map(move |shard| (table, shard)));
-        let restless = shards.filter(|(_, shard)| shard.wants_tick());
-        join_all(restless.map(|(table, shard)| self.tick_shard(table, shard, horizon))).await;
+    async fn tick(self: &Arc<Self>, settling: &mut Settling) {
+        while let Some(Ok(ended)) = settling.tasks.try_join_next() {
+            settling.under_way.remove(&ended);
+        }
+        let (horizon, is_alone) = (self.horizon(), self.catalog.state().nodes.len() == 1);
+        let restless: Vec<_> = self.catalog.replicas().into_iter().filter(|shard| shard.wants_tick()).collect();
+        // One that is installing a snapshot does not answer for a while, and must not hold up the rest.
+        let ticks = restless.iter().map(|shard| tokio::time::timeout(INTERVAL, shard.tick(horizon)));
+        let suspects = std::mem::take(&mut settling.suspects);
+        for (shard, unsettled) in restless.iter().zip(join_all(ticks).await) {
+            let unsettled = unsettled.unwrap_or_default();
+            let prepared = unsettled.prepared.into_iter().map(|(txn, decider)| (txn, Loose::Prepared(decider)));
+            let committed =
+                unsettled.committed.into_iter().map(|(txn, time, rest)| (txn, Loose::Committed(time, rest)));
+            for (txn, loose) in prepared.chain(committed) {
+                let key = (shard.id(), txn);
+                settling.suspects.insert(key);
+                let is_orphan = !self.committing.lock().contains(&txn) && !self.catalog.peers.is_committing(txn);
+                if is_orphan && (is_alone || suspects.contains(&key)) && settling.under_way.insert(key) {
+                    let (node, shard) = (self.clone(), shard.clone());
+                    settling.tasks.spawn(async move {
+                        node.settle(&shard, txn, loose).await;
+                        key
+                    });
+                }
+            }
+        }
     }
 
-    async fn tick_shard(&self, table: &Table, shard: &Shard, horizon: u64) {
-        let unsettled = shard.tick(horizon).await;
-        let find = |id: &ShardId| table.shards.iter().find(|shard| shard.id() == *id);
-        let is_orphan = |txn: &u64| !self.committing.lock().contains(txn);
-        for (txn, decider) in unsettled.prepared.iter().filter(|(txn, _)| is_orphan(txn)) {
-            // Proposing an abort either finds the outcome that was logged, or makes a late commit lose.
-            if let Some(decider) = find(decider)
-                && let Ok(verdict) = decider.decide(*txn, Verdict::Aborted, None).await
-            {
-                inform(*txn, verdict, std::slice::from_ref(shard)).await;
+    /// What fails here is found again in a later round.
+    async fn settle(&self, shard: &Shard, txn: TxnId, loose: Loose) {
+        match loose {
+            Loose::Prepared(decider) => {
+                let Some(decider) = self.catalog.route(decider) else { return };
+                // Proposing an abort either finds the outcome that was logged, or makes a late commit lose.
+                match decider.decide(txn, Verdict::Aborted, None).await {
+                    Ok(verdict) => drop(shard.resolve(txn, verdict).await),
+                    Err(error) => shard.report_obstacle(txn, error.to_string()).await,
+                }
+            }
+            Loose::Committed(time, participants) => {
+                let participants: Vec<_> = participants.into_iter().filter_map(|id| self.catalog.route(id)).collect();
+                if inform(txn, Verdict::Committed(time), &participants).await {
+                    drop(shard.acknowledge(txn).await);
+                }
             }
         }
-        for (txn, time, participants) in unsettled.committed.iter().filter(|(txn, ..)| is_orphan(txn)) {
-            let participants: Vec<_> = participants.iter().filter_map(find).cloned().collect();
-            if inform(*txn, Verdict::Committed(*time), &participants).await {
-                shard.acknowledge(*txn).await;
-            }
-        }
+    }
+
+    async fn yield_leads(&self) {
+        let (state, peers) = (self.catalog.state(), &self.catalog.peers);
+        let healths = self.catalog.healths();
+        let owed = state.table_shards().filter(|(_, placement)| !placement.moving).filter_map(|(id, placement)| {
+            let heir = Some(node_of(placement.voters[0])).filter(|node| *node != peers.me())?;
+            Some((self.catalog.route(*id)?.leading().filter(|_| healths.get(&heir) == Some(&Health::Up))?, heir))
+        });
+        let owed: Vec<_> = owed.take(HANDOVERS_MAX).collect();
+        join_all(owed.iter().map(|(shard, heir)| shard.hand_over(vec![*heir]))).await;
     }
 }

@@ -2,6 +2,7 @@
 
 use std::net::{IpAddr, Ipv4Addr, ToSocketAddrs};
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail};
 use clap::{Args, CommandFactory, Parser};
@@ -26,6 +27,15 @@ pub struct Settings {
     /// The port for gRPC; 0 takes any that is free [default: 5051]
     #[arg(long, env = "WINDROW_GRPC_PORT", value_name = "PORT")]
     pub grpc_port: Option<u16>,
+    /// The host that other nodes reach this one at [default: --host, or the machine's name if that is 0.0.0.0]
+    #[arg(long, env = "WINDROW_ADVERTISE", value_name = "HOST", value_parser = parse_advertise)]
+    pub advertise: Option<String>,
+    /// The gRPC addresses of nodes of the cluster to join [default: none; an empty directory founds one]
+    #[arg(long, env = "WINDROW_JOIN", value_name = "HOST:PORT,…", value_parser = parse_join)]
+    pub join: Option<Seeds>,
+    /// How long a node may be down before its replicas are rebuilt elsewhere, such as 90s or 1h [default: 10m]
+    #[arg(long, env = "WINDROW_DEAD_AFTER", value_name = "TIME", value_parser = parse_time)]
+    pub dead_after: Option<Duration>,
     /// Memory for caches, memtables, loads and queries, such as 4GB [default: half of the machine's]
     #[arg(long, env = "WINDROW_MEMORY", value_name = "SIZE", value_parser = parse_memory)]
     pub memory: Option<usize>,
@@ -40,12 +50,18 @@ pub struct Settings {
     pub log_level: Option<LevelFilter>,
 }
 
+#[derive(Clone, Debug)]
+pub struct Seeds(Vec<String>);
+
 #[derive(Debug, PartialEq)]
 pub struct Config {
     pub data_dir: PathBuf,
     pub host: IpAddr,
     pub port: u16,
     pub grpc_port: u16,
+    pub advertise: String,
+    pub join: Vec<String>,
+    pub dead_after: Duration,
     pub memory: usize,
     pub max_connections: usize,
     pub auto_create_tables: bool,
@@ -58,6 +74,37 @@ fn parse_host(text: &str) -> Result<IpAddr, String> {
         .map(|address| address.ip())
         .min()
         .ok_or_else(|| "give an IP address of this machine, without a port".into())
+}
+
+fn is_host(text: &str) -> bool {
+    let is_name = !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b".-_".contains(&byte));
+    text.trim_matches(['[', ']']).parse::<IpAddr>().map_or(is_name, |ip| !ip.is_unspecified())
+}
+
+fn parse_advertise(text: &str) -> Result<String, String> {
+    is_host(text).then(|| text.into()).ok_or_else(|| "give a host name or an IP address, without a port".into())
+}
+
+fn parse_join(text: &str) -> Result<Seeds, String> {
+    let seeds = text.split(',').map(str::trim).filter(|seed| !seed.is_empty());
+    let seeds: Vec<_> = seeds.map(|seed| windrow_proto::with_port(seed, windrow_proto::GRPC_PORT)).collect();
+    let is_address =
+        |seed: &String| seed.rsplit_once(':').is_some_and(|(host, port)| is_host(host) && port.parse::<u16>().is_ok());
+    seeds
+        .iter()
+        .all(is_address)
+        .then_some(Seeds(seeds))
+        .ok_or_else(|| "give HOST or HOST:PORT, separated by commas".into())
+}
+
+fn parse_time(text: &str) -> Result<Duration, String> {
+    let (number, unit) = text.split_at(text.find(char::is_alphabetic).unwrap_or(text.len()));
+    let unit = [("", 1), ("s", 1), ("m", 60), ("h", 3600)].into_iter().find(|(name, _)| *name == unit.trim());
+    let seconds = number.trim().parse::<u32>().ok().zip(unit).map(|(number, (_, seconds))| u64::from(number) * seconds);
+    seconds
+        .filter(|seconds| *seconds >= 3)
+        .map(Duration::from_secs)
+        .ok_or_else(|| "give 3s or more, such as 90s, 10m or 1h".into())
 }
 
 fn parse_memory(text: &str) -> Result<usize, String> {
@@ -95,6 +142,9 @@ impl Settings {
             let value = match value {
                 toml::Value::String(text) => text,
                 toml::Value::Integer(_) | toml::Value::Boolean(_) => value.to_string(),
+                toml::Value::Array(items) if key == "join" && items.iter().all(toml::Value::is_str) => {
+                    items.iter().filter_map(toml::Value::as_str).collect::<Vec<_>>().join(",")
+                }
                 _ => bail!("{key} takes text, a whole number, true or false, and not {value}"),
             };
             flags.push(format!("--{}={value}", key.replace('_', "-")));
@@ -127,9 +177,15 @@ impl Settings {
     }
 
     pub fn over(self, file: Self) -> Config {
+        let host = self.host.or(file.host).unwrap_or(Ipv4Addr::LOCALHOST.into());
+        let own_name =
+            || super::machine::host_name().filter(|_| host.is_unspecified()).unwrap_or_else(|| host.to_string());
         Config {
             data_dir: self.data_dir.or(file.data_dir).unwrap_or_else(|| "windrow-data".into()),
-            host: self.host.or(file.host).unwrap_or(Ipv4Addr::LOCALHOST.into()),
+            host,
+            advertise: self.advertise.or(file.advertise).unwrap_or_else(own_name),
+            join: self.join.or(file.join).map(|seeds| seeds.0).unwrap_or_default(),
+            dead_after: self.dead_after.or(file.dead_after).unwrap_or(Duration::from_secs(600)),
             port: self.port.or(file.port).unwrap_or(windrow_proto::FRAME_PORT),
             grpc_port: self.grpc_port.or(file.grpc_port).unwrap_or(windrow_proto::GRPC_PORT),
             memory: self.memory.or(file.memory).unwrap_or_else(|| (super::machine::memory() / 2).max(MEMORY_MIN)),
@@ -148,8 +204,8 @@ pub fn check_environment() -> Result<()> {
     };
     for (name, value) in std::env::vars_os() {
         match name.to_string_lossy().as_ref() {
-            name @ ("WINDROW_PASSWORD" | "WINDROW_CLUSTER_KEY" | "WINDROW_JOIN") if !value.is_empty() => {
-                bail!("{name} is set, but this build runs one node and checks no passwords; unset it");
+            name @ ("WINDROW_PASSWORD" | "WINDROW_CLUSTER_KEY") if !value.is_empty() => {
+                bail!("{name} is set, but this build checks no passwords or keys; unset it");
             }
             name if name.starts_with("WINDROW_") && !known(name) => {
                 tracing::warn!("{name} is not a setting and has no effect; `windrow serve --help` lists them");
@@ -171,6 +227,16 @@ mod tests {
         let config = Settings { port: Some(9), ..Settings::default() }.over(file);
         assert_eq!((config.port, config.grpc_port, config.memory, config.auto_create_tables), (9, 2, 3 << 29, false));
         assert_eq!(config.max_connections, 4096);
+    }
+
+    #[test]
+    fn seeds_come_as_a_list_or_as_text_and_get_the_usual_port() {
+        for text in ["join = ['a', '[::1]:7']", "join = 'a, [::1]:7'"] {
+            assert_eq!(Settings::default().over(Settings::from_toml(text).unwrap()).join, ["a:5051", "[::1]:7"]);
+        }
+        for text in ["join = 'http://a:1'", "advertise = 'a:1'", "advertise = '0.0.0.0'", "dead_after = '1s'"] {
+            assert!(Settings::from_toml(text).unwrap_err().to_string().contains("give "), "{text}");
+        }
     }
 
     #[test]

@@ -5,10 +5,9 @@ use std::fs::{self, File, TryLockError};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail};
-use windrow_shard::Shard;
 use windrow_shard::consensus::{Change, LogWriter};
 
-use crate::catalog::GROUP_ID;
+use crate::catalog::{Placement, Saved};
 
 /// Locked for as long as this lives.
 pub struct DataDir {
@@ -73,9 +72,10 @@ impl DataDir {
         steps().with_context(|| format!("cannot set up {:?}", self.root))
     }
 
-    /// Finishes any DROP TABLE that a crash interrupted.
-    pub async fn remove_dropped(&self, shards: &[Shard], log: &LogWriter) -> Result<()> {
-        let live: HashSet<_> = shards.iter().map(Shard::id).chain([GROUP_ID]).collect();
+    /// Deletes the replicas that the catalog no longer gives this node, if a crash came before that was done.
+    pub async fn remove_unwanted(&self, saved: &Saved, log: &LogWriter) -> Result<()> {
+        let slot = |(id, placement): (&u64, &Placement)| Some(Placement::slot(*id, placement.member_on(saved.node)?));
+        let live: HashSet<_> = saved.state.shards.iter().filter_map(slot).collect();
         for group in log.log().groups().into_iter().filter(|group| !live.contains(group)) {
             log.write(group, Change::Remove).await;
         }

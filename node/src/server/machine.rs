@@ -20,3 +20,11 @@ pub fn raise_file_limit() {
         }
     }
 }
+
+/// What this machine calls itself.
+pub fn host_name() -> Option<String> {
+    let mut name = [0u8; 256];
+    // SAFETY: the call gets a live buffer and its length, and keeps neither.
+    let found = unsafe { libc::gethostname(name.as_mut_ptr().cast(), name.len()) } == 0;
+    Some(std::ffi::CStr::from_bytes_until_nul(&name).ok().filter(|_| found)?.to_str().ok()?.into())
+}

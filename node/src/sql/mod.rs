@@ -13,7 +13,7 @@ pub mod shortcut;
 mod statement;
 mod walk;
 
-pub use engine::{Batches, Engine, Scope};
+pub use engine::{Batches, Engine, Scope, Work};
 pub use operand::Arguments;
 pub use parameters::bind;
 pub use shape::ShapeCache;

@@ -101,6 +101,10 @@ impl EngineLog {
                     batch.put_message(*group, HARD_STATE_KEY.into(), state)?;
                 }
                 Change::Truncate(index) => batch.add_command(*group, Command::Compact { index: index + 1 }),
+                Change::Reset(state) => {
+                    batch.add_command(*group, Command::Clean);
+                    batch.put_message(*group, HARD_STATE_KEY.into(), state)?;
+                }
                 Change::Remove => batch.add_command(*group, Command::Clean),
                 Change::Barrier => {}
             }

@@ -1,25 +1,67 @@
-//! Drives one `RawNode`: proposals in, log writes out, committed entries back.
+//! Drives one `RawNode`: proposals and messages in; log writes, messages and committed entries out.
 
 use std::collections::VecDeque;
+use std::mem::take;
 use std::sync::Arc;
 
-use raft::eraftpb::Entry;
+use raft::eraftpb::{Entry, EntryType, Message, MessageType};
 use raft::{Config, RawNode, StateRole};
+use tokio::sync::oneshot;
 
+use super::liveness::Timers;
 use super::storage::GroupStorage;
-use super::{Change, LogWriter, Position};
+use super::{Change, Envelope, LogWriter, MemberId, NodeId, Position, Transport, node_of};
 use crate::{Result, ShardError};
 
-/// One member of a Raft group. It does no I/O after opening, and waits for nothing.
+/// Bytes of entries in one append, and appends on their way to one member.
+const APPEND_BYTES_MAX: u64 = 1 << 20;
+const APPENDS_IN_FLIGHT_MAX: usize = 64;
+/// Bytes of log that are kept for a member that is down, and for one that is catching up.
+/// Past them it needs a snapshot.
+const RETAINED_BYTES_MAX: [usize; 2] = [64 << 20, 512 << 20];
+
+pub struct GroupConfig {
+    pub id: u64,
+    pub member: MemberId,
+    /// The member's id in this node's log.
+    pub slot: u64,
+    pub log: LogWriter,
+    pub transport: Arc<dyn Transport>,
+    /// For election timeouts.
+    pub seed: u64,
+    /// Whether this member tries to lead before the others do.
+    pub eager: bool,
+    /// Whether followers hear of a commit at once, rather than with the next append or tick.
+    pub prompt: bool,
+}
+
+/// Who waits to hear that this member still leads. One round of heartbeats serves all who came before it.
+#[derive(Default)]
+pub(super) struct Confirmations {
+    round: u64,
+    pub current: Vec<oneshot::Sender<()>>,
+    pub next: Vec<oneshot::Sender<()>>,
+}
+
+/// One member of a Raft group. It waits for nothing, and reads the log only for a member that lags.
 pub struct Group {
-    id: u64,
-    node: RawNode<GroupStorage>,
-    log: LogWriter,
+    pub(super) config: GroupConfig,
+    pub(super) node: RawNode<GroupStorage>,
+    /// What has been applied.
+    pub(super) position: Position,
+    /// The term and index of a record that follows the last change of members.
+    pub(super) seal: Option<(u64, u64)>,
+    pub(super) timers: Timers,
+    pub(super) confirmations: Confirmations,
     on_durable: Arc<dyn Fn() + Send + Sync>,
-    /// The `Ready` being written. Proposals gather behind it and share the next write.
-    writing: Option<u64>,
+    /// The `Ready` being written, and the messages that wait for it. Proposals gather behind it.
+    pub(super) writing: Option<(u64, Vec<Message>)>,
+    durable_term: u64,
     committed: VecDeque<Entry>,
-    applied_term: u64,
+    /// The index and term of the owner's saved state.
+    saved: (u64, u64),
+    /// What the leader last said that no member needs.
+    heard_floor: u64,
 }
 
 fn refused(error: raft::Error) -> ShardError {
@@ -28,54 +70,143 @@ fn refused(error: raft::Error) -> ShardError {
 
 impl Group {
     /// Resumes after `saved`. The owner must call [`Self::durable`] each time that `on_durable` has run.
-    pub fn open(
-        id: u64,
-        member: u64,
-        saved: Position,
-        log: LogWriter,
-        on_durable: impl Fn() + Send + Sync + 'static,
-    ) -> Result<Self> {
-        let config = Config { id: member, applied: saved.index, pre_vote: true, ..Config::default() };
-        let (applied_term, alone) = (saved.term, saved.voters == [member]);
-        let storage = GroupStorage::open(id, log.log().clone(), saved)?;
-        let mut node =
-            RawNode::new(&config, storage, &slog::Logger::root(slog::Discard, slog::o!())).map_err(refused)?;
-        if alone {
-            node.campaign().map_err(refused)?;
+    pub fn open(config: GroupConfig, saved: Position, on_durable: impl Fn() + Send + Sync + 'static) -> Result<Self> {
+        let settings = Config {
+            id: config.member,
+            applied: saved.index,
+            pre_vote: true,
+            max_size_per_msg: APPEND_BYTES_MAX,
+            max_inflight_msgs: APPENDS_IN_FLIGHT_MAX,
+            skip_bcast_commit: !config.prompt,
+            ..Config::default()
+        };
+        let storage = GroupStorage::open(config.slot, &config.log, &saved)?;
+        let node = RawNode::new(&settings, storage, &slog::Logger::root(slog::Discard, slog::o!())).map_err(refused)?;
+        let mut group = Self {
+            timers: Timers::new(config.seed, config.eager),
+            confirmations: Confirmations::default(),
+            on_durable: Arc::new(on_durable),
+            writing: None,
+            durable_term: node.raft.term,
+            committed: VecDeque::new(),
+            saved: (saved.index, saved.term),
+            heard_floor: 0,
+            seal: None,
+            position: saved,
+            config,
+            node,
+        };
+        if group.is_alone() || group.config.eager {
+            group.campaign();
         }
-        let on_durable = Arc::new(on_durable);
-        Ok(Self { id, node, log, on_durable, writing: None, committed: VecDeque::new(), applied_term })
+        Ok(group)
     }
 
-    /// Right after opening: the entries that the saved state does not hold.
-    pub fn unsaved(&self) -> impl Iterator<Item = &Entry> {
-        self.node.store().tail()
+    /// The entries that have not been applied.
+    pub fn unapplied(&self) -> impl Iterator<Item = &Entry> {
+        let logged = self.node.store().tail().chain(self.node.raft.raft_log.unstable_entries());
+        logged.filter(|entry| entry.index > self.position.index)
+    }
+
+    pub fn position(&self) -> &Position {
+        &self.position
+    }
+
+    pub fn term(&self) -> u64 {
+        self.node.raft.term
+    }
+
+    pub fn commit_index(&self) -> u64 {
+        self.node.raft.raft_log.committed
+    }
+
+    /// The node that this member takes for the leader.
+    pub fn leader(&self) -> Option<NodeId> {
+        Some(self.node.raft.leader_id).filter(|leader| *leader != 0).map(node_of)
+    }
+
+    pub(super) fn leads(&self) -> bool {
+        self.node.raft.state == StateRole::Leader
     }
 
     /// Whether this member leads, and has applied everything from before its term.
     pub fn is_serving(&self) -> bool {
-        self.node.raft.state == StateRole::Leader && self.applied_term == self.node.raft.term
+        self.leads() && self.position.term == self.term()
     }
 
-    /// Returns the index at which the record will be committed.
-    pub fn propose(&mut self, record: Vec<u8>) -> Result<u64> {
-        self.node.propose(Vec::new(), record).map_err(refused)?;
-        Ok(self.node.raft.raft_log.last_index())
+    /// Whether this is the only voter, so that no other can lead.
+    pub fn is_alone(&self) -> bool {
+        self.position.members.voters == [self.config.member]
+    }
+
+    /// Returns the index that the record has if it is committed in this term. `None` if it was not taken.
+    pub fn propose(&mut self, record: Vec<u8>) -> Option<u64> {
+        (self.is_serving() && self.node.propose(Vec::new(), record).is_ok())
+            .then(|| self.node.raft.raft_log.last_index())
+    }
+
+    /// Answers once a majority has shown that no later leader existed when this was called. Otherwise drops `reply`.
+    pub fn confirm(&mut self, reply: oneshot::Sender<()>) {
+        self.confirmations.next.push(reply);
+    }
+
+    /// Takes a message in. Returns the node to fetch a snapshot from, if the log cannot bring this member up to date.
+    pub fn step(&mut self, envelope: Envelope) -> Option<NodeId> {
+        let floor = envelope.floor;
+        let mut message = envelope.open().filter(|message| message.to == self.config.member)?;
+        if !self.admits(&message) {
+            return None;
+        }
+        if message.msg_type == MessageType::MsgSnapshot {
+            let log = &self.node.raft.raft_log;
+            if message.index > log.committed && !log.match_term(message.index, message.log_term) {
+                return (message.term >= self.term()).then(|| node_of(message.from));
+            }
+            message.msg_type = MessageType::MsgAppend;
+        }
+        let (from, leads) =
+            (message.from, matches!(message.msg_type, MessageType::MsgAppend | MessageType::MsgHeartbeat));
+        // An error only says that the sender is no member.
+        drop(self.node.step(message));
+        if leads && from == self.node.raft.leader_id {
+            self.heard_floor = floor;
+            self.timers.heard_leader();
+        }
+        None
+    }
+
+    pub(super) fn send(&self, messages: impl IntoIterator<Item = Message>) {
+        for message in messages {
+            self.config.transport.send(node_of(message.to), Envelope::new(self.config.id, self.floor(), message));
+        }
     }
 
     /// The write in progress is on disk.
     pub fn durable(&mut self) {
-        if let Some(number) = self.writing.take() {
+        if let Some((number, messages)) = self.writing.take() {
+            self.durable_term = self.node.store().state.term;
             self.node.on_persist_ready(number);
+            self.send(messages);
         }
     }
 
-    /// Sends new entries to the log, and collects those that are committed.
+    /// Sends new entries to the log and to the members, and collects those that are committed.
     pub fn advance(&mut self) {
+        self.advance_confirmations();
+        // These say nothing of this member's own log, so they need not wait for it.
+        if self.durable_term == self.term() {
+            let leads = self.leads();
+            let early = |message: &mut Message| leads || message.msg_type == MessageType::MsgHeartbeatResponse;
+            let messages: Vec<_> = self.node.raft.msgs.extract_if(.., early).collect();
+            self.send(messages);
+        }
         while self.writing.is_none() && self.node.has_ready() {
             let mut ready = self.node.ready();
             self.committed.extend(ready.take_committed_entries());
-            let (number, must_sync, entries) = (ready.number(), ready.must_sync(), ready.take_entries());
+            let (must_sync, entries) = (ready.must_sync(), ready.take_entries());
+            let mut messages = ready.take_messages();
+            messages.append(&mut ready.take_persisted_messages());
+            self.writing = Some((ready.number(), messages));
             let storage = self.node.mut_store();
             storage.append(&entries);
             if let Some(state) = ready.hs() {
@@ -86,37 +217,76 @@ impl Group {
             // A new commit index alone is not worth a sync: it is found again after a restart.
             if must_sync {
                 let on_durable = self.on_durable.clone();
-                self.log.submit(self.id, Change::Append { entries, state }, move || on_durable());
-                self.writing = Some(number);
+                self.config.log.submit(self.config.slot, Change::Append { entries, state }, move || on_durable());
             } else {
-                self.node.on_persist_ready(number);
+                self.durable();
             }
+        }
+        self.trim();
+    }
+
+    fn advance_confirmations(&mut self) {
+        if !self.is_serving() {
+            self.confirmations.current.clear();
+            self.confirmations.next.clear();
+            self.node.raft.read_states.clear();
+            return;
+        }
+        let waiting = &mut self.confirmations;
+        loop {
+            if take(&mut self.node.raft.read_states).iter().any(|read| read.request_ctx == waiting.round.to_le_bytes())
+            {
+                waiting.current.drain(..).for_each(|reply| _ = reply.send(()));
+            }
+            if !waiting.current.is_empty() || waiting.next.is_empty() {
+                return;
+            }
+            (waiting.round, waiting.current) = (waiting.round + 1, take(&mut waiting.next));
+            self.node.read_index(waiting.round.to_le_bytes().into());
         }
     }
 
-    /// The next entry to apply. It stays so until [`Self::applied`] is called.
+    /// The next entry to apply. It stays so until [`Self::applied`] is called. One without data is the group's own.
     pub fn next_committed(&self) -> Option<&Entry> {
         self.committed.front()
     }
 
-    pub fn applied(&mut self) {
-        if let Some(entry) = self.committed.pop_front() {
-            self.applied_term = entry.term;
-            self.node.advance_apply_to(entry.index);
-            self.node.mut_store().release_before(entry.index);
+    /// After an error the group is not fit for use.
+    pub fn applied(&mut self) -> Result<()> {
+        let Some(entry) = self.committed.pop_front() else { return Ok(()) };
+        if entry.entry_type == EntryType::EntryConfChange {
+            self.apply_members(&entry).map_err(refused)?;
         }
+        (self.position.index, self.position.term, self.position.restored) = (entry.index, entry.term, false);
+        self.node.advance_apply_to(entry.index);
+        self.node.mut_store().release_before(entry.index);
+        Ok(())
     }
 
-    /// The state through `saved` is durable elsewhere, so the log can drop it.
-    pub fn truncate(&mut self, saved: Position) {
-        let storage = self.node.mut_store();
-        storage.release_before(saved.index + 1);
-        if saved.index > storage.base.index {
+    /// The state through `saved` is durable elsewhere. The log drops it once no member needs it.
+    pub fn saved(&mut self, saved: &Position) {
+        self.saved = self.saved.max((saved.index, saved.term));
+        self.trim();
+    }
+
+    /// The index up to which no member needs the log.
+    pub(super) fn floor(&self) -> u64 {
+        if !self.leads() {
+            return self.heard_floor;
+        }
+        let retained = self.node.store().retained_bytes;
+        let is_awaited = |member| retained < RETAINED_BYTES_MAX[usize::from(self.is_up(member))];
+        let others = self.node.raft.prs().iter().filter(|(member, _)| **member != self.config.member);
+        let awaited = others.filter(|(member, _)| is_awaited(**member));
+        awaited.map(|(_, progress)| progress.matched).fold(self.commit_index(), u64::min)
+    }
+
+    fn trim(&mut self) {
+        if self.saved.0 > self.node.store().base.0 && self.saved.0 <= self.floor() {
+            let state = self.node.mut_store().truncate(self.saved);
             // Logged beside the truncation, the commit index tells a lost manifest from an empty shard.
-            let state = storage.state.clone();
-            self.log.submit(self.id, Change::Append { entries: Vec::new(), state }, || ());
-            self.log.submit(self.id, Change::Truncate(saved.index), || ());
-            storage.base = saved;
+            self.config.log.submit(self.config.slot, Change::Append { entries: Vec::new(), state }, || ());
+            self.config.log.submit(self.config.slot, Change::Truncate(self.saved.0), || ());
         }
     }
 }

@@ -24,6 +24,8 @@ pub enum Change {
     Append { entries: Vec<Entry>, state: HardState },
     /// Drops the entries up to and including this index.
     Truncate(u64),
+    /// Drops all of the entries.
+    Reset(HardState),
     /// Forgets the group.
     Remove,
     /// Nothing; a way to wait for the changes before it.

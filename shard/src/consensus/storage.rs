@@ -6,34 +6,59 @@ use std::sync::Arc;
 use raft::eraftpb::{ConfState, Entry, HardState, Snapshot};
 use raft::{GetEntriesContext, RaftState, Storage, StorageError};
 
-use super::{Log, Position};
+use super::{Change, Log, LogWriter, Position, Stored};
 use crate::{Result, ShardError};
 
+/// What an entry costs in the log and its index, beside its data.
+const ENTRY_OVERHEAD_BYTES: usize = 64;
+
 pub struct GroupStorage {
-    group: u64,
+    slot: u64,
     log: Arc<dyn Log>,
     pub state: HardState,
-    /// The log is truncated through here.
-    pub base: Position,
+    opened_with: ConfState,
+    /// The index and term through which the log is truncated.
+    pub base: (u64, u64),
+    last: (u64, u64),
     /// The newest entries: all that may not be on disk yet, and the last one applied.
     tail: VecDeque<Entry>,
+    /// Appended since the last truncation.
+    pub retained_bytes: usize,
 }
 
 impl GroupStorage {
-    /// Reads the entries after `base` into memory; checkpoints keep them few.
-    pub fn open(group: u64, log: Arc<dyn Log>, base: Position) -> Result<Self> {
-        let super::Stored { mut state, entries } = log.stored(group)?;
+    /// Reads the entries after `saved` into memory; checkpoints keep them few.
+    pub fn open(slot: u64, writer: &LogWriter, saved: &Position) -> Result<Self> {
+        let log = writer.log().clone();
+        let Stored { mut state, mut entries } = log.stored(slot)?;
+        let term_at = |index: u64| log.entries(slot, index..index + 1, None).map(|read| read.first().map(|e| e.term));
+        let continues = entries.is_empty()
+            || entries.start == saved.index + 1
+            || entries.contains(&saved.index) && term_at(saved.index)? == Some(saved.term);
         // What the log has dropped is committed, and must be in the saved state; what is saved was once logged.
         let needed = if entries.is_empty() { state.commit } else { entries.start - 1 };
-        if needed > base.index || state.term < base.term || !entries.is_empty() && entries.end <= base.index {
+        if needed > saved.index || !saved.restored && (state.term < saved.term || !continues) {
             return Err(ShardError::Unavailable(format!(
-                "the log and the saved state of group {group} do not meet: a file of one of them is missing or old"
+                "the log and the saved state of replica {slot} do not meet: a file of one of them is missing or old"
             )));
         }
-        let unsaved = base.index + 1..entries.end;
-        let tail = if unsaved.is_empty() { Vec::new() } else { log.entries(group, unsaved, None)? };
-        state.commit = state.commit.max(base.index);
-        Ok(Self { group, log, state, base, tail: tail.into() })
+        if state.term < saved.term {
+            (state.term, state.vote) = (saved.term, 0);
+        }
+        state.commit = state.commit.max(saved.index);
+        if !continues {
+            entries = 0..0;
+            writer.submit(slot, Change::Reset(state.clone()), || ());
+        }
+        let (mut base, unsaved) = ((saved.index, saved.term), saved.index + 1..entries.end);
+        let tail = if unsaved.is_empty() { Vec::new() } else { log.entries(slot, unsaved, None)? };
+        let last = tail.last().map_or(base, |entry| (entry.index, entry.term));
+        if entries.contains(&saved.index) {
+            base = term_at(entries.start)?.map_or(base, |term| (entries.start, term));
+        }
+        let (voters, learners) = (saved.members.voters.clone(), saved.members.learners.clone());
+        let opened_with = ConfState { voters, learners, ..ConfState::default() };
+        Ok(Self { slot, log, state, opened_with, base, last, tail: tail.into(), retained_bytes: 0 })
     }
 
     pub fn tail(&self) -> impl Iterator<Item = &Entry> {
@@ -41,9 +66,11 @@ impl GroupStorage {
     }
 
     pub fn append(&mut self, entries: &[Entry]) {
-        if let Some(first) = entries.first() {
+        if let (Some(first), Some(last)) = (entries.first(), entries.last()) {
             self.tail.truncate(self.tail.partition_point(|entry| entry.index < first.index));
             self.tail.extend(entries.iter().cloned());
+            self.last = (last.index, last.term);
+            self.retained_bytes += entries.iter().map(|entry| entry.data.len() + ENTRY_OVERHEAD_BYTES).sum::<usize>();
         }
     }
 
@@ -51,14 +78,21 @@ impl GroupStorage {
         self.tail.drain(..self.tail.partition_point(|entry| entry.index < index));
     }
 
+    /// Returns the state to log beside the truncation.
+    pub fn truncate(&mut self, through: (u64, u64)) -> HardState {
+        self.release_before(through.0 + 1);
+        (self.base, self.retained_bytes) = (through, 0);
+        self.state.clone()
+    }
+
     fn tail_start(&self) -> u64 {
-        self.tail.front().map_or(self.base.index + 1, |entry| entry.index)
+        self.tail.front().map_or(self.last.0 + 1, |entry| entry.index)
     }
 }
 
 impl Storage for GroupStorage {
     fn initial_state(&self) -> raft::Result<RaftState> {
-        Ok(RaftState::new(self.state.clone(), ConfState { voters: self.base.voters.clone(), ..ConfState::default() }))
+        Ok(RaftState::new(self.state.clone(), self.opened_with.clone()))
     }
 
     fn entries(
@@ -68,26 +102,28 @@ impl Storage for GroupStorage {
         max_size: impl Into<Option<u64>>,
         _: GetEntriesContext,
     ) -> raft::Result<Vec<Entry>> {
-        if low <= self.base.index {
+        if low <= self.base.0 {
             return Err(StorageError::Compacted.into());
         }
-        if high > self.last_index()? + 1 {
+        if high > self.last.0 + 1 {
             return Err(StorageError::Unavailable.into());
         }
-        let (start, mut entries) = (self.tail_start(), Vec::new());
+        let (start, max_size, mut entries) = (self.tail_start(), max_size.into(), Vec::new());
         if low < start {
-            let read = self.log.entries(self.group, low..high.min(start), None);
+            let read = self.log.entries(self.slot, low..high.min(start), max_size.map(|bytes| bytes as usize));
             entries = read.map_err(|error| StorageError::Other(error.into()))?;
         }
-        let offset = |index: u64| index.saturating_sub(start) as usize;
-        entries.extend(self.tail.range(offset(low)..offset(high)).cloned());
-        raft::util::limit_size(&mut entries, max_size.into());
+        if low + entries.len() as u64 >= start {
+            let offset = |index: u64| index.saturating_sub(start) as usize;
+            entries.extend(self.tail.range(offset(low)..offset(high)).cloned());
+        }
+        raft::util::limit_size(&mut entries, max_size);
         Ok(entries)
     }
 
     fn term(&self, index: u64) -> raft::Result<u64> {
-        if index == self.base.index {
-            return Ok(self.base.term);
+        if let Some((_, term)) = [self.last, self.base].into_iter().find(|(known, _)| *known == index) {
+            return Ok(term);
         }
         if let Some(entry) = index.checked_sub(self.tail_start()).and_then(|offset| self.tail.get(offset as usize)) {
             return Ok(entry.term);
@@ -97,15 +133,18 @@ impl Storage for GroupStorage {
     }
 
     fn first_index(&self) -> raft::Result<u64> {
-        Ok(self.base.index + 1)
+        Ok(self.base.0 + 1)
     }
 
     fn last_index(&self) -> raft::Result<u64> {
-        Ok(self.tail.back().map_or(self.base.index, |entry| entry.index))
+        Ok(self.last.0)
     }
 
-    /// A group of one has nobody to send a snapshot to.
+    /// Only says where the log begins. The member that lacks this fetches the state itself.
     fn snapshot(&self, _: u64, _: u64) -> raft::Result<Snapshot> {
-        Err(StorageError::SnapshotTemporarilyUnavailable.into())
+        let mut snapshot = Snapshot::default();
+        let metadata = snapshot.mut_metadata();
+        (metadata.index, metadata.term) = self.base;
+        Ok(snapshot)
     }
 }

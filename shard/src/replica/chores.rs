@@ -58,6 +58,8 @@ pub struct Chores {
     checkpointing: bool,
     wants_flush: bool,
     wants_checkpoint: bool,
+    /// Files may have come in that no record came to name.
+    wants_sweep: bool,
     /// The view in which no compaction was left to start.
     planned: std::sync::Weak<View>,
     /// A chore failed, so none starts unasked before the next tick.
@@ -117,19 +119,44 @@ impl Replica {
         self.store.last_commit > self.store.view.horizon || !self.store.ledger.outcomes.is_empty()
     }
 
-    /// The passing of about a second. A shard with nothing left to do asks for no more ticks.
-    pub fn tick(&mut self, horizon: Timestamp) -> Unsettled {
+    pub(super) fn want_sweep(&mut self) {
+        self.chores.wants_sweep = true;
+        self.shared.restless.store(true, SeqCst);
+    }
+
+    fn sweep(&mut self) {
+        let chores = &self.chores;
+        let has_jobs = chores.flushing || chores.checkpointing || chores.compacting.iter().any(Option::is_some);
+        let is_busy = has_jobs || self.checking > 0 || self.fetch.is_some() || self.store.has_garbage();
+        if chores.wants_sweep && !is_busy {
+            self.chores.wants_sweep = false;
+            if let Err(error) = self.remove_strays() {
+                tracing::warn!(shard = self.shared.config.id, "unused files stay until the next start: {error}");
+            }
+        }
+    }
+
+    fn unsettled(&self) -> Unsettled {
         let acknowledged: std::collections::HashSet<_> = self.chores.acknowledged.iter().copied().collect();
         let outcomes = self.store.ledger.outcomes.values();
         let owed = outcomes.filter(|outcome| !outcome.uninformed.is_empty() && !acknowledged.contains(&outcome.txn));
         let prepares = self.store.prepared.values().map(|prepared| &prepared.record);
-        let unsettled = Unsettled {
+        Unsettled {
             prepared: prepares.filter_map(|record| Some((record.txn, *record.participants.first()?))).collect(),
             committed: owed.filter_map(|o| Some((o.txn, o.time?, o.uninformed.clone()))).collect(),
-        };
-        self.tidy(horizon, tokio::sync::oneshot::channel().0);
+        }
+    }
 
-        let (has_history, chores) = (self.has_history(), &mut self.chores);
+    /// The passing of about a second. A shard with nothing left to do asks for no more ticks.
+    pub fn tick(&mut self, horizon: Timestamp) -> Unsettled {
+        let mut unsettled = Unsettled::default();
+        if self.serving {
+            unsettled = self.unsettled();
+            self.tidy(horizon, tokio::sync::oneshot::channel().0);
+        }
+        self.sweep();
+
+        let (has_history, chores) = (self.serving && self.has_history(), &mut self.chores);
         let failed = take(&mut chores.backing_off);
         if chores.unsaved_records > 0 {
             (chores.quiet_ticks, chores.unsaved_ticks) = (chores.quiet_ticks + 1, chores.unsaved_ticks + 1);
@@ -139,7 +166,8 @@ impl Replica {
                 *if large { &mut chores.wants_flush } else { &mut chores.wants_checkpoint } = true;
             }
         }
-        let restless = failed || has_history || chores.unsaved_records > 0 || !unsettled.prepared.is_empty();
+        let has_chores = failed || chores.unsaved_records > 0 || chores.wants_sweep;
+        let restless = has_chores || has_history || !unsettled.prepared.is_empty();
         self.shared.restless.store(restless, SeqCst);
         unsettled
     }
@@ -177,7 +205,7 @@ impl Replica {
             }
             Outcome::Checkpoint { garbage, result } => {
                 self.chores.checkpointing = false;
-                self.group.truncate(result.inspect_err(|_| self.chores.wants_checkpoint = true)?);
+                self.group.saved(&result.inspect_err(|_| self.chores.wants_checkpoint = true)?);
                 self.store.forget_garbage(garbage);
             }
         }
@@ -225,11 +253,11 @@ impl Replica {
     }
 
     fn start_compaction(&mut self, compaction: Compaction, waiters: Vec<Reply>) {
-        let (lane, leader) = (compaction.lane(&self.env), self.leader.clone());
+        let (lane, dropped) = (compaction.lane(&self.env), self.dropped.clone());
         self.chores.compacting[lane] = Some(compaction.runs.clone());
         let finished =
             move |result| Event::Finished(Finished { outcome: Outcome::Compaction { lane, result }, waiters });
-        self.spawn(move |env| &env.compactions[lane], move |env| compaction.run(env, &leader.retired), finished);
+        self.spawn(move |env| &env.compactions[lane], move |env| compaction.run(env, &dropped), finished);
     }
 
     fn start_checkpoint(&mut self) {
@@ -237,12 +265,16 @@ impl Replica {
         let overdue =
             chores.unsaved_records > UNSAVED_RECORDS_MAX || chores.unsaved_bytes > 2 * self.env.tuning.memtable_bytes;
         let due = chores.wants_checkpoint || overdue || self.store.has_garbage();
-        if chores.checkpointing || !(due && !chores.backing_off || chores.is_asked(Chore::Checkpoint)) {
+        let is_held = chores.checkpointing
+            || self.fetch.as_ref().is_some_and(|fetch| fetch.is_snapshot)
+            || self.to_install.is_some();
+        if is_held || !(due && !chores.backing_off || chores.is_asked(Chore::Checkpoint)) {
             return;
         }
         (chores.checkpointing, chores.wants_checkpoint) = (true, false);
         (chores.unsaved_records, chores.unsaved_bytes, chores.unsaved_ticks) = (0, 0, 0);
-        let ((checkpoint, garbage), waiters) = (self.store.checkpoint(), chores.take_waiters(Chore::Checkpoint));
+        let (checkpoint, garbage) = self.store.checkpoint(self.group.position().clone());
+        let waiters = chores.take_waiters(Chore::Checkpoint);
         let finished =
             move |result| Event::Finished(Finished { outcome: Outcome::Checkpoint { garbage, result }, waiters });
         self.spawn(|env| &env.urgent, |env| checkpoint.write(env), finished);

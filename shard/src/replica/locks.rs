@@ -5,12 +5,16 @@ use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
-use parking_lot::RwLock;
+use parking_lot::{Mutex, RwLock};
 use tokio::sync::Semaphore;
+use tokio::time::{Duration, Instant};
 use windrow_codec::key;
 
 use crate::segment::{Cursor, Segment};
 use crate::{Result, Timestamp, TxnId};
+
+/// How long a report of an obstacle stands. One that lasts is reported again.
+const OBSTACLE_LIFETIME: Duration = Duration::from_secs(2);
 
 /// The keys that one transaction holds: those listed, and all that are in its files.
 pub struct Reservation {
@@ -21,12 +25,15 @@ pub struct Reservation {
     earliest: AtomicU64,
     /// Never has permits, and is closed on release.
     released: Semaphore,
+    /// Why its outcome cannot be learnt, and since when.
+    obstacle: Mutex<Option<(String, Instant)>>,
 }
 
 impl Reservation {
     /// Readers ignore it until [`Self::may_commit_from`] is called.
     pub fn new(txn: TxnId, keys: Vec<Arc<[u8]>>, files: Vec<Arc<Segment>>) -> Arc<Self> {
-        Arc::new(Self { txn, keys, files, earliest: Timestamp::MAX.into(), released: Semaphore::new(0) })
+        let (earliest, released) = (Timestamp::MAX.into(), Semaphore::new(0));
+        Arc::new(Self { txn, keys, files, earliest, released, obstacle: Mutex::default() })
     }
 
     pub fn keys(&self) -> &[Arc<[u8]>] {
@@ -39,6 +46,14 @@ impl Reservation {
 
     pub async fn released(&self) {
         drop(self.released.acquire().await);
+    }
+
+    pub fn set_obstacle(&self, cause: String) {
+        *self.obstacle.lock() = Some((cause, Instant::now()));
+    }
+
+    pub fn obstacle(&self) -> Option<String> {
+        self.obstacle.lock().clone().filter(|(_, since)| since.elapsed() < OBSTACLE_LIFETIME).map(|(cause, _)| cause)
     }
 
     fn files_hold(&self, key: &[u8]) -> Result<bool> {

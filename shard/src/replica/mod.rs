@@ -2,6 +2,7 @@
 //!
 //! It never waits. Slow work goes to a pool, and the result comes back as an [`Event`].
 
+mod catch_up;
 mod chores;
 mod locks;
 mod writes;
@@ -12,32 +13,42 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 use arc_swap::ArcSwap;
+use catch_up::{Fetch, Fetched};
 pub use chores::{Chore, Unsettled};
 use chores::{Chores, Finished};
 pub use locks::{Locks, Reservation};
 use tokio::sync::{mpsc, oneshot};
 pub use writes::Write;
 
-use crate::consensus::Group;
+use crate::consensus::{Group, GroupConfig, NodeId, Position};
 use crate::handle::{Shared, Status};
 use crate::pool::Pool;
 use crate::store::command::{Command, for_each_row};
-use crate::store::{Collisions, Store};
+use crate::store::{Collisions, Snapshot, Store};
 use crate::{Env, Result, ShardError, Timestamp, TxnId, Verdict, View};
 
-/// What readers need of a leader. A restarted replica makes a new one.
+/// What readers need of a leader. Each term has its own.
 pub struct Leader {
+    term: u64,
     pub view: ArcSwap<View>,
     pub locks: Locks,
+    /// No other member can lead, so a read need not ask them.
+    pub alone: AtomicBool,
     /// Set before its locks are dropped, so a reader that finds it unset afterwards has missed nothing.
     pub retired: AtomicBool,
+}
+
+impl Leader {
+    fn new(term: u64, view: Arc<View>) -> Arc<Self> {
+        Arc::new(Self { term, view: view.into(), locks: Locks::default(), alone: false.into(), retired: false.into() })
+    }
 }
 
 /// Why a request was not done.
 pub enum Refusal {
     /// It can be sent again once the holder has ended.
     Held(Arc<Reservation>),
-    /// It can be sent again once the replica serves.
+    /// It can be sent again to the replica that serves.
     NotServing,
     Failed(ShardError),
 }
@@ -55,10 +66,12 @@ pub type Reply = oneshot::Sender<Answer>;
 /// The end of something that the replica started. Their number is bounded by what it starts.
 pub enum Event {
     Durable,
-    Stamped(Write, Result<Timestamp>, Reply),
-    Checked(TxnId, Result<Command, Refusal>, Reply),
+    /// These two carry the term in which the write reserved its keys.
+    Stamped(u64, Write, Result<Timestamp>, Reply),
+    Checked(u64, TxnId, Result<Command, Refusal>, Reply),
     Collided(Result<Collisions>),
     Finished(Finished),
+    Fetched(Result<Fetched>),
 }
 
 pub struct Replica {
@@ -66,15 +79,25 @@ pub struct Replica {
     shared: Arc<Shared>,
     dir: Arc<Path>,
     store: Store,
-    group: Group,
+    pub group: Group,
+    /// Of the present term while `serving`, and retired otherwise.
     leader: Arc<Leader>,
     serving: bool,
+    /// The leader that the status names, if it is that of a follower.
+    following: Option<Option<NodeId>>,
     events: mpsc::UnboundedSender<Event>,
     /// Who waits for which log index. The handle bounds how many.
     proposals: VecDeque<(u64, Reply)>,
     /// The next record waits for its collisions. Meanwhile the view must not change.
     matching: bool,
+    /// Prepares whose files are being checked and moved in.
+    checking: usize,
     chores: Chores,
+    fetch: Option<Fetch>,
+    /// A snapshot that has arrived. The replica must be dropped for it, and opened again.
+    pub to_install: Option<Box<Snapshot>>,
+    /// Tells compactions to give up.
+    dropped: Arc<AtomicBool>,
 }
 
 impl Replica {
@@ -82,24 +105,60 @@ impl Replica {
     pub fn open(shared: Arc<Shared>, events: mpsc::UnboundedSender<Event>) -> Result<Self> {
         let (env, config) = (shared.env.clone(), &shared.config);
         let dir: Arc<Path> = config.dir.as_path().into();
-        let store = Store::open(env.clone(), dir.clone(), config.key_columns.clone(), config.replica)?;
+        let (store, saved) = Store::open(env.clone(), dir.clone(), config.key_columns.clone())?;
+        let is_founder = config.founders.voters.contains(&config.member);
+        let position = match saved {
+            Some(saved) if saved.members.version >= config.founders.version => saved,
+            Some(saved) => Position { members: config.founders.clone(), ..saved },
+            None if is_founder => Position::founding(config.founders.clone()),
+            None => Position::default(),
+        };
+        let settings = GroupConfig {
+            id: config.id,
+            member: config.member,
+            slot: config.slot,
+            log: env.log.clone(),
+            transport: env.network.clone(),
+            seed: env.random(),
+            eager: position.index == 1 && config.founders.voters.first() == Some(&config.member),
+            prompt: false,
+        };
         let durable = events.clone();
-        let on_durable = move || drop(durable.send(Event::Durable));
-        let group = Group::open(config.id, config.replica, store.position.clone(), env.log.clone(), on_durable)?;
-        let mut logged = Vec::new();
-        for entry in group.unsaved() {
-            if let Some(Command::Prepare(prepare)) = Command::from_bytes(entry.data.clone())? {
-                logged.push(prepare);
-            }
-        }
-        store.remove_strays(&logged)?;
-        let leader = Leader { view: store.view.clone().into(), locks: Locks::default(), retired: false.into() };
-        let (leader, proposals, chores) = (leader.into(), VecDeque::new(), Chores::default());
-        Ok(Self { env, shared, dir, store, group, leader, serving: false, events, proposals, matching: false, chores })
+        let group = Group::open(settings, position, move || drop(durable.send(Event::Durable)))?;
+        let replica = Self {
+            leader: Leader::new(0, store.view.emptied()),
+            serving: false,
+            following: None,
+            proposals: VecDeque::new(),
+            matching: false,
+            checking: 0,
+            chores: Chores::default(),
+            fetch: None,
+            to_install: None,
+            dropped: Arc::default(),
+            env,
+            shared,
+            dir,
+            store,
+            group,
+            events,
+        };
+        replica.remove_strays()?;
+        Ok(replica)
+    }
+
+    /// Deletes the segments that neither the state nor the log names. No job may be at work.
+    fn remove_strays(&self) -> Result<()> {
+        let logged = self.group.unapplied().map(|entry| Command::files_named(&entry.data));
+        self.store.remove_strays(&logged.collect::<Result<Vec<_>>>()?.concat())
     }
 
     pub fn is_serving(&self) -> bool {
         self.serving
+    }
+
+    pub fn view(&self) -> Arc<View> {
+        self.store.view.clone()
     }
 
     pub fn loaded_rows(&self, id: &[u8]) -> Option<u64> {
@@ -108,16 +167,29 @@ impl Replica {
 
     /// After an error from this or from [`Self::advance`], the replica must be dropped.
     pub fn handle(&mut self, event: Event) -> Result<()> {
+        if matches!(event, Event::Checked(..)) {
+            self.checking -= 1;
+            self.want_sweep();
+        }
         match event {
             Event::Durable => self.group.durable(),
-            Event::Stamped(write, time, reply) => self.commit_at(write, time, reply),
-            Event::Checked(_, Err(Refusal::Failed(error @ ShardError::SyncFailed { .. })), _) => return Err(error),
-            Event::Checked(txn, prepare, reply) => self.propose_reserved(txn, prepare, reply),
+            Event::Checked(.., Err(Refusal::Failed(error @ ShardError::SyncFailed { .. })), _) => return Err(error),
+            Event::Stamped(term, .., reply) | Event::Checked(term, .., reply)
+                if !self.serving || term != self.leader.term =>
+            {
+                drop(reply.send(Err(Refusal::NotServing)));
+            }
+            Event::Stamped(_, write, time, reply) => self.commit_at(write, time, reply),
+            Event::Checked(_, txn, prepare, reply) => self.propose_reserved(txn, prepare, reply),
             Event::Collided(collisions) => {
                 self.matching = false;
                 self.apply_next(Some(collisions?))?;
             }
             Event::Finished(finished) => self.chores.finished.push(finished),
+            Event::Fetched(fetched) => {
+                self.want_sweep();
+                self.fetched(fetched)?;
+            }
         }
         Ok(())
     }
@@ -125,13 +197,24 @@ impl Replica {
     /// Does all that can be done without waiting. Call it after each request and event.
     pub fn advance(&mut self) -> Result<()> {
         self.group.advance();
+        if self.serving && !(self.group.is_serving() && self.group.term() == self.leader.term) {
+            self.resign();
+            self.want_sweep();
+        }
         while !self.matching && self.group.next_committed().is_some() {
             self.apply_next(None)?;
+            // A change of members may have committed more, or have messages to send.
+            if self.group.next_committed().is_none() {
+                self.group.advance();
+            }
         }
         if !self.serving && self.group.is_serving() {
             self.start_serving()?;
+        } else if !self.serving && !self.group.is_alone() && self.following != Some(self.group.leader()) {
+            self.following = Some(self.group.leader());
+            self.shared.set_status(Status::Following(self.group.leader()));
         }
-        if self.serving && !self.matching {
+        if !self.matching {
             self.do_chores()?;
             self.publish();
         }
@@ -139,8 +222,11 @@ impl Replica {
     }
 
     fn publish(&self) {
-        if !Arc::ptr_eq(&self.leader.view.load(), &self.store.view) {
-            self.leader.view.store(self.store.view.clone());
+        if self.serving {
+            self.leader.alone.store(self.group.is_alone(), SeqCst);
+            if !Arc::ptr_eq(&self.leader.view.load(), &self.store.view) {
+                self.leader.view.store(self.store.view.clone());
+            }
         }
     }
 
@@ -155,9 +241,11 @@ impl Replica {
             self.matching = true;
             return Ok(());
         }
-        self.store.position.advance_to(entry);
-        self.group.applied();
-        let Some(command) = command else { return Ok(()) };
+        self.group.applied()?;
+        let Some(command) = command else {
+            self.publish();
+            return Ok(());
+        };
         self.chores.note_record(bytes);
         self.shared.restless.store(true, SeqCst);
         // Its coordinator takes the commit timestamp once every shard has answered, so readers must wait from now.
@@ -179,6 +267,7 @@ impl Replica {
 
     /// Open prepares hold their keys again before anyone can read or write.
     fn start_serving(&mut self) -> Result<()> {
+        self.leader = Leader::new(self.group.term(), self.store.view.clone());
         for (txn, prepared) in &self.store.prepared {
             let mut keys = Vec::new();
             for batch in &prepared.record.batches {
@@ -188,11 +277,21 @@ impl Replica {
             reservation.may_commit_from(*txn);
             self.leader.locks.reserve(&reservation);
         }
+        (self.serving, self.following) = (true, None);
         self.publish();
-        self.serving = true;
         self.shared.restless.store(true, SeqCst);
         self.shared.set_status(Status::Serving(self.leader.clone()));
         Ok(())
+    }
+
+    /// Reservations die with their term. Those who wait for a proposal are left without an answer.
+    fn resign(&mut self) {
+        self.leader.retired.store(true, SeqCst);
+        self.shared.set_status(Status::Starting);
+        self.leader.locks.all().iter().for_each(|reservation| self.leader.locks.release(reservation.txn));
+        self.proposals.clear();
+        // Its view would keep replaced files and memtables alive.
+        (self.serving, self.leader) = (false, Leader::new(0, self.store.view.emptied()));
     }
 
     fn keys_of(&self, rows: &bytes::Bytes) -> Result<Vec<Arc<[u8]>>> {
@@ -204,13 +303,14 @@ impl Replica {
         Ok(keys)
     }
 
-    /// Answers once the record is applied.
-    pub fn propose(&mut self, command: Command, reply: Reply) {
-        match self.group.propose(command.into_bytes()) {
-            Ok(index) => self.proposals.push_back((index, reply)),
-            // Raft refuses only a member that does not lead, whose reservations are void.
-            Err(_) => drop(reply.send(Err(Refusal::NotServing))),
+    /// Answers once the record is applied. A leader that is handing over refuses it, and this says so.
+    fn propose(&mut self, command: Command, reply: Reply) -> bool {
+        let index = self.group.propose(command.into_bytes());
+        match index {
+            Some(index) => self.proposals.push_back((index, reply)),
+            None => drop(reply.send(Err(Refusal::NotServing))),
         }
+        index.is_some()
     }
 
     /// Runs `job` on a pool. No successor of this replica opens the directory until it has ended.
@@ -232,8 +332,7 @@ impl Replica {
 
 impl Drop for Replica {
     fn drop(&mut self) {
-        self.leader.retired.store(true, SeqCst);
-        self.shared.set_status(Status::Starting);
-        self.leader.locks.all().iter().for_each(|reservation| self.leader.locks.release(reservation.txn));
+        self.dropped.store(true, SeqCst);
+        self.resign();
     }
 }

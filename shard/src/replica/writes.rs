@@ -12,13 +12,15 @@ use crate::store::command::{Batch, Command, Commit, Prepare, Settle};
 use crate::{Changes, Env, Op, Result, ShardError, ShardId, Timestamp, TxnId, Verdict, View, file};
 
 /// One shard's part of a transaction.
-#[derive(Clone)]
+#[derive(Clone, serde::Serialize, serde::Deserialize)]
 pub struct Write {
     pub txn: TxnId,
     /// Fail with a conflict if one of the keys was written after the transaction began.
     /// Not needed by a statement that read nothing and so could as well have begun later.
     pub isolated: bool,
     pub op: Op,
+    /// These travel [apart](Changes::send).
+    #[serde(skip)]
     pub changes: Changes,
 }
 
@@ -64,10 +66,8 @@ impl Write {
         if !collides && self.op != Op::Delete {
             self.op = Op::Insert;
         }
-        let files = &self.changes.files;
-        let moved = files.iter().try_for_each(|file| file.move_to(dir));
-        let synced = moved.and_then(|()| dir.ancestors().take(2).try_for_each(|dir| file::sync_dir(&*env.disk, dir)));
-        synced.inspect_err(|_| files.iter().for_each(|f| file::discard(&*env.disk, &f.segment.id().path(dir))))
+        self.changes.files.iter().try_for_each(|file| file.move_to(dir))?;
+        dir.ancestors().take(2).try_for_each(|dir| file::sync_dir(&*env.disk, dir))
     }
 
     fn into_batches(self) -> Vec<Batch> {
@@ -118,8 +118,8 @@ impl Replica {
         if let Some(time) = (&mut time).now_or_never() {
             return self.commit_at(write, time, reply);
         }
-        let events = self.events.clone();
-        tokio::spawn(async move { drop(events.send(Event::Stamped(write, time.await, reply))) });
+        let (events, term) = (self.events.clone(), self.leader.term);
+        tokio::spawn(async move { drop(events.send(Event::Stamped(term, write, time.await, reply))) });
     }
 
     pub(super) fn commit_at(&mut self, write: Write, time: Result<Timestamp>, reply: Reply) {
@@ -141,10 +141,11 @@ impl Replica {
         let txn = write.txn;
         let record = move |write: Write| Command::Prepare(Prepare { txn, participants, batches: write.into_batches() });
         if !write.changes.has_files() {
-            return self.propose(record(write), reply);
+            return self.propose_reserved(txn, Ok(record(write)), reply);
         }
         // Whoever reserves later finds our files, so the view and the rivals of this moment are all that matter.
-        let (view, dir) = (self.store.view.clone(), self.dir.clone());
+        let (view, dir, term) = (self.store.view.clone(), self.dir.clone(), self.leader.term);
+        self.checking += 1;
         let check = move |env: &Env| {
             for rival in rivals {
                 if reservation.files_meet(&rival)? {
@@ -154,13 +155,18 @@ impl Replica {
             write.adopt_files(env, &view, &dir)?;
             Ok(Ok(record(write)))
         };
-        let checked = move |result: Result<_>| Event::Checked(txn, result.unwrap_or_else(|e| Err(e.into())), reply);
+        let checked =
+            move |result: Result<_>| Event::Checked(term, txn, result.unwrap_or_else(|e| Err(e.into())), reply);
         self.spawn(|env| &env.urgent, check, checked);
     }
 
     pub(super) fn propose_reserved(&mut self, txn: TxnId, command: Result<Command, Refusal>, reply: Reply) {
         match command {
-            Ok(command) => self.propose(command, reply),
+            Ok(command) => {
+                if !self.propose(command, reply) {
+                    self.leader.locks.release(txn);
+                }
+            }
             Err(refusal) => {
                 self.leader.locks.release(txn);
                 drop(reply.send(Err(refusal)));
@@ -177,14 +183,22 @@ impl Replica {
             return drop(reply.send(Err(Refusal::Held(preparing))));
         }
         let answer = match self.store.ledger.verdict(txn) {
-            Some(verdict) => Ok(Some(verdict)),
-            None if prepared && !decide => return self.propose(Command::Resolve(settle), reply),
-            None if !decide => Ok(Some(settle.time.into())),
+            Some(verdict) => Ok(Ok(Some(verdict))),
+            None if prepared && !decide => Err(Command::Resolve(settle)),
+            None if !decide => Ok(Ok(Some(settle.time.into()))),
             None if !prepared && settle.time.is_some() && txn < self.store.view.horizon => {
-                Err(ShardError::OutcomeUnknown.into())
+                Ok(Err(ShardError::OutcomeUnknown.into()))
             }
-            None => return self.propose(Command::Decide(settle), reply),
+            None => Err(Command::Decide(settle)),
         };
-        drop(reply.send(answer));
+        match answer {
+            Ok(known) => drop(reply.send(known)),
+            Err(record) if prepared => _ = self.propose(record, reply),
+            Err(abort) => {
+                // A late copy of its write must wait for this, and not be logged behind it.
+                self.leader.locks.reserve(&Reservation::new(txn, Vec::new(), Vec::new()));
+                self.propose_reserved(txn, Ok(abort), reply);
+            }
+        }
     }
 }

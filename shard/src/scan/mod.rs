@@ -35,7 +35,7 @@ pub struct Column {
 
 /// Says that only rows whose column lies in a range, ends included, are of interest.
 /// Other rows may still be returned.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, serde::Serialize, serde::Deserialize)]
 pub struct Bound {
     slot: usize,
     ranks: RangeInclusive<i128>,

@@ -27,7 +27,7 @@ use crate::file::Format;
 const FORMAT: Format = Format { magic: *b"WRSG", version: 1 };
 
 /// Names a file for good. It is random, since two loads may well write the same bytes.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, serde::Serialize, serde::Deserialize)]
 pub struct SegmentId(pub u128);
 
 impl SegmentId {
@@ -41,7 +41,7 @@ impl SegmentId {
 }
 
 /// How the log and the manifest name a segment.
-#[derive(Clone, PartialEq, prost::Message)]
+#[derive(Clone, PartialEq, prost::Message, serde::Serialize, serde::Deserialize)]
 pub struct SegmentName {
     #[prost(fixed64, tag = "1")]
     id_high: u64,
@@ -55,6 +55,10 @@ pub struct SegmentName {
 impl SegmentName {
     fn new(id: SegmentId, file: &[u8]) -> Self {
         Self { id_high: (id.0 >> 64) as u64, id_low: id.0 as u64, blake3: blake3::hash(file).as_bytes().to_vec() }
+    }
+
+    pub fn matches(&self, file: &[u8]) -> bool {
+        blake3::hash(file) == self.blake3[..]
     }
 
     pub fn id(&self) -> SegmentId {

@@ -29,7 +29,10 @@ pub struct Segment {
 
 impl Segment {
     pub fn open(env: &Env, dir: &Path, name: &SegmentName) -> Result<Arc<Self>> {
-        let path = name.id().path(dir);
+        Self::open_at(env, name.id().path(dir), name)
+    }
+
+    pub fn open_at(env: &Env, path: PathBuf, name: &SegmentName) -> Result<Arc<Self>> {
         let file = env.disk.map(&path).map_err(ShardError::io("open", &path))?;
         let index = FORMAT.open(&path, &file)?;
         let checked = rkyv::access::<ArchivedIndex, rkyv::rancor::Failure>(&index).ok();
@@ -60,6 +63,10 @@ impl Segment {
 
     pub fn rows(&self) -> u32 {
         self.index().rows.to_native()
+    }
+
+    pub fn file(&self) -> &Bytes {
+        &self.file
     }
 
     pub fn file_bytes(&self) -> u64 {

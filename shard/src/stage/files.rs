@@ -7,7 +7,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 
 use super::buffer::{Buffer, later_wins};
-use crate::segment::{Merge, RunWriter, Segment, overlapping_groups};
+use crate::segment::{Merge, RunWriter, Segment, SegmentName, overlapping_groups};
 use crate::{Disk, DiskFile, Env, Op, Result, ShardError, file};
 
 /// Removes a file of the staging directory when dropped.
@@ -21,20 +21,42 @@ impl Drop for Scratch {
 
 pub struct StagedFile {
     pub segment: Arc<Segment>,
-    /// Each row's number in the input, as a mapped array of `u64`, so that an error can name the row.
-    ordinals: Bytes,
+    ordinals: Ordinals,
     scratch: Scratch,
 }
 
+/// Each row's number in the input, so that an error can name the row.
+enum Ordinals {
+    /// A mapped array of `u64`.
+    Listed(Bytes),
+    From(u64),
+}
+
 impl StagedFile {
+    /// Takes over a file of the staging directory, whose rows are numbered from `first`.
+    pub(super) fn open(env: &Env, path: PathBuf, name: &SegmentName, first: u64) -> Result<Self> {
+        let scratch = Scratch(env.disk.clone(), path.clone());
+        Ok(Self { segment: Segment::open_at(env, path, name)?, ordinals: Ordinals::From(first), scratch })
+    }
+
     pub fn ordinal(&self, row: u32) -> u64 {
-        u64::from_le_bytes(self.ordinals.as_chunks().0[row as usize])
+        match &self.ordinals {
+            Ordinals::Listed(ordinals) => u64::from_le_bytes(ordinals.as_chunks().0[row as usize]),
+            Ordinals::From(first) => first + u64::from(row),
+        }
     }
 
     /// Moves the file into a shard's directory, which the caller syncs.
     pub fn move_to(&self, dir: &Path) -> Result<()> {
         let Scratch(disk, path) = &self.scratch;
-        disk.rename(path, &self.segment.id().path(dir)).map_err(ShardError::io("move", path))
+        let target = self.segment.id().path(dir);
+        match disk.rename(path, &target) {
+            // It was moved in an earlier term, and may have been deleted since. Its bytes are still mapped.
+            Err(error) if error.kind() == std::io::ErrorKind::NotFound => {
+                file::write(&**disk, &target, self.segment.file())
+            }
+            moved => moved.map_err(ShardError::io("move", path)),
+        }
     }
 }
 
@@ -70,7 +92,7 @@ impl<'a> StagedWriter<'a> {
         let mut ordinals =
             self.ordinals.flush().and_then(|()| disk.map(path)).map_err(ShardError::io("write", path))?;
         let staged = |segment: Arc<Segment>| StagedFile {
-            ordinals: ordinals.split_to(8 * segment.rows() as usize),
+            ordinals: Ordinals::Listed(ordinals.split_to(8 * segment.rows() as usize)),
             scratch: Scratch(disk.clone(), segment.path().into()),
             segment,
         };

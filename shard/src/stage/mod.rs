@@ -6,6 +6,7 @@
 
 mod buffer;
 mod files;
+mod travel;
 
 use std::collections::VecDeque;
 use std::sync::Arc;

@@ -12,7 +12,7 @@ use crate::segment::SegmentName;
 pub type LoadId = [u8; 16];
 
 /// What a write does with each of its rows.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, prost::Enumeration)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, prost::Enumeration, serde::Serialize, serde::Deserialize)]
 pub enum Op {
     /// Add the row; its key must be free. In the log: it was found to be free.
     Insert = 0,
@@ -133,7 +133,13 @@ impl Command {
         Envelope { command: Some(self) }.encode_to_vec()
     }
 
-    /// `None` for the empty record with which a leader starts its term.
+    /// The files that a record needs.
+    pub fn files_named(record: &Bytes) -> Result<Vec<SegmentName>> {
+        let Some(Self::Prepare(prepare)) = Self::from_bytes(record.clone())? else { return Ok(Vec::new()) };
+        Ok(prepare.batches.into_iter().flat_map(|batch| batch.files).collect())
+    }
+
+    /// `None` for one of the Raft group's own records, which are empty.
     pub fn from_bytes(bytes: Bytes) -> Result<Option<Self>> {
         if bytes.is_empty() {
             return Ok(None);

@@ -9,7 +9,7 @@ use crate::{Timestamp, TxnId};
 const LOAD_IDS_MAX: usize = 10_000;
 
 /// How a transaction ended.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub enum Verdict {
     Committed(Timestamp),
     Aborted,

@@ -20,7 +20,7 @@ use super::{Memtable, Part, Store, View};
 use crate::consensus::Position;
 use crate::file::{self, Format, HEADER_BYTES};
 use crate::segment::{Segment, SegmentId, SegmentName};
-use crate::{Env, Result, ShardError};
+use crate::{Env, Result, ShardError, transfer};
 
 const FORMAT: Format = Format { magic: *b"WRMF", version: 1 };
 const FILE_NAME: &str = "manifest";
@@ -108,7 +108,37 @@ pub struct Checkpoint {
     garbage: Vec<SegmentId>,
 }
 
+/// The manifest of another replica, which has sent the files that this one lacked.
+pub struct Snapshot(Manifest);
+
+impl Snapshot {
+    pub fn decode(bytes: &[u8]) -> Result<Self> {
+        Manifest::decode(bytes).map(Self).map_err(|_| transfer::cut_short())
+    }
+
+    pub fn index(&self) -> u64 {
+        self.0.position.index
+    }
+
+    /// Makes it the state saved in `dir`, which no replica has open.
+    pub fn install(mut self, env: &Env, dir: &Path) -> Result<()> {
+        let live = self.0.runs.iter().flat_map(|run| &run.parts).map(|part| &part.name);
+        let staged = self.0.prepares.iter().flat_map(|prepare| &prepare.batches).flat_map(|batch| &batch.files);
+        if !transfer::adopt(env, dir, live.chain(staged).cloned())?.is_empty() {
+            return Err(transfer::cut_short());
+        }
+        self.0.position.restored = true;
+        Checkpoint { manifest: self.0, dir: dir.into(), garbage: Vec::new() }.write(env)?;
+        transfer::discard_arrived(env, dir)
+    }
+}
+
 impl Checkpoint {
+    /// For [`Snapshot::decode`].
+    pub fn encode(&self) -> Vec<u8> {
+        self.manifest.encode_to_vec()
+    }
+
     /// Makes the manifest durable, deletes the files that it frees, and returns the position that it holds.
     pub fn write(self, env: &Env) -> Result<Position> {
         let mut bytes = vec![0; HEADER_BYTES];
@@ -124,14 +154,12 @@ impl Checkpoint {
 }
 
 impl Store {
-    /// Opens the state last saved in `dir`. A shard's replica is `voter` until it has saved any.
-    pub fn open(env: Arc<Env>, dir: Arc<Path>, key_columns: Arc<[usize]>, voter: u64) -> Result<Self> {
+    /// Opens the state last saved in `dir`, and returns its position unless none has been saved.
+    pub fn open(env: Arc<Env>, dir: Arc<Path>, key_columns: Arc<[usize]>) -> Result<(Self, Option<Position>)> {
         env.disk.create_dir(&dir).map_err(ShardError::io("create", &dir))?;
         let path = dir.join(FILE_NAME);
         let manifest = match env.disk.map(&path) {
-            Err(error) if error.kind() == ErrorKind::NotFound => {
-                Manifest { position: Position::start(voter), ..Manifest::default() }
-            }
+            Err(error) if error.kind() == ErrorKind::NotFound => Manifest::default(),
             mapped => {
                 let tail = FORMAT.open(&path, &mapped.map_err(ShardError::io("open", &path))?)?;
                 Manifest::decode(&tail[..]).map_err(|error| ShardError::corrupt(&path, error))?
@@ -154,16 +182,14 @@ impl Store {
         loads.into_iter().for_each(|load| ledger.record_load(load));
 
         let (prepared, garbage) = Default::default();
-        let mut store = Self { env, dir, key_columns, view, position, prepared, ledger, last_commit, garbage };
+        let mut store = Self { env, dir, key_columns, view, prepared, ledger, last_commit, garbage };
         prepares.into_iter().try_for_each(|prepare| store.open_prepare(prepare))?;
-        Ok(store)
+        Ok((store, Some(position).filter(|position| position.index > 0)))
     }
 
-    /// Deletes what a crash left behind: files named neither here nor by `logged`, the prepares still to be applied.
-    pub fn remove_strays(&self, logged: &[Prepare]) -> Result<()> {
-        let prepares = self.prepared.values().map(|prepared| &prepared.record).chain(logged);
-        let staged = prepares.flat_map(|prepare| &prepare.batches).flat_map(|batch| &batch.files);
-        let names = self.view.parts().map(|part| part.segment.name()).chain(staged);
+    /// Deletes what a crash or a lost term left behind: files named neither here nor in `logged`.
+    pub fn remove_strays(&self, logged: &[SegmentName]) -> Result<()> {
+        let names = self.segments().map(|segment| segment.name()).chain(logged);
         let named: HashSet<_> = names.map(|name| name.id().file_name()).collect();
         for name in self.env.disk.list(&self.dir).map_err(ShardError::io("list", &self.dir))? {
             if name.ends_with(".tmp") || name.ends_with(".seg") && !named.contains(&name) {
@@ -174,7 +200,7 @@ impl Store {
     }
 
     /// Captures the present state. Pass the count to [`Self::forget_garbage`] once it is written.
-    pub fn checkpoint(&self) -> (Checkpoint, usize) {
+    pub fn checkpoint(&self, position: Position) -> (Checkpoint, usize) {
         let view = &self.view;
         let mut rows = Vec::new();
         for memtable in view.memtables.iter().rev() {
@@ -184,7 +210,7 @@ impl Store {
             }));
         }
         let manifest = Manifest {
-            position: self.position.clone(),
+            position,
             horizon: view.horizon,
             last_commit: self.last_commit,
             runs: view.runs.iter().map(|run| SavedRun { parts: run.iter().map(SavedPart::new).collect() }).collect(),

@@ -18,6 +18,7 @@ use command::{Batch, Command, Prepare, Settle, for_each_row};
 pub use command::{LoadId, Op};
 pub use ledger::Verdict;
 use ledger::{Ledger, Outcome};
+pub use manifest::Snapshot;
 use marks::Marks;
 pub use memtable::Memtable;
 use memtable::NEVER;
@@ -25,7 +26,6 @@ use roaring::RoaringBitmap;
 use view::{Part, Place};
 pub use view::{Probe, Run, Usage, View};
 
-use crate::consensus::Position;
 use crate::segment::{Segment, SegmentId};
 use crate::{Env, Result, Timestamp, TxnId};
 
@@ -77,7 +77,6 @@ pub struct Store {
     key_columns: Arc<[usize]>,
     /// Replaced whenever it changes, so that a pointer comparison tells when to publish it.
     pub view: Arc<View>,
-    pub position: Position,
     pub prepared: BTreeMap<TxnId, Prepared>,
     pub ledger: Ledger,
     /// The newest commit. Once the horizon reaches it there is nothing left to forget.
@@ -91,6 +90,12 @@ impl Store {
         let mut view = View::clone(&self.view);
         change(&mut view);
         self.view = view.into();
+    }
+
+    /// The files that the state names.
+    pub fn segments(&self) -> impl Iterator<Item = &Arc<Segment>> {
+        let prepared = self.prepared.values().flat_map(|prepared| prepared.files.iter().flatten());
+        self.view.parts().map(|part| &part.segment).chain(prepared)
     }
 
     pub fn has_garbage(&self) -> bool {
@@ -138,7 +143,13 @@ impl Store {
                 }
                 self.settle(settle.txn, verdict, collisions)
             }
-            Command::Resolve(settle) => self.settle(settle.txn, settle.time.into(), collisions),
+            Command::Resolve(settle) => {
+                // So that a late copy of its prepare is not taken for a new one.
+                if self.ledger.verdict(settle.txn).is_none() {
+                    self.ledger.record(Outcome { txn: settle.txn, time: settle.time, uninformed: Vec::new() });
+                }
+                self.settle(settle.txn, settle.time.into(), collisions)
+            }
             Command::Tidy(tidy) => {
                 self.ledger.tidy(&tidy);
                 if tidy.horizon > self.view.horizon {

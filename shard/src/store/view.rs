@@ -11,7 +11,7 @@ use super::marks::Marks;
 use super::memtable::{Memtable, NEVER};
 use crate::scan::ColumnCache;
 use crate::segment::{Cursor, Segment};
-use crate::{Result, Timestamp};
+use crate::{Digest, Result, ShardError, Timestamp};
 
 /// A segment and its marks.
 pub struct Part {
@@ -59,7 +59,7 @@ pub struct Probe {
 }
 
 /// How much a shard holds.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub struct Usage {
     pub rows: u64,
     pub segments: u64,
@@ -142,6 +142,38 @@ impl View {
             }
         }
         Ok(())
+    }
+
+    /// One that holds nothing alive.
+    pub(crate) fn emptied(&self) -> Arc<Self> {
+        Arc::new(Self { memtables: Vec::new(), runs: Vec::new(), horizon: self.horizon, columns: self.columns.clone() })
+    }
+
+    /// Reads every file in full.
+    pub(crate) fn digest(&self, snapshot: Timestamp) -> Result<Digest> {
+        if snapshot < self.horizon {
+            return Err(ShardError::SnapshotTooOld);
+        }
+        let mut digest = Digest::default();
+        let mut add = |record: &[u8]| {
+            digest =
+                Digest { rows: digest.rows + 1, sum: digest.sum.wrapping_add(xxhash_rust::xxh3::xxh3_128(record)) };
+        };
+        for part in self.parts() {
+            if !part.segment.name().matches(part.segment.file()) {
+                return Err(ShardError::corrupt(part.segment.path(), "it fails its hash"));
+            }
+            let (hidden, mut cursor) = (part.marks.read().hidden(snapshot)?, Cursor::new(&part.segment));
+            while cursor.advance()? {
+                if !hidden.contains(cursor.row()) {
+                    add(cursor.record());
+                }
+            }
+        }
+        for memtable in &self.memtables {
+            memtable.read().versions.iter().filter(|row| row.is_visible(snapshot)).for_each(|row| add(&row.record));
+        }
+        Ok(digest)
     }
 
     pub fn usage(&self) -> Usage {

@@ -9,7 +9,7 @@ use crate::rig::{Rig, rows};
 async fn with_one_segment() -> Rig {
     let rig = Rig::with(Tuning { block_bytes: 128, column_cache_bytes: 0, ..Tuning::for_memory(16 << 20) }).await;
     rig.write(Op::Insert, &rows(0..25, "some text")).await.unwrap();
-    rig.shard.compact(rig.now()).await.unwrap();
+    rig.compact(rig.now()).await.unwrap();
     rig.shard.stop().await;
     rig
 }
@@ -86,7 +86,7 @@ async fn writers_wait_for_compaction() {
     let last = rows([2], "waits");
     let mut write = std::pin::pin!(rig.write(Op::Insert, &last));
     assert!(timeout(Duration::from_millis(100), &mut write).await.is_err());
-    rig.shard.compact(0).await.unwrap();
+    rig.compact(0).await.unwrap();
     write.await.unwrap();
 }
 

@@ -3,5 +3,7 @@
 mod files;
 mod log;
 mod model;
+mod net;
+mod replication;
 mod rig;
 mod transactions;

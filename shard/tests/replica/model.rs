@@ -55,7 +55,7 @@ async fn run(seed: u64) {
         let horizon = snapshots.first().map_or(rig.now(), |(snapshot, _)| *snapshot);
         match random.u8(..24) {
             0 => rig.shard.flush().await.unwrap(),
-            1 => rig.shard.compact(horizon).await.unwrap(),
+            1 => rig.compact(horizon).await.unwrap(),
             2 => rig.shard.checkpoint().await.unwrap(),
             3 => rig.reopen().await,
             4 | 5 => drop(rig.shard.tick(horizon).await),
@@ -73,7 +73,7 @@ async fn run(seed: u64) {
                     rig.shard.prepare(write, vec![2, 1]).await?;
                     match random.u8(..4) {
                         0 => rig.reopen().await,
-                        1 => rig.shard.compact(horizon).await?,
+                        1 => rig.compact(horizon).await?,
                         _ => {}
                     }
                     rig.shard.resolve(txn, commits.then(|| rig.now()).into()).await
@@ -90,7 +90,7 @@ async fn run(seed: u64) {
             compare(&rig, &mut random, *snapshot, then).await;
         }
     }
-    rig.shard.compact(rig.now()).await.unwrap();
+    rig.compact(rig.now()).await.unwrap();
     let usage = rig.shard.peek().await.unwrap().usage();
     assert_eq!((usage.rows, usage.memtable_bytes), (model.len() as u64, 0));
     assert_eq!(rig.files("shard", ".seg").len() as u64, usage.segments);

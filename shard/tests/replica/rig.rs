@@ -11,9 +11,11 @@ use futures::FutureExt;
 use futures::future::BoxFuture;
 use windrow_codec::row::{Cell, Record, RecordBuilder};
 use windrow_codec::{Type, key};
-use windrow_shard::consensus::{EngineLog, LogWriter};
+use windrow_shard::consensus::{EngineLog, LogWriter, MemberId, Members, node_of};
 use windrow_shard::scan::{Bound, Column};
 use windrow_shard::*;
+
+use crate::net::{Net, Port};
 
 pub type Rows = BTreeMap<i64, String>;
 
@@ -77,6 +79,8 @@ pub struct Rig {
     pub clock: Arc<Counter>,
     pub disk: Arc<TestDisk>,
     pub env: Arc<Env>,
+    net: Arc<Net>,
+    config: ShardConfig,
     supervisor: Supervisor,
     dir: tempfile::TempDir,
 }
@@ -91,13 +95,13 @@ pub fn rows(ids: impl IntoIterator<Item = i64>, text: &str) -> Vec<(i64, String)
     ids.into_iter().map(|id| (id, text.to_owned())).collect()
 }
 
-fn config(dir: &Path) -> ShardConfig {
-    ShardConfig { id: 1, replica: 1, dir: dir.join("shard"), key_columns: [0].into() }
-}
-
 impl Rig {
     pub async fn start() -> Self {
-        let tuning = Tuning {
+        Self::with(Self::tiny()).await
+    }
+
+    pub fn tiny() -> Tuning {
+        Tuning {
             memtable_bytes: 16 << 10,
             block_bytes: 128,
             zone_rows: 20,
@@ -105,24 +109,38 @@ impl Rig {
             inline_bytes: 2 << 10,
             load_buffer_bytes: 4 << 10,
             ..Tuning::for_memory(16 << 20)
-        };
-        Self::with(tuning).await
+        }
     }
 
     pub async fn with(tuning: Tuning) -> Self {
+        Self::member(tuning, &Arc::default(), 1, &[1]).await
+    }
+
+    pub async fn member(tuning: Tuning, net: &Arc<Net>, member: MemberId, founders: &[MemberId]) -> Self {
         let dir = tempfile::tempdir().unwrap();
         std::fs::create_dir(dir.path().join("staging")).unwrap();
         let log = LogWriter::start(Arc::new(EngineLog::open(&dir.path().join("log")).unwrap()));
-        let (clock, disk) = (Arc::new(Counter::default()), Arc::new(TestDisk::default()));
-        let env = Env::new(disk.clone(), log, clock.clone(), tuning, dir.path().join("staging"), 7);
+        let (clock, disk, net) = (net.clock.clone(), Arc::new(TestDisk::default()), net.clone());
+        let port = Arc::new(Port(Arc::downgrade(&net), node_of(member)));
+        let env = Env::new(disk.clone(), log, port, clock.clone(), tuning, dir.path().join("staging"), member);
+        let founders = Members { version: 1, voters: founders.into(), learners: Vec::new() };
+        let config =
+            ShardConfig { id: 1, member, slot: 1, founders, dir: dir.path().join("shard"), key_columns: [0].into() };
         let supervisor = Supervisor::start();
-        let shard = Shard::start(&supervisor, env.clone(), config(dir.path())).await;
-        Self { shard, clock, disk, env, supervisor, dir }
+        let shard = Shard::start(&supervisor, env.clone(), config.clone()).await;
+        net.attach(node_of(member), shard.clone());
+        Self { shard, clock, disk, env, net, config, supervisor, dir }
     }
 
     pub async fn reopen(&mut self) {
         self.shard.stop().await;
-        self.shard = Shard::start(&self.supervisor, self.env.clone(), config(self.dir.path())).await;
+        self.shard = Shard::start(&self.supervisor, self.env.clone(), self.config.clone()).await;
+        self.net.attach(node_of(self.config.member), self.shard.clone());
+    }
+
+    pub async fn compact(&self, horizon: Timestamp) -> Result<()> {
+        self.shard.tidy(horizon).await?;
+        self.shard.compact().await
     }
 
     pub fn files(&self, dir: &str, suffix: &str) -> Vec<PathBuf> {

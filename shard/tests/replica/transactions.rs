@@ -17,7 +17,7 @@ async fn of_two_overlapping_writers_the_later_fails() {
         rig.write(Op::Insert, &rows([2], "old")).await.unwrap();
         let slow = rig.stage(Op::Upsert, &rows(0..size, "slow")).await.unwrap();
         rig.write(op, &rows([2], "quick")).await.unwrap();
-        rig.shard.compact(slow.txn).await.unwrap();
+        rig.compact(slow.txn).await.unwrap();
         assert!(matches!(rig.commit(slow).await, Err(ShardError::Conflict)));
         assert_eq!(rig.all().await.unwrap().len(), usize::from(op == Op::Upsert));
     }
@@ -65,13 +65,13 @@ async fn an_outcome_is_kept_until_every_participant_has_it() {
     rig.shard.prepare(write, vec![1, 2]).await.unwrap();
     let time = rig.now();
     rig.shard.decide(txn, Verdict::Committed(time), Some(([9; 16], 5))).await.unwrap();
-    rig.shard.compact(rig.now()).await.unwrap();
+    rig.compact(rig.now()).await.unwrap();
     rig.reopen().await;
 
     assert_eq!(rig.shard.decide(txn, Verdict::Aborted, None).await.unwrap(), Verdict::Committed(time));
     assert_eq!(rig.shard.tick(rig.now()).await.committed, [(txn, time, vec![2])]);
-    rig.shard.acknowledge(txn).await;
-    rig.shard.compact(rig.now()).await.unwrap();
+    rig.shard.acknowledge(txn).await.unwrap();
+    rig.compact(rig.now()).await.unwrap();
     assert!(matches!(rig.shard.decide(txn, Verdict::Committed(time), None).await, Err(ShardError::OutcomeUnknown)));
     assert_eq!(rig.shard.loaded_rows([9; 16]).await.unwrap(), Some(5));
 }
@@ -106,7 +106,7 @@ async fn a_snapshot_below_the_horizon_is_refused() {
     let rig = Rig::start().await;
     let old = rig.now();
     rig.write(Op::Insert, &rows([1], "new")).await.unwrap();
-    rig.shard.compact(rig.now()).await.unwrap();
+    rig.compact(rig.now()).await.unwrap();
     assert!(matches!(rig.get(1, old).await, Err(ShardError::SnapshotTooOld)));
 }
 

@@ -2,7 +2,6 @@
 
 use std::io::{BufWriter, Write};
 use std::os::unix::fs::PermissionsExt;
-use std::path::Path;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
@@ -17,7 +16,7 @@ use windrow_codec::frame::{Input, Reply, Request};
 use crate::postgres::{Postgres, texts};
 use crate::report::{Report, Samples};
 
-const TABLE: &str = "CREATE TABLE lineitem (
+pub const TABLE: &str = "CREATE TABLE lineitem (
     l_orderkey BIGINT NOT NULL, l_partkey INT NOT NULL, l_suppkey INT NOT NULL, l_linenumber INT NOT NULL,
     l_quantity NUMERIC(15,2) NOT NULL, l_extendedprice NUMERIC(15,2) NOT NULL,
     l_discount NUMERIC(15,2) NOT NULL, l_tax NUMERIC(15,2) NOT NULL,
@@ -27,7 +26,7 @@ const TABLE: &str = "CREATE TABLE lineitem (
     PRIMARY KEY (l_orderkey, l_linenumber))";
 
 /// The queries of the TPC-H specification, with its validation parameters.
-const Q1: &str = "SELECT l_returnflag, l_linestatus, sum(l_quantity), sum(l_extendedprice),
+pub const Q1: &str = "SELECT l_returnflag, l_linestatus, sum(l_quantity), sum(l_extendedprice),
     sum(l_extendedprice * (1 - l_discount)), sum(l_extendedprice * (1 - l_discount) * (1 + l_tax)),
     avg(l_quantity), avg(l_extendedprice), avg(l_discount), count(*)
     FROM lineitem WHERE l_shipdate <= DATE '1998-12-01' - INTERVAL '90' DAY
@@ -45,15 +44,27 @@ const READ_TIME: Duration = Duration::from_secs(4);
 /// A row's key, and its part, by which a read is checked.
 type Probe = (i64, i32, i32);
 
-fn generate(scale: f64, path: &Path) -> Result<Vec<Probe>> {
-    let (mut out, mut probes) = (BufWriter::new(std::fs::File::create(path)?), Vec::new());
-    writeln!(out, "{}", LineItemCsv::header())?;
-    for item in LineItemGenerator::new(scale, 1, 1).iter() {
-        probes.push((item.l_orderkey, item.l_linenumber, item.l_partkey as i32));
-        writeln!(out, "{}", LineItemCsv::new(item))?;
+/// The table as a CSV file, which goes when this is dropped.
+pub struct Lineitem {
+    pub csv: String,
+    probes: Vec<Probe>,
+    _dir: tempfile::TempDir,
+}
+
+impl Lineitem {
+    pub fn generate(scale: f64) -> Result<Self> {
+        let dir = tempfile::tempdir()?;
+        std::fs::set_permissions(dir.path(), PermissionsExt::from_mode(0o755))?;
+        let csv = dir.path().join("lineitem.csv");
+        let (mut out, mut probes) = (BufWriter::new(std::fs::File::create(&csv)?), Vec::new());
+        writeln!(out, "{}", LineItemCsv::header())?;
+        for item in LineItemGenerator::new(scale, 1, 1).iter() {
+            probes.push((item.l_orderkey, item.l_linenumber, item.l_partkey as i32));
+            writeln!(out, "{}", LineItemCsv::new(item))?;
+        }
+        out.into_inner()?.sync_all()?;
+        Ok(Self { csv: csv.display().to_string(), probes, _dir: dir })
     }
-    out.into_inner()?.sync_all()?;
-    Ok(probes)
 }
 
 /// Runs `work`, and returns the most anonymous memory that the node had meanwhile.
@@ -87,12 +98,8 @@ fn same_answer(ours: &[String], theirs: &[String]) -> bool {
     !ours.is_empty() && ours.len() == theirs.len() && ours.iter().zip(&theirs).all(|(a, b)| a == b || close(a, b))
 }
 
-pub async fn run(scale: f64, loads: u32, report: &mut Report) -> Result<()> {
-    let dir = tempfile::tempdir()?;
-    std::fs::set_permissions(dir.path(), PermissionsExt::from_mode(0o755))?;
-    let csv = dir.path().join("lineitem.csv");
-    let probes = generate(scale, &csv)?;
-    let (csv, postgres) = (csv.display().to_string(), Postgres::start()?);
+pub async fn run(Lineitem { csv, probes, .. }: &Lineitem, loads: u32, report: &mut Report) -> Result<()> {
+    let postgres = Postgres::start()?;
     let client = postgres.connect().await?;
     eprintln!("{} rows; PostgreSQL {}", probes.len(), texts(&client, "SHOW server_version").await?.concat());
 
@@ -101,7 +108,7 @@ pub async fn run(scale: f64, loads: u32, report: &mut Report) -> Result<()> {
         drop(loaded.take());
         let node = loaded.insert(NodeProcess::start(&[])?);
         Session::open(node).await?.sql(TABLE).await?;
-        let import = async { peak_heap(node, || node.run("import", &["lineitem", &csv])?.success().map(drop)) };
+        let import = async { peak_heap(node, || node.run("import", &["lineitem", csv])?.success().map(drop)) };
         heap = heap.max(ours.time(import).await?);
 
         client.batch_execute(&format!("DROP TABLE IF EXISTS lineitem; {TABLE}")).await?;
@@ -122,7 +129,7 @@ pub async fn run(scale: f64, loads: u32, report: &mut Report) -> Result<()> {
     restart_and_scan(&mut node, &postgres, report).await?;
     let count = Session::open(&node).await?.sql("SELECT count(l_comment) FROM lineitem WHERE l_comment <> ''").await?;
     ensure!(count == [probes.len().to_string()], "Windrow holds {count:?} rows");
-    read_by_key(&node, &postgres, &probes, report).await
+    read_by_key(&node, &postgres, probes, report).await
 }
 
 async fn restart_and_scan(node: &mut NodeProcess, postgres: &Postgres, report: &mut Report) -> Result<()> {

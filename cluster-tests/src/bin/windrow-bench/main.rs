@@ -1,5 +1,6 @@
-//! Windrow beside PostgreSQL, in one run on loopback. Answers are checked; figures are medians.
+//! Windrow beside PostgreSQL, and as a cluster, in one run on loopback. Answers are checked; figures are medians.
 
+mod cluster;
 mod lineitem;
 mod postgres;
 mod report;
@@ -16,6 +17,15 @@ struct Options {
     /// How often each system loads the table
     #[arg(long, default_value_t = 3, value_parser = clap::value_parser!(u32).range(1..))]
     loads: u32,
+    /// Run one part alone
+    #[arg(long, value_enum)]
+    only: Option<Part>,
+}
+
+#[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
+enum Part {
+    Node,
+    Cluster,
 }
 
 #[tokio::main(flavor = "current_thread")]
@@ -23,8 +33,14 @@ async fn main() -> anyhow::Result<()> {
     let options = Options::parse();
     anyhow::ensure!(!cfg!(debug_assertions), "an unoptimised build measures nothing of use; build with --release");
     let mut report = report::Report::default();
-    lineitem::run(options.scale, options.loads, &mut report).await?;
-    rows::run(&mut report).await?;
+    let lineitem = lineitem::Lineitem::generate(options.scale)?;
+    if options.only != Some(Part::Cluster) {
+        lineitem::run(&lineitem, options.loads, &mut report).await?;
+        rows::run(&mut report).await?;
+    }
+    if options.only != Some(Part::Node) {
+        cluster::run(&lineitem, options.loads, &mut report).await?;
+    }
     report.print();
     Ok(())
 }

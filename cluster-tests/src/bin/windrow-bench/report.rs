@@ -86,6 +86,20 @@ impl Report {
         ]);
     }
 
+    /// Two ways of ours, in seconds, and how many times the second the first may cost.
+    pub fn own_costs(&mut self, work: &str, dear: &Samples, cheap: &Samples, most: Option<f64>) {
+        let (ratio, both) =
+            (dear.median() / cheap.median(), format!("{} against {}", dear.show(" s"), cheap.show(" s")));
+        let target = most.map(|most| verdict(format!("at most {most}×"), ratio <= most)).unwrap_or_default();
+        self.add([work.into(), both, String::new(), format!("{ratio:.2}×"), target]);
+    }
+
+    /// Every sample must meet the target.
+    pub fn at_most(&mut self, what: &str, ours: &Samples, unit: &str, most: f64) {
+        let target = verdict(format!("{most}{unit}"), ours.spread()[2] <= most);
+        self.add([what.into(), ours.show(unit), String::new(), String::new(), target]);
+    }
+
     pub fn print(&self) {
         println!("\n| Work | Windrow | PostgreSQL | Ratio | Target |\n| --- | --- | --- | --- | --- |");
         self.0.iter().for_each(|row| println!("| {} |", row.join(" | ")));

@@ -11,7 +11,9 @@ use windrow_codec::frame::Rows;
 use windrow_codec::limits::FRAME_BYTES_MAX;
 use windrow_codec::{Result, SqlState};
 
+use super::Output;
 use super::results::put_row;
+use super::session::Failure;
 use crate::coordinator::RowSet;
 use crate::error::from_io;
 
@@ -27,11 +29,11 @@ pub struct Cursor {
 }
 
 impl Cursor {
-    pub async fn fill(mut result: RowSet, dir: Arc<Path>) -> Result<Self> {
+    pub async fn fill(mut result: RowSet, dir: Arc<Path>, output: &mut Output) -> Result<Self, Failure> {
         let failed = |error: io::Error| from_io("spool a cursor", &error);
         let mut spool = io::BufWriter::with_capacity(64 << 10, SpooledTempFile::new_in(MEMORY_BYTES_MAX, dir));
         let (mut remaining, mut bytes) = (0, Vec::new());
-        while let Some(page) = result.next().await? {
+        while let Some(page) = output.next_page(&mut result).await? {
             block_in_place(|| {
                 (0..page.rows()).try_for_each(|row| {
                     bytes.clear();

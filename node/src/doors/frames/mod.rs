@@ -10,16 +10,16 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::BytesMut;
-use session::Session;
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use session::{Failure, Session};
+use tokio::io::{AsyncReadExt, AsyncWriteExt, Interest};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::watch;
 use tokio::task::JoinSet;
-use tokio::time::timeout;
+use tokio::time::{Instant, sleep_until, timeout};
 use windrow_codec::frame::{Frame, Reply};
 use windrow_codec::{Error, SqlState};
 
-use crate::coordinator::Node;
+use crate::coordinator::{Node, Page, RowSet};
 
 /// Bytes asked of a socket at a time, unless a larger frame is on its way.
 const READ_BYTES: usize = 16 << 10;
@@ -29,6 +29,10 @@ const WRITE_BYTES: usize = 64 << 10;
 const STREAM_IDLE_MAX: Duration = Duration::from_secs(600);
 /// How long a refused client may go on sending, so that it gets to read why it was refused.
 const LINGER: Duration = Duration::from_secs(2);
+
+/// How often a running query looks whether its client has gone. One that only stops sending looks the
+/// same, so a quick query is always answered.
+const PRESENCE_CHECK: Duration = Duration::from_secs(1);
 
 /// Accepts connections until `stop` changes, and returns once each has finished its request.
 pub async fn serve(
@@ -49,7 +53,7 @@ pub async fn serve(
         match accepted {
             Ok((socket, _)) if connections.len() >= connections_max => {
                 let full = format!("the node has {connections_max} connections; close some, or raise max_connections");
-                tokio::spawn(Output { socket, buffer: Vec::new() }.refuse(SqlState::TOO_MANY_CONNECTIONS.error(full)));
+                tokio::spawn(Output::new(socket).refuse(SqlState::TOO_MANY_CONNECTIONS.error(full)));
             }
             Ok((socket, _)) => {
                 drop(connections.spawn(converse(socket, Session::new(node.clone(), spill_dir.clone()), stop.clone())))
@@ -68,9 +72,32 @@ pub async fn serve(
 pub struct Output {
     socket: TcpStream,
     buffer: Vec<u8>,
+    check_at: Option<Instant>,
 }
 
 impl Output {
+    fn new(socket: TcpStream) -> Self {
+        Self { socket, buffer: Vec::new(), check_at: None }
+    }
+
+    /// Fails if the client goes while the page is being made. Dropping the result then stops its query.
+    async fn next_page(&mut self, result: &mut RowSet) -> Result<Option<Page>, Failure> {
+        let gone = async {
+            loop {
+                sleep_until(*self.check_at.get_or_insert_with(|| Instant::now() + PRESENCE_CHECK)).await;
+                if self.socket.ready(Interest::READABLE).await.map_or(true, |ready| ready.is_read_closed()) {
+                    return Failure::Socket(io::ErrorKind::UnexpectedEof.into());
+                }
+                self.check_at = None;
+            }
+        };
+        tokio::select! {
+            biased;
+            page = result.next() => Ok(page?),
+            failure = gone => Err(failure),
+        }
+    }
+
     /// Queues a reply, or the error that says why it cannot be sent.
     async fn send(&mut self, reply: &Reply) -> io::Result<()> {
         if let Err(error) = reply.encode(&mut self.buffer) {
@@ -95,11 +122,12 @@ impl Output {
 
 async fn converse(socket: TcpStream, mut session: Session, mut stop: watch::Receiver<()>) -> io::Result<()> {
     socket.set_nodelay(true)?;
-    let (mut output, mut input) = (Output { socket, buffer: Vec::new() }, BytesMut::new());
+    let (mut output, mut input) = (Output::new(socket), BytesMut::new());
     let mut stopped = std::pin::pin!(stop.changed());
     loop {
         match Frame::take(&mut input) {
             Ok(Some(frame)) => {
+                output.check_at = None;
                 session.answer(&frame, &mut output).await?;
                 continue;
             }

@@ -30,16 +30,16 @@ pub fn put_row(page: &Page, row: usize, columns: &[ResultColumn], out: &mut Vec<
 }
 
 /// The whole result as one Result frame.
-pub async fn whole(mut result: RowSet) -> Result<Reply> {
+pub async fn whole(mut result: RowSet, output: &mut Output) -> Result<Reply, Failure> {
     let (columns, mut data, mut count) = (names(&result), Vec::with_capacity(256), 0u64);
     let room = FRAME_BYTES_MAX.saturating_sub(7 + columns.iter().map(|name| 2 + name.len()).sum::<usize>());
-    while let Some(page) = result.next().await? {
+    while let Some(page) = output.next_page(&mut result).await? {
         (0..page.rows()).for_each(|row| put_row(&page, row, &result.columns, &mut data));
         count += page.rows() as u64;
         if data.len() > room || count > u32::MAX.into() {
             let advice =
                 "the result is too large for one frame of 64 MiB; read it with a cursor (0x11) or QueryColumnar (0x22)";
-            return Err(SqlState::LIMIT_EXCEEDED.error(advice));
+            return Err(SqlState::LIMIT_EXCEEDED.error(advice).into());
         }
     }
     Ok(Reply::Result { columns, rows: Rows { count: count as u32, data: data.into() } })
@@ -51,7 +51,7 @@ pub async fn columnar(mut result: RowSet, group_rows: u32, output: &mut Output) 
     let mut writer =
         Writer::new(&columns.iter().map(|column| Field::new(&column.name, column.ty)).collect::<Vec<_>>())?;
     let (group_rows, mut rows) = (if group_rows == 0 { usize::MAX } else { group_rows as usize }, 0);
-    while let Some(page) = result.next().await? {
+    while let Some(page) = output.next_page(&mut result).await? {
         let mut start = 0;
         while start < page.rows() {
             let group = match &page {

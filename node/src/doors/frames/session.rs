@@ -99,11 +99,14 @@ impl Session {
     async fn run(&mut self, request: Request, output: &mut Output) -> Result<Option<Reply>, Failure> {
         let coordinator = &self.coordinator;
         Ok(Some(match request {
-            Request::Query { sql } => results::whole(coordinator.execute(Source::Text(sql), Vec::new()).await?).await?,
+            Request::Query { sql } => {
+                results::whole(coordinator.execute(Source::Text(sql), Vec::new()).await?, output).await?
+            }
             Request::Execute { id, parameters } => {
                 let (statement, _) = self.statements.get(&id).ok_or(Failure::Fixed(UNKNOWN_STATEMENT))?;
                 statement.arguments(&parameters).map_err(|_| Failure::Fixed(PARAMETER_COUNT_MISMATCH))?;
-                results::whole(coordinator.execute(Source::Prepared(statement.clone()), parameters).await?).await?
+                results::whole(coordinator.execute(Source::Prepared(statement.clone()), parameters).await?, output)
+                    .await?
             }
             Request::QueryColumnar { flags: 0, group_rows, sql, parameters } => {
                 results::columnar(coordinator.execute(Source::Text(sql), parameters).await?, group_rows, output).await?
@@ -122,7 +125,7 @@ impl Session {
                 }
                 let result = coordinator.execute(Source::Query(sql), Vec::new()).await?;
                 let columns = results::names(&result);
-                let cursor = Cursor::fill(result, self.spill_dir.clone()).await?;
+                let cursor = Cursor::fill(result, self.spill_dir.clone(), output).await?;
                 let total_rows = self.cursors.entry(id).or_insert(cursor).remaining();
                 Reply::Cursor { id, columns, total_rows }
             }

@@ -6,10 +6,13 @@
 mod cast;
 mod context;
 mod errors;
+mod job;
 mod operators;
 mod provider;
+mod query;
 mod rewrite;
 mod scan;
+mod spread;
 mod unify;
 
 use std::path::Path;
@@ -18,21 +21,20 @@ use std::sync::Arc;
 pub use cast::{UNSIGNED, cast_call};
 use context::Context;
 pub use context::TARGET_TABLE;
-use datafusion::arrow::array::{RecordBatch, RecordBatchOptions};
-use datafusion::arrow::datatypes::Schema;
+use datafusion::arrow::array::RecordBatch;
 use datafusion::execution::context::SQLOptions;
 use datafusion::execution::disk_manager::{DiskManagerBuilder, DiskManagerMode};
 use datafusion::execution::memory_pool::FairSpillPool;
 use datafusion::execution::runtime_env::RuntimeEnvBuilder;
-use datafusion::execution::{SendableRecordBatchStream, SessionState, SessionStateBuilder};
+use datafusion::execution::{SessionState, SessionStateBuilder};
 use datafusion::logical_expr::LogicalPlan;
 use datafusion::optimizer::Analyzer;
-use datafusion::physical_plan::execute_stream;
 use datafusion::prelude::SessionConfig;
 use datafusion::sql::planner::SqlToRel;
 use datafusion::sql::sqlparser::ast;
 use errors::explain;
-use futures::StreamExt;
+use query::Query;
+pub use spread::{Work, Worker};
 use tokio::runtime::Handle;
 use tokio::sync::mpsc;
 use windrow_codec::limits::COLUMNS_MAX;
@@ -40,7 +42,7 @@ use windrow_codec::{Result, SqlState, Type, Value};
 use windrow_shard::Timestamp;
 
 use super::{ResultColumn, arrow, names, parse};
-use crate::catalog::{Table, Tables};
+use crate::catalog::{Catalog, Table, Tables};
 use crate::error;
 
 /// Batches that a query may make ahead of its reader.
@@ -52,7 +54,7 @@ const EXPRESSIONS_PER_QUERY: usize = 256;
 #[derive(Clone)]
 pub struct Scope {
     pub tables: Arc<Tables>,
-    /// It need stay open only until [`Engine::run`] returns.
+    /// It must stay open until [`Engine::run`] returns, or longer if the result [says so](Batches::reads_later).
     pub snapshot: Timestamp,
     /// The table that [`TARGET_TABLE`] names.
     pub target: Option<Arc<Table>>,
@@ -60,12 +62,16 @@ pub struct Scope {
 
 pub struct Engine {
     state: Arc<SessionState>,
-    runtime: Handle,
+    /// For queries that other nodes take part in.
+    spreading: Arc<SessionState>,
+    pub worker: Arc<Worker>,
+    pub runtime: Handle,
 }
 
 /// A running query. Dropping it stops the query.
 pub struct Batches {
     pub columns: Arc<[ResultColumn]>,
+    pub reads_later: bool,
     /// `Ok(None)` ends the result. Without it the task has died, and the result is not whole.
     batches: mpsc::Receiver<Result<Option<RecordBatch>>>,
     _task: AbortOnDrop<()>,
@@ -88,30 +94,24 @@ impl Batches {
 
 impl Engine {
     /// Sorts and aggregates share `memory` bytes, and spill to `spill_dir` past that.
-    pub fn new(runtime: Handle, memory: usize, spill_dir: &Path) -> anyhow::Result<Self> {
-        let mut config = SessionConfig::new().with_create_default_catalog_and_schema(false);
-        let options = config.options_mut();
-        options.sql_parser.parse_float_as_decimal = true;
-        options.execution.time_zone = Some("+00:00".into());
-        // Our fields carry metadata, which the logical and physical plans pass on by different rules.
-        options.execution.skip_physical_aggregate_schema_check = true;
-        options.execution.sort_spill_reservation_bytes =
-            options.execution.sort_spill_reservation_bytes.min(memory / 32);
+    pub fn new(catalog: Arc<Catalog>, runtime: Handle, memory: usize, spill_dir: &Path) -> anyhow::Result<Self> {
         let spill = DiskManagerBuilder::default().with_mode(DiskManagerMode::Directories(vec![spill_dir.into()]));
-        let environment = RuntimeEnvBuilder::new()
-            .with_memory_pool(Arc::new(FairSpillPool::new(memory)))
-            .with_disk_manager_builder(spill);
-        let mut rules = Analyzer::new().rules;
-        rules.insert(0, Arc::new(unify::Unify));
-        rules.push(Arc::new(unify::KeepFloats));
-        let mut builder = SessionStateBuilder::new()
-            .with_config(config)
-            .with_runtime_env(environment.build_arc()?)
-            .with_default_features()
-            .with_analyzer_rules(rules);
-        builder.expr_planners().get_or_insert_default().insert(0, Arc::new(operators::Operators));
-        builder.scalar_functions().get_or_insert_default().extend(cast::functions());
-        Ok(Self { state: builder.build().into(), runtime })
+        let environment = RuntimeEnvBuilder::new().with_memory_pool(Arc::new(FairSpillPool::new(memory)));
+        let environment = environment.with_disk_manager_builder(spill).build_arc()?;
+        let session = || {
+            let config = SessionConfig::new().with_create_default_catalog_and_schema(false);
+            let builder = SessionStateBuilder::new().with_config(config).with_runtime_env(environment.clone());
+            let mut rules = Analyzer::new().rules;
+            rules.insert(0, Arc::new(unify::Unify));
+            rules.push(Arc::new(unify::KeepFloats));
+            let mut builder = configure(builder.with_default_features(), &catalog, memory).with_analyzer_rules(rules);
+            builder.expr_planners().get_or_insert_default().insert(0, Arc::new(operators::Operators));
+            builder
+        };
+        let for_tasks = catalog.clone();
+        let worker = Worker::new(catalog.clone(), environment.clone(), move |task| configure(task, &for_tasks, memory));
+        let spreading = spread::coordinate(session(), &worker)?.build().into();
+        Ok(Self { state: session().build().into(), spreading, worker, runtime })
     }
 
     async fn on_own_threads<T: Send + 'static>(
@@ -130,17 +130,18 @@ impl Engine {
 
     /// Starts a query, or an EXPLAIN of one.
     pub async fn run(&self, query: ast::Statement, scope: Scope) -> Result<Batches> {
-        let shared = self.state.clone();
+        let (local, spreading) = (self.state.clone(), self.spreading.clone());
+        let in_cluster = self.worker.catalog.state().nodes.len() > 1;
         self.on_own_threads(async move {
-            let mut state = SessionState::clone(&shared);
+            let logical = plan(&local, query, &scope)?;
+            let spreads = in_cluster && spread::can_spread(&logical);
+            let mut state = SessionState::clone(if spreads { &spreading } else { &local });
             state.mark_start_execution();
-            let logical = plan(&state, query, &scope)?;
-            let (logical, columns) = optimize(&state, logical)?;
-            let physical = state.query_planner().create_physical_plan(&logical, &state).await.map_err(explain)?;
-            let stream = execute_stream(physical, state.task_ctx()).map_err(explain)?;
-            let (sender, batches) = mpsc::channel(BATCHES_AHEAD_MAX);
-            let task = AbortOnDrop(tokio::spawn(forward(stream, columns.clone(), sender)));
-            Ok(Batches { columns, batches, _task: task })
+            let (plan, columns) = optimize(&state, logical)?;
+            let mut query = Query { state, plan, columns: columns.clone(), in_cluster, spreads };
+            let (run, (sender, batches)) = (query.start().await?, mpsc::channel(BATCHES_AHEAD_MAX));
+            let (reads_later, task) = (run.reads_later(), AbortOnDrop(tokio::spawn(query.forward(run, sender))));
+            Ok(Batches { columns, reads_later, batches, _task: task })
         })
         .await
     }
@@ -157,6 +158,20 @@ impl Engine {
         }
         Ok(values)
     }
+}
+
+/// What the session of a query and those of its tasks have in common.
+fn configure(mut builder: SessionStateBuilder, catalog: &Arc<Catalog>, memory: usize) -> SessionStateBuilder {
+    let config = builder.config().get_or_insert_default();
+    config.set_extension(catalog.clone());
+    let options = config.options_mut();
+    options.sql_parser.parse_float_as_decimal = true;
+    options.execution.time_zone = Some("+00:00".into());
+    // Our fields carry metadata, which the logical and physical plans pass on by different rules.
+    options.execution.skip_physical_aggregate_schema_check = true;
+    options.execution.sort_spill_reservation_bytes = options.execution.sort_spill_reservation_bytes.min(memory / 32);
+    builder.scalar_functions().get_or_insert_default().extend(cast::functions());
+    builder
 }
 
 fn plan(state: &SessionState, mut query: ast::Statement, scope: &Scope) -> Result<LogicalPlan> {
@@ -189,28 +204,4 @@ fn result_columns(plan: &LogicalPlan) -> Result<Arc<[ResultColumn]>> {
         name: names::shown(field.name()).into(),
     };
     Ok(fields.iter().map(|field| column(field)).collect())
-}
-
-async fn forward(
-    mut stream: SendableRecordBatchStream,
-    columns: Arc<[ResultColumn]>,
-    sender: mpsc::Sender<Result<Option<RecordBatch>>>,
-) {
-    let fields: Vec<_> = columns.iter().map(|column| arrow::field(&column.name, column.ty, true)).collect();
-    let schema = Arc::new(Schema::new(fields));
-    let conform = |batch: RecordBatch| {
-        let arrays = batch.columns().iter().zip(&*columns).map(|(array, column)| arrow::conform(array, column.ty));
-        let options = RecordBatchOptions::new().with_row_count(Some(batch.num_rows()));
-        Ok(RecordBatch::try_new_with_options(schema.clone(), arrays.collect::<Result<_, _>>()?, &options)?)
-    };
-    loop {
-        let next = stream.next().await.map(|batch| batch.and_then(conform)).transpose().map_err(explain);
-        let more = matches!(next, Ok(Some(_)));
-        if matches!(&next, Ok(Some(batch)) if batch.num_rows() == 0) {
-            continue;
-        }
-        if sender.send(next).await.is_err() || !more {
-            return;
-        }
-    }
 }

@@ -151,6 +151,13 @@ impl ExprPlanner for Operators {
     }
 }
 
+/// For a plan from another node, which names them. Its types have been checked there.
+pub fn functions() -> [Arc<ScalarUDF>; 4] {
+    let signature = || Signature::any(2, Volatility::Immutable);
+    ["add", "subtract", "multiply", "divide"]
+        .map(|name| ScalarUDF::from(Checked { name, signature: signature() }).into())
+}
+
 pub fn checked(name: &'static str, ty: DataType, operands: [Expr; 2]) -> Expr {
     let signature = Signature::uniform(2, vec![ty], Volatility::Immutable);
     ScalarUDF::from(Checked { name, signature }).call(operands.into())

@@ -1,6 +1,7 @@
 //! A table as DataFusion sees it, and what a scan makes of the filters that it is given.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use async_trait::async_trait;
 use datafusion::arrow::datatypes::{Schema, SchemaRef};
@@ -9,20 +10,27 @@ use datafusion::common::Result;
 use datafusion::logical_expr::utils::split_binary;
 use datafusion::logical_expr::{BinaryExpr, Expr, Operator, TableProviderFilterPushDown, TableType};
 use datafusion::physical_plan::ExecutionPlan;
-use futures::future::try_join_all;
+use futures::future::join_all;
+use futures::{StreamExt, TryStreamExt};
 use windrow_codec::row::Cell;
 use windrow_codec::{Value, key};
 use windrow_shard::Timestamp;
+use windrow_shard::consensus::NodeId;
 use windrow_shard::scan::{Bound, Column, Morsel, intersect};
 
 use super::errors::external;
-use super::scan::ScanExec;
+use super::job::Job;
+use super::scan::{ScanExec, keep_first};
+use super::spread::{ScanSpec, ShardScanExec};
 use crate::catalog::{Address, Table};
+use crate::cluster::call::Call;
 use crate::sql::arrow;
 use crate::sql::operand::exact_match;
 
 /// Keys that a scan looks up one by one, rather than reading zones.
 const LOOKUPS_MAX: usize = 1000;
+/// Of those, the ones that may be on their way at once.
+const LOOKUPS_AT_ONCE: usize = 64;
 
 pub struct Provider {
     table: Arc<Table>,
@@ -94,19 +102,27 @@ impl Provider {
     }
 
     async fn look_up(&self, addresses: &[Address]) -> windrow_codec::Result<Vec<Morsel>> {
-        let mut records = Vec::new();
-        for address in addresses {
-            records.extend(self.table.get(address, self.snapshot).await?);
-        }
+        let lookups: Vec<_> = addresses.iter().map(|address| self.table.get(address, self.snapshot)).collect();
+        let found: Vec<_> = futures::stream::iter(lookups).buffered(LOOKUPS_AT_ONCE).try_collect().await?;
+        let records: Vec<_> = found.into_iter().flatten().collect();
         // Small morsels, since any row may be large.
         Ok(records.chunks(64).map(|records| Morsel::of_records(records.to_vec())).collect())
     }
 
-    async fn scan_shards(&self, shards: &[usize], bounds: &[Bound]) -> windrow_codec::Result<Vec<Morsel>> {
-        let morsels = shards
-            .iter()
-            .map(async |shard| self.table.shards[*shard].view(self.snapshot).await?.morsels(self.snapshot, bounds));
-        Ok(try_join_all(morsels).await.map_err(|error| self.table.explain(error))?.into_iter().flatten().collect())
+    /// `None` unless this node leads all of the shards. An error is met again, and named, on the other path.
+    async fn morsels_here(&self, shards: &[usize], bounds: &[Bound]) -> Option<Vec<Morsel>> {
+        let led: Vec<_> = shards.iter().map(|place| self.table.shards[*place].leading()).collect::<Option<_>>()?;
+        let views = join_all(led.iter().map(|shard| shard.view(self.snapshot))).await;
+        let morsels = views.into_iter().map(|view| view.ok()?.morsels(self.snapshot, bounds).ok());
+        Some(morsels.collect::<Option<Vec<_>>>()?.into_iter().flatten().collect())
+    }
+
+    /// Each shard's leader, which this waits for, and the rows that a scan will read there.
+    async fn locate(&self, shards: &[usize], bounds: &[Bound]) -> windrow_codec::Result<Vec<(usize, NodeId, u64)>> {
+        let count = Call::Count { snapshot: self.snapshot, bounds: bounds.into() };
+        let answers = join_all(shards.iter().map(|place| self.table.shards[*place].locate(count.clone()))).await;
+        let located = self.table.gather(shards.iter().copied().zip(answers).collect())?;
+        Ok(shards.iter().zip(located).map(|(place, (node, rows))| (*place, node, rows.number.unwrap_or(0))).collect())
     }
 }
 
@@ -168,11 +184,17 @@ impl TableProvider for Provider {
         let table = &self.table.definition;
         let restrictions: Vec<_> = filters.iter().filter_map(|filter| self.restriction(filter)).collect();
         let bounds = intersect(restrictions.iter().map(|(slot, restriction)| restriction.bound(*slot)).collect());
+        let projection = projection.cloned().unwrap_or_else(|| (0..self.columns.len()).collect());
+        let columns: Arc<[_]> = projection.iter().map(|column| self.columns[*column]).collect();
+        let (job, partitions) = (Job::of(session.config()), session.config().target_partitions());
+        let limit = limit.filter(|_| filters.is_empty());
         let (morsels, access) = if let Some(keys) = combinations(&table.key, &restrictions) {
             let mut addresses: Vec<_> = keys.iter().map(|key| table.address(key)).collect();
             addresses.sort_by(|a, b| a.key.cmp(&b.key));
             addresses.dedup_by(|a, b| a.key == b.key);
-            (self.look_up(&addresses).await, format!("keys={}", addresses.len()))
+            let shards: std::collections::HashSet<_> = addresses.iter().map(|address| address.shard).collect();
+            job.shards.fetch_add(shards.len() as u64, Relaxed);
+            (self.look_up(&addresses).await.map_err(external)?, format!("keys={}", addresses.len()))
         } else {
             let mut shards: Vec<_> = match combinations(&table.shard_by, &restrictions) {
                 Some(values) => values.iter().map(|values| table.shard_of(key::hash(&encode(values)))).collect(),
@@ -180,21 +202,19 @@ impl TableProvider for Provider {
             };
             shards.sort_unstable();
             shards.dedup();
-            let access = format!("shards={}/{}", shards.len(), self.table.shards.len());
-            (self.scan_shards(&shards, &bounds).await, access)
+            job.shards.fetch_add(shards.len() as u64, Relaxed);
+            let Some(morsels) = self.morsels_here(&shards, &bounds).await else {
+                let (shards, me) =
+                    (self.locate(&shards, &bounds).await.map_err(external)?, self.table.shards[0].seeker.peers.me());
+                job.add_nodes(std::iter::once(me).chain(shards.iter().map(|(_, node, _)| *node)));
+                let (table, slots) =
+                    ((self.table.id, table.name.clone()), columns.iter().map(|column| column.slot).collect());
+                let spec = ScanSpec { table, snapshot: self.snapshot, slots, bounds, limit, shards, partitions };
+                return Ok(Arc::new(ShardScanExec::new(self.table.clone(), spec)));
+            };
+            (morsels, format!("shards={}/{}", shards.len(), self.table.shards.len()))
         };
-        let mut morsels = morsels.map_err(external)?;
-        if let Some(limit) = limit.filter(|_| filters.is_empty()) {
-            let mut rows = 0;
-            morsels.retain(|morsel| {
-                let is_needed = rows < limit;
-                rows += morsel.rows();
-                is_needed
-            });
-        }
-        let projection = projection.cloned().unwrap_or_else(|| (0..self.columns.len()).collect());
-        let columns = projection.iter().map(|column| self.columns[*column]).collect();
-        let (schema, partitions) = (self.schema.project(&projection)?.into(), session.config().target_partitions());
+        let (morsels, schema) = (keep_first(morsels, limit), self.schema.project(&projection)?.into());
         Ok(Arc::new(ScanExec::new(self.table.clone(), access, morsels, columns, bounds.into(), schema, partitions)))
     }
 }

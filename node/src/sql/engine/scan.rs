@@ -1,4 +1,4 @@
-//! The plan node that reads a table's morsels.
+//! The plan node that reads morsels which were found on this node while the query was planned.
 
 use std::fmt;
 use std::sync::Arc;
@@ -25,6 +25,43 @@ use crate::sql::parse::listed;
 /// Rows that are worth a thread of their own.
 const PARTITION_ROWS_MIN: usize = 8192;
 
+pub fn properties(schema: SchemaRef, partitions: usize) -> Arc<PlanProperties> {
+    let (equivalences, partitioning) =
+        (EquivalenceProperties::new(schema), Partitioning::UnknownPartitioning(partitions));
+    let properties = PlanProperties::new(equivalences, partitioning, EmissionType::Incremental, Boundedness::Bounded);
+    properties.with_scheduling_type(SchedulingType::Cooperative).into()
+}
+
+pub fn statistics(schema: &SchemaRef, rows: Precision<usize>) -> Arc<Statistics> {
+    let width: usize = schema.fields().iter().map(|field| field.data_type().primitive_width().unwrap_or(32)).sum();
+    let bytes = rows.map(|rows| rows * width).to_inexact();
+    Statistics::new_unknown(schema).with_num_rows(rows).with_total_byte_size(bytes).into()
+}
+
+/// As many morsels as it takes to have `limit` rows.
+pub fn keep_first(mut morsels: Vec<Morsel>, limit: Option<usize>) -> Vec<Morsel> {
+    let mut rows = 0;
+    morsels.retain(|morsel| {
+        let is_needed = limit.is_none_or(|limit| rows < limit);
+        rows += morsel.rows();
+        is_needed
+    });
+    morsels
+}
+
+pub fn read(
+    table: &Table,
+    morsel: &Morsel,
+    columns: &[Column],
+    bounds: &[Bound],
+    schema: &SchemaRef,
+) -> Result<RecordBatch> {
+    let arrays = morsel.read(columns, bounds).map_err(|error| external(table.explain(error)))?;
+    let options =
+        RecordBatchOptions::new().with_row_count(Some(arrays.first().map_or(morsel.rows(), |array| array.len())));
+    Ok(RecordBatch::try_new_with_options(schema.clone(), arrays, &options)?)
+}
+
 /// Morsels of all shards are dealt round the partitions, so that every core has work whatever the number of shards.
 pub struct ScanExec {
     table: Arc<Table>,
@@ -47,14 +84,7 @@ impl ScanExec {
         partitions_max: usize,
     ) -> Self {
         let rows: usize = morsels.iter().map(Morsel::rows).sum();
-        let partitioning = Partitioning::UnknownPartitioning((rows / PARTITION_ROWS_MIN).min(partitions_max).max(1));
-        let properties = PlanProperties::new(
-            EquivalenceProperties::new(schema),
-            partitioning,
-            EmissionType::Incremental,
-            Boundedness::Bounded,
-        );
-        let properties = properties.with_scheduling_type(SchedulingType::Cooperative).into();
+        let properties = properties(schema, (rows / PARTITION_ROWS_MIN).min(partitions_max).max(1));
         Self { table, access, morsels: morsels.into(), columns, bounds, properties }
     }
 
@@ -109,24 +139,19 @@ impl ExecutionPlan for ScanExec {
 
     /// Without bounds the count is exact, so `count(*)` reads no row, and a join builds on its smaller side.
     fn statistics_from_inputs(&self, _: &[Arc<Statistics>], arguments: &StatisticsArgs) -> Result<Arc<Statistics>> {
-        let (rows, schema) = (self.rows(arguments.partition()), self.schema());
-        let width: usize = schema.fields().iter().map(|field| field.data_type().primitive_width().unwrap_or(32)).sum();
-        let count = if self.bounds.is_empty() { Precision::Exact(rows) } else { Precision::Inexact(rows) };
-        let statistics = Statistics::new_unknown(&schema).with_num_rows(count);
-        Ok(statistics.with_total_byte_size(Precision::Inexact(rows * width)).into())
+        let rows = self.rows(arguments.partition());
+        Ok(statistics(
+            &self.schema(),
+            if self.bounds.is_empty() { Precision::Exact(rows) } else { Precision::Inexact(rows) },
+        ))
     }
 
     fn execute(&self, partition: usize, _: Arc<TaskContext>) -> Result<SendableRecordBatchStream> {
         let (table, morsels, columns, schema) =
             (self.table.clone(), self.morsels.clone(), self.columns.clone(), self.schema());
         let bounds = self.bounds.clone();
-        let batches = self.share(Some(partition)).map(move |number| {
-            let morsel = &morsels[number];
-            let arrays = morsel.read(&columns, &bounds).map_err(|error| external(table.explain(error)))?;
-            let options = RecordBatchOptions::new()
-                .with_row_count(Some(arrays.first().map_or(morsel.rows(), |array| array.len())));
-            Ok(RecordBatch::try_new_with_options(schema.clone(), arrays, &options)?)
-        });
+        let batches =
+            self.share(Some(partition)).map(move |number| read(&table, &morsels[number], &columns, &bounds, &schema));
         Ok(Box::pin(cooperative(RecordBatchStreamAdapter::new(self.schema(), futures::stream::iter(batches)))))
     }
 }

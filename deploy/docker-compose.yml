@@ -1,0 +1,46 @@
+# Three nodes on one machine. `./up` builds the image and starts them.
+#
+#   node   frames           gRPC
+#   node1  127.0.0.1:5050   127.0.0.1:5051
+#   node2  127.0.0.1:5060   127.0.0.1:5061
+#   node3  127.0.0.1:5070   127.0.0.1:5071
+#
+# There are no passwords, so keep BIND_IP a loopback address.
+
+x-node: &node
+  image: ${IMAGE:-windrow}
+  restart: on-failure
+  read_only: true
+  cap_drop: [ALL]
+  stop_grace_period: 30s
+  environment:
+    WINDROW_JOIN: node1,node2,node3
+    WINDROW_MEMORY: ${NODE_MEMORY:-2GB}
+  healthcheck:
+    test: [CMD, /windrow, admin, --host, 127.0.0.1, health]
+    interval: 2s
+    timeout: 5s
+    retries: 3
+    start_period: 60s
+
+services:
+  node1:
+    <<: *node
+    command: [serve, --advertise, node1]
+    ports: ["${BIND_IP:-127.0.0.1}:5050:5050", "${BIND_IP:-127.0.0.1}:5051:5051"]
+    volumes: ["node1:/data"]
+  node2:
+    <<: *node
+    command: [serve, --advertise, node2]
+    ports: ["${BIND_IP:-127.0.0.1}:5060:5050", "${BIND_IP:-127.0.0.1}:5061:5051"]
+    volumes: ["node2:/data"]
+  node3:
+    <<: *node
+    command: [serve, --advertise, node3]
+    ports: ["${BIND_IP:-127.0.0.1}:5070:5050", "${BIND_IP:-127.0.0.1}:5071:5051"]
+    volumes: ["node3:/data"]
+
+volumes:
+  node1:
+  node2:
+  node3:

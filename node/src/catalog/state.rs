@@ -1,0 +1,290 @@
+//! The state that the catalog's log is applied to. It advances through plain calls, the same on
+//! every node. It is stored and sent as JSON, so field names are part of the format.
+
+use std::collections::{BTreeMap, VecDeque};
+
+use serde::{Deserialize, Serialize};
+use windrow_codec::text::quoted;
+use windrow_codec::{Result, SqlState};
+use windrow_shard::ShardId;
+use windrow_shard::consensus::{MemberId, NODE_ID_MAX, NodeId, member_id, node_of};
+
+use super::definition::REPLICAS_DEFAULT;
+use super::{Definition, GROUP_ID, Placement, no_such_table};
+use crate::cluster::Addresses;
+use crate::cluster::balance::Tally;
+
+/// Requests that are remembered, so that one sent again after a failover is done once.
+const REQUESTS_MAX: usize = 512;
+
+#[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
+pub struct State {
+    pub header: Header,
+    pub nodes: BTreeMap<NodeId, NodeRecord>,
+    pub tables: BTreeMap<u64, TableRecord>,
+    /// The catalog's own group is among them.
+    pub shards: BTreeMap<ShardId, Placement>,
+}
+
+/// No id is ever used twice.
+#[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
+pub struct Header {
+    pub cluster_id: String,
+    /// Timestamps up to this one may have been handed out.
+    pub timestamps_reserved: u64,
+    last_node: NodeId,
+    last_table: u64,
+    /// Shards and the serials of later replicas are numbered together, since either names a directory.
+    last_slot: u64,
+    requests: VecDeque<u64>,
+}
+
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
+pub struct NodeRecord {
+    /// Made up by its data directory, so that a repeated request to join gives the same id.
+    pub token: String,
+    pub addresses: Addresses,
+    pub draining: bool,
+}
+
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
+pub struct TableRecord {
+    pub definition: Definition,
+    /// In the order of the definition's hash ranges.
+    pub shards: Vec<ShardId>,
+}
+
+/// A record of the catalog's log.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Record {
+    pub request: u64,
+    pub command: Command,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Command {
+    ReserveTimestamps {
+        through: u64,
+    },
+    /// `nodes` are those that are up.
+    CreateTable {
+        definition: Definition,
+        nodes: Vec<NodeId>,
+    },
+    DropTables {
+        names: Vec<String>,
+        if_exists: bool,
+    },
+    AddNode {
+        token: String,
+        addresses: Addresses,
+    },
+    Readdress(NodeId, Addresses),
+    Drain(NodeId),
+    RemoveNode(NodeId),
+    Place(Vec<Move>),
+    /// The group has the members of this version of its placement.
+    Placed {
+        shard: ShardId,
+        version: u64,
+    },
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Move {
+    pub shard: ShardId,
+    /// Of the placement that it was planned from.
+    pub version: u64,
+    /// The first is to lead.
+    pub nodes: Vec<NodeId>,
+    pub pinned: bool,
+}
+
+fn next(last: &mut u64) -> u64 {
+    *last += 1;
+    *last
+}
+
+pub fn no_such_node(node: NodeId) -> windrow_codec::Error {
+    SqlState::INVALID_PARAMETER.error(format_args!("there is no node {node}; `windrow admin nodes` lists them"))
+}
+
+impl State {
+    /// A new cluster, whose one node has id 1.
+    pub fn found(cluster_id: String, token: String, addresses: Addresses) -> Self {
+        Self {
+            header: Header { cluster_id, last_node: 1, ..Header::default() },
+            nodes: [(1, NodeRecord { token, addresses, draining: false })].into(),
+            tables: BTreeMap::new(),
+            shards: [(GROUP_ID, Placement::founded(0, 1, vec![1]))].into(),
+        }
+    }
+
+    pub fn is_removed(&self, node: NodeId) -> bool {
+        node <= self.header.last_node && !self.nodes.contains_key(&node)
+    }
+
+    pub fn table_shards(&self) -> impl Iterator<Item = (&ShardId, &Placement)> {
+        self.shards.range(GROUP_ID + 1..)
+    }
+
+    /// The groups that still count on a node. Its copy of the catalog is no matter, unless it votes.
+    pub fn held_by(&self, node: NodeId) -> impl Iterator<Item = (&ShardId, &Placement)> {
+        self.shards.iter().filter(move |(id, placement)| match **id {
+            GROUP_ID => placement.voters.contains(&node) || placement.settled.contains(&node),
+            _ => placement.member_on(node).is_some(),
+        })
+    }
+
+    /// The voters that a group should have. The catalog is as hard to lose as any table.
+    pub fn wanted_replicas(&self, placement: &Placement) -> usize {
+        let most = || self.tables.values().map(|table| table.definition.replicas).fold(REPLICAS_DEFAULT, usize::max);
+        let asked = self.tables.get(&placement.table).map_or_else(most, |table| table.definition.replicas);
+        asked.min(self.nodes.values().filter(|node| !node.draining).count())
+    }
+
+    fn table_id(&self, name: &str) -> Option<u64> {
+        self.tables.iter().find(|(_, table)| table.definition.name == name).map(|(id, _)| *id)
+    }
+
+    /// A refusal changes nothing.
+    pub fn apply(&mut self, Record { request, command }: Record) -> Result<()> {
+        if !self.header.requests.contains(&request) {
+            // The others do no harm if they are repeated, and are far more.
+            let is_remembered = matches!(command, Command::CreateTable { .. } | Command::DropTables { .. });
+            self.execute(command)?;
+            self.header.requests.extend(is_remembered.then_some(request));
+            self.header.requests.drain(..self.header.requests.len().saturating_sub(REQUESTS_MAX));
+        }
+        Ok(())
+    }
+
+    pub fn execute(&mut self, command: Command) -> Result<()> {
+        match command {
+            Command::ReserveTimestamps { through } => {
+                self.header.timestamps_reserved = self.header.timestamps_reserved.max(through);
+            }
+            Command::CreateTable { definition, nodes } => self.create_table(definition, nodes)?,
+            Command::DropTables { names, if_exists } => {
+                if let Some(missing) = names.iter().find(|name| !if_exists && self.table_id(name).is_none()) {
+                    return Err(no_such_table(missing));
+                }
+                self.tables.retain(|_, table| !names.contains(&table.definition.name));
+                self.shards.retain(|id, placement| *id == GROUP_ID || self.tables.contains_key(&placement.table));
+            }
+            Command::AddNode { token, addresses } if self.nodes.values().all(|node| node.token != token) => {
+                if self.header.last_node == NODE_ID_MAX {
+                    return Err(
+                        SqlState::NOT_NOW.error(format_args!("{NODE_ID_MAX} nodes have joined, which is the limit"))
+                    );
+                }
+                self.nodes.insert(next(&mut self.header.last_node), NodeRecord { token, addresses, draining: false });
+                self.copy_catalog_to_all();
+            }
+            Command::AddNode { .. } => {}
+            Command::Readdress(node, addresses) => self.node(node)?.addresses = addresses,
+            Command::Drain(node) => {
+                self.node(node)?;
+                if self.nodes.iter().all(|(id, other)| *id == node || other.draining) {
+                    return Err(
+                        SqlState::NOT_NOW.error(format_args!("node {node} is the last, so its rows would be lost"))
+                    );
+                }
+                self.node(node)?.draining = true;
+            }
+            Command::RemoveNode(node) if self.held_by(node).next().is_some() => {
+                return Err(SqlState::NOT_NOW.error(format_args!("node {node} still has replicas")));
+            }
+            Command::RemoveNode(node) => {
+                self.nodes.remove(&node);
+                self.copy_catalog_to_all();
+            }
+            Command::Place(moves) => {
+                let is_current = |to: &Move| {
+                    let has_nodes = !to.nodes.is_empty() && to.nodes.iter().all(|node| self.nodes.contains_key(node));
+                    has_nodes && self.shards.get(&to.shard).is_some_and(|now| now.version == to.version)
+                };
+                if !moves.iter().all(is_current) {
+                    return Err(SqlState::NOT_NOW.error("the placement has just changed; try again"));
+                }
+                moves.into_iter().for_each(|to| self.place(to));
+            }
+            Command::Placed { shard, version } => {
+                if let Some(placement) = self.shards.get_mut(&shard).filter(|now| now.version == version) {
+                    (placement.moving, placement.settled) = (false, placement.voters.clone());
+                    placement.running.retain(|member| shard == GROUP_ID || placement.voters.contains(member));
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn node(&mut self, node: NodeId) -> Result<&mut NodeRecord> {
+        self.nodes.get_mut(&node).ok_or_else(|| no_such_node(node))
+    }
+
+    /// Every node has a replica of the catalog, as a learner if it is no voter.
+    fn copy_catalog_to_all(&mut self) {
+        if let Some(catalog) = self.shards.get_mut(&GROUP_ID) {
+            (catalog.version, catalog.moving) = (catalog.version + 1, true);
+            catalog.running = self.nodes.keys().copied().collect();
+        }
+    }
+
+    fn create_table(&mut self, definition: Definition, mut nodes: Vec<NodeId>) -> Result<()> {
+        if self.table_id(&definition.name).is_some() {
+            return Err(SqlState::DUPLICATE_TABLE.error(format!("table {} already exists", quoted(&definition.name))));
+        }
+        nodes.retain(|node| self.nodes.get(node).is_some_and(|record| !record.draining));
+        if nodes.is_empty() {
+            return Err(SqlState::UNAVAILABLE.error("every node that is up is stopping or being drained"));
+        }
+        let (table, mut shards) = (next(&mut self.header.last_table), Vec::new());
+        let (mut replicas, mut leaders) = (Tally::of_replicas(self), Tally::of_leaders(self));
+        for _ in &definition.first_hashes {
+            nodes.sort_by_key(|node| (replicas.load(table, *node), leaders.load(table, *node), *node));
+            let mut chosen = nodes[..definition.replicas.min(nodes.len())].to_vec();
+            chosen.sort_by_key(|node| leaders.load(table, *node));
+            chosen.iter().for_each(|node| replicas.add(table, *node, 1));
+            leaders.add(table, chosen[0], 1);
+            shards.push(next(&mut self.header.last_slot));
+            self.shards.insert(self.header.last_slot, Placement::founded(table, 1, chosen));
+        }
+        self.tables.insert(table, TableRecord { definition, shards });
+        Ok(())
+    }
+
+    fn place(&mut self, Move { shard, nodes, pinned, .. }: Move) {
+        let Some(placement) = self.shards.get_mut(&shard) else { return };
+        let member =
+            |node| placement.member_on(node).unwrap_or_else(|| member_id(node, next(&mut self.header.last_slot)));
+        let voters: Vec<MemberId> = nodes.into_iter().map(member).collect();
+        let joiners: Vec<_> = voters.iter().copied().filter(|voter| !placement.running.contains(voter)).collect();
+        placement.running.extend(joiners);
+        placement.moving |=
+            voters.len() != placement.settled.len() || voters.iter().any(|v| !placement.settled.contains(v));
+        (placement.version, placement.voters, placement.pinned) = (placement.version + 1, voters, pinned);
+    }
+
+    /// Makes `node` a new cluster of one, with the replicas that it has. Returns the shards of which
+    /// it has none, and which therefore start empty.
+    pub fn leave_alone(&mut self, node: NodeId, cluster_id: String) -> Vec<ShardId> {
+        // This copy may be behind the lost ones, whose numbers are in the shards' logs.
+        const LEAP: u64 = 1 << 32;
+        (self.header.cluster_id, self.header.timestamps_reserved) =
+            (cluster_id, self.header.timestamps_reserved + (LEAP << 8));
+        self.nodes.retain(|id, _| *id == node);
+        self.nodes.values_mut().for_each(|record| record.draining = false);
+        let mut emptied = Vec::new();
+        for (id, placement) in &mut self.shards {
+            let member =
+                placement.running.iter().copied().find(|member| node_of(*member) == node).unwrap_or_else(|| {
+                    emptied.push(*id);
+                    member_id(node, next(&mut self.header.last_slot))
+                });
+            *placement = Placement::founded(placement.table, placement.version + LEAP, vec![member]);
+        }
+        emptied
+    }
+}

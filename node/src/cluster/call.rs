@@ -1,0 +1,172 @@
+//! What a coordinator asks of one replica, here or on another node.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use futures::{StreamExt, TryStreamExt, stream};
+use serde::{Deserialize, Serialize};
+use windrow_shard::consensus::{Members, NodeId};
+use windrow_shard::scan::{Bound, Morsel};
+use windrow_shard::{
+    Changes, Digest, Env, LoadId, Report, Shard, ShardError, ShardId, Timestamp, TxnId, Verdict, Write,
+};
+
+use super::wire::{self, Packets, Request};
+use super::{Miss, Peers};
+use crate::error;
+
+/// Each is safe to make twice. All but the last two need the leader.
+#[derive(Clone, Serialize, Deserialize)]
+pub enum Call {
+    Get {
+        key: Vec<u8>,
+        snapshot: Timestamp,
+    },
+    /// The rows that a scan would read.
+    Count {
+        snapshot: Timestamp,
+        bounds: Vec<Bound>,
+    },
+    /// A report, made once every write at or below this time has been applied.
+    ReportAt(Timestamp),
+    Commit(Write),
+    Prepare(Write, Vec<ShardId>),
+    Decide {
+        txn: TxnId,
+        proposed: Verdict,
+        load: Option<(LoadId, u64)>,
+    },
+    Resolve(TxnId, Verdict),
+    Acknowledge(TxnId),
+    LoadedRows(LoadId),
+    Tidy(Timestamp),
+    Reconfigure(Members),
+    Compact {
+        after_index: u64,
+    },
+    Digest {
+        after_index: u64,
+        snapshot: Timestamp,
+    },
+}
+
+/// A call fills in what it has.
+#[derive(Default, Serialize, Deserialize)]
+pub struct Answer {
+    /// A count, or the time of a commit.
+    pub number: Option<u64>,
+    pub is_done: bool,
+    pub report: Option<Report>,
+    pub digest: Option<Digest>,
+    #[serde(skip)]
+    pub record: Option<Bytes>,
+}
+
+pub type Attempt = Result<Result<Answer, ShardError>, Miss>;
+
+/// A record follows it, if there is one to give.
+#[derive(Serialize, Deserialize)]
+enum Reply {
+    Answer(Answer),
+    Miss(Miss),
+    Duplicate(u64),
+    Failed(String),
+}
+
+impl Call {
+    fn changes(&self) -> Option<&Changes> {
+        if let Self::Commit(write) | Self::Prepare(write, _) = self { Some(&write.changes) } else { None }
+    }
+
+    pub fn has_files(&self) -> bool {
+        self.changes().is_some_and(Changes::has_files)
+    }
+
+    async fn run(self, shard: &Shard) -> Result<Answer, ShardError> {
+        let mut answer = Answer::default();
+        match self {
+            Self::Get { key, snapshot } => answer.record = shard.get(&key, snapshot).await?,
+            Self::Count { snapshot, bounds } => {
+                let morsels = shard.view(snapshot).await?.morsels(snapshot, &bounds)?;
+                answer.number = Some(morsels.iter().map(Morsel::rows).sum::<usize>() as u64);
+            }
+            Self::ReportAt(snapshot) => {
+                shard.view(snapshot).await?;
+                let report = Some(shard.report().await?).filter(|report| !report.group.members.is_empty());
+                answer.report = Some(report.ok_or(ShardError::NotLeader(None))?);
+            }
+            Self::Commit(write) => shard.commit(write).await?,
+            Self::Prepare(write, participants) => shard.prepare(write, participants).await?,
+            Self::Decide { txn, proposed, load } => answer.number = shard.decide(txn, proposed, load).await?.time(),
+            Self::Resolve(txn, verdict) => shard.resolve(txn, verdict).await?,
+            Self::Acknowledge(txn) => shard.acknowledge(txn).await?,
+            Self::LoadedRows(id) => answer.number = shard.loaded_rows(id).await?,
+            Self::Tidy(horizon) => shard.tidy(horizon).await?,
+            Self::Reconfigure(target) => answer.is_done = shard.reconfigure(target).await?,
+            Self::Compact { after_index } => {
+                shard.view_after(after_index).await?;
+                shard.compact().await?;
+            }
+            Self::Digest { after_index, snapshot } => answer.digest = Some(shard.digest(snapshot, after_index).await?),
+        }
+        Ok(answer)
+    }
+
+    /// Makes the call on this node's replica, if it has one.
+    pub async fn here(self, shard: Option<Arc<Shard>>) -> Attempt {
+        let shard = shard.ok_or(Miss::NotLeader(None))?;
+        sort_out(self.run(&shard).await, &shard)
+    }
+
+    pub async fn there(&self, peers: &Peers, node: NodeId, shard: ShardId) -> Attempt {
+        let attachments = stream::iter(self.changes().map(Changes::send)).flatten();
+        let mut packets = peers.open(node, Request::Shard(shard, self.clone()), attachments);
+        let read = async { Ok((wire::next_json(&mut packets).await?, packets.try_next().await?)) };
+        match read.await.map_err(|_: windrow_codec::Error| Miss::Unanswered)? {
+            (Reply::Answer(answer), record) => Ok(Ok(Answer { record, ..answer })),
+            (Reply::Miss(miss), _) => Err(miss),
+            (Reply::Failed(text), _) => Ok(Err(error::from_text(&text).into())),
+            (Reply::Duplicate(number), record) => {
+                let ordinal = self.changes().map_or(number, |changes| changes.ordinal_of(number));
+                Ok(Err(ShardError::Duplicate { record: record.unwrap_or_default(), ordinal }))
+            }
+        }
+    }
+
+    /// The other end of [`Self::there`].
+    pub async fn answer(mut self, shard: Option<Arc<Shard>>, env: &Arc<Env>, attachments: Packets) -> Vec<Bytes> {
+        let attempt = async {
+            if let (Self::Commit(write) | Self::Prepare(write, _), Some(shard)) = (&mut self, &shard) {
+                // Files are not taken in, only for the write to be sent elsewhere.
+                if let Err(error) = sort_out(shard.peek().await, shard)? {
+                    return Ok(Err(error));
+                }
+                match Changes::receive(env, attachments.err_into().boxed()).await {
+                    Ok(changes) => write.changes = changes,
+                    Err(error) => return Ok(Err(error)),
+                }
+            }
+            self.here(shard).await
+        };
+        let (reply, record) = match attempt.await {
+            Ok(Ok(mut answer)) => {
+                let record = answer.record.take();
+                (Reply::Answer(answer), record)
+            }
+            Ok(Err(ShardError::Duplicate { record, ordinal })) => (Reply::Duplicate(ordinal), Some(record)),
+            Ok(Err(error)) => (Reply::Failed(error::from_shard(error).to_string()), None),
+            Err(miss) => (Reply::Miss(miss), None),
+        };
+        std::iter::once(wire::to_json(&reply)).chain(record).collect()
+    }
+}
+
+/// Tells an answer that stands from one that another replica may better.
+pub fn sort_out<T>(result: Result<T, ShardError>, shard: &Shard) -> Result<Result<T, ShardError>, Miss> {
+    match result {
+        Err(ShardError::NotLeader(leader)) => Err(Miss::NotLeader(leader)),
+        Err(ShardError::OutcomeUnknown) => Err(Miss::Unanswered),
+        Err(error) if shard.failure().is_some() => Err(Miss::Down(error::from_shard(error).to_string())),
+        other => Ok(other),
+    }
+}

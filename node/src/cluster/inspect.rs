@@ -1,0 +1,101 @@
+//! What every replica in the cluster says of itself, and whether replicas agree.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use futures::future::join_all;
+use tokio::time::timeout;
+use windrow_shard::consensus::NodeId;
+use windrow_shard::{Digest, Report, ShardId, Timestamp, Usage};
+
+use super::call::Call;
+use super::wire::Request;
+use super::{Route, listed};
+use crate::catalog::{Catalog, GROUP_ID};
+
+/// How long a replica gets to report, and a node to gather its replicas' reports.
+const REPORT_TIME_MAX: Duration = Duration::from_secs(5);
+
+pub type Reports = Vec<(ShardId, Result<Report, String>)>;
+
+/// The reports of one group's replicas.
+#[derive(Default)]
+pub struct GroupSurvey(pub BTreeMap<NodeId, Result<Report, String>>);
+
+impl GroupSurvey {
+    pub fn leader(&self) -> Option<(NodeId, &Report)> {
+        let reports = self.0.iter().filter_map(|(node, report)| Some((*node, report.as_ref().ok()?)));
+        reports.filter(|(_, report)| !report.group.members.is_empty()).max_by_key(|(_, report)| report.group.term)
+    }
+
+    pub fn voters_caught_up(&self) -> usize {
+        let members = self.leader().into_iter().flat_map(|(_, report)| &report.group.members);
+        members.filter(|member| member.is_voter && member.has_caught_up && self.works(member.node)).count()
+    }
+
+    fn works(&self, node: NodeId) -> bool {
+        self.0.get(&node).is_some_and(Result::is_ok)
+    }
+}
+
+pub async fn local_reports(catalog: &Catalog) -> Reports {
+    let mut reports = join_all(catalog.replicas().into_iter().map(async |shard| {
+        let report = timeout(REPORT_TIME_MAX, shard.report()).await;
+        (shard.id(), report.map_or_else(|_| Err("it is still recovering".into()), |got| got.map_err(|e| e.to_string())))
+    }))
+    .await;
+    reports.extend(catalog.report().await.map(|group| (GROUP_ID, Ok(Report { group, usage: Usage::default() }))));
+    reports
+}
+
+/// A node that does not answer is left out.
+pub async fn survey(catalog: &Catalog) -> BTreeMap<ShardId, GroupSurvey> {
+    let (state, peers) = (catalog.state(), &catalog.peers);
+    let ask = async |node: NodeId| match node == peers.me() {
+        true => Some(local_reports(catalog).await),
+        false => timeout(2 * REPORT_TIME_MAX, peers.ask::<Reports>(node, Request::Reports)).await.ok()?.ok(),
+    };
+    let mut groups: BTreeMap<_, _> = state.shards.keys().map(|id| (*id, GroupSurvey::default())).collect();
+    for (node, reports) in state.nodes.keys().zip(join_all(state.nodes.keys().copied().map(ask)).await) {
+        for (shard, report) in reports.into_iter().flatten() {
+            groups.entry(shard).and_modify(|group| drop(group.0.insert(*node, report)));
+        }
+    }
+    groups
+}
+
+#[derive(Default)]
+pub struct Verified {
+    pub replicas: u64,
+    pub rows: u64,
+    pub problems: Vec<String>,
+}
+
+fn voters(report: &Report) -> Vec<NodeId> {
+    report.group.members.iter().filter(|member| member.is_voter).map(|member| member.node).collect()
+}
+
+/// Has each voter of a shard check its files and sum up its rows at `snapshot`, which the caller keeps open.
+pub async fn verify(route: &Route, snapshot: Timestamp) -> Verified {
+    let report = match route.report_at(snapshot).await {
+        Ok(report) => report,
+        Err(error) => return Verified { problems: vec![error.to_string()], ..Verified::default() },
+    };
+    let (nodes, call) = (voters(&report), Call::Digest { after_index: report.group.applied, snapshot });
+    let answers = join_all(nodes.iter().map(|node| route.call_on(*node, call.clone()))).await;
+    let (mut digests, mut problems) = (Vec::<(NodeId, Digest)>::new(), Vec::new());
+    for (node, answer) in nodes.into_iter().zip(answers) {
+        match answer {
+            Ok(answer) => digests.extend(answer.digest.map(|digest| (node, digest))),
+            // It has moved away meanwhile.
+            Err(_) if route.report_at(snapshot).await.is_ok_and(|now| !voters(&now).contains(&node)) => {}
+            Err(error) => problems.push(format!("on node {node}, {error}")),
+        }
+    }
+    if digests.iter().any(|(_, digest)| *digest != digests[0].1) {
+        let held =
+            |(node, Digest { rows, sum }): &(NodeId, Digest)| format!("node {node} has {rows} rows ({sum:032x})");
+        problems.push(format!("its replicas differ: {}", listed(digests.iter().map(held))));
+    }
+    Verified { replicas: digests.len() as u64, rows: digests.first().map_or(0, |(_, digest)| digest.rows), problems }
+}

@@ -1,0 +1,228 @@
+//! This node's links to all of the others, and what their heartbeats add up to.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
+use std::time::Duration;
+
+use arc_swap::ArcSwap;
+use bytes::Bytes;
+use futures::{Stream, StreamExt, TryStreamExt, stream};
+use parking_lot::Mutex;
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+use tokio::runtime::Handle;
+use tokio::sync::watch;
+use windrow_codec::{Result, SqlState};
+use windrow_shard::consensus::{Envelope, NodeId, Transport};
+use windrow_shard::{Network, ShardId, Timestamp, TxnId, Wanted};
+
+use super::link::Link;
+use super::wire::{self, Opening, Packets, Request};
+use super::{Beat, Health};
+
+/// For how long the snapshots of a node that is down are kept readable.
+const HORIZON_GRACE: Duration = Duration::from_secs(30);
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Identity {
+    pub cluster_id: String,
+    pub node: NodeId,
+}
+
+/// Where others reach a node, each as `host:port`.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Addresses {
+    pub grpc: String,
+    pub frames: String,
+}
+
+pub struct Peers {
+    pub identity: Identity,
+    pub addresses: Addresses,
+    /// Told whenever a node comes or goes.
+    pub changes: watch::Sender<()>,
+    /// Set once this node learns that it has been decommissioned.
+    pub dismissed: watch::Sender<bool>,
+    pub stopping: AtomicBool,
+    dead_after: Duration,
+    /// Where the links run, so that a busy node still hears and is heard.
+    runtime: Handle,
+    links: ArcSwap<BTreeMap<NodeId, Arc<Link>>>,
+    changing_links: Mutex<()>,
+    latest: AtomicU64,
+}
+
+impl Peers {
+    pub fn new(identity: Identity, addresses: Addresses, dead_after: Duration, runtime: Handle) -> Arc<Self> {
+        let (changes, dismissed, stopping, links, changing_links, latest) = Default::default();
+        Arc::new(Self {
+            identity,
+            addresses,
+            changes,
+            dismissed,
+            stopping,
+            dead_after,
+            runtime,
+            links,
+            changing_links,
+            latest,
+        })
+    }
+
+    pub fn me(&self) -> NodeId {
+        self.identity.node
+    }
+
+    fn link(self: &Arc<Self>, node: NodeId, address: &str) -> Arc<Link> {
+        let _alone = self.changing_links.lock();
+        let mut links = BTreeMap::clone(&self.links.load());
+        let new = || {
+            let link = Link::new(node, address);
+            self.runtime.spawn(link.clone().keep(self.clone()));
+            link
+        };
+        let link = links.entry(node).or_insert_with(new).clone();
+        self.links.store(links.into());
+        link
+    }
+
+    /// The node has itself said where it is, which the catalog may not know yet.
+    pub fn meet(self: &Arc<Self>, node: NodeId, address: &str) {
+        if node != self.me() {
+            let link = self.link(node, address);
+            *link.address.lock() = address.into();
+            link.nudge.notify_one();
+        }
+    }
+
+    /// Follows the catalog, which has these nodes and has removed those for which `is_removed` holds.
+    pub fn update<'a>(
+        self: &Arc<Self>,
+        nodes: impl Iterator<Item = (NodeId, &'a str)>,
+        is_removed: impl Fn(NodeId) -> bool,
+    ) {
+        for (node, address) in nodes.filter(|(node, _)| *node != self.me()) {
+            let link = self.link(node, address);
+            let before = std::mem::replace(&mut *link.listed_address.lock(), address.into());
+            if !before.is_empty() && before != address {
+                self.meet(node, address);
+            }
+        }
+        let _alone = self.changing_links.lock();
+        let mut links = BTreeMap::clone(&self.links.load());
+        links.extract_if(.., |node, _| is_removed(*node)).for_each(|(_, link)| link.closed.notify_one());
+        self.links.store(links.into());
+        self.dismissed.send_if_modified(|dismissed| is_removed(self.me()) && !std::mem::replace(dismissed, true));
+    }
+
+    pub fn close(&self) {
+        self.links.load().values().for_each(|link| link.closed.notify_one());
+    }
+
+    pub fn health(&self, node: NodeId) -> Health {
+        let links = self.links.load();
+        let Some(link) = links.get(&node) else {
+            return match node == self.me() {
+                true if self.stopping.load(SeqCst) => Health::Stopping,
+                true => Health::Up,
+                false => Health::Down(0),
+            };
+        };
+        let (stopping, elapsed) = {
+            let heard = link.heard.lock();
+            (heard.beat.stopping, heard.since.elapsed())
+        };
+        // Another node at its address is what has become of it, after its disk was wiped.
+        let address = link.address.lock().clone();
+        let is_replaced = || {
+            let mut later = links.range(node + 1..).filter(|(_, other)| other.is_up());
+            later.any(|(_, other)| *other.address.lock() == address)
+                || self.me() > node && self.addresses.grpc == address
+        };
+        match link.is_up() {
+            true if stopping => Health::Stopping,
+            true => Health::Up,
+            false if elapsed >= self.dead_after || is_replaced() => Health::Dead,
+            false => Health::Down(elapsed.as_secs()),
+        }
+    }
+
+    /// The last heartbeat of another node, if it is up.
+    pub fn beat(&self, node: NodeId) -> Option<Beat> {
+        self.links.load().get(&node).filter(|link| link.is_up()).map(|link| link.heard.lock().beat.clone())
+    }
+
+    /// "node 2 (host:port)"
+    pub fn name(&self, node: NodeId) -> String {
+        match self.links.load().get(&node) {
+            Some(link) => format!("node {node} ({})", link.address.lock()),
+            None => format!("node {node}"),
+        }
+    }
+
+    /// A time below every timestamp that is asked for from now on.
+    pub fn latest_timestamp(&self) -> Timestamp {
+        self.latest.load(SeqCst)
+    }
+
+    /// `time` has been handed out.
+    pub fn note_timestamp(&self, time: Timestamp) {
+        self.latest.fetch_max(time, SeqCst);
+    }
+
+    /// A time below the snapshots that are open on the other nodes.
+    pub fn horizon(&self) -> Timestamp {
+        let horizon = |link: &Arc<Link>| {
+            let heard = link.heard.lock();
+            (link.is_up() || heard.since.elapsed() < HORIZON_GRACE).then_some(heard.beat.horizon)
+        };
+        self.links.load().values().filter_map(horizon).min().unwrap_or(Timestamp::MAX)
+    }
+
+    /// Whether another node says that it is committing `txn`.
+    pub fn is_committing(&self, txn: TxnId) -> bool {
+        self.links.load().values().any(|link| link.is_up() && link.heard.lock().beat.committing.contains(&txn))
+    }
+
+    pub(super) fn opening(&self, node: NodeId, request: Request) -> Opening {
+        Opening { between: Some((self.identity.clone(), node)), request }
+    }
+
+    pub fn open(
+        &self,
+        node: NodeId,
+        request: Request,
+        attachments: impl Stream<Item = Bytes> + Send + 'static,
+    ) -> Packets {
+        match self.links.load().get(&node) {
+            Some(link) => link.open(&self.opening(node, request), attachments),
+            None => stream::iter([Err(SqlState::NODE_LOST.error(format_args!("node {node} is unknown")))]).boxed(),
+        }
+    }
+
+    /// For a request whose answer is one packet of JSON.
+    pub async fn ask<T: DeserializeOwned>(&self, node: NodeId, request: Request) -> Result<T> {
+        let mut packets = self.open(node, request, stream::empty());
+        let answer = wire::next_json(&mut packets).await?;
+        packets.try_next().await.map(|_| answer)
+    }
+}
+
+impl Transport for Peers {
+    fn send(&self, node: NodeId, envelope: Envelope) {
+        if let Some(link) = self.links.load().get(&node) {
+            link.post(envelope);
+        }
+    }
+
+    fn is_up(&self, node: NodeId) -> bool {
+        node == self.me() || self.links.load().get(&node).is_some_and(|link| link.is_up())
+    }
+}
+
+impl Network for Peers {
+    fn fetch(&self, node: NodeId, shard: ShardId, wanted: Wanted) -> windrow_shard::Packets {
+        self.open(node, Request::Fetch(shard, wanted), stream::empty()).err_into().boxed()
+    }
+}

@@ -1,0 +1,156 @@
+//! The cluster, its tables and its shards, as the control plane shows them.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use windrow_proto::admin;
+use windrow_shard::consensus::{NodeId, node_of};
+use windrow_shard::{ShardId, Usage};
+
+use crate::catalog::{GROUP_ID, Placement, State, Table};
+use crate::cluster::balance::{self, Healths};
+use crate::cluster::inspect::{self, GroupSurvey};
+use crate::cluster::{Health, listed};
+use crate::coordinator::Node;
+
+/// What the nodes said at one time.
+pub struct Picture<'a> {
+    node: &'a Node,
+    state: Arc<State>,
+    healths: Healths,
+    groups: BTreeMap<ShardId, GroupSurvey>,
+}
+
+fn usage(Usage { rows, segments, segment_bytes, memtable_bytes }: Usage) -> admin::Usage {
+    admin::Usage { rows, segments, segment_bytes, memtable_bytes }
+}
+
+impl<'a> Picture<'a> {
+    pub async fn take(node: &'a Node) -> Self {
+        let groups = inspect::survey(&node.catalog).await;
+        Self { node, state: node.catalog.state(), healths: node.catalog.healths(), groups }
+    }
+
+    fn leader(&self, shard: ShardId) -> Option<NodeId> {
+        self.groups.get(&shard)?.leader().map(|(node, _)| node)
+    }
+
+    pub fn nodes(&self) -> Vec<admin::Node> {
+        let describe = |(id, record): (&NodeId, &crate::catalog::NodeRecord)| {
+            let peers = &self.node.catalog.peers;
+            let beat = if *id == peers.me() { self.node.beat() } else { peers.beat(*id).unwrap_or_default() };
+            let state = match self.healths.get(id) {
+                Some(Health::Up) => "up",
+                Some(Health::Stopping) => "stopping",
+                Some(Health::Dead) => "dead",
+                _ => "down",
+            };
+            let held = self.state.table_shards().filter(|(_, placement)| placement.member_on(*id).is_some());
+            admin::Node {
+                id: *id,
+                frame_address: record.addresses.frames.clone(),
+                grpc_address: record.addresses.grpc.clone(),
+                version: beat.version,
+                uptime_seconds: beat.uptime_seconds,
+                state: state.into(),
+                draining: record.draining,
+                replicas: held.count() as u64,
+                leaders: self.state.table_shards().filter(|(shard, _)| self.leader(**shard) == Some(*id)).count()
+                    as u64,
+            }
+        };
+        self.state.nodes.iter().map(describe).collect()
+    }
+
+    pub fn status(&self) -> admin::StatusResponse {
+        let count = |holds: &dyn Fn(ShardId, &Placement) -> bool| {
+            self.state.shards.iter().filter(|(id, placement)| holds(**id, placement)).count() as u64
+        };
+        let planned = balance::plan(&self.state, &self.healths);
+        let is_misled = |id, placement: &Placement| {
+            let heir = node_of(placement.voters[0]);
+            id != GROUP_ID
+                && self.healths.get(&heir) == Some(&Health::Up)
+                && self.leader(id).is_some_and(|node| node != heir)
+        };
+        let voters = |id| self.groups.get(&id).map_or(0, GroupSurvey::voters_caught_up);
+        admin::StatusResponse {
+            cluster_id: self.state.header.cluster_id.clone(),
+            nodes: self.nodes(),
+            tables: self.state.tables.len() as u64,
+            shards: self.state.table_shards().count() as u64,
+            under_replicated_shards: count(&|id, placement| voters(id) < self.state.wanted_replicas(placement)),
+            unavailable_shards: count(&|id, _| self.leader(id).is_none()),
+            moving_shards: count(&|id, p| p.moving || is_misled(id, p) || planned.iter().any(|to| to.shard == id)),
+            catalog_leader: self.leader(GROUP_ID).unwrap_or(0),
+        }
+    }
+
+    fn replica(group: &GroupSurvey, node: NodeId, placement: &Placement) -> admin::Replica {
+        let seen =
+            group.leader().and_then(|(_, report)| report.group.members.iter().find(|member| member.node == node));
+        let (usage, error) = match group.0.get(&node) {
+            Some(Ok(report)) => (Some(usage(report.usage)), String::new()),
+            Some(Err(error)) => (None, error.clone()),
+            None => (None, "it does not answer".into()),
+        };
+        let was_voter = placement.settled.iter().any(|voter| node_of(*voter) == node) && group.leader().is_none();
+        admin::Replica {
+            node,
+            voter: seen.map_or(was_voter, |member| member.is_voter),
+            lag: seen.map_or(0, |member| member.lag),
+            caught_up: usage.is_some() && seen.is_some_and(|member| member.has_caught_up),
+            usage,
+            error,
+        }
+    }
+
+    pub fn shards(&self, table: &Table) -> Vec<admin::Shard> {
+        let describe = |(id, first_hash): (ShardId, &u64)| {
+            let (group, placement) = (self.groups.get(&id)?, self.state.shards.get(&id)?);
+            let mut replicas: Vec<_> =
+                placement.running.iter().map(|member| Self::replica(group, node_of(*member), placement)).collect();
+            replicas.sort_by_key(|replica| replica.node);
+            let faults = replicas.iter().filter(|replica| !replica.error.is_empty());
+            let faults = listed(faults.map(|replica| format!("on node {}, {}", replica.node, replica.error)));
+            Some(admin::Shard {
+                id,
+                table: table.definition.name.clone(),
+                first_hash: *first_hash,
+                leader: self.leader(id).unwrap_or(0),
+                usage: Some(group.leader().map(|(_, report)| usage(report.usage)).unwrap_or_default()),
+                error: if group.leader().is_some() {
+                    String::new()
+                } else {
+                    format!("no leader; {faults}").trim_end_matches("; ").into()
+                },
+                replicas,
+            })
+        };
+        table.shards.iter().map(|route| route.id).zip(&table.definition.first_hashes).filter_map(describe).collect()
+    }
+
+    pub fn table(&self, table: &Table) -> admin::Table {
+        let definition = &table.definition;
+        let key = definition.key.iter().map(|slot| &definition.columns[*slot]).filter(|column| !column.is_hidden());
+        let columns = definition.visible().map(|(_, column)| admin::Column {
+            name: column.name.clone(),
+            sql_type: column.ty.to_string(),
+            not_null: column.not_null,
+        });
+        let usage = self.shards(table).into_iter().filter_map(|shard| shard.usage).reduce(|a, b| admin::Usage {
+            rows: a.rows + b.rows,
+            segments: a.segments + b.segments,
+            segment_bytes: a.segment_bytes + b.segment_bytes,
+            memtable_bytes: a.memtable_bytes + b.memtable_bytes,
+        });
+        admin::Table {
+            name: definition.name.clone(),
+            columns: columns.collect(),
+            primary_key: key.map(|column| column.name.clone()).collect(),
+            shards: table.shards.len() as u64,
+            replicas: definition.replicas as u64,
+            usage,
+        }
+    }
+}

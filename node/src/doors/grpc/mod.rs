@@ -1,0 +1,87 @@
+//! The gRPC port: the control plane, health checks, reflection, and the other nodes.
+//!
+//! It opens before the node is in a cluster, since nodes that start together find each other through it.
+
+mod admin;
+mod describe;
+mod operate;
+mod peers;
+
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
+
+use tokio::net::TcpListener;
+use tokio::runtime::Handle;
+use tokio::sync::watch;
+use tonic::transport::server::TcpIncoming;
+use tonic_health::ServingStatus;
+use tonic_health::server::HealthReporter;
+use windrow_proto::admin::admin_server::AdminServer;
+use windrow_proto::peer::peer_server::PeerServer;
+
+use crate::cluster::join::Greeting;
+use crate::cluster::wire;
+use crate::coordinator::Node;
+
+/// A connection whose other end has vanished is closed after two of these, and its queries stop.
+const KEEPALIVE: Duration = Duration::from_secs(5);
+/// Each query that is cancelled resets several streams, which HTTP/2 would otherwise take for abuse.
+const RESET_STREAMS_MAX: usize = 1 << 16;
+
+pub struct Door {
+    /// What the node answers to a greeting until `node` is set.
+    waiting: Greeting,
+    pub node: OnceLock<Arc<Node>>,
+    health: HealthReporter,
+    /// Where requests are worked on, so that this port's own threads are never busy for long.
+    workers: Handle,
+    stop: watch::Sender<bool>,
+}
+
+impl Door {
+    pub fn new(waiting: Greeting) -> Arc<Self> {
+        let (node, health, stop) = (OnceLock::new(), HealthReporter::new(), watch::Sender::new(false));
+        Arc::new(Self { waiting, node, health, workers: Handle::current(), stop })
+    }
+
+    pub async fn set_serving(&self, is_serving: bool) {
+        let status = if is_serving { ServingStatus::Serving } else { ServingStatus::NotServing };
+        for service in ["", windrow_proto::admin::admin_server::SERVICE_NAME] {
+            self.health.set_service_status(service, status).await;
+        }
+    }
+
+    pub fn close(&self) {
+        self.stop.send_replace(true);
+    }
+
+    fn closed(&self) -> impl Future<Output = ()> + Send + use<> {
+        let mut stop = self.stop.subscribe();
+        async move { drop(stop.wait_for(|stop| *stop).await) }
+    }
+
+    /// Returns once the door is closed and its calls have ended.
+    pub async fn serve(self: Arc<Self>, listener: std::net::TcpListener) -> anyhow::Result<()> {
+        let described = || {
+            let builder = tonic_reflection::server::Builder::configure();
+            let builder = builder.register_encoded_file_descriptor_set(windrow_proto::admin::DESCRIPTOR);
+            builder.register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET)
+        };
+        let health = tonic_health::server::HealthService::from_health_reporter(self.health.clone());
+        let server = tonic::transport::Server::builder()
+            .initial_stream_window_size(wire::STREAM_WINDOW_BYTES)
+            .initial_connection_window_size(wire::CONNECTION_WINDOW_BYTES)
+            .max_frame_size(wire::FRAME_BYTES)
+            .http2_keepalive_interval(Some(KEEPALIVE))
+            .http2_keepalive_timeout(Some(KEEPALIVE))
+            .http2_max_pending_accept_reset_streams(Some(RESET_STREAMS_MAX))
+            .http2_max_local_error_reset_streams(Some(RESET_STREAMS_MAX))
+            .add_service(AdminServer::from_arc(self.clone()))
+            .add_service(PeerServer::from_arc(self.clone()).max_decoding_message_size(wire::PACKET_BYTES_MAX))
+            .add_service(tonic_health::pb::health_server::HealthServer::new(health))
+            .add_service(described().build_v1()?)
+            .add_service(described().build_v1alpha()?);
+        let incoming = TcpIncoming::from(TcpListener::from_std(listener)?).with_nodelay(Some(true));
+        Ok(server.serve_with_incoming_shutdown(incoming, self.closed()).await?)
+    }
+}

@@ -1,0 +1,94 @@
+//! Becoming a member of a cluster, finding it again, and starting over when it is gone.
+
+use std::path::Path;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, Result, bail};
+use futures::future::join_all;
+use windrow_codec::SqlState;
+use windrow_shard::consensus::{Change, EngineLog, Log, Position};
+
+use super::data_dir::DataDir;
+use crate::catalog::{Catalog, Command, Db, GROUP_ID, Saved, State};
+use crate::cluster::join::{self, Admission, Greeting};
+use crate::cluster::{Addresses, Health, Peers};
+
+const RETRY_PAUSE: Duration = Duration::from_secs(2);
+
+/// Founds a cluster or joins one, and saves the catalog to start from.
+pub async fn enter(db: &mut Db, addresses: &Addresses, seeds: &[String]) -> Result<Saved> {
+    let token = db.token()?;
+    let saved = match join::join(&token, addresses, seeds).await? {
+        Some(Admission { node, state, position }) => {
+            Saved { node, state, position: Position { restored: true, ..position } }
+        }
+        None => {
+            let state = State::found(uuid::Uuid::new_v4().to_string(), token, addresses.clone());
+            Saved { node: 1, position: Position::founding(state.shards[&GROUP_ID].founders.clone()), state }
+        }
+    };
+    db.save(saved.node, &saved.position, &State::default(), &saved.state)?;
+    Ok(saved)
+}
+
+/// Learns from `seeds` where the other nodes are now, and refuses to go on if they lead to another cluster.
+pub async fn find_again(peers: &Arc<Peers>, state: &State, seeds: &[String]) -> Result<()> {
+    for (address, greeting) in seeds.iter().zip(join_all(seeds.iter().map(|seed| join::greet(seed))).await) {
+        // At an address that the catalog knows, it is that node which has gone astray.
+        let is_known = state.nodes.values().any(|node| node.addresses.grpc == *address);
+        match greeting {
+            Ok(Greeting::Member(other)) if other.cluster_id == peers.identity.cluster_id => {
+                peers.meet(other.node, address)
+            }
+            Ok(Greeting::Member(other)) if !is_known => bail!(
+                "the data directory belongs to cluster {}, but {address} is in cluster {}; \
+                 join with an empty directory, or leave --join out",
+                peers.identity.cluster_id,
+                other.cluster_id
+            ),
+            Err(error) if error.state() == SqlState::NOT_SUPPORTED => tracing::warn!("{address}: {}", error.message()),
+            _ => {}
+        }
+    }
+    Ok(())
+}
+
+/// Tells the catalog this node's addresses, and looks for nodes that are missing at those of `seeds`.
+pub async fn keep_in_touch(catalog: Arc<Catalog>, seeds: Vec<String>) {
+    let peers = &catalog.peers;
+    loop {
+        let state = catalog.state();
+        if catalog.healths().values().any(|health| matches!(health, Health::Down(_) | Health::Dead)) {
+            drop(find_again(peers, &state, &seeds).await);
+        }
+        if state.nodes.get(&peers.me()).is_some_and(|node| node.addresses != peers.addresses) {
+            drop(catalog.propose(Command::Readdress(peers.me(), peers.addresses.clone())).await);
+        }
+        tokio::time::sleep(RETRY_PAUSE).await;
+    }
+}
+
+/// Makes a stopped node a new cluster of one. Returns each table's name, shards, and shards that start empty.
+pub fn recover(data_dir: &Path, is_confirmed: bool) -> Result<Vec<(String, usize, usize)>> {
+    if !data_dir.is_dir() {
+        bail!("there is no data directory at {data_dir:?}");
+    }
+    let dir = DataDir::open(data_dir)?;
+    let mut db = Db::open(&dir.catalog())?;
+    let Saved { node, position, state: before } = db.load()?.context("this node has never been in a cluster")?;
+    let mut state = before.clone();
+    let emptied = state.leave_alone(node, uuid::Uuid::new_v4().to_string());
+    if is_confirmed {
+        let position = Position { members: state.shards[&GROUP_ID].founders.clone(), restored: true, ..position };
+        // What the catalog's log holds past the saved state speaks of nodes that are no more.
+        db.save(node, &position, &before, &state)?;
+        EngineLog::open(&dir.log())?.write(&[(GROUP_ID, Change::Remove)])?;
+    }
+    let lost = |shards: &[u64]| shards.iter().filter(|shard| emptied.contains(shard)).count();
+    Ok(state
+        .tables
+        .values()
+        .map(|table| (table.definition.name.clone(), table.shards.len(), lost(&table.shards)))
+        .collect())
+}

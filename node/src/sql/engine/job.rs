@@ -1,0 +1,121 @@
+//! One run of a query, or of one of its tasks: what it has touched, and whether anyone still wants it.
+
+use std::fmt;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+
+use datafusion::common::Result;
+use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode, TreeNodeRecursion};
+use datafusion::execution::{SendableRecordBatchStream, TaskContext};
+use datafusion::physical_expr::PhysicalExpr;
+use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
+use datafusion::physical_plan::{DisplayAs, DisplayFormatType, ExecutionPlan, PlanProperties};
+use datafusion::prelude::SessionConfig;
+use datafusion_distributed::NetworkBoundaryExt;
+use futures::StreamExt;
+use parking_lot::Mutex;
+use tokio::sync::watch;
+use windrow_codec::{Error, SqlState};
+use windrow_shard::consensus::NodeId;
+
+use super::errors::external;
+use super::spread::ShardScanExec;
+
+/// An extension of the session that the plan runs in.
+#[derive(Default)]
+pub struct Job {
+    stopped: AtomicBool,
+    /// From other nodes.
+    pub bytes_moved: AtomicU64,
+    pub shards: AtomicU64,
+    /// Where its tasks run, the coordinator first. Empty while every shard that it reads is led here.
+    pub nodes: Mutex<Vec<NodeId>>,
+    /// A task could not be handed to its node, or that node has gone.
+    pub failure: watch::Sender<Option<Error>>,
+}
+
+impl Job {
+    pub fn of(config: &SessionConfig) -> Arc<Self> {
+        config.get_extension().unwrap_or_default()
+    }
+
+    pub fn add_nodes(&self, more: impl Iterator<Item = NodeId>) {
+        let mut nodes = self.nodes.lock();
+        for node in more {
+            if !nodes.contains(&node) {
+                nodes.push(node);
+            }
+        }
+    }
+}
+
+/// Stops the job when it is dropped.
+#[derive(Default)]
+pub struct Interest(pub Arc<Job>);
+
+impl Drop for Interest {
+    fn drop(&mut self) {
+        self.0.stopped.store(true, Relaxed);
+    }
+}
+
+/// Has each join and each scan of shards in one stage of a plan fail once its job has stopped.
+/// Cancelling their tasks is not enough, since a join can make any number of rows without yielding.
+pub fn interruptible(plan: Arc<dyn ExecutionPlan>) -> Result<Arc<dyn ExecutionPlan>> {
+    let enter = |node: Arc<dyn ExecutionPlan>| {
+        let next = if node.is_network_boundary() { TreeNodeRecursion::Jump } else { TreeNodeRecursion::Continue };
+        Ok(Transformed::new(node, false, next))
+    };
+    let leave = |node: Arc<dyn ExecutionPlan>| match node.name().ends_with("JoinExec") || node.is::<ShardScanExec>() {
+        true => Ok(Transformed::yes(Arc::new(InterruptibleExec(node)) as _)),
+        false => Ok(Transformed::no(node)),
+    };
+    plan.transform_down_up(enter, leave).data()
+}
+
+#[derive(Debug)]
+struct InterruptibleExec(Arc<dyn ExecutionPlan>);
+
+impl DisplayAs for InterruptibleExec {
+    fn fmt_as(&self, _: DisplayFormatType, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(self.name())
+    }
+}
+
+impl ExecutionPlan for InterruptibleExec {
+    fn name(&self) -> &str {
+        "InterruptibleExec"
+    }
+
+    fn properties(&self) -> &Arc<PlanProperties> {
+        self.0.properties()
+    }
+
+    fn children(&self) -> Vec<&Arc<dyn ExecutionPlan>> {
+        vec![&self.0]
+    }
+
+    fn apply_expressions(
+        &self,
+        _: &mut dyn FnMut(&Arc<dyn PhysicalExpr>) -> Result<TreeNodeRecursion>,
+    ) -> Result<TreeNodeRecursion> {
+        Ok(TreeNodeRecursion::Continue)
+    }
+
+    fn with_new_children(self: Arc<Self>, mut children: Vec<Arc<dyn ExecutionPlan>>) -> Result<Arc<dyn ExecutionPlan>> {
+        Ok(Arc::new(Self(children.swap_remove(0))))
+    }
+
+    fn execute(&self, partition: usize, context: Arc<TaskContext>) -> Result<SendableRecordBatchStream> {
+        let job = Job::of(context.session_config());
+        let batches = self.0.execute(partition, context)?.map(move |batch| match job.stopped.load(Relaxed) {
+            true => Err(external(SqlState::NODE_LOST.error("the query's coordinator has gone"))),
+            false => batch,
+        });
+        // It yields now and then too, so that other queries get their turn on the thread.
+        Ok(Box::pin(datafusion::physical_plan::coop::cooperative(RecordBatchStreamAdapter::new(
+            self.schema(),
+            batches,
+        ))))
+    }
+}

@@ -1,0 +1,191 @@
+//! The way into one replica of a shard. All waiting happens here, in the caller's task, and never
+//! in the actor. Reads and writes need the leader, and any other replica says who that may be.
+
+mod read;
+mod upkeep;
+mod write;
+
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::time::Duration;
+
+use kameo::actor::ActorRef;
+use tokio::sync::{RwLock, Semaphore, oneshot, watch};
+use tokio::time::timeout;
+pub use upkeep::{Digest, Report};
+
+use crate::actor::{Deliver, ShardActor, Visit};
+use crate::consensus::{Change, Envelope, MemberId, Members, NodeId};
+use crate::replica::{Leader, Replica};
+use crate::{Env, Result, ShardError, ShardId, Supervisor};
+
+/// How long a request waits for a shard to recover, for another writer, or for compaction.
+const WAIT_MAX: Duration = Duration::from_secs(30);
+/// How long a leader gets to show that it still leads.
+const CONFIRM_WAIT_MAX: Duration = Duration::from_secs(5);
+/// Requests that a shard has taken and not yet answered.
+pub const OPEN_REQUESTS_MAX: usize = 1024;
+
+#[derive(Clone, Debug)]
+pub struct ShardConfig {
+    pub id: ShardId,
+    /// This replica's id in the Raft group, and in the node's log.
+    pub member: MemberId,
+    pub slot: u64,
+    /// The members that the group began with. Those of a later version than the replica knows replace its own.
+    pub founders: Members,
+    pub dir: PathBuf,
+    /// The places in a record of the key's columns.
+    pub key_columns: Arc<[usize]>,
+}
+
+#[derive(Clone)]
+pub enum Status {
+    Starting,
+    Following(Option<NodeId>),
+    Serving(Arc<Leader>),
+    Down(ShardError),
+}
+
+/// What outlives a restart of the actor.
+pub struct Shared {
+    pub env: Arc<Env>,
+    pub config: ShardConfig,
+    status: watch::Sender<Status>,
+    /// Held for reading by each job on a pool.
+    pub jobs: Arc<RwLock<()>>,
+    /// Whether the shard wants ticks.
+    pub restless: AtomicBool,
+    open_requests: Semaphore,
+}
+
+impl Shared {
+    /// A shard that is down stays down.
+    pub fn set_status(&self, new: Status) {
+        self.status.send_if_modified(|status| {
+            let down = matches!(status, Status::Down(_));
+            if !down {
+                *status = new;
+            }
+            !down
+        });
+    }
+}
+
+/// A handle on one shard, cheap to clone.
+#[derive(Clone)]
+pub struct Shard {
+    shared: Arc<Shared>,
+    actor: ActorRef<ShardActor>,
+}
+
+impl Shard {
+    /// Starts the actor. It recovers in the background, and requests wait for that.
+    pub async fn start(supervisor: &Supervisor, env: Arc<Env>, config: ShardConfig) -> Self {
+        let shared = Arc::new(Shared {
+            env,
+            config,
+            status: watch::Sender::new(Status::Starting),
+            jobs: Arc::default(),
+            restless: false.into(),
+            open_requests: Semaphore::new(OPEN_REQUESTS_MAX),
+        });
+        Self { actor: supervisor.spawn(shared.clone()).await, shared }
+    }
+
+    pub fn id(&self) -> ShardId {
+        self.shared.config.id
+    }
+
+    pub fn is_serving(&self) -> bool {
+        matches!(*self.shared.status.borrow(), Status::Serving(_))
+    }
+
+    /// The node that this replica follows.
+    pub fn followed(&self) -> Option<NodeId> {
+        if let Status::Following(leader) = *self.shared.status.borrow() { leader } else { None }
+    }
+
+    /// Why this replica is down, if it is.
+    pub fn failure(&self) -> Option<ShardError> {
+        if let Status::Down(error) = &*self.shared.status.borrow() { Some(error.clone()) } else { None }
+    }
+
+    async fn leader(&self) -> Result<Arc<Leader>> {
+        loop {
+            match &*self.shared.status.borrow() {
+                Status::Serving(leader) => return Ok(leader.clone()),
+                Status::Following(leader) => {
+                    // Whoever sent the request here may know better.
+                    self.wake();
+                    return Err(ShardError::NotLeader(*leader));
+                }
+                Status::Down(error) => return Err(error.clone()),
+                Status::Starting => {}
+            }
+            let late = |_| ShardError::Unavailable(format!("shard {} is still recovering; try again", self.id()));
+            timeout(WAIT_MAX, self.recovered()).await.map_err(late)?;
+        }
+    }
+
+    /// Returns once a majority has shown that `leader` led when this was called.
+    async fn confirm(&self, leader: &Leader) -> Result<()> {
+        if !leader.alone.load(SeqCst) {
+            let (reply, confirmed) = oneshot::channel();
+            let _place = self.shared.open_requests.acquire().await;
+            drop(self.actor.tell(Visit(Box::new(|replica| replica.group.confirm(reply)))).await);
+            if !matches!(timeout(CONFIRM_WAIT_MAX, confirmed).await, Ok(Ok(()))) {
+                return Err(ShardError::NotLeader(None));
+            }
+        }
+        if leader.retired.load(SeqCst) { Err(ShardError::NotLeader(None)) } else { Ok(()) }
+    }
+
+    async fn visit<T: Send + 'static>(&self, visit: impl FnOnce(&mut Replica) -> T + Send + 'static) -> Result<T> {
+        let (reply, answer) = oneshot::channel();
+        let _place = self.shared.open_requests.acquire().await;
+        drop(self.actor.tell(Visit(Box::new(|replica| drop(reply.send(visit(replica)))))).await);
+        answer.await.map_err(|_| self.failure().unwrap_or_else(ShardError::stopped))
+    }
+
+    async fn visit_leader<T: Send + 'static>(
+        &self,
+        visit: impl FnOnce(&mut Replica) -> T + Send + 'static,
+    ) -> Result<T> {
+        self.leader().await?;
+        self.visit(|replica| replica.is_serving().then(|| visit(replica))).await?.ok_or(ShardError::NotLeader(None))
+    }
+
+    /// Returns once the replica has opened or has failed to, however long that takes.
+    pub async fn recovered(&self) {
+        drop(self.shared.status.subscribe().wait_for(|status| !matches!(status, Status::Starting)).await);
+    }
+
+    /// Takes a message from another member, or drops it if too many are waiting.
+    pub fn deliver(&self, envelope: Envelope) {
+        drop(self.actor.tell(Deliver(envelope)).try_send());
+    }
+
+    /// Call when a node has come or gone. A replica too busy to hear of it is awake already.
+    pub fn wake(&self) {
+        drop(self.actor.tell(Visit(Box::new(|replica| replica.group.wake()))).try_send());
+    }
+
+    /// Stops the actor and waits for its jobs. Nothing is saved: what was acknowledged is in the log.
+    pub async fn stop(&self) {
+        self.shared.set_status(Status::Down(ShardError::stopped()));
+        if self.actor.stop_gracefully().await.is_ok() {
+            drop(self.actor.wait_for_shutdown_result().await);
+        }
+        drop(self.shared.jobs.write().await);
+    }
+
+    /// Stops the shard and deletes all that it stored. Views already taken stay readable.
+    pub async fn destroy(&self) -> Result<()> {
+        self.stop().await;
+        let (env, dir) = (self.shared.env.clone(), self.shared.config.dir.clone());
+        env.log.write(self.shared.config.slot, Change::Remove).await;
+        self.shared.env.urgent.run(move || env.disk.remove_dir(&dir).map_err(ShardError::io("remove", &dir))).await
+    }
+}

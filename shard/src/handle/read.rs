@@ -1,0 +1,69 @@
+//! Reads. In this order: the caller takes a timestamp, the leader is confirmed, writes that could
+//! land at or below the timestamp are waited for, and the view is taken.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
+use std::time::Duration;
+
+use bytes::Bytes;
+use tokio::time::{Instant, timeout};
+
+use super::Shard;
+use crate::replica::Reservation;
+use crate::{LoadId, Result, ShardError, Timestamp, View};
+
+/// How long a read waits for a write that is committing, which may be a very large load.
+const READ_WAIT_MAX: Duration = Duration::from_secs(600);
+/// How often it looks meanwhile whether that write's outcome is out of reach.
+const OBSTACLE_CHECK: Duration = Duration::from_millis(500);
+
+impl Shard {
+    /// The leader's present view, for sizes and counts. It may lack writes that are committing.
+    pub async fn peek(&self) -> Result<Arc<View>> {
+        Ok(self.leader().await?.view.load_full())
+    }
+
+    async fn wait_for(&self, writer: &Reservation) -> Result<()> {
+        let deadline = Instant::now() + READ_WAIT_MAX;
+        while timeout(OBSTACLE_CHECK, writer.released()).await.is_err() {
+            if let Some(cause) = writer.obstacle().or((Instant::now() > deadline).then(|| "it takes too long".into())) {
+                return Err(ShardError::Unavailable(format!("shard {} awaits a commit's outcome: {cause}", self.id())));
+            }
+        }
+        Ok(())
+    }
+
+    /// A view that holds every write at or below `snapshot`: to `key`, or to any key.
+    async fn view_of(&self, snapshot: Timestamp, key: Option<&[u8]>) -> Result<Arc<View>> {
+        loop {
+            let leader = self.leader().await?;
+            if !leader.alone.load(SeqCst) {
+                Box::pin(self.confirm(&leader)).await?;
+            }
+            for writer in leader.locks.blockers(snapshot, key) {
+                Box::pin(self.wait_for(&writer)).await?;
+            }
+            let view = leader.view.load_full();
+            if !leader.retired.load(SeqCst) {
+                return if snapshot < view.horizon { Err(ShardError::SnapshotTooOld) } else { Ok(view) };
+            }
+            tokio::task::yield_now().await;
+        }
+    }
+
+    /// A view to scan at `snapshot`, which must already have been handed out.
+    pub async fn view(&self, snapshot: Timestamp) -> Result<Arc<View>> {
+        self.view_of(snapshot, None).await
+    }
+
+    /// The record that has `key` at `snapshot`, which must already have been handed out.
+    pub async fn get(&self, key: &[u8], snapshot: Timestamp) -> Result<Option<Bytes>> {
+        self.view_of(snapshot, Some(key)).await?.get(key, snapshot)
+    }
+
+    /// The row count of the committed load with this id, if this shard decided it.
+    pub async fn loaded_rows(&self, id: LoadId) -> Result<Option<u64>> {
+        self.confirm(&*self.leader().await?).await?;
+        self.visit_leader(move |replica| replica.loaded_rows(&id)).await
+    }
+}

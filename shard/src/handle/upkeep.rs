@@ -1,0 +1,120 @@
+//! Looking after a replica: its chores, its members, and what it holds.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+use tokio::sync::oneshot;
+use tokio::time::{Instant, sleep};
+
+use super::{Shard, WAIT_MAX};
+use crate::actor::{Request, Submit};
+use crate::consensus::{GroupReport, Members, NodeId};
+use crate::replica::{Chore, Refusal};
+use crate::transfer::{self, Packets, Wanted};
+use crate::{Result, ShardError, Timestamp, Unsettled, Usage, View};
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Report {
+    pub group: GroupReport,
+    pub usage: Usage,
+}
+
+/// The rows of a snapshot, in a form that does not depend on how they lie in files.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Digest {
+    pub rows: u64,
+    pub sum: u128,
+}
+
+impl Shard {
+    /// False for a quiet shard, which then costs nothing.
+    pub fn wants_tick(&self) -> bool {
+        self.shared.restless.load(SeqCst)
+    }
+
+    /// Call about once a second, with a time that no open snapshot or transaction is older than.
+    pub async fn tick(&self, horizon: Timestamp) -> Unsettled {
+        self.visit(move |replica| replica.tick(horizon)).await.unwrap_or_default()
+    }
+
+    async fn chore(&self, chore: Chore) -> Result<()> {
+        let (reply, answer) = oneshot::channel();
+        let _place = self.shared.open_requests.acquire().await;
+        drop(self.actor.tell(Submit(Request::Chore(chore), reply)).await);
+        match answer.await {
+            Ok(Ok(_)) => Ok(()),
+            Ok(Err(Refusal::Failed(error))) => Err(error),
+            _ => Err(self.failure().unwrap_or_else(ShardError::stopped)),
+        }
+    }
+
+    /// Writes the memtable out as a segment.
+    pub async fn flush(&self) -> Result<()> {
+        self.chore(Chore::Flush).await
+    }
+
+    /// Saves the replica's state, so that it needs none of the log.
+    pub async fn checkpoint(&self) -> Result<()> {
+        self.chore(Chore::Checkpoint).await
+    }
+
+    /// Lets every replica forget the rows that died by `horizon`.
+    pub async fn tidy(&self, horizon: Timestamp) -> Result<()> {
+        self.submit(Request::Tidy(horizon), |_| true).await.map(drop)
+    }
+
+    /// Leaves all of this replica's rows in one sorted run, without those that it may forget.
+    pub async fn compact(&self) -> Result<()> {
+        self.flush().await?;
+        self.chore(Chore::CompactAll).await?;
+        self.checkpoint().await
+    }
+
+    pub async fn report(&self) -> Result<Report> {
+        self.visit(|replica| Report { group: replica.group.report(), usage: replica.view().usage() }).await
+    }
+
+    /// This replica's view, once it has applied the record at `index`.
+    pub async fn view_after(&self, index: u64) -> Result<Arc<View>> {
+        let deadline = Instant::now() + WAIT_MAX;
+        while Instant::now() < deadline {
+            let view = self.visit(move |replica| (replica.group.position().index >= index).then(|| replica.view()));
+            match view.await? {
+                Some(view) => return Ok(view),
+                None => sleep(Duration::from_millis(20)).await,
+            }
+        }
+        Err(ShardError::Unavailable(format!("this replica of shard {} is still catching up", self.id())))
+    }
+
+    /// Checks every file against its hash, and sums up the rows at `snapshot`. See [`Self::view_after`].
+    pub async fn digest(&self, snapshot: Timestamp, index: u64) -> Result<Digest> {
+        let view = self.view_after(index).await?;
+        self.shared.env.compactions[1].run(move || view.digest(snapshot)).await
+    }
+
+    /// Takes the next step towards these members, and says whether the group has them.
+    pub async fn reconfigure(&self, target: Members) -> Result<bool> {
+        self.visit_leader(move |replica| replica.group.reconfigure(&target)).await
+    }
+
+    /// Begins to pass the lead to the first of `nodes` that is fit for it. Says whether a handover is under way.
+    pub async fn hand_over(&self, nodes: Vec<NodeId>) -> Result<bool> {
+        self.visit_leader(move |replica| replica.group.hand_over(&nodes)).await
+    }
+
+    /// From now on this replica does not try to lead.
+    pub async fn retire(&self) {
+        drop(self.visit(|replica| replica.group.retire()).await);
+    }
+
+    /// What another replica has asked for.
+    pub async fn send(&self, wanted: Wanted) -> Result<Packets> {
+        match wanted {
+            Wanted::Files(names) => Ok(transfer::send_files(&self.shared.env, &self.shared.config.dir, names)),
+            Wanted::Snapshot { has } => self.visit(|replica| replica.snapshot(has)).await.map(|encode| encode()),
+        }
+    }
+}

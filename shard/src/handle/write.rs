@@ -1,0 +1,120 @@
+//! Writes. Each may be sent again, to this replica or a later leader, and is applied once.
+
+use std::time::Duration;
+
+use tokio::sync::oneshot;
+use tokio::time::{Instant, sleep, timeout, timeout_at};
+
+use super::{Shard, WAIT_MAX};
+use crate::actor::{Request, Submit};
+use crate::replica::Refusal;
+use crate::store::command::{Load, Settle};
+use crate::{LoadId, Result, ShardError, ShardId, TxnId, Verdict, Write};
+
+/// How long a record gets to commit. It may stand behind a very large load whose files are being copied.
+const COMMIT_WAIT_MAX: Duration = Duration::from_secs(3600);
+
+impl Shard {
+    /// Slows a writer when compaction is behind, and holds it when flushing or compaction is far behind.
+    async fn throttle(&self) -> Result<()> {
+        let (tuning, deadline) = (&self.shared.env.tuning, Instant::now() + WAIT_MAX);
+        loop {
+            let view = self.peek().await?;
+            let excess_runs = view.runs.len().saturating_sub(tuning.runs_slowdown);
+            let stalled = excess_runs >= tuning.runs_slowdown || view.memtable_bytes() > 2 * tuning.memtable_bytes;
+            if stalled || excess_runs > 0 {
+                sleep(Duration::from_millis(excess_runs.max(1) as u64)).await;
+            }
+            if !stalled {
+                return Ok(());
+            } else if Instant::now() > deadline {
+                return Err(ShardError::Overloaded);
+            }
+        }
+    }
+
+    /// Sends a request until it is answered. `may_wait` says whether to wait for a given holder of its keys.
+    pub(super) async fn submit(&self, request: Request, may_wait: impl Fn(TxnId) -> bool) -> Result<Option<Verdict>> {
+        let deadline = Instant::now() + WAIT_MAX;
+        // Once a copy has gone unanswered, only an answer from the shard can say that nothing was stored.
+        let mut unanswered = false;
+        let error = loop {
+            let leader = match self.leader().await {
+                Ok(leader) => leader,
+                Err(error) => break error,
+            };
+            let (reply, answer) = oneshot::channel();
+            let place = self.shared.open_requests.acquire().await;
+            let answer = match self.actor.tell(Submit(request.clone(), reply)).await {
+                Ok(()) => timeout(COMMIT_WAIT_MAX, answer).await.ok().and_then(Result::ok),
+                Err(_) => Some(Err(Refusal::NotServing)),
+            };
+            drop(place);
+            unanswered |= answer.is_none();
+            // These answers may rest on no record, and so on rows that a later leader has changed.
+            if matches!(
+                (&request, &answer),
+                (Request::Resolve(_), Some(Ok(_))) | (_, Some(Err(Refusal::Failed(ShardError::Duplicate { .. }))))
+            ) && let Err(deposed) = self.confirm(&leader).await
+            {
+                break deposed;
+            }
+            match answer {
+                Some(Ok(verdict)) => return Ok(verdict),
+                Some(Err(Refusal::Failed(error @ (ShardError::Duplicate { .. } | ShardError::Conflict)))) => {
+                    return Err(error);
+                }
+                Some(Err(Refusal::Failed(error))) => break error,
+                Some(Err(Refusal::Held(holder))) => {
+                    if !may_wait(holder.txn) || timeout_at(deadline, holder.released()).await.is_err() {
+                        break ShardError::Conflict;
+                    }
+                }
+                None | Some(Err(Refusal::NotServing)) if Instant::now() > deadline => break ShardError::stopped(),
+                None | Some(Err(Refusal::NotServing)) => sleep(Duration::from_millis(2)).await,
+            }
+        };
+        let decides = matches!(request, Request::Commit(_) | Request::Decide(_));
+        Err(if unanswered && decides { ShardError::OutcomeUnknown } else { error })
+    }
+
+    /// Commits a transaction that touches this shard alone and has no files.
+    pub async fn commit(&self, write: Write) -> Result<()> {
+        assert!(!write.changes.has_files(), "files are committed through a prepare");
+        self.throttle().await?;
+        self.submit(Request::Commit(write), |_| true).await.map(drop)
+    }
+
+    /// Reserves and logs this shard's part of a transaction. The first of `participants` decides it.
+    pub async fn prepare(&self, write: Write, participants: Vec<ShardId>) -> Result<()> {
+        self.throttle().await?;
+        // It holds keys elsewhere meanwhile. Only the older waits, so no two wait for each other.
+        let txn = write.txn;
+        self.submit(Request::Prepare(write, participants), |holder| txn <= holder).await.map(drop)
+    }
+
+    /// Proposes an outcome to the deciding shard, and returns the one that stands. A commit of a
+    /// load, given as its id and row count, is aborted if that id has been committed before.
+    pub async fn decide(&self, txn: TxnId, proposed: Verdict, load: Option<(LoadId, u64)>) -> Result<Verdict> {
+        let load = load.map(|(id, rows)| Load { id: id.into(), rows });
+        let verdict = self.submit(Request::Decide(Settle { txn, time: proposed.time(), load }), |_| true).await?;
+        verdict.ok_or(ShardError::OutcomeUnknown)
+    }
+
+    /// Passes an outcome on to a participant.
+    pub async fn resolve(&self, txn: TxnId, verdict: Verdict) -> Result<()> {
+        self.submit(Request::Resolve(Settle { txn, time: verdict.time(), load: None }), |_| true).await.map(drop)
+    }
+
+    /// Tells the deciding shard that every participant has the outcome. If lost, a tick reports it again.
+    pub async fn acknowledge(&self, txn: TxnId) -> Result<()> {
+        self.visit_leader(move |replica| replica.acknowledge(txn)).await
+    }
+
+    /// Says why the outcome of a prepared transaction cannot be learnt, so that reads stop waiting for it.
+    pub async fn report_obstacle(&self, txn: TxnId, cause: String) {
+        if let Some(reservation) = self.leader().await.ok().and_then(|leader| leader.locks.get(txn)) {
+            reservation.set_obstacle(cause);
+        }
+    }
+}

@@ -1,0 +1,153 @@
+//! A follower's part: messages from its leader, and the files that they need.
+//!
+//! An append that names files is held until those are durable here, so that acknowledging a record
+//! vouches for its files too. Meanwhile further appends are dropped, and heartbeats pass.
+
+use std::path::Path;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures::StreamExt;
+use tokio::task::AbortHandle;
+
+use super::{Event, Replica};
+use crate::consensus::{Envelope, NodeId};
+use crate::segment::{SegmentId, SegmentName};
+use crate::store::Snapshot;
+use crate::store::command::Command;
+use crate::transfer::{self, Packets, Wanted};
+use crate::{Env, Result, ShardError, ShardId};
+
+/// The pause after a fetch that failed.
+const RETRY_PAUSE: Duration = Duration::from_millis(500);
+/// Committed records that may wait to be applied before a follower takes no more.
+const UNAPPLIED_RECORDS_MAX: u64 = 10_000;
+
+pub enum Fetched {
+    Files(Envelope),
+    /// The node no longer has them.
+    FilesGone(NodeId),
+    Snapshot(Box<Snapshot>),
+}
+
+/// A fetch in progress. Dropping it ends that.
+pub struct Fetch {
+    task: AbortHandle,
+    pub is_snapshot: bool,
+}
+
+impl Drop for Fetch {
+    fn drop(&mut self) {
+        self.task.abort();
+    }
+}
+
+/// Where a fetch comes from, and where it goes.
+struct Source {
+    env: Arc<Env>,
+    dir: Arc<Path>,
+    shard: ShardId,
+    node: NodeId,
+}
+
+impl Source {
+    async fn receive(&self, wanted: Wanted) -> Result<Option<Bytes>> {
+        transfer::receive(&self.env, &self.dir, self.env.network.fetch(self.node, self.shard, wanted)).await
+    }
+
+    async fn adopt(&self, names: Vec<SegmentName>) -> Result<Vec<SegmentName>> {
+        let (env, dir) = (self.env.clone(), self.dir.clone());
+        self.env.urgent.run(move || transfer::adopt(&env, &dir, names)).await
+    }
+
+    async fn files(self, names: Vec<SegmentName>, held: Envelope) -> Result<Fetched> {
+        let mut missing = self.adopt(names).await?;
+        if !missing.is_empty() {
+            self.receive(Wanted::Files(missing.clone())).await?;
+            missing = self.adopt(missing).await?;
+        }
+        Ok(if missing.is_empty() { Fetched::Files(held) } else { Fetched::FilesGone(self.node) })
+    }
+
+    async fn snapshot(self, mut has: Vec<SegmentId>) -> Result<Fetched> {
+        has.extend(transfer::arrived(&self.env, &self.dir)?);
+        let manifest = self.receive(Wanted::Snapshot { has }).await?.ok_or_else(transfer::cut_short)?;
+        Ok(Fetched::Snapshot(Snapshot::decode(&manifest)?.into()))
+    }
+}
+
+impl Replica {
+    pub fn receive(&mut self, envelope: Envelope) -> Result<()> {
+        if envelope.is_append() {
+            let is_behind = self.store.view.memtable_bytes() > 4 * self.env.tuning.memtable_bytes
+                || self.matching && self.group.commit_index() - self.group.position().index > UNAPPLIED_RECORDS_MAX;
+            if self.fetch.is_some() || is_behind {
+                return Ok(());
+            }
+            let mut names = Vec::new();
+            for record in envelope.records_after(self.group.commit_index(), self.group.term()) {
+                names.extend(Command::files_named(record)?);
+            }
+            if !names.is_empty() {
+                let source = self.source(envelope.sender());
+                self.start_fetch(false, source.files(names, envelope));
+                return Ok(());
+            }
+        }
+        if let Some(node) = self.group.step(envelope).filter(|_| self.fetch.is_none()) {
+            self.fetch_snapshot(node);
+        }
+        Ok(())
+    }
+
+    fn source(&self, node: NodeId) -> Source {
+        Source { env: self.env.clone(), dir: self.dir.clone(), shard: self.shared.config.id, node }
+    }
+
+    /// No checkpoint starts meanwhile, so the files that it says it has are not deleted.
+    fn fetch_snapshot(&mut self, node: NodeId) {
+        let has = self.store.segments().map(|segment| segment.id()).collect();
+        self.start_fetch(true, self.source(node).snapshot(has));
+    }
+
+    fn start_fetch(&mut self, is_snapshot: bool, fetch: impl Future<Output = Result<Fetched>> + Send + 'static) {
+        let events = self.events.clone();
+        let task = tokio::spawn(async move {
+            let fetched = fetch.await;
+            if fetched.is_err() {
+                tokio::time::sleep(RETRY_PAUSE).await;
+            }
+            drop(events.send(Event::Fetched(fetched)));
+        });
+        self.fetch = Some(Fetch { task: task.abort_handle(), is_snapshot });
+    }
+
+    pub(super) fn fetched(&mut self, fetched: Result<Fetched>) -> Result<()> {
+        self.fetch = None;
+        match fetched {
+            Ok(Fetched::Files(held)) => _ = self.group.step(held),
+            Ok(Fetched::FilesGone(node)) => self.fetch_snapshot(node),
+            Ok(Fetched::Snapshot(snapshot)) if snapshot.index() > self.group.commit_index() => {
+                self.to_install = Some(snapshot);
+            }
+            Ok(Fetched::Snapshot(_)) => {}
+            Err(error @ ShardError::SyncFailed { .. }) => return Err(error),
+            Err(error) => tracing::warn!(shard = self.shared.config.id, "catching up will be tried again: {error}"),
+        }
+        Ok(())
+    }
+
+    /// The present state. Its files stay readable, whatever compaction does while they travel.
+    pub fn snapshot(&self, has: Vec<SegmentId>) -> impl FnOnce() -> Packets + Send + use<> {
+        let checkpoint = self.store.checkpoint(self.group.position().clone()).0;
+        let has: std::collections::HashSet<_> = has.into_iter().collect();
+        let lacking = self.store.segments().filter(|segment| !has.contains(&segment.id()));
+        let mut files: Vec<_> = lacking.map(|segment| (Some(segment.name().clone()), segment.file().clone())).collect();
+        move || {
+            // Last, so that a manifest that arrives has all of its files.
+            files.push((None, checkpoint.encode().into()));
+            transfer::packets(files).map(Ok).boxed()
+        }
+    }
+}

@@ -1,0 +1,157 @@
+//! Files on their way between nodes: each is a header, and then its bytes in chunks.
+//!
+//! A replica fetches what it lacks from its leader: the files that a record names, or a snapshot,
+//! which is a manifest and those of its segments that the replica does not have. A file that has
+//! arrived is kept as `ID.in` until it is used, so a transfer that is cut off resumes at the next file.
+
+use std::io::ErrorKind;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use bytes::Bytes;
+use futures::stream::{self, BoxStream};
+use futures::{Stream, StreamExt, TryStreamExt};
+use prost::Message;
+use serde::{Deserialize, Serialize};
+
+use crate::consensus::{NodeId, Transport};
+use crate::segment::{SegmentId, SegmentName};
+use crate::{Env, Result, ShardError, ShardId, file};
+
+const CHUNK_BYTES: usize = 256 << 10;
+/// A file's offsets are 32 bits wide.
+const FILE_BYTES_MAX: u64 = 5 << 30;
+
+pub type Packets = BoxStream<'static, Result<Bytes>>;
+
+/// How a shard reaches its other replicas.
+pub trait Network: Transport {
+    /// What [`Shard::send`](crate::Shard::send) gives on `node`.
+    fn fetch(&self, node: NodeId, shard: ShardId, wanted: Wanted) -> Packets;
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Wanted {
+    /// Those of these files that still exist.
+    Files(Vec<SegmentName>),
+    /// The present state, without the files that are named.
+    Snapshot { has: Vec<SegmentId> },
+}
+
+#[derive(Message)]
+struct Header {
+    /// Absent for a manifest.
+    #[prost(message, optional, tag = "1")]
+    name: Option<SegmentName>,
+    #[prost(uint64, tag = "2")]
+    bytes: u64,
+}
+
+pub(crate) fn packets(files: Vec<(Option<SegmentName>, Bytes)>) -> impl Stream<Item = Bytes> + Send + 'static {
+    stream::iter(files.into_iter().flat_map(|(name, file)| {
+        let header = Header { name, bytes: file.len() as u64 }.encode_to_vec().into();
+        let chunks = (0..file.len()).step_by(CHUNK_BYTES).map(move |start| {
+            let chunk = file.slice(start..file.len().min(start + CHUNK_BYTES));
+            // Pages are read in here, rather than on a thread that heartbeats need.
+            std::hint::black_box(chunk.iter().step_by(4096).fold(0, |sum, byte| sum ^ byte));
+            chunk
+        });
+        std::iter::once(header).chain(chunks)
+    }))
+}
+
+pub(crate) fn cut_short() -> ShardError {
+    ShardError::Unavailable("a transfer between nodes was cut short or garbled".into())
+}
+
+/// A file in memory. Only so many are at once.
+pub(crate) struct Received {
+    pub name: Option<SegmentName>,
+    pub bytes: Vec<u8>,
+    _place: tokio::sync::OwnedSemaphorePermit,
+}
+
+impl Received {
+    pub async fn next(env: &Env, packets: &mut Packets) -> Result<Option<Self>> {
+        let Some(header) = packets.try_next().await? else { return Ok(None) };
+        let header =
+            Header::decode(header).ok().filter(|header| header.bytes <= FILE_BYTES_MAX).ok_or_else(cut_short)?;
+        let _place = env.arriving_files.clone().acquire_owned().await.map_err(|_| ShardError::stopped())?;
+        let mut bytes = Vec::with_capacity(header.bytes as usize);
+        while bytes.len() < header.bytes as usize {
+            bytes.extend_from_slice(&packets.try_next().await?.ok_or_else(cut_short)?);
+        }
+        Ok(Some(Self { name: header.name, bytes, _place }))
+    }
+
+    /// Checks a segment against its hash, and writes it to the path that `path` gives for it.
+    pub async fn store(
+        self,
+        env: &Arc<Env>,
+        path: impl FnOnce(SegmentId) -> PathBuf,
+    ) -> Result<(SegmentName, PathBuf)> {
+        let name = self.name.clone().ok_or_else(cut_short)?;
+        let (path, disk) = (path(name.id()), env.disk.clone());
+        let write = move || {
+            let file = self;
+            if !name.matches(&file.bytes) {
+                return Err(ShardError::corrupt(&path, "the copy that another node sent fails its hash"));
+            }
+            file::write(&*disk, &path, &file.bytes).map(|()| (name, path))
+        };
+        env.urgent.run(write).await
+    }
+}
+
+const ARRIVED: &str = "in";
+
+fn arrived_path(dir: &Path, id: SegmentId) -> PathBuf {
+    id.path(dir).with_extension(ARRIVED)
+}
+
+/// The files that earlier transfers have left in `dir`.
+pub(crate) fn arrived(env: &Env, dir: &Path) -> Result<Vec<SegmentId>> {
+    let names = env.disk.list(dir).map_err(ShardError::io("list", dir))?;
+    let id = |name: &String| u128::from_str_radix(name.strip_suffix(ARRIVED)?.strip_suffix('.')?, 16).ok();
+    Ok(names.iter().filter_map(id).map(SegmentId).collect())
+}
+
+pub(crate) fn discard_arrived(env: &Env, dir: &Path) -> Result<()> {
+    arrived(env, dir).map(|ids| ids.into_iter().for_each(|id| file::discard(&*env.disk, &arrived_path(dir, id))))
+}
+
+/// Stores the segments that `packets` bring in `dir`, and returns the manifest if there is one among them.
+pub(crate) async fn receive(env: &Arc<Env>, dir: &Path, mut packets: Packets) -> Result<Option<Bytes>> {
+    let mut manifest = None;
+    while let Some(file) = Received::next(env, &mut packets).await? {
+        if file.name.is_some() {
+            file.store(env, |id| arrived_path(dir, id)).await?;
+        } else {
+            manifest = Some(file.bytes.into());
+        }
+    }
+    Ok(manifest)
+}
+
+/// Gives each file that has arrived its own name, for good. Returns those that `dir` still lacks.
+pub(crate) fn adopt(env: &Env, dir: &Path, names: impl IntoIterator<Item = SegmentName>) -> Result<Vec<SegmentName>> {
+    let mut missing = Vec::new();
+    for name in names {
+        let (from, to) = (arrived_path(dir, name.id()), name.id().path(dir));
+        match env.disk.rename(&from, &to) {
+            Err(error) if error.kind() != ErrorKind::NotFound => return Err(ShardError::io("rename", &from)(error)),
+            Err(_) if env.disk.map(&to).is_err() => missing.push(name),
+            _ => {}
+        }
+    }
+    if missing.is_empty() {
+        dir.ancestors().take(2).try_for_each(|dir| file::sync_dir(&*env.disk, dir))?;
+    }
+    Ok(missing)
+}
+
+/// Those of `names` that are in `dir`.
+pub(crate) fn send_files(env: &Env, dir: &Path, names: Vec<SegmentName>) -> Packets {
+    let found = |name: SegmentName| env.disk.map(&name.id().path(dir)).ok().map(|file| (Some(name), file));
+    packets(names.into_iter().filter_map(found).collect()).map(Ok).boxed()
+}
