@@ -5,7 +5,9 @@ use std::path::{Path, PathBuf};
 use std::time::Instant;
 
 use anyhow::{Context, Result, anyhow};
+use rustyline::DefaultEditor;
 use rustyline::error::ReadlineError;
+use rustyline::history::{FileHistory, History};
 use windrow_proto::Client;
 
 use super::render::{self, Format};
@@ -60,34 +62,42 @@ pub async fn execute(client: &mut Client, sql: &str, format: Format) -> Result<(
     Ok(out.flush()?)
 }
 
-pub async fn interact(client: &mut Client, format: Format) -> Result<()> {
-    let mut editor =
-        rustyline::DefaultEditor::with_config(rustyline::Config::builder().max_history_size(HISTORY_MAX)?.build())?;
-    // The shell works as well without a history file.
-    let history = std::env::home_dir().map(|home| home.join(".windrow_history"));
-    history.iter().for_each(|path| _ = editor.load_history(path));
-    println!("{HELP}");
+/// Reads lines until they end in a whole statement. `None` if the user leaves.
+fn read_statements(editor: &mut DefaultEditor) -> Result<Option<String>> {
     let mut typed = String::new();
     loop {
-        let prompt = if typed.is_empty() { "windrow> " } else { "      -> " };
-        let line;
-        (editor, line) = tokio::task::spawn_blocking(move || {
-            let line = editor.readline(prompt);
-            (editor, line)
-        })
-        .await?;
+        let line = editor.readline(if typed.is_empty() { "windrow> " } else { "      -> " });
         match line.as_ref().map(|line| line.trim().trim_end_matches(';')) {
-            Ok("\\q" | "quit" | "exit") if typed.is_empty() => return Ok(()),
+            Ok("\\q" | "quit" | "exit") if typed.is_empty() => return Ok(None),
             Ok(word) if typed.is_empty() && (word.starts_with('\\') || word == "help") => println!("{HELP}"),
             Ok(_) => typed = typed + &line? + "\n",
             Err(ReadlineError::Interrupted) => typed.clear(),
-            Err(ReadlineError::Eof) => return Ok(()),
-            Err(_) => return line.map(drop).context("cannot read from the terminal"),
+            Err(ReadlineError::Eof) => return Ok(None),
+            Err(_) => return line.map(Some).context("cannot read from the terminal"),
         }
-        let (statements, None) = script::split(&typed) else { continue };
-        editor.add_history_entry(typed.trim_end())?;
-        history.iter().for_each(|path| _ = editor.append_history(path));
-        for sql in statements {
+        if script::split(&typed).1.is_none() {
+            editor.add_history_entry(typed.trim_end())?;
+            return Ok(Some(typed));
+        }
+    }
+}
+
+pub async fn interact(client: &mut Client, format: Format) -> Result<()> {
+    let config = rustyline::Config::builder().max_history_size(HISTORY_MAX)?.build();
+    // The shell works as well without a history file.
+    let file = std::env::home_dir().map(|home| home.join(".windrow_history"));
+    let mut history = FileHistory::with_config(&config);
+    file.iter().for_each(|path| _ = history.load(path));
+    println!("{HELP}");
+    loop {
+        // An editor takes SIGINT over for as long as it lives, so none may while a statement runs.
+        let mut editor = DefaultEditor::with_history(config.clone(), history)?;
+        let read = move || (read_statements(&mut editor), std::mem::take(editor.history_mut()));
+        let typed;
+        (typed, history) = tokio::task::spawn_blocking(read).await?;
+        let Some(typed) = typed? else { return Ok(()) };
+        file.iter().for_each(|path| _ = history.append(path));
+        for sql in script::split(&typed).0 {
             let ran = tokio::select! {
                 ran = execute(client, sql, format) => ran,
                 _ = tokio::signal::ctrl_c() => Err(anyhow!("interrupted; if that was a write, it may still be stored")),
@@ -97,6 +107,5 @@ pub async fn interact(client: &mut Client, format: Format) -> Result<()> {
                 break;
             }
         }
-        typed.clear();
     }
 }
