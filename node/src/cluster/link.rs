@@ -41,6 +41,8 @@ pub struct Beat {
     pub latest: Timestamp,
     /// The transactions that it is taking through their commit.
     pub committing: Vec<TxnId>,
+    /// Where it reaches other nodes, for a listener that has lost track of them.
+    pub reached: Vec<(NodeId, String)>,
     pub stopping: bool,
     pub version: String,
     pub uptime_seconds: u64,
@@ -196,7 +198,7 @@ impl Link {
         }
     }
 
-    async fn listen(self: &Arc<Self>, peers: &Peers, address: &str) -> Result<std::convert::Infallible, Error> {
+    async fn listen(self: &Arc<Self>, peers: &Arc<Peers>, address: &str) -> Result<std::convert::Infallible, Error> {
         let open = |request, attachments| {
             wire::connect(address)
                 .map(|to| wire::exchange(to, address, &peers.opening(self.node, request), attachments))
@@ -214,6 +216,7 @@ impl Link {
                 }
             };
             peers.note_timestamp(beat.latest);
+            peers.follow_up(&beat.reached);
             self.heard.lock().beat = beat;
             if !self.is_up() {
                 let (requests, bulk) = (wire::connect(address)?, wire::connect(address)?);

@@ -96,6 +96,21 @@ impl Peers {
         }
     }
 
+    /// The nodes that are up, and where.
+    pub fn reached(&self) -> Vec<(NodeId, String)> {
+        let links = self.links.load();
+        links.iter().filter(|(_, link)| link.is_up()).map(|(node, link)| (*node, link.address.lock().clone())).collect()
+    }
+
+    /// Looks for the nodes that are down where another node reaches them. Two that have both moved meet no other way.
+    pub fn follow_up(self: &Arc<Self>, reached: &[(NodeId, String)]) {
+        for (node, address) in reached {
+            if self.links.load().get(node).is_some_and(|link| !link.is_up() && *link.address.lock() != *address) {
+                self.meet(*node, address);
+            }
+        }
+    }
+
     /// Follows the catalog, which has these nodes and has removed those for which `is_removed` holds.
     pub fn update<'a>(
         self: &Arc<Self>,

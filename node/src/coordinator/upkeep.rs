@@ -41,6 +41,7 @@ impl Node {
             horizon: self.own_horizon(),
             latest: self.catalog.peers.latest_timestamp(),
             committing: self.committing.lock().iter().copied().collect(),
+            reached: self.catalog.peers.reached(),
             stopping: self.catalog.peers.stopping.load(SeqCst),
             version: env!("CARGO_PKG_VERSION").into(),
             uptime_seconds: self.started.elapsed().as_secs(),

@@ -39,6 +39,7 @@ const STEP_TIME_MAX: Duration = Duration::from_secs(5);
 /// How long a node waits for a majority before it opens its frame port anyway, to say what is missing.
 const MAJORITY_WAIT_MAX: Duration = Duration::from_secs(5);
 const HEALTH_INTERVAL: Duration = Duration::from_millis(500);
+const DISMISSED: &str = "this node has been decommissioned; empty its data directory to join again";
 
 pub fn runtime(name: &str) -> Result<Runtime> {
     let mut builder = Builder::new_multi_thread();
@@ -91,6 +92,9 @@ impl Server {
         let cannot_open = || format!("cannot open {:?}", dir.catalog());
         let mut db = Db::open(&dir.catalog()).with_context(cannot_open)?;
         let saved = db.load().with_context(cannot_open)?;
+        if saved.as_ref().is_some_and(|saved| saved.state.is_removed(saved.node)) {
+            bail!(DISMISSED);
+        }
         dir.create_layout()?;
         let door = Door::new(match &saved {
             Some(saved) => Greeting::Member(identity(saved)),
@@ -117,7 +121,7 @@ impl Server {
         join_all(catalog.replicas().iter().map(|shard| shard.recovered())).await;
         let has_majority = tokio::select! {
             time = timeout(MAJORITY_WAIT_MAX, catalog.timestamp()) => time.is_ok_and(|time| time.is_ok()),
-            () = dismissed(catalog) => bail!("this node has been decommissioned; empty its data directory to join again"),
+            () = dismissed(catalog) => bail!(DISMISSED),
         };
         if !has_majority {
             tracing::warn!("no majority of the cluster has answered yet; requests wait for one, and fail without");
