@@ -1,9 +1,9 @@
 # Three nodes on one machine. `./up` builds the image and starts them.
 #
-#   node   frames           gRPC
-#   node1  127.0.0.1:5050   127.0.0.1:5051
-#   node2  127.0.0.1:5060   127.0.0.1:5061
-#   node3  127.0.0.1:5070   127.0.0.1:5071
+#   node   frames           gRPC             PostgreSQL
+#   node1  127.0.0.1:5050   127.0.0.1:5051   127.0.0.1:5433
+#   node2  127.0.0.1:5060   127.0.0.1:5061   127.0.0.1:5434
+#   node3  127.0.0.1:5070   127.0.0.1:5071   127.0.0.1:5435
 #
 # There are no passwords, so keep BIND_IP a loopback address.
 
@@ -27,17 +27,26 @@ services:
   node1:
     <<: *node
     command: [serve, --advertise, node1]
-    ports: ["${BIND_IP:-127.0.0.1}:5050:5050", "${BIND_IP:-127.0.0.1}:5051:5051"]
+    ports:
+      - ${BIND_IP:-127.0.0.1}:5050:5050
+      - ${BIND_IP:-127.0.0.1}:5051:5051
+      - ${BIND_IP:-127.0.0.1}:5433:5433
     volumes: ["node1:/data"]
   node2:
     <<: *node
     command: [serve, --advertise, node2]
-    ports: ["${BIND_IP:-127.0.0.1}:5060:5050", "${BIND_IP:-127.0.0.1}:5061:5051"]
+    ports:
+      - ${BIND_IP:-127.0.0.1}:5060:5050
+      - ${BIND_IP:-127.0.0.1}:5061:5051
+      - ${BIND_IP:-127.0.0.1}:5434:5433
     volumes: ["node2:/data"]
   node3:
     <<: *node
     command: [serve, --advertise, node3]
-    ports: ["${BIND_IP:-127.0.0.1}:5070:5050", "${BIND_IP:-127.0.0.1}:5071:5051"]
+    ports:
+      - ${BIND_IP:-127.0.0.1}:5070:5050
+      - ${BIND_IP:-127.0.0.1}:5071:5051
+      - ${BIND_IP:-127.0.0.1}:5435:5433
     volumes: ["node3:/data"]
 
 volumes:

@@ -63,6 +63,8 @@ impl Finished {
 pub struct NodeProcess {
     pub frames: String,
     pub grpc: String,
+    /// Known once it has started.
+    pub postgres: String,
     /// These three apply from its next start.
     pub host: String,
     pub ports: [u16; 2],
@@ -77,7 +79,17 @@ impl NodeProcess {
     /// One that has not been started. `ports` are for frames and for gRPC.
     pub fn new(host: &str, ports: [u16; 2], flags: Vec<String>) -> Result<Self> {
         let ([frames, grpc], dir) = (ports.map(|port| format!("{host}:{port}")), tempfile::tempdir()?);
-        Ok(Self { frames, grpc, host: host.into(), ports, flags, child: None, log_start: 0, dir })
+        Ok(Self {
+            frames,
+            grpc,
+            postgres: String::new(),
+            host: host.into(),
+            ports,
+            flags,
+            child: None,
+            log_start: 0,
+            dir,
+        })
     }
 
     /// A node by itself, on ports that change with each start.
@@ -111,7 +123,7 @@ impl NodeProcess {
         self.kill();
         let mut command = windrow();
         let [port, grpc_port] = self.ports.map(|port| port.to_string());
-        command.args(["serve", "--host", &self.host, "--port", &port, "--grpc-port", &grpc_port]);
+        command.args(["serve", "--host", &self.host, "--port", &port, "--grpc-port", &grpc_port, "--pg-port", "0"]);
         command.arg("--data-dir").arg(self.data_dir()).args(&self.flags);
         self.log_start = self.whole_log().len();
         let log = std::fs::File::options().create(true).append(true).open(self.dir.path().join("node.log"))?;
@@ -129,8 +141,8 @@ impl NodeProcess {
         loop {
             let log = self.log();
             let field = |name| Some(log.split_once(name)?.1.split_once(' ')?.0.to_owned());
-            if let (Some(frames), Some(grpc)) = (field(" frames="), field(" grpc=")) {
-                (self.frames, self.grpc) = (frames, grpc);
+            if let [Some(frames), Some(grpc), Some(postgres)] = [" frames=", " grpc=", " postgres="].map(field) {
+                (self.frames, self.grpc, self.postgres) = (frames, grpc, postgres);
                 return Ok(());
             }
             let exited = self.child.as_mut().context("it was just started")?.try_wait()?.is_some();

@@ -127,6 +127,14 @@ impl<'a> Record<'a> {
         cells.read()
     }
 
+    /// As [`Self::get`], but `None` if the record ends before the column.
+    #[inline]
+    pub fn stored(self, column: usize) -> Result<Option<Cell<'a>>> {
+        let mut cells = self.cells;
+        cells.skip(column)?;
+        (!cells.at_end()).then(|| cells.read()).transpose()
+    }
+
     #[inline]
     pub fn cells(self) -> Cells<'a> {
         self.cells

@@ -6,6 +6,7 @@ mod cluster;
 mod coordinator;
 mod doors;
 mod error;
+mod postgres;
 mod server;
 mod sql;
 

@@ -5,27 +5,34 @@ use windrow_codec::Value;
 use windrow_codec::frame::{Reply, Request};
 use windrow_codec::scbf::{Event, Field, Reader, RowGroup};
 
+use crate::session::{Held, Prospect};
 use crate::{Connection, Error, Load, LoadMode, Result};
 
 /// A connection that runs one thing at a time. When its node goes it connects again, to the first
 /// host that answers. It repeats a SELECT that got no answer, and never a write.
+///
+/// If a transaction was open, every call fails instead until one is `ROLLBACK`. If `SET` had been used, one call does.
 #[derive(Debug)]
 pub struct Client {
     hosts: String,
     /// Absent while a result or a load has it, and after one was left unfinished.
     pub(crate) idle: Option<Connection>,
+    held: Held,
 }
 
 impl Client {
     /// Connects to the first that answers of `hosts`: `HOST[:PORT]`, separated by commas.
     pub async fn connect(hosts: &str) -> Result<Self> {
-        Ok(Self { hosts: hosts.into(), idle: Some(Connection::open(hosts).await?) })
+        Ok(Self { hosts: hosts.into(), idle: Some(Connection::open(hosts).await?), held: Held::default() })
     }
 
-    pub(crate) async fn take_connection(&mut self) -> Result<Connection> {
+    pub(crate) async fn take_connection(&mut self, rolls_back: bool) -> Result<Connection> {
         match self.idle.take().filter(Connection::is_idle) {
             Some(connection) => Ok(connection),
-            None => Connection::open(&self.hosts).await,
+            None => {
+                self.held.lose(rolls_back)?;
+                Connection::open(&self.hosts).await
+            }
         }
     }
 
@@ -42,15 +49,16 @@ impl Client {
     pub async fn stream(&mut self, sql: &str, parameters: &[Value<'_>]) -> Result<ResultStream<'_>> {
         let parameters = parameters.iter().map(|value| value.clone().into_owned()).collect();
         let request = Request::QueryColumnar { flags: 0, group_rows: 0, sql: sql.into(), parameters };
-        let only_reads = sql.trim_start().get(..6).is_some_and(|word| word.eq_ignore_ascii_case("select"));
-        let mut connection = self.take_connection().await?;
+        let prospect = self.held.with(sql);
+        let mut connection = self.take_connection(prospect.only_rolls_back).await?;
         connection.send(&request)?;
-        if only_reads && connection.answered().await.is_err() {
+        self.held = prospect.meanwhile;
+        if prospect.only_reads && connection.answered().await.is_err() {
             connection = Connection::open(&self.hosts).await?;
             connection.send(&request)?;
         }
         let (connection, reader, chunk, fields) = (Some(connection), Reader::default(), Bytes::new(), Vec::new());
-        let mut stream = ResultStream { client: self, connection, reader, chunk, fields };
+        let mut stream = ResultStream { client: self, connection, reader, chunk, fields, prospect };
         let Some(Event::Header(fields)) = stream.event().await? else { return Err(Error::unexpected_reply()) };
         stream.fields = fields;
         Ok(stream)
@@ -94,6 +102,7 @@ pub struct ResultStream<'a> {
     reader: Reader,
     chunk: Bytes,
     fields: Vec<Field>,
+    prospect: Prospect,
 }
 
 impl ResultStream<'_> {
@@ -124,9 +133,11 @@ impl ResultStream<'_> {
             };
             match reply {
                 Ok(Reply::Chunk(chunk)) => self.chunk = chunk,
-                Ok(Reply::Done { .. }) => self.client.idle = self.connection.take(),
+                Ok(Reply::Done { .. }) => {
+                    (self.client.idle, self.client.held) = (self.connection.take(), self.prospect.done)
+                }
                 Err(refusal @ Error::Server(_)) => {
-                    self.client.idle = self.connection.take();
+                    (self.client.idle, self.client.held) = (self.connection.take(), self.prospect.refused);
                     return Err(refusal);
                 }
                 other => return Err(other.err().unwrap_or_else(Error::unexpected_reply)),

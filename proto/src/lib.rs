@@ -15,6 +15,9 @@ mod connection;
 mod error;
 mod hosts;
 mod load;
+#[doc(hidden)]
+pub mod script;
+mod session;
 
 pub use client::{Client, ResultSet, ResultStream};
 pub use connection::Connection;

@@ -24,7 +24,7 @@ pub struct Load<'a> {
 
 impl<'a> Load<'a> {
     pub(crate) async fn start(client: &'a mut Client, request: &Request, fields: &[Field]) -> Result<Self> {
-        let (writer, mut connection) = (Writer::new(fields)?, client.take_connection().await?);
+        let (writer, mut connection) = (Writer::new(fields)?, client.take_connection(false).await?);
         connection.send(request)?;
         let mut load = Self { client, connection, writer, unacknowledged: 1, broken: false };
         load.send_pending(0).await?;
@@ -33,7 +33,7 @@ impl<'a> Load<'a> {
 
     async fn send_pending(&mut self, unacknowledged: usize) -> Result<()> {
         if std::mem::replace(&mut self.broken, true) {
-            return Err(SqlState::LOAD_FAILED.error("the load has already failed, and stores nothing").into());
+            return Err(SqlState::ABORTED.error("the load has already failed, and stores nothing").into());
         }
         while let Some(chunk) = self.writer.chunk(CHUNK_BYTES_MAX) {
             self.connection.send(&Request::Chunk(chunk))?;

@@ -11,7 +11,7 @@ use crate::consensus::LogWriter;
 use crate::pool::Pool;
 use crate::scan::ColumnCache;
 use crate::segment::{BlockCache, SegmentId};
-use crate::{Disk, Network, Result, Timestamp};
+use crate::{Disk, Network, Result, ShardId, Timestamp};
 
 /// Files from other nodes that may be in memory at once.
 const ARRIVING_FILES_MAX: usize = 4;
@@ -20,6 +20,10 @@ const ARRIVING_FILES_MAX: usize = 4;
 pub trait Timestamps: Send + Sync {
     /// A timestamp above all that were handed out before this call.
     fn next(&self) -> BoxFuture<'static, Result<Timestamp>>;
+
+    /// Whether writes that were planned for this [epoch](crate::Write::epoch) may commit. It is asked
+    /// after [`Self::next`], and must know of every change that came before that timestamp.
+    fn is_current(&self, shard: ShardId, epoch: u64) -> bool;
 }
 
 /// Sizes and thresholds. Tests shrink them to reach in kilobytes what takes gigabytes in use.

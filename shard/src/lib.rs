@@ -25,7 +25,7 @@ pub use env::{Env, Timestamps, Tuning};
 pub use error::{Result, ShardError};
 pub use handle::{Digest, Report, Shard, ShardConfig};
 pub use replica::{Unsettled, Write};
-pub use stage::{Changes, Stager};
+pub use stage::{Changes, Draft, Net, Row, Stager};
 pub use store::{LoadId, Op, Usage, Verdict, View};
 pub use transfer::{Network, Packets, Wanted};
 

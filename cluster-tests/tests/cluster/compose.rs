@@ -3,6 +3,7 @@
 use std::process::Command;
 
 use anyhow::Result;
+use windrow_cluster_tests::postgres::{connect, texts};
 use windrow_cluster_tests::{Finished, eventually, skip, windrow};
 
 const DEPLOY: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../deploy");
@@ -82,4 +83,6 @@ fn a_container_is_killed_and_catches_up() {
         "Checked 24 replicas of 8 shards, with 101 rows: 0 problems\n"
     );
     assert_eq!(sql(&[5050], "SELECT pad FROM t WHERE id = 0"), "pad\nwritten meanwhile\n");
+    let counted = async { texts(&connect(&format!("{BIND_IP}:5435")).await?, "SELECT count(*) FROM t").await };
+    assert_eq!(tokio::runtime::Runtime::new().unwrap().block_on(counted).unwrap(), ["101"]);
 }

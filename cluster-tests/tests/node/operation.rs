@@ -35,7 +35,11 @@ async fn a_node_that_cannot_start_says_what_to_do() {
     let (data_dir, typo) = (node.data_dir().display().to_string(), node.file("typo.toml", "prot = 1").unwrap());
     let serve = |flags: &[&str]| {
         let mut command = windrow();
-        command.current_dir(&scratch).env("WINDROW_PORT", "0").args(["serve", "--grpc-port", "0"]).args(flags);
+        command
+            .current_dir(&scratch)
+            .env("WINDROW_PORT", "0")
+            .args(["serve", "--grpc-port", "0", "--pg-port", "0"])
+            .args(flags);
         Finished::of(&mut command).unwrap().failure().unwrap()
     };
     assert_mentions(&serve(&["--port", &port]), &[&port, "in use", "--port"]);

@@ -1,4 +1,4 @@
-//! The `.slt` files, on one shard in memory, on seven that are compacted after every statement, and on three nodes.
+//! The `.slt` files, on one shard and on seven across three nodes: in memory, and compacted after every statement.
 
 use sqllogictest::{AsyncDB, DBOutput, DefaultColumnType, Runner};
 use windrow_cluster_tests::{Cluster, Session};
@@ -60,11 +60,16 @@ async fn sql_on_one_shard() {
 }
 
 #[tokio::test]
-async fn sql_on_seven_compacted_shards() {
-    run_files(1, 7, true).await;
+async fn sql_on_one_compacted_shard() {
+    run_files(1, 1, true).await;
 }
 
 #[tokio::test]
 async fn sql_on_three_nodes() {
-    run_files(3, 5, false).await;
+    run_files(3, 7, false).await;
+}
+
+#[tokio::test]
+async fn sql_on_three_compacted_nodes() {
+    run_files(3, 7, true).await;
 }

@@ -11,7 +11,7 @@ pub use number::parse_number;
 pub(crate) use number::{
     POWERS_OF_TEN, parse_decimal, parse_short_decimal, parse_short_integer, write_float, write_numeric,
 };
-pub use time::DAY_MICROS;
+pub use time::{DAY_MICROS, has_offset};
 pub(crate) use time::{DAYS, MICROS, parse_plain_date, write_date, write_timestamp};
 
 use crate::cast::{fit_text, has_digits, inexact, instant, integer, out_of_range};

@@ -1,6 +1,6 @@
 //! Decimal and floating-point text.
 
-use std::fmt::{self, Display, LowerExp, Write};
+use std::fmt::{self, LowerExp, Write};
 use std::str::FromStr;
 
 use crate::cast::{has_digits, out_of_range};
@@ -117,10 +117,29 @@ pub(crate) fn parse_float<F: FromStr + Copy + Into<f64>>(text: &str, ty: Type) -
     Ok(Some(parsed))
 }
 
+/// `value` in the fewest digits that read back as it, chosen as PostgreSQL chooses: a tie goes to the even
+/// digit, and a number that lies halfway to the next float will not do.
+fn shortest<F: LowerExp + FromStr + Copy + Into<f64>>(value: F) -> String {
+    let (v, fewest) = (value.into().abs(), format!("{value:e}"));
+    let read = |text: &str| text.parse::<F>().map_or(f64::NAN, |it| it.into().abs());
+    let is_halfway = |text: &str| {
+        let Some(Ok((written, true))) = parse_decimal(text.trim_start_matches('-'), 0) else { return false };
+        let mirrored = (written - v as i128).saturating_add(written);
+        written != v as i128 && read(&mirrored.to_string()) as i128 == mirrored
+    };
+    let digits = fewest.bytes().take_while(|byte| *byte != b'e').filter(u8::is_ascii_digit).count();
+    // Only a float with few bits after the point can be in a tie, and only a large one has whole numbers halfway.
+    if (v * 2f64.powi(30)).fract() != 0.0 || digits < 7 && v < 2f64.powi(24) {
+        return fewest;
+    }
+    let mut choices = (digits - 1..17).map(|places| format!("{value:.places$e}"));
+    choices.find(|text| read(text) == v && !is_halfway(text)).unwrap_or(fewest)
+}
+
 /// The shortest text that reads back as `value`, with an exponent from `10^plain_digits` up.
 pub(crate) fn write_float<F>(out: &mut impl Write, value: F, plain_digits: i32) -> fmt::Result
 where
-    F: Display + LowerExp + Copy + Into<f64>,
+    F: LowerExp + FromStr + Copy + Into<f64>,
 {
     let v: f64 = value.into();
     if !v.is_finite() {
@@ -132,10 +151,17 @@ where
             "-Infinity"
         });
     }
-    let scientific = format!("{value:e}");
+    let scientific = shortest(value);
     let (mantissa, exponent) = scientific.split_once('e').ok_or(fmt::Error)?;
     match exponent.parse::<i32>().map_err(|_| fmt::Error)? {
-        exponent if (-4..plain_digits).contains(&exponent) => write!(out, "{value}"),
+        exponent if (-4..plain_digits).contains(&exponent) => {
+            let (sign, digits) = (if v.is_sign_negative() { "-" } else { "" }, mantissa.replace(['-', '.'], ""));
+            match usize::try_from(exponent + 1).unwrap_or(0) {
+                0 => write!(out, "{sign}0.{}{digits}", &"000"[..(-exponent - 1) as usize]),
+                whole if whole >= digits.len() => write!(out, "{sign}{digits:0<whole$}"),
+                whole => write!(out, "{sign}{}.{}", &digits[..whole], &digits[whole..]),
+            }
+        }
         exponent => write!(out, "{mantissa}e{exponent:+03}"),
     }
 }

@@ -62,6 +62,7 @@ struct Fields {
     /// Digits past the sixth were not all zero.
     rounded: bool,
     zone_seconds: i64,
+    has_zone: bool,
 }
 
 fn scan(text: &str) -> Option<Fields> {
@@ -71,7 +72,8 @@ fn scan(text: &str) -> Option<Fields> {
     for part in &mut fields.date[1..] {
         *part = input.eat("-").then(|| input.number(1..=2))??;
     }
-    if input.eat("T") || input.eat(" ") {
+    // A driver may give a date its offset.
+    if input.0.get(1).is_some_and(u8::is_ascii_digit) && (input.eat("T") || input.eat(" ")) {
         fields.time[0] = input.number(1..=2)?;
         fields.time[1] = input.eat(":").then(|| input.number(1..=2))??;
         if input.eat(":") {
@@ -84,15 +86,25 @@ fn scan(text: &str) -> Option<Fields> {
                 fields.micros += i64::from(next > 5 || next == 5 && (rest || fields.micros % 2 == 1));
             }
         }
-        input.eat(" ");
-        if !(input.0.is_empty() || input.eat("Z") || input.eat("UTC") || input.eat("GMT")) {
-            let sign = if input.eat("-") { -1 } else { input.eat("+").then_some(1)? };
-            let hours = input.number(1..=2).filter(|hours| *hours <= 15)?;
-            let minutes = if input.eat(":") || !input.0.is_empty() { input.number(2..=2)? } else { 0 };
-            fields.zone_seconds = (minutes < 60).then_some(sign * i64::from(hours * 3600 + minutes * 60))?;
-        }
+    } else if input.0.starts_with(b"-") {
+        return None;
+    }
+    input.eat(" ");
+    fields.has_zone = !input.0.is_empty();
+    if !(input.0.is_empty() || input.eat("Z") || input.eat("UTC") || input.eat("GMT")) {
+        let sign = if input.eat("-") { -1 } else { input.eat("+").then_some(1)? };
+        let hours = input.number(1..=2).filter(|hours| *hours <= 15)?;
+        let minutes = if input.eat(":") || !input.0.is_empty() { input.number(2..=2)? } else { 0 };
+        let seconds = if input.eat(":") { input.number(2..=2)? } else { 0 };
+        let offset = sign * i64::from(hours * 3600 + minutes * 60 + seconds);
+        fields.zone_seconds = (minutes < 60 && seconds < 60).then_some(offset)?;
     }
     input.0.is_empty().then_some(fields)
+}
+
+/// Whether a timestamp's text says what zone it is in.
+pub fn has_offset(text: &str) -> bool {
+    scan(text.trim_ascii()).is_some_and(|fields| fields.has_zone)
 }
 
 /// Microseconds since 1970. An offset counts for TIMESTAMPTZ alone, as in PostgreSQL.

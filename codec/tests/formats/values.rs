@@ -59,7 +59,7 @@ fn frames_refuse_what_sql_rounds() {
 
 #[test]
 fn casts_give_postgresql_answers() {
-    let cases: [(Value, Type, &str); 24] = [
+    let cases: [(Value, Type, &str); _] = [
         (0.1.into(), Real, "0.1"),
         (0.1.into(), MONEY, "0.10"),
         (3.0.into(), SmallInt, "3"),
@@ -73,6 +73,11 @@ fn casts_give_postgresql_answers() {
         ("1e999".into(), Double, "22003"),
         ("-inf".into(), Double, "-Infinity"),
         ("0.00001".into(), Double, "1e-05"),
+        ("0.000123".into(), Double, "0.000123"),
+        ("-1200".into(), Double, "-1200"),
+        ("900719925474099.25".into(), Double, "900719925474099.2"),
+        ("1e23".into(), Double, "9.999999999999999e+22"),
+        ("33554448".into(), Real, "3.3554448e+07"),
         ("YES".into(), Boolean, "t"),
         ("o".into(), Boolean, "22P02"),
         (true.into(), Int, "42804"),

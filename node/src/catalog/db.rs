@@ -1,4 +1,4 @@
-//! The catalog's state, in SQLite: a row of JSON for each node, table and shard. Each change is
+//! The catalog's state, in SQLite: a row of JSON for each node, table, other object and shard. Each change is
 //! saved in one transaction, with its position in the log.
 
 use std::collections::BTreeMap;
@@ -19,6 +19,7 @@ const SCHEMA: &str = "
     CREATE TABLE own (token TEXT NOT NULL, node INTEGER, position TEXT, header TEXT) STRICT;
     CREATE TABLE nodes (id INTEGER PRIMARY KEY, record TEXT NOT NULL) STRICT;
     CREATE TABLE tables (id INTEGER PRIMARY KEY, record TEXT NOT NULL) STRICT;
+    CREATE TABLE objects (id INTEGER PRIMARY KEY, record TEXT NOT NULL) STRICT;
     CREATE TABLE shards (id INTEGER PRIMARY KEY, record TEXT NOT NULL) STRICT;";
 
 /// This node's copy of the catalog.
@@ -63,7 +64,8 @@ impl Db {
             self.0.query_row("SELECT node, position, header FROM own", [], |row| row.try_into())?;
         let (Some(node), Some(position), Some(header)) = own else { return Ok(None) };
         let (nodes, tables, shards) = (self.records("nodes")?, self.records("tables")?, self.records("shards")?);
-        let state = State { header: serde_json::from_str(&header)?, nodes, tables, shards };
+        let state =
+            State { header: serde_json::from_str(&header)?, nodes, tables, objects: self.records("objects")?, shards };
         Ok(Some(Saved { node, position: serde_json::from_str(&position)?, state }))
     }
 
@@ -83,6 +85,7 @@ impl Db {
         change.execute("UPDATE own SET node = ?1, position = ?2, header = ?3", params![node, position, header])?;
         save_changes(&change, "nodes", &before.nodes, &state.nodes)?;
         save_changes(&change, "tables", &before.tables, &state.tables)?;
+        save_changes(&change, "objects", &before.objects, &state.objects)?;
         save_changes(&change, "shards", &before.shards, &state.shards)?;
         Ok(change.commit()?)
     }

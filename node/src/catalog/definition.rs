@@ -4,19 +4,27 @@ use std::collections::HashSet;
 
 use serde::{Deserialize, Serialize};
 use windrow_codec::limits::COLUMNS_MAX;
+use windrow_codec::row::{Record, RecordBuilder};
 use windrow_codec::text::quoted;
-use windrow_codec::{Error, Result, SqlState, Type};
+use windrow_codec::{Error, Result, Rounding, SqlState, Type, Value, text};
+use windrow_shard::{Timestamp, TxnId, scan};
 
+use super::{Check, Index, Sequence};
+
+pub const DEFAULT_SCHEMA: &str = "public";
 pub const SHARDS_DEFAULT: usize = 8;
 pub const SHARDS_MAX: usize = 4096;
 pub const REPLICAS_DEFAULT: usize = 3;
 pub const REPLICAS_MAX: usize = 7;
 const NAME_BYTES_MAX: usize = 255;
 /// The key of a table that declares none. No user can give a column this name.
-const HIDDEN_KEY: &str = "\u{1}row";
+pub const HIDDEN_KEY: &str = "\u{1}row";
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Definition {
+    /// The id of the table that it was first. Tools know it by this, also after it is rewritten.
+    pub origin: u64,
+    pub schema: String,
     pub name: String,
     /// A column's place here is its slot: its id, and its place in a stored row.
     pub columns: Vec<Column>,
@@ -27,6 +35,18 @@ pub struct Definition {
     pub replicas: usize,
     /// The least hash of each shard, rising from 0.
     pub first_hashes: Vec<u64>,
+    pub indexes: Vec<Index>,
+    pub checks: Vec<Check>,
+    /// For a table that no user sees: the one that it holds a unique index of, or is to replace.
+    pub made_for: Option<u64>,
+    /// Rises when a constraint is added. A write commits only in the epoch that it was planned for.
+    pub epoch: u64,
+    /// The statement that is checking a new constraint. Nothing commits meanwhile.
+    pub frozen_by: Option<TxnId>,
+    /// An earlier snapshot may hold rows that break today's constraints.
+    pub checked_at: Timestamp,
+    /// An earlier snapshot lacks the rows, which were copied here then.
+    pub filled_at: Timestamp,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -36,6 +56,8 @@ pub struct Column {
     pub ty: Type,
     pub not_null: bool,
     pub default: DefaultValue,
+    /// The text of its value in the rows that were stored before it was added.
+    pub missing: Option<String>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -46,6 +68,9 @@ pub enum DefaultValue {
     Constant(String),
     Now,
     RandomUuid,
+    /// SQL that is evaluated once for each statement.
+    Expression(String),
+    Sequence(Sequence),
     /// A number that no other row in the cluster has.
     RowId,
 }
@@ -65,15 +90,29 @@ mod type_name {
 
 impl Column {
     pub fn new(name: String, ty: Type) -> Self {
-        Self { name, ty, not_null: false, default: DefaultValue::Null }
+        Self { name, ty, not_null: false, default: DefaultValue::Null, missing: None }
     }
 
+    /// What is left in the slot of a dropped column. Slots are never used again.
+    pub fn dropped(&self, slot: usize) -> Self {
+        Self::new(format!("\u{1}dropped {slot}"), self.ty)
+    }
+
+    /// The hidden key, or a column that has been dropped.
     pub fn is_hidden(&self) -> bool {
-        self.name == HIDDEN_KEY
+        self.name.starts_with('\u{1}')
+    }
+
+    pub fn sequence(&self) -> Option<&Sequence> {
+        if let DefaultValue::Sequence(sequence) = &self.default { Some(sequence) } else { None }
+    }
+
+    fn missing_value(&self) -> Result<Value<'static>> {
+        self.missing.as_ref().map_or(Ok(Value::Null), |missing| text::parse(missing, self.ty, Rounding::Round))
     }
 }
 
-fn check_name(name: &str) -> Result<()> {
+pub fn check_name(name: &str) -> Result<()> {
     if name.is_empty() || name.len() > NAME_BYTES_MAX || name.contains(char::is_control) {
         let rule = format!("a name has 1 to {NAME_BYTES_MAX} bytes and no control characters");
         return Err(SqlState::INVALID_NAME.error(format_args!("invalid name {}: {rule}", quoted(name))));
@@ -81,7 +120,7 @@ fn check_name(name: &str) -> Result<()> {
     Ok(())
 }
 
-fn named_twice(name: &str) -> Error {
+pub fn named_twice(name: &str) -> Error {
     SqlState::DUPLICATE_COLUMN.error(format_args!("column {} is named more than once", quoted(name)))
 }
 
@@ -97,8 +136,8 @@ impl Definition {
             check_name(&column.name)?;
             names.insert(&column.name).then_some(()).ok_or_else(|| named_twice(&column.name))?;
         }
-        let (shard_by, first_hashes) = Default::default();
-        let mut table = Self { name, columns, key: Vec::new(), shard_by, replicas: REPLICAS_DEFAULT, first_hashes };
+        let schema = DEFAULT_SCHEMA.into();
+        let mut table = Self { schema, name, columns, replicas: REPLICAS_DEFAULT, ..Self::default() };
         table.key = table.slots(key, Self::slot)?;
         if key.is_empty() {
             let hidden = Column { default: DefaultValue::RowId, ..Column::new(HIDDEN_KEY.into(), Type::BigInt) };
@@ -109,6 +148,33 @@ impl Definition {
         table.shard_by.clone_from(&table.key);
         table.set_shards(SHARDS_DEFAULT);
         Ok(table)
+    }
+
+    /// With its schema, unless that is the default.
+    pub fn full_name(&self) -> String {
+        if self.schema == DEFAULT_SCHEMA { self.name.clone() } else { format!("{}.{}", self.schema, self.name) }
+    }
+
+    pub fn has_hidden_key(&self) -> bool {
+        self.columns[self.key[0]].is_hidden()
+    }
+
+    /// One column of a stored row.
+    #[inline]
+    pub fn value<'a>(&self, record: Record<'a>, slot: usize) -> Result<Value<'a>> {
+        let column = &self.columns[slot];
+        record.stored(slot)?.map_or_else(|| column.missing_value(), |cell| Value::from_cell(cell, column.ty))
+    }
+
+    /// One column, as a scan reads it.
+    pub fn scanned(&self, slot: usize) -> Result<scan::Column> {
+        let (column, mut missing) = (&self.columns[slot], Vec::new());
+        if column.missing.is_some() {
+            let mut builder = RecordBuilder::default();
+            builder.push(column.missing_value()?.cell());
+            builder.finish(&mut missing)?;
+        }
+        Ok(scan::Column { slot, ty: column.ty, missing: (!missing.is_empty()).then(|| missing.into()) })
     }
 
     /// Cuts the hashes into `count` equal ranges.

@@ -26,31 +26,29 @@ impl Host {
     /// `state` is durable, so no restart can ask for a replica that this deletes.
     pub(super) async fn follow(&mut self, catalog: &Catalog, state: &State) {
         let before = catalog.tables();
-        let mut dropped: HashMap<_, _> = before.by_name.values().map(|table| (table.id, table.clone())).collect();
-        let (mut by_name, mut routes, mut is_changed) = (BTreeMap::new(), HashMap::new(), false);
+        let (mut dropped, mut by_id, mut routes) = (before.by_id.clone(), BTreeMap::new(), HashMap::new());
         for (id, record) in &state.tables {
-            let (name, mut unwanted) = (&record.definition.name, Vec::new());
-            let table = dropped.remove(id).unwrap_or_else(|| {
-                is_changed = true;
-                let shards =
-                    record.shards.iter().map(|id| Route::new(*id, name, catalog.peers.clone()).into()).collect();
-                Arc::new(Table {
-                    id: *id,
-                    definition: record.definition.clone().into(),
-                    shards,
-                    turn: RwLock::default(),
-                })
-            });
+            let (definition, mut unwanted) = (&record.definition, Vec::new());
+            let table = match dropped.remove(id) {
+                Some(table) if *table.definition == *definition => table,
+                old => {
+                    let route = |id: &ShardId| Route::new(*id, &definition.full_name(), catalog.peers.clone()).into();
+                    let shards =
+                        old.map_or_else(|| record.shards.iter().map(route).collect(), |old| old.shards.clone());
+                    Arc::new(Table { id: *id, definition: definition.clone().into(), shards, turn: RwLock::default() })
+                }
+            };
             for route in &table.shards {
+                route.epoch.store(if definition.frozen_by.is_some() { u64::MAX } else { definition.epoch }, SeqCst);
                 unwanted.extend(self.place(catalog, route, &state.shards[&route.id], &table).await);
                 routes.insert(route.id, route.clone());
             }
             delete(catalog, unwanted);
-            by_name.insert(name.clone(), table);
+            by_id.insert(*id, table);
         }
         catalog.routes.store(routes.into());
-        if is_changed || !dropped.is_empty() {
-            catalog.tables.store(Tables { version: before.version + 1, by_name }.into());
+        if before.version != state.header.schema_version || before.schemas.is_empty() {
+            catalog.tables.store(Tables::new(state, by_id).into());
         }
         for route in dropped.values().flat_map(|table| &table.shards) {
             route.seeker.gone.store(true, SeqCst);

@@ -6,7 +6,11 @@ mod calls;
 mod db;
 pub mod definition;
 mod host;
+mod names;
+mod objects;
 mod placement;
+mod schema;
+mod sequences;
 mod state;
 mod table;
 mod timestamps;
@@ -23,13 +27,15 @@ pub use db::{Db, Saved};
 pub use definition::{Column, DefaultValue, Definition};
 pub use host::Host;
 use kameo::actor::{ActorRef, Spawn};
+pub use names::{DATABASE, Named, Namespace, Tables, no_such_table};
+pub use objects::{Check, Identity, Index, IndexKind, Object, Pinned, Sequence, View};
 pub use placement::Placement;
-pub use state::{Command, Move, NodeRecord, State, no_such_node};
-pub use table::{Address, Table, Tables, no_such_table};
+pub use schema::Schema;
+pub use state::{Command, Edit, Move, NodeRecord, State, no_such_node};
+pub use table::{Address, Table};
 pub use timestamps::CommitClock;
 use timestamps::{Oracle, WAITING_MAX, Waiter};
 use tokio::sync::{mpsc, oneshot, watch};
-use windrow_codec::Result;
 use windrow_shard::consensus::{Envelope, GroupReport, LogWriter, Members, NodeId, Position};
 use windrow_shard::{Shard, ShardId, Supervisor};
 
@@ -57,6 +63,7 @@ pub struct Catalog {
     /// Present while this node leads.
     oracle: ArcSwapOption<Oracle>,
     waiting: mpsc::Sender<Waiter>,
+    sequences: sequences::Taken,
 }
 
 impl Catalog {
@@ -77,6 +84,7 @@ impl Catalog {
             deletions,
             oracle,
             waiting,
+            sequences: Default::default(),
         });
         tokio::spawn(catalog.clone().serve_waiters(queue));
         catalog
@@ -194,16 +202,5 @@ impl Catalog {
 
     pub fn replicas(&self) -> Vec<Arc<Shard>> {
         self.routes.load().values().filter_map(|route| route.local.load_full()).collect()
-    }
-
-    pub async fn create_table(&self, definition: Definition) -> Result<()> {
-        self.propose(Command::CreateTable { definition, nodes: self.ready_nodes() }).await
-    }
-
-    /// Drops all of the tables or none, and returns once their files on this node are gone.
-    pub async fn drop_tables(&self, names: Vec<String>, if_exists: bool) -> Result<()> {
-        self.propose(Command::DropTables { names, if_exists }).await?;
-        self.deletions.closed().await;
-        Ok(())
     }
 }

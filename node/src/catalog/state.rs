@@ -1,16 +1,16 @@
 //! The state that the catalog's log is applied to. It advances through plain calls, the same on
 //! every node. It is stored and sent as JSON, so field names are part of the format.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
-use windrow_codec::text::quoted;
 use windrow_codec::{Result, SqlState};
 use windrow_shard::ShardId;
 use windrow_shard::consensus::{MemberId, NODE_ID_MAX, NodeId, member_id, node_of};
 
 use super::definition::REPLICAS_DEFAULT;
-use super::{Definition, GROUP_ID, Placement, no_such_table};
+use super::{Definition, GROUP_ID, Object, Placement};
 use crate::cluster::Addresses;
 use crate::cluster::balance::Tally;
 
@@ -22,6 +22,7 @@ pub struct State {
     pub header: Header,
     pub nodes: BTreeMap<NodeId, NodeRecord>,
     pub tables: BTreeMap<u64, TableRecord>,
+    pub objects: BTreeMap<u64, Object>,
     /// The catalog's own group is among them.
     pub shards: BTreeMap<ShardId, Placement>,
 }
@@ -33,7 +34,12 @@ pub struct Header {
     /// Timestamps up to this one may have been handed out.
     pub timestamps_reserved: u64,
     last_node: NodeId,
-    last_table: u64,
+    /// Rises with each change to tables and objects.
+    pub schema_version: u64,
+    /// Tables, objects, indexes, constraints and sequences are numbered together.
+    pub last_id: u64,
+    /// How many values of each sequence nodes have taken.
+    pub sequences: BTreeMap<u64, u64>,
     /// Shards and the serials of later replicas are numbered together, since either names a directory.
     last_slot: u64,
     requests: VecDeque<u64>,
@@ -67,14 +73,11 @@ pub enum Command {
     ReserveTimestamps {
         through: u64,
     },
-    /// `nodes` are those that are up.
-    CreateTable {
-        definition: Definition,
-        nodes: Vec<NodeId>,
-    },
-    DropTables {
-        names: Vec<String>,
-        if_exists: bool,
+    Define(Edit),
+    /// Takes some values of a sequence, unless others have been taken since they were counted.
+    Take {
+        sequence: u64,
+        values: Range<u64>,
     },
     AddNode {
         token: String,
@@ -89,6 +92,18 @@ pub enum Command {
         shard: ShardId,
         version: u64,
     },
+}
+
+/// New tables and objects by id, with `None` for one that goes.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Edit {
+    /// Of the schema that it was made from.
+    pub version: u64,
+    pub last_id: u64,
+    pub tables: Vec<(u64, Option<Definition>)>,
+    pub objects: Vec<(u64, Option<Object>)>,
+    /// Those that are up.
+    pub nodes: Vec<NodeId>,
 }
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -117,6 +132,7 @@ impl State {
             header: Header { cluster_id, last_node: 1, ..Header::default() },
             nodes: [(1, NodeRecord { token, addresses, draining: false })].into(),
             tables: BTreeMap::new(),
+            objects: BTreeMap::new(),
             shards: [(GROUP_ID, Placement::founded(0, 1, vec![1]))].into(),
         }
     }
@@ -144,15 +160,11 @@ impl State {
         asked.min(self.nodes.values().filter(|node| !node.draining).count())
     }
 
-    fn table_id(&self, name: &str) -> Option<u64> {
-        self.tables.iter().find(|(_, table)| table.definition.name == name).map(|(id, _)| *id)
-    }
-
     /// A refusal changes nothing.
     pub fn apply(&mut self, Record { request, command }: Record) -> Result<()> {
         if !self.header.requests.contains(&request) {
             // The others do no harm if they are repeated, and are far more.
-            let is_remembered = matches!(command, Command::CreateTable { .. } | Command::DropTables { .. });
+            let is_remembered = matches!(command, Command::Define(_));
             self.execute(command)?;
             self.header.requests.extend(is_remembered.then_some(request));
             self.header.requests.drain(..self.header.requests.len().saturating_sub(REQUESTS_MAX));
@@ -165,13 +177,12 @@ impl State {
             Command::ReserveTimestamps { through } => {
                 self.header.timestamps_reserved = self.header.timestamps_reserved.max(through);
             }
-            Command::CreateTable { definition, nodes } => self.create_table(definition, nodes)?,
-            Command::DropTables { names, if_exists } => {
-                if let Some(missing) = names.iter().find(|name| !if_exists && self.table_id(name).is_none()) {
-                    return Err(no_such_table(missing));
+            Command::Define(edit) => self.define(edit)?,
+            Command::Take { sequence, values } => {
+                if self.header.sequences.get(&sequence).copied().unwrap_or(0) != values.start {
+                    return Err(SqlState::CONFLICT.error("another node took the same values of a sequence"));
                 }
-                self.tables.retain(|_, table| !names.contains(&table.definition.name));
-                self.shards.retain(|id, placement| *id == GROUP_ID || self.tables.contains_key(&placement.table));
+                self.header.sequences.insert(sequence, values.end);
             }
             Command::AddNode { token, addresses } if self.nodes.values().all(|node| node.token != token) => {
                 if self.header.last_node == NODE_ID_MAX {
@@ -232,15 +243,35 @@ impl State {
         }
     }
 
-    fn create_table(&mut self, definition: Definition, mut nodes: Vec<NodeId>) -> Result<()> {
-        if self.table_id(&definition.name).is_some() {
-            return Err(SqlState::DUPLICATE_TABLE.error(format!("table {} already exists", quoted(&definition.name))));
+    fn define(&mut self, Edit { version, last_id, tables, objects, mut nodes }: Edit) -> Result<()> {
+        if version != self.header.schema_version {
+            return Err(SqlState::CONFLICT.error("the schema was changed at the same time; try again"));
         }
         nodes.retain(|node| self.nodes.get(node).is_some_and(|record| !record.draining));
-        if nodes.is_empty() {
+        if nodes.is_empty() && tables.iter().any(|(id, _)| !self.tables.contains_key(id)) {
             return Err(SqlState::UNAVAILABLE.error("every node that is up is stopping or being drained"));
         }
-        let (table, mut shards) = (next(&mut self.header.last_table), Vec::new());
+        (self.header.schema_version, self.header.last_id) = (version + 1, last_id);
+        for (id, definition) in tables {
+            match (self.tables.get_mut(&id), definition) {
+                (Some(table), Some(definition)) => table.definition = definition,
+                (None, Some(definition)) => self.create_table(id, definition, &mut nodes),
+                (_, None) => drop(self.tables.remove(&id)),
+            }
+        }
+        for (id, object) in objects {
+            self.objects.remove(&id);
+            self.objects.extend(object.map(|object| (id, object)));
+        }
+        self.shards.retain(|id, placement| *id == GROUP_ID || self.tables.contains_key(&placement.table));
+        let columns = self.tables.values().flat_map(|table| &table.definition.columns);
+        let in_use: BTreeSet<_> = columns.filter_map(|column| Some(column.sequence()?.id)).collect();
+        self.header.sequences.retain(|id, _| in_use.contains(id));
+        Ok(())
+    }
+
+    fn create_table(&mut self, table: u64, definition: Definition, nodes: &mut [NodeId]) {
+        let mut shards = Vec::new();
         let (mut replicas, mut leaders) = (Tally::of_replicas(self), Tally::of_leaders(self));
         for _ in &definition.first_hashes {
             nodes.sort_by_key(|node| (replicas.load(table, *node), leaders.load(table, *node), *node));
@@ -252,7 +283,6 @@ impl State {
             self.shards.insert(self.header.last_slot, Placement::founded(table, 1, chosen));
         }
         self.tables.insert(table, TableRecord { definition, shards });
-        Ok(())
     }
 
     fn place(&mut self, Move { shard, nodes, pinned, .. }: Move) {

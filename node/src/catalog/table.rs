@@ -1,6 +1,5 @@
 //! Tables at work: definitions with their shards.
 
-use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
@@ -11,7 +10,7 @@ use windrow_codec::text::quoted;
 use windrow_codec::{Error, Result, SqlState, Value, key};
 use windrow_shard::{ShardError, Timestamp};
 
-use super::Definition;
+use super::{Definition, no_such_table};
 use crate::cluster::Route;
 use crate::error;
 
@@ -22,29 +21,6 @@ pub struct Table {
     pub shards: Vec<Arc<Route>>,
     /// Shared by this node's commits. A statement that keeps losing conflicts takes it alone, and so gets through.
     pub turn: RwLock<()>,
-}
-
-/// The tables at one time.
-#[derive(Clone, Default)]
-pub struct Tables {
-    /// Rises whenever they change. It means nothing to another node.
-    pub version: u64,
-    pub by_name: BTreeMap<String, Arc<Table>>,
-}
-
-pub fn no_such_table(name: &str) -> Error {
-    SqlState::UNDEFINED_TABLE.error(format_args!("table {} does not exist", quoted(name)))
-}
-
-impl Tables {
-    pub fn get(&self, name: &str) -> Result<Arc<Table>> {
-        self.by_name.get(name).cloned().ok_or_else(|| no_such_table(name))
-    }
-
-    /// For a name from outside SQL: as it is written or, failing that, as SQL would fold it.
-    pub fn get_or_folded(&self, name: &str) -> Result<Arc<Table>> {
-        self.get(name).or_else(|error| self.get(&name.to_ascii_lowercase()).map_err(|_| error))
-    }
 }
 
 /// A row's key, and the shard that holds it.
@@ -67,6 +43,14 @@ impl Definition {
         Address { key, shard: self.shard_of(hash) }
     }
 
+    /// Where a record of this table belongs.
+    pub fn address_of(&self, record: &[u8]) -> Result<Address> {
+        let (record, mut key, mut placed) = (Record::new(record)?, Vec::new(), Vec::new());
+        key::push_columns(record, &self.key, &mut key)?;
+        key::push_columns(record, &self.shard_by, &mut placed)?;
+        Ok(Address { key, shard: self.shard_of(key::hash(&placed)) })
+    }
+
     /// What a client hears of an error from one of this table's shards, or from a load for it.
     pub fn explain(&self, error: ShardError) -> Error {
         let ShardError::Duplicate { record, ordinal } = &error else { return error::from_shard(error) };
@@ -79,8 +63,8 @@ impl Definition {
         });
         let values = shown.collect::<Result<Vec<_>>>().unwrap_or_default().join(", ");
         let names = columns.map(|(_, column)| &column.name[..]).collect::<Vec<_>>().join(", ");
-        let table = quoted(&self.name);
-        SqlState::UNIQUE_VIOLATION.error(format!("row {ordinal}: duplicate key ({names})=({values}) in table {table}"))
+        let (kind, name) = (if self.made_for.is_some() { "unique index" } else { "table" }, quoted(&self.full_name()));
+        SqlState::UNIQUE_VIOLATION.error(format!("row {ordinal}: duplicate key ({names})=({values}) in {kind} {name}"))
     }
 }
 
@@ -90,7 +74,7 @@ impl Table {
     }
 
     pub fn explain(&self, error: ShardError) -> Error {
-        if self.is_dropped() { no_such_table(&self.definition.name) } else { self.definition.explain(error) }
+        if self.is_dropped() { no_such_table(&self.definition.full_name()) } else { self.definition.explain(error) }
     }
 
     /// The answers of several shards. If some fail, the first error also names the other shards that are unavailable.

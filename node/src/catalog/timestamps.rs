@@ -11,7 +11,7 @@ use futures::future::BoxFuture;
 use tokio::sync::{mpsc, oneshot};
 use tokio::time::timeout;
 use windrow_codec::Result;
-use windrow_shard::{Timestamp, Timestamps};
+use windrow_shard::{ShardId, Timestamp, Timestamps};
 
 use super::{Catalog, CatalogCall, Command, Grant};
 use crate::cluster::{Miss, PATIENCE};
@@ -125,5 +125,9 @@ impl Timestamps for CommitClock {
     fn next(&self) -> BoxFuture<'static, windrow_shard::Result<Timestamp>> {
         let catalog = self.0.clone();
         async move { Ok(catalog.timestamp().await?) }.boxed()
+    }
+
+    fn is_current(&self, shard: ShardId, epoch: u64) -> bool {
+        self.0.route(shard).is_some_and(|route| route.epoch.load(SeqCst) == epoch)
     }
 }

@@ -72,6 +72,7 @@ async fn start(servers: &mut Vec<Server>, nodes: u8, dir: &Path, threads: &Threa
             data_dir: Some(dir.join(node.to_string())),
             port: Some(0),
             grpc_port: Some(0),
+            pg_port: Some(0),
             ..Settings::default()
         };
         let mut config = settings.over(Settings::default());
@@ -82,6 +83,8 @@ async fn start(servers: &mut Vec<Server>, nodes: u8, dir: &Path, threads: &Threa
     let frames = servers.iter().map(|server| server.frame_address.to_string()).collect::<Vec<_>>().join(",");
     let what = if nodes == 1 { "node".into() } else { format!("cluster of {nodes} nodes") };
     println!("A throwaway {what} is running at {frames}. Its data goes when it does.");
+    let (host, port) = (servers[0].postgres_address.ip(), servers[0].postgres_address.port());
+    println!("For PostgreSQL's tools: psql -h {host} -p {port} -U windrow");
     println!("To look at it: windrow admin --host {} status\n", servers[0].grpc_address);
     Ok(())
 }

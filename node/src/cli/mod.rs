@@ -5,7 +5,6 @@ mod demo;
 mod import;
 mod recover;
 mod render;
-mod script;
 mod serve;
 mod shell;
 

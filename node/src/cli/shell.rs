@@ -8,10 +8,10 @@ use anyhow::{Context, Result, anyhow};
 use rustyline::DefaultEditor;
 use rustyline::error::ReadlineError;
 use rustyline::history::{FileHistory, History};
-use windrow_proto::Client;
+use windrow_proto::{Client, script};
 
+use super::Hosts;
 use super::render::{self, Format};
-use super::{Hosts, script};
 
 /// Statements that the shell's history keeps.
 const HISTORY_MAX: usize = 1000;

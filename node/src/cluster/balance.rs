@@ -191,7 +191,11 @@ mod tests {
                 Definition::new(format!("t{number}"), vec![Column::new("a".into(), Type::Int)], &[]).unwrap();
             definition.set_shards(*shards);
             definition.replicas = *replicas;
-            state.execute(Command::CreateTable { definition, nodes: vec![1] }).unwrap();
+            let (version, last_id) = (state.header.schema_version, state.header.last_id + 1);
+            let (tables, objects) = (vec![(last_id, Some(definition))], Vec::new());
+            state
+                .execute(Command::Define(crate::catalog::Edit { version, last_id, tables, objects, nodes: vec![1] }))
+                .unwrap();
         }
         (2..=nodes).for_each(|node| {
             state.execute(Command::AddNode { token: node.to_string(), addresses: addresses() }).unwrap()

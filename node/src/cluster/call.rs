@@ -6,7 +6,7 @@ use bytes::Bytes;
 use futures::{StreamExt, TryStreamExt, stream};
 use serde::{Deserialize, Serialize};
 use windrow_shard::consensus::{Members, NodeId};
-use windrow_shard::scan::{Bound, Morsel};
+use windrow_shard::scan::{Bound, Morsel, Summary};
 use windrow_shard::{
     Changes, Digest, Env, LoadId, Report, Shard, ShardError, ShardId, Timestamp, TxnId, Verdict, Write,
 };
@@ -22,13 +22,15 @@ pub enum Call {
         key: Vec<u8>,
         snapshot: Timestamp,
     },
-    /// The rows that a scan would read.
+    /// The rows that a scan would read, and a summary of each of `slots`.
     Count {
         snapshot: Timestamp,
         bounds: Vec<Bound>,
+        slots: Vec<usize>,
     },
     /// A report, made once every write at or below this time has been applied.
     ReportAt(Timestamp),
+    Check(Write),
     Commit(Write),
     Prepare(Write, Vec<ShardId>),
     Decide {
@@ -56,6 +58,7 @@ pub struct Answer {
     /// A count, or the time of a commit.
     pub number: Option<u64>,
     pub is_done: bool,
+    pub summaries: Vec<Summary>,
     pub report: Option<Report>,
     pub digest: Option<Digest>,
     #[serde(skip)]
@@ -74,20 +77,21 @@ enum Reply {
 }
 
 impl Call {
-    fn changes(&self) -> Option<&Changes> {
-        if let Self::Commit(write) | Self::Prepare(write, _) = self { Some(&write.changes) } else { None }
+    fn write(&self) -> Option<&Write> {
+        if let Self::Check(write) | Self::Commit(write) | Self::Prepare(write, _) = self { Some(write) } else { None }
     }
 
     pub fn has_files(&self) -> bool {
-        self.changes().is_some_and(Changes::has_files)
+        self.write().is_some_and(Write::has_files)
     }
 
     async fn run(self, shard: &Shard) -> Result<Answer, ShardError> {
         let mut answer = Answer::default();
         match self {
             Self::Get { key, snapshot } => answer.record = shard.get(&key, snapshot).await?,
-            Self::Count { snapshot, bounds } => {
+            Self::Count { snapshot, bounds, slots } => {
                 let morsels = shard.view(snapshot).await?.morsels(snapshot, &bounds)?;
+                answer.summaries = slots.into_iter().map(|slot| Summary::of(&morsels, slot)).collect();
                 answer.number = Some(morsels.iter().map(Morsel::rows).sum::<usize>() as u64);
             }
             Self::ReportAt(snapshot) => {
@@ -95,6 +99,7 @@ impl Call {
                 let report = Some(shard.report().await?).filter(|report| !report.group.members.is_empty());
                 answer.report = Some(report.ok_or(ShardError::NotLeader(None))?);
             }
+            Self::Check(write) => shard.check(write).await?,
             Self::Commit(write) => shard.commit(write).await?,
             Self::Prepare(write, participants) => shard.prepare(write, participants).await?,
             Self::Decide { txn, proposed, load } => answer.number = shard.decide(txn, proposed, load).await?.time(),
@@ -119,7 +124,8 @@ impl Call {
     }
 
     pub async fn there(&self, peers: &Peers, node: NodeId, shard: ShardId) -> Attempt {
-        let attachments = stream::iter(self.changes().map(Changes::send)).flatten();
+        let attachments =
+            stream::iter(self.write().map(|write| write.changes.send().chain(write.deletions.send()))).flatten();
         let mut packets = peers.open(node, Request::Shard(shard, self.clone()), attachments);
         let read = async { Ok((wire::next_json(&mut packets).await?, packets.try_next().await?)) };
         match read.await.map_err(|_: windrow_codec::Error| Miss::Unanswered)? {
@@ -127,7 +133,7 @@ impl Call {
             (Reply::Miss(miss), _) => Err(miss),
             (Reply::Failed(text), _) => Ok(Err(error::from_text(&text).into())),
             (Reply::Duplicate(number), record) => {
-                let ordinal = self.changes().map_or(number, |changes| changes.ordinal_of(number));
+                let ordinal = self.write().map_or(number, |write| write.changes.ordinal_of(number));
                 Ok(Err(ShardError::Duplicate { record: record.unwrap_or_default(), ordinal }))
             }
         }
@@ -136,14 +142,19 @@ impl Call {
     /// The other end of [`Self::there`].
     pub async fn answer(mut self, shard: Option<Arc<Shard>>, env: &Arc<Env>, attachments: Packets) -> Vec<Bytes> {
         let attempt = async {
-            if let (Self::Commit(write) | Self::Prepare(write, _), Some(shard)) = (&mut self, &shard) {
+            if let (Self::Check(write) | Self::Commit(write) | Self::Prepare(write, _), Some(shard)) =
+                (&mut self, &shard)
+            {
                 // Files are not taken in, only for the write to be sent elsewhere.
                 if let Err(error) = sort_out(shard.peek().await, shard)? {
                     return Ok(Err(error));
                 }
-                match Changes::receive(env, attachments.err_into().boxed()).await {
-                    Ok(changes) => write.changes = changes,
-                    Err(error) => return Ok(Err(error)),
+                let mut packets = attachments.err_into().boxed();
+                for part in [&mut write.changes, &mut write.deletions] {
+                    match Changes::receive(env, &mut packets).await {
+                        Ok(changes) => *part = changes,
+                        Err(error) => return Ok(Err(error)),
+                    }
                 }
             }
             self.here(shard).await

@@ -1,7 +1,7 @@
 //! A shard as a coordinator sees it, wherever its leader is.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
 use arc_swap::ArcSwapOption;
 use bytes::Bytes;
@@ -18,12 +18,14 @@ pub struct Route {
     pub seeker: Seeker,
     /// This node's replica.
     pub local: ArcSwapOption<Shard>,
+    /// That of the writes which may commit.
+    pub epoch: AtomicU64,
 }
 
 impl Route {
     pub fn new(id: ShardId, table: &str, peers: Arc<Peers>) -> Self {
         let seeker = Seeker::new(format!("shard {id} of table {}", quoted(table)), peers);
-        Self { id, seeker, local: ArcSwapOption::empty() }
+        Self { id, seeker, local: ArcSwapOption::empty(), epoch: u64::MAX.into() }
     }
 
     /// This node's replica, if it leads.

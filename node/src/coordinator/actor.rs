@@ -1,4 +1,4 @@
-//! The coordinator actor: one for each connection. It owns the connection's open stream, and a
+//! The coordinator actor: one for each connection. It owns the connection's session and open stream, and a
 //! panic in it ends that connection and nothing else.
 
 use std::convert::Infallible;
@@ -8,36 +8,39 @@ use kameo::Actor;
 use kameo::actor::{ActorRef, Spawn};
 use kameo::error::SendError;
 use kameo::message::{Context, Message};
-use windrow_codec::{Error, Result, SqlState, Value};
+use windrow_codec::{Error, Result, SqlState};
 use windrow_shard::{LoadId, Op};
 
+use super::session::Session;
 use super::stream::Stream;
-use super::{BulkRows, Feed, Node, RowSet, Source, StreamFormat};
-use crate::sql::Statement;
+use super::transaction::Job;
+use super::{BulkRows, Feed, Link, Node, Outcome, RowSet, Signature, Source, StreamFormat};
+use crate::postgres::types::Oid;
+use crate::sql::{Parameters, Statement};
 
 struct CoordinatorActor {
-    node: Arc<Node>,
+    session: Session,
     /// An error is the reason that the stream failed, which each of its further frames is told.
     stream: Option<Result<Box<Stream>>>,
 }
 
 impl Actor for CoordinatorActor {
-    type Args = Arc<Node>;
+    type Args = Session;
     type Error = Infallible;
 
-    async fn on_start(node: Arc<Node>, _: ActorRef<Self>) -> Result<Self, Infallible> {
-        Ok(Self { node, stream: None })
+    async fn on_start(session: Session, _: ActorRef<Self>) -> Result<Self, Infallible> {
+        Ok(Self { session, stream: None })
     }
 }
 
 impl CoordinatorActor {
     fn take_stream(&mut self) -> Result<Box<Stream>> {
-        let none = || SqlState::NO_LOAD.error("no stream is open; begin one with StreamStart or LoadStart");
+        let none = || SqlState::NO_TRANSACTION.error("no stream is open; begin one with StreamStart or LoadStart");
         self.stream.take().ok_or_else(none)?
     }
 
     fn fail_stream(&mut self, cause: &Error) {
-        let failed = SqlState::LOAD_FAILED.error(format_args!("the stream has failed and stores nothing: {cause}"));
+        let failed = SqlState::ABORTED.error(format_args!("the stream has failed and stores nothing: {cause}"));
         if !matches!(self.stream, None | Some(Err(_))) {
             self.stream = Some(Err(failed));
         }
@@ -45,17 +48,24 @@ impl CoordinatorActor {
 }
 
 /// A handle on a connection's coordinator, which stops when this is dropped.
-pub struct Coordinator(ActorRef<CoordinatorActor>);
+pub struct Coordinator {
+    actor: ActorRef<CoordinatorActor>,
+    pub link: Arc<Link>,
+}
 
 impl Coordinator {
     pub fn start(node: Arc<Node>) -> Self {
+        let link = Link::new();
         // A door asks for one thing at a time.
-        Self(CoordinatorActor::spawn_with_mailbox(node, kameo::mailbox::bounded(2)))
+        Self {
+            actor: CoordinatorActor::spawn_with_mailbox(Session::new(node, link.clone()), kameo::mailbox::bounded(2)),
+            link,
+        }
     }
 
     /// False after a panic.
     pub fn is_alive(&self) -> bool {
-        self.0.is_alive()
+        self.actor.is_alive()
     }
 }
 
@@ -69,13 +79,16 @@ macro_rules! requests {
         impl Message<$message> for CoordinatorActor {
             type Reply = Result<$reply>;
 
-            async fn handle(&mut $this, $message { $($field),* }: $message, _: &mut Context<Self, Self::Reply>) -> Self::Reply $body
+            async fn handle(&mut $this, $message { $($field),* }: $message, _: &mut Context<Self, Self::Reply>) -> Self::Reply {
+                let result: Self::Reply = async { $body }.await;
+                $this.session.settle(result)
+            }
         }
 
         impl Coordinator {
             $(#[$doc])*
             pub async fn $method(&self, $($field: $ty),*) -> Result<$reply> {
-                self.0.ask($message { $($field),* }).await.map_err(|error| match error {
+                self.actor.ask($message { $($field),* }).await.map_err(|error| match error {
                     SendError::HandlerError(error) => error,
                     _ => SqlState::OUTCOME_UNKNOWN.error("the request failed inside the node, and may have been stored"),
                 })
@@ -85,36 +98,67 @@ macro_rules! requests {
 }
 
 requests! {
-    /// Runs one statement.
-    Execute: fn execute(self, source: Source, parameters: Vec<Value<'static>>) -> RowSet {
-        self.node.execute(source, parameters).await
+    /// Takes the settings that a client has connected with.
+    StartWith: fn start_with(self, settings: Vec<(String, Option<String>)>) -> () {
+        self.session.start_with(&settings)
+    }
+
+    /// With `is_followed`, the statement shares a transaction with those up to the next [`Self::sync`].
+    Execute: fn execute(self, source: Source, parameters: Parameters, is_followed: bool) -> RowSet {
+        self.session.execute(source, parameters, is_followed).await
+    }
+
+    /// Runs the text if it is one statement that needs no parsing.
+    TryShape: fn try_shape(self, sql: Arc<str>) -> Option<RowSet> {
+        self.session.try_shape(&sql).await
+    }
+
+    /// Commits what statements have done outside BEGIN.
+    Synchronize: fn sync(self) -> () {
+        self.session.sync().await
+    }
+
+    /// Fails the transaction, after an error that the door has met by itself. It answers with that.
+    Fail: fn fail(self, cause: Error) -> () {
+        Err(cause)
     }
 
     /// Parses a statement for later runs, and checks that what it names exists.
     Prepare: fn prepare(self, sql: String) -> Arc<Statement> {
-        self.node.prepare(&sql).await
+        self.session.prepare(&sql).await
     }
 
-    /// Stores one message's rows as one transaction.
+    /// `declared` has a 0 for each parameter whose type is to be inferred.
+    Describe: fn describe(self, statement: Arc<Statement>, declared: Vec<Oid>) -> Signature {
+        self.session.describe(&statement, declared).await
+    }
+
+    /// Stores one message's rows, as a statement would.
     BulkInsert: fn bulk_insert(self, table: String, rows: BulkRows, op: Op) -> u64 {
-        self.node.bulk_insert(&table, &rows, op).await
+        self.session.admit(false)?;
+        let interrupt = self.session.link.interrupt();
+        let stored = self.session.write(Job::Bulk(&table, &rows, op), &interrupt).await?;
+        Ok(if let Outcome::Affected(rows) = stored.outcome { rows } else { 0 })
     }
 
-    StartStream: fn start_stream(self, table: String, format: StreamFormat, op: Op, id: Option<LoadId>) -> () {
+    /// Returns how many columns a COPY has.
+    StartStream: fn start_stream(self, table: String, format: StreamFormat, op: Op, id: Option<LoadId>, is_followed: bool) -> usize {
         if matches!(self.stream, Some(Ok(_))) {
             // Rows meant for the new stream must not end up in the old one.
-            let error = SqlState::LOAD_IN_PROGRESS.error("a stream was already open; it has been dropped");
+            let error = SqlState::IN_PROGRESS.error("a stream was already open; it has been dropped");
             self.fail_stream(&error);
             return Err(error);
         }
         self.stream = None;
-        self.stream = Some(Ok(Stream::start(&self.node, table, format, op, id).await?.into()));
-        Ok(())
+        let stream = self.session.start_stream(table, format, op, id, is_followed).await?;
+        let columns = stream.columns();
+        self.stream = Some(Ok(stream.into()));
+        Ok(columns)
     }
 
     FeedStream: fn feed_stream(self, feed: Feed) -> () {
         let fed = match &mut self.stream {
-            Some(Ok(stream)) => stream.feed(&self.node, feed).await,
+            Some(Ok(stream)) => stream.feed(&self.session.node, feed).await,
             Some(Err(failed)) => Err(failed.clone()),
             None => self.take_stream().map(drop),
         };
@@ -123,7 +167,8 @@ requests! {
 
     /// Returns the stream's row count.
     CommitStream: fn commit_stream(self) -> u64 {
-        self.take_stream()?.commit(&self.node).await
+        let stream = self.take_stream()?;
+        self.session.finish_stream(*stream).await
     }
 
     /// Drops any open stream. With a cause, its further frames are refused with that.

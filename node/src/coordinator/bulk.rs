@@ -14,7 +14,8 @@ use windrow_shard::Op;
 
 use super::Node;
 use super::load::{Load, Mapping, Target};
-use crate::catalog::{Column, Definition};
+use super::transaction::Transaction;
+use crate::catalog::{Column, Definition, Table};
 
 /// Rows encoded between two checks of the load's memory.
 const BATCH_ROWS: usize = 1 << 16;
@@ -124,8 +125,13 @@ impl BulkRows {
         }
     }
 
+    pub fn target(&self, node: &Node, name: &str) -> Result<Target> {
+        let new = || Ok(Target::New { definition: self.new_table(name)?.into(), is_shared: true });
+        node.existing_table(name)?.map_or_else(new, |table| Ok(Target::Existing(table)))
+    }
+
     /// The table that these rows would create. Faults in them are left for [`Self::push_into`] to name.
-    pub fn new_table(&self, name: &str) -> Result<Definition> {
+    fn new_table(&self, name: &str) -> Result<Definition> {
         let mut found: Vec<(String, Option<Type>)> = Vec::new();
         match self {
             Self::Columnar { fields, .. } => {
@@ -168,6 +174,7 @@ impl BulkRows {
         };
         let slots = table.slots(&names, Definition::slot_or_folded)?;
         let (mapping, mut input) = (Mapping::new(&table, &slots), Input(data));
+        load.expect_defaults(|slot| mapping.0[slot].is_none());
         for first in (0..count).step_by(BATCH_ROWS) {
             let rows = first..count.min(first + BATCH_ROWS);
             load.make_room(node, rows.len()).await?;
@@ -209,28 +216,26 @@ fn push_json(load: &mut Load, table: &Definition, input: &mut Input<'_>) -> Resu
 
 impl Node {
     /// The table of this name; `None` if there is none and a load may create it.
-    pub(super) fn existing_target(&self, name: &str) -> Result<Option<Target>> {
+    pub(super) fn existing_table(&self, name: &str) -> Result<Option<Arc<Table>>> {
         match self.catalog.tables().get_or_folded(name) {
-            Err(_) if self.auto_create_tables => Ok(None),
-            found => found.map(|table| Some(Target::Existing(table))),
+            Err(error) if self.auto_create_tables && error.state() == SqlState::UNDEFINED_TABLE => Ok(None),
+            found => found.map(Some),
         }
     }
+}
 
-    /// Stores one message's rows as one transaction.
-    pub(super) async fn bulk_insert(self: &Arc<Self>, name: &str, rows: &BulkRows, op: Op) -> Result<u64> {
-        self.catalog.timestamp().await?;
-        if rows.count()? == 0 && self.existing_target(name)?.is_none() {
-            return Ok(0);
+impl Transaction {
+    /// Stores one message's rows.
+    pub(super) async fn bulk_insert(&mut self, name: &str, rows: &BulkRows, op: Op) -> Result<u64> {
+        loop {
+            match self.node.existing_table(name)? {
+                None if rows.count()? == 0 => return Ok(0),
+                Some(table) if !self.is_ready(&table).await => {}
+                _ => break,
+            }
         }
-        self.commit_retrying(|| async {
-            let target = match self.existing_target(name)? {
-                Some(target) => target,
-                None => Target::New(rows.new_table(name)?.into()),
-            };
-            let mut load = Load::new(self, self.snapshot().await?, target, op);
-            rows.push_into(self, &mut load).await?;
-            Ok(load)
-        })
-        .await
+        let mut load = self.load(rows.target(&self.node, name)?, op, |_| true)?;
+        rows.push_into(&self.node, &mut load).await?;
+        Ok(self.conclude(load, true).await?.rows)
     }
 }

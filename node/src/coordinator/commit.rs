@@ -1,34 +1,43 @@
-//! Committing a load on all of its shards or on none.
+//! Committing a transaction on all of its shards or on none.
 //!
 //! One shard and no files: one log record. Otherwise each shard logs a prepare, the commit
 //! timestamp is taken once all have, and the first shard logs the outcome. That record is the
 //! commit; the other shards hear of it afterwards, and their readers wait until they have.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
 use futures::future::{join_all, try_join_all};
-use tokio::time::{Instant, timeout};
-use windrow_codec::{Result, SqlState, key};
-use windrow_shard::{Changes, LoadId, ShardError, TxnId, Verdict, Write};
+use tokio::time::timeout;
+use windrow_codec::{Error, Result, SqlState, key};
+use windrow_shard::{Changes, LoadId, Net, Op, ShardError, TxnId, Verdict, Write};
 
 use super::Node;
-use super::load::{Load, Target};
+use super::load::{Load, Staged};
 use super::snapshots::Snapshot;
-use crate::catalog::{Definition, Table};
+use super::transaction::Transaction;
+use crate::catalog::Table;
 use crate::cluster::Route;
 use crate::cluster::call::Call;
-
-/// How long a statement goes on retrying its conflicts.
-const RETRY_TIME_MAX: Duration = Duration::from_secs(60);
-/// Conflicts after which a statement holds back the table's other writers.
-const CONFLICTS_BEFORE_EXCLUSIVE: u32 = 3;
+use crate::error::from_shard;
 
 /// How long a transaction that has failed waits for its keys to be freed, so that its next try finds them so.
 const RELEASE_WAIT_MAX: Duration = Duration::from_secs(2);
 
 /// While it lives, the transaction is not taken for an orphan.
-struct Committing(Arc<Node>, Snapshot);
+pub struct Committing(Arc<Node>, Arc<Snapshot>);
+
+impl Committing {
+    pub fn new(node: &Arc<Node>, snapshot: Arc<Snapshot>) -> Self {
+        node.committing.lock().insert(snapshot.time);
+        Self(node.clone(), snapshot)
+    }
+
+    pub fn txn(&self) -> TxnId {
+        self.1.time
+    }
+}
 
 impl Drop for Committing {
     fn drop(&mut self) {
@@ -41,118 +50,130 @@ pub fn home_of(table: &Table, id: &LoadId) -> usize {
     table.definition.shard_of(key::hash(id))
 }
 
-impl Node {
-    /// Commits the load that `build` makes, and makes it again after a conflict. Returns its row count.
-    pub(super) async fn commit_retrying<F: Future<Output = Result<Load>>>(
-        self: &Arc<Self>,
-        build: impl Fn() -> F,
-    ) -> Result<u64> {
-        let (deadline, mut conflicts) = (Instant::now() + RETRY_TIME_MAX, 0);
-        let mut contended: Option<Arc<Table>> = None;
-        loop {
-            let table = contended.take().filter(|_| conflicts >= CONFLICTS_BEFORE_EXCLUSIVE);
-            let turn = match &table {
-                Some(table) => Some(table.turn.write().await),
-                None => None,
-            };
-            let load = build().await?;
-            if let Target::Existing(table) = &load.target {
-                contended = Some(table.clone());
-            }
-            let has_turn = table.as_ref().zip(contended.as_ref()).is_some_and(|(held, now)| Arc::ptr_eq(held, now));
-            match self.commit(load, has_turn).await {
-                Err(error) if error.state() == SqlState::CONFLICT && Instant::now() < deadline => conflicts += 1,
-                result => return result,
-            }
-            drop(turn);
-            if conflicts > 1 {
-                tokio::time::sleep(Duration::from_millis(fastrand::u64(..u64::from(conflicts.min(50))))).await;
+/// Of several refusals, the repeated key nearest the top of the input is the one to mend first.
+pub fn urgency(refusal: &ShardError) -> u64 {
+    if let ShardError::Duplicate { ordinal, .. } = refusal { *ordinal } else { u64::MAX }
+}
+
+/// A table, the place of one of its shards, and that shard's part.
+type Part = (Arc<Table>, usize, Write);
+
+impl Transaction {
+    async fn parts(&mut self) -> Result<Vec<Part>> {
+        let part = |table: &Arc<Table>, shard, isolated, Net { op, changes, deletions }| {
+            (
+                table.clone(),
+                shard,
+                Write { txn: self.scope.snapshot, isolated, epoch: table.definition.epoch, op, changes, deletions },
+            )
+        };
+        let (mut parts, only) = (Vec::new(), |op, changes| Net { op, changes, deletions: Changes::default() });
+        if let Some(Staged { table, op, isolated, parts: staged }) = self.sole.take() {
+            parts.extend(staged.into_iter().map(|(shard, changes)| part(&table, shard, isolated, only(op, changes))));
+        }
+        // The entries of a unique index that has been dropped are of no use.
+        for draft in
+            self.scope.drafts.values().filter(|it| it.table.definition.made_for.is_none() || !it.table.is_dropped())
+        {
+            for (shard, rows) in &draft.shards {
+                let net = Box::pin(rows.net(&draft.env, &draft.table.definition.key)).await;
+                parts.push(part(&draft.table, *shard, true, net.map_err(|error| draft.table.explain(error))?));
             }
         }
+        if let Some((table, id, _)) = &self.load_id {
+            let home = home_of(table, id);
+            let place = parts.iter().position(|(of, shard, _)| of.id == table.id && *shard == home);
+            let first = place.map_or_else(
+                || part(table, home, true, only(Op::Insert, Changes::default())),
+                |place| parts.remove(place),
+            );
+            parts.insert(0, first);
+        }
+        Ok(parts)
+    }
+
+    /// `has_turn` says that the caller holds back other writers, or that none can be.
+    pub async fn commit(mut self, has_turn: bool) -> Result<()> {
+        let (mut parts, first) = (self.parts().await?, self.first_table.take().filter(|_| !has_turn));
+        let _turn = match &first {
+            Some(table) => Some(table.turn.read().await),
+            None => None,
+        };
+        if self.load_id.is_some() || parts.len() > 1 || parts.iter().any(|(.., write)| write.has_files()) {
+            return Box::pin(self.commit_prepared(parts)).await;
+        }
+        let Some((table, shard, write)) = parts.pop() else { return Ok(()) };
+        table.shards[shard].commit(write).await.map_err(|error| self.node.explain(&table, error))
     }
 
     /// Returns the load's row count, or the first count if its id has committed before.
-    pub(super) async fn commit(self: &Arc<Self>, load: Load, has_turn: bool) -> Result<u64> {
-        let Load { snapshot, target, op, isolated, id, stager, rows, .. } = load;
-        let mut parts = stager.finish().await.map_err(|error| target.definition().explain(error))?;
-        let table = match target {
-            Target::Existing(table) => table,
-            Target::New(definition) => self.create_for_load(&definition).await?,
-        };
-        if let Some(home) = id.map(|id| home_of(&table, &id)) {
-            let place = parts.iter().position(|(shard, _)| *shard == home);
-            let part = place.map_or((home, Changes::default()), |place| parts.remove(place));
-            parts.insert(0, part);
-        }
-        let one_record = id.is_none() && parts.iter().all(|(_, changes)| !changes.has_files()) && parts.len() <= 1;
-        let txn = snapshot.time;
-        let mut writes =
-            parts.into_iter().map(|(shard, changes)| (&table.shards[shard], Write { txn, isolated, op, changes }));
-        let _turn = if has_turn { None } else { Some(table.turn.read().await) };
-        let committed = if !one_record {
-            self.commit_prepared(snapshot, writes.collect(), id.map(|id| (id, rows))).await
-        } else if let Some((shard, write)) = writes.next() {
-            shard.commit(write).await
-        } else {
-            Ok(())
+    pub(super) async fn commit_load(mut self, load: Load, id: Option<LoadId>) -> Result<u64> {
+        let (rows, absorbed) = (load.rows, self.absorb(load, true).await);
+        let named = self.first_table.clone().zip(id);
+        self.load_id = named.clone().map(|(table, id)| (table, id, rows));
+        let committed = match absorbed {
+            Ok(()) => self.commit(false).await,
+            refused => refused,
         };
         // A copy of this load may have got there first, and be the very reason that this one failed.
-        if let (Err(error), Some(id)) = (&committed, id)
-            && crate::error::from_shard(error.clone()).state() != SqlState::UNAVAILABLE
+        if let (Err(error), Some((table, id))) = (&committed, named)
+            && error.state() != SqlState::UNAVAILABLE
             && let Ok(Some(rows)) = table.shards[home_of(&table, &id)].loaded_rows(id).await
         {
             return Ok(rows);
         }
-        committed.map(|()| rows).map_err(|error| table.explain(error))
+        committed.map(|()| rows)
     }
 
-    /// Another load may have created the table meanwhile. It will do, if it is the same.
-    async fn create_for_load(&self, definition: &Definition) -> Result<Arc<Table>> {
-        match self.catalog.create_table(definition.clone()).await {
-            Err(error) if error.state() != SqlState::DUPLICATE_TABLE => return Err(error),
-            _ => {}
-        }
-        let table = self.catalog.tables().get(&definition.name).ok().filter(|table| *table.definition == *definition);
-        table.ok_or_else(|| SqlState::CONFLICT.error("the table was created differently during the load; try again"))
-    }
-
-    async fn commit_prepared(
-        self: &Arc<Self>,
-        snapshot: Snapshot,
-        writes: Vec<(&Arc<Route>, Write)>,
-        load: Option<(LoadId, u64)>,
-    ) -> windrow_shard::Result<()> {
-        let txn = snapshot.time;
-        self.committing.lock().insert(txn);
-        let committing = Committing(self.clone(), snapshot);
-        let shards: Vec<_> = writes.iter().map(|(shard, _)| Arc::clone(shard)).collect();
+    async fn commit_prepared(&self, parts: Vec<Part>) -> Result<()> {
+        let (node, committing) = (&self.node, Committing::new(&self.node, self.snapshot.clone()));
+        let (txn, tables): (_, Vec<_>) = (committing.txn(), parts.iter().map(|(table, ..)| table.clone()).collect());
+        let shards: Vec<_> = parts.iter().map(|(table, shard, _)| table.shards[*shard].clone()).collect();
         let ids: Vec<_> = shards.iter().map(|shard| shard.id).collect();
 
         // A commit that was acknowledged before this one began may still hold its keys on shards that
         // have yet to hear of it. That is no conflict, and now, holding nothing, is the time to wait.
-        if writes.iter().any(|(_, write)| write.isolated) {
-            try_join_all(shards.iter().map(|shard| shard.report_at(txn))).await?;
+        if parts.iter().any(|(.., write)| write.isolated) {
+            let wait = |(place, shard): (usize, &Arc<Route>)| {
+                let (shard, table) = (shard.clone(), &tables[place]);
+                async move { shard.report_at(txn).await.map_err(|error| node.explain(table, error)) }
+            };
+            try_join_all(shards.iter().enumerate().map(wait).collect::<Vec<_>>()).await?;
         }
-        let prepares = writes.into_iter().map(|(shard, write)| shard.call(Call::Prepare(write, ids.clone())));
-        let prepared = join_all(prepares).await;
-        // Of several refusals, the repeated key nearest the top of the input is the one to mend first.
-        let refusal = prepared.into_iter().filter_map(Result::err).min_by_key(|error| match error {
-            ShardError::Duplicate { ordinal, .. } => *ordinal,
-            _ => u64::MAX,
-        });
-        let time = match refusal {
+        let prepares: Vec<_> = parts
+            .into_iter()
+            .zip(&shards)
+            .map(|((.., write), shard)| shard.call(Call::Prepare(write, ids.clone())))
+            .collect();
+        let refusals = join_all(prepares)
+            .await
+            .into_iter()
+            .zip(&tables)
+            .filter_map(|(prepared, table)| Some((prepared.err()?, table)));
+        let time = match refusals
+            .min_by_key(|(refusal, _)| urgency(refusal))
+            .map(|(refusal, table)| node.explain(table, refusal))
+        {
             Some(refusal) => Err(refusal),
-            None => self.catalog.timestamp().await.map_err(ShardError::from),
+            None => node.catalog.timestamp().await,
         };
+        let is_current =
+            shards.iter().zip(&tables).all(|(shard, table)| shard.epoch.load(SeqCst) == table.definition.epoch);
+        let load = self.load_id.as_ref().map(|(_, id, rows)| (*id, *rows));
         let verdict = match &time {
-            Ok(time) => shards[0].decide(txn, Verdict::Committed(*time), load).await?,
+            Ok(time) if is_current => shards[0]
+                .decide(txn, Verdict::Committed(*time), load)
+                .await
+                .map_err(|error| tables[0].explain(error))?,
             // Nobody else proposes a commit, so this abort need not be logged as an outcome.
-            Err(_) => Verdict::Aborted,
+            _ => Verdict::Aborted,
         };
         if verdict == Verdict::Aborted {
             let informed = tokio::spawn(async move { inform(txn, verdict, &shards).await });
             drop(timeout(RELEASE_WAIT_MAX, informed).await);
-            return Err(time.err().unwrap_or(ShardError::Conflict));
+            return Err(time
+                .err()
+                .unwrap_or_else(|| if is_current { from_shard(ShardError::Conflict) } else { altered() }));
         }
         tokio::spawn(async move {
             if inform(txn, verdict, &shards[1..]).await {
@@ -161,6 +182,22 @@ impl Node {
             drop(committing);
         });
         Ok(())
+    }
+}
+
+fn altered() -> Error {
+    SqlState::CONFLICT.error("a table was altered before the transaction could commit; try again")
+}
+
+impl Node {
+    /// The error of a write that the table's shard has refused. A table that was rewritten has only moved.
+    fn explain(&self, table: &Table, error: ShardError) -> Error {
+        let has_moved = table.is_dropped() && self.catalog.tables().by_origin(table.definition.origin).is_some();
+        match from_shard(error.clone()) {
+            unknown if unknown.state() == SqlState::OUTCOME_UNKNOWN && has_moved => unknown,
+            _ if has_moved => altered(),
+            _ => table.explain(error),
+        }
     }
 }
 

@@ -1,138 +1,223 @@
 //! Running one statement: by its shortcut if it has one, else through the query engine.
 
 use std::sync::Arc;
+use std::time::Duration;
 
-use datafusion::sql::sqlparser::ast;
+use tokio::time::Instant;
 use windrow_codec::row::Record;
-use windrow_codec::{Result, Rounding, SqlState, Value};
+use windrow_codec::{Result, SqlState, Value, key};
 
-use super::{Node, RowSet};
-use crate::catalog::{Column, DefaultValue};
+use super::link::Interrupt;
+use super::session::Session;
+use super::transaction::Job;
+use super::{Page, RowSet};
+use crate::catalog::Table;
 use crate::error::unsupported;
-use crate::sql::shortcut::{Get, Shortcut};
-use crate::sql::{Arguments, Scope, Statement, ddl, dml};
+use crate::sql::dml::ChangeKind;
+use crate::sql::shortcut::Shortcut;
+use crate::sql::{Arguments, Body, Drafts, Kind, Parameters, Statement, locking, system};
 
-/// A statement to run.
+/// How long a statement goes on retrying its conflicts.
+pub const RETRY_TIME_MAX: Duration = Duration::from_secs(60);
+/// Conflicts after which a statement holds back the table's other writers.
+const CONFLICTS_BEFORE_EXCLUSIVE: u32 = 3;
+
+/// What to run.
 pub enum Source {
+    /// If it holds several statements, they are one transaction and the last one answers.
     Text(String),
     /// Text that must be a query, and is refused before it can change anything if it is not.
     Query(String),
     Prepared(Arc<Statement>),
 }
 
-impl Node {
-    pub(super) async fn prepare(&self, sql: &str) -> Result<Arc<Statement>> {
-        let statement = Statement::prepare(sql)?;
-        self.catalog.timestamp().await?;
-        let tables = self.catalog.tables();
-        // With NULL for every parameter only names can be judged; anything else shows when it runs.
-        let checked = match statement.bind(&vec![Value::Null; statement.parameters]) {
-            query @ ast::Statement::Query(_) => {
-                self.engine.check(query, Scope { tables, snapshot: 0, target: None }).await
-            }
-            _ => dml::Change::plan(&statement.ast, &tables).map(drop),
-        };
-        match checked {
-            Err(error) if [SqlState::UNDEFINED_TABLE, SqlState::UNDEFINED_COLUMN].contains(&error.state()) => {
-                Err(error)
-            }
-            _ => Ok(statement.into()),
-        }
+pub async fn pause_after(conflicts: u32) {
+    if conflicts > 1 {
+        tokio::time::sleep(Duration::from_millis(fastrand::u64(..u64::from(conflicts.min(50))))).await;
     }
+}
 
-    pub(super) async fn execute(self: &Arc<Self>, source: Source, parameters: Vec<Value<'static>>) -> Result<RowSet> {
-        let statement = match source {
-            Source::Prepared(statement) => statement,
+impl Session {
+    /// With `is_followed`, more statements come before the next [sync](Self::sync).
+    pub async fn execute(&mut self, source: Source, parameters: Parameters, is_followed: bool) -> Result<RowSet> {
+        let statements = match source {
+            Source::Prepared(statement) => return self.run(&statement, &parameters, is_followed).await,
             Source::Query(sql) => match Statement::parse(&sql)? {
-                statement if statement.is_query() => statement.into(),
+                statement if statement.only_reads() => vec![statement],
                 _ => return Err(unsupported("a cursor over anything but a query")),
             },
-            Source::Text(sql) => {
-                if let Some((shape, literals)) = self.shapes.find(&sql, !parameters.is_empty()) {
-                    let arguments = match parameters.is_empty() {
-                        true => Arguments { values: &literals, rounding: Rounding::Round },
-                        false => Arguments { values: &parameters, rounding: Rounding::Refuse },
-                    };
-                    if shape.parameters == arguments.values.len()
-                        && let Some(result) = self.try_shortcut(&shape, arguments).await?
-                    {
-                        return Ok(result);
-                    }
-                }
-                Statement::parse(&sql)?.into()
+            Source::Text(sql) if !parameters.values.is_empty() => {
+                let statement = self.node.shapes.parse(&sql)?;
+                return self.run(&statement, &parameters, is_followed).await;
             }
+            Source::Text(sql) => match self.try_shape(&sql).await? {
+                Some(result) => return Ok(result),
+                None => Statement::parse_all(&sql)?,
+            },
         };
-        let arguments = statement.arguments(&parameters)?;
-        match self.try_shortcut(&statement, arguments).await? {
-            Some(result) => Ok(result),
-            None => Box::pin(self.execute_planned(&statement, arguments)).await,
+        let (last, earlier) = statements.split_last().ok_or_else(crate::error::internal)?;
+        for statement in earlier {
+            let mut result = self.run(statement, &parameters, true).await?;
+            while result.next().await?.is_some() {}
+        }
+        let mut result = self.run(last, &parameters, false).await?;
+        if !earlier.is_empty() {
+            result.finish().await?;
+            self.sync().await?;
+        }
+        Ok(result)
+    }
+
+    /// Runs text whose shape has a shortcut, without parsing it.
+    pub async fn try_shape(&mut self, sql: &str) -> Result<Option<RowSet>> {
+        let found = self.node.shapes.find(sql, false).filter(|(shape, literals)| shape.parameters == literals.len());
+        let Some((shape, literals)) = found.filter(|(shape, _)| shape.shortcut(&self.names()).is_some()) else {
+            return Ok(None);
+        };
+        let (arguments, interrupt) = (Arguments::literals(&literals, self.clock()), self.link.interrupt());
+        self.admit(false)?;
+        match shape.kind() {
+            Some(Kind::Change) => Box::pin(self.write(Job::Change(&shape, arguments), &interrupt)).await.map(Some),
+            _ => interrupt.guard(self.get(&shape, arguments)).await,
         }
     }
 
-    /// `None` if the statement has no shortcut, or none for these arguments.
-    async fn try_shortcut(self: &Arc<Self>, statement: &Statement, arguments: Arguments<'_>) -> Result<Option<RowSet>> {
-        let (result, is_stale) = match statement.shortcut(&self.catalog.tables()).as_deref() {
-            Some(Shortcut::Get(get)) => (self.get(get, arguments).await, get.table.is_dropped()),
-            Some(Shortcut::Change(change)) => {
-                let changed = Box::pin(self.change_directly(change, arguments)).await;
-                (changed.map(|rows| rows.map(RowSet::affected)), change.table.is_dropped())
-            }
-            None => return Ok(None),
-        };
-        match result {
-            // The shortcut was found before its timestamp brought this node's catalog up to date.
-            Err(error) if is_stale && error.state() != SqlState::OUTCOME_UNKNOWN => Ok(None),
-            result => result,
+    async fn run(&mut self, statement: &Statement, parameters: &Parameters, is_followed: bool) -> Result<RowSet> {
+        if !matches!(&statement.body, Body::Command(command) if command.ends_failure()) {
+            self.admit(is_followed)?;
+        }
+        let (arguments, interrupt) = (statement.arguments(parameters, self.clock())?, self.link.interrupt());
+        match &statement.body {
+            Body::Command(command) => Box::pin(self.command(command)).await,
+            Body::Sql(Kind::Change, _) => Box::pin(self.write(Job::Change(statement, arguments), &interrupt)).await,
+            Body::Sql(kind, ast) => match interrupt.guard(self.get(statement, arguments)).await? {
+                Some(result) => Ok(result),
+                None => Box::pin(self.run_planned(*kind, statement.bind(ast, arguments), interrupt)).await,
+            },
         }
     }
 
-    async fn get(&self, get: &Get, arguments: Arguments<'_>) -> Result<Option<RowSet>> {
+    async fn run_planned(
+        &mut self,
+        kind: Kind,
+        mut ast: datafusion::sql::sqlparser::ast::Statement,
+        interrupt: Interrupt,
+    ) -> Result<RowSet> {
+        match kind {
+            Kind::Locking if self.block.is_some() => return self.write(Job::Lock(&ast), &interrupt).await,
+            Kind::Truncate => return self.truncate(&ast, &interrupt).await,
+            Kind::Other | Kind::Change => return self.define(&ast, &interrupt).await,
+            Kind::System => {
+                self.node.catalog.timestamp().await?;
+                let answer = tokio::task::block_in_place(|| system::run(&ast, &self.surroundings(), false))?;
+                answer
+                    .settings
+                    .into_iter()
+                    .try_for_each(|(name, value, local)| self.set(&[(name, Some(value))], local))?;
+                return Ok(RowSet::of_pages(
+                    "SELECT",
+                    answer.columns,
+                    answer.rows.into_iter().map(Page::Row).collect(),
+                ));
+            }
+            Kind::Locking => drop(locking::unlock(&mut ast)?),
+            Kind::Query => {}
+        }
+        let start = async {
+            let (scope, snapshot) = match self.joined().await? {
+                Some(transaction) => (transaction.scope.clone(), transaction.snapshot.clone()),
+                None => self.begin_alone().await.map(|transaction| (transaction.scope, transaction.snapshot))?,
+            };
+            Ok(RowSet::of_batches(self.node.engine.run(ast, scope).await?, snapshot, interrupt.clone()))
+        };
+        interrupt.guard(start).await
+    }
+
+    pub(super) fn surroundings(&self) -> system::Surroundings<'_> {
+        system::Surroundings { names: self.names(), settings: &self.settings, process: self.link.id }
+    }
+
+    /// `None` if the statement is no read by key, or is none for these arguments.
+    async fn get(&mut self, statement: &Statement, arguments: Arguments<'_>) -> Result<Option<RowSet>> {
+        if statement.shortcut(&self.names()).is_none() {
+            return Ok(None);
+        }
+        let own =
+            self.joined().await?.map(|transaction| (transaction.scope.snapshot, transaction.scope.drafts.clone()));
+        let (is_alone, (snapshot, drafts)) = match own {
+            Some(own) => (false, own),
+            None => (true, (self.node.catalog.timestamp().await?, Drafts::new())),
+        };
+        // Only now does this node's catalog have every change that came before the snapshot.
+        let shortcut = statement.shortcut(&self.names());
+        let Some(Shortcut::Get(get)) = shortcut.as_deref() else { return Ok(None) };
         let Some(address) = get.address(arguments) else { return Ok(None) };
-        let record = match get.table.get(&address, self.catalog.timestamp().await?).await {
+        let record = match get.table.get_with(&drafts, &address, snapshot).await {
             // Registering a snapshot would cost every read; this costs the rare one that a horizon overtakes.
-            Err(error) if error.state() == SqlState::SNAPSHOT_TOO_OLD => return Ok(None),
+            Err(error) if is_alone && (error.state() == SqlState::SNAPSHOT_TOO_OLD || get.table.is_dropped()) => {
+                return Ok(None);
+            }
             record => record?,
         };
-        let row = record.map(|record| {
+        let row = |record: bytes::Bytes| {
             let record = Record::new(&record)?;
-            let value = |(slot, ty)| Value::from_cell(record.get(slot)?, ty).map(Value::into_owned);
-            get.slots.iter().copied().zip(get.columns.iter().map(|column| column.ty)).map(value).collect()
-        });
-        Ok(Some(RowSet::of_row(get.columns.clone(), row.transpose()?)))
+            get.slots
+                .iter()
+                .map(|slot| get.table.definition.value(record, *slot).map(Value::into_owned))
+                .collect::<Result<_>>()
+        };
+        Ok(Some(RowSet::of_pages(
+            "SELECT",
+            get.columns.clone(),
+            record.map(row).transpose()?.map(Page::Row).into_iter().collect(),
+        )))
     }
 
-    async fn execute_planned(self: &Arc<Self>, statement: &Statement, arguments: Arguments<'_>) -> Result<RowSet> {
-        // Names are looked up only after this, so that they are those of every acknowledged change.
-        let snapshot = self.snapshot().await?;
-        match &statement.ast {
-            _ if statement.is_query() => {
-                let scope = Scope { tables: self.catalog.tables(), snapshot: snapshot.time, target: None };
-                Ok(RowSet::of_batches(self.engine.run(statement.bind(arguments.values), scope).await?, snapshot))
-            }
-            ast::Statement::CreateTable(create) => self.create_table(create).await,
-            ast::Statement::Drop { .. } => {
-                let (names, if_exists) = ddl::drop_tables(&statement.ast)?;
-                self.catalog.drop_tables(names, if_exists).await.map(|()| RowSet::message("DROP TABLE"))
-            }
-            other => {
-                let change = dml::Change::plan(other, &self.catalog.tables())?;
-                self.change_planned(&change, arguments).await.map(RowSet::affected)
-            }
-        }
+    /// The queue for the one key that a job changes, if it is plain which that is.
+    fn queue_of(&self, job: &Job<'_>) -> Option<usize> {
+        let Job::Change(statement, arguments) = job else { return None };
+        let shortcut = statement.shortcut(&self.names())?;
+        let Shortcut::Change(change) = &*shortcut else { return None };
+        let ChangeKind::Modify { key: Some(key), .. } = &change.kind else { return None };
+        let table = &change.relation.table;
+        Some(
+            (key::hash(&key.address(&table.definition, *arguments)?.key) ^ table.id) as usize
+                % self.node.key_queues.len(),
+        )
     }
 
-    async fn create_table(&self, create: &ast::CreateTable) -> Result<RowSet> {
-        let (mut definition, constants) = ddl::create_table(create)?;
-        let scope = Scope { tables: Arc::default(), snapshot: 0, target: None };
-        let values = self.engine.evaluate(constants.iter().map(|(_, expr)| expr.clone()).collect(), &scope).await?;
-        for ((slot, _), value) in constants.iter().zip(values) {
-            let Column { name, ty, default, .. } = &mut definition.columns[*slot];
-            let value = value.cast(*ty, Rounding::Round).map_err(|e| e.at(format_args!("the default of {name:?}")))?;
-            *default = if value.is_null() { DefaultValue::Null } else { DefaultValue::Constant(value.to_string()) };
+    /// Does a job in the open transaction. Without one it commits the job, and does it again after a conflict.
+    pub(super) async fn write(&mut self, job: Job<'_>, interrupt: &Interrupt) -> Result<RowSet> {
+        self.admit_write()?;
+        if let Some(transaction) = self.joined().await? {
+            return interrupt.guard(transaction.run(&job)).await;
         }
-        match self.catalog.create_table(definition).await {
-            Err(error) if !(create.if_not_exists && error.state() == SqlState::DUPLICATE_TABLE) => Err(error),
-            _ => Ok(RowSet::message("CREATE TABLE")),
+        let _queued = match self.queue_of(&job) {
+            Some(queue) => Some(interrupt.guard(async { Ok(self.node.key_queues[queue].lock().await) }).await?),
+            None => None,
+        };
+        let (deadline, mut conflicts) = (Instant::now() + RETRY_TIME_MAX, 0);
+        let mut contended: Option<Arc<Table>> = None;
+        loop {
+            let table = contended.take().filter(|_| conflicts >= CONFLICTS_BEFORE_EXCLUSIVE);
+            let turn = match &table {
+                Some(table) => Some(table.turn.write().await),
+                None => None,
+            };
+            let mut transaction = interrupt.guard(self.begin_alone()).await?;
+            let done = interrupt.guard(transaction.run(&job)).await;
+            contended = transaction.first_table.clone();
+            let committed = match done {
+                Ok(result) => transaction.commit(turn.is_some()).await.map(|()| result),
+                Err(error) => Err(error),
+            };
+            match committed {
+                Err(error) if error.state() == SqlState::CONFLICT && Instant::now() < deadline => conflicts += 1,
+                result => return result,
+            }
+            drop(turn);
+            pause_after(conflicts).await;
+            interrupt.check()?;
         }
     }
 }

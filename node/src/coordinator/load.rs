@@ -3,81 +3,155 @@
 
 use std::ops::Range;
 use std::sync::Arc;
-use std::time::SystemTime;
 
+use bytes::Bytes;
 use windrow_codec::limits::KEY_BYTES_MAX;
 use windrow_codec::row::{Cell, Record, RecordBuilder};
 use windrow_codec::scbf::{Cells, RowGroup};
 use windrow_codec::text::quoted;
-use windrow_codec::{Error, Result, Rounding, SqlState, Value, key, text};
-use windrow_shard::{LoadId, Op, Stager, Timestamp};
+use windrow_codec::{Error, Result, Rounding, SqlState, Value, key};
+use windrow_shard::{Changes, Op, Stager};
 
 use super::Node;
-use super::snapshots::Snapshot;
-use crate::catalog::{DefaultValue, Definition, Table};
+use super::defaults::Defaults;
+use super::result::{HELD_BYTES_MAX, too_much_held};
+use crate::catalog::{Definition, Table};
+use crate::postgres::Clock;
+use crate::sql::Checker;
 
 /// The table that a load is for.
 #[derive(Clone)]
 pub enum Target {
     Existing(Arc<Table>),
-    /// Created when the load commits, so that one that fails leaves no table behind.
-    New(Arc<Definition>),
+    /// Created when the load ends, so that one that fails leaves no table behind. If it `is_shared`,
+    /// another load may create it meanwhile.
+    New {
+        definition: Arc<Definition>,
+        is_shared: bool,
+    },
 }
 
 impl Target {
     pub fn definition(&self) -> &Arc<Definition> {
         match self {
             Self::Existing(table) => &table.definition,
-            Self::New(definition) => definition,
+            Self::New { definition, .. } => definition,
         }
     }
 }
 
+/// Records that are held in memory.
+#[derive(Default)]
+pub struct Kept {
+    pub records: Vec<Bytes>,
+    bytes: usize,
+}
+
+impl Kept {
+    pub fn push(&mut self, record: Bytes) -> Result<()> {
+        self.bytes += self.records.push_mut(record).len() + size_of::<Bytes>();
+        if self.bytes > HELD_BYTES_MAX { Err(too_much_held()) } else { Ok(()) }
+    }
+}
+
+/// A finished load: sorted rows for each shard that has any.
+pub struct Staged {
+    pub table: Arc<Table>,
+    pub op: Op,
+    pub isolated: bool,
+    pub parts: Vec<(usize, Changes)>,
+}
+
 pub struct Load {
-    pub(super) snapshot: Snapshot,
-    pub(super) target: Target,
-    pub(super) op: Op,
+    pub target: Target,
+    op: Op,
     /// Whether a write to one of its keys since it began is a conflict.
     pub isolated: bool,
-    pub id: Option<LoadId>,
     pub rounding: Rounding,
-    pub(super) stager: Stager,
     /// Rows pushed so far.
     pub rows: u64,
-    /// For each slot, its default where that is the same for every row.
-    defaults: Vec<Option<Value<'static>>>,
-    next_row_id: Timestamp,
+    /// Its rows, if they are wanted.
+    pub kept: Option<Kept>,
+    /// Its rows are made, checked and kept, and go no further.
+    pub only_proposes: bool,
+    clock: Clock,
+    stager: Stager,
+    defaults: Defaults,
+    /// The CHECK constraints, and the latest rows, which they have yet to see.
+    checker: Option<(Arc<Checker>, Vec<Bytes>)>,
     builder: RecordBuilder,
     record: Vec<u8>,
     key: Vec<u8>,
 }
 
 impl Load {
-    pub fn new(node: &Node, snapshot: Snapshot, target: Target, op: Op) -> Self {
+    /// `defaulted` says which slots may take their default.
+    pub fn new(node: &Node, clock: Clock, target: Target, op: Op, defaulted: impl Fn(usize) -> bool) -> Result<Self> {
         let table = target.definition();
-        Self {
+        let checker = match &target {
+            Target::Existing(existing) if op != Op::Delete && !table.checks.is_empty() => {
+                Some((node.engine.checker(existing)?, Vec::new()))
+            }
+            _ => None,
+        };
+        Ok(Self {
             stager: Stager::new(node.env.clone(), op, table.key.as_slice().into(), table.first_hashes.len()),
-            defaults: vec![None; table.columns.len()],
-            snapshot,
+            defaults: Defaults::new(table, defaulted),
             target,
             op,
             isolated: false,
-            id: None,
             rounding: Rounding::Refuse,
             rows: 0,
-            next_row_id: 0,
+            kept: None,
+            only_proposes: false,
+            clock,
+            checker,
             builder: RecordBuilder::default(),
             record: Vec::new(),
             key: Vec::new(),
-        }
+        })
+    }
+
+    /// From now on only these slots may take their default.
+    pub fn expect_defaults(&mut self, defaulted: impl Fn(usize) -> bool) {
+        self.defaults.expect(defaulted);
+    }
+
+    fn check(&mut self) -> Result<()> {
+        let Some((checker, unchecked)) = self.checker.as_mut().filter(|(_, unchecked)| !unchecked.is_empty()) else {
+            return Ok(());
+        };
+        let first = (self.rows + 1).saturating_sub(unchecked.len() as u64);
+        checker.check(self.target.definition(), std::mem::take(unchecked), first)
     }
 
     /// Call before pushing a batch of `rows` rows. It waits while too much is buffered.
     pub async fn make_room(&mut self, node: &Node, rows: usize) -> Result<()> {
-        if self.target.definition().columns[0].default == DefaultValue::RowId {
-            self.next_row_id = node.catalog.timestamps(rows as u64).await?;
-        }
+        self.check()?;
+        self.defaults.prepare(node, self.target.definition(), self.clock, rows as u64).await?;
         self.stager.relieve().await.map_err(|error| self.target.definition().explain(error))
+    }
+
+    /// The rows that have been kept since the last call.
+    pub fn take_proposed(&mut self) -> Result<Vec<Bytes>> {
+        self.check().map(|()| self.kept.as_mut().map(std::mem::take).unwrap_or_default().records)
+    }
+
+    pub async fn finish(mut self, node: &Node) -> Result<Staged> {
+        self.check()?;
+        let parts = self.stager.finish().await.map_err(|error| self.target.definition().explain(error))?;
+        let table = match self.target {
+            Target::Existing(table) => table,
+            Target::New { definition, is_shared } => Box::pin(node.create_for_load(&definition, is_shared)).await?,
+        };
+        Ok(Staged { table, op: self.op, isolated: self.isolated, parts })
+    }
+
+    /// Adds a row that another load has made and checked.
+    pub fn push_record(&mut self, record: &[u8]) -> Result<()> {
+        self.rows += 1;
+        record.clone_into(&mut self.record);
+        self.stage()
     }
 
     /// Names the row that is about to be pushed, and one of its columns, in an error.
@@ -90,7 +164,7 @@ impl Load {
     /// the load must be dropped.
     #[inline]
     pub fn push<'a>(&mut self, mut value_of: impl FnMut(usize) -> Result<Option<Value<'a>>>) -> Result<()> {
-        for slot in 0..self.defaults.len() {
+        for slot in 0..self.target.definition().columns.len() {
             if let Err(error) = value_of(slot).and_then(|value| self.push_value(slot, value)) {
                 return Err(self.blame(error, slot));
             }
@@ -124,9 +198,15 @@ impl Load {
 
     #[inline]
     fn push_value(&mut self, slot: usize, value: Option<Value<'_>>) -> Result<()> {
-        let Some(value) = value else { return self.push_default(slot) };
         let column = &self.target.definition().columns[slot];
-        let value = value.cast(column.ty, self.rounding)?;
+        let value = match value {
+            Some(value) => self.clock.zone.cast(value, column.ty, self.rounding)?,
+            None if self.op == Op::Delete => {
+                self.builder.push(Cell::Null);
+                return Ok(());
+            }
+            None => self.defaults.next(slot, column)?,
+        };
         if column.not_null && value.is_null() {
             return Err(SqlState::NOT_NULL_VIOLATION.error("NULL in a column that is NOT NULL"));
         }
@@ -134,40 +214,22 @@ impl Load {
         Ok(())
     }
 
-    fn push_default(&mut self, slot: usize) -> Result<()> {
-        let column = &self.target.definition().columns[slot];
-        let shared = match (&self.defaults[slot], &column.default) {
-            (Some(value), _) => {
-                self.builder.push(value.cell());
-                return Ok(());
-            }
-            _ if self.op == Op::Delete => Value::Null,
-            (_, DefaultValue::RowId) => {
-                self.builder.push(Cell::Int(self.next_row_id as i64));
-                self.next_row_id += 1;
-                return Ok(());
-            }
-            (_, DefaultValue::RandomUuid) => {
-                return self.push_value(slot, Some(Value::Uuid(uuid::Uuid::new_v4().into_bytes())));
-            }
-            (_, DefaultValue::Null) if column.not_null => return self.push_value(slot, Some(Value::Null)),
-            (_, DefaultValue::Null) => Value::Null,
-            (_, DefaultValue::Constant(constant)) => text::parse(constant, column.ty, Rounding::Round)?,
-            (_, DefaultValue::Now) => {
-                let micros = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_micros();
-                Value::TimestampTz(micros as i64).cast(column.ty, Rounding::Round)?
-            }
-        };
-        self.builder.push(self.defaults[slot].insert(shared).cell());
-        Ok(())
-    }
-
     #[inline]
     fn finish_row(&mut self) -> Result<()> {
         self.rows += 1;
-        let (table, row) = (self.target.definition(), self.rows);
         self.record.clear();
-        self.builder.finish(&mut self.record).map_err(|error| error.at(format_args!("row {row}")))?;
+        self.builder.finish(&mut self.record).map_err(|error| error.at(format_args!("row {}", self.rows)))?;
+        if self.checker.is_some() || self.kept.is_some() {
+            let record = Bytes::copy_from_slice(&self.record);
+            self.checker.iter_mut().for_each(|(_, unchecked)| unchecked.push(record.clone()));
+            self.kept.as_mut().map_or(Ok(()), |kept| kept.push(record))?;
+        }
+        if self.only_proposes { Ok(()) } else { self.stage() }
+    }
+
+    #[inline]
+    fn stage(&mut self) -> Result<()> {
+        let (table, row) = (self.target.definition(), self.rows);
         let record = Record::new(&self.record)?;
         self.key.clear();
         key::push_columns(record, &table.shard_by, &mut self.key)?;

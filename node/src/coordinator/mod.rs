@@ -6,11 +6,21 @@
 mod actor;
 mod bulk;
 mod commit;
+mod conflict;
+mod constrain;
+mod defaults;
+mod define;
+mod describe;
 mod execute;
+mod link;
 mod load;
 mod result;
+mod session;
+mod settings;
 mod snapshots;
 mod stream;
+mod transaction;
+mod unique;
 mod upkeep;
 mod write;
 
@@ -20,9 +30,12 @@ use std::time::Instant;
 
 pub use actor::Coordinator;
 pub use bulk::BulkRows;
+pub use describe::Signature;
 pub use execute::Source;
+pub use link::{Link, Status};
 use parking_lot::Mutex;
-pub use result::{Page, RowSet};
+pub use result::{Outcome, Page, RowSet};
+pub use settings::Settings;
 use snapshots::Snapshots;
 pub use stream::{Feed, StreamFormat};
 use windrow_shard::{Env, TxnId};
@@ -39,7 +52,7 @@ pub struct Node {
     pub engine: Engine,
     pub started: Instant,
     auto_create_tables: bool,
-    shapes: ShapeCache,
+    pub shapes: ShapeCache,
     snapshots: Arc<Snapshots>,
     /// Transactions of several shards that this node is taking through their commit.
     committing: Mutex<HashSet<TxnId>>,

@@ -1,12 +1,22 @@
 //! What a statement answers with.
 
+use std::collections::VecDeque;
 use std::sync::Arc;
 
 use datafusion::arrow::array::RecordBatch;
-use windrow_codec::{Result, Type, Value};
+use windrow_codec::{Result, SqlState, Type, Value};
 
+use super::link::Interrupt;
 use super::snapshots::Snapshot;
 use crate::sql::{Batches, ResultColumn, arrow};
+
+/// Bytes of rows that RETURNING or FOR UPDATE holds, since none may leave before the statement has ended.
+pub const HELD_BYTES_MAX: usize = 256 << 20;
+
+pub fn too_much_held() -> windrow_codec::Error {
+    SqlState::LIMIT_EXCEEDED
+        .error("RETURNING, FOR UPDATE and the last of several statements in a frame give at most 256 MiB of rows")
+}
 
 /// Some of a result's rows.
 pub enum Page {
@@ -33,43 +43,105 @@ impl Page {
     }
 }
 
+#[derive(Clone, Copy, PartialEq)]
+pub enum Outcome {
+    Rows,
+    /// These two have one row, which says the same for clients of frames.
+    Affected(u64),
+    Done,
+}
+
 /// A result that is read page by page. Dropping it stops its query.
 pub struct RowSet {
     pub columns: Arc<[ResultColumn]>,
+    /// What PostgreSQL calls the statement.
+    pub tag: &'static str,
+    pub outcome: Outcome,
+    /// What may stop its query.
+    pub interrupt: Option<Interrupt>,
     source: Source,
 }
 
 enum Source {
-    Row(Option<Vec<Value<'static>>>),
-    Batches { batches: Batches, _snapshot: Option<Snapshot> },
+    Pages(VecDeque<Page>),
+    Batches { batches: Batches, _snapshot: Option<Arc<Snapshot>> },
 }
 
 impl RowSet {
-    pub(super) fn of_row(columns: Arc<[ResultColumn]>, row: Option<Vec<Value<'static>>>) -> Self {
-        Self { columns, source: Source::Row(row) }
+    pub(super) fn of_pages(tag: &'static str, columns: Arc<[ResultColumn]>, pages: Vec<Page>) -> Self {
+        Self { columns, tag, outcome: Outcome::Rows, interrupt: None, source: Source::Pages(pages.into()) }
     }
 
-    pub(super) fn of_batches(batches: Batches, snapshot: Snapshot) -> Self {
-        let _snapshot = batches.reads_later.then_some(snapshot);
-        Self { columns: batches.columns.clone(), source: Source::Batches { batches, _snapshot } }
+    pub(super) fn of_batches(batches: Batches, snapshot: Arc<Snapshot>, interrupt: Interrupt) -> Self {
+        let (columns, _snapshot) = (batches.columns.clone(), batches.reads_later.then_some(snapshot));
+        Self {
+            columns,
+            tag: "SELECT",
+            outcome: Outcome::Rows,
+            interrupt: Some(interrupt),
+            source: Source::Batches { batches, _snapshot },
+        }
     }
 
-    fn of_value(name: &str, ty: Type, value: Value<'static>) -> Self {
-        Self::of_row([ResultColumn { name: name.into(), ty }].into(), Some(vec![value]))
+    fn of_value(tag: &'static str, outcome: Outcome, column: ResultColumn, value: Value<'static>) -> Self {
+        Self { outcome, ..Self::of_pages(tag, [column].into(), vec![Page::Row(vec![value])]) }
     }
 
-    pub(super) fn affected(rows: u64) -> Self {
-        Self::of_value("affected_rows", Type::BigInt, Value::Int(rows as i64))
+    pub(super) fn affected(tag: &'static str, rows: u64) -> Self {
+        Self::of_value(
+            tag,
+            Outcome::Affected(rows),
+            ResultColumn::new("affected_rows", Type::BigInt),
+            Value::Int(rows as i64),
+        )
     }
 
-    pub(super) fn message(text: &'static str) -> Self {
-        Self::of_value("message", Type::Text, text.into())
+    pub(super) fn message(tag: &'static str) -> Self {
+        Self::of_value(tag, Outcome::Done, ResultColumn::new("message", Type::Text), tag.into())
+    }
+
+    /// Adds notices to a message.
+    pub fn with_notices(self, notices: &[windrow_codec::Error]) -> Self {
+        if notices.is_empty() || self.outcome != Outcome::Done {
+            return self;
+        }
+        let notices = notices.iter().map(windrow_codec::Error::message).collect::<Vec<_>>().join("; ");
+        Self::of_value(self.tag, self.outcome, self.columns[0].clone(), format!("{}: {notices}", self.tag).into())
     }
 
     pub async fn next(&mut self) -> Result<Option<Page>> {
-        match &mut self.source {
-            Source::Row(row) => Ok(row.take().map(Page::Row)),
-            Source::Batches { batches, .. } => Ok(batches.next().await?.map(Page::Batch)),
+        let batch = match (&mut self.source, &self.interrupt) {
+            (Source::Pages(pages), _) => return Ok(pages.pop_front()),
+            (Source::Batches { batches, .. }, None) => batches.next().await,
+            (Source::Batches { batches, .. }, Some(interrupt)) => {
+                interrupt.check()?;
+                interrupt.guard(batches.next()).await
+            }
+        };
+        Ok(batch?.map(Page::Batch))
+    }
+
+    /// Runs its query to the end, so that no error can follow.
+    pub(super) async fn finish(&mut self) -> Result<()> {
+        if let Source::Batches { batches, .. } = &mut self.source {
+            let held = match &self.interrupt {
+                Some(interrupt) => interrupt.guard(Self::hold(batches)).await,
+                None => Self::hold(batches).await,
+            };
+            self.source = Source::Pages(held?.into_iter().map(Page::Batch).collect());
         }
+        Ok(())
+    }
+
+    /// Runs a query to its end.
+    pub(super) async fn hold(batches: &mut Batches) -> Result<Vec<RecordBatch>> {
+        let (mut held, mut bytes) = (Vec::new(), 0);
+        while let Some(batch) = batches.next().await? {
+            bytes += held.push_mut(batch).get_array_memory_size();
+            if bytes > HELD_BYTES_MAX {
+                return Err(too_much_held());
+            }
+        }
+        Ok(held)
     }
 }

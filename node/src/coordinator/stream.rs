@@ -1,27 +1,38 @@
-//! A load that arrives in many frames, as one transaction.
+//! A load that arrives in many pieces, as one transaction or as part of the open one.
 
 use std::sync::Arc;
 
 use bytes::Bytes;
 use windrow_codec::frame::Rows;
 use windrow_codec::scbf::{Event, Field, Reader, RowGroup};
-use windrow_codec::{Result, SqlState};
+use windrow_codec::{Result, Rounding, SqlState, Value};
 use windrow_shard::{LoadId, Op};
 
 use super::commit::home_of;
-use super::load::{Load, Target};
+use super::load::{Load, Mapping, Target};
+use super::session::Session;
+use super::transaction::Transaction;
 use super::{BulkRows, Node};
 use crate::catalog::Definition;
+use crate::error::unsupported;
+use crate::postgres::{Clock, binary, copy, types};
 
 /// How a stream's rows will arrive.
 pub enum StreamFormat {
     Tagged(Arc<[String]>),
     Columnar,
+    /// The table's name is then these parts. With no columns it has all of them.
+    Copy {
+        table: Vec<String>,
+        columns: Vec<String>,
+        options: copy::Options,
+    },
 }
 
 pub enum Feed {
     Tagged(Rows),
     Columnar(Bytes),
+    Copy(Bytes),
 }
 
 enum State {
@@ -39,18 +50,56 @@ pub struct Stream {
     format: StreamFormat,
     reader: Reader,
     fields: Arc<[Field]>,
+    copy: Option<(copy::Reader, Vec<usize>)>,
     state: State,
+    clock: Clock,
+    /// Its own, or else the snapshot of the session's.
+    transaction: Result<Transaction, u64>,
 }
 
-impl Stream {
-    pub async fn start(node: &Node, table: String, format: StreamFormat, op: Op, id: Option<LoadId>) -> Result<Self> {
-        node.catalog.timestamp().await?;
-        let target = node.existing_target(&table)?;
+impl Session {
+    pub async fn start_stream(
+        &mut self,
+        table: String,
+        format: StreamFormat,
+        op: Op,
+        id: Option<LoadId>,
+        is_followed: bool,
+    ) -> Result<Stream> {
+        self.admit(is_followed).and_then(|()| self.admit_write())?;
+        let (node, clock, mut own) = (self.node.clone(), self.clock(), None);
+        let transaction = match self.block {
+            Some(_) if id.is_some() => return Err(unsupported("a load id inside a transaction")),
+            Some(_) => self.joined().await?.ok_or_else(crate::error::internal)?,
+            None => own.insert(self.begin_alone().await?),
+        };
+        let target = loop {
+            let found = match &format {
+                StreamFormat::Copy { table, .. } => Some(transaction.scope.names.table(table)?),
+                _ => node.existing_table(&table)?,
+            };
+            match found {
+                Some(table) if !transaction.is_ready(&table).await => {}
+                found => break found,
+            }
+        };
+        let joined = transaction.scope.snapshot;
+        // One that has waited for its table to be rewritten needs a later snapshot.
+        if own.is_some() && target.as_ref().is_some_and(|table| table.check_readable(joined).is_err()) {
+            own = Some(self.begin_alone().await?);
+        }
+        let (reader, fields, transaction) = (Reader::default(), [].into(), own.ok_or(joined));
         let mut stream =
-            Self { table, op, id, format, reader: Reader::default(), fields: [].into(), state: State::Untyped };
-        let Some(Target::Existing(table)) = target else { return Ok(stream) };
-        if let StreamFormat::Tagged(columns) = &stream.format {
-            table.definition.slots(columns, Definition::slot_or_folded)?;
+            Stream { table, op, id, format, reader, fields, copy: None, state: State::Untyped, clock, transaction };
+        let Some(table) = target else { return Ok(stream) };
+        match &stream.format {
+            StreamFormat::Tagged(columns) => drop(table.definition.slots(columns, Definition::slot_or_folded)?),
+            StreamFormat::Columnar => {}
+            StreamFormat::Copy { columns, options, .. } => {
+                let all = || Ok(table.definition.visible().map(|(slot, _)| slot).collect());
+                let slots = if columns.is_empty() { all() } else { table.definition.slots(columns, Definition::slot) }?;
+                stream.copy = Some((copy::Reader::new(options.clone()), slots));
+            }
         }
         if let Some(id) = id
             && let Some(rows) =
@@ -58,21 +107,57 @@ impl Stream {
         {
             stream.state = State::Repeated(rows);
         } else {
-            stream.begin(node, Target::Existing(table)).await?;
+            stream.begin(&node, Target::Existing(table))?;
         }
         Ok(stream)
     }
 
-    async fn begin(&mut self, node: &Node, target: Target) -> Result<()> {
-        let mut load = Load::new(node, node.snapshot().await?, target, self.op);
-        (load.isolated, load.id) = (true, self.id);
+    /// Returns the stream's row count, or the first count if its id has committed before.
+    pub async fn finish_stream(&mut self, mut stream: Stream) -> Result<u64> {
+        if stream.copy.is_some() {
+            stream.copy_in(&self.node, &[], true).await?;
+        }
+        let load = match stream.state {
+            State::Repeated(rows) => return Ok(rows),
+            _ if matches!(stream.format, StreamFormat::Columnar) && !stream.reader.is_finished() => {
+                return Err(SqlState::PROTOCOL_VIOLATION.error("the load's SCBF stream stops before its end marker"));
+            }
+            State::Untyped => return Ok(0),
+            State::Loading(load) => *load,
+        };
+        let rows = load.rows;
+        match stream.transaction {
+            Ok(transaction) => transaction.commit_load(load, stream.id).await,
+            Err(snapshot) => {
+                self.admit(false)?;
+                let same = self.joined().await?.filter(|transaction| transaction.scope.snapshot == snapshot);
+                let ended = || SqlState::NO_TRANSACTION.error("the transaction that the stream began in has ended");
+                same.ok_or_else(ended)?.absorb(load, false).await.map(|()| rows)
+            }
+        }
+    }
+}
+
+impl Stream {
+    fn begin(&mut self, node: &Node, target: Target) -> Result<()> {
+        let given = self.copy.as_ref().map(|(_, slots)| slots);
+        let mut load =
+            Load::new(node, self.clock, target, self.op, |slot| given.is_none_or(|given| !given.contains(&slot)))?;
+        (load.isolated, load.rounding) =
+            if given.is_some() { (false, Rounding::Round) } else { (true, Rounding::Refuse) };
         self.state = State::Loading(load.into());
         Ok(())
+    }
+
+    /// How many columns a COPY has.
+    pub fn columns(&self) -> usize {
+        self.copy.as_ref().map_or(0, |(_, slots)| slots.len())
     }
 
     /// After an error the stream must be dropped.
     pub async fn feed(&mut self, node: &Node, feed: Feed) -> Result<()> {
         match (feed, &self.format) {
+            (Feed::Copy(data), StreamFormat::Copy { .. }) => self.copy_in(node, &data, false).await,
             (Feed::Tagged(rows), StreamFormat::Tagged(columns)) => {
                 let rows = BulkRows::Tagged { columns: columns.clone(), rows };
                 if rows.count()? > 0 || !matches!(self.state, State::Untyped) {
@@ -103,11 +188,7 @@ impl Stream {
 
     async fn push(&mut self, node: &Node, rows: BulkRows) -> Result<()> {
         if matches!(self.state, State::Untyped) {
-            let target = match node.existing_target(&self.table)? {
-                Some(target) => target,
-                None => Target::New(rows.new_table(&self.table)?.into()),
-            };
-            self.begin(node, target).await?;
+            self.begin(node, rows.target(node, &self.table)?)?;
         }
         match &mut self.state {
             State::Loading(load) => rows.push_into(node, load).await,
@@ -115,14 +196,25 @@ impl Stream {
         }
     }
 
-    pub async fn commit(self, node: &Arc<Node>) -> Result<u64> {
-        match self.state {
-            State::Repeated(rows) => Ok(rows),
-            _ if matches!(self.format, StreamFormat::Columnar) && !self.reader.is_finished() => {
-                Err(SqlState::PROTOCOL_VIOLATION.error("the load's SCBF stream stops before its end marker"))
+    async fn copy_in(&mut self, node: &Node, data: &[u8], is_all: bool) -> Result<()> {
+        let (Some((reader, slots)), State::Loading(load)) = (&mut self.copy, &mut self.state) else { return Ok(()) };
+        let (table, most) = (load.target.definition().clone(), reader.feed(data, slots.len())?);
+        let (mapping, oids): (_, Vec<_>) =
+            (Mapping::new(&table, slots), table.columns.iter().map(|it| types::oid_of(it.ty)).collect());
+        load.make_room(node, most).await?;
+        tokio::task::block_in_place(|| {
+            while reader
+                .advance(slots.len(), is_all)
+                .map_err(|error| error.at(format_args!("row {}", load.rows + 1)))?
+            {
+                load.push(|slot| match mapping.0[slot].map(|input| reader.field(input)) {
+                    Some(Some(bytes)) if reader.is_binary() => binary::decode(bytes, oids[slot]).map(Some),
+                    Some(Some(bytes)) => binary::text_of(bytes).map(|text| Some(text.into())),
+                    Some(None) => Ok(Some(Value::Null)),
+                    None => Ok(None),
+                })?;
             }
-            State::Untyped => Ok(0),
-            State::Loading(load) => node.commit(*load, false).await,
-        }
+            Ok(())
+        })
     }
 }

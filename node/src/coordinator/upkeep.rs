@@ -31,6 +31,8 @@ enum Loose {
 struct Settling {
     /// Found in the last round. By now a coordinator that is alive has named it in a heartbeat.
     suspects: HashSet<(ShardId, TxnId)>,
+    /// Likewise, those that had a table frozen.
+    freezers: HashSet<TxnId>,
     under_way: HashSet<(ShardId, TxnId)>,
     tasks: JoinSet<(ShardId, TxnId)>,
 }
@@ -54,6 +56,7 @@ impl Node {
         loop {
             self.tick(&mut settling).await;
             self.yield_leads().await;
+            self.thaw_orphans(&mut settling);
             tokio::time::sleep(INTERVAL).await;
         }
     }
@@ -75,14 +78,28 @@ impl Node {
             for (txn, loose) in prepared.chain(committed) {
                 let key = (shard.id(), txn);
                 settling.suspects.insert(key);
-                let is_orphan = !self.committing.lock().contains(&txn) && !self.catalog.peers.is_committing(txn);
-                if is_orphan && (is_alone || suspects.contains(&key)) && settling.under_way.insert(key) {
+                if self.is_orphan(txn) && (is_alone || suspects.contains(&key)) && settling.under_way.insert(key) {
                     let (node, shard) = (self.clone(), shard.clone());
                     settling.tasks.spawn(async move {
                         node.settle(&shard, txn, loose).await;
                         key
                     });
                 }
+            }
+        }
+    }
+
+    fn is_orphan(&self, txn: TxnId) -> bool {
+        !self.committing.lock().contains(&txn) && !self.catalog.peers.is_committing(txn)
+    }
+
+    fn thaw_orphans(self: &Arc<Self>, settling: &mut Settling) {
+        let frozen = self.catalog.tables().by_id.values().filter_map(|table| table.definition.frozen_by).collect();
+        for txn in std::mem::replace(&mut settling.freezers, frozen) {
+            let key = (crate::catalog::GROUP_ID, txn);
+            if settling.freezers.contains(&txn) && self.is_orphan(txn) && settling.under_way.insert(key) {
+                let node = self.clone();
+                settling.tasks.spawn(async move { node.thaw(txn).await.map_or(key, |()| key) });
             }
         }
     }

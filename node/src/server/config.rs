@@ -10,6 +10,7 @@ use tracing::level_filters::LevelFilter;
 
 /// Less would leave no room for a load and a query at once.
 const MEMORY_MIN: usize = 64 << 20;
+const PG_PORT: u16 = 5433;
 const DEFAULT_FILE: &str = "config.toml";
 
 /// One source's settings. Each is also a key of the file, spelled with underscores.
@@ -27,6 +28,9 @@ pub struct Settings {
     /// The port for gRPC; 0 takes any that is free [default: 5051]
     #[arg(long, env = "WINDROW_GRPC_PORT", value_name = "PORT")]
     pub grpc_port: Option<u16>,
+    /// The port for PostgreSQL's protocol; 0 takes any that is free [default: 5433]
+    #[arg(long, env = "WINDROW_PG_PORT", value_name = "PORT")]
+    pub pg_port: Option<u16>,
     /// The host that other nodes reach this one at [default: --host, or the machine's name if that is 0.0.0.0]
     #[arg(long, env = "WINDROW_ADVERTISE", value_name = "HOST", value_parser = parse_advertise)]
     pub advertise: Option<String>,
@@ -39,7 +43,7 @@ pub struct Settings {
     /// Memory for caches, memtables, loads and queries, such as 4GB [default: half of the machine's]
     #[arg(long, env = "WINDROW_MEMORY", value_name = "SIZE", value_parser = parse_memory)]
     pub memory: Option<usize>,
-    /// Frame connections at a time [default: 4096]
+    /// Connections of clients at a time [default: 4096]
     #[arg(long, env = "WINDROW_MAX_CONNECTIONS", value_name = "N", value_parser = clap::value_parser!(u32).range(1..))]
     pub max_connections: Option<u32>,
     /// Whether a bulk message to a missing table creates it [default: true]
@@ -59,6 +63,7 @@ pub struct Config {
     pub host: IpAddr,
     pub port: u16,
     pub grpc_port: u16,
+    pub pg_port: u16,
     pub advertise: String,
     pub join: Vec<String>,
     pub dead_after: Duration,
@@ -188,6 +193,7 @@ impl Settings {
             dead_after: self.dead_after.or(file.dead_after).unwrap_or(Duration::from_secs(600)),
             port: self.port.or(file.port).unwrap_or(windrow_proto::FRAME_PORT),
             grpc_port: self.grpc_port.or(file.grpc_port).unwrap_or(windrow_proto::GRPC_PORT),
+            pg_port: self.pg_port.or(file.pg_port).unwrap_or(PG_PORT),
             memory: self.memory.or(file.memory).unwrap_or_else(|| (super::machine::memory() / 2).max(MEMORY_MIN)),
             max_connections: self.max_connections.or(file.max_connections).unwrap_or(4096) as usize,
             auto_create_tables: self.auto_create_tables.or(file.auto_create_tables).unwrap_or(true),

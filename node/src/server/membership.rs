@@ -89,6 +89,6 @@ pub fn recover(data_dir: &Path, is_confirmed: bool) -> Result<Vec<(String, usize
     Ok(state
         .tables
         .values()
-        .map(|table| (table.definition.name.clone(), table.shards.len(), lost(&table.shards)))
+        .map(|table| (table.definition.full_name(), table.shards.len(), lost(&table.shards)))
         .collect())
 }

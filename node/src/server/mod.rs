@@ -18,7 +18,7 @@ use futures::future::join_all;
 pub use membership::recover;
 use ports::Port;
 use tokio::runtime::{Builder, Runtime};
-use tokio::sync::watch;
+use tokio::sync::{Semaphore, watch};
 use tokio::task::{JoinHandle, JoinSet};
 use tokio::time::{sleep, timeout};
 use windrow_shard::consensus::{EngineLog, LogWriter};
@@ -28,8 +28,8 @@ use crate::catalog::{Catalog, CommitClock, Db, Host, Saved};
 use crate::cluster::join::Greeting;
 use crate::cluster::{Addresses, Identity, Peers, steward};
 use crate::coordinator::Node;
-use crate::doors::frames;
 use crate::doors::grpc::Door;
+use crate::doors::{frames, listener, postgres};
 use crate::sql::Engine;
 
 /// Room for the deepest syntax tree and plan that the SQL limits let through. Only what is touched takes memory.
@@ -68,9 +68,10 @@ impl Threads {
 pub struct Server {
     pub frame_address: SocketAddr,
     pub grpc_address: SocketAddr,
+    pub postgres_address: SocketAddr,
     node: Arc<Node>,
     stop: watch::Sender<()>,
-    frames: JoinHandle<()>,
+    clients: JoinHandle<((), ())>,
     door: Arc<Door>,
     grpc: JoinHandle<()>,
     background: JoinSet<()>,
@@ -85,7 +86,9 @@ impl Server {
         let dir = DataDir::open(&config.data_dir)?;
         let frame_port = Port::bind((config.host, config.port).into(), "--port")?;
         let grpc_port = Port::bind((config.host, config.grpc_port).into(), "--grpc-port")?;
-        let (frame_address, grpc_address) = (frame_port.address, grpc_port.address);
+        let postgres_port = Port::bind((config.host, config.pg_port).into(), "--pg-port")?;
+        let (frame_address, grpc_address, postgres_address) =
+            (frame_port.address, grpc_port.address, postgres_port.address);
         let advertised = |address: SocketAddr| windrow_proto::with_port(&config.advertise, address.port());
         let addresses = Addresses { grpc: advertised(grpc_address), frames: advertised(frame_address) };
 
@@ -128,20 +131,27 @@ impl Server {
         }
         background.spawn(node.clone().keep_up());
 
-        let (stop, staging) = (watch::Sender::new(()), dir.staging().into());
-        let frames =
-            frames::serve(frame_port.listen()?, node.clone(), staging, config.max_connections, stop.subscribe());
+        let (stop, room) = (watch::Sender::new(()), Arc::new(Semaphore::new(config.max_connections)));
+        let (served, all) = (node.clone(), postgres::Cancellable::default());
+        let converse =
+            move |socket, refusal, stop| postgres::converse(socket, refusal, stop, served.clone(), all.clone());
+        let postgres = listener::serve(postgres_port.listen()?, room.clone(), stop.subscribe(), converse);
+        let (served, staging) = (node.clone(), Arc::<std::path::Path>::from(dir.staging()));
+        let converse =
+            move |socket, refusal, stop| frames::converse(socket, refusal, stop, served.clone(), staging.clone());
+        let frames = listener::serve(frame_port.listen()?, room, stop.subscribe(), converse);
         door.set_serving(has_majority).await;
         background.spawn(report_health(door.clone(), catalog.clone()));
         if !config.host.is_loopback() {
             tracing::warn!("there are no passwords: anyone who can reach {} can read and change all data", config.host);
         }
-        let (id, tables, memory_mb) = (catalog.peers.me(), catalog.tables().by_name.len(), config.memory >> 20);
-        tracing::info!(node = id, frames = %frame_address, grpc = %grpc_address, data_dir = ?config.data_dir, tables, memory_mb, "ready in {:.0?}", started.elapsed());
+        let (id, tables, memory_mb) = (catalog.peers.me(), catalog.tables().by_id.len(), config.memory >> 20);
+        tracing::info!(node = id, frames = %frame_address, grpc = %grpc_address, postgres = %postgres_address, data_dir = ?config.data_dir, tables, memory_mb, "ready in {:.0?}", started.elapsed());
         Ok(Self {
             frame_address,
             grpc_address,
-            frames: tokio::spawn(frames),
+            postgres_address,
+            clients: tokio::spawn(futures::future::join(frames, postgres)),
             node,
             stop,
             door,
@@ -190,9 +200,9 @@ impl Server {
             tracing::warn!("some shards found no node to take them over, and will elect one");
         }
         drop(self.stop);
-        if timeout(STEP_TIME_MAX, &mut self.frames).await.is_err() {
+        if timeout(STEP_TIME_MAX, &mut self.clients).await.is_err() {
             tracing::warn!("closing connections whose requests are still running");
-            self.frames.abort();
+            self.clients.abort();
         }
         let catalog = &self.node.catalog;
         self.door.close();

@@ -1,5 +1,6 @@
 //! Between Arrow and our own types and values.
 
+use std::collections::HashMap;
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -14,21 +15,29 @@ use datafusion::arrow::datatypes::{
 use datafusion::arrow::error::ArrowError;
 use datafusion::arrow::util::display::{ArrayFormatter, FormatOptions};
 use datafusion::common::ScalarValue;
+use datafusion::logical_expr::Expr;
 use windrow_codec::limits::NUMERIC_DIGITS_MAX;
 use windrow_codec::scbf::{Cells, CellsBuilder, Kind};
 use windrow_codec::text::DAY_MICROS;
 use windrow_codec::{Result, Type, Value};
 pub use windrow_shard::scan::arrow_type;
 
-/// The metadata that tells CHAR(n) and JSONB from other text.
+use crate::postgres::types::{self, Oid};
+
+/// The metadata that tells CHAR(n), VARCHAR(n) and JSONB from other text.
 const TYPE_KEY: &str = "windrow.type";
 
 pub fn field(name: &str, ty: Type, nullable: bool) -> Field {
     let field = Field::new(name, arrow_type(ty), nullable);
-    match ty {
-        Type::Char(_) | Type::Jsonb => field.with_metadata([(TYPE_KEY.to_owned(), ty.to_string())].into()),
-        _ => field,
-    }
+    if is_tagged(ty) { field.with_metadata(type_metadata(ty)) } else { field }
+}
+
+pub fn is_tagged(ty: Type) -> bool {
+    matches!(ty, Type::Char(_) | Type::Varchar(_) | Type::Jsonb)
+}
+
+pub fn type_metadata(ty: Type) -> HashMap<String, String> {
+    [(TYPE_KEY.to_owned(), ty.to_string())].into()
 }
 
 /// Our type for a field's values; `None` for one such as an interval, which leaves as text.
@@ -60,6 +69,16 @@ pub fn type_of(field: &Field) -> Option<Type> {
     })
 }
 
+/// PostgreSQL's type for a field's values.
+pub fn oid_of(field: &Field) -> Oid {
+    match field.data_type() {
+        DataType::Duration(_) | DataType::Interval(_) => types::INTERVAL,
+        DataType::Time32(_) | DataType::Time64(_) => types::TIME,
+        DataType::List(element) => types::array_of(oid_of(element)),
+        _ => type_of(field).map_or(types::TEXT, types::oid_of),
+    }
+}
+
 /// `array` in the Arrow type that goes with `ty`, which is [`type_of`] its field, or else text.
 pub fn conform(array: &ArrayRef, ty: Type) -> Result<ArrayRef, ArrowError> {
     let strict = CastOptions { safe: false, ..CastOptions::default() };
@@ -78,6 +97,15 @@ pub fn conform(array: &ArrayRef, ty: Type) -> Result<ArrayRef, ArrowError> {
             let intervals = cast_with_options(array, &DataType::Interval(IntervalUnit::MonthDayNano), &strict)?;
             intervals.as_primitive::<IntervalMonthDayNanoType>().iter().map(|v| v.map(interval_text)).collect()
         }
+        DataType::List(element) => {
+            let ty = type_of(element).unwrap_or(Type::Text);
+            let spell = |elements: ArrayRef| {
+                let elements = conform(&elements, ty)?;
+                let values = (0..elements.len()).map(|row| padded(value(&elements, row, ty), ty));
+                Ok(crate::postgres::array::text(values.map(|value| (!value.is_null()).then(|| value.to_string()))))
+            };
+            array.as_list::<i32>().iter().map(|list| list.map(spell).transpose()).collect::<Result<_, ArrowError>>()?
+        }
         nested if nested.is_nested() => {
             let formatter = ArrayFormatter::try_new(array, &FormatOptions::new().with_null("NULL"))?;
             (0..array.len()).map(|row| array.is_valid(row).then(|| formatter.value(row).to_string())).collect()
@@ -90,13 +118,17 @@ pub fn conform(array: &ArrayRef, ty: Type) -> Result<ArrayRef, ArrowError> {
 /// As PostgreSQL prints an interval.
 fn interval_text(interval: IntervalMonthDayNano) -> String {
     let units = [(interval.months / 12, "year"), (interval.months % 12, "mon"), (interval.days, "day")];
+    // A part shows its plus after one that is negative.
+    let mut plus = "";
     let named = |(count, unit): (i32, &str)| {
-        (count != 0).then(|| format!("{count} {unit}{}", if count == 1 { "" } else { "s" }))
+        let sign =
+            if count == 0 { return None } else { std::mem::replace(&mut plus, if count < 0 { "+" } else { "" }) };
+        Some(format!("{}{count} {unit}{}", if count < 0 { "" } else { sign }, if count == 1 { "" } else { "s" }))
     };
     let mut parts: Vec<_> = units.into_iter().filter_map(named).collect();
     let micros = interval.nanoseconds.unsigned_abs() / 1000;
     if micros != 0 || parts.is_empty() {
-        let (sign, seconds) = (if interval.nanoseconds < 0 { "-" } else { "" }, micros / 1_000_000);
+        let (sign, seconds) = (if interval.nanoseconds < 0 { "-" } else { plus }, micros / 1_000_000);
         let fraction = format!(".{:06}", micros % 1_000_000);
         let fraction = fraction.trim_end_matches('0').trim_end_matches('.');
         parts.push(format!("{sign}{:02}:{:02}:{:02}{fraction}", seconds / 3600, seconds / 60 % 60, seconds % 60));
@@ -173,6 +205,22 @@ pub fn scalar(value: Value<'_>, ty: Type) -> datafusion::common::Result<ScalarVa
         }
         (Value::Uuid(v), _) => ScalarValue::FixedSizeBinary(16, Some(v.into())),
         (_, data_type) => ScalarValue::try_from(data_type)?,
+    })
+}
+
+pub fn literal(value: Value<'_>, ty: Type) -> datafusion::common::Result<Expr> {
+    Ok(Expr::Literal(scalar(value, ty)?, is_tagged(ty).then(|| type_metadata(ty).into())))
+}
+
+/// Values of type `ty` as an array.
+pub fn array(values: &[Value<'_>], ty: Type) -> datafusion::common::Result<ArrayRef> {
+    let scalars = || values.iter().map(|value| scalar(value.borrowed(), ty)).collect::<Result<Vec<_>, _>>();
+    let texts =
+        values.iter().map(|value| if let Value::Text(text) | Value::Json(text) = value { Some(&**text) } else { None });
+    Ok(match arrow_type(ty) {
+        DataType::Utf8View => Arc::new(texts.collect::<StringViewArray>()),
+        empty if values.is_empty() => datafusion::arrow::array::new_empty_array(&empty),
+        _ => ScalarValue::iter_to_array(scalars()?)?,
     })
 }
 

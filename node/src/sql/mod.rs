@@ -1,28 +1,46 @@
 //! SQL: parsing, the shortcuts for statements that go by key, and DataFusion for the rest.
 
 pub mod arrow;
+pub mod command;
+pub mod copy;
 pub mod ddl;
+mod depth;
 pub mod dml;
 mod engine;
+mod given;
+pub mod infer;
+pub mod locking;
 mod names;
 mod operand;
 mod parameters;
-mod parse;
+pub mod parse;
 mod shape;
 pub mod shortcut;
 mod statement;
+pub mod system;
 mod walk;
 
-pub use engine::{Batches, Engine, Scope, Work};
+pub use engine::{Batches, Checker, Drafts, Engine, Scope, TableDraft, Work};
+pub use given::Given;
 pub use operand::Arguments;
 pub use parameters::bind;
 pub use shape::ShapeCache;
-pub use statement::{PARAMETER_COUNT_MISMATCH, Statement};
+pub use statement::{Body, Kind, PARAMETER_COUNT_MISMATCH, Parameters, Statement};
 use windrow_codec::Type;
+
+use crate::postgres::types::{Oid, oid_of};
 
 /// A column of a result.
 #[derive(Clone, Debug)]
 pub struct ResultColumn {
     pub name: String,
     pub ty: Type,
+    /// PostgreSQL's type. If we have none like it, `ty` is that of the values which stand for it.
+    pub oid: Oid,
+}
+
+impl ResultColumn {
+    pub fn new(name: impl Into<String>, ty: Type) -> Self {
+        Self { name: name.into(), ty, oid: oid_of(ty) }
+    }
 }

@@ -5,6 +5,8 @@ use windrow_codec::text::parse_number;
 use windrow_codec::{Result, Rounding, SqlState, Type, Value};
 
 use super::{ddl, parameters};
+use crate::postgres::types::Oid;
+use crate::postgres::{Clock, Zone};
 
 /// Values for a statement's placeholders.
 #[derive(Clone, Copy)]
@@ -12,11 +14,21 @@ pub struct Arguments<'a> {
     pub values: &'a [Value<'static>],
     /// Literals are rounded to fit their column. What a client sends as a value must fit exactly.
     pub rounding: Rounding,
+    /// Empty unless the client and the node have agreed on them.
+    pub types: &'a [Oid],
+    pub clock: Clock,
+}
+
+impl<'a> Arguments<'a> {
+    pub fn literals(values: &'a [Value<'static>], clock: Clock) -> Self {
+        Self { values, rounding: Rounding::Round, types: &[], clock }
+    }
 }
 
 pub enum Operand {
     Literal(Value<'static>),
     Parameter(usize),
+    Now,
     Negated(Box<Operand>),
     Cast(Box<Operand>, Type),
 }
@@ -38,12 +50,16 @@ impl Operand {
             ast::Value::Placeholder(name) => parameters::index(name).map(Self::Parameter),
             other => literal(other).map(Self::Literal),
         };
-        // A cast to text cuts where an assignment would refuse, so that is left to the engine.
-        let cast =
-            |inner: Self, to| Some(Self::Cast(inner.into(), ddl::column_type(to).ok().filter(|ty| !ty.is_text())?));
+        // A cast to a length cuts where an assignment would refuse, so that is left to the engine.
+        let cast = |inner: Self, to| {
+            Some(Self::Cast(inner.into(), ddl::column_type(to).ok().filter(|ty| *ty == Type::Text || !ty.is_text())?))
+        };
         match expr {
             Expr::Value(value) => of_value(&value.value),
             Expr::Nested(inner) => Self::of(inner),
+            Expr::Function(call) => ["now()", "current_timestamp"]
+                .contains(&call.to_string().to_ascii_lowercase().as_str())
+                .then_some(Self::Now),
             Expr::UnaryOp { op: ast::UnaryOperator::Minus, expr } => Some(Self::Negated(Self::of(expr)?.into())),
             Expr::TypedString(typed) => cast(of_value(&typed.value.value)?, &typed.data_type),
             Expr::Cast {
@@ -61,7 +77,8 @@ impl Operand {
         match self {
             Self::Literal(value) => Ok(value.borrowed()),
             Self::Parameter(index) => Ok(arguments.values[*index].borrowed()),
-            Self::Cast(inner, ty) => cast_explicitly(inner.value(arguments)?, *ty),
+            Self::Now => Ok(Value::TimestampTz(arguments.clock.now)),
+            Self::Cast(inner, ty) => cast_explicitly(inner.value(arguments)?, *ty, arguments.clock.zone),
             Self::Negated(inner) => match inner.value(arguments)? {
                 Value::Null => Ok(Value::Null),
                 Value::Int(v) => Ok(v.checked_neg().map_or(Value::Numeric(-i128::from(v), 0), Value::Int)),
@@ -77,34 +94,36 @@ impl Operand {
     /// The value, for storing in a column of type `ty`.
     pub fn assigned<'a>(&'a self, ty: Type, arguments: Arguments<'a>) -> Result<Value<'a>> {
         let rounding = if matches!(self, Self::Parameter(_)) { arguments.rounding } else { Rounding::Round };
-        self.value(arguments)?.cast(ty, rounding)
+        arguments.clock.zone.cast(self.value(arguments)?, ty, rounding)
     }
 }
 
 /// What `CAST(value AS ty)` gives. It allows a little more than an assignment does.
-pub fn cast_explicitly(value: Value<'_>, ty: Type) -> Result<Value<'_>> {
+pub fn cast_explicitly(value: Value<'_>, ty: Type, zone: Zone) -> Result<Value<'_>> {
     match (value, ty) {
         (Value::Boolean(v), Type::Int) => Ok(Value::Int(v.into())),
         (Value::Int(v), Type::Boolean) => Ok(Value::Boolean(v != 0)),
-        (Value::Json(json), _) if ty != Type::Jsonb => cast_explicitly(Value::Text(json), ty),
+        (Value::Json(json), _) if ty != Type::Jsonb => cast_explicitly(Value::Text(json), ty, zone),
         (value, Type::Varchar(length) | Type::Char(length)) if !value.is_null() => {
-            let text = value.cast(Type::Text, Rounding::Round)?.to_string();
+            let text = zone.cast(value, Type::Text, Rounding::Round)?.to_string();
             Value::from(text.chars().take(length as usize).collect::<String>()).cast(ty, Rounding::Round)
         }
-        (value, _) => value.cast(ty, Rounding::Round),
+        (value, _) => zone.cast(value, ty, Rounding::Round),
     }
 }
 
 /// A constant as it is compared with a column of type `ty`. Text takes the column's type, as an
 /// untyped literal does in PostgreSQL. Both the shortcuts and the engine compare by this rule.
-pub fn comparand(value: Value<'_>, ty: Type) -> Result<Value<'_>> {
+pub fn comparand(value: Value<'_>, ty: Type, zone: Zone) -> Result<Value<'_>> {
     match (value, ty) {
         (Value::Text(text), Type::Char(_)) => Ok(text.trim_end_matches(' ').to_owned().into()),
         (text @ Value::Text(_), Type::Text | Type::Varchar(_)) => Ok(text),
         (Value::Text(text), Type::Numeric { .. }) => parse_number(text.trim_ascii()),
-        (text @ Value::Text(_), _) => text.cast(ty, Rounding::Round),
+        (text @ Value::Text(_), _) => zone.cast(text, ty, Rounding::Round),
         (micros @ Value::Unsigned(_), Type::Timestamp | Type::TimestampTz) => micros.cast(ty, Rounding::Round),
-        (Value::Unsigned(v), _) => comparand(i64::try_from(v).map_or(Value::Numeric(v.into(), 0), Value::Int), ty),
+        (Value::Unsigned(v), _) => {
+            comparand(i64::try_from(v).map_or(Value::Numeric(v.into(), 0), Value::Int), ty, zone)
+        }
         (number @ (Value::Int(_) | Value::Numeric(..)), Type::Real | Type::Double) => {
             number.cast(Type::Double, Rounding::Round)
         }

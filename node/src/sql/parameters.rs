@@ -8,9 +8,10 @@ use windrow_codec::text::quoted;
 use windrow_codec::{Result, SqlState, Type, Value};
 
 use super::engine::{UNSIGNED, cast_call};
-use super::operand::literal;
-use super::parse::call;
+use super::operand::{Arguments, literal};
+use super::parse::{call, text};
 use super::walk::{Visitor, each_expr, each_value, walk};
+use crate::postgres::types::{self, Oid};
 
 /// Which parameter a placeholder such as `$2` stands for, counting from 0.
 pub fn index(placeholder: &str) -> Option<usize> {
@@ -31,23 +32,38 @@ pub fn count(statement: &mut ast::Statement) -> Result<usize> {
     invalid.map_or(Ok(count), |cause| Err(SqlState::UNDEFINED_PARAMETER.error(cause)))
 }
 
-fn expression(value: &Value<'_>) -> Expr {
-    let text = || Expr::value(ast::Value::SingleQuotedString(value.to_string()));
-    let number = || Expr::value(ast::Value::Number(value.to_string(), false));
-    match value {
+/// `oid` is 0 if only the value tells its type.
+pub fn expression(value: &Value<'_>, oid: Oid) -> Expr {
+    let plain = match value {
         Value::Null => Expr::value(ast::Value::Null),
         Value::Boolean(v) => Expr::value(ast::Value::Boolean(*v)),
-        Value::Int(_) | Value::Numeric(..) => number(),
-        Value::Unsigned(_) => call(UNSIGNED, vec![number()]),
-        Value::Double(_) => cast_call(text(), Type::Double),
-        _ => text(),
+        Value::Int(_) | Value::Numeric(..) | Value::Unsigned(_) => {
+            Expr::value(ast::Value::Number(value.to_string(), false))
+        }
+        _ => text(value),
+    };
+    match (value, oid, types::plain_type(oid)) {
+        (Value::Unsigned(_), ..) => call(UNSIGNED, vec![plain]),
+        (Value::Double(_), ..) => cast_call(plain, Type::Double),
+        (_, types::NUMERIC, _) => cast_call(plain, "numeric"),
+        (_, types::INTERVAL, _) => {
+            let data_type = ast::DataType::Interval { fields: None, precision: None };
+            Expr::Cast { kind: ast::CastKind::Cast, expr: plain.into(), data_type, array: false, format: None }
+        }
+        (Value::Text(_), ..) | (.., None) => plain,
+        (.., Some(ty)) => cast_call(plain, ty),
     }
 }
 
-/// Puts `values` in the place of `node`'s placeholders.
-pub fn bind<T: VisitMut>(mut node: T, values: &[Value<'_>]) -> T {
+/// Puts values in the place of `node`'s placeholders.
+pub fn bind<T: VisitMut>(node: T, Arguments { values, types, .. }: Arguments<'_>) -> T {
+    replace(node, &|index| Some(expression(values.get(index)?, types.get(index).copied().unwrap_or(0))))
+}
+
+/// Puts what `expression_for` gives, if anything, in the place of each of `node`'s placeholders.
+pub fn replace<T: VisitMut>(mut node: T, expression_for: &dyn Fn(usize) -> Option<Expr>) -> T {
     let value_of = |value: &ast::ValueWithSpan| match &value.value {
-        ast::Value::Placeholder(name) => values.get(index(name)?).map(expression),
+        ast::Value::Placeholder(name) => expression_for(index(name)?),
         _ => None,
     };
     each_expr(&mut node, |expr| {

@@ -1,62 +1,102 @@
-//! Text into a syntax tree, within limits that keep everything after it off the end of its stack.
-
-use std::collections::HashMap;
+//! Text into syntax trees, and pieces of such trees.
 
 use datafusion::sql::sqlparser::ast;
 use datafusion::sql::sqlparser::dialect::PostgreSqlDialect;
-use datafusion::sql::sqlparser::keywords::Keyword;
+use datafusion::sql::sqlparser::keywords::{Keyword, RESERVED_FOR_COLUMN_ALIAS};
 use datafusion::sql::sqlparser::parser::{Parser, ParserError};
 use datafusion::sql::sqlparser::tokenizer::{Token, TokenWithSpan, Tokenizer};
 use windrow_codec::{Error, Result, SqlState};
 
-use super::walk::{Visitor, each_expr, walk};
+use super::command::{Command, Words};
+use super::depth::{NESTING_MAX, check_depth, check_relations, too_complex};
+use super::walk::each_expr;
+use super::{Body, Statement};
 
-/// Bytes in a statement. Its syntax tree takes up to some hundred times as much.
+/// Bytes in a request's SQL. Its syntax tree takes up to some hundred times as much.
 const SQL_BYTES_MAX: usize = 4 << 20;
-/// Levels of brackets and CASE.
-const NESTING_MAX: usize = 50;
-/// Depth of the syntax tree, where a chain like `a OR b OR c` is as deep as it is long.
-const DEPTH_MAX: usize = 2000;
-/// What an arithmetic operator, a cast, a join or a set operation counts towards that depth.
-/// Planning takes far longer for chains of these.
-const COSTLY_OPERATOR: usize = 10;
-/// Tables and subqueries in FROM that one statement may name.
-const RELATIONS_MAX: usize = 200;
 
-fn too_complex(limit: impl std::fmt::Display) -> Error {
-    SqlState::TOO_COMPLEX.error(format_args!("the statement is too complex: {limit}"))
+pub fn syntax(cause: impl std::fmt::Display) -> Error {
+    SqlState::SYNTAX_ERROR.error(format!("syntax error: {cause}").replace("sql parser error: ", ""))
 }
 
-/// Parses exactly one statement.
-pub fn parse(sql: &str) -> Result<ast::Statement> {
+fn tokens(sql: &str) -> Result<Vec<TokenWithSpan>> {
     if sql.len() > SQL_BYTES_MAX {
         let excess = format!("a statement of {} bytes is over the limit of 4 MiB; use parameters or a load", sql.len());
         return Err(SqlState::LIMIT_EXCEEDED.error(excess));
     }
-    let syntax = |cause: &dyn std::fmt::Display| SqlState::SYNTAX_ERROR.error(format_args!("syntax error: {cause}"));
-    let tokens = Tokenizer::new(&PostgreSqlDialect {}, sql).tokenize_with_location().map_err(|error| syntax(&error))?;
+    Tokenizer::new(&PostgreSqlDialect {}, sql).tokenize_with_location().map_err(syntax)
+}
+
+/// What `read` makes of the tokens, which must be all of them.
+fn read_all<T>(tokens: Vec<TokenWithSpan>, read: impl FnOnce(&mut Parser<'_>) -> Result<T>) -> Result<T> {
     check_depth(&tokens)?;
-    let has_distinct =
-        tokens.iter().any(|token| matches!(&token.token, Token::Word(word) if word.keyword == Keyword::DISTINCT));
-    let mut parser =
-        Parser::new(&PostgreSqlDialect {}).with_recursion_limit(4 * NESTING_MAX).with_tokens_with_locations(tokens);
-    let mut statements = parser.parse_statements().map_err(|error| match error {
-        ParserError::TokenizerError(cause) | ParserError::ParserError(cause) => syntax(&cause),
+    let parser = Parser::new(&PostgreSqlDialect {}).with_recursion_limit(4 * NESTING_MAX);
+    let mut parser = parser.with_tokens_with_locations(tokens);
+    let (read, rest) = (read(&mut parser)?, Words(&mut parser));
+    if rest.at_end() { Ok(read) } else { Err(rest.unexpected()) }
+}
+
+pub(super) fn statement(parser: &mut Parser<'_>) -> Result<ast::Statement> {
+    let mut statement = parser.parse_statement().map_err(|error| match error {
         ParserError::RecursionLimitExceeded => too_complex("it is nested too deeply"),
+        other => syntax(other),
     })?;
-    // The parser stops without a word at a stray END.
-    if parser.peek_token_ref().token != Token::EOF {
-        return Err(syntax(&format_args!("unexpected {}", parser.peek_token_ref())));
-    }
-    let mut statement = statements.pop().ok_or_else(|| syntax(&"the statement is empty"))?;
-    if !statements.is_empty() {
-        return Err(crate::error::unsupported("more than one statement in a request"));
-    }
-    walk(&mut statement, &mut Relations { open: vec![0], ..Relations::default() })?;
-    if has_distinct {
-        each_expr(&mut statement, regroup);
-    }
+    check_relations(&mut statement)?;
+    each_expr(&mut statement, regroup);
     Ok(statement)
+}
+
+/// The parser takes a sequence's options in one order, in which `START WITH 1 INCREMENT BY 1` is not.
+fn put_increments_first(tokens: &mut [TokenWithSpan]) {
+    let is = |it: &TokenWithSpan, word| matches!(&it.token, Token::Word(it) if it.keyword == word);
+    let is_number = |it: &TokenWithSpan| matches!(it.token, Token::Number(..));
+    for place in 0..tokens.len() {
+        if is(&tokens[place], Keyword::INCREMENT) {
+            let is_part = |it: &TokenWithSpan| is_number(it) || matches!(it.token, Token::Whitespace(_) | Token::Minus);
+            let start = tokens[..place].iter().rposition(|it| !is_part(it) && !is(it, Keyword::WITH));
+            let length = tokens[place + 1..].iter().take_while(|it| is_part(it) || is(it, Keyword::BY)).count();
+            if let Some(start) = start.filter(|start| is(&tokens[*start], Keyword::START))
+                && tokens[start..place].iter().any(is_number)
+            {
+                tokens[start..=place + length].rotate_left(place - start);
+            }
+        }
+    }
+}
+
+pub(super) fn script(sql: &str) -> Result<Vec<Statement>> {
+    let (mut statements, mut tokens) = (Vec::new(), tokens(sql)?.into_iter());
+    while tokens.len() > 0 {
+        let mut own: Vec<_> = tokens.by_ref().take_while(|token| token.token != Token::SemiColon).collect();
+        put_increments_first(&mut own);
+        if own.iter().any(|token| !matches!(token.token, Token::Whitespace(_))) {
+            statements.push(read_all(own, |parser| match Command::parse(parser)? {
+                Some(command) => Ok(Statement::new(Body::Command(command))),
+                None => Statement::of(statement(parser)?),
+            })?);
+        }
+    }
+    if statements.is_empty() {
+        statements.push(Statement::new(Body::Command(Command::Empty)));
+    }
+    Ok(statements)
+}
+
+/// One statement that is no [`Command`].
+pub fn parse(sql: &str) -> Result<ast::Statement> {
+    read_all(tokens(sql)?, statement)
+}
+
+/// An expression that the catalog has stored.
+pub fn expression(sql: &str) -> Result<ast::Expr> {
+    let mut expr = read_all(tokens(sql)?, |parser| parser.parse_expr().map_err(syntax))?;
+    each_expr(&mut expr, regroup);
+    Ok(expr)
+}
+
+/// A dotted name that arrives as a value.
+pub fn dotted(text: &str) -> Result<Vec<String>> {
+    read_all(tokens(text)?, |parser| Words(parser).dotted())
 }
 
 /// The parser lets IS DISTINCT FROM swallow every AND and OR to its right. This lifts them out again.
@@ -69,7 +109,7 @@ fn regroup(expr: &mut ast::Expr) {
         BinaryOp { op: And, right, .. } => (right, true),
         _ => return,
     };
-    let take = |expr: &mut ast::Expr| Box::new(std::mem::replace(expr, ast::Expr::value(ast::Value::Null)));
+    let take = |expr: &mut ast::Expr| Box::new(take(expr));
     if let BinaryOp { left, op, right } = &mut **operand
         && (*op == Or || *op == And && !is_and)
     {
@@ -78,134 +118,6 @@ fn regroup(expr: &mut ast::Expr) {
         regroup(expr);
         *expr = BinaryOp { left: take(expr), op, right };
     }
-}
-
-/// Counts tables as they are written, and again as they are planned: each use of a WITH query is a copy of it.
-#[derive(Default)]
-struct Relations {
-    written: usize,
-    /// For each query that is being walked, its tables so far.
-    open: Vec<usize>,
-    /// The WITH queries met so far, and the tables of those that have been walked.
-    names: HashMap<*const ast::Query, String>,
-    sizes: HashMap<String, usize>,
-}
-
-impl Relations {
-    fn add(&mut self, tables: usize) -> Result<()> {
-        let planned = self.open.last_mut().expect("the statement itself stays open");
-        *planned += tables;
-        if self.written.max(*planned) > RELATIONS_MAX {
-            return Err(too_complex(format_args!("it reads more than {RELATIONS_MAX} tables")));
-        }
-        Ok(())
-    }
-}
-
-impl Visitor for Relations {
-    fn query(&mut self, query: &mut ast::Query) -> Result<()> {
-        let named = query.with.iter().flat_map(|with| &with.cte_tables);
-        self.names.extend(named.map(|cte| (&raw const *cte.query, name(&cte.alias.name))));
-        self.open.push(0);
-        Ok(())
-    }
-
-    fn after_query(&mut self, query: &mut ast::Query) -> Result<()> {
-        let tables = self.open.pop().unwrap_or_default();
-        let Some(name) = self.names.remove(&&raw const *query) else { return self.add(tables) };
-        let size = self.sizes.entry(name).or_default();
-        *size = tables.max(*size);
-        Ok(())
-    }
-
-    fn table(&mut self, factor: &mut ast::TableFactor) -> Result<()> {
-        self.written += 1;
-        let copied = match factor {
-            ast::TableFactor::Table { name, .. } => self.sizes.get(&name_parts(name).join(".")).copied(),
-            _ => None,
-        };
-        self.add(1 + copied.unwrap_or(0))
-    }
-}
-
-/// What lies between one pair of brackets.
-#[derive(Default)]
-struct Level {
-    is_case: bool,
-    /// Operators since the last comma, and the most that there have been.
-    chain: usize,
-    longest_chain: usize,
-    /// Joins and set operations, whose chains run across commas.
-    spine: usize,
-    deepest_child: usize,
-}
-
-impl Level {
-    fn depth(&self) -> usize {
-        self.longest_chain.max(self.chain) + self.spine + self.deepest_child
-    }
-}
-
-/// Bounds the tree's depth from above, before there is a tree: the parser builds chains in a
-/// loop, so its own limit on recursion does not see them.
-fn check_depth(tokens: &[TokenWithSpan]) -> Result<()> {
-    let (mut level, mut outer) = (Level::default(), Vec::new());
-    let close = |level: &mut Level, outer: &mut Vec<Level>| {
-        if let Some(parent) = outer.pop() {
-            let depth = std::mem::replace(level, parent).depth();
-            level.deepest_child = level.deepest_child.max(depth);
-        }
-    };
-    // The parser also takes WHEN for a name. It starts a branch only after an operand, and OPERATOR(+) looks like one.
-    let (mut after_operand, mut spells_operators) = (false, false);
-    for token in tokens.iter().map(|token| &token.token).filter(|token| !matches!(token, Token::Whitespace(_))) {
-        let keyword = if let Token::Word(word) = token { word.keyword } else { Keyword::NoKeyword };
-        spells_operators |= keyword == Keyword::OPERATOR;
-        let ends_operand = match token {
-            Token::Word(_) => {
-                matches!(keyword, Keyword::NoKeyword | Keyword::END | Keyword::NULL | Keyword::TRUE | Keyword::FALSE)
-            }
-            _ => matches!(
-                token,
-                Token::Number(..) | Token::SingleQuotedString(_) | Token::Placeholder(_) | Token::RParen
-            ),
-        };
-        let starts_branch = std::mem::replace(&mut after_operand, ends_operand) && !spells_operators;
-        match (token, keyword) {
-            (Token::LParen | Token::LBracket | Token::LBrace, _) | (_, Keyword::CASE) => {
-                level.chain += 1;
-                outer.push(std::mem::replace(
-                    &mut level,
-                    Level { is_case: keyword == Keyword::CASE, ..Level::default() },
-                ));
-                if outer.len() > NESTING_MAX {
-                    return Err(too_complex(format_args!("it is nested more than {NESTING_MAX} deep")));
-                }
-            }
-            (Token::RParen | Token::RBracket | Token::RBrace, _) => close(&mut level, &mut outer),
-            (_, Keyword::END) if level.is_case => close(&mut level, &mut outer),
-            (Token::Comma, _) => level.longest_chain = level.longest_chain.max(std::mem::take(&mut level.chain)),
-            (_, Keyword::WHEN) if level.is_case && starts_branch => {
-                level.longest_chain = level.longest_chain.max(std::mem::take(&mut level.chain));
-            }
-            (_, Keyword::UNION | Keyword::INTERSECT | Keyword::EXCEPT | Keyword::MINUS | Keyword::JOIN) => {
-                level.spine += COSTLY_OPERATOR;
-            }
-            (Token::Plus | Token::Minus | Token::Mul | Token::Div | Token::Mod | Token::DoubleColon, _) => {
-                level.chain += COSTLY_OPERATOR;
-            }
-            (Token::Word(_), Keyword::NoKeyword | Keyword::ID | Keyword::NAME | Keyword::KEY | Keyword::VALUE) => {}
-            (Token::Number(..) | Token::SingleQuotedString(_) | Token::Placeholder(_), _) => {}
-            _ => level.chain += 1,
-        }
-    }
-    while !outer.is_empty() {
-        close(&mut level, &mut outer);
-    }
-    if level.depth() > DEPTH_MAX {
-        return Err(too_complex("it chains too many operators; use IN (…) or split it up"));
-    }
-    Ok(())
 }
 
 /// A name as SQL means it: folded to lower case unless it is quoted.
@@ -218,12 +130,96 @@ pub fn name_parts(object: &ast::ObjectName) -> Vec<String> {
     object.0.iter().map(|part| part.as_ident().map_or_else(|| part.to_string(), name)).collect()
 }
 
-/// A table's own name. Every table is in the schema `public` of the database `windrow`.
-pub fn table_name(parts: &[String]) -> Result<String> {
-    match parts.iter().map(String::as_str).collect::<Vec<_>>()[..] {
-        [name] | ["public", name] | ["windrow", "public", name] => Ok(name.into()),
-        _ => Err(SqlState::INVALID_SCHEMA.error(format_args!("the schema of {:?} does not exist", parts.join(".")))),
-    }
+/// A name as SQL must spell it.
+pub fn quote(name: &str) -> String {
+    const RESERVED: &str = "all and any array as asc between both case cast check collate column constraint create \
+        current_date current_timestamp current_user default desc distinct do else false for foreign full grant in inner is \
+        join left like not null on only or primary references right table then to true unique user using when";
+    let is_plain = |c: char| c.is_ascii_lowercase() || c.is_ascii_digit() || c == '_';
+    let is_reserved = |word: &Keyword| format!("{word:?}").eq_ignore_ascii_case(name);
+    let needs_quotes = !name.starts_with(|c: char| c.is_ascii_lowercase() || c == '_')
+        || !name.chars().all(is_plain)
+        || RESERVED.split(' ').any(|word| word == name)
+        || RESERVED_FOR_COLUMN_ALIAS.iter().any(is_reserved);
+    if needs_quotes { format!("\"{}\"", name.replace('"', "\"\"")) } else { name.into() }
+}
+
+/// Text as a literal.
+pub fn quote_text(text: &str) -> String {
+    format!("'{}'", text.replace('\'', "''"))
+}
+
+/// The SQL of a tree, to be stored. The parser's own printing takes some doubled quotes for escaped ones.
+pub fn printed<T: ast::VisitMut + Clone + std::fmt::Display>(node: &T) -> String {
+    let mut node = node.clone();
+    super::walk::each_value(&mut node, |value| {
+        if let ast::Value::SingleQuotedString(text) = &value.value {
+            value.value = ast::Value::Placeholder(quote_text(text));
+        }
+    });
+    node.to_string()
+}
+
+pub fn take(expr: &mut ast::Expr) -> ast::Expr {
+    std::mem::replace(expr, ast::Expr::value(ast::Value::Null))
+}
+
+pub fn text(text: impl ToString) -> ast::Expr {
+    ast::Expr::value(ast::Value::SingleQuotedString(text.to_string()))
+}
+
+pub fn column(table: &str, column: &str) -> ast::Expr {
+    ast::Expr::CompoundIdentifier([table, column].map(|name| ast::Ident::with_quote('"', name)).into())
+}
+
+pub fn alias(name: &str, columns: impl IntoIterator<Item = String>) -> ast::TableAlias {
+    let column = |name| ast::TableAliasColumnDef { name: ast::Ident::with_quote('"', name), data_type: None };
+    let columns = columns.into_iter().map(column).collect();
+    ast::TableAlias { explicit: true, name: ast::Ident::with_quote('"', name), columns, at: None }
+}
+
+/// `SELECT * FROM (query) AS alias`
+pub fn select_from(query: ast::Query, alias: ast::TableAlias) -> ast::Query {
+    let relation =
+        ast::TableFactor::Derived { lateral: false, subquery: query.into(), alias: Some(alias), sample: None };
+    let ast::Statement::Query(query) = select(Vec::new(), |select| {
+        select.projection = vec![ast::SelectItem::Wildcard(Default::default())];
+        select.from = vec![ast::TableWithJoins { relation, joins: Vec::new() }];
+    }) else {
+        unreachable!("a SELECT is a query")
+    };
+    *query
+}
+
+pub fn table(name: &str, alias: &str) -> ast::TableWithJoins {
+    let relation = ast::TableFactor::Table {
+        name: vec![ast::Ident::with_quote('"', name)].into(),
+        alias: Some(self::alias(alias, [])),
+        args: None,
+        with_hints: Vec::new(),
+        version: None,
+        with_ordinality: false,
+        partitions: Vec::new(),
+        json_path: None,
+        sample: None,
+        index_hints: Vec::new(),
+    };
+    ast::TableWithJoins { relation, joins: Vec::new() }
+}
+
+/// A function's name, without `pg_catalog`.
+pub fn function_name(function: &ast::Function) -> String {
+    name_parts(&function.name).join(".").trim_start_matches("pg_catalog.").into()
+}
+
+/// A call's arguments, without a `*` or any that are named.
+pub fn arguments_of(function: &mut ast::Function) -> Vec<&mut ast::Expr> {
+    let ast::FunctionArguments::List(list) = &mut function.args else { return Vec::new() };
+    let plain = list.args.iter_mut().filter_map(|argument| match argument {
+        ast::FunctionArg::Unnamed(ast::FunctionArgExpr::Expr(expr)) => Some(expr),
+        _ => None,
+    });
+    plain.collect()
 }
 
 /// Refuses `whole` unless it is spelled as `understood`, the parts of it that the caller handles.

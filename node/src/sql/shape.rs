@@ -38,6 +38,11 @@ impl ShapeCache {
         });
         Some((statement?, literals))
     }
+
+    /// The one statement that `sql` is.
+    pub fn parse(&self, sql: &str) -> windrow_codec::Result<Arc<Statement>> {
+        self.find(sql, true).map_or_else(|| Statement::parse(sql).map(Arc::new), |(statement, _)| Ok(statement))
+    }
 }
 
 /// Takes the literals out. It gives up on anything that the real tokenizer might read another

@@ -10,20 +10,22 @@ use windrow_codec::Value;
 
 use super::dml::Change;
 use super::operand::{Operand, comparand, exact_match};
-use super::parse::{listed, name, name_parts, require_only, table_name};
+use super::parse::{listed, name, name_parts, require_only};
 use super::{Arguments, ResultColumn};
-use crate::catalog::{Address, Definition, Table, Tables};
+use crate::catalog::{Address, Definition, Namespace, Table};
 
 pub enum Shortcut {
     Get(Get),
-    Change(Change),
+    Change(Box<Change>),
 }
 
 impl Shortcut {
-    pub fn find(statement: &ast::Statement, tables: &Tables) -> Option<Self> {
+    pub fn find(statement: &ast::Statement, names: &Namespace) -> Option<Self> {
         match statement {
-            ast::Statement::Query(query) => Get::find(query, tables).map(Self::Get),
-            other => Change::plan(other, tables).ok().filter(Change::may_be_direct).map(Self::Change),
+            ast::Statement::Query(query) => Get::find(query, names).map(Self::Get),
+            other => {
+                Change::plan(other, names).ok().filter(Change::may_be_direct).map(|change| Self::Change(change.into()))
+            }
         }
     }
 }
@@ -37,13 +39,13 @@ pub struct Relation {
 
 impl Relation {
     /// Refuses anything but one table, with or without an alias.
-    pub fn of(from: &ast::TableWithJoins, tables: &Tables, what: &str) -> windrow_codec::Result<Self> {
+    pub fn of(from: &ast::TableWithJoins, names: &Namespace, what: &str) -> windrow_codec::Result<Self> {
         let ast::TableFactor::Table { name: object, alias, .. } = &from.relation else {
             return Err(crate::error::unsupported(format_args!("{what} of anything but a table")));
         };
         let spelled_alias = alias.as_ref().map(|a| format!(" {}{}", if a.explicit { "AS " } else { "" }, a.name));
         require_only(from, &format!("{object}{}", spelled_alias.unwrap_or_default()), what)?;
-        let table = tables.get(&table_name(&name_parts(object))?)?;
+        let table = names.table(&name_parts(object))?;
         let known_as = alias.as_ref().map_or_else(|| table.definition.name.clone(), |alias| name(&alias.name));
         Ok(Self { table, known_as })
     }
@@ -58,6 +60,38 @@ impl Relation {
             },
             _ => None,
         }
+    }
+
+    pub fn column(&self, slot: usize) -> Expr {
+        super::parse::column(&self.known_as, &self.table.definition.columns[slot].name)
+    }
+
+    /// The items, with each `*` spelled out.
+    pub fn expand(&self, items: &[SelectItem]) -> Vec<SelectItem> {
+        let is_all = |item: &SelectItem| match item {
+            SelectItem::QualifiedWildcard(ast::SelectItemQualifiedWildcardKind::ObjectName(of), options) => {
+                name_parts(of) == [self.known_as.clone()] && options.to_string().is_empty()
+            }
+            other => matches!(other, SelectItem::Wildcard(options) if options.to_string().is_empty()),
+        };
+        let all =
+            || self.table.definition.visible().map(|(slot, _)| SelectItem::UnnamedExpr(self.column(slot))).collect();
+        items.iter().flat_map(|item| if is_all(item) { all() } else { vec![item.clone()] }).collect()
+    }
+
+    /// The slots and the result columns, if each of the items is just a column.
+    pub fn choose(&self, items: &[SelectItem]) -> Option<(Vec<usize>, Arc<[ResultColumn]>)> {
+        let choose = |item: SelectItem| {
+            let (slot, alias) = match &item {
+                SelectItem::UnnamedExpr(expr) => (self.slot(expr)?, None),
+                SelectItem::ExprWithAlias { expr, alias } => (self.slot(expr)?, Some(name(alias))),
+                _ => return None,
+            };
+            let column = &self.table.definition.columns[slot];
+            Some((slot, ResultColumn::new(alias.unwrap_or_else(|| column.name.clone()), column.ty)))
+        };
+        let (slots, columns): (Vec<_>, Vec<_>) = self.expand(items).into_iter().map(choose).collect::<Option<_>>()?;
+        (slots.len() <= windrow_codec::limits::COLUMNS_MAX).then(|| (slots, columns.into()))
     }
 }
 
@@ -91,7 +125,7 @@ impl KeyFilter {
     pub fn address(&self, table: &Definition, arguments: Arguments<'_>) -> Option<Address> {
         let values = self.0.iter().zip(&table.key).map(|(operand, slot)| {
             let ty = table.columns[*slot].ty;
-            exact_match(comparand(operand.value(arguments).ok()?, ty).ok()?, ty)
+            exact_match(comparand(operand.value(arguments).ok()?, ty, arguments.clock.zone).ok()?, ty)
         });
         Some(table.address(&values.collect::<Option<Vec<_>>>()?))
     }
@@ -107,10 +141,10 @@ pub struct Get {
 }
 
 impl Get {
-    fn find(query: &ast::Query, tables: &Tables) -> Option<Self> {
+    fn find(query: &ast::Query, names: &Namespace) -> Option<Self> {
         let ast::SetExpr::Select(select) = &*query.body else { return None };
         let ([from], Some(condition)) = (&select.from[..], &select.selection) else { return None };
-        let relation = Relation::of(from, tables, "SELECT").ok()?;
+        let relation = Relation::of(from, names, "SELECT").ok()?;
         let key = KeyFilter::find(&relation, condition)?;
         let mut understood = format!("SELECT {} FROM {from} WHERE {condition}", listed(&select.projection));
         let mut limit = None;
@@ -118,23 +152,8 @@ impl Get {
             (understood, limit) = (format!("{understood} LIMIT {count}"), Some(Operand::of(count)?));
         }
         require_only(query, &understood, "SELECT").ok()?;
-
-        let (table, mut chosen) = (&relation.table.definition, Vec::new());
-        for item in &select.projection {
-            match item {
-                SelectItem::UnnamedExpr(expr) => chosen.push((relation.slot(expr)?, None)),
-                SelectItem::ExprWithAlias { expr, alias } => chosen.push((relation.slot(expr)?, Some(name(alias)))),
-                _ if item.to_string() == "*" => chosen.extend(table.visible().map(|(slot, _)| (slot, None))),
-                _ => return None,
-            }
-        }
-        let slots: Vec<_> = chosen.iter().map(|(slot, _)| *slot).collect();
-        let columns = chosen.into_iter().map(|(slot, alias)| {
-            let column = &table.columns[slot];
-            ResultColumn { name: alias.unwrap_or_else(|| column.name.clone()), ty: column.ty }
-        });
-        let fits = slots.len() <= windrow_codec::limits::COLUMNS_MAX;
-        fits.then(|| Self { columns: columns.collect(), table: relation.table.clone(), slots, key, limit })
+        let (slots, columns) = relation.choose(&select.projection)?;
+        Some(Self { columns, table: relation.table, slots, key, limit })
     }
 
     pub fn address(&self, arguments: Arguments<'_>) -> Option<Address> {

@@ -84,4 +84,4 @@ macro_rules! each {
     )*};
 }
 
-each!(each_expr: after_expr(Expr), each_value: value(ValueWithSpan));
+each!(each_expr: after_expr(Expr), each_value: value(ValueWithSpan), each_table: table(TableFactor));

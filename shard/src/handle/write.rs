@@ -80,9 +80,19 @@ impl Shard {
 
     /// Commits a transaction that touches this shard alone and has no files.
     pub async fn commit(&self, write: Write) -> Result<()> {
-        assert!(!write.changes.has_files(), "files are committed through a prepare");
+        assert!(!write.has_files(), "files are committed through a prepare");
         self.throttle().await?;
         self.submit(Request::Commit(write), |_| true).await.map(drop)
+    }
+
+    /// Fails as the write would if it were committed now. It reserves and stores nothing.
+    pub async fn check(&self, write: Write) -> Result<()> {
+        let view = self.view(write.txn).await?;
+        write.check_rows(&view, &self.shared.config.key_columns)?;
+        if write.has_files() {
+            self.shared.env.urgent.run(move || write.check_files(&view)).await?;
+        }
+        Ok(())
     }
 
     /// Reserves and logs this shard's part of a transaction. The first of `participants` decides it.

@@ -7,8 +7,9 @@ use bytes::Bytes;
 use futures::FutureExt;
 
 use super::{Answer, Event, Refusal, Replica, Reply, Reservation};
+use crate::stage::StagedFile;
 use crate::store::Probe;
-use crate::store::command::{Batch, Command, Commit, Prepare, Settle};
+use crate::store::command::{Batch, Command, Commit, Prepare, Settle, for_each_row};
 use crate::{Changes, Env, Op, Result, ShardError, ShardId, Timestamp, TxnId, Verdict, View, file};
 
 /// One shard's part of a transaction.
@@ -18,13 +19,25 @@ pub struct Write {
     /// Fail with a conflict if one of the keys was written after the transaction began.
     /// Not needed by a statement that read nothing and so could as well have begun later.
     pub isolated: bool,
+    /// Names the constraints that its rows were checked against.
+    pub epoch: u64,
     pub op: Op,
-    /// These travel [apart](Changes::send).
+    /// These two travel [apart](Changes::send), and have no key in common.
     #[serde(skip)]
     pub changes: Changes,
+    #[serde(skip)]
+    pub deletions: Changes,
 }
 
 impl Write {
+    pub fn has_files(&self) -> bool {
+        self.changes.has_files() || self.deletions.has_files()
+    }
+
+    fn files(&self) -> impl Iterator<Item = &Arc<StagedFile>> {
+        self.changes.files.iter().chain(&self.deletions.files)
+    }
+
     fn since(&self) -> Option<Timestamp> {
         self.isolated.then_some(self.txn)
     }
@@ -33,47 +46,63 @@ impl Write {
         self.isolated || self.op == Op::Insert
     }
 
-    fn judge(&self, probe: &Probe, row: impl FnOnce() -> (Bytes, u64)) -> Result<()> {
-        if probe.changed {
-            return Err(ShardError::Conflict);
-        }
-        if probe.live.is_some() && self.op == Op::Insert {
-            let (record, ordinal) = row();
-            return Err(ShardError::Duplicate { record, ordinal });
-        }
-        Ok(())
+    fn parts(&self) -> [(Op, &Changes); 2] {
+        [(self.op, &self.changes), (Op::Delete, &self.deletions)]
     }
 
-    fn check_rows(&self, view: &View, keys: &[Arc<[u8]>]) -> Result<()> {
-        let records = windrow_codec::row::Record::all(&self.changes.rows);
-        for ((key, record), ordinal) in keys.iter().zip(records).zip(&*self.changes.ordinals) {
-            let record = record?.bytes();
-            self.judge(&view.probe(key, self.since())?, || (self.changes.rows.slice_ref(record), *ordinal))?;
+    /// Judges the rows that are not in files.
+    pub(crate) fn check_rows(&self, view: &View, key_columns: &[usize]) -> Result<()> {
+        self.parts().into_iter().try_for_each(|(op, changes)| {
+            let mut ordinals = changes.ordinals.iter().copied();
+            for_each_row(&changes.rows, key_columns, |key, record| {
+                let ordinal = ordinals.next().unwrap_or_default();
+                judge(op, &view.probe(key, self.since())?, || (record, ordinal))
+            })
+        })
+    }
+
+    /// Judges the rows in files, and says whether a row to be stored has a key that is taken.
+    pub(crate) fn check_files(&self, view: &View) -> Result<bool> {
+        let mut collides = false;
+        for (op, changes) in self.parts() {
+            for file in &changes.files {
+                view.probe_file(&file.segment, self.since(), |cursor, probe| {
+                    collides |= probe.live.is_some() && op != Op::Delete;
+                    judge(op, &probe, || (Bytes::copy_from_slice(cursor.record()), file.ordinal(cursor.row())))
+                })?;
+            }
         }
-        Ok(())
+        Ok(collides)
     }
 
     /// Checks the files against the table and moves them into `dir`.
     fn adopt_files(&mut self, env: &Env, view: &View, dir: &Path) -> Result<()> {
-        let mut collides = false;
-        for file in &self.changes.files {
-            view.probe_file(&file.segment, self.since(), |cursor, probe| {
-                collides |= probe.live.is_some();
-                self.judge(&probe, || (Bytes::copy_from_slice(cursor.record()), file.ordinal(cursor.row())))
-            })?;
-        }
         // With every key free, no replica need look them up again when it commits.
-        if !collides && self.op != Op::Delete {
+        if !self.check_files(view)? && self.op != Op::Delete && self.changes.has_files() {
             self.op = Op::Insert;
         }
-        self.changes.files.iter().try_for_each(|file| file.move_to(dir))?;
+        self.files().try_for_each(|file| file.move_to(dir))?;
         dir.ancestors().take(2).try_for_each(|dir| file::sync_dir(&*env.disk, dir))
     }
 
     fn into_batches(self) -> Vec<Batch> {
-        let files = self.changes.files.iter().map(|file| file.segment.name().clone()).collect();
-        vec![Batch { op: self.op.into(), rows: self.changes.rows, files }]
+        let batch = |(op, changes): (Op, &Changes)| {
+            let files = changes.files.iter().map(|file| file.segment.name().clone()).collect();
+            Batch { op: op.into(), rows: changes.rows.clone(), files }
+        };
+        self.parts().into_iter().map(batch).filter(|batch| !batch.rows.is_empty() || !batch.files.is_empty()).collect()
     }
+}
+
+fn judge(op: Op, probe: &Probe, row: impl FnOnce() -> (Bytes, u64)) -> Result<()> {
+    if probe.changed {
+        return Err(ShardError::Conflict);
+    }
+    if probe.live.is_some() && op == Op::Insert {
+        let (record, ordinal) = row();
+        return Err(ShardError::Duplicate { record, ordinal });
+    }
+    Ok(())
 }
 
 impl Replica {
@@ -92,13 +121,14 @@ impl Replica {
 
     /// Reserves the write's keys. Those in files are checked later, against what is reserved now.
     fn reserve(&self, write: &Write) -> Result<Arc<Reservation>, Refusal> {
-        let files = write.changes.files.iter().map(|file| file.segment.clone()).collect();
-        let reservation = Reservation::new(write.txn, self.keys_of(&write.changes.rows)?, files);
+        let (files, mut keys) = (write.files().map(|file| file.segment.clone()), self.keys_of(&write.changes.rows)?);
+        keys.extend(self.keys_of(&write.deletions.rows)?);
+        let reservation = Reservation::new(write.txn, keys, files.collect());
         if let Some(holder) = self.leader.locks.holder(reservation.keys())? {
             return Err(Refusal::Held(holder));
         }
         if write.needs_check() {
-            write.check_rows(&self.store.view, reservation.keys())?;
+            write.check_rows(&self.store.view, &self.shared.config.key_columns)?;
         }
         self.leader.locks.reserve(&reservation);
         Ok(reservation)
@@ -123,7 +153,8 @@ impl Replica {
     }
 
     pub(super) fn commit_at(&mut self, write: Write, time: Result<Timestamp>, reply: Reply) {
-        let txn = write.txn;
+        let (txn, is_current) = (write.txn, self.env.timestamps.is_current(self.shared.config.id, write.epoch));
+        let time = time.and_then(|time| if is_current { Ok(time) } else { Err(ShardError::Conflict) });
         if let (Ok(time), Some(reservation)) = (&time, self.leader.locks.get(txn)) {
             reservation.may_commit_from(*time);
         }
@@ -133,14 +164,14 @@ impl Replica {
 
     /// Logs this shard's part of a transaction that several shards, or files, take part in.
     pub fn prepare(&mut self, mut write: Write, participants: Vec<ShardId>, reply: Reply) {
-        let rivals = if write.changes.has_files() { self.leader.locks.all() } else { Vec::new() };
+        let rivals = if write.has_files() { self.leader.locks.all() } else { Vec::new() };
         let reservation = match self.admit(&write) {
             Ok(reservation) => reservation,
             Err(answer) => return drop(reply.send(answer)),
         };
         let txn = write.txn;
         let record = move |write: Write| Command::Prepare(Prepare { txn, participants, batches: write.into_batches() });
-        if !write.changes.has_files() {
+        if !write.has_files() {
             return self.propose_reserved(txn, Ok(record(write)), reply);
         }
         // Whoever reserves later finds our files, so the view and the rivals of this moment are all that matter.

@@ -33,7 +33,8 @@ impl ColumnCache {
     pub(super) fn read(&self, segment: &Segment, zone: usize, columns: &[Column]) -> Result<Vec<ArrayRef>> {
         let key = |column: &Column| (segment.id(), zone, column.slot);
         let cached: Vec<_> = columns.iter().map(|column| self.0.get(&key(column))).collect();
-        let missing: Vec<_> = columns.iter().zip(&cached).filter(|(_, hit)| hit.is_none()).map(|(c, _)| *c).collect();
+        let missing: Vec<_> =
+            columns.iter().zip(&cached).filter(|(_, hit)| hit.is_none()).map(|(c, _)| c.clone()).collect();
         let mut decoded = Vec::new();
         if !missing.is_empty() {
             let rows = segment.zone_rows(zone).len();

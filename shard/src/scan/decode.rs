@@ -75,7 +75,7 @@ impl Decoder {
                 Type::Uuid => Values::Uuid(Vec::with_capacity(rows)),
                 _ => Values::Strings { views: Vec::with_capacity(rows), data: Vec::new() },
             };
-            Builder { column: *column, place, values, nulls: NullBufferBuilder::new(rows) }
+            Builder { column: column.clone(), place, values, nulls: NullBufferBuilder::new(rows) }
         };
         let mut builders: Vec<_> = columns.iter().enumerate().map(builder).collect();
         builders.sort_by_key(|builder| builder.column.slot);
@@ -129,6 +129,17 @@ fn fill<'a, T: Default>(
 
 impl Builder {
     fn push(&mut self, rows: &mut [Cells<'_>], gap: usize) -> Result<(), Error> {
+        let Some(missing) = self.column.missing.clone() else { return self.push_stored(rows, gap) };
+        let (missing, mut filled) = (Record::new(&missing)?.cells(), Vec::with_capacity(rows.len()));
+        for row in rows {
+            row.skip(gap)?;
+            filled.push(if row.at_end() { missing } else { *row });
+            row.skip(1)?;
+        }
+        self.push_stored(&mut filled, 0)
+    }
+
+    fn push_stored(&mut self, rows: &mut [Cells<'_>], gap: usize) -> Result<(), Error> {
         let nulls = &mut self.nulls;
         macro_rules! fill {
             ($values:expr, $($cell:pat $(if $guard:expr)? => $value:expr),+) => {

@@ -6,6 +6,7 @@
 mod cache;
 mod decode;
 mod select;
+mod summary;
 
 use std::ops::{Range, RangeInclusive};
 use std::sync::Arc;
@@ -16,6 +17,7 @@ pub(crate) use cache::ColumnCache;
 use decode::Decoder;
 pub use decode::arrow_type;
 use roaring::RoaringBitmap;
+pub use summary::Summary;
 use windrow_codec::Type;
 use windrow_codec::row::Cell;
 
@@ -27,10 +29,13 @@ use crate::{Result, Timestamp, View};
 const MEMTABLE_MORSEL_ROWS: usize = 8192;
 
 /// A column to read: its place in the record, and its type.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Column {
     pub slot: usize,
     pub ty: Type,
+    /// A record of one cell, which stands in where a row ends before this column. Zones know nothing
+    /// of it, so such a column must have no [`Bound`].
+    pub missing: Option<Bytes>,
 }
 
 /// Says that only rows whose column lies in a range, ends included, are of interest.
@@ -79,15 +84,7 @@ impl View {
     pub fn morsels(&self, snapshot: Timestamp, bounds: &[Bound]) -> Result<Vec<Morsel>> {
         let mut morsels = Vec::new();
         for part in self.parts() {
-            let (segment, hidden) = (&part.segment, Arc::new(part.marks.read().hidden(snapshot)?));
-            for zone in 0..segment.zones() {
-                if bounds.iter().all(|bound| segment.zone_may_hold(zone, bound.slot, &bound.ranks)) {
-                    let all = segment.zone_rows(zone);
-                    let rows = all.len() - hidden.range_cardinality(all) as usize;
-                    let (segment, hidden, cache) = (segment.clone(), hidden.clone(), self.columns.clone());
-                    morsels.push(Morsel { rows, source: Source::Zone { segment, zone, hidden, cache } });
-                }
-            }
+            Morsel::push_zones(&part.segment, part.marks.read().hidden(snapshot)?, &self.columns, bounds, &mut morsels);
         }
         for memtable in self.memtables.iter().rev() {
             for (number, versions) in memtable.read().versions.chunks(MEMTABLE_MORSEL_ROWS).enumerate() {
@@ -108,6 +105,25 @@ impl View {
 }
 
 impl Morsel {
+    /// Adds the zones that have a row which is not `hidden`, and lie outside none of the `bounds`.
+    pub(crate) fn push_zones(
+        segment: &Arc<Segment>,
+        hidden: RoaringBitmap,
+        cache: &Arc<ColumnCache>,
+        bounds: &[Bound],
+        morsels: &mut Vec<Self>,
+    ) {
+        let hidden = Arc::new(hidden);
+        for zone in 0..segment.zones() {
+            let all = segment.zone_rows(zone);
+            let rows = all.len() - hidden.range_cardinality(all) as usize;
+            if rows > 0 && bounds.iter().all(|bound| segment.zone_may_hold(zone, bound.slot, &bound.ranks)) {
+                let (segment, hidden, cache) = (segment.clone(), hidden.clone(), cache.clone());
+                morsels.push(Self { rows, source: Source::Zone { segment, zone, hidden, cache } });
+            }
+        }
+    }
+
     /// A morsel of records that were found by key.
     pub fn of_records(records: Vec<Bytes>) -> Self {
         Self { rows: records.len(), source: Source::Records(records) }

@@ -12,6 +12,7 @@ use windrow_codec::limits::ROW_BYTES_MAX;
 use super::block::{Block, BlockCache};
 use super::index::ArchivedIndex;
 use super::{FORMAT, SegmentId, SegmentName, filter};
+use crate::scan::Summary;
 use crate::{Env, Result, ShardError};
 
 thread_local! {
@@ -100,7 +101,7 @@ impl Segment {
         self.index().blocks.len()
     }
 
-    fn first_row(&self, block: usize) -> u32 {
+    pub fn first_row(&self, block: usize) -> u32 {
         self.index().blocks.get(block).map_or(self.rows(), |entry| entry.first_row.to_native())
     }
 
@@ -123,6 +124,15 @@ impl Segment {
     pub fn zone_may_hold(&self, zone: usize, column: usize, ranks: &RangeInclusive<i128>) -> bool {
         let bounds = self.index().zones[zone].columns.get(column);
         bounds.is_none_or(|b| b.count != 0 && b.min.to_native() <= *ranks.end() && *ranks.start() <= b.max.to_native())
+    }
+
+    pub fn zone_summary(&self, zone: usize, column: usize) -> Option<Summary> {
+        let bounds = self.index().zones[zone].columns.get(column)?;
+        let ranks = (bounds.count != 0).then(|| (bounds.min.to_native(), bounds.max.to_native()));
+        Some(Summary {
+            ranks,
+            nulls: (self.zone_rows(zone).len() as u64).saturating_sub(bounds.count.to_native().into()),
+        })
     }
 
     /// Replaces `out` with a block's rows, checked and decompressed.

@@ -5,6 +5,7 @@
 //! without being written again, unless their key ranges overlap and they must be merged.
 
 mod buffer;
+mod draft;
 mod files;
 mod travel;
 
@@ -14,11 +15,13 @@ use std::time::Duration;
 
 use buffer::Buffer;
 use bytes::Bytes;
+pub use draft::{Draft, Net};
 pub(crate) use files::StagedFile;
 use futures::future::try_join_all;
 use tokio::sync::OwnedSemaphorePermit;
 use tokio::task::JoinHandle;
 
+use crate::store::command::for_each_row;
 use crate::{Env, Op, Result, ShardError};
 
 /// How long a load waits for its turn to stage files.
@@ -40,6 +43,33 @@ impl Changes {
     pub fn has_files(&self) -> bool {
         !self.files.is_empty()
     }
+
+    /// The rows in key order, some at a time.
+    pub fn pieces<'a>(&'a self, key_columns: &'a [usize]) -> Box<dyn Iterator<Item = Result<Vec<Row>>> + Send + 'a> {
+        let split = move |records: &Bytes, ordinal: &dyn Fn(usize) -> u64| {
+            let mut rows = Vec::new();
+            for_each_row(records, key_columns, |key, record| {
+                rows.push(Row { key: key.into(), record, ordinal: ordinal(rows.len()) });
+                Ok(())
+            })
+            .map(|()| rows)
+        };
+        let in_files = self.files.iter().flat_map(move |file| {
+            (0..file.segment.blocks()).map(move |number| {
+                let (mut block, first) = (Vec::new(), file.segment.first_row(number));
+                file.segment.read_block(number, &mut block)?;
+                split(&block.into(), &|row| file.ordinal(first + row as u32))
+            })
+        });
+        Box::new(std::iter::once_with(move || split(&self.rows, &|row| self.ordinals[row])).chain(in_files))
+    }
+}
+
+pub struct Row {
+    pub key: Vec<u8>,
+    pub record: Bytes,
+    /// Its number in the input.
+    pub ordinal: u64,
 }
 
 /// Gives the files, and the buffer back.
@@ -70,13 +100,21 @@ impl Stager {
         self.buffered_bytes += self.buffers[shard].push(key, record, ordinal);
     }
 
-    /// Brings memory back under the limit. Call it after each batch of rows.
-    pub async fn relieve(&mut self) -> Result<()> {
-        if self.buffered_bytes > self.env.tuning.inline_bytes && self.turn.is_none() {
+    /// From now on the rows go to files.
+    async fn take_turn(&mut self) -> Result<()> {
+        if self.turn.is_none() {
             let turn = tokio::time::timeout(TURN_WAIT_MAX, self.env.bulk_loads.clone().acquire_owned()).await;
             let limit = self.env.tuning.bulk_loads;
             let busy = || ShardError::Unavailable(format!("{limit} large loads are already running; try again"));
             self.turn = Some(turn.ok().and_then(Result::ok).ok_or_else(busy)?);
+        }
+        Ok(())
+    }
+
+    /// Brings memory back under the limit. Call it after each batch of rows.
+    pub async fn relieve(&mut self) -> Result<()> {
+        if self.buffered_bytes > self.env.tuning.inline_bytes {
+            self.take_turn().await?;
         }
         while self.buffered_bytes > self.env.tuning.load_buffer_bytes {
             let fullest = (0..self.buffers.len()).max_by_key(|shard| self.buffers[*shard].bytes()).unwrap_or(0);

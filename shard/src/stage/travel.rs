@@ -30,11 +30,11 @@ impl Changes {
     }
 
     /// The rows of its files are numbered in key order, which spares sending their ordinals.
-    pub async fn receive(env: &Arc<Env>, mut packets: Packets) -> Result<Self> {
+    pub async fn receive(env: &Arc<Env>, packets: &mut Packets) -> Result<Self> {
         let header = packets.try_next().await?.and_then(|header| Header::decode(header).ok()).ok_or_else(cut_short)?;
         let (mut files, mut rows) = (Vec::new(), 0);
         for _ in 0..header.files {
-            let file = Received::next(env, &mut packets).await?.ok_or_else(cut_short)?;
+            let file = Received::next(env, packets).await?.ok_or_else(cut_short)?;
             // Under a name of its own, since a second copy of the request may be arriving too.
             let (env, path) = (env.clone(), env.new_segment_id().path(&env.staging_dir));
             // A task of its own, so that the file has an owner to delete it should this be cancelled.

@@ -26,6 +26,10 @@ pub struct Counter {
 }
 
 impl Timestamps for Counter {
+    fn is_current(&self, _: u64, epoch: u64) -> bool {
+        epoch == 0
+    }
+
     fn next(&self) -> BoxFuture<'static, Result<Timestamp>> {
         assert!(!self.panic_once.swap(false, SeqCst), "a panic that the test asked for");
         let time = self.last.fetch_add(1, SeqCst) + 1;
@@ -163,7 +167,14 @@ impl Rig {
             stager.push(0, &key_of(*id), &record, ordinal);
             stager.relieve().await?;
         }
-        Ok(Write { txn, isolated: true, op, changes: stager.finish().await?.remove(0).1 })
+        Ok(Write {
+            txn,
+            isolated: true,
+            epoch: 0,
+            op,
+            changes: stager.finish().await?.remove(0).1,
+            deletions: Default::default(),
+        })
     }
 
     pub async fn commit(&self, write: Write) -> Result<()> {
@@ -180,7 +191,7 @@ impl Rig {
     }
 
     pub async fn scan(&self, snapshot: Timestamp, bounds: &[Bound]) -> Result<Rows> {
-        let columns = [Column { slot: 1, ty: Type::Text }, Column { slot: 0, ty: Type::BigInt }];
+        let columns = [(1, Type::Text), (0, Type::BigInt)].map(|(slot, ty)| Column { slot, ty, missing: None });
         let mut rows = Rows::new();
         for morsel in self.shard.view(snapshot).await?.morsels(snapshot, bounds)? {
             let arrays = morsel.read(&columns, bounds)?;

@@ -3,9 +3,10 @@
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
+use windrow_cluster_tests::tpch::{LINEITEM, query};
 use windrow_cluster_tests::{Cluster, NodeProcess, Session};
 
-use crate::lineitem::{Lineitem, Q1, TABLE};
+use crate::lineitem::Lineitem;
 use crate::report::{Report, Samples};
 
 const FLAGS: [&str; 2] = ["--memory", "4GB"];
@@ -58,23 +59,24 @@ async fn load_and_query(lineitem: &Lineitem, loads: u32, report: &mut Report) ->
     let (mut cpu, mut wall): ([Samples; 2], [Samples; 2]) = Default::default();
     for (place, replicas) in (0..loads).flat_map(|_| [(1, 3), (0, 1)]) {
         session.sql("DROP TABLE IF EXISTS lineitem").await?;
-        session.sql(format!("{TABLE} WITH (replicas = {replicas})")).await?;
+        session.sql(format!("{LINEITEM} WITH (replicas = {replicas})")).await?;
         cluster.settle()?;
         let before: Duration = cpu_times(&cluster)?.iter().sum();
         wall[place].time(async { cluster.nodes[0].run("import", &["lineitem", &lineitem.csv])?.success() }).await?;
         // The slowest replica's share counts too.
         cluster.settle()?;
         cpu[place].0.push((cpu_times(&cluster)?.iter().sum::<Duration>() - before).as_secs_f64());
-        answers.push(session.sql(Q1).await?);
+        answers.push(session.sql(query(1, 1.0)).await?);
     }
     ensure!(answers.iter().all(|answer| *answer == answers[0] && answer.len() == 4), "Q1 gives {answers:?}");
     report.own_costs("Load with 3 replicas against 1, the nodes' CPU time", &cpu[1], &cpu[0], Some(2.0));
     report.own_costs("The same, time until it is acknowledged", &wall[1], &wall[0], None);
 
     let before = loopback_bytes()?;
-    session.sql(Q1).await?;
+    session.sql(query(1, 1.0)).await?;
     report.size("Q1 with replicas = 1, all bytes on loopback", loopback_bytes()? - before, None, 1_000_000);
-    let summary = session.sql(format!("EXPLAIN ANALYZE {Q1}")).await?.pop().context("EXPLAIN says nothing")?;
+    let summary =
+        session.sql(format!("EXPLAIN ANALYZE {}", query(1, 1.0))).await?.pop().context("EXPLAIN says nothing")?;
     ensure!(summary.contains("nodes=[1, 2, 3]"), "Q1 ran on {summary}");
     Ok(())
 }

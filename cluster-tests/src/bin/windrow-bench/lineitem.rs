@@ -9,31 +9,14 @@ use anyhow::{Context, Result, ensure};
 use futures::future::try_join_all;
 use tpchgen::csv::LineItemCsv;
 use tpchgen::generators::LineItemGenerator;
+use windrow_cluster_tests::postgres::{Postgres, texts};
+use windrow_cluster_tests::tpch::{LINEITEM, query, same_answer};
 use windrow_cluster_tests::{NodeProcess, Session};
 use windrow_codec::Value;
 use windrow_codec::frame::{Input, Reply, Request};
 
-use crate::postgres::{Postgres, texts};
 use crate::report::{Report, Samples};
 
-pub const TABLE: &str = "CREATE TABLE lineitem (
-    l_orderkey BIGINT NOT NULL, l_partkey INT NOT NULL, l_suppkey INT NOT NULL, l_linenumber INT NOT NULL,
-    l_quantity NUMERIC(15,2) NOT NULL, l_extendedprice NUMERIC(15,2) NOT NULL,
-    l_discount NUMERIC(15,2) NOT NULL, l_tax NUMERIC(15,2) NOT NULL,
-    l_returnflag CHAR(1) NOT NULL, l_linestatus CHAR(1) NOT NULL,
-    l_shipdate DATE NOT NULL, l_commitdate DATE NOT NULL, l_receiptdate DATE NOT NULL,
-    l_shipinstruct CHAR(25) NOT NULL, l_shipmode CHAR(10) NOT NULL, l_comment VARCHAR(44) NOT NULL,
-    PRIMARY KEY (l_orderkey, l_linenumber))";
-
-/// The queries of the TPC-H specification, with its validation parameters.
-pub const Q1: &str = "SELECT l_returnflag, l_linestatus, sum(l_quantity), sum(l_extendedprice),
-    sum(l_extendedprice * (1 - l_discount)), sum(l_extendedprice * (1 - l_discount) * (1 + l_tax)),
-    avg(l_quantity), avg(l_extendedprice), avg(l_discount), count(*)
-    FROM lineitem WHERE l_shipdate <= DATE '1998-12-01' - INTERVAL '90' DAY
-    GROUP BY l_returnflag, l_linestatus ORDER BY l_returnflag, l_linestatus";
-const Q6: &str = "SELECT sum(l_extendedprice * l_discount) FROM lineitem
-    WHERE l_shipdate >= DATE '1994-01-01' AND l_shipdate < DATE '1994-01-01' + INTERVAL '1' YEAR
-    AND l_discount BETWEEN 0.06 - 0.01 AND 0.06 + 0.01 AND l_quantity < 24";
 const BY_KEY: &str = "SELECT * FROM lineitem WHERE l_orderkey = $1 AND l_linenumber = $2";
 
 const WARM_RUNS: usize = 7;
@@ -88,18 +71,18 @@ fn peak_heap(node: &NodeProcess, work: impl FnOnce() -> Result<()>) -> Result<u6
     })
 }
 
-/// Sums must agree exactly. Averages, to which the two give different scales, agree to six places.
-fn same_answer(ours: &[String], theirs: &[String]) -> bool {
-    let cells = |rows: &[String]| rows.iter().flat_map(|row| row.split('|').map(String::from)).collect::<Vec<_>>();
-    let close = |a: &str, b: &str| {
-        a.len() != b.len() && a.parse::<f64>().is_ok_and(|a| b.parse().is_ok_and(|b: f64| (a - b).abs() < 1e-6))
-    };
-    let (ours, theirs) = (cells(ours), cells(theirs));
-    !ours.is_empty() && ours.len() == theirs.len() && ours.iter().zip(&theirs).all(|(a, b)| a == b || close(a, b))
+/// PostgreSQL, tuned for the machine and as durable as by default.
+fn start_postgres() -> Result<Postgres> {
+    Postgres::start(&format!(
+        "shared_buffers = 4GB\nwork_mem = 256MB\nmaintenance_work_mem = 1GB\neffective_cache_size = 12GB\n\
+         max_wal_size = 16GB\nwal_buffers = 64MB\nwal_level = minimal\nmax_wal_senders = 0\ncheckpoint_timeout = 1h\n\
+         random_page_cost = 1.1\nmax_parallel_workers_per_gather = {}",
+        std::thread::available_parallelism()?
+    ))
 }
 
 pub async fn run(Lineitem { csv, probes, .. }: &Lineitem, loads: u32, report: &mut Report) -> Result<()> {
-    let postgres = Postgres::start()?;
+    let postgres = start_postgres()?;
     let client = postgres.connect().await?;
     eprintln!("{} rows; PostgreSQL {}", probes.len(), texts(&client, "SHOW server_version").await?.concat());
 
@@ -107,11 +90,11 @@ pub async fn run(Lineitem { csv, probes, .. }: &Lineitem, loads: u32, report: &m
     for _ in 0..loads {
         drop(loaded.take());
         let node = loaded.insert(NodeProcess::start(&[])?);
-        Session::open(node).await?.sql(TABLE).await?;
+        Session::open(node).await?.sql(LINEITEM).await?;
         let import = async { peak_heap(node, || node.run("import", &["lineitem", csv])?.success().map(drop)) };
         heap = heap.max(ours.time(import).await?);
 
-        client.batch_execute(&format!("DROP TABLE IF EXISTS lineitem; {TABLE}")).await?;
+        client.batch_execute(&format!("DROP TABLE IF EXISTS lineitem; {LINEITEM}")).await?;
         let copy = format!("COPY lineitem FROM '{}' (FORMAT csv, HEADER)", csv.replace('\'', "''"));
         theirs.time(async { Ok(client.batch_execute(&copy).await?) }).await?;
         // So that none of its work runs on into the next timing.
@@ -136,15 +119,15 @@ async fn restart_and_scan(node: &mut NodeProcess, postgres: &Postgres, report: &
     let (mut restarts, mut first_runs): ([Samples; 2], [Samples; 2]) = Default::default();
     for _ in 0..3 {
         restarts[0].time(async { node.stop_with(libc::SIGTERM).and_then(|_| node.restart()) }).await?;
-        first_runs[0].time(async { Ok(Session::open(node).await?.sql(Q1).await?) }).await?;
+        first_runs[0].time(async { Ok(Session::open(node).await?.sql(query(1, 1.0)).await?) }).await?;
         restarts[1].time(async { postgres.restart() }).await?;
-        first_runs[1].time(async { texts(&postgres.connect().await?, Q1).await }).await?;
+        first_runs[1].time(async { texts(&postgres.connect().await?, &query(1, 1.0)).await }).await?;
     }
     report.times("Stop and start", &restarts[0], &restarts[1], None);
     report.times("Q1, first run after that", &first_runs[0], &first_runs[1], None);
 
     let (mut session, client) = (Session::open(node).await?, postgres.connect().await?);
-    for (name, sql) in [("Q1, warm", Q1), ("Q6, warm", Q6)] {
+    for (name, sql) in [("Q1, warm", &query(1, 1.0)), ("Q6, warm", &query(6, 1.0))] {
         let (mut ours, mut theirs) = (Samples::default(), Samples::default());
         let (answer, expected) = (session.sql(sql).await?, texts(&client, sql).await?);
         ensure!(same_answer(&answer, &expected), "{name}: Windrow gives {answer:?}, and PostgreSQL {expected:?}");

@@ -2,7 +2,6 @@
 
 mod cluster;
 mod lineitem;
-mod postgres;
 mod report;
 mod rows;
 

@@ -6,18 +6,16 @@ use std::path::Path;
 use std::sync::Arc;
 
 use windrow_codec::frame::{Frame, LoadMode, Reply, Request};
-use windrow_codec::{Error, SqlState};
+use windrow_codec::{Error, Value};
 use windrow_shard::Op;
 
 use super::cursor::Cursor;
 use super::{Output, results};
-use crate::coordinator::{BulkRows, Coordinator, Feed, Node, Source, StreamFormat};
-use crate::sql::{PARAMETER_COUNT_MISMATCH, Statement};
+use crate::coordinator::{BulkRows, Coordinator, Feed, RowSet, Source, StreamFormat};
+use crate::doors::{STATEMENT_BYTES_MAX, STATEMENTS_MAX, too_many_statements};
+use crate::sql::{PARAMETER_COUNT_MISMATCH, Parameters, Statement};
 
 const CURSORS_MAX: usize = 16;
-/// Prepared statements on one connection, and the bytes of their text.
-const STATEMENTS_MAX: usize = 10_000;
-const STATEMENT_BYTES_MAX: usize = 8 << 20;
 
 // Clients match these texts, so they carry no SQLSTATE.
 const UNKNOWN_TYPE: &str = "unknown message type";
@@ -48,16 +46,9 @@ pub struct Session {
 }
 
 impl Session {
-    pub fn new(node: Arc<Node>, spill_dir: Arc<Path>) -> Self {
+    pub fn new(coordinator: Coordinator, spill_dir: Arc<Path>) -> Self {
         let (statements, cursors) = Default::default();
-        Self {
-            coordinator: Coordinator::start(node),
-            spill_dir,
-            statements,
-            statement_bytes: 0,
-            cursors,
-            has_stream: false,
-        }
+        Self { coordinator, spill_dir, statements, statement_bytes: 0, cursors, has_stream: false }
     }
 
     pub fn is_alive(&self) -> bool {
@@ -88,28 +79,40 @@ impl Session {
         let reply = match answered {
             Ok(None) => return Ok(()),
             Ok(Some(reply)) => reply,
-            Err(Failure::Refused(error)) => Reply::Error(error.to_string()),
+            Err(Failure::Refused(error)) => {
+                drop(self.coordinator.fail(error.clone()).await);
+                self.coordinator.link.notices.lock().clear();
+                Reply::Error(error.to_string())
+            }
             Err(Failure::Fixed(text)) => Reply::Error(text.into()),
             Err(Failure::Socket(error)) => return Err(error),
         };
         output.send(&reply).await
     }
 
+    async fn execute(&self, source: Source, values: Vec<Value<'static>>, output: &mut Output) -> Result<RowSet, Error> {
+        let result = output.attend(self.coordinator.execute(source, Parameters { values, types: None }, false)).await?;
+        Ok(result.with_notices(&std::mem::take(&mut *self.coordinator.link.notices.lock())))
+    }
+
     /// Returns the request's last reply, if it has one.
     async fn run(&mut self, request: Request, output: &mut Output) -> Result<Option<Reply>, Failure> {
-        let coordinator = &self.coordinator;
         Ok(Some(match request {
             Request::Query { sql } => {
-                results::whole(coordinator.execute(Source::Text(sql), Vec::new()).await?, output).await?
+                results::whole(self.execute(Source::Text(sql), Vec::new(), output).await?, output).await?
             }
             Request::Execute { id, parameters } => {
                 let (statement, _) = self.statements.get(&id).ok_or(Failure::Fixed(UNKNOWN_STATEMENT))?;
-                statement.arguments(&parameters).map_err(|_| Failure::Fixed(PARAMETER_COUNT_MISMATCH))?;
-                results::whole(coordinator.execute(Source::Prepared(statement.clone()), parameters).await?, output)
+                let given = Parameters { values: parameters, types: None };
+                statement
+                    .arguments(&given, Default::default())
+                    .map_err(|_| Failure::Fixed(PARAMETER_COUNT_MISMATCH))?;
+                results::whole(self.execute(Source::Prepared(statement.clone()), given.values, output).await?, output)
                     .await?
             }
             Request::QueryColumnar { flags: 0, group_rows, sql, parameters } => {
-                results::columnar(coordinator.execute(Source::Text(sql), parameters).await?, group_rows, output).await?
+                results::columnar(self.execute(Source::Text(sql), parameters, output).await?, group_rows, output)
+                    .await?
             }
             Request::QueryColumnar { flags, .. } => {
                 return Err(crate::error::unsupported(format_args!("QueryColumnar with flags {flags:#04x}")).into());
@@ -123,7 +126,7 @@ impl Session {
                 if self.cursors.len() == CURSORS_MAX {
                     return Err(Failure::Fixed(TOO_MANY_CURSORS));
                 }
-                let result = coordinator.execute(Source::Query(sql), Vec::new()).await?;
+                let result = self.execute(Source::Query(sql), Vec::new(), output).await?;
                 let columns = results::names(&result);
                 let cursor = Cursor::fill(result, self.spill_dir.clone(), output).await?;
                 let total_rows = self.cursors.entry(id).or_insert(cursor).remaining();
@@ -159,9 +162,10 @@ impl Session {
                     (BulkRows::Tagged { columns: columns.into(), rows }, if replace { Op::Upsert } else { Op::Insert });
                 coordinator.bulk_insert(table, rows, op).await.map(count)
             }
-            Request::StreamStart { table, columns } => {
-                coordinator.start_stream(table, StreamFormat::Tagged(columns.into()), Op::Upsert, None).await.map(ack)
-            }
+            Request::StreamStart { table, columns } => coordinator
+                .start_stream(table, StreamFormat::Tagged(columns.into()), Op::Upsert, None, false)
+                .await
+                .map(|_| Reply::Ack),
             Request::LoadStart { mode, id, table } => {
                 let op = match mode {
                     LoadMode::Insert => Op::Insert,
@@ -169,9 +173,9 @@ impl Session {
                     LoadMode::Skip => Op::Skip,
                 };
                 coordinator
-                    .start_stream(table, StreamFormat::Columnar, op, Some(id).filter(|id| *id != [0; 16]))
+                    .start_stream(table, StreamFormat::Columnar, op, Some(id).filter(|id| *id != [0; 16]), false)
                     .await
-                    .map(ack)
+                    .map(|_| Reply::Ack)
             }
             Request::StreamRows(rows) => coordinator.feed_stream(Feed::Tagged(rows)).await.map(ack),
             Request::Chunk(bytes) => coordinator.feed_stream(Feed::Columnar(bytes)).await.map(ack),
@@ -189,8 +193,7 @@ impl Session {
         self.forget(id);
         let bytes = sql.len();
         if self.statements.len() == STATEMENTS_MAX || self.statement_bytes + bytes > STATEMENT_BYTES_MAX {
-            let limits = format!("a connection holds at most {STATEMENTS_MAX} prepared statements, or 8 MiB of them");
-            return Err(SqlState::LIMIT_EXCEEDED.error(limits));
+            return Err(too_many_statements());
         }
         let statement = self.coordinator.prepare(sql).await?;
         let parameters = statement.parameters as u16;

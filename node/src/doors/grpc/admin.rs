@@ -40,7 +40,7 @@ impl Door {
             drop(catalog.timestamp().await);
         }
         match name {
-            "" => Ok(catalog.tables().by_name.values().cloned().collect()),
+            "" => Ok(catalog.tables().by_id.values().cloned().collect()),
             name => Ok(vec![catalog.tables().get_or_folded(name).map_err(refusal)?]),
         }
     }
@@ -62,7 +62,8 @@ impl Admin for Door {
 
     async fn list_tables(&self, _: Request<admin::ListTablesRequest>) -> Reply<admin::ListTablesResponse> {
         let (tables, picture) = self.picture("").await?;
-        Ok(admin::ListTablesResponse { tables: tables.iter().map(|table| picture.table(table)).collect() }.into())
+        let shown = tables.iter().filter(|table| table.definition.made_for.is_none());
+        Ok(admin::ListTablesResponse { tables: shown.map(|table| picture.table(table)).collect() }.into())
     }
 
     async fn list_shards(&self, request: Request<admin::ListShardsRequest>) -> Reply<admin::ListShardsResponse> {

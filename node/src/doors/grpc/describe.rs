@@ -77,7 +77,7 @@ impl<'a> Picture<'a> {
         admin::StatusResponse {
             cluster_id: self.state.header.cluster_id.clone(),
             nodes: self.nodes(),
-            tables: self.state.tables.len() as u64,
+            tables: self.state.tables.values().filter(|table| table.definition.made_for.is_none()).count() as u64,
             shards: self.state.table_shards().count() as u64,
             under_replicated_shards: count(&|id, placement| voters(id) < self.state.wanted_replicas(placement)),
             unavailable_shards: count(&|id, _| self.leader(id).is_none()),
@@ -115,7 +115,7 @@ impl<'a> Picture<'a> {
             let faults = listed(faults.map(|replica| format!("on node {}, {}", replica.node, replica.error)));
             Some(admin::Shard {
                 id,
-                table: table.definition.name.clone(),
+                table: table.definition.full_name(),
                 first_hash: *first_hash,
                 leader: self.leader(id).unwrap_or(0),
                 usage: Some(group.leader().map(|(_, report)| usage(report.usage)).unwrap_or_default()),
@@ -145,7 +145,7 @@ impl<'a> Picture<'a> {
             memtable_bytes: a.memtable_bytes + b.memtable_bytes,
         });
         admin::Table {
-            name: definition.name.clone(),
+            name: definition.full_name(),
             columns: columns.collect(),
             primary_key: key.map(|column| column.name.clone()).collect(),
             shards: table.shards.len() as u64,

@@ -56,7 +56,8 @@ pub async fn verify(node: &Node, tables: Vec<Arc<Table>>) -> Result<admin::Verif
         for (route, found) in table.shards.iter().zip(found).filter(|_| !table.is_dropped()) {
             (total.shards, total.replicas, total.rows) =
                 (total.shards + 1, total.replicas + found.replicas, total.rows + found.rows);
-            let placed = |problem| format!("shard {} of table {}: {problem}", route.id, quoted(&table.definition.name));
+            let placed =
+                |problem| format!("shard {} of table {}: {problem}", route.id, quoted(&table.definition.full_name()));
             total.problems.extend(found.problems.into_iter().map(placed));
         }
     }

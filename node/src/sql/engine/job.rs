@@ -1,13 +1,18 @@
 //! One run of a query, or of one of its tasks: what it has touched, and whether anyone still wants it.
 
+use std::cell::Cell;
 use std::fmt;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 
+use datafusion::arrow::datatypes::DataType;
 use datafusion::common::Result;
 use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode, TreeNodeRecursion};
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
-use datafusion::physical_expr::PhysicalExpr;
+use datafusion::logical_expr::{ColumnarValue, Volatility, create_udf};
+use datafusion::physical_expr::{PhysicalExpr, ScalarFunctionExpr};
+use datafusion::physical_plan::joins::utils::JoinFilter;
+use datafusion::physical_plan::joins::{HashJoinExec, NestedLoopJoinExec, NestedLoopJoinExecBuilder};
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion::physical_plan::{DisplayAs, DisplayFormatType, ExecutionPlan, PlanProperties};
 use datafusion::prelude::SessionConfig;
@@ -21,10 +26,17 @@ use windrow_shard::consensus::NodeId;
 use super::errors::external;
 use super::spread::ShardScanExec;
 
+/// Batches that a join's filter may see on one thread, with none leaving the join, before other queries get that thread's turn.
+const FRUITLESS_MAX: u32 = 256;
+
+thread_local!(static FRUITLESS: Cell<u32> = const { Cell::new(0) });
+
 /// An extension of the session that the plan runs in.
 #[derive(Default)]
 pub struct Job {
     stopped: AtomicBool,
+    /// Set by the query's reader, since the task that has the job's [`Interest`] may be too busy to end.
+    unwanted: Arc<AtomicBool>,
     /// From other nodes.
     pub bytes_moved: AtomicU64,
     pub shards: AtomicU64,
@@ -37,6 +49,13 @@ pub struct Job {
 impl Job {
     pub fn of(config: &SessionConfig) -> Arc<Self> {
         config.get_extension().unwrap_or_default()
+    }
+
+    fn check(&self) -> Result<()> {
+        match self.stopped.load(Relaxed) || self.unwanted.load(Relaxed) {
+            true => Err(external(SqlState::NODE_LOST.error("the query's coordinator has gone"))),
+            false => Ok(()),
+        }
     }
 
     pub fn add_nodes(&self, more: impl Iterator<Item = NodeId>) {
@@ -53,6 +72,22 @@ impl Job {
 #[derive(Default)]
 pub struct Interest(pub Arc<Job>);
 
+impl Interest {
+    pub fn until(unwanted: &Arc<AtomicBool>) -> Self {
+        Self(Job { unwanted: unwanted.clone(), ..Job::default() }.into())
+    }
+}
+
+/// Stops every run of a query when it is dropped.
+#[derive(Default)]
+pub struct Demand(pub Arc<AtomicBool>);
+
+impl Drop for Demand {
+    fn drop(&mut self) {
+        self.0.store(true, Relaxed);
+    }
+}
+
 impl Drop for Interest {
     fn drop(&mut self) {
         self.0.stopped.store(true, Relaxed);
@@ -61,16 +96,43 @@ impl Drop for Interest {
 
 /// Has each join and each scan of shards in one stage of a plan fail once its job has stopped.
 /// Cancelling their tasks is not enough, since a join can make any number of rows without yielding.
-pub fn interruptible(plan: Arc<dyn ExecutionPlan>) -> Result<Arc<dyn ExecutionPlan>> {
+pub fn interruptible(plan: Arc<dyn ExecutionPlan>, job: &Arc<Job>) -> Result<Arc<dyn ExecutionPlan>> {
     let enter = |node: Arc<dyn ExecutionPlan>| {
         let next = if node.is_network_boundary() { TreeNodeRecursion::Jump } else { TreeNodeRecursion::Continue };
         Ok(Transformed::new(node, false, next))
     };
     let leave = |node: Arc<dyn ExecutionPlan>| match node.name().ends_with("JoinExec") || node.is::<ShardScanExec>() {
-        true => Ok(Transformed::yes(Arc::new(InterruptibleExec(node)) as _)),
+        true => Ok(Transformed::yes(Arc::new(InterruptibleExec(with_watchful_filter(node, job)?)) as _)),
         false => Ok(Transformed::no(node)),
     };
     plan.transform_down_up(enter, leave).data()
+}
+
+/// A join whose filter lets nothing through gives no batch at which it could be stopped, so the filter looks too.
+fn with_watchful_filter(join: Arc<dyn ExecutionPlan>, job: &Arc<Job>) -> Result<Arc<dyn ExecutionPlan>> {
+    let watchful = |filter: &JoinFilter| -> Result<_> {
+        let job = job.clone();
+        let pass = Arc::new(move |verdicts: &[ColumnarValue]| {
+            if FRUITLESS.replace((FRUITLESS.get() + 1) % FRUITLESS_MAX) + 1 == FRUITLESS_MAX {
+                // The runtime moves its other tasks to a new thread meanwhile, and the join keeps this one.
+                tokio::task::block_in_place(|| std::thread::sleep(std::time::Duration::from_millis(1)));
+            }
+            job.check().map(|()| verdicts[0].clone())
+        });
+        let function = create_udf("wanted", vec![DataType::Boolean], DataType::Boolean, Volatility::Volatile, pass);
+        let arguments = vec![filter.expression().clone()];
+        let expr = ScalarFunctionExpr::try_new(function.into(), arguments, filter.schema(), Default::default())?;
+        Ok(Some(JoinFilter::new(Arc::new(expr), filter.column_indices().into(), filter.schema().clone())))
+    };
+    if let Some(looped) = join.downcast_ref::<NestedLoopJoinExec>()
+        && let Some(filter) = looped.filter()
+    {
+        return Ok(Arc::new(NestedLoopJoinExecBuilder::from(looped).with_filter(watchful(filter)?).build()?));
+    }
+    match join.downcast_ref::<HashJoinExec>().and_then(|hashed| Some((hashed, hashed.filter()?))) {
+        Some((hashed, filter)) => hashed.builder().with_filter(watchful(filter)?).build_exec(),
+        None => Ok(join),
+    }
 }
 
 #[derive(Debug)]
@@ -108,9 +170,9 @@ impl ExecutionPlan for InterruptibleExec {
 
     fn execute(&self, partition: usize, context: Arc<TaskContext>) -> Result<SendableRecordBatchStream> {
         let job = Job::of(context.session_config());
-        let batches = self.0.execute(partition, context)?.map(move |batch| match job.stopped.load(Relaxed) {
-            true => Err(external(SqlState::NODE_LOST.error("the query's coordinator has gone"))),
-            false => batch,
+        let batches = self.0.execute(partition, context)?.map(move |batch| {
+            FRUITLESS.set(0);
+            job.check().and(batch)
         });
         // It yields now and then too, so that other queries get their turn on the thread.
         Ok(Box::pin(datafusion::physical_plan::coop::cooperative(RecordBatchStreamAdapter::new(

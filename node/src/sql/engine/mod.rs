@@ -3,61 +3,77 @@
 //! They run on threads of their own, so that a long scan does not hold up reads by key. Only
 //! queries ever reach DataFusion, and it is told of no table but ours, so SQL cannot touch files.
 
+mod calls;
 mod cast;
+mod checked;
+mod checks;
 mod context;
 mod errors;
+mod finish;
+mod floats;
+mod formats;
+mod grouping;
+mod intervals;
 mod job;
 mod operators;
+mod overlay;
 mod provider;
 mod query;
 mod rewrite;
+mod rows;
+mod scalar;
 mod scan;
+mod scope;
 mod spread;
 mod unify;
+mod unnest;
+mod using;
+mod windows;
 
 use std::path::Path;
 use std::sync::Arc;
 
 pub use cast::{UNSIGNED, cast_call};
+pub use checks::Checker;
 use context::Context;
-pub use context::TARGET_TABLE;
 use datafusion::arrow::array::RecordBatch;
-use datafusion::execution::context::SQLOptions;
 use datafusion::execution::disk_manager::{DiskManagerBuilder, DiskManagerMode};
 use datafusion::execution::memory_pool::FairSpillPool;
 use datafusion::execution::runtime_env::RuntimeEnvBuilder;
 use datafusion::execution::{SessionState, SessionStateBuilder};
 use datafusion::logical_expr::LogicalPlan;
-use datafusion::optimizer::Analyzer;
 use datafusion::prelude::SessionConfig;
-use datafusion::sql::planner::SqlToRel;
 use datafusion::sql::sqlparser::ast;
 use errors::explain;
 use query::Query;
+pub use rewrite::CLOCKS;
+pub use scope::{Drafts, HELD_TABLES, ORDINAL, Scope, TARGET_TABLE, TableDraft};
 pub use spread::{Work, Worker};
 use tokio::runtime::Handle;
 use tokio::sync::mpsc;
 use windrow_codec::limits::COLUMNS_MAX;
 use windrow_codec::{Result, SqlState, Type, Value};
-use windrow_shard::Timestamp;
 
 use super::{ResultColumn, arrow, names, parse};
-use crate::catalog::{Catalog, Table, Tables};
+use crate::catalog::{Catalog, Named, Pinned, Table};
 use crate::error;
+use crate::postgres::types::Oid;
 
 /// Batches that a query may make ahead of its reader.
 const BATCHES_AHEAD_MAX: usize = 2;
+const YIELDING_ROWS: usize = 1024;
 /// Expressions that one query evaluates for [`Engine::evaluate`].
 const EXPRESSIONS_PER_QUERY: usize = 256;
+/// Tables whose compiled CHECK constraints a node remembers.
+const CHECKERS_MAX: usize = 1024;
 
-/// What a query sees.
-#[derive(Clone)]
-pub struct Scope {
-    pub tables: Arc<Tables>,
-    /// It must stay open until [`Engine::run`] returns, or longer if the result [says so](Batches::reads_later).
-    pub snapshot: Timestamp,
-    /// The table that [`TARGET_TABLE`] names.
-    pub target: Option<Arc<Table>>,
+/// What planning a query tells.
+pub struct Description {
+    pub columns: Result<Arc<[ResultColumn]>>,
+    /// Types for the parameters that had none.
+    pub hints: Vec<(usize, Oid)>,
+    /// The tables and views that it names.
+    pub reads: Vec<Pinned>,
 }
 
 pub struct Engine {
@@ -66,6 +82,8 @@ pub struct Engine {
     spreading: Arc<SessionState>,
     pub worker: Arc<Worker>,
     pub runtime: Handle,
+    /// By the ids of the constraints.
+    checkers: quick_cache::sync::Cache<Vec<u64>, Arc<Checker>>,
 }
 
 /// A running query. Dropping it stops the query.
@@ -75,6 +93,7 @@ pub struct Batches {
     /// `Ok(None)` ends the result. Without it the task has died, and the result is not whole.
     batches: mpsc::Receiver<Result<Option<RecordBatch>>>,
     _task: AbortOnDrop<()>,
+    _demand: job::Demand,
 }
 
 struct AbortOnDrop<T>(tokio::task::JoinHandle<T>);
@@ -88,7 +107,12 @@ impl<T> Drop for AbortOnDrop<T> {
 impl Batches {
     /// Each array [conforms](arrow::conform) to its column's type. Do not call again after `None`.
     pub async fn next(&mut self) -> Result<Option<RecordBatch>> {
-        self.batches.recv().await.unwrap_or_else(|| Err(error::internal()))
+        let batch = self.batches.recv().await.unwrap_or_else(|| Err(error::internal()))?;
+        // A reader that is slower than its query would otherwise never wait, and so never see a cancel.
+        if batch.as_ref().is_some_and(|batch| batch.num_rows() >= YIELDING_ROWS) {
+            tokio::task::yield_now().await;
+        }
+        Ok(batch)
     }
 }
 
@@ -101,17 +125,18 @@ impl Engine {
         let session = || {
             let config = SessionConfig::new().with_create_default_catalog_and_schema(false);
             let builder = SessionStateBuilder::new().with_config(config).with_runtime_env(environment.clone());
-            let mut rules = Analyzer::new().rules;
-            rules.insert(0, Arc::new(unify::Unify));
-            rules.push(Arc::new(unify::KeepFloats));
-            let mut builder = configure(builder.with_default_features(), &catalog, memory).with_analyzer_rules(rules);
-            builder.expr_planners().get_or_insert_default().insert(0, Arc::new(operators::Operators));
-            builder
+            configure(builder.with_default_features(), &catalog, memory)
         };
         let for_tasks = catalog.clone();
         let worker = Worker::new(catalog.clone(), environment.clone(), move |task| configure(task, &for_tasks, memory));
         let spreading = spread::coordinate(session(), &worker)?.build().into();
-        Ok(Self { state: session().build().into(), spreading, worker, runtime })
+        Ok(Self {
+            state: session().build().into(),
+            spreading,
+            worker,
+            runtime,
+            checkers: quick_cache::sync::Cache::new(CHECKERS_MAX),
+        })
     }
 
     async fn on_own_threads<T: Send + 'static>(
@@ -123,9 +148,28 @@ impl Engine {
     }
 
     /// Resolves a query's names and types, and no more.
-    pub async fn check(&self, query: ast::Statement, scope: Scope) -> Result<()> {
+    pub async fn describe(&self, query: ast::Statement, scope: Scope) -> Result<Description> {
         let state = self.state.clone();
-        self.on_own_threads(async move { plan(&state, query, &scope).map(drop) }).await
+        self.on_own_threads(async move {
+            let scope = Scope { snapshot: u64::MAX, ..scope };
+            let context = Context::new(&state, &scope);
+            let columns = context.plan(query).map_err(explain).and_then(|plan| Ok(analyze(&state, plan)?.1));
+            let pin = |(written, named): (_, Named)| Pinned {
+                written,
+                id: named.origin(),
+                columns: context::columns_of(&named, false),
+            };
+            let hints = std::mem::take(&mut *context.rules.hints.lock());
+            Ok(Description { columns, hints, reads: context.reads.take().into_iter().map(pin).collect() })
+        })
+        .await
+    }
+
+    /// For a table with CHECK constraints. Those that have no id yet are compiled each time.
+    pub fn checker(&self, table: &Arc<Table>) -> Result<Arc<Checker>> {
+        let ids: Vec<_> = table.definition.checks.iter().map(|check| check.id).collect();
+        let compile = || Checker::compile(&self.state, table).map(Arc::new);
+        if ids.contains(&0) { compile() } else { self.checkers.get_or_insert_with(&ids, compile) }
     }
 
     /// Starts a query, or an EXPLAIN of one.
@@ -133,24 +177,31 @@ impl Engine {
         let (local, spreading) = (self.state.clone(), self.spreading.clone());
         let in_cluster = self.worker.catalog.state().nodes.len() > 1;
         self.on_own_threads(async move {
-            let logical = plan(&local, query, &scope)?;
-            let spreads = in_cluster && spread::can_spread(&logical);
+            let logical = Context::new(&local, &scope).plan(query).map_err(explain)?;
+            let spreads = in_cluster && scope.held.is_empty() && spread::can_spread(&logical);
             let mut state = SessionState::clone(if spreads { &spreading } else { &local });
             state.mark_start_execution();
             let (plan, columns) = optimize(&state, logical)?;
-            let mut query = Query { state, plan, columns: columns.clone(), in_cluster, spreads };
+            let demand = job::Demand::default();
+            let mut query =
+                Query { state, plan, columns: columns.clone(), in_cluster, spreads, unwanted: demand.0.clone() };
             let (run, (sender, batches)) = (query.start().await?, mpsc::channel(BATCHES_AHEAD_MAX));
             let (reads_later, task) = (run.reads_later(), AbortOnDrop(tokio::spawn(query.forward(run, sender))));
-            Ok(Batches { columns, reads_later, batches, _task: task })
+            Ok(Batches { columns, reads_later, batches, _task: task, _demand: demand })
         })
         .await
     }
 
-    /// The value of each of `expressions`, which read no column.
-    pub async fn evaluate(&self, expressions: Vec<ast::Expr>, scope: &Scope) -> Result<Vec<Value<'static>>> {
+    /// The value of each of `expressions`, which read no column. `complete` gets each query that is made of them.
+    pub async fn evaluate(
+        &self,
+        expressions: Vec<ast::Expr>,
+        complete: impl Fn(ast::Statement) -> ast::Statement,
+        scope: &Scope,
+    ) -> Result<Vec<Value<'static>>> {
         let mut values = Vec::new();
         for some in expressions.chunks(EXPRESSIONS_PER_QUERY) {
-            let mut result = self.run(parse::select(some.to_vec(), |_| ()), scope.clone()).await?;
+            let mut result = self.run(complete(parse::select(some.to_vec(), |_| ())), scope.clone()).await?;
             let batch = result.next().await?.filter(|batch| batch.num_rows() == 1);
             let batch = batch.ok_or_else(|| error::unsupported("an expression that gives several rows or none"))?;
             let arrays = batch.columns().iter().zip(&*result.columns);
@@ -170,28 +221,29 @@ fn configure(mut builder: SessionStateBuilder, catalog: &Arc<Catalog>, memory: u
     // Our fields carry metadata, which the logical and physical plans pass on by different rules.
     options.execution.skip_physical_aggregate_schema_check = true;
     options.execution.sort_spill_reservation_bytes = options.execution.sort_spill_reservation_bytes.min(memory / 32);
-    builder.scalar_functions().get_or_insert_default().extend(cast::functions());
+    builder
+        .scalar_functions()
+        .get_or_insert_default()
+        .extend(cast::functions().into_iter().chain(floats::functions()).chain(intervals::functions()));
     builder
 }
 
-fn plan(state: &SessionState, mut query: ast::Statement, scope: &Scope) -> Result<LogicalPlan> {
-    rewrite::rewrite(&mut query)?;
-    let plan = SqlToRel::new(&Context { state, scope }).sql_statement_to_plan(query).map_err(explain)?;
-    // SELECT … INTO, and a write inside WITH, are queries to the parser.
-    let read_only = SQLOptions::new().with_allow_ddl(false).with_allow_dml(false).with_allow_statements(false);
-    read_only.verify_plan(&plan).map_err(|_| error::unsupported("a query that writes"))?;
-    Ok(plan)
+/// The columns are taken before optimizing, which may lose the metadata that tells our types apart.
+fn analyze(state: &SessionState, plan: LogicalPlan) -> Result<(LogicalPlan, Arc<[ResultColumn]>)> {
+    let analyzed = match plan {
+        LogicalPlan::Explain(_) => plan,
+        plan => state.analyzer().execute_and_check(plan, state.config_options(), |_, _| ()).map_err(explain)?,
+    };
+    result_columns(&analyzed).map(|columns| (analyzed, columns))
 }
 
-/// The columns are taken between the two steps: before coercion a UNION has the types of its first
-/// part, and optimizing may lose the metadata that tells our types apart.
 fn optimize(state: &SessionState, plan: LogicalPlan) -> Result<(LogicalPlan, Arc<[ResultColumn]>)> {
-    if matches!(plan, LogicalPlan::Explain(_)) {
-        return Ok((state.optimize(&plan).map_err(explain)?, result_columns(&plan)?));
-    }
-    let analyzed = state.analyzer().execute_and_check(plan, state.config_options(), |_, _| ()).map_err(explain)?;
-    let columns = result_columns(&analyzed)?;
-    Ok((state.optimizer().optimize(analyzed, state, |_, _| ()).map_err(explain)?, columns))
+    let (plan, columns) = analyze(state, plan)?;
+    let optimized = match plan {
+        LogicalPlan::Explain(_) => state.optimize(&plan),
+        plan => state.optimizer().optimize(plan, state, |_, _| ()),
+    };
+    Ok((optimized.map_err(explain)?, columns))
 }
 
 fn result_columns(plan: &LogicalPlan) -> Result<Arc<[ResultColumn]>> {
@@ -201,6 +253,7 @@ fn result_columns(plan: &LogicalPlan) -> Result<Arc<[ResultColumn]>> {
     }
     let column = |field| ResultColumn {
         ty: arrow::type_of(field).unwrap_or(Type::Text),
+        oid: arrow::oid_of(field),
         name: names::shown(field.name()).into(),
     };
     Ok(fields.iter().map(|field| column(field)).collect())

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use async_trait::async_trait;
-use datafusion::arrow::datatypes::{Schema, SchemaRef};
+use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::catalog::{Session, TableProvider};
 use datafusion::common::Result;
 use datafusion::logical_expr::utils::split_binary;
@@ -16,11 +16,12 @@ use windrow_codec::row::Cell;
 use windrow_codec::{Value, key};
 use windrow_shard::Timestamp;
 use windrow_shard::consensus::NodeId;
-use windrow_shard::scan::{Bound, Column, Morsel, intersect};
+use windrow_shard::scan::{Bound, Column, Morsel, Summary, intersect};
 
+use super::TableDraft;
 use super::errors::external;
 use super::job::Job;
-use super::scan::{ScanExec, keep_first};
+use super::scan::{ScanExec, columns, keep_first};
 use super::spread::{ScanSpec, ShardScanExec};
 use crate::catalog::{Address, Table};
 use crate::cluster::call::Call;
@@ -32,11 +33,13 @@ const LOOKUPS_MAX: usize = 1000;
 /// Of those, the ones that may be on their way at once.
 const LOOKUPS_AT_ONCE: usize = 64;
 
+#[derive(Clone)]
 pub struct Provider {
-    table: Arc<Table>,
+    pub table: Arc<Table>,
     snapshot: Timestamp,
     columns: Vec<Column>,
     schema: SchemaRef,
+    draft: Option<Arc<TableDraft>>,
 }
 
 impl std::fmt::Debug for Provider {
@@ -53,21 +56,23 @@ enum Restriction {
 }
 
 impl Provider {
-    pub fn new(table: Arc<Table>, snapshot: Timestamp, with_hidden: bool) -> Self {
-        let shown =
-            || table.definition.columns.iter().enumerate().filter(|(_, column)| with_hidden || !column.is_hidden());
-        let fields: Vec<_> =
-            shown().map(|(_, column)| arrow::field(&column.name, column.ty, !column.not_null)).collect();
-        let columns = shown().map(|(slot, column)| Column { slot, ty: column.ty }).collect();
-        Self { table, snapshot, columns, schema: Schema::new(fields).into() }
+    pub fn new(table: Arc<Table>, snapshot: Timestamp, slots: &[usize]) -> Result<Self> {
+        let (columns, schema) = columns(&table.definition, snapshot, slots)?;
+        Ok(Self { table, snapshot, columns, schema, draft: None })
     }
 
-    fn column(&self, expr: &Expr) -> Option<Column> {
-        Some(self.columns[self.schema.index_of(&expr.try_as_col()?.name).ok()?])
+    /// The same columns of a transaction's own rows.
+    pub fn of_draft(&self, draft: Arc<TableDraft>) -> Self {
+        Self { draft: Some(draft), ..self.clone() }
+    }
+
+    fn column(&self, expr: &Expr) -> Option<&Column> {
+        Some(&self.columns[self.schema.index_of(&expr.try_as_col()?.name).ok()?])
+            .filter(|column| column.missing.is_none())
     }
 
     fn restriction(&self, filter: &Expr) -> Option<(usize, Restriction)> {
-        let constant = |column: Column, expr: &Expr| exact_match(arrow::constant(expr.as_literal()?)?, column.ty);
+        let constant = |column: &Column, expr: &Expr| exact_match(arrow::constant(expr.as_literal()?)?, column.ty);
         match filter {
             Expr::InList(list) if !list.negated => {
                 let column = self.column(&list.expr)?;
@@ -117,12 +122,25 @@ impl Provider {
         Some(morsels.collect::<Option<Vec<_>>>()?.into_iter().flatten().collect())
     }
 
-    /// Each shard's leader, which this waits for, and the rows that a scan will read there.
-    async fn locate(&self, shards: &[usize], bounds: &[Bound]) -> windrow_codec::Result<Vec<(usize, NodeId, u64)>> {
-        let count = Call::Count { snapshot: self.snapshot, bounds: bounds.into() };
+    /// Each shard's leader, which this waits for, and the rows that a scan will read there. Also a summary of each slot.
+    async fn locate(
+        &self,
+        shards: &[usize],
+        bounds: &[Bound],
+        slots: &[usize],
+    ) -> windrow_codec::Result<(Vec<(usize, NodeId, u64)>, Vec<Summary>)> {
+        let count = Call::Count { snapshot: self.snapshot, bounds: bounds.into(), slots: slots.into() };
         let answers = join_all(shards.iter().map(|place| self.table.shards[*place].locate(count.clone()))).await;
         let located = self.table.gather(shards.iter().copied().zip(answers).collect())?;
-        Ok(shards.iter().zip(located).map(|(place, (node, rows))| (*place, node, rows.number.unwrap_or(0))).collect())
+        let summary = |column| {
+            located
+                .iter()
+                .filter_map(|(_, it)| it.summaries.get(column).copied())
+                .fold(Summary::default(), Summary::and)
+        };
+        let leaders =
+            shards.iter().zip(&located).map(|(place, (node, rows))| (*place, *node, rows.number.unwrap_or(0)));
+        Ok((leaders.collect(), (0..slots.len()).map(summary).collect()))
     }
 }
 
@@ -185,10 +203,16 @@ impl TableProvider for Provider {
         let restrictions: Vec<_> = filters.iter().filter_map(|filter| self.restriction(filter)).collect();
         let bounds = intersect(restrictions.iter().map(|(slot, restriction)| restriction.bound(*slot)).collect());
         let projection = projection.cloned().unwrap_or_else(|| (0..self.columns.len()).collect());
-        let columns: Arc<[_]> = projection.iter().map(|column| self.columns[*column]).collect();
+        let columns: Arc<[_]> = projection.iter().map(|column| self.columns[*column].clone()).collect();
         let (job, partitions) = (Job::of(session.config()), session.config().target_partitions());
         let limit = limit.filter(|_| filters.is_empty());
-        let (morsels, access) = if let Some(keys) = combinations(&table.key, &restrictions) {
+        let (morsels, access) = if let Some(draft) = &self.draft {
+            let own = draft
+                .shards
+                .values()
+                .map(|shard| shard.morsels(&draft.env).map_err(|error| external(self.table.explain(error))));
+            (own.collect::<Result<Vec<_>>>()?.into_iter().flatten().collect(), "uncommitted".into())
+        } else if let Some(keys) = combinations(&table.key, &restrictions) {
             let mut addresses: Vec<_> = keys.iter().map(|key| table.address(key)).collect();
             addresses.sort_by(|a, b| a.key.cmp(&b.key));
             addresses.dedup_by(|a, b| a.key == b.key);
@@ -204,13 +228,30 @@ impl TableProvider for Provider {
             shards.dedup();
             job.shards.fetch_add(shards.len() as u64, Relaxed);
             let Some(morsels) = self.morsels_here(&shards, &bounds).await else {
-                let (shards, me) =
-                    (self.locate(&shards, &bounds).await.map_err(external)?, self.table.shards[0].seeker.peers.me());
+                let (slots, me): (Vec<_>, _) =
+                    (columns.iter().map(|column| column.slot).collect(), self.table.shards[0].seeker.peers.me());
+                let (shards, summaries) = self.locate(&shards, &bounds, &slots).await.map_err(external)?;
                 job.add_nodes(std::iter::once(me).chain(shards.iter().map(|(_, node, _)| *node)));
-                let (table, slots) =
-                    ((self.table.id, table.name.clone()), columns.iter().map(|column| column.slot).collect());
-                let spec = ScanSpec { table, snapshot: self.snapshot, slots, bounds, limit, shards, partitions };
-                return Ok(Arc::new(ShardScanExec::new(self.table.clone(), spec)));
+                let (table, fields) = (
+                    (self.table.id, table.full_name()),
+                    projection
+                        .iter()
+                        .map(|place| self.schema.field(*place))
+                        .map(|it| (it.name().clone(), it.is_nullable()))
+                        .collect(),
+                );
+                let spec = ScanSpec {
+                    table,
+                    fields,
+                    snapshot: self.snapshot,
+                    slots,
+                    bounds,
+                    limit,
+                    shards,
+                    summaries,
+                    partitions,
+                };
+                return Ok(Arc::new(ShardScanExec::new(self.table.clone(), spec)?));
             };
             (morsels, format!("shards={}/{}", shards.len(), self.table.shards.len()))
         };

@@ -1,7 +1,7 @@
 //! Running a planned query, and running it again if a node is lost before any row has left.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use datafusion::arrow::array::{RecordBatch, RecordBatchOptions, StringArray};
@@ -34,6 +34,7 @@ pub struct Query {
     /// Whether there are other nodes, and whether `state` can give them tasks.
     pub in_cluster: bool,
     pub spreads: bool,
+    pub unwanted: Arc<AtomicBool>,
 }
 
 pub struct Run {
@@ -63,7 +64,7 @@ impl Query {
     }
 
     async fn plan_and_start(&mut self) -> datafusion::common::Result<Run> {
-        let interest = Interest::default();
+        let interest = Interest::until(&self.unwanted);
         self.state.config_mut().set_extension(interest.0.clone());
         let (plan, analyzes) = match &self.plan {
             LogicalPlan::Analyze(analyze) if self.in_cluster => (&*analyze.input, true),
@@ -83,7 +84,7 @@ impl Query {
                 Box::pin(RecordBatchStreamAdapter::new(schema, report))
             }
             LogicalPlan::Analyze(_) => execute_stream(physical, context)?,
-            _ => execute_stream(interruptible(physical)?, context)?,
+            _ => execute_stream(interruptible(physical, &interest.0)?, context)?,
         };
         Ok(Run { batches, interest })
     }

@@ -4,10 +4,10 @@ use std::fmt;
 use std::sync::Arc;
 
 use datafusion::arrow::array::{RecordBatch, RecordBatchOptions};
-use datafusion::arrow::datatypes::SchemaRef;
+use datafusion::arrow::datatypes::{Schema, SchemaRef};
 use datafusion::common::stats::Precision;
 use datafusion::common::tree_node::TreeNodeRecursion;
-use datafusion::common::{Result, Statistics};
+use datafusion::common::{ColumnStatistics, Result, Statistics};
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::physical_expr::{EquivalenceProperties, PhysicalExpr};
 use datafusion::physical_plan::coop::cooperative;
@@ -16,10 +16,14 @@ use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion::physical_plan::{
     DisplayAs, DisplayFormatType, ExecutionPlan, Partitioning, PlanProperties, StatisticsArgs,
 };
-use windrow_shard::scan::{Bound, Column, Morsel};
+use windrow_codec::row::Cell;
+use windrow_codec::{Type, Value};
+use windrow_shard::Timestamp;
+use windrow_shard::scan::{Bound, Column, Morsel, Summary};
 
 use super::errors::external;
-use crate::catalog::Table;
+use crate::catalog::{Definition, Table};
+use crate::sql::arrow;
 use crate::sql::parse::listed;
 
 /// Rows that are worth a thread of their own.
@@ -32,10 +36,44 @@ pub fn properties(schema: SchemaRef, partitions: usize) -> Arc<PlanProperties> {
     properties.with_scheduling_type(SchedulingType::Cooperative).into()
 }
 
-pub fn statistics(schema: &SchemaRef, rows: Precision<usize>) -> Arc<Statistics> {
+/// How `slots` are read, and their fields. An old snapshot may hold NULLs that a column no longer takes.
+pub fn columns(table: &Definition, snapshot: Timestamp, slots: &[usize]) -> Result<(Vec<Column>, SchemaRef)> {
+    let field = |slot: &usize| {
+        let column = &table.columns[*slot];
+        arrow::field(&column.name, column.ty, !column.not_null || snapshot < table.checked_at)
+    };
+    let columns = slots.iter().map(|slot| table.scanned(*slot).map_err(external)).collect::<Result<_>>()?;
+    Ok((columns, Schema::new(slots.iter().map(field).collect::<Vec<_>>()).into()))
+}
+
+/// Estimates for one column, from the segments' indexes.
+fn estimates(table: &Definition, column: &Column, summary: Summary, rows: usize) -> ColumnStatistics {
+    let end = |rank: i128| {
+        let is_own_rank = column.ty.is_integer() || matches!(column.ty, Type::Date | Type::Numeric { .. });
+        let value = Value::from_cell(Cell::integer(rank), column.ty).ok().filter(|_| is_own_rank);
+        value.and_then(|value| arrow::scalar(value, column.ty).ok()).map_or(Precision::Absent, Precision::Inexact)
+    };
+    let known = ColumnStatistics::new_unknown().with_null_count(Precision::Inexact(rows.min(summary.nulls as usize)));
+    let known = if table.key == [column.slot] { known.with_distinct_count(Precision::Inexact(rows)) } else { known };
+    summary
+        .ranks
+        .into_iter()
+        .fold(known, |known, (least, most)| known.with_min_value(end(least)).with_max_value(end(most)))
+}
+
+pub fn statistics(
+    table: &Definition,
+    columns: &[Column],
+    summaries: &[Summary],
+    schema: &SchemaRef,
+    rows: Precision<usize>,
+) -> Arc<Statistics> {
     let width: usize = schema.fields().iter().map(|field| field.data_type().primitive_width().unwrap_or(32)).sum();
     let bytes = rows.map(|rows| rows * width).to_inexact();
-    Statistics::new_unknown(schema).with_num_rows(rows).with_total_byte_size(bytes).into()
+    let count = rows.get_value().copied().unwrap_or(0);
+    let column_statistics =
+        columns.iter().zip(summaries).map(|(column, summary)| estimates(table, column, *summary, count)).collect();
+    Statistics { num_rows: rows, total_byte_size: bytes, column_statistics }.into()
 }
 
 /// As many morsels as it takes to have `limit` rows.
@@ -69,6 +107,7 @@ pub struct ScanExec {
     access: String,
     morsels: Arc<[Morsel]>,
     columns: Arc<[Column]>,
+    summaries: Vec<Summary>,
     bounds: Arc<[Bound]>,
     properties: Arc<PlanProperties>,
 }
@@ -85,7 +124,8 @@ impl ScanExec {
     ) -> Self {
         let rows: usize = morsels.iter().map(Morsel::rows).sum();
         let properties = properties(schema, (rows / PARTITION_ROWS_MIN).min(partitions_max).max(1));
-        Self { table, access, morsels: morsels.into(), columns, bounds, properties }
+        let summaries = columns.iter().map(|column| Summary::of(&morsels, column.slot)).collect();
+        Self { table, access, morsels: morsels.into(), summaries, columns, bounds, properties }
     }
 
     /// The morsels of one partition, or of all.
@@ -141,6 +181,9 @@ impl ExecutionPlan for ScanExec {
     fn statistics_from_inputs(&self, _: &[Arc<Statistics>], arguments: &StatisticsArgs) -> Result<Arc<Statistics>> {
         let rows = self.rows(arguments.partition());
         Ok(statistics(
+            &self.table.definition,
+            &self.columns,
+            &self.summaries,
             &self.schema(),
             if self.bounds.is_empty() { Precision::Exact(rows) } else { Precision::Inexact(rows) },
         ))

@@ -81,10 +81,11 @@ fn route(event: RouteTasksEvent<'_>) -> Option<Result<RouteTasksEventResponse>> 
 }
 
 /// A recursive query would run its stages more than once. A scalar subquery is turned into a join,
-/// which would not notice that it has several rows.
+/// which would not notice that it has several rows. A transaction's own rows are here alone.
 pub fn can_spread(plan: &LogicalPlan) -> bool {
     let is_doubtful = |expr: &Expr| {
-        Ok(matches!(expr, Expr::ScalarSubquery(subquery) if subquery.subquery.max_rows().is_none_or(|rows| rows > 1)))
+        Ok(matches!(expr, Expr::ScalarSubquery(subquery) if subquery.subquery.max_rows().is_none_or(|rows| rows > 1))
+            || matches!(expr, Expr::ScalarFunction(call) if call.name() == super::overlay::UNTOUCHED))
     };
     let walked = plan.apply_with_subqueries(|plan| match plan {
         LogicalPlan::RecursiveQuery(_) | LogicalPlan::Explain(_) => Ok(TreeNodeRecursion::Stop),

@@ -20,7 +20,7 @@ use futures::{FutureExt, StreamExt, TryStreamExt, stream};
 use serde::{Deserialize, Serialize};
 use tokio::sync::OnceCell;
 use windrow_shard::consensus::NodeId;
-use windrow_shard::scan::{Bound, Column, Morsel};
+use windrow_shard::scan::{Bound, Column, Morsel, Summary};
 use windrow_shard::{ShardError, Timestamp};
 
 use super::{Work, batches};
@@ -32,7 +32,7 @@ use crate::error;
 use crate::sql::arrow;
 use crate::sql::engine::errors::{explain, external};
 use crate::sql::engine::job::Job;
-use crate::sql::engine::scan::{keep_first, properties, read, statistics};
+use crate::sql::engine::scan::{columns, keep_first, properties, read, statistics};
 use crate::sql::parse::listed;
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -41,6 +41,9 @@ pub struct ScanSpec {
     pub table: (u64, String),
     pub snapshot: Timestamp,
     pub slots: Vec<usize>,
+    /// Each one's name and whether it may be NULL, which another node's catalog may have otherwise by now.
+    pub fields: Vec<(String, bool)>,
+    pub summaries: Vec<Summary>,
     pub bounds: Vec<Bound>,
     pub limit: Option<usize>,
     /// Each shard's place in the table, its leader and its rows, as they were found in planning.
@@ -70,25 +73,26 @@ struct Scan {
 type Opening = Result<Result<(), String>, Miss>;
 
 impl ShardScanExec {
-    pub fn new(table: Arc<Table>, spec: ScanSpec) -> Self {
-        let stored = spec.slots.iter().map(|slot| (*slot, &table.definition.columns[*slot]));
-        let fields = stored.clone().map(|(_, column)| arrow::field(&column.name, column.ty, !column.not_null));
+    pub fn new(table: Arc<Table>, spec: ScanSpec) -> Result<Self> {
+        let columns = columns(&table.definition, spec.snapshot, &spec.slots)?.0;
+        let fields =
+            columns.iter().zip(&spec.fields).map(|(column, (name, nullable))| arrow::field(name, column.ty, *nullable));
         let schema = Arc::new(Schema::new(fields.collect::<Vec<_>>()));
-        let columns = stored.map(|(slot, column)| Column { slot, ty: column.ty }).collect();
         let properties = properties(schema.clone(), spec.partitions);
-        Self(Arc::new(Scan { spec, table, columns, schema, properties, opened: OnceCell::new() }))
+        Ok(Self(Arc::new(Scan { spec, table, columns, schema, properties, opened: OnceCell::new() })))
     }
 
     pub fn find(catalog: &Catalog, spec: ScanSpec) -> windrow_codec::Result<Self> {
-        let table = catalog.tables().get(&spec.table.1).ok().filter(|table| table.id == spec.table.0);
-        Ok(Self::new(table.ok_or_else(|| no_such_table(&spec.table.1))?, spec))
+        let table = catalog.tables().by_id.get(&spec.table.0).cloned();
+        Self::new(table.ok_or_else(|| no_such_table(&spec.table.1))?, spec).map_err(explain)
     }
 
     /// The scan of the shards whose leader `is_chosen`.
     pub fn share(&self, is_chosen: impl Fn(NodeId) -> bool) -> Self {
-        let mut spec = self.0.spec.clone();
+        let Scan { spec, table, columns, schema, properties, .. } = &*self.0;
+        let (mut spec, table, columns, schema) = (spec.clone(), table.clone(), columns.clone(), schema.clone());
         spec.shards.retain(|(_, node, _)| is_chosen(*node));
-        Self::new(self.0.table.clone(), spec)
+        Self(Arc::new(Scan { spec, table, columns, schema, properties: properties.clone(), opened: OnceCell::new() }))
     }
 
     /// Answers a node that reads one shard from here.
@@ -222,7 +226,7 @@ impl ExecutionPlan for ShardScanExec {
             None => Precision::Inexact(rows),
             Some(_) => Precision::Inexact(rows / spec.partitions),
         };
-        Ok(statistics(&self.0.schema, count))
+        Ok(statistics(&self.0.table.definition, &self.0.columns, &spec.summaries, &self.0.schema, count))
     }
 
     fn execute(&self, partition: usize, context: Arc<TaskContext>) -> Result<SendableRecordBatchStream> {

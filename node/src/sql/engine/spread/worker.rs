@@ -80,7 +80,11 @@ pub fn cannot_run(error: DataFusionError) -> Error {
 fn watch(event: WorkerPlanRewriteEvent<'_>) -> datafusion::common::Result<WorkerPlanRewriteEventResponse> {
     // Metrics are matched to the coordinator's plan by their place, so that plan must keep its shape.
     let is_measured = DistributedConfig::from_session_config(event.session_config)?.collect_metrics;
-    Ok(WorkerPlanRewriteEventResponse::new(if is_measured { event.plan } else { interruptible(event.plan)? }))
+    Ok(WorkerPlanRewriteEventResponse::new(if is_measured {
+        event.plan
+    } else {
+        interruptible(event.plan, &Job::of(event.session_config))?
+    }))
 }
 
 impl Worker {
@@ -96,7 +100,8 @@ impl Worker {
                 let own = own.upgrade().expect("a worker is in use only through its Arc");
                 let mut builder = super::connect(configure(context.builder), &own);
                 builder.config().get_or_insert_default().set_extension(JOB.get());
-                builder.scalar_functions().get_or_insert_default().extend(crate::sql::engine::operators::functions());
+                builder.scalar_functions().get_or_insert_default().extend(crate::sql::engine::checked::functions());
+                builder.aggregate_functions().get_or_insert_default().extend(crate::sql::engine::windows::functions());
                 let state = builder.with_distributed_worker_plan_rewrite_handler(watch).build();
                 std::future::ready(Ok::<SessionState, DataFusionError>(state))
             };

@@ -1,4 +1,4 @@
-//! A PostgreSQL of our own, from Debian's package, tuned for the machine and as durable as by default.
+//! A PostgreSQL of our own, from Debian's package, and a client for it and for Windrow's PostgreSQL port.
 
 use std::net::TcpListener;
 use std::os::unix::fs::{MetadataExt, chown};
@@ -8,7 +8,8 @@ use std::process::Command;
 
 use anyhow::{Context, Result};
 use tokio_postgres::{Client, NoTls, SimpleQueryMessage};
-use windrow_cluster_tests::Finished;
+
+use crate::Finished;
 
 /// PostgreSQL refuses to run as root, so root runs it as `nobody`.
 const NOBODY: u32 = 65534;
@@ -21,28 +22,30 @@ pub struct Postgres {
 }
 
 impl Postgres {
-    pub fn start() -> Result<Self> {
-        let missing = "PostgreSQL is not in /usr/lib/postgresql; install Debian's `postgresql` package";
-        let versions = std::fs::read_dir("/usr/lib/postgresql").context(missing)?.flatten();
-        let bin = versions
-            .map(|version| version.path().join("bin"))
-            .filter(|bin| bin.join("initdb").exists())
-            .max()
-            .context(missing)?;
+    fn programs() -> Option<PathBuf> {
+        let versions = std::fs::read_dir("/usr/lib/postgresql").ok()?.flatten();
+        versions.map(|version| version.path().join("bin")).filter(|bin| bin.join("initdb").exists()).max()
+    }
+
+    pub fn is_installed() -> bool {
+        Self::programs().is_some()
+    }
+
+    /// With locale C, and a user and a database `windrow`. `settings` are lines of its configuration.
+    pub fn start(settings: &str) -> Result<Self> {
+        let bin = Self::programs().context("PostgreSQL is not installed; it is Debian's `postgresql` package")?;
         let (dir, port) = (tempfile::tempdir()?, TcpListener::bind("127.0.0.1:0")?.local_addr()?.port());
         let user = (dir.path().metadata()?.uid() == 0).then_some(NOBODY);
         chown(dir.path(), user, user)?;
         let server = Self { bin, dir, user, port };
-        server.run("initdb", &["--username=bench", "--auth=trust", "--encoding=UTF8", "--locale=C"])?;
-        let workers = std::thread::available_parallelism()?;
-        let settings = format!(
-            "listen_addresses = '127.0.0.1'\nport = {port}\nunix_socket_directories = ''\n\
-             shared_buffers = 4GB\nwork_mem = 256MB\nmaintenance_work_mem = 1GB\neffective_cache_size = 12GB\n\
-             max_wal_size = 16GB\nwal_buffers = 64MB\nwal_level = minimal\nmax_wal_senders = 0\ncheckpoint_timeout = 1h\n\
-             random_page_cost = 1.1\nmax_parallel_workers_per_gather = {workers}\n"
-        );
+        server.run("initdb", &["--username=windrow", "--auth=trust", "--encoding=UTF8", "--locale=C", "--no-sync"])?;
+        let settings =
+            format!("listen_addresses = '127.0.0.1'\nport = {port}\nunix_socket_directories = ''\n{settings}\n");
         std::fs::write(server.dir.path().join("data/postgresql.auto.conf"), settings)?;
         server.run("pg_ctl", &["start", "--wait", "--log=log"])?;
+        let mut create = Command::new(server.bin.join("createdb"));
+        Finished::of(create.args(["-h", "127.0.0.1", "-p", &port.to_string(), "-U", "windrow", "windrow"]))?
+            .success()?;
         Ok(server)
     }
 
@@ -59,11 +62,12 @@ impl Postgres {
         self.run("pg_ctl", &["restart", "--wait", "--mode=fast", "--log=log"])
     }
 
+    pub fn address(&self) -> String {
+        format!("127.0.0.1:{}", self.port)
+    }
+
     pub async fn connect(&self) -> Result<Client> {
-        let address = format!("host=127.0.0.1 port={} user=bench dbname=postgres", self.port);
-        let (client, connection) = tokio_postgres::connect(&address, NoTls).await?;
-        tokio::spawn(connection);
-        Ok(client)
+        connect(&self.address()).await
     }
 }
 
@@ -71,6 +75,14 @@ impl Drop for Postgres {
     fn drop(&mut self) {
         drop(self.run("pg_ctl", &["stop", "--wait", "--mode=immediate"]));
     }
+}
+
+/// `address` is `HOST:PORT`.
+pub async fn connect(address: &str) -> Result<Client> {
+    let (client, connection) =
+        tokio_postgres::connect(&format!("postgresql://windrow@{address}/windrow"), NoTls).await?;
+    tokio::spawn(connection);
+    Ok(client)
 }
 
 /// Each row's values, joined by `|`.

@@ -1,0 +1,61 @@
+//! The same statements on Windrow and on a real PostgreSQL.
+
+use std::process::Command;
+
+use windrow_cluster_tests::postgres::Postgres;
+use windrow_cluster_tests::{Cluster, skip, tpch};
+
+use crate::{client, cluster, has, in_crate, rows};
+
+const QUICK: &str = "fsync = off\njit = off\nwork_mem = 64MB";
+
+fn setting(name: &str, default: &str) -> String {
+    std::env::var(name).unwrap_or_else(|_| default.into())
+}
+
+fn compare(nodes: usize, seed: &str, statements: &str) {
+    if !Postgres::is_installed() || !has("python3", &["-c", "import psycopg"]) {
+        return skip("the comparison with PostgreSQL", "Debian's postgresql, and python3 with psycopg");
+    }
+    let (cluster, postgres) = (cluster(nodes), Postgres::start(QUICK).unwrap());
+    let mut command = Command::new("python3");
+    command.args([&in_crate("compare/main.py"), "--windrow", &cluster.nodes[0].postgres]);
+    command.args(["--postgres", &postgres.address(), "--keep-going"]);
+    command.args(["--seed", &setting("SEED", seed), "--statements", &setting("STATEMENTS", statements)]);
+    assert!(command.status().unwrap().success());
+}
+
+#[test]
+fn generated_statements_on_one_node() {
+    compare(1, "1", "1500");
+}
+
+#[test]
+fn generated_statements_on_three_nodes() {
+    compare(3, "2", "600");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn tpch_on_three_nodes() {
+    if !Postgres::is_installed() {
+        return skip("TPC-H", "Debian's postgresql");
+    }
+    let scale: f64 = setting("TPCH_SCALE", "0.02").parse().unwrap();
+    let (cluster, postgres) = (Cluster::start(3, &["--memory", "4GB"]).unwrap(), Postgres::start(QUICK).unwrap());
+    let theirs = postgres.connect().await.unwrap();
+    for client in [&client(&cluster, 0).await, &theirs] {
+        tpch::load(client, scale).await.unwrap();
+        rows(client, "CREATE INDEX ON lineitem (l_partkey, l_suppkey); CREATE INDEX ON orders (o_custkey); ANALYZE")
+            .await;
+    }
+    cluster.settle().unwrap();
+    for number in 1..=22 {
+        // The order of these leaves ties.
+        let sql = tpch::query(number, scale) + if [3, 10, 11, 18].contains(&number) { ", 1" } else { "" };
+        let started = std::time::Instant::now();
+        let (ours, took) = (rows(&client(&cluster, number).await, &sql).await, started.elapsed());
+        let expected = rows(&theirs, &sql).await;
+        println!("Q{number}: {} rows in {took:.2?}", ours.len());
+        assert!(expected != ["NULL"] && tpch::same_answer(&ours, &expected), "Q{number}: {ours:?} for {expected:?}");
+    }
+}

@@ -1,0 +1,108 @@
+//! What the doors for clients have in common: accepting connections, and noticing that one has gone.
+
+use std::io;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::BytesMut;
+use tokio::io::Interest;
+use tokio::net::{TcpListener, TcpStream};
+use tokio::sync::{Semaphore, watch};
+use tokio::task::JoinSet;
+use tokio::time::{Instant, sleep_until};
+use windrow_codec::{Error, SqlState};
+
+use crate::coordinator::{Link, Status};
+
+/// Bytes asked of a socket at a time, unless a larger message is on its way.
+const READ_BYTES: usize = 16 << 10;
+/// Replies to pipelined requests gather up to this many bytes before they are sent.
+pub const WRITE_BYTES: usize = 64 << 10;
+/// A stream that sends nothing for this long fails, since it holds memory and a snapshot.
+pub const STREAM_IDLE_MAX: Duration = Duration::from_secs(600);
+/// How long a refused client may go on sending, so that it gets to read why it was refused.
+pub const LINGER: Duration = Duration::from_secs(2);
+/// How often a running statement looks whether its client has gone. One that only stops sending looks the
+/// same, so a quick statement is always answered.
+const PRESENCE_CHECK: Duration = Duration::from_secs(1);
+
+/// Accepts connections until `stop` changes, and returns once each has finished its request.
+/// One that finds no room is given the error to answer with.
+pub async fn serve<F: Future<Output = io::Result<()>> + Send + 'static>(
+    listener: TcpListener,
+    room: Arc<Semaphore>,
+    mut stop: watch::Receiver<()>,
+    converse: impl Fn(TcpStream, Option<Error>, watch::Receiver<()>) -> F,
+) {
+    let mut connections = JoinSet::new();
+    loop {
+        let accepted = tokio::select! {
+            biased;
+            _ = stop.changed() => break,
+            Some(_) = connections.join_next() => continue,
+            accepted = listener.accept() => accepted,
+        };
+        match accepted.and_then(|(socket, _)| socket.set_nodelay(true).map(|()| socket)) {
+            Ok(socket) => {
+                let place = room.clone().try_acquire_owned();
+                let full = || {
+                    SqlState::TOO_MANY_CONNECTIONS
+                        .error("the node has too many connections; close some, or raise max_connections")
+                };
+                let conversation = converse(socket, place.is_err().then(full), stop.clone());
+                connections.spawn(async move { drop((conversation.await, place)) });
+            }
+            Err(error) => {
+                tracing::warn!("cannot accept a connection: {error}");
+                tokio::time::sleep(Duration::from_millis(100)).await;
+            }
+        }
+    }
+    drop(listener);
+    while connections.join_next().await.is_some() {}
+}
+
+/// Awaits a statement's work, and cancels the statement if its client goes meanwhile.
+/// `check_at` is when to look next; the door clears it for each request.
+pub async fn attend<T>(
+    socket: &TcpStream,
+    check_at: &mut Option<Instant>,
+    link: &Link,
+    work: impl Future<Output = T>,
+) -> T {
+    let watch = async {
+        loop {
+            sleep_until(*check_at.get_or_insert_with(|| Instant::now() + PRESENCE_CHECK)).await;
+            *check_at = None;
+            if socket.ready(Interest::READABLE).await.map_or(true, |ready| ready.is_read_closed()) {
+                link.cancel();
+            }
+        }
+    };
+    tokio::select! {
+        biased;
+        done = work => done,
+        never = watch => never,
+    }
+}
+
+/// Returns once a connection has sat in a transaction for too long. It must then be closed.
+pub async fn idle_too_long(link: &Link) -> Error {
+    match link.settings.load().idle_timeout.filter(|_| link.status() != Status::Idle) {
+        Some(timeout) => tokio::time::sleep(timeout).await,
+        None => std::future::pending().await,
+    }
+    SqlState::IDLE_TIMEOUT.error("terminating connection due to idle-in-transaction timeout")
+}
+
+/// Grows the buffer towards a message of `length` bytes, but never far past the bytes that really have arrived.
+pub fn make_room(input: &mut BytesMut, length: usize, expects_more: bool) {
+    if input.is_empty() && !expects_more && input.try_reclaim(64 * READ_BYTES) {
+        *input = BytesMut::new();
+    }
+    if input.capacity() - input.len() < READ_BYTES / 16 {
+        input.reserve(
+            length.saturating_sub(input.len()).min(64 * input.len()) + READ_BYTES * if expects_more { 16 } else { 1 },
+        );
+    }
+}

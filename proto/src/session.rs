@@ -1,0 +1,74 @@
+//! What a connection holds that a new one would lack. Frames do not say, so it is told from the statements.
+
+use std::io;
+
+use crate::{Error, Result, script};
+
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub(crate) struct Held {
+    transaction: bool,
+    settings: bool,
+}
+
+/// The first three words of each statement, in lower case.
+fn openings(sql: &str) -> Vec<[String; 3]> {
+    let (statements, last) = script::split(sql);
+    let opening = |statement: &str| {
+        let mut words = statement.split(|c: char| !c.is_ascii_alphabetic()).filter(|word| !word.is_empty());
+        [(); 3].map(|()| words.next().unwrap_or_default().to_ascii_lowercase())
+    };
+    statements.into_iter().chain(last).map(opening).collect()
+}
+
+fn rolls_back([verb, second, third]: &[String; 3]) -> bool {
+    ["rollback", "abort"].contains(&verb.as_str()) && second != "to" && third != "to"
+}
+
+/// What is held once a script has been sent, and for each way in which it may end.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Prospect {
+    pub meanwhile: Held,
+    pub done: Held,
+    pub refused: Held,
+    /// It is safe to send again.
+    pub only_reads: bool,
+    pub only_rolls_back: bool,
+}
+
+impl Held {
+    pub fn with(self, sql: &str) -> Prospect {
+        let (openings, mut done, mut meanwhile) = (openings(sql), self, self);
+        for opening in &openings {
+            match opening[0].as_str() {
+                "begin" | "start" => (done.transaction, meanwhile.transaction) = (true, true),
+                "set" if opening[1] != "local" => (done.settings, meanwhile.settings) = (true, true),
+                verb if ["commit", "end"].contains(&verb) || rolls_back(opening) => done.transaction = false,
+                _ => {}
+            }
+        }
+        // A COMMIT that fails ends its transaction too, but a script may have failed before it.
+        let refused = if openings.len() == 1 {
+            Self { transaction: self.transaction && done.transaction, ..self }
+        } else {
+            meanwhile
+        };
+        Prospect {
+            meanwhile,
+            done,
+            refused,
+            only_reads: self == Self::default() && openings.iter().all(|opening| opening[0] == "select"),
+            only_rolls_back: matches!(&openings[..], [only] if rolls_back(only)),
+        }
+    }
+
+    /// Call when the connection is found to be gone. Fails unless a new one will do.
+    pub fn lose(&mut self, rolls_back: bool) -> Result<()> {
+        self.transaction &= !rolls_back;
+        let lost = match self.transaction {
+            true => "its transaction went with it; send ROLLBACK to go on",
+            false if std::mem::take(&mut self.settings) => "what SET had changed went with it",
+            false => return Ok(()),
+        };
+        Err(Error::Disconnected(io::Error::new(io::ErrorKind::NotConnected, lost)))
+    }
+}
