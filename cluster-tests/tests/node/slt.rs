@@ -23,9 +23,11 @@ impl AsyncDB for Database {
             self.session.sql(if placed { format!("{sql} WITH (shards = {shards})") } else { sql.into() }).await?;
         if let Some(address) = self.compact.as_ref().filter(|_| !sql.starts_with("SELECT")) {
             let mut admin = admin::connect(address).await?;
-            for table in admin.list_tables(admin::ListTablesRequest {}).await.unwrap().into_inner().tables {
-                admin.compact(admin::CompactRequest { table: table.name }).await.unwrap();
-            }
+            let tables = admin.list_tables(admin::ListTablesRequest {}).await.unwrap().into_inner().tables;
+            futures::future::join_all(tables.into_iter().map(async |table| {
+                admin.clone().compact(admin::CompactRequest { table: table.name }).await.unwrap();
+            }))
+            .await;
         }
         Ok(DBOutput::Rows {
             types: vec![DefaultColumnType::Any],

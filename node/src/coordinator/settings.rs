@@ -124,7 +124,8 @@ impl Settings {
     /// With no `value` it gets the one that it has in `initial`. After an error these must be dropped.
     pub fn set(&mut self, name: &str, value: Option<&str>, initial: &Self) -> Result<()> {
         let name = name.to_ascii_lowercase();
-        let is_own = name.contains('.') || name.starts_with("enable_");
+        // The engine's own settings are out of reach, and taking one for a user's would suggest otherwise.
+        let is_own = name.contains('.') && !name.starts_with("datafusion.") || name.starts_with("enable_");
         if !is_own {
             self.show(&name)?;
         }

@@ -70,9 +70,15 @@ impl Zone {
         format!("{}{sign}{}", Value::Timestamp(self.local(instant)), &offset[..kept])
     }
 
-    /// [`Value::cast`], with local times taken to be in this zone.
+    /// [`Value::cast`], as SQL does it, with local times taken to be in this zone.
     #[inline]
     pub fn cast(self, value: Value<'_>, ty: Type, rounding: Rounding) -> Result<Value<'_>> {
+        // A float that becomes a NUMERIC has the digits that are sure, so that 13.004999999999999 rounds up.
+        let value = match (value, ty, rounding) {
+            (Value::Real(v), Type::Numeric { .. }, Rounding::Round) if v.is_finite() => format!("{v:.5e}").into(),
+            (Value::Double(v), Type::Numeric { .. }, Rounding::Round) if v.is_finite() => format!("{v:.14e}").into(),
+            (other, ..) => other,
+        };
         if self == Self::Utc { value } else { self.shifted(value, ty, rounding)? }.cast(ty, rounding)
     }
 

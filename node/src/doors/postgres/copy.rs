@@ -100,7 +100,12 @@ impl Connection {
         // Clients expect a message a row, with the binary header in front of the first.
         let (mut header, mut trailer) = (Vec::new(), Vec::new());
         options.begin(reading.result.columns.iter().map(|column| column.name.as_str()), &mut header)?;
-        let send = |bytes: &[u8], out: &mut Vec<u8>| framed(b'd', out, |out| Ok(out.extend_from_slice(bytes)));
+        let send = |bytes: &[u8], out: &mut Vec<u8>| {
+            framed(b'd', out, |out| {
+                out.extend_from_slice(bytes);
+                Ok(())
+            })
+        };
         if options.format != Format::Binary && !header.is_empty() {
             send(&std::mem::take(&mut header), &mut self.wire.output)?;
         }

@@ -25,17 +25,23 @@ pub const UNSIGNED: &str = "windrow_unsigned";
 const APPLY: &str = "windrow_apply";
 const ONLY: &str = "windrow_only";
 const NULLABLE: &str = "windrow_nullable";
+const UNKNOWN: &str = "windrow_unknown";
 const SUMMAND: &str = "windrow_summand";
 /// The digits of a summand. More than ten thousand million such would have to be added to overflow.
 pub const SUMMAND_DIGITS: u8 = 28;
 
-pub fn functions() -> [Arc<ScalarUDF>; 5] {
-    [UNSIGNED, APPLY, ONLY, NULLABLE, SUMMAND].map(|name| own(name).into())
+pub fn functions() -> [Arc<ScalarUDF>; 6] {
+    [UNSIGNED, APPLY, ONLY, NULLABLE, UNKNOWN, SUMMAND].map(|name| own(name).into())
 }
 
 /// One of the functions here, or a name that planning replaces.
 pub fn own(name: &'static str) -> ScalarUDF {
-    Own(name, Signature::variadic_any(Volatility::Immutable)).into()
+    let signature = if name == UNKNOWN {
+        Signature::nullary(Volatility::Volatile)
+    } else {
+        Signature::variadic_any(Volatility::Immutable)
+    };
+    Own(name, signature).into()
 }
 
 pub fn cast_call(operand: ast::Expr, ty: impl ToString) -> ast::Expr {
@@ -61,6 +67,11 @@ pub fn only(rows: Expr, value: Expr) -> Expr {
 /// The same value, which the planner must not take to be there.
 pub fn nullable(value: Expr) -> Expr {
     own(NULLABLE).call(vec![value])
+}
+
+/// The same value, which the planner must not take to be the same in every row either.
+pub fn varying(value: Expr) -> Expr {
+    own(NULLABLE).call(vec![value, own(UNKNOWN).call(Vec::new())])
 }
 
 /// A NUMERIC, unless it has more than [`SUMMAND_DIGITS`].
@@ -111,6 +122,7 @@ impl ScalarUDFImpl for Own {
         let is_nullable = self.0 == NULLABLE || call.arg_fields.iter().any(|field| field.is_nullable());
         Ok(Arc::new(match self.0 {
             APPLY => arrow::field(APPLY, text(call.scalar_arguments[1])?.parse().map_err(external)?, is_nullable),
+            UNKNOWN => Field::new(UNKNOWN, DataType::Boolean, false),
             _ => Field::clone(&call.arg_fields[0]).with_name(self.0).with_nullable(is_nullable),
         }))
     }
@@ -136,6 +148,7 @@ impl ScalarUDFImpl for Own {
     fn invoke_with_args(&self, mut call: ScalarFunctionArgs) -> Result<ColumnarValue> {
         match self.0 {
             APPLY => return invoke(&call),
+            UNKNOWN => return Ok(ScalarValue::from(true).into()),
             ONLY if call.args[1].to_array(1)?.as_primitive::<Int64Type>().iter().any(|rows| rows > Some(1)) => {
                 let several = "more than one row returned by a subquery used as an expression";
                 return Err(external(SqlState::CARDINALITY.error(several)));

@@ -64,6 +64,20 @@ fn mend_sort(sort: &mut Sort) {
     sort.expr.iter_mut().for_each(|key| sort_key(&mut key.expr, sort.input.schema()));
 }
 
+/// DataFusion combines lists for IN, and ORs that it takes for such, as if their operand were never NULL. So it is
+/// let see them only where a NULL is as good as false: in the ANDs and ORs at the top of a condition.
+fn guard_lists(expr: Expr, is_condition: bool) -> Result<Transformed<Expr>> {
+    let (joins, is_list) = match &expr {
+        Expr::BinaryExpr(BinaryExpr { op: op @ (Operator::And | Operator::Or), .. }) => {
+            (true, *op == Operator::Or && !is_condition)
+        }
+        Expr::InList(list) => (false, list.negated || !is_condition),
+        _ => (false, false),
+    };
+    let guarded = expr.map_children(|child| guard_lists(child, is_condition && joins))?.data;
+    Ok(Transformed::yes(if is_list { super::cast::nullable(guarded) } else { guarded }))
+}
+
 impl Rules {
     pub fn finish(&self, plan: LogicalPlan) -> Result<LogicalPlan> {
         plan.apply_with_subqueries(check_union)?;
@@ -89,9 +103,10 @@ impl Rules {
             }
             Ok(Transformed::yes(expr))
         };
+        let is_condition = matches!(plan, LogicalPlan::Filter(_) | LogicalPlan::Join(_));
         let finished = plan.map_expressions(|expr| {
             let name = names.save(&expr);
-            Ok(expr.transform_up(reconcile)?.update_data(|expr| name.restore(expr)))
+            Ok(guard_lists(expr.transform_up(reconcile)?.data, is_condition)?.update_data(|expr| name.restore(expr)))
         });
         finished.map(|plan| Transformed::yes(plan.data))
     }

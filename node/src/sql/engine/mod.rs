@@ -16,6 +16,7 @@ mod grouping;
 mod intervals;
 mod job;
 mod operators;
+mod optimizer;
 mod overlay;
 mod provider;
 mod query;
@@ -213,6 +214,7 @@ impl Engine {
 
 /// What the session of a query and those of its tasks have in common.
 fn configure(mut builder: SessionStateBuilder, catalog: &Arc<Catalog>, memory: usize) -> SessionStateBuilder {
+    optimizer::configure(&mut builder);
     let config = builder.config().get_or_insert_default();
     config.set_extension(catalog.clone());
     let options = config.options_mut();
@@ -243,7 +245,7 @@ fn optimize(state: &SessionState, plan: LogicalPlan) -> Result<(LogicalPlan, Arc
         LogicalPlan::Explain(_) => state.optimize(&plan),
         plan => state.optimizer().optimize(plan, state, |_, _| ()),
     };
-    Ok((optimized.map_err(explain)?, columns))
+    Ok((optimized.and_then(optimizer::hide_outer_constants).map_err(explain)?, columns))
 }
 
 fn result_columns(plan: &LogicalPlan) -> Result<Arc<[ResultColumn]>> {

@@ -2,6 +2,7 @@
 //! floats win over NUMERIC, and local times are in the session's zone.
 
 use std::collections::HashMap;
+use std::sync::atomic::AtomicBool;
 
 use datafusion::arrow::datatypes::{DataType, TimeUnit};
 use datafusion::common::{DFSchema, Result, ScalarValue};
@@ -15,7 +16,7 @@ use parking_lot::Mutex;
 use windrow_codec::{Rounding, Type, Value};
 
 use super::calls::no_such;
-use super::cast::{UNSIGNED, apply, converted};
+use super::cast::{UNSIGNED, apply, converted, nullable};
 use super::checked::checked;
 use super::errors::{external, refuse};
 use super::intervals::{self, is_interval};
@@ -33,6 +34,8 @@ pub struct Rules {
     pub hints: Mutex<Vec<(usize, Oid)>>,
     /// The columns of set operations and VALUES lists, by number.
     pub meetings: Mutex<HashMap<i64, Meeting>>,
+    /// The next table is one that has been handed back to DataFusion's planner.
+    pub is_handed_back: AtomicBool,
 }
 
 pub fn type_of(expr: &Expr, schema: &DFSchema) -> Option<Type> {
@@ -297,6 +300,9 @@ impl Rules {
             _ if a.is_integer() && b.is_integer() => {
                 [Type::BigInt, Type::Int].into_iter().find(|ty| [a, b].contains(ty)).unwrap_or(a)
             }
+            // DataFusion turns `x * 0` into a zero of the wrong scale, and `x % 1` into zero, if `x` cannot be NULL.
+            ("multiply", _) => return Ok(PlannerResult::Planned(nullable(expr.left) * nullable(expr.right))),
+            ("take the remainder of", _) => return Ok(PlannerResult::Planned(nullable(expr.left) % expr.right)),
             ("divide", _) => return self.divide(expr.left, expr.right, schema).map(PlannerResult::Planned),
             _ => return Ok(PlannerResult::Original(expr)),
         };

@@ -64,6 +64,18 @@ fn cast(operand: impl FnOnce() -> Expr, to: &DataType) -> Result<Option<Expr>> {
     }
 }
 
+/// A number, with the minus signs in front of it.
+fn signed(expr: &Expr) -> Option<String> {
+    match expr {
+        Expr::Value(ast::ValueWithSpan { value: ast::Value::Number(digits, _), .. }) => Some(digits.clone()),
+        Expr::Nested(inner) => signed(inner),
+        Expr::UnaryOp { op: ast::UnaryOperator::Minus, expr } => {
+            signed(expr).map(|digits| digits.strip_prefix('-').map_or_else(|| format!("-{digits}"), String::from))
+        }
+        _ => None,
+    }
+}
+
 /// The elements of a constant array.
 fn elements(array: &mut Expr) -> Result<Option<Vec<Expr>>> {
     Ok(match array {
@@ -248,9 +260,8 @@ impl Visitor for Rewriter<'_> {
         let negated = matches!(expr, Expr::AllOp { .. });
         match expr {
             // The sign belongs to the number, whose type it may decide.
-            Expr::UnaryOp { op: ast::UnaryOperator::Minus, expr: operand } => {
-                if let Expr::Value(ast::ValueWithSpan { value: ast::Value::Number(digits, _), .. }) = &**operand {
-                    let digits = digits.strip_prefix('-').map_or_else(|| format!("-{digits}"), String::from);
+            Expr::UnaryOp { .. } => {
+                if let Some(digits) = signed(expr) {
                     *expr = Expr::value(ast::Value::Number(digits, false));
                 }
             }

@@ -13,8 +13,8 @@ use datafusion::logical_expr::expr::SetQuantifier;
 use datafusion::logical_expr::expr_rewriter::NamePreserver;
 use datafusion::logical_expr::utils::{conjunction, split_conjunction_owned};
 use datafusion::logical_expr::{
-    BinaryExpr, Distinct, Expr, ExprFunctionExt, FetchType, Limit, LogicalPlan, LogicalPlanBuilder as Builder,
-    Operator, SkipType, binary_expr, lit, scalar_subquery, when,
+    BinaryExpr, Distinct, Expr, ExprFunctionExt, ExprSchemable, FetchType, Limit, LogicalPlan,
+    LogicalPlanBuilder as Builder, Operator, SkipType, binary_expr, lit, scalar_subquery, when,
 };
 
 use super::cast::only;
@@ -77,7 +77,11 @@ fn is_plain(condition: &Expr, outer: &DFSchema) -> bool {
             _ if columns.is_empty() => is_scalar || is_whole,
             _ if !columns.iter().all(|column| outer.has_column(column)) || plan.contains_outer_reference() => false,
             (Expr::Exists(_), input) => is_whole && is_filter(input, false),
-            (Expr::InSubquery(test), input) => is_whole && !test.negated && is_filter(input, false),
+            (Expr::InSubquery(test), input) => {
+                // The cast that it would add has the name of its column, and the two may clash.
+                let needs_no_cast = test.expr.get_type(outer).is_ok_and(|ty| ty == *plan.schema().field(0).data_type());
+                is_whole && !test.negated && needs_no_cast && is_filter(input, false)
+            }
             (_, LogicalPlan::Aggregate(it)) => {
                 let keeps_null =
                     |expr: &Expr| matches!(expr, Expr::AggregateFunction(call) if call.func.name() != "count");

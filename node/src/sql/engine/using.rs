@@ -2,6 +2,7 @@
 //! DataFusion keeps both, and takes either one for the merged, whichever side may be NULL.
 
 use std::collections::BTreeSet;
+use std::sync::atomic::Ordering::Relaxed;
 
 use datafusion::common::{Column, JoinConstraint, JoinType, Result};
 use datafusion::logical_expr::planner::{PlannedRelation, RelationPlanner, RelationPlannerContext, RelationPlanning};
@@ -84,6 +85,11 @@ impl RelationPlanner for Rules {
                     self.merge(plan, listed, &|it| alias.columns.iter().any(|column| column.name.value == it))?;
                 Ok(RelationPlanning::Planned(PlannedRelation { plan, alias: None }.into()))
             }
+            TableFactor::Table { .. } | TableFactor::Derived { .. } if !self.is_handed_back.fetch_not(Relaxed) => {
+                let mut plan = context.plan(factor)?;
+                super::optimizer::forget_dependencies(&mut plan)?;
+                Ok(RelationPlanning::Planned(PlannedRelation { plan, alias: None }.into()))
+            }
             other => Ok(RelationPlanning::Original(other.into())),
         }
     }
@@ -130,7 +136,9 @@ impl Rules {
                 }
                 None => when(a.clone().is_null(), b).otherwise(a)?,
             };
-            let value = tag.into_iter().fold(value, super::cast::tagged);
+            // Where the query names that side too, it keeps its own type.
+            let own = kept.filter(|side| is_wanted(side)).cloned().map(Expr::Column);
+            let value = own.unwrap_or_else(|| tag.into_iter().fold(value, super::cast::tagged));
             merged.push(value.alias_qualified(kept.unwrap_or(l).relation.clone(), name));
             rest.retain(|column| column != l && column != r);
         }

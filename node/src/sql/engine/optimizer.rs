@@ -1,0 +1,83 @@
+//! DataFusion's optimizers, without the steps that give wrong answers.
+
+use std::sync::Arc;
+
+use datafusion::common::tree_node::{Transformed, TransformedResult};
+use datafusion::common::{Column, FunctionalDependencies, JoinType, Result};
+use datafusion::execution::SessionStateBuilder;
+use datafusion::logical_expr::{Expr, LogicalPlan, Projection};
+use datafusion::optimizer::{Optimizer, OptimizerConfig, OptimizerRule};
+use datafusion::physical_optimizer::optimizer::PhysicalOptimizer;
+
+use super::cast::varying;
+
+/// The rules that go by which columns determine others.
+const TRUSTING: [&str; 4] =
+    ["replace_distinct_aggregate", "eliminate_duplicated_expr", "eliminate_join", "optimize_projections"];
+
+pub fn configure(builder: &mut SessionStateBuilder) {
+    let guarded = |rule: Arc<dyn OptimizerRule + Send + Sync>| {
+        TRUSTING.contains(&rule.name()).then(|| Arc::new(ForgetDependencies) as _).into_iter().chain([rule])
+    };
+    let optimizer = builder.optimizer().get_or_insert_with(Optimizer::new);
+    optimizer.rules = std::mem::take(&mut optimizer.rules).into_iter().flat_map(guarded).collect();
+    // It takes columns of one name for each other, and its bounds on join keys lose floats. Filters have
+    // been pushed down in the logical plan by then.
+    let physical = builder.physical_optimizers().get_or_insert_with(PhysicalOptimizer::new);
+    physical.rules.retain(|rule| !rule.name().starts_with("FilterPushdown"));
+}
+
+/// DataFusion holds that a subquery's key determines every column of a later GROUP BY that has it, and then
+/// drops keys of sorts and groups. So it is told of no such dependency. Says whether `plan` had any.
+pub fn forget_dependencies(plan: &mut LogicalPlan) -> Result<bool> {
+    let schema = match plan {
+        LogicalPlan::Aggregate(it) => &mut it.schema,
+        LogicalPlan::Join(it) => &mut it.schema,
+        LogicalPlan::Projection(it) => &mut it.schema,
+        LogicalPlan::SubqueryAlias(it) => &mut it.schema,
+        LogicalPlan::Window(it) => &mut it.schema,
+        _ => return Ok(false),
+    };
+    if schema.functional_dependencies().is_empty() {
+        return Ok(false);
+    }
+    *schema = schema.as_ref().clone().with_functional_dependencies(FunctionalDependencies::empty())?.into();
+    Ok(true)
+}
+
+#[derive(Debug)]
+struct ForgetDependencies;
+
+impl OptimizerRule for ForgetDependencies {
+    fn name(&self) -> &str {
+        "forget_dependencies"
+    }
+
+    fn rewrite(&self, plan: LogicalPlan, _: &dyn OptimizerConfig) -> Result<Transformed<LogicalPlan>> {
+        plan.transform_up_with_subqueries(|mut plan| {
+            forget_dependencies(&mut plan).map(|had_any| Transformed::new_transformed(plan, had_any))
+        })
+    }
+}
+
+/// For an optimized plan. A column that is constant below an outer join may be NULL above it, where
+/// DataFusion would still take it for constant, and neither sort nor group by it.
+pub fn hide_outer_constants(plan: LogicalPlan) -> Result<LogicalPlan> {
+    let hide = |plan: LogicalPlan| {
+        let LogicalPlan::Join(join) = &plan else { return Ok(Transformed::no(plan)) };
+        let (left, all) = (join.left.schema().fields().len(), join.schema.fields().len());
+        let padded = match join.join_type {
+            JoinType::Left => left..all,
+            JoinType::Right => 0..left,
+            JoinType::Full => 0..all,
+            _ => return Ok(Transformed::no(plan)),
+        };
+        let item = |(place, column): (usize, Column)| match padded.contains(&place) {
+            true => varying(Expr::Column(column.clone())).alias_qualified(column.relation, column.name),
+            false => Expr::Column(column),
+        };
+        let (items, schema) = (join.schema.columns().into_iter().enumerate().map(item).collect(), join.schema.clone());
+        Ok(Transformed::yes(LogicalPlan::Projection(Projection::try_new_with_schema(items, plan.into(), schema)?)))
+    };
+    plan.transform_up_with_subqueries(hide).data()
+}
