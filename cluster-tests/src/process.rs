@@ -11,14 +11,27 @@ const START_TIME_MAX: Duration = Duration::from_secs(120);
 
 /// The `windrow` binary that was built beside this program, with no settings from the environment.
 pub fn windrow() -> Command {
+    wrapped(&[])
+}
+
+fn wrapped(wrapper: &[String]) -> Command {
     let own = std::env::current_exe().unwrap_or_default();
     let built = own.ancestors().skip(1).take(2).map(|dir| dir.join("windrow")).find(|path| path.is_file());
-    let mut command = Command::new(built.expect("the windrow binary is not built; pass --workspace to cargo"));
+    let built = built.expect("the windrow binary is not built; pass --workspace to cargo");
+    let mut words = wrapper.iter().map(PathBuf::from).chain([built]);
+    let mut command = Command::new(words.next().unwrap_or_default());
+    command.args(words);
     for (name, _) in std::env::vars_os().filter(|(name, _)| name.to_string_lossy().starts_with("WINDROW_")) {
         command.env_remove(name);
     }
     command.stdin(Stdio::null());
     command
+}
+
+/// Debian's library that gives a process a wall clock of its own.
+pub fn faketime() -> Option<PathBuf> {
+    let path = PathBuf::from(format!("/usr/lib/{}-linux-gnu/faketime/libfaketimeMT.so.1", std::env::consts::ARCH));
+    path.exists().then_some(path)
 }
 
 /// Says that a test lacks something from outside the project. In CI that is a failure.
@@ -65,10 +78,12 @@ pub struct NodeProcess {
     pub grpc: String,
     /// Known once it has started.
     pub postgres: String,
-    /// These three apply from its next start.
+    /// These four apply from its next start.
     pub host: String,
     pub ports: [u16; 2],
     pub flags: Vec<String>,
+    /// A command that sets something up and then becomes the node.
+    pub wrapper: Vec<String>,
     child: Option<Child>,
     /// Where its present run begins in its log.
     log_start: usize,
@@ -86,6 +101,7 @@ impl NodeProcess {
             host: host.into(),
             ports,
             flags,
+            wrapper: Vec::new(),
             child: None,
             log_start: 0,
             dir,
@@ -121,7 +137,7 @@ impl NodeProcess {
     /// Kills the node if it runs, and starts it without waiting for it to serve.
     pub fn spawn(&mut self) -> Result<()> {
         self.kill();
-        let mut command = windrow();
+        let mut command = wrapped(&self.wrapper);
         let [port, grpc_port] = self.ports.map(|port| port.to_string());
         command.args(["serve", "--host", &self.host, "--port", &port, "--grpc-port", &grpc_port, "--pg-port", "0"]);
         command.arg("--data-dir").arg(self.data_dir()).args(&self.flags);
@@ -184,6 +200,11 @@ impl NodeProcess {
         Ok(status)
     }
 
+    /// How it has ended, if it has by itself.
+    pub fn exit_status(&mut self) -> Option<ExitStatus> {
+        self.child.as_mut()?.try_wait().ok()?
+    }
+
     /// The processor time that it has used.
     pub fn cpu_time(&self) -> Result<Duration> {
         let (mut clock, mut time) = (0, libc::timespec { tv_sec: 0, tv_nsec: 0 });
@@ -197,6 +218,25 @@ impl NodeProcess {
 
     pub fn pid(&self) -> Option<u32> {
         self.child.as_ref().map(Child::id)
+    }
+
+    /// Bytes of its memory that are not mapped files.
+    pub fn heap_bytes(pid: u32) -> Result<u64> {
+        let status = std::fs::read_to_string(format!("/proc/{pid}/status"))?;
+        let kilobytes = status.lines().find_map(|line| line.strip_prefix("RssAnon:")?.strip_suffix("kB"));
+        Ok(kilobytes.context("the process has ended")?.trim().parse::<u64>()? << 10)
+    }
+
+    /// The files below `dir` of the data directory, in order.
+    pub fn files(&self, dir: &str) -> Vec<PathBuf> {
+        let (mut files, mut dirs) = (Vec::new(), vec![self.data_dir().join(dir)]);
+        while let Some(dir) = dirs.pop() {
+            for path in std::fs::read_dir(dir).into_iter().flatten().flatten().map(|entry| entry.path()) {
+                if path.is_dir() { &mut dirs } else { &mut files }.push(path);
+            }
+        }
+        files.sort();
+        files
     }
 
     /// Runs a client command against this node.

@@ -24,6 +24,7 @@ pub fn from_shard(error: ShardError) -> Error {
         ShardError::Conflict => SqlState::CONFLICT,
         ShardError::SnapshotTooOld => SqlState::SNAPSHOT_TOO_OLD,
         ShardError::OutcomeUnknown => SqlState::OUTCOME_UNKNOWN,
+        ShardError::NoRoom(_) => SqlState::DISK_FULL,
         ShardError::Overloaded => SqlState::OUT_OF_RESOURCES,
         ShardError::Unavailable(_) | ShardError::NotLeader(_) => SqlState::UNAVAILABLE,
         ShardError::Io { cause, .. } | ShardError::SyncFailed { cause, .. } => io_state(cause),

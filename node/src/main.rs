@@ -1,17 +1,21 @@
 //! The `windrow` binary: a node, and the commands that talk to one.
 
+mod blocking;
 mod catalog;
 mod cli;
 mod cluster;
 mod coordinator;
 mod doors;
 mod error;
+mod memory;
 mod postgres;
 mod server;
+#[cfg(all(test, target_os = "linux"))]
+mod simulation;
 mod sql;
 
 #[global_allocator]
-static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+static ALLOCATOR: memory::Counting = memory::Counting;
 
 fn main() -> std::process::ExitCode {
     cli::main()

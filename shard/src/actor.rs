@@ -11,7 +11,7 @@ use kameo::error::ActorStopReason;
 use kameo::mailbox::{self, MailboxReceiver, Signal};
 use kameo::message::{Context, Message};
 use kameo::supervision::RestartPolicy;
-use tokio::sync::mpsc;
+use tokio::sync::{mpsc, oneshot};
 
 use crate::consensus::{Change, Envelope, Ticker};
 use crate::handle::{OPEN_REQUESTS_MAX, Shared, Status};
@@ -95,25 +95,36 @@ impl ShardActor {
     }
 
     /// A start, a restart and a snapshot all take the same path as recovery from a crash.
-    async fn reopen(&mut self, snapshot: Option<Box<Snapshot>>) {
+    /// Returns why the snapshot was of no use, if it was not.
+    async fn reopen(&mut self, snapshot: Option<Box<Snapshot>>) -> Result<()> {
         self.replica = None;
         let (shared, (sender, events)) = (self.shared.clone(), mpsc::unbounded_channel());
         self.events = events;
         drop(shared.jobs.write().await);
         shared.env.log.write(shared.config.slot, Change::Barrier).await;
         let open = move || {
-            match snapshot.map(|snapshot| snapshot.install(&shared.env, &shared.config.dir)) {
-                Some(Err(error @ ShardError::SyncFailed { .. })) => return Err(error),
-                Some(Err(error)) => tracing::warn!(shard = shared.config.id, "a snapshot was of no use: {error}"),
-                _ => {}
+            let Shared { env, config, .. } = &*shared;
+            let install = |snapshot: Box<Snapshot>| match env.log.log().stored(config.slot)?.dropped().max(1) {
+                least if snapshot.index() >= least => snapshot.install(env, &config.dir),
+                _ => Err(ShardError::Unavailable("the other replica lags behind this one".into())),
+            };
+            match snapshot.map_or(Ok(()), install) {
+                Err(error @ ShardError::SyncFailed { .. }) => Err(error),
+                installed => Ok((Replica::open(shared, sender)?, installed)),
             }
-            Replica::open(shared, sender)
         };
-        match self.shared.env.urgent.run(open).await {
-            Ok(replica) => self.replica = Some(replica),
-            Err(error) => self.fail(error),
-        }
+        let installed = match self.shared.env.urgent.run(open).await {
+            Ok((replica, installed)) => {
+                self.replica = Some(replica);
+                installed
+            }
+            Err(error) => {
+                self.fail(error.clone());
+                Err(error)
+            }
+        };
         self.visit(|_| ());
+        installed
     }
 }
 
@@ -123,7 +134,7 @@ impl Actor for ShardActor {
 
     async fn on_start(shared: Arc<Shared>, _: ActorRef<Self>) -> Result<Self, Infallible> {
         let mut actor = Self { shared, replica: None, events: mpsc::unbounded_channel().1, ticker: Ticker::default() };
-        actor.reopen(None).await;
+        drop(actor.reopen(None).await);
         Ok(actor)
     }
 
@@ -134,8 +145,10 @@ impl Actor for ShardActor {
         mailbox: &mut MailboxReceiver<Self>,
     ) -> Result<Option<Signal<Self>>, Infallible> {
         loop {
-            if let Some(snapshot) = self.replica.as_mut().and_then(|replica| replica.to_install.take()) {
-                self.reopen(Some(snapshot)).await;
+            if let Some(snapshot) = self.replica.as_mut().and_then(|replica| replica.to_install.take())
+                && let Err(error) = self.reopen(Some(snapshot)).await
+            {
+                tracing::warn!(shard = self.shared.config.id, "a snapshot was of no use: {error}");
             }
             let tick = self.ticker.due(self.replica.as_ref().map(|replica| &replica.group));
             tokio::select! {
@@ -168,6 +181,9 @@ pub enum Request {
 pub struct Submit(pub Request, pub Reply);
 /// From another member of the group.
 pub struct Deliver(pub Envelope);
+/// Another replica's state, in place of this one's damaged files.
+pub struct Restore(pub Box<Snapshot>, pub oneshot::Sender<Result<()>>);
+
 /// A brief look at the replica, or a nudge. It is dropped if the replica is down.
 pub struct Visit(pub Box<dyn FnOnce(&mut Replica) + Send>);
 
@@ -195,6 +211,16 @@ impl Message<Deliver> for ShardActor {
 
     async fn handle(&mut self, Deliver(envelope): Deliver, _: &mut Context<Self, ()>) {
         self.drive(|replica| replica.receive(envelope));
+    }
+}
+
+impl Message<Restore> for ShardActor {
+    type Reply = ();
+
+    async fn handle(&mut self, Restore(snapshot, reply): Restore, _: &mut Context<Self, ()>) {
+        if self.shared.revive() {
+            drop(reply.send(self.reopen(Some(snapshot)).await));
+        }
     }
 }
 

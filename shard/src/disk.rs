@@ -1,8 +1,11 @@
 //! The file system, behind a trait so that tests can fail it.
 
 use std::fs::{self, File};
-use std::io::{self, Write};
+use std::io::{self, Read, Write};
+use std::os::fd::AsRawFd;
+use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
+use std::time::Duration;
 
 use bytes::Bytes;
 
@@ -26,6 +29,29 @@ pub trait Disk: Send + Sync {
     fn sync_dir(&self, path: &Path) -> io::Result<()>;
     /// The names in a directory.
     fn list(&self, path: &Path) -> io::Result<Vec<String>>;
+
+    /// Shows `visit` the file piece by piece, from the medium rather than from a cache if that can be done.
+    fn scan(&self, path: &Path, visit: &mut dyn FnMut(&[u8])) -> io::Result<()> {
+        self.map(path).map(|file| visit(&file))
+    }
+
+    /// Creates a file that only takes up space.
+    fn allocate(&self, path: &Path, bytes: u64) -> io::Result<()> {
+        io::copy(&mut io::repeat(0).take(bytes), &mut self.create(path)?).map(drop)
+    }
+
+    /// On the file system of `dir`.
+    fn free_bytes(&self, dir: &Path) -> io::Result<u64>;
+
+    /// A simulated disk never blocks, and says here how long the next job on it takes. Such jobs run as tasks.
+    fn latency(&self) -> Option<Duration> {
+        None
+    }
+
+    /// Stops the node at once, since nobody knows any more what the disk holds.
+    fn halt(&self) -> ! {
+        std::process::abort()
+    }
 }
 
 /// The operating system's files.
@@ -71,5 +97,48 @@ impl Disk for OsDisk {
 
     fn list(&self, path: &Path) -> io::Result<Vec<String>> {
         fs::read_dir(path)?.map(|entry| Ok(entry?.file_name().to_string_lossy().into_owned())).collect()
+    }
+
+    fn scan(&self, path: &Path, visit: &mut dyn FnMut(&[u8])) -> io::Result<()> {
+        const PAGE: usize = 4096;
+        const PIECE: usize = 256 * PAGE;
+        let mut buffer = vec![0; PIECE + PAGE];
+        let aligned = buffer.as_ptr().align_offset(PAGE);
+        let (piece, mut file, mut is_direct) = (&mut buffer[aligned..][..PIECE], File::open(path)?, false);
+        #[cfg(target_os = "linux")]
+        if let Ok(direct) = File::options().read(true).custom_flags(libc::O_DIRECT).open(path) {
+            (file, is_direct) = (direct, true);
+        }
+        loop {
+            let read = file.read(piece)?;
+            visit(&piece[..read]);
+            // A direct read may not begin in mid-page, which is where only the file's end leaves it.
+            if read == 0 || is_direct && read % 512 != 0 {
+                return Ok(());
+            }
+        }
+    }
+
+    #[cfg(target_os = "linux")]
+    fn allocate(&self, path: &Path, bytes: u64) -> io::Result<()> {
+        let file = File::create(path)?;
+        // SAFETY: the call takes plain integers, and the descriptor is open.
+        match unsafe { libc::posix_fallocate(file.as_raw_fd(), 0, bytes as libc::off_t) } {
+            0 => Ok(()),
+            code => Err(io::Error::from_raw_os_error(code)),
+        }
+    }
+
+    #[allow(clippy::useless_conversion, reason = "the fields are narrower on some systems")]
+    fn free_bytes(&self, dir: &Path) -> io::Result<u64> {
+        let path = std::ffi::CString::new(dir.as_os_str().as_encoded_bytes())?;
+        // SAFETY: all zeros are a valid `statvfs`. The call gets live pointers, and keeps neither.
+        let found = unsafe {
+            let mut found: libc::statvfs = std::mem::zeroed();
+            (libc::statvfs(path.as_ptr(), &mut found) == 0).then_some(found)
+        };
+        let found = found.ok_or_else(io::Error::last_os_error)?;
+        // A file system that reports no size at all is not full.
+        Ok(if found.f_blocks == 0 { u64::MAX } else { u64::from(found.f_bavail).saturating_mul(found.f_frsize.into()) })
     }
 }

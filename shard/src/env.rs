@@ -10,8 +10,8 @@ use parking_lot::Mutex;
 use crate::consensus::LogWriter;
 use crate::pool::Pool;
 use crate::scan::ColumnCache;
-use crate::segment::{BlockCache, SegmentId};
-use crate::{Disk, Network, Result, ShardId, Timestamp};
+use crate::segment::{SegmentCommons, SegmentId};
+use crate::{Disk, Network, Result, ShardId, Space, Timestamp};
 
 /// Files from other nodes that may be in memory at once.
 const ARRIVING_FILES_MAX: usize = 4;
@@ -49,10 +49,13 @@ pub struct Tuning {
     pub runs_slowdown: usize,
     pub block_cache_bytes: usize,
     pub column_cache_bytes: usize,
+    /// Segments' indexes that are copied to memory. Further ones are read in place.
+    pub index_bytes: usize,
+    pub cores: usize,
 }
 
 impl Tuning {
-    /// Sizes that keep caches, memtables and loads to about five eighths of `memory` bytes.
+    /// Sizes that keep caches, memtables and loads to about two thirds of `memory` bytes.
     pub fn for_memory(memory: usize) -> Self {
         let load_buffer_bytes = (memory / 32).clamp(4 << 20, 128 << 20);
         Self {
@@ -67,6 +70,8 @@ impl Tuning {
             runs_slowdown: 28,
             block_cache_bytes: memory / 16,
             column_cache_bytes: memory / 4,
+            index_bytes: memory / 16,
+            cores: std::thread::available_parallelism().map_or(1, usize::from),
         }
     }
 }
@@ -85,8 +90,7 @@ pub struct Env {
     pub(crate) compactions: [Pool; 2],
     pub(crate) bulk_loads: Arc<tokio::sync::Semaphore>,
     pub(crate) arriving_files: Arc<tokio::sync::Semaphore>,
-    pub(crate) cores: usize,
-    pub(crate) blocks: Arc<BlockCache>,
+    pub(crate) segments: Arc<SegmentCommons>,
     pub(crate) columns: Arc<ColumnCache>,
     pub(crate) memtable_bytes: Arc<AtomicUsize>,
     random: Mutex<fastrand::Rng>,
@@ -95,7 +99,6 @@ pub struct Env {
 impl Env {
     /// `seed` names new files, so it must differ from one start to the next.
     pub fn new(
-        disk: Arc<dyn Disk>,
         log: LogWriter,
         network: Arc<dyn Network>,
         timestamps: Arc<dyn Timestamps>,
@@ -103,24 +106,38 @@ impl Env {
         staging_dir: PathBuf,
         seed: u64,
     ) -> Arc<Self> {
-        let cores = std::thread::available_parallelism().map_or(1, usize::from);
+        let (cores, disk) = (tuning.cores, log.space.disk.clone());
         Arc::new(Self {
-            disk,
             log,
             network,
             timestamps,
             staging_dir,
-            urgent: Pool::new("storage", cores + 1, 2),
-            compactions: [0, 1].map(|_| Pool::new("compaction", cores.div_ceil(2), 10)),
+            urgent: Pool::new(&disk, "storage", cores + 1, 2),
+            compactions: [0, 1].map(|_| Pool::new(&disk, "compaction", cores.div_ceil(2), 10)),
             bulk_loads: tokio::sync::Semaphore::new(tuning.bulk_loads).into(),
             arriving_files: tokio::sync::Semaphore::new(ARRIVING_FILES_MAX).into(),
-            cores,
-            blocks: BlockCache::new(tuning.block_cache_bytes).into(),
+            segments: SegmentCommons::new(&tuning).into(),
             columns: ColumnCache::new(tuning.column_cache_bytes).into(),
             memtable_bytes: Arc::default(),
             random: fastrand::Rng::with_seed(seed).into(),
             tuning,
+            disk,
         })
+    }
+
+    pub fn space(&self) -> &Arc<Space> {
+        &self.log.space
+    }
+
+    /// Returns once a file has been found damaged since the last call. [`Shard::damage`](crate::Shard::damage) says whose.
+    pub async fn damage_found(&self) {
+        self.segments.damage_found.notified().await;
+    }
+
+    /// Gives up the memory that only saves time.
+    pub fn empty_caches(&self) {
+        self.columns.clear();
+        self.segments.blocks.clear();
     }
 
     pub(crate) fn random(&self) -> u64 {

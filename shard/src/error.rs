@@ -24,6 +24,8 @@ pub enum ShardError {
     NotLeader(Option<crate::consensus::NodeId>),
     #[error("writes are arriving faster than the disk can flush and compact them; try again")]
     Overloaded,
+    #[error("the disk of node {0} has no room for the write; free some space there, or drop a table")]
+    NoRoom(crate::consensus::NodeId),
     #[error("{0}")]
     Unavailable(String),
     #[error("cannot {action} {path:?}: {cause}")]
@@ -54,6 +56,11 @@ impl ShardError {
     #[cold]
     pub(crate) fn corrupt(path: &Path, cause: impl std::fmt::Display) -> Self {
         Self::Corrupt { path: path.into(), cause: cause.to_string() }
+    }
+
+    /// Whether a replica that has stopped with this can be mended by a copy of another.
+    pub(crate) fn is_damage(&self) -> bool {
+        matches!(self, Self::Corrupt { .. } | Self::Io { .. })
     }
 
     pub(crate) fn stopped() -> Self {

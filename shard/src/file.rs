@@ -7,6 +7,7 @@
 
 use std::io::Write;
 use std::path::Path;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use bytes::{Buf, BufMut, Bytes};
 
@@ -60,7 +61,9 @@ impl Format {
 /// Writes a file under a temporary name, syncs it and renames it. Leaves nothing behind on an
 /// error. The caller syncs the directory.
 pub fn write(disk: &dyn Disk, path: &Path, bytes: &[u8]) -> Result<()> {
-    let temporary = path.with_extension("tmp");
+    // A fetch that was called off may still be writing the same file.
+    static WRITES: AtomicU64 = AtomicU64::new(0);
+    let temporary = path.with_extension(format!("{}.tmp", WRITES.fetch_add(1, Relaxed)));
     let steps = || {
         let mut file = disk.create(&temporary).map_err(ShardError::io("create", &temporary))?;
         file.write_all(bytes).map_err(ShardError::io("write", &temporary))?;

@@ -1,10 +1,12 @@
 //! Threads for work that would hold up the async runtime.
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::Arc;
 
+use futures::FutureExt;
 use tokio::sync::{Semaphore, oneshot};
 
-use crate::{Result, ShardError};
+use crate::{Disk, Result, ShardError};
 
 /// Jobs that may wait in a pool's channel. Further callers wait for a place.
 const QUEUED_JOBS_MAX: usize = 256;
@@ -13,24 +15,38 @@ type Job = Box<dyn FnOnce() + Send>;
 
 /// The threads end when the pool is dropped.
 pub struct Pool {
-    jobs: crossbeam_channel::Sender<Job>,
-    places: std::sync::Arc<Semaphore>,
+    workers: Workers,
+    places: Arc<Semaphore>,
+}
+
+enum Workers {
+    Threads(crossbeam_channel::Sender<Job>),
+    /// For a disk that has a [latency](Disk::latency).
+    Tasks(Arc<dyn Disk>),
+}
+
+/// A job that panics drops its reply, which is how its caller learns of it.
+fn work_on(job: Job) {
+    drop(catch_unwind(AssertUnwindSafe(job)));
 }
 
 impl Pool {
     /// `niceness` says how far the threads stand below foreground work.
-    pub fn new(name: &str, threads: usize, niceness: i32) -> Self {
+    pub fn new(disk: &Arc<dyn Disk>, name: &str, threads: usize, niceness: i32) -> Self {
+        let places = Semaphore::new(QUEUED_JOBS_MAX).into();
+        if disk.latency().is_some() {
+            return Self { workers: Workers::Tasks(disk.clone()), places };
+        }
         let (jobs, queue) = crossbeam_channel::bounded::<Job>(QUEUED_JOBS_MAX);
         for _ in 0..threads {
             let queue = queue.clone();
             let work = move || {
                 lower_priority(niceness);
-                // A job that panics drops its reply, which is how its caller learns of it.
-                queue.into_iter().for_each(|job| drop(catch_unwind(AssertUnwindSafe(job))));
+                queue.into_iter().for_each(work_on);
             };
             std::thread::Builder::new().name(name.into()).spawn(work).expect("threads can be made at start-up");
         }
-        Self { jobs, places: Semaphore::new(QUEUED_JOBS_MAX).into() }
+        Self { workers: Workers::Threads(jobs), places }
     }
 
     pub async fn run<T: Send + 'static>(&self, job: impl FnOnce() -> Result<T> + Send + 'static) -> Result<T> {
@@ -40,7 +56,13 @@ impl Pool {
             drop(place);
             drop(reply.send(job()));
         });
-        self.jobs.send(job).map_err(|_| ShardError::stopped())?;
+        match &self.workers {
+            Workers::Threads(jobs) => jobs.send(job).map_err(|_| ShardError::stopped())?,
+            Workers::Tasks(disk) => {
+                let taken = tokio::time::sleep(disk.latency().unwrap_or_default());
+                tokio::spawn(taken.map(|()| work_on(job)));
+            }
+        }
         answer.await.unwrap_or_else(|_| Err(ShardError::Unavailable("a background job panicked; see the log".into())))
     }
 }

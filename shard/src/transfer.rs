@@ -10,7 +10,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use futures::stream::{self, BoxStream};
-use futures::{Stream, StreamExt, TryStreamExt};
+use futures::{Stream, TryStreamExt};
 use prost::Message;
 use serde::{Deserialize, Serialize};
 
@@ -28,6 +28,8 @@ pub type Packets = BoxStream<'static, Result<Bytes>>;
 pub trait Network: Transport {
     /// What [`Shard::send`](crate::Shard::send) gives on `node`.
     fn fetch(&self, node: NodeId, shard: ShardId, wanted: Wanted) -> Packets;
+    /// The [room](crate::Space::room) on another node's disk, if it is up.
+    fn room(&self, node: NodeId) -> Option<u64>;
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -91,13 +93,14 @@ impl Received {
         path: impl FnOnce(SegmentId) -> PathBuf,
     ) -> Result<(SegmentName, PathBuf)> {
         let name = self.name.clone().ok_or_else(cut_short)?;
-        let (path, disk) = (path(name.id()), env.disk.clone());
+        let (path, space) = (path(name.id()), env.space().clone());
         let write = move || {
             let file = self;
             if !name.matches(&file.bytes) {
                 return Err(ShardError::corrupt(&path, "the copy that another node sent fails its hash"));
             }
-            file::write(&*disk, &path, &file.bytes).map(|()| (name, path))
+            space.check_rows(&path, file.bytes.len())?;
+            file::write(&*space.disk, &path, &file.bytes).map(|()| (name, path))
         };
         env.urgent.run(write).await
     }
@@ -150,8 +153,7 @@ pub(crate) fn adopt(env: &Env, dir: &Path, names: impl IntoIterator<Item = Segme
     Ok(missing)
 }
 
-/// Those of `names` that are in `dir`.
-pub(crate) fn send_files(env: &Env, dir: &Path, names: Vec<SegmentName>) -> Packets {
-    let found = |name: SegmentName| env.disk.map(&name.id().path(dir)).ok().map(|file| (Some(name), file));
-    packets(names.into_iter().filter_map(found).collect()).map(Ok).boxed()
+/// A segment that another replica has asked for, if it is there and sound.
+pub(crate) fn sound_file(env: &Env, dir: &Path, name: &SegmentName) -> Option<Bytes> {
+    env.disk.map(&name.id().path(dir)).ok().filter(|file| crate::mapping::guarded(|| name.matches(file)))
 }

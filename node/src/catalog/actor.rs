@@ -10,8 +10,8 @@ use kameo::actor::{ActorRef, WeakActorRef};
 use kameo::mailbox::{MailboxReceiver, Signal};
 use kameo::message::{Context, Message};
 use tokio::sync::{mpsc, oneshot};
-use tokio::task::block_in_place;
 use windrow_codec::Result;
+use windrow_shard::Space;
 use windrow_shard::consensus::{Change, Envelope, Group, GroupConfig, LogWriter, Position, Ticker};
 
 use super::state::Record;
@@ -108,7 +108,7 @@ impl CatalogActor {
                 {
                     let position = Position { restored: true, ..position };
                     self.log.write(GROUP_ID, Change::Barrier).await;
-                    self.save(&position, state)?;
+                    self.save(&position, state).await?;
                     self.events = mpsc::unbounded_channel();
                     self.group = open_group(&self.catalog, &self.log, position, self.events.0.clone())?;
                     self.publish().await;
@@ -118,8 +118,11 @@ impl CatalogActor {
         Ok(())
     }
 
-    fn save(&mut self, position: &Position, state: State) -> anyhow::Result<()> {
-        block_in_place(|| self.db.save(self.catalog.peers.me(), position, &self.state, &state))?;
+    async fn save(&mut self, position: &Position, state: State) -> anyhow::Result<()> {
+        while !self.log.space.fits_record(0) {
+            tokio::time::sleep(Space::PAUSE).await;
+        }
+        crate::blocking::in_place(|| self.db.save(self.catalog.peers.me(), position, &self.state, &state))?;
         self.state = state.into();
         Ok(())
     }
@@ -163,7 +166,7 @@ impl CatalogActor {
                 self.group.applied()?;
             }
             let position = self.group.position().clone();
-            self.save(&position, state)?;
+            self.save(&position, state).await?;
             self.group.saved(&position);
             self.publish().await;
             self.follow_role();
@@ -175,10 +178,10 @@ impl CatalogActor {
 }
 
 /// A node that cannot keep its catalog cannot serve. What it has logged is applied at the next start.
-fn or_exit(result: anyhow::Result<()>) {
+fn or_halt(space: &Space, result: anyhow::Result<()>) {
     if let Err(error) = result {
         tracing::error!("stopping, because the catalog failed: {error:#}");
-        std::process::exit(1);
+        space.disk.halt();
     }
 }
 
@@ -195,12 +198,13 @@ impl Actor for CatalogActor {
         _: WeakActorRef<Self>,
         mailbox: &mut MailboxReceiver<Self>,
     ) -> Result<Option<Signal<Self>>, Infallible> {
+        let space = self.log.space.clone();
         loop {
-            or_exit(self.advance().await);
+            or_halt(&space, self.advance().await);
             let tick = self.ticker.due(Some(&self.group));
             tokio::select! {
                 biased;
-                Some(event) = self.events.1.recv() => or_exit(self.handle(event).await),
+                Some(event) = self.events.1.recv() => or_halt(&space, self.handle(event).await),
                 () = tick => self.group.tick(),
                 signal = mailbox.recv() => return Ok(signal),
             }

@@ -4,7 +4,7 @@
 use std::collections::BTreeMap;
 use std::path::Path;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, bail, ensure};
 use rusqlite::{Connection, params};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
@@ -14,9 +14,10 @@ use super::State;
 
 const FORMAT_VERSION: u32 = 1;
 
-/// `own` has one row. All but its token is NULL until the node is in a cluster.
+/// `own` has one row. All but its token is NULL until the node is in a cluster. SQLite keeps no
+/// checksums, so `sum` is the [`hash`]es of all rows, XORed.
 const SCHEMA: &str = "
-    CREATE TABLE own (token TEXT NOT NULL, node INTEGER, position TEXT, header TEXT) STRICT;
+    CREATE TABLE own (token TEXT NOT NULL, node INTEGER, position TEXT, header TEXT, sum INTEGER) STRICT;
     CREATE TABLE nodes (id INTEGER PRIMARY KEY, record TEXT NOT NULL) STRICT;
     CREATE TABLE tables (id INTEGER PRIMARY KEY, record TEXT NOT NULL) STRICT;
     CREATE TABLE objects (id INTEGER PRIMARY KEY, record TEXT NOT NULL) STRICT;
@@ -29,7 +30,18 @@ pub struct Saved {
     pub state: State,
 }
 
-pub struct Db(Connection);
+/// The hash of each row but `own`, by its table and id.
+type Hashes = BTreeMap<(&'static str, u64), u64>;
+
+pub struct Db(Connection, Hashes);
+
+fn hash(kind: &str, id: u64, text: &str) -> u64 {
+    windrow_codec::key::hash(format!("{kind} {id} {text}").as_bytes())
+}
+
+fn sum(hashes: &Hashes, node: NodeId, own: [&str; 3]) -> i64 {
+    hashes.values().fold(hash("own", node, &own.join(" ")), |sum, hash| sum ^ hash) as i64
+}
 
 impl Db {
     pub fn open(path: &Path) -> Result<Self> {
@@ -48,9 +60,11 @@ impl Db {
                  start this node with the release that wrote it, or a later one"
             ),
         }
+        let verdict: String = db.query_row("PRAGMA quick_check(1)", [], |row| row.get(0))?;
+        ensure!(verdict == "ok", "it is damaged: {verdict}");
         // EXTRA syncs the directory too, so that a commit is durable before the log forgets it.
         db.execute_batch("PRAGMA synchronous = EXTRA")?;
-        Ok(Self(db))
+        Ok(Self(db, Hashes::new()))
     }
 
     /// What tells this data directory from every other.
@@ -59,50 +73,88 @@ impl Db {
     }
 
     /// `None` until the node is in a cluster.
-    pub fn load(&self) -> Result<Option<Saved>> {
-        let own: (Option<NodeId>, Option<String>, Option<String>) =
-            self.0.query_row("SELECT node, position, header FROM own", [], |row| row.try_into())?;
-        let (Some(node), Some(position), Some(header)) = own else { return Ok(None) };
+    pub fn load(&mut self) -> Result<Option<Saved>> {
+        let own = self.0.query_row("SELECT node, position, header, sum FROM own", [], |row| row.try_into())?;
+        let (node, position, header, saved_sum): (_, String, String, i64) = match own {
+            (None, None, None, None) => return Ok(None),
+            (Some(node), Some(position), Some(header), Some(sum)) => (node, position, header, sum),
+            _ => bail!("it is damaged: its own row is not whole"),
+        };
         let (nodes, tables, shards) = (self.records("nodes")?, self.records("tables")?, self.records("shards")?);
-        let state =
-            State { header: serde_json::from_str(&header)?, nodes, tables, objects: self.records("objects")?, shards };
+        let objects = self.records("objects")?;
+        let found_sum = sum(&self.1, node, [&self.token()?, &position, &header]);
+        ensure!(found_sum == saved_sum, "it is damaged: it fails its checksum");
+        let state = State { header: serde_json::from_str(&header)?, nodes, tables, objects, shards };
         Ok(Some(Saved { node, position: serde_json::from_str(&position)?, state }))
     }
 
-    fn records<T: DeserializeOwned>(&self, kind: &str) -> Result<BTreeMap<u64, T>> {
+    fn records<T: DeserializeOwned>(&mut self, kind: &'static str) -> Result<BTreeMap<u64, T>> {
         let mut select = self.0.prepare(&format!("SELECT id, record FROM {kind}"))?;
         let rows = select.query_and_then([], |row| {
             let (id, json): (u64, String) = row.try_into()?;
+            self.1.insert((kind, id), hash(kind, id, &json));
             Ok((id, serde_json::from_str(&json).with_context(|| format!("row {id} of {kind} cannot be read"))?))
         });
         rows?.collect()
     }
 
-    /// `before` is the state that it holds now.
+    /// `before` is the state that it holds now, as [loaded](Self::load) or last saved. After an error it must be dropped.
     pub fn save(&mut self, node: NodeId, position: &Position, before: &State, state: &State) -> Result<()> {
-        let change = self.0.transaction()?;
+        let (token, change, hashes) = (self.token()?, self.0.transaction()?, &mut self.1);
+        save_changes(&change, hashes, "nodes", &before.nodes, &state.nodes)?;
+        save_changes(&change, hashes, "tables", &before.tables, &state.tables)?;
+        save_changes(&change, hashes, "objects", &before.objects, &state.objects)?;
+        save_changes(&change, hashes, "shards", &before.shards, &state.shards)?;
         let (position, header) = (serde_json::to_string(position)?, serde_json::to_string(&state.header)?);
-        change.execute("UPDATE own SET node = ?1, position = ?2, header = ?3", params![node, position, header])?;
-        save_changes(&change, "nodes", &before.nodes, &state.nodes)?;
-        save_changes(&change, "tables", &before.tables, &state.tables)?;
-        save_changes(&change, "objects", &before.objects, &state.objects)?;
-        save_changes(&change, "shards", &before.shards, &state.shards)?;
+        let own = params![node, position, header, sum(hashes, node, [&token, &position, &header])];
+        change.execute("UPDATE own SET node = ?1, position = ?2, header = ?3, sum = ?4", own)?;
         Ok(change.commit()?)
     }
 }
 
 fn save_changes<T: PartialEq + Serialize>(
     db: &Connection,
-    kind: &str,
+    hashes: &mut Hashes,
+    kind: &'static str,
     before: &BTreeMap<u64, T>,
     now: &BTreeMap<u64, T>,
 ) -> Result<()> {
     for id in before.keys().filter(|id| !now.contains_key(id)) {
         db.prepare_cached(&format!("DELETE FROM {kind} WHERE id = ?1"))?.execute([id])?;
+        hashes.remove(&(kind, *id));
     }
     for (id, record) in now.iter().filter(|(id, record)| before.get(id) != Some(record)) {
-        let sql = format!("INSERT OR REPLACE INTO {kind} VALUES (?1, ?2)");
-        db.prepare_cached(&sql)?.execute(params![id, serde_json::to_string(record)?])?;
+        let (sql, json) = (format!("INSERT OR REPLACE INTO {kind} VALUES (?1, ?2)"), serde_json::to_string(record)?);
+        db.prepare_cached(&sql)?.execute(params![id, json])?;
+        hashes.insert((kind, *id), hash(kind, *id, &json));
     }
     Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::cluster::Addresses;
+
+    #[test]
+    fn no_flipped_bit_and_no_cut_gives_another_catalog() {
+        let dir = tempfile::tempdir().unwrap();
+        let path = dir.path().join("meta.db");
+        let state =
+            State::found("cluster".into(), "token".into(), Addresses { grpc: "a:1".into(), frames: "a:2".into() });
+        Db::open(&path).unwrap().save(1, &Position::default(), &State::default(), &state).unwrap();
+        let (whole, mut refused) = (std::fs::read(&path).unwrap(), 0);
+        for place in (0..whole.len()).filter(|place| whole[*place] != 0) {
+            let mut flipped = whole.clone();
+            flipped[place] ^= 1 << (place % 8);
+            for bytes in [&flipped[..], &whole[..place.max(2)]] {
+                std::fs::write(&path, bytes).unwrap();
+                match Db::open(&path).and_then(|mut db| db.load()) {
+                    Ok(saved) => assert!(saved.is_some_and(|saved| saved.node == 1 && saved.state == state), "{place}"),
+                    Err(_) => refused += 1,
+                }
+            }
+        }
+        assert!(refused > 1000);
+    }
 }

@@ -26,6 +26,7 @@ pub fn run(runtime: &Runtime, options: Options) -> Result<()> {
     let config = options.settings.with_file(options.config.as_deref())?;
     start_logging(config.log_level);
     check_environment()?;
+    crate::memory::set_ceiling(config.memory);
     // Before the port opens, so that a signal sent the moment it does is already a clean stop.
     let stop = runtime.block_on(async { on_signal(&[SignalKind::terminate(), SignalKind::interrupt()]) })?;
     with_threads(runtime, async |threads| {

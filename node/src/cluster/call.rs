@@ -177,7 +177,10 @@ pub fn sort_out<T>(result: Result<T, ShardError>, shard: &Shard) -> Result<Resul
     match result {
         Err(ShardError::NotLeader(leader)) => Err(Miss::NotLeader(leader)),
         Err(ShardError::OutcomeUnknown) => Err(Miss::Unanswered),
-        Err(error) if shard.failure().is_some() => Err(Miss::Down(error::from_shard(error).to_string())),
+        // The lead will pass to a sound replica, if there is one.
+        Err(error) if shard.failure().is_some() || matches!(error, ShardError::Corrupt { .. }) => {
+            Err(Miss::Down(error::from_shard(error).to_string()))
+        }
         other => Ok(other),
     }
 }

@@ -6,7 +6,7 @@ use std::time::Duration;
 use futures::future::join_all;
 use tokio::time::timeout;
 use windrow_shard::consensus::NodeId;
-use windrow_shard::{Digest, Report, ShardId, Timestamp, Usage};
+use windrow_shard::{Digest, Report, ShardId, Timestamp};
 
 use super::call::Call;
 use super::wire::Request;
@@ -34,17 +34,17 @@ impl GroupSurvey {
     }
 
     fn works(&self, node: NodeId) -> bool {
-        self.0.get(&node).is_some_and(Result::is_ok)
+        self.0.get(&node).is_some_and(|report| report.as_ref().is_ok_and(|report| report.damage.is_none()))
     }
 }
 
 pub async fn local_reports(catalog: &Catalog) -> Reports {
-    let mut reports = join_all(catalog.replicas().into_iter().map(async |shard| {
+    let mut reports = join_all(catalog.replicas().into_iter().map(|shard| async move {
         let report = timeout(REPORT_TIME_MAX, shard.report()).await;
         (shard.id(), report.map_or_else(|_| Err("it is still recovering".into()), |got| got.map_err(|e| e.to_string())))
     }))
     .await;
-    reports.extend(catalog.report().await.map(|group| (GROUP_ID, Ok(Report { group, usage: Usage::default() }))));
+    reports.extend(catalog.report().await.map(|group| (GROUP_ID, Ok(Report { group, ..Report::default() }))));
     reports
 }
 

@@ -15,7 +15,7 @@ use tokio::time::{Instant, sleep, timeout};
 use windrow_codec::{Result, SqlState};
 use windrow_shard::consensus::{NodeId, Position};
 
-use super::wire::{self, Opening, Request};
+use super::wire::{self, Dialer, Opening, Request};
 use super::{Addresses, Identity, PATIENCE};
 use crate::catalog::State;
 
@@ -40,21 +40,26 @@ pub struct Admission {
     pub position: Position,
 }
 
-async fn ask<T: DeserializeOwned>(address: &str, request: Request, time_max: Duration) -> Result<T> {
+async fn ask<T: DeserializeOwned>(
+    dialer: &dyn Dialer,
+    address: &str,
+    request: Request,
+    time_max: Duration,
+) -> Result<T> {
     let opening = Opening { between: None, request };
-    let mut answer = wire::exchange(wire::connect(address)?, address, &opening, futures::stream::empty());
+    let mut answer = dialer.connect(address)?.exchange(&opening, Box::pin(futures::stream::empty()));
     timeout(time_max, wire::next_json(&mut answer)).await.map_err(|_| wire::lost(address, "it does not answer"))?
 }
 
-pub async fn greet(address: &str) -> Result<Greeting> {
-    ask(address, Request::Greet, GREETING_TIME_MAX).await
+pub async fn greet(dialer: &dyn Dialer, address: &str) -> Result<Greeting> {
+    ask(dialer, address, Request::Greet, GREETING_TIME_MAX).await
 }
 
 /// What each address that can be found from `seeds` says.
-async fn greet_all(seeds: &[String]) -> BTreeMap<String, Result<Greeting>> {
+async fn greet_all(dialer: &dyn Dialer, seeds: &[String]) -> BTreeMap<String, Result<Greeting>> {
     let (mut greetings, mut next) = (BTreeMap::new(), BTreeSet::from_iter(seeds.iter().cloned()));
     while !next.is_empty() && greetings.len() < GREETED_MAX {
-        let answers = join_all(next.iter().map(|address| greet(address))).await;
+        let answers = join_all(next.iter().map(|address| greet(dialer, address))).await;
         greetings.extend(std::mem::take(&mut next).into_iter().zip(answers));
         for greeting in greetings.values() {
             if let Ok(Greeting::Waiting { seeds, .. }) = greeting {
@@ -84,10 +89,15 @@ fn is_founder(own: &str, greetings: &BTreeMap<String, Result<Greeting>>) -> bool
 }
 
 /// Returns once this node has been admitted, or with `None` if it is to found the cluster.
-pub async fn join(token: &str, addresses: &Addresses, seeds: &[String]) -> anyhow::Result<Option<Admission>> {
+pub async fn join(
+    dialer: &dyn Dialer,
+    token: &str,
+    addresses: &Addresses,
+    seeds: &[String],
+) -> anyhow::Result<Option<Admission>> {
     let mut remind_at = Instant::now() + Duration::from_secs(2);
     loop {
-        let (greetings, mut obstacles) = (greet_all(seeds).await, Vec::new());
+        let (greetings, mut obstacles) = (greet_all(dialer, seeds).await, Vec::new());
         if is_founder(token, &greetings) {
             return Ok(None);
         }
@@ -101,7 +111,7 @@ pub async fn join(token: &str, addresses: &Addresses, seeds: &[String]) -> anyho
         for (address, greeting) in greetings {
             let request = Request::Join { token: token.into(), addresses: addresses.clone() };
             let admitted = match greeting {
-                Ok(Greeting::Member(_)) => ask(&address, request, 3 * PATIENCE).await,
+                Ok(Greeting::Member(_)) => ask(dialer, &address, request, 3 * PATIENCE).await,
                 Ok(Greeting::Waiting { .. }) => continue,
                 Err(error) => Err(error),
             };

@@ -16,13 +16,12 @@ use prost::Message;
 use serde::{Deserialize, Serialize};
 use tokio::sync::{Notify, watch};
 use tokio::time::{Instant, sleep, timeout};
-use tonic::transport::Channel;
 use windrow_codec::{Error, Result, SqlState};
 use windrow_shard::consensus::{Envelope, NodeId};
 use windrow_shard::{Timestamp, TxnId};
 
 use super::Peers;
-use super::wire::{self, Opening, Packets, Request};
+use super::wire::{self, Line, Opening, Packets, Request};
 
 /// A node that is silent for this long is down.
 const SILENCE_MAX: Duration = Duration::from_millis(1500);
@@ -43,6 +42,8 @@ pub struct Beat {
     pub committing: Vec<TxnId>,
     /// Where it reaches other nodes, for a listener that has lost track of them.
     pub reached: Vec<(NodeId, String)>,
+    /// Bytes of rows that its disk can take.
+    pub room: u64,
     pub stopping: bool,
     pub version: String,
     pub uptime_seconds: u64,
@@ -63,9 +64,8 @@ pub enum Health {
 }
 
 struct Lanes {
-    address: String,
-    requests: Channel,
-    bulk: Channel,
+    requests: Box<dyn Line>,
+    bulk: Box<dyn Line>,
 }
 
 pub struct Heard {
@@ -148,8 +148,8 @@ impl Link {
         };
         let down = SqlState::NODE_LOST.error(format_args!("node {} cannot be reached", self.node));
         let answer = match &*lanes.borrow_and_update() {
-            Some(Lanes { address, requests, bulk }) => {
-                wire::exchange(if is_bulk { bulk } else { requests }.clone(), address, opening, attachments)
+            Some(Lanes { requests, bulk }) => {
+                if is_bulk { bulk } else { requests }.exchange(opening, attachments.boxed())
             }
             None => return stream::iter([Err(down)]).boxed(),
         };
@@ -200,8 +200,7 @@ impl Link {
 
     async fn listen(self: &Arc<Self>, peers: &Arc<Peers>, address: &str) -> Result<std::convert::Infallible, Error> {
         let open = |request, attachments| {
-            wire::connect(address)
-                .map(|to| wire::exchange(to, address, &peers.opening(self.node, request), attachments))
+            peers.dialer.connect(address).map(|line| line.exchange(&peers.opening(self.node, request), attachments))
         };
         let mut beats = open(Request::Heartbeats { address: peers.addresses.grpc.clone() }, stream::empty().boxed())?;
         let batches = stream::unfold(self.clone(), async |link| Some((link.next_batch().await, link)));
@@ -219,8 +218,8 @@ impl Link {
             peers.follow_up(&beat.reached);
             self.heard.lock().beat = beat;
             if !self.is_up() {
-                let (requests, bulk) = (wire::connect(address)?, wire::connect(address)?);
-                self.set_lanes(peers, Some(Lanes { address: address.into(), requests, bulk }));
+                let (requests, bulk) = (peers.dialer.connect(address)?, peers.dialer.connect(address)?);
+                self.set_lanes(peers, Some(Lanes { requests, bulk }));
                 tracing::info!("node {} is up at {address}", self.node);
             }
         }

@@ -3,9 +3,11 @@
 
 pub mod balance;
 pub mod call;
+pub mod grpc;
 pub mod inspect;
 pub mod join;
 mod link;
+pub mod mend;
 mod peers;
 mod route;
 mod seek;

@@ -18,7 +18,7 @@ use windrow_shard::consensus::{Envelope, NodeId, Transport};
 use windrow_shard::{Network, ShardId, Timestamp, TxnId, Wanted};
 
 use super::link::Link;
-use super::wire::{self, Opening, Packets, Request};
+use super::wire::{self, Dialer, Opening, Packets, Request};
 use super::{Beat, Health};
 
 /// For how long the snapshots of a node that is down are kept readable.
@@ -45,6 +45,7 @@ pub struct Peers {
     /// Set once this node learns that it has been decommissioned.
     pub dismissed: watch::Sender<bool>,
     pub stopping: AtomicBool,
+    pub dialer: Arc<dyn Dialer>,
     dead_after: Duration,
     /// Where the links run, so that a busy node still hears and is heard.
     runtime: Handle,
@@ -54,7 +55,13 @@ pub struct Peers {
 }
 
 impl Peers {
-    pub fn new(identity: Identity, addresses: Addresses, dead_after: Duration, runtime: Handle) -> Arc<Self> {
+    pub fn new(
+        identity: Identity,
+        addresses: Addresses,
+        dialer: Arc<dyn Dialer>,
+        dead_after: Duration,
+        runtime: Handle,
+    ) -> Arc<Self> {
         let (changes, dismissed, stopping, links, changing_links, latest) = Default::default();
         Arc::new(Self {
             identity,
@@ -62,6 +69,7 @@ impl Peers {
             changes,
             dismissed,
             stopping,
+            dialer,
             dead_after,
             runtime,
             links,
@@ -237,6 +245,10 @@ impl Transport for Peers {
 }
 
 impl Network for Peers {
+    fn room(&self, node: NodeId) -> Option<u64> {
+        self.links.load().get(&node).filter(|link| link.is_up()).map(|link| link.heard.lock().beat.room)
+    }
+
     fn fetch(&self, node: NodeId, shard: ShardId, wanted: Wanted) -> windrow_shard::Packets {
         self.open(node, Request::Fetch(shard, wanted), stream::empty()).err_into().boxed()
     }

@@ -81,7 +81,7 @@ impl Seeker {
             if Instant::now() > *deadline.get_or_insert_with(|| Instant::now() + PATIENCE) {
                 break Err(self.leaderless(failure));
             }
-            if target.is_none() {
+            if target.is_none_or(|node| !self.peers.is_up(node)) {
                 sleep(Duration::from_millis(1 + misses as u64).min(PAUSE_MAX)).await;
                 misses += 1;
             } else if misses == 0 {

@@ -178,12 +178,15 @@ impl BulkRows {
         for first in (0..count).step_by(BATCH_ROWS) {
             let rows = first..count.min(first + BATCH_ROWS);
             load.make_room(node, rows.len()).await?;
+            if bytes >= BLOCKING_BYTES {
+                crate::memory::admit(2 * bytes / count * rows.len()).await?;
+            }
             let mut encode = || match self {
                 Self::Tagged { .. } => push_tagged(load, &slots, &mut input, rows.len()),
                 Self::Json(_) => rows.clone().try_for_each(|_| push_json(load, &table, &mut input)),
                 Self::Columnar { group, .. } => load.push_group(group, rows.clone(), &mapping),
             };
-            if bytes < BLOCKING_BYTES { encode() } else { tokio::task::block_in_place(encode) }?;
+            if bytes < BLOCKING_BYTES { encode() } else { crate::blocking::in_place(encode) }?;
         }
         input.finish()
     }

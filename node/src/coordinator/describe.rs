@@ -70,7 +70,7 @@ impl Session {
             for query in &queries {
                 let (found, hints) = match kind {
                     Kind::System => {
-                        tokio::task::block_in_place(|| system::run(&inference.typed(query), &self.surroundings(), true))
+                        crate::blocking::in_place(|| system::run(&inference.typed(query), &self.surroundings(), true))
                             .map(|answer| (Ok(answer.columns), answer.hints))?
                     }
                     _ => self

@@ -109,7 +109,7 @@ impl Session {
             Kind::Other | Kind::Change => return self.define(&ast, &interrupt).await,
             Kind::System => {
                 self.node.catalog.timestamp().await?;
-                let answer = tokio::task::block_in_place(|| system::run(&ast, &self.surroundings(), false))?;
+                let answer = crate::blocking::in_place(|| system::run(&ast, &self.surroundings(), false))?;
                 answer
                     .settings
                     .into_iter()

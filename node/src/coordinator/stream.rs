@@ -202,7 +202,8 @@ impl Stream {
         let (mapping, oids): (_, Vec<_>) =
             (Mapping::new(&table, slots), table.columns.iter().map(|it| types::oid_of(it.ty)).collect());
         load.make_room(node, most).await?;
-        tokio::task::block_in_place(|| {
+        crate::memory::admit(2 * data.len()).await?;
+        crate::blocking::in_place(|| {
             while reader
                 .advance(slots.len(), is_all)
                 .map_err(|error| error.at(format_args!("row {}", load.rows + 1)))?

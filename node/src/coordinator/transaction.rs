@@ -161,7 +161,8 @@ impl Transaction {
             Box::pin(self.add(staged)).await?;
         }
         let shards = self.scope.drafts.values().flat_map(|draft| draft.shards.values());
-        if shards.map(Draft::memory_bytes).sum::<usize>() > MEMORY_BYTES_MAX {
+        let most = if crate::memory::is_tight() { MEMORY_BYTES_MAX / 256 } else { MEMORY_BYTES_MAX };
+        if shards.map(Draft::memory_bytes).sum::<usize>() > most {
             for TableDraft { table, shards, env } in self.scope.drafts.values_mut().map(Arc::make_mut) {
                 for draft in shards.values_mut() {
                     Box::pin(draft.spill(env, &table.definition.key)).await.map_err(|error| table.explain(error))?;

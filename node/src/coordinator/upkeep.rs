@@ -44,6 +44,7 @@ impl Node {
             latest: self.catalog.peers.latest_timestamp(),
             committing: self.committing.lock().iter().copied().collect(),
             reached: self.catalog.peers.reached(),
+            room: self.env.space().room(),
             stopping: self.catalog.peers.stopping.load(SeqCst),
             version: env!("CARGO_PKG_VERSION").into(),
             uptime_seconds: self.started.elapsed().as_secs(),
@@ -54,6 +55,7 @@ impl Node {
     pub async fn keep_up(self: Arc<Self>) {
         let mut settling = Settling::default();
         loop {
+            self.env.space().measure();
             self.tick(&mut settling).await;
             self.yield_leads().await;
             self.thaw_orphans(&mut settling);

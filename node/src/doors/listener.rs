@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::BytesMut;
-use tokio::io::Interest;
+use tokio::io::{AsyncReadExt, AsyncWriteExt, Interest};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::{Semaphore, watch};
 use tokio::task::JoinSet;
@@ -13,6 +13,7 @@ use tokio::time::{Instant, sleep_until};
 use windrow_codec::{Error, SqlState};
 
 use crate::coordinator::{Link, Status};
+use crate::memory;
 
 /// Bytes asked of a socket at a time, unless a larger message is on its way.
 const READ_BYTES: usize = 16 << 10;
@@ -20,6 +21,9 @@ const READ_BYTES: usize = 16 << 10;
 pub const WRITE_BYTES: usize = 64 << 10;
 /// A stream that sends nothing for this long fails, since it holds memory and a snapshot.
 pub const STREAM_IDLE_MAX: Duration = Duration::from_secs(600);
+/// How long a client may read nothing of its answer or stop in mid-message; and while memory is short.
+const STALL_MAX: Duration = Duration::from_secs(3600);
+const STALL_MAX_WHEN_SHORT: Duration = Duration::from_secs(5);
 /// How long a refused client may go on sending, so that it gets to read why it was refused.
 pub const LINGER: Duration = Duration::from_secs(2);
 /// How often a running statement looks whether its client has gone. One that only stops sending looks the
@@ -96,13 +100,50 @@ pub async fn idle_too_long(link: &Link) -> Error {
 }
 
 /// Grows the buffer towards a message of `length` bytes, but never far past the bytes that really have arrived.
-pub fn make_room(input: &mut BytesMut, length: usize, expects_more: bool) {
+pub async fn make_room(input: &mut BytesMut, length: usize, expects_more: bool) -> Result<(), Error> {
     if input.is_empty() && !expects_more && input.try_reclaim(64 * READ_BYTES) {
         *input = BytesMut::new();
     }
     if input.capacity() - input.len() < READ_BYTES / 16 {
-        input.reserve(
-            length.saturating_sub(input.len()).min(64 * input.len()) + READ_BYTES * if expects_more { 16 } else { 1 },
-        );
+        let ahead = if expects_more && !memory::is_tight() { 16 * READ_BYTES } else { READ_BYTES };
+        let missing = length.saturating_sub(input.len()).min(64 * input.len());
+        if missing > READ_BYTES {
+            // With room for what will be made of the message.
+            memory::admit(3 * missing).await?;
+        }
+        input.reserve(missing + ahead);
     }
+    Ok(())
+}
+
+/// Awaits one read or write in mid-message, and gives up on a client that holds memory by stalling.
+async fn unless_stalled<T>(step: impl Future<Output = io::Result<T>>) -> io::Result<T> {
+    let stalled = async {
+        let since = Instant::now();
+        loop {
+            tokio::time::sleep(STALL_MAX_WHEN_SHORT).await;
+            if memory::is_short() || since.elapsed() >= STALL_MAX {
+                tracing::info!("closing a connection that has stalled for {:.0?}", since.elapsed());
+                return Err(io::ErrorKind::TimedOut.into());
+            }
+        }
+    };
+    tokio::select! {
+        biased;
+        done = step => done,
+        stalled = stalled => stalled,
+    }
+}
+
+/// Reads what has arrived. A client is waited for without end unless much of a message is held for it.
+pub async fn receive(socket: &mut TcpStream, input: &mut BytesMut) -> io::Result<usize> {
+    match input.len() >= READ_BYTES / 2 {
+        true => unless_stalled(socket.read_buf(input)).await,
+        false => socket.read_buf(input).await,
+    }
+}
+
+/// Sends some of `output`, and says how much. It can be given up at any time.
+pub async fn send(socket: &mut TcpStream, output: &[u8]) -> io::Result<usize> {
+    Some(unless_stalled(socket.write(output)).await?).filter(|sent| *sent > 0).ok_or(io::ErrorKind::WriteZero.into())
 }

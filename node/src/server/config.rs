@@ -40,6 +40,9 @@ pub struct Settings {
     /// How long a node may be down before its replicas are rebuilt elsewhere, such as 90s or 1h [default: 10m]
     #[arg(long, env = "WINDROW_DEAD_AFTER", value_name = "TIME", value_parser = parse_time)]
     pub dead_after: Option<Duration>,
+    /// How often every file is read to find damage [default: 24h]
+    #[arg(long, env = "WINDROW_SCRUB_INTERVAL", value_name = "TIME", value_parser = parse_time)]
+    pub scrub_interval: Option<Duration>,
     /// Memory for caches, memtables, loads and queries, such as 4GB [default: half of the machine's]
     #[arg(long, env = "WINDROW_MEMORY", value_name = "SIZE", value_parser = parse_memory)]
     pub memory: Option<usize>,
@@ -67,6 +70,7 @@ pub struct Config {
     pub advertise: String,
     pub join: Vec<String>,
     pub dead_after: Duration,
+    pub scrub_interval: Duration,
     pub memory: usize,
     pub max_connections: usize,
     pub auto_create_tables: bool,
@@ -191,6 +195,7 @@ impl Settings {
             advertise: self.advertise.or(file.advertise).unwrap_or_else(own_name),
             join: self.join.or(file.join).map(|seeds| seeds.0).unwrap_or_default(),
             dead_after: self.dead_after.or(file.dead_after).unwrap_or(Duration::from_secs(600)),
+            scrub_interval: self.scrub_interval.or(file.scrub_interval).unwrap_or(Duration::from_secs(24 * 3600)),
             port: self.port.or(file.port).unwrap_or(windrow_proto::FRAME_PORT),
             grpc_port: self.grpc_port.or(file.grpc_port).unwrap_or(windrow_proto::GRPC_PORT),
             pg_port: self.pg_port.or(file.pg_port).unwrap_or(PG_PORT),

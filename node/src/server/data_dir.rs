@@ -2,21 +2,29 @@
 
 use std::collections::HashSet;
 use std::fs::{self, File, TryLockError};
+use std::io::ErrorKind::NotFound;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use anyhow::{Context, Result, bail};
+use windrow_shard::Disk;
 use windrow_shard::consensus::{Change, LogWriter};
 
 use crate::catalog::{Placement, Saved};
 
+/// For a node that has lost what it promised to its cluster.
+pub const ADVICE: &str = "if the node is in a cluster whose other nodes are well, empty its data directory and start it \
+    with --join; otherwise restore the directory from a copy";
+
 /// Locked for as long as this lives.
 pub struct DataDir {
     root: PathBuf,
+    disk: Arc<dyn Disk>,
     _lock: File,
 }
 
 impl DataDir {
-    pub fn open(root: &Path) -> Result<Self> {
+    pub fn open(root: &Path, disk: Arc<dyn Disk>) -> Result<Self> {
         let advice = || format!("cannot use the data directory {root:?}; choose another with --data-dir");
         fs::create_dir_all(root).with_context(advice)?;
         let lock = File::options().create(true).append(true).open(root.join("lock")).with_context(advice)?;
@@ -29,13 +37,13 @@ impl DataDir {
             }
             Err(TryLockError::Error(error)) => return Err(error).with_context(advice),
         }
-        let dir = Self { root: root.into(), _lock: lock };
+        let dir = Self { root: root.into(), disk, _lock: lock };
         // The catalog is made first. Without it, a start would take all of these for leftovers and delete them.
         let has_catalog = fs::metadata(dir.catalog()).is_ok_and(|catalog| catalog.len() > 0);
         if let Some(found) = [dir.log(), dir.shards(), dir.staging()].iter().find(|path| !has_catalog && path.exists())
         {
             bail!(
-                "{found:?} exists but {:?} is missing or empty; restore it, or choose an empty directory with --data-dir",
+                "{found:?} exists but {:?} is missing or empty; {ADVICE}, or choose an empty one with --data-dir",
                 dir.catalog()
             );
         }
@@ -61,13 +69,13 @@ impl DataDir {
 
     pub fn create_layout(&self) -> Result<()> {
         let steps = || {
-            if self.staging().exists() {
-                fs::remove_dir_all(self.staging())?;
-            }
-            [self.log(), self.shards(), self.staging()].iter().try_for_each(fs::create_dir_all)?;
-            File::open(&self.root)?.sync_all()?;
+            self.disk
+                .remove_dir(&self.staging())
+                .or_else(|error| if error.kind() == NotFound { Ok(()) } else { Err(error) })?;
+            [self.log(), self.shards(), self.staging()].iter().try_for_each(|dir| self.disk.create_dir(dir))?;
             // Its own name, in case it is new. A parent that we may not read cannot have been made by us.
-            File::open(self.root.join("..")).map_or(Ok(()), |parent| parent.sync_all())
+            File::open(self.root.join("..")).map_or(Ok(()), |parent| parent.sync_all())?;
+            self.disk.sync_dir(&self.root)
         };
         steps().with_context(|| format!("cannot set up {:?}", self.root))
     }
@@ -79,10 +87,10 @@ impl DataDir {
         for group in log.log().groups().into_iter().filter(|group| !live.contains(group)) {
             log.write(group, Change::Remove).await;
         }
-        for entry in fs::read_dir(self.shards())? {
-            let path = entry?.path();
-            if path.file_name().and_then(|name| name.to_str()?.parse().ok()).is_some_and(|id| !live.contains(&id)) {
-                fs::remove_dir_all(&path).with_context(|| format!("cannot remove {path:?}"))?;
+        for name in self.disk.list(&self.shards())? {
+            if name.parse().is_ok_and(|id| !live.contains(&id)) {
+                let path = self.shards().join(name);
+                self.disk.remove_dir(&path).with_context(|| format!("cannot remove {path:?}"))?;
             }
         }
         Ok(())

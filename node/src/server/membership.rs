@@ -12,14 +12,15 @@ use windrow_shard::consensus::{Change, EngineLog, Log, Position};
 use super::data_dir::DataDir;
 use crate::catalog::{Catalog, Command, Db, GROUP_ID, Saved, State};
 use crate::cluster::join::{self, Admission, Greeting};
+use crate::cluster::wire::Dialer;
 use crate::cluster::{Addresses, Health, Peers};
 
 const RETRY_PAUSE: Duration = Duration::from_secs(2);
 
 /// Founds a cluster or joins one, and saves the catalog to start from.
-pub async fn enter(db: &mut Db, addresses: &Addresses, seeds: &[String]) -> Result<Saved> {
+pub async fn enter(dialer: &dyn Dialer, db: &mut Db, addresses: &Addresses, seeds: &[String]) -> Result<Saved> {
     let token = db.token()?;
-    let saved = match join::join(&token, addresses, seeds).await? {
+    let saved = match join::join(dialer, &token, addresses, seeds).await? {
         Some(Admission { node, state, position }) => {
             Saved { node, state, position: Position { restored: true, ..position } }
         }
@@ -34,7 +35,9 @@ pub async fn enter(db: &mut Db, addresses: &Addresses, seeds: &[String]) -> Resu
 
 /// Learns from `seeds` where the other nodes are now, and refuses to go on if they lead to another cluster.
 pub async fn find_again(peers: &Arc<Peers>, state: &State, seeds: &[String]) -> Result<()> {
-    for (address, greeting) in seeds.iter().zip(join_all(seeds.iter().map(|seed| join::greet(seed))).await) {
+    for (address, greeting) in
+        seeds.iter().zip(join_all(seeds.iter().map(|seed| join::greet(&*peers.dialer, seed))).await)
+    {
         // At an address that the catalog knows, it is that node which has gone astray.
         let is_known = state.nodes.values().any(|node| node.addresses.grpc == *address);
         match greeting {
@@ -74,7 +77,7 @@ pub fn recover(data_dir: &Path, is_confirmed: bool) -> Result<Vec<(String, usize
     if !data_dir.is_dir() {
         bail!("there is no data directory at {data_dir:?}");
     }
-    let dir = DataDir::open(data_dir)?;
+    let dir = DataDir::open(data_dir, Arc::new(windrow_shard::OsDisk))?;
     let mut db = Db::open(&dir.catalog())?;
     let Saved { node, position, state: before } = db.load()?.context("this node has never been in a cluster")?;
     let mut state = before.clone();

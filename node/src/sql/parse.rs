@@ -19,10 +19,17 @@ pub fn syntax(cause: impl std::fmt::Display) -> Error {
     SqlState::SYNTAX_ERROR.error(format!("syntax error: {cause}").replace("sql parser error: ", ""))
 }
 
+/// A longer statement is parsed only if there is memory for about this much of tokens and tree.
+const SMALL_BYTES_MAX: usize = 4 << 10;
+const TREE_BYTES_PER_BYTE: usize = 64;
+
 fn tokens(sql: &str) -> Result<Vec<TokenWithSpan>> {
     if sql.len() > SQL_BYTES_MAX {
         let excess = format!("a statement of {} bytes is over the limit of 4 MiB; use parameters or a load", sql.len());
         return Err(SqlState::LIMIT_EXCEEDED.error(excess));
+    }
+    if sql.len() > SMALL_BYTES_MAX {
+        crate::memory::check(TREE_BYTES_PER_BYTE * sql.len())?;
     }
     Tokenizer::new(&PostgreSqlDialect {}, sql).tokenize_with_location().map_err(syntax)
 }

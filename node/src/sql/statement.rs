@@ -97,6 +97,7 @@ impl Statement {
 
     /// As [`Self::parse`], but a SELECT without placeholders gets its literals as parameters.
     pub fn prepare(sql: &str) -> Result<Self> {
+        crate::memory::check(0)?;
         let mut statement = Self::parse(sql)?;
         if let (Body::Sql(Kind::Query | Kind::Locking | Kind::System, ast), 0) =
             (&mut statement.body, statement.parameters)

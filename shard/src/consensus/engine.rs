@@ -1,15 +1,21 @@
 //! The shared log on disk, kept by `raft-engine`.
 //!
-//! Its recovery cuts the last file at the first bad batch. That is right for a write that a crash
-//! tore, but after damage further up it would drop acknowledged writes. So every batch carries a
-//! numbered seal. A batch is written only once the one before it is synced; if the bytes that were
-//! cut hold a seal from beyond the bad batch, that batch had been acknowledged.
+//! Its recovery cuts the last file at the first bad batch, and does not miss a file that is gone. That
+//! is right for a write that a crash tore, but after damage it would drop acknowledged writes and
+//! votes. So every batch carries a numbered seal, which sums up the state of all groups.
+//!
+//! A batch is written only once the one before it is synced; if the bytes that were cut hold a seal
+//! from beyond the bad batch, that batch had been acknowledged. And each seal is copied to a file of
+//! its own once its batch is synced. That file is never synced, so it may lag but cannot be ahead.
 
+use std::collections::HashMap;
+use std::fs::File;
 use std::ops::Range;
+use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
 use parking_lot::Mutex;
-use raft::eraftpb::Entry;
+use raft::eraftpb::{Entry, HardState};
 use raft_engine::{Command, Config, Engine, LogBatch, MessageExt, ReadableSize};
 
 use super::{Change, Log, Stored};
@@ -21,12 +27,38 @@ const HARD_STATE_KEY: &[u8] = b"state";
 const SEAL_GROUP: u64 = u64::MAX;
 const SEAL_KEY: &[u8] = b"seal";
 
-/// A random mark, which no user's row can imitate, and then the batch's number.
-type Seal = ([u8; 16], u64);
+const WITNESS_FILE: &str = "witness";
 
-fn read_seal(bytes: &[u8]) -> Option<Seal> {
-    let (mark, rest) = bytes.split_first_chunk()?;
-    Some((*mark, u64::from_le_bytes(*rest.first_chunk()?)))
+#[derive(Clone, Copy)]
+struct Seal {
+    /// Random, so that no user's row can imitate it.
+    mark: [u8; 16],
+    number: u64,
+    /// Of the [`fingerprint`] of every group.
+    sum: u64,
+}
+
+impl Seal {
+    fn read(bytes: &[u8]) -> Option<Self> {
+        let (mark, rest) = bytes.split_first_chunk()?;
+        let ([number, sum, ..], _) = rest.as_chunks() else { return None };
+        Some(Self { mark: *mark, number: u64::from_le_bytes(*number), sum: u64::from_le_bytes(*sum) })
+    }
+
+    fn bytes(self) -> Vec<u8> {
+        [&self.mark[..], &self.number.to_le_bytes(), &self.sum.to_le_bytes()].concat()
+    }
+}
+
+fn fingerprint(group: u64, state: &HardState) -> u64 {
+    xxhash_rust::xxh3::xxh3_64([group, state.term, state.vote, state.commit].map(u64::to_le_bytes).as_flattened())
+}
+
+/// The seal that was last copied, unless the copy is torn.
+fn witnessed(dir: &Path) -> Option<Seal> {
+    let bytes = std::fs::read(dir.join(WITNESS_FILE)).ok()?;
+    let (seal, crc) = bytes.split_last_chunk()?;
+    Seal::read(seal).filter(|_| crc32fast::hash(seal).to_le_bytes() == *crc)
 }
 
 /// The file that takes new batches, and its bytes.
@@ -50,7 +82,9 @@ impl MessageExt for Entries {
 pub struct EngineLog {
     engine: Engine,
     dir: PathBuf,
-    seal: Mutex<Seal>,
+    witness: File,
+    /// The last seal, and each group's fingerprint.
+    sealed: Mutex<(Seal, HashMap<u64, u64>)>,
 }
 
 fn failed(action: &'static str, dir: &Path) -> impl Fn(raft_engine::Error) -> ShardError {
@@ -72,29 +106,61 @@ impl EngineLog {
             ..Config::default()
         };
         let last = last_file(dir).map_err(ShardError::io("read", dir))?;
-        let engine = Engine::open(config).map_err(failed("open", dir))?;
-        let (mark, number) = engine
-            .get(SEAL_GROUP, SEAL_KEY)
-            .and_then(|seal| read_seal(&seal))
-            .unwrap_or_else(|| (fastrand::u128(..).to_le_bytes(), 0));
-        if let Some((path, bytes)) = last
-            && memchr::memmem::find_iter(&bytes, &mark)
-                .filter_map(|at| read_seal(&bytes[at..]))
-                .any(|(_, later)| later > number + 1)
-        {
-            // Put back what was cut, so that the next start finds the same and nothing is lost for a repair.
-            drop(engine);
+        // A node that was killed may have left a batch unsynced, which is about to be taken for durable.
+        if let Some((path, _)) = &last {
+            File::open(path).and_then(|file| file.sync_data()).map_err(ShardError::sync(path))?;
+        }
+        // Some damage makes it panic.
+        let opened = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| Engine::open(config)));
+        let engine = opened.map_err(|_| ShardError::corrupt(dir, "it cannot be read"))?.map_err(failed("open", dir))?;
+        let fresh = || Seal { mark: fastrand::u128(..).to_le_bytes(), number: 0, sum: 0 };
+        let seal = engine.get(SEAL_GROUP, SEAL_KEY).and_then(|seal| Seal::read(&seal)).unwrap_or_else(fresh);
+        let witness = File::options().create(true).truncate(false).write(true).open(dir.join(WITNESS_FILE));
+        let witness = witness.map_err(ShardError::io("open", dir))?;
+        let mut log = Self { engine, dir: dir.into(), witness, sealed: (seal, HashMap::new()).into() };
+        let is_ahead = |bytes: &[u8]| {
+            let mut seals = memchr::memmem::find_iter(bytes, &seal.mark).filter_map(|at| Seal::read(&bytes[at..]));
+            seals.any(|later| later.number > seal.number + 1)
+        };
+        let is_cut = witnessed(dir).is_some_and(|copy| copy.number > seal.number)
+            || last.as_ref().is_some_and(|(_, bytes)| is_ahead(bytes));
+        let cut = || ShardError::corrupt(dir, "writes that were acknowledged are missing from its last file");
+        let Err(error) = (if is_cut { Err(cut()) } else { log.check_groups() }) else { return Ok(log) };
+        // Put back what was cut, so that the next start finds the same and nothing is lost for a repair.
+        drop(log);
+        if let Some((path, bytes)) = last {
             crate::file::write(&crate::OsDisk, &path, &bytes)?;
             crate::file::sync_dir(&crate::OsDisk, dir)?;
-            let cause = "acknowledged writes follow a bad record; restore the data directory from a copy";
-            return Err(ShardError::corrupt(&path, cause));
         }
-        Ok(Self { engine, dir: dir.into(), seal: Mutex::new((mark, number)) })
+        Err(error)
+    }
+
+    /// Recovery reads no entries, and so checks none.
+    fn check_groups(&mut self) -> Result<()> {
+        for group in self.groups() {
+            let Stored { state, mut entries } = self.stored(group)?;
+            while !entries.is_empty() {
+                entries.start += self.entries(group, entries.clone(), Some(1 << 20))?.len().max(1) as u64;
+            }
+            self.sealed.get_mut().1.insert(group, fingerprint(group, &state));
+        }
+        let (seal, groups) = self.sealed.get_mut();
+        match groups.values().fold(0, |sum, group| sum ^ group) == seal.sum {
+            true => Ok(()),
+            false => Err(ShardError::corrupt(&self.dir, "one of its files is missing or cut short")),
+        }
     }
 
     fn batch(&self, changes: &[(u64, Change)]) -> raft_engine::Result<LogBatch> {
         let mut batch = LogBatch::with_capacity(2 * changes.len());
+        let (seal, groups) = &mut *self.sealed.lock();
         for (group, change) in changes {
+            if let Change::Append { state, .. } | Change::Reset(state) = change {
+                let new = fingerprint(*group, state);
+                seal.sum ^= new ^ groups.insert(*group, new).unwrap_or(0);
+            } else if let Change::Remove = change {
+                seal.sum ^= groups.remove(group).unwrap_or(0);
+            }
             match change {
                 Change::Append { entries, state } => {
                     batch.add_entries::<Entries>(*group, entries)?;
@@ -110,9 +176,8 @@ impl EngineLog {
             }
         }
         if !batch.is_empty() {
-            let (mark, number) = &mut *self.seal.lock();
-            *number += 1;
-            batch.put(SEAL_GROUP, SEAL_KEY.into(), [&mark[..], &number.to_le_bytes()].concat())?;
+            seal.number += 1;
+            batch.put(SEAL_GROUP, SEAL_KEY.into(), seal.bytes())?;
         }
         Ok(batch)
     }
@@ -120,7 +185,8 @@ impl EngineLog {
 
 impl Log for EngineLog {
     fn groups(&self) -> Vec<u64> {
-        self.engine.raft_groups().into_iter().filter(|group| *group != SEAL_GROUP).collect()
+        let has_state = |group: &u64| self.engine.get(*group, HARD_STATE_KEY).is_some();
+        self.engine.raft_groups().into_iter().filter(has_state).collect()
     }
 
     fn stored(&self, group: u64) -> Result<Stored> {
@@ -137,7 +203,12 @@ impl Log for EngineLog {
 
     fn write(&self, changes: &[(u64, Change)]) -> Result<()> {
         let written = self.batch(changes).and_then(|mut batch| self.engine.write(&mut batch, true));
-        written.map(drop).map_err(failed("write", &self.dir))
+        written.map_err(failed("write", &self.dir))?;
+        let mut copy = self.sealed.lock().0.bytes();
+        copy.extend(crc32fast::hash(&copy).to_le_bytes());
+        // A copy that lags does no harm.
+        drop(self.witness.write_all_at(&copy, 0));
+        Ok(())
     }
 
     fn reclaim(&self) -> Result<()> {

@@ -116,6 +116,10 @@ impl Envelope {
         self.kind == MessageType::MsgAppend as i32
     }
 
+    pub(crate) fn is_offer_of_lead(&self) -> bool {
+        self.kind == MessageType::MsgTimeoutNow as i32
+    }
+
     /// The records that it carries past `index`, unless its sender's term is older than `term`.
     pub(crate) fn records_after(&self, index: u64, term: u64) -> impl Iterator<Item = &Bytes> {
         let known = if self.term < term { usize::MAX } else { index.saturating_sub(self.index) as usize };

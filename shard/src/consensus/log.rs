@@ -7,8 +7,9 @@ use std::time::{Duration, Instant};
 
 use crossbeam_channel::{Receiver, Sender};
 use raft::eraftpb::{Entry, HardState};
+use tokio::sync::Notify;
 
-use crate::Result;
+use crate::{Result, Space};
 
 /// Changes that may wait for the writer. A group has one append outstanding at most.
 const QUEUED_CHANGES_MAX: usize = 1 << 16;
@@ -39,6 +40,13 @@ pub struct Stored {
     pub entries: Range<u64>,
 }
 
+impl Stored {
+    /// The log has let go of the entries up to here, so the saved state must have them.
+    pub fn dropped(&self) -> u64 {
+        if self.entries.is_empty() { self.state.commit } else { self.entries.start - 1 }
+    }
+}
+
 pub trait Log: Send + Sync {
     fn groups(&self) -> Vec<u64>;
     fn stored(&self, group: u64) -> Result<Stored>;
@@ -51,29 +59,31 @@ pub trait Log: Send + Sync {
 }
 
 type Done = Box<dyn FnOnce() + Send>;
+type Queued = (u64, Change, Done);
 
 /// Group commit: whatever arrives during one sync shares the next. The thread ends with the last clone.
 #[derive(Clone)]
 pub struct LogWriter {
     log: Arc<dyn Log>,
-    queue: Sender<(u64, Change, Done)>,
+    pub space: Arc<Space>,
+    queue: Sender<Queued>,
+    /// Wakes a writer that is a task.
+    posted: Option<Arc<Notify>>,
 }
 
 impl LogWriter {
-    pub fn start(log: Arc<dyn Log>) -> Self {
-        let (queue, changes) = crossbeam_channel::bounded(QUEUED_CHANGES_MAX);
-        let written = log.clone();
-        let work = move || {
-            // After a failed write or sync nobody knows what the log holds, so nothing may go on.
-            match catch_unwind(AssertUnwindSafe(|| write_all(&*written, &changes))) {
-                Ok(Ok(())) => return,
-                Ok(Err(error)) => tracing::error!("stopping, because the log failed: {error}"),
-                Err(_) => tracing::error!("stopping, because the log failed"),
-            }
-            std::process::abort();
-        };
-        std::thread::Builder::new().name("log".into()).spawn(work).expect("threads can be made at start-up");
-        Self { log, queue }
+    pub fn start(log: Arc<dyn Log>, space: Arc<Space>) -> Self {
+        let (queue, queued) = crossbeam_channel::bounded(QUEUED_CHANGES_MAX);
+        let (batch, reclaimed) = (Batch::default(), Instant::now());
+        let writer = Writer { log: log.clone(), space: space.clone(), queued, batch, reclaimed };
+        let posted = space.disk.latency().map(|_| Arc::<Notify>::default());
+        if let Some(posted) = &posted {
+            tokio::spawn(writer.run_as_task(posted.clone()));
+        } else {
+            let thread = std::thread::Builder::new().name("log".into());
+            thread.spawn(|| writer.run()).expect("threads can be made at start-up");
+        }
+        Self { log, space, queue, posted }
     }
 
     pub fn log(&self) -> &Arc<dyn Log> {
@@ -82,38 +92,99 @@ impl LogWriter {
 
     /// Calls `done`, on the writer's thread, once the change is durable.
     pub fn submit(&self, group: u64, change: Change, done: impl FnOnce() + Send + 'static) {
-        self.queue.send((group, change, Box::new(done))).expect("the writer outlives its senders");
+        // It is only ever gone along with the node.
+        drop(self.queue.send((group, change, Box::new(done))));
+        self.posted.iter().for_each(|posted| posted.notify_one());
     }
 
     /// Returns once the change is durable.
     pub async fn write(&self, group: u64, change: Change) {
         let (done, written) = tokio::sync::oneshot::channel();
         self.submit(group, change, move || _ = done.send(()));
-        written.await.expect("the writer answers or aborts the process");
+        if written.await.is_err() {
+            self.space.disk.halt();
+        }
     }
 }
 
-fn write_all(log: &dyn Log, queue: &Receiver<(u64, Change, Done)>) -> Result<()> {
-    let (mut changes, mut waiting, mut reclaimed) = (Vec::new(), Vec::new(), Instant::now());
-    while let Ok(first) = queue.recv() {
-        let mut bytes = 0;
-        for (group, change, done) in std::iter::once(first).chain(queue.try_iter()) {
-            if let Change::Append { entries, .. } = &change {
-                bytes += entries.iter().map(|entry| entry.data.len()).sum::<usize>();
+#[derive(Default)]
+struct Batch {
+    changes: Vec<(u64, Change)>,
+    waiting: Vec<Done>,
+    bytes: usize,
+}
+
+struct Writer {
+    log: Arc<dyn Log>,
+    space: Arc<Space>,
+    queued: Receiver<Queued>,
+    batch: Batch,
+    reclaimed: Instant,
+}
+
+impl Writer {
+    fn run(mut self) {
+        while let Ok(first) = self.queued.recv() {
+            self.gather(first);
+            while !self.write() {
+                std::thread::sleep(Space::PAUSE);
             }
-            changes.push((group, change));
-            waiting.push(done);
-            if bytes >= COMMIT_BYTES_MAX {
+        }
+    }
+
+    async fn run_as_task(mut self, posted: Arc<Notify>) {
+        loop {
+            let Ok(first) = self.queued.try_recv() else {
+                posted.notified().await;
+                continue;
+            };
+            self.gather(first);
+            tokio::time::sleep(self.space.disk.latency().unwrap_or_default()).await;
+            while !self.write() {
+                tokio::time::sleep(Space::PAUSE).await;
+            }
+        }
+    }
+
+    fn gather(&mut self, first: Queued) {
+        let batch = &mut self.batch;
+        for (group, change, done) in std::iter::once(first).chain(self.queued.try_iter()) {
+            if let Change::Append { entries, .. } = &change {
+                batch.bytes += entries.iter().map(|entry| entry.data.len()).sum::<usize>();
+            }
+            batch.changes.push((group, change));
+            batch.waiting.push(done);
+            if batch.bytes >= COMMIT_BYTES_MAX {
                 break;
             }
         }
-        log.write(&changes)?;
+    }
+
+    /// False if the batch has to wait for space.
+    fn write(&mut self) -> bool {
+        if !self.space.fits_record(self.batch.bytes as u64) {
+            return false;
+        }
+        // After a failed write or sync nobody knows what the log holds, so nothing may go on.
+        match catch_unwind(AssertUnwindSafe(|| self.commit())) {
+            Ok(Ok(())) => return true,
+            Ok(Err(error)) => tracing::error!("stopping, because the log failed: {error}"),
+            Err(_) => tracing::error!("stopping, because the log failed"),
+        }
+        self.space.disk.halt()
+    }
+
+    fn commit(&mut self) -> Result<()> {
+        let Batch { changes, waiting, bytes } = &mut self.batch;
+        self.log.write(changes)?;
         waiting.drain(..).for_each(|done| done());
         let truncated = changes.drain(..).any(|(_, change)| matches!(change, Change::Truncate(_) | Change::Remove));
-        if truncated || reclaimed.elapsed() >= RECLAIM_INTERVAL {
-            log.reclaim()?;
-            reclaimed = Instant::now();
+        *bytes = 0;
+        // Freeing old files begins by copying what is still needed of them.
+        if (truncated || self.reclaimed.elapsed() >= RECLAIM_INTERVAL) && self.space.room() > 0 {
+            self.log.reclaim()?;
+            self.reclaimed = Instant::now();
         }
+        Ok(())
     }
-    Ok(())
 }

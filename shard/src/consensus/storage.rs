@@ -30,14 +30,14 @@ impl GroupStorage {
     /// Reads the entries after `saved` into memory; checkpoints keep them few.
     pub fn open(slot: u64, writer: &LogWriter, saved: &Position) -> Result<Self> {
         let log = writer.log().clone();
-        let Stored { mut state, mut entries } = log.stored(slot)?;
+        let stored = log.stored(slot)?;
+        let (dropped, Stored { mut state, mut entries }) = (stored.dropped(), stored);
         let term_at = |index: u64| log.entries(slot, index..index + 1, None).map(|read| read.first().map(|e| e.term));
         let continues = entries.is_empty()
             || entries.start == saved.index + 1
             || entries.contains(&saved.index) && term_at(saved.index)? == Some(saved.term);
-        // What the log has dropped is committed, and must be in the saved state; what is saved was once logged.
-        let needed = if entries.is_empty() { state.commit } else { entries.start - 1 };
-        if needed > saved.index || !saved.restored && (state.term < saved.term || !continues) {
+        // What is saved was once logged.
+        if dropped > saved.index || !saved.restored && (state.term < saved.term || !continues) {
             return Err(ShardError::Unavailable(format!(
                 "the log and the saved state of replica {slot} do not meet: a file of one of them is missing or old"
             )));

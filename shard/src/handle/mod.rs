@@ -2,6 +2,7 @@
 //! in the actor. Reads and writes need the leader, and any other replica says who that may be.
 
 mod read;
+mod repair;
 mod upkeep;
 mod write;
 
@@ -57,11 +58,24 @@ pub struct Shared {
     pub jobs: Arc<RwLock<()>>,
     /// Whether the shard wants ticks.
     pub restless: AtomicBool,
+    /// A copy of another replica is on its way. Meanwhile this one takes no records, and keeps its log.
+    pub repairing: AtomicBool,
     open_requests: Semaphore,
 }
 
 impl Shared {
-    /// A shard that is down stays down.
+    /// Says whether the replica may be opened again: it is running, or is down for nothing but damage.
+    pub fn revive(&self) -> bool {
+        self.status.send_if_modified(|status| {
+            let may = !matches!(status, Status::Down(error) if !error.is_damage());
+            if may {
+                *status = Status::Starting;
+            }
+            may
+        })
+    }
+
+    /// A shard that is down stays down, until it is [revived](Self::revive).
     pub fn set_status(&self, new: Status) {
         self.status.send_if_modified(|status| {
             let down = matches!(status, Status::Down(_));
@@ -89,6 +103,7 @@ impl Shard {
             status: watch::Sender::new(Status::Starting),
             jobs: Arc::default(),
             restless: false.into(),
+            repairing: false.into(),
             open_requests: Semaphore::new(OPEN_REQUESTS_MAX),
         });
         Self { actor: supervisor.spawn(shared.clone()).await, shared }
@@ -174,7 +189,7 @@ impl Shard {
 
     /// Stops the actor and waits for its jobs. Nothing is saved: what was acknowledged is in the log.
     pub async fn stop(&self) {
-        self.shared.set_status(Status::Down(ShardError::stopped()));
+        self.shared.status.send_replace(Status::Down(ShardError::stopped()));
         if self.actor.stop_gracefully().await.is_ok() {
             drop(self.actor.wait_for_shutdown_result().await);
         }

@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
+use futures::{StreamExt, TryStreamExt, stream};
 use serde::{Deserialize, Serialize};
 use tokio::sync::oneshot;
 use tokio::time::{Instant, sleep};
@@ -12,13 +13,18 @@ use super::{Shard, WAIT_MAX};
 use crate::actor::{Request, Submit};
 use crate::consensus::{GroupReport, Members, NodeId};
 use crate::replica::{Chore, Refusal};
+use crate::segment::SegmentName;
 use crate::transfer::{self, Packets, Wanted};
 use crate::{Result, ShardError, Timestamp, Unsettled, Usage, View};
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Report {
     pub group: GroupReport,
     pub usage: Usage,
+    /// Transactions that hold keys, or whose outcome has yet to reach every participant.
+    pub unsettled: usize,
+    /// What is wrong with its files.
+    pub damage: Option<String>,
 }
 
 /// The rows of a snapshot, in a form that does not depend on how they lie in files.
@@ -73,7 +79,13 @@ impl Shard {
     }
 
     pub async fn report(&self) -> Result<Report> {
-        self.visit(|replica| Report { group: replica.group.report(), usage: replica.view().usage() }).await
+        self.visit(|replica| Report {
+            group: replica.group.report(),
+            usage: replica.view().usage(),
+            unsettled: replica.unsettled_count(),
+            damage: replica.damage().map(|damage| damage.to_string()),
+        })
+        .await
     }
 
     /// This replica's view, once it has applied the record at `index`.
@@ -110,10 +122,22 @@ impl Shard {
         drop(self.visit(|replica| replica.group.retire()).await);
     }
 
+    async fn send_file(self, name: SegmentName) -> Result<Packets> {
+        let (shared, wanted) = (self.shared.clone(), name.clone());
+        let read = move || Ok(transfer::sound_file(&shared.env, &shared.config.dir, &wanted));
+        let Some(file) = self.shared.env.urgent.run(read).await? else {
+            return self.visit(move |replica| replica.miss_file(&name)).await.map(|()| stream::empty().boxed());
+        };
+        Ok(transfer::packets(vec![(Some(name), file)]).map(Ok).boxed())
+    }
+
     /// What another replica has asked for.
     pub async fn send(&self, wanted: Wanted) -> Result<Packets> {
         match wanted {
-            Wanted::Files(names) => Ok(transfer::send_files(&self.shared.env, &self.shared.config.dir, names)),
+            Wanted::Files(names) => {
+                let shard = self.clone();
+                Ok(stream::iter(names).then(move |name| shard.clone().send_file(name)).try_flatten().boxed())
+            }
             Wanted::Snapshot { has } => self.visit(|replica| replica.snapshot(has)).await.map(|encode| encode()),
         }
     }

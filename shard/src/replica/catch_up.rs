@@ -5,15 +5,17 @@
 
 use std::path::Path;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
 use bytes::Bytes;
-use futures::StreamExt;
+use futures::{StreamExt, TryFutureExt, TryStreamExt, stream};
 use tokio::task::AbortHandle;
 
 use super::{Event, Replica};
-use crate::consensus::{Envelope, NodeId};
-use crate::segment::{SegmentId, SegmentName};
+use crate::consensus::{Entry, Envelope, NodeId};
+use crate::handle::Shared;
+use crate::segment::{Segment, SegmentId, SegmentName};
 use crate::store::Snapshot;
 use crate::store::command::Command;
 use crate::transfer::{self, Packets, Wanted};
@@ -44,7 +46,7 @@ impl Drop for Fetch {
 }
 
 /// Where a fetch comes from, and where it goes.
-struct Source {
+pub struct Source {
     env: Arc<Env>,
     dir: Arc<Path>,
     shard: ShardId,
@@ -52,6 +54,10 @@ struct Source {
 }
 
 impl Source {
+    pub fn new(shared: &Shared, node: NodeId) -> Self {
+        Self { env: shared.env.clone(), dir: shared.config.dir.as_path().into(), shard: shared.config.id, node }
+    }
+
     async fn receive(&self, wanted: Wanted) -> Result<Option<Bytes>> {
         transfer::receive(&self.env, &self.dir, self.env.network.fetch(self.node, self.shard, wanted)).await
     }
@@ -70,19 +76,22 @@ impl Source {
         Ok(if missing.is_empty() { Fetched::Files(held) } else { Fetched::FilesGone(self.node) })
     }
 
-    async fn snapshot(self, mut has: Vec<SegmentId>) -> Result<Fetched> {
+    pub async fn snapshot(self, mut has: Vec<SegmentId>) -> Result<Box<Snapshot>> {
         has.extend(transfer::arrived(&self.env, &self.dir)?);
         let manifest = self.receive(Wanted::Snapshot { has }).await?.ok_or_else(transfer::cut_short)?;
-        Ok(Fetched::Snapshot(Snapshot::decode(&manifest)?.into()))
+        Ok(Snapshot::decode(&manifest)?.into())
     }
 }
 
 impl Replica {
     pub fn receive(&mut self, envelope: Envelope) -> Result<()> {
+        if envelope.is_offer_of_lead() && self.shared.repairing.load(SeqCst) {
+            return Ok(());
+        }
         if envelope.is_append() {
             let is_behind = self.store.view.memtable_bytes() > 4 * self.env.tuning.memtable_bytes
                 || self.matching && self.group.commit_index() - self.group.position().index > UNAPPLIED_RECORDS_MAX;
-            if self.fetch.is_some() || is_behind {
+            if self.is_fetching() || is_behind {
                 return Ok(());
             }
             let mut names = Vec::new();
@@ -90,25 +99,29 @@ impl Replica {
                 names.extend(Command::files_named(record)?);
             }
             if !names.is_empty() {
-                let source = self.source(envelope.sender());
+                let source = Source::new(&self.shared, envelope.sender());
                 self.start_fetch(false, source.files(names, envelope));
                 return Ok(());
             }
         }
-        if let Some(node) = self.group.step(envelope).filter(|_| self.fetch.is_none()) {
+        if let Some(node) = self.group.step(envelope).filter(|_| !self.is_fetching()) {
             self.fetch_snapshot(node);
         }
         Ok(())
     }
 
-    fn source(&self, node: NodeId) -> Source {
-        Source { env: self.env.clone(), dir: self.dir.clone(), shard: self.shared.config.id, node }
+    pub(super) fn is_fetching(&self) -> bool {
+        self.fetch.is_some() || self.shared.repairing.load(SeqCst)
+    }
+
+    pub fn stop_fetching(&mut self) {
+        self.fetch = None;
     }
 
     /// No checkpoint starts meanwhile, so the files that it says it has are not deleted.
     fn fetch_snapshot(&mut self, node: NodeId) {
         let has = self.store.segments().map(|segment| segment.id()).collect();
-        self.start_fetch(true, self.source(node).snapshot(has));
+        self.start_fetch(true, Source::new(&self.shared, node).snapshot(has).map_ok(Fetched::Snapshot));
     }
 
     fn start_fetch(&mut self, is_snapshot: bool, fetch: impl Future<Output = Result<Fetched>> + Send + 'static) {
@@ -124,7 +137,10 @@ impl Replica {
     }
 
     pub(super) fn fetched(&mut self, fetched: Result<Fetched>) -> Result<()> {
-        self.fetch = None;
+        // A repair has called it off.
+        if self.fetch.take().is_none() {
+            return Ok(());
+        }
         match fetched {
             Ok(Fetched::Files(held)) => _ = self.group.step(held),
             Ok(Fetched::FilesGone(node)) => self.fetch_snapshot(node),
@@ -138,16 +154,37 @@ impl Replica {
         Ok(())
     }
 
+    /// A file that another replica wants is gone or damaged. That is no fault if it is no longer in use.
+    pub fn miss_file(&mut self, name: &SegmentName) {
+        const CAUSE: &str = "it is missing or fails its hash";
+        let is_named = |entry: &Entry| Command::files_named(&entry.data).is_ok_and(|names| names.contains(name));
+        if let Some(segment) = self.store.segments().find(|segment| segment.name() == name) {
+            segment.damaged(CAUSE);
+        } else if self.group.unapplied().any(is_named) {
+            // No other replica can take the record, and none after it, for as long as this one leads.
+            let path = name.id().path(&self.dir);
+            crate::file::discard(&*self.env.disk, &path);
+            self.wreck = Some(ShardError::corrupt(&path, CAUSE));
+        }
+    }
+
     /// The present state. Its files stay readable, whatever compaction does while they travel.
     pub fn snapshot(&self, has: Vec<SegmentId>) -> impl FnOnce() -> Packets + Send + use<> {
         let checkpoint = self.store.checkpoint(self.group.position().clone()).0;
-        let has: std::collections::HashSet<_> = has.into_iter().collect();
-        let lacking = self.store.segments().filter(|segment| !has.contains(&segment.id()));
-        let mut files: Vec<_> = lacking.map(|segment| (Some(segment.name().clone()), segment.file().clone())).collect();
+        let (has, env) = (std::collections::HashSet::<_>::from_iter(has), self.env.clone());
+        let lacking: Vec<_> = self.store.segments().filter(|segment| !has.contains(&segment.id())).cloned().collect();
+        // A file that the receiver would refuse again and again is found out here, and so gets mended.
+        let check = |segment: Arc<Segment>| match segment.guarded(|| segment.name().matches(segment.file())) {
+            true => Ok(transfer::packets(vec![(Some(segment.name().clone()), segment.file().clone())]).map(Ok)),
+            false => Err(segment.damaged("it fails its hash")),
+        };
         move || {
+            let files = stream::iter(lacking).then(move |segment| {
+                let env = env.clone();
+                async move { env.urgent.run(move || check(segment)).await }
+            });
             // Last, so that a manifest that arrives has all of its files.
-            files.push((None, checkpoint.encode().into()));
-            transfer::packets(files).map(Ok).boxed()
+            files.try_flatten().chain(transfer::packets(vec![(None, checkpoint.encode().into())]).map(Ok)).boxed()
         }
     }
 }

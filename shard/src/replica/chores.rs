@@ -19,6 +19,9 @@ const UNSAVED_TICKS_MAX: u32 = 60;
 /// Records that the log may hold for a shard, which a restart has to apply.
 const UNSAVED_RECORDS_MAX: usize = 100_000;
 
+/// Ticks without a fetch for which the files of one that was cut off are kept.
+const ARRIVED_TICKS_MAX: u32 = 60;
+
 /// Work that a caller can ask for and wait on.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Chore {
@@ -68,6 +71,8 @@ pub struct Chores {
     unsaved_bytes: usize,
     unsaved_ticks: u32,
     quiet_ticks: u32,
+    /// Until the files of a fetch that was cut off go.
+    arrived_ticks: u32,
     acknowledged: Vec<TxnId>,
 }
 
@@ -76,6 +81,10 @@ impl Chores {
         self.unsaved_records += 1;
         self.unsaved_bytes += bytes;
         self.quiet_ticks = 0;
+    }
+
+    pub fn note_arrived(&mut self, has_files: bool) {
+        self.arrived_ticks = if has_files { ARRIVED_TICKS_MAX } else { 0 };
     }
 
     fn is_asked(&self, chore: Chore) -> bool {
@@ -119,15 +128,22 @@ impl Replica {
         self.store.last_commit > self.store.view.horizon || !self.store.ledger.outcomes.is_empty()
     }
 
-    pub(super) fn want_sweep(&mut self) {
+    pub fn want_sweep(&mut self) {
         self.chores.wants_sweep = true;
         self.shared.restless.store(true, SeqCst);
     }
 
     fn sweep(&mut self) {
+        let is_fetching = self.is_fetching();
+        if self.chores.arrived_ticks > 0 && !is_fetching {
+            self.chores.arrived_ticks -= 1;
+            if self.chores.arrived_ticks == 0 {
+                drop(crate::transfer::discard_arrived(&self.env, &self.dir));
+            }
+        }
         let chores = &self.chores;
         let has_jobs = chores.flushing || chores.checkpointing || chores.compacting.iter().any(Option::is_some);
-        let is_busy = has_jobs || self.checking > 0 || self.fetch.is_some() || self.store.has_garbage();
+        let is_busy = has_jobs || self.checking > 0 || is_fetching || self.store.has_garbage();
         if chores.wants_sweep && !is_busy {
             self.chores.wants_sweep = false;
             if let Err(error) = self.remove_strays() {
@@ -166,7 +182,7 @@ impl Replica {
                 *if large { &mut chores.wants_flush } else { &mut chores.wants_checkpoint } = true;
             }
         }
-        let has_chores = failed || chores.unsaved_records > 0 || chores.wants_sweep;
+        let has_chores = failed || chores.unsaved_records > 0 || chores.wants_sweep || chores.arrived_ticks > 0;
         let restless = has_chores || has_history || !unsettled.prepared.is_empty();
         self.shared.restless.store(restless, SeqCst);
         unsettled
@@ -267,6 +283,7 @@ impl Replica {
         let due = chores.wants_checkpoint || overdue || self.store.has_garbage();
         let is_held = chores.checkpointing
             || self.fetch.as_ref().is_some_and(|fetch| fetch.is_snapshot)
+            || self.shared.repairing.load(SeqCst)
             || self.to_install.is_some();
         if is_held || !(due && !chores.backing_off || chores.is_asked(Chore::Checkpoint)) {
             return;

@@ -13,6 +13,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 use arc_swap::ArcSwap;
+pub use catch_up::Source;
 use catch_up::{Fetch, Fetched};
 pub use chores::{Chore, Unsettled};
 use chores::{Chores, Finished};
@@ -23,6 +24,7 @@ pub use writes::Write;
 use crate::consensus::{Group, GroupConfig, NodeId, Position};
 use crate::handle::{Shared, Status};
 use crate::pool::Pool;
+use crate::segment::Segment;
 use crate::store::command::{Command, for_each_row};
 use crate::store::{Collisions, Snapshot, Store};
 use crate::{Env, Result, ShardError, Timestamp, TxnId, Verdict, View};
@@ -96,6 +98,8 @@ pub struct Replica {
     fetch: Option<Fetch>,
     /// A snapshot that has arrived. The replica must be dropped for it, and opened again.
     pub to_install: Option<Box<Snapshot>>,
+    /// Why it cannot go on.
+    wreck: Option<ShardError>,
     /// Tells compactions to give up.
     dropped: Arc<AtomicBool>,
 }
@@ -105,8 +109,11 @@ impl Replica {
     pub fn open(shared: Arc<Shared>, events: mpsc::UnboundedSender<Event>) -> Result<Self> {
         let (env, config) = (shared.env.clone(), &shared.config);
         let dir: Arc<Path> = config.dir.as_path().into();
-        let (store, saved) = Store::open(env.clone(), dir.clone(), config.key_columns.clone())?;
         let is_founder = config.founders.voters.contains(&config.member);
+        // Founders begin at 1 with nothing saved.
+        let least_index = Some(env.log.log().stored(config.slot)?.dropped()).filter(|index| *index > is_founder.into());
+        let (store, saved) =
+            Store::open(env.clone(), dir.clone(), config.key_columns.clone(), least_index.unwrap_or(0))?;
         let position = match saved {
             Some(saved) if saved.members.version >= config.founders.version => saved,
             Some(saved) => Position { members: config.founders.clone(), ..saved },
@@ -125,7 +132,7 @@ impl Replica {
         };
         let durable = events.clone();
         let group = Group::open(settings, position, move || drop(durable.send(Event::Durable)))?;
-        let replica = Self {
+        let mut replica = Self {
             leader: Leader::new(0, store.view.emptied()),
             serving: false,
             following: None,
@@ -135,6 +142,7 @@ impl Replica {
             chores: Chores::default(),
             fetch: None,
             to_install: None,
+            wreck: None,
             dropped: Arc::default(),
             env,
             shared,
@@ -148,7 +156,8 @@ impl Replica {
     }
 
     /// Deletes the segments that neither the state nor the log names. No job may be at work.
-    fn remove_strays(&self) -> Result<()> {
+    fn remove_strays(&mut self) -> Result<()> {
+        self.chores.note_arrived(!crate::transfer::arrived(&self.env, &self.dir)?.is_empty());
         let logged = self.group.unapplied().map(|entry| Command::files_named(&entry.data));
         self.store.remove_strays(&logged.collect::<Result<Vec<_>>>()?.concat())
     }
@@ -159,6 +168,20 @@ impl Replica {
 
     pub fn view(&self) -> Arc<View> {
         self.store.view.clone()
+    }
+
+    pub fn segments(&self) -> Vec<Arc<Segment>> {
+        self.store.segments().cloned().collect()
+    }
+
+    pub fn damage(&self) -> Option<ShardError> {
+        self.store.segments().find_map(|segment| segment.damage().cloned())
+    }
+
+    /// Transactions that hold keys here, or whose outcome others have yet to acknowledge.
+    pub fn unsettled_count(&self) -> usize {
+        let owed = self.store.ledger.outcomes.values().filter(|outcome| !outcome.uninformed.is_empty());
+        self.store.prepared.len().max(self.leader.locks.all().len()) + owed.count()
     }
 
     pub fn loaded_rows(&self, id: &[u8]) -> Option<u64> {
@@ -196,6 +219,7 @@ impl Replica {
 
     /// Does all that can be done without waiting. Call it after each request and event.
     pub fn advance(&mut self) -> Result<()> {
+        self.wreck.take().map_or(Ok(()), Err)?;
         self.group.advance();
         if self.serving && !(self.group.is_serving() && self.group.term() == self.leader.term) {
             self.resign();

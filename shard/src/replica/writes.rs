@@ -7,6 +7,7 @@ use bytes::Bytes;
 use futures::FutureExt;
 
 use super::{Answer, Event, Refusal, Replica, Reply, Reservation};
+use crate::consensus::{MemberId, node_of};
 use crate::stage::StagedFile;
 use crate::store::Probe;
 use crate::store::command::{Batch, Command, Commit, Prepare, Settle, for_each_row};
@@ -121,6 +122,7 @@ impl Replica {
 
     /// Reserves the write's keys. Those in files are checked later, against what is reserved now.
     fn reserve(&self, write: &Write) -> Result<Arc<Reservation>, Refusal> {
+        self.check_room(write)?;
         let (files, mut keys) = (write.files().map(|file| file.segment.clone()), self.keys_of(&write.changes.rows)?);
         keys.extend(self.keys_of(&write.deletions.rows)?);
         let reservation = Reservation::new(write.txn, keys, files.collect());
@@ -132,6 +134,19 @@ impl Replica {
         }
         self.leader.locks.reserve(&reservation);
         Ok(reservation)
+    }
+
+    /// A record that a replica could not store would hold up the log, and with it reads and DROP TABLE.
+    fn check_room(&self, write: &Write) -> Result<()> {
+        let rows = (write.changes.rows.len() + write.deletions.rows.len()) as u64;
+        let files: u64 = write.files().map(|file| file.segment.file_bytes()).sum();
+        let space = self.env.space();
+        let lacks_room = |voter: &&MemberId| match **voter == self.shared.config.member {
+            true => space.room() <= rows && space.measure() <= rows,
+            false => self.env.network.room(node_of(**voter)).is_some_and(|room| room <= rows + files),
+        };
+        let full = self.group.position().members.voters.iter().find(lacks_room);
+        full.map_or(Ok(()), |voter| Err(ShardError::NoRoom(node_of(*voter))))
     }
 
     fn admit(&self, write: &Write) -> Result<Arc<Reservation>, Answer> {

@@ -7,8 +7,8 @@ use windrow_codec::row::Record;
 
 use super::Column;
 use super::decode::Decoder;
+use crate::Result;
 use crate::segment::{Segment, SegmentId};
-use crate::{Result, ShardError};
 
 /// A segment, a zone and a column's slot. Segments never change, so no entry goes stale.
 type Key = (SegmentId, usize, usize);
@@ -29,6 +29,10 @@ impl ColumnCache {
         Self(Cache::with_weighter(bytes / (64 << 10) + 16, bytes as u64, BySize))
     }
 
+    pub fn clear(&self) {
+        self.0.clear();
+    }
+
     /// The zone's columns, hidden rows included. Those not cached are decoded in one pass.
     pub(super) fn read(&self, segment: &Segment, zone: usize, columns: &[Column]) -> Result<Vec<ArrayRef>> {
         let key = |column: &Column| (segment.id(), zone, column.slot);
@@ -45,7 +49,7 @@ impl ColumnCache {
             }
             decoded = decoder.finish()?;
             if decoded[0].len() != rows {
-                return Err(ShardError::corrupt(segment.path(), "a zone has more or fewer rows than its index says"));
+                return Err(segment.damaged("a zone has more or fewer rows than its index says"));
             }
             missing.iter().zip(&decoded).for_each(|(column, array)| self.0.insert(key(column), array.clone()));
         }

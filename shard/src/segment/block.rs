@@ -59,6 +59,10 @@ impl BlockCache {
         Self(Cache::with_weighter(bytes / (8 << 10) + 16, bytes as u64, BySize))
     }
 
+    pub fn clear(&self) {
+        self.0.clear();
+    }
+
     pub(super) fn get(&self, key: Key, open: impl FnOnce() -> Result<Block>) -> Result<Arc<Block>> {
         if let Some(block) = self.0.get(&key) {
             return Ok(block);

@@ -10,21 +10,20 @@
 mod block;
 mod cursor;
 mod filter;
-mod index;
+pub(crate) mod index;
 mod reader;
 mod writer;
 
 use std::path::{Path, PathBuf};
 
-pub use block::BlockCache;
 pub use cursor::{Cursor, Merge, overlapping_groups};
 pub use index::{rank, short_prefix};
-pub use reader::Segment;
+pub use reader::{Segment, SegmentCommons};
 pub use writer::RunWriter;
 
 use crate::file::Format;
 
-const FORMAT: Format = Format { magic: *b"WRSG", version: 1 };
+pub(crate) const FORMAT: Format = Format { magic: *b"WRSG", version: 1 };
 
 /// Names a file for good. It is random, since two loads may well write the same bytes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, serde::Serialize, serde::Deserialize)]
@@ -53,7 +52,7 @@ pub struct SegmentName {
 }
 
 impl SegmentName {
-    fn new(id: SegmentId, file: &[u8]) -> Self {
+    pub(crate) fn new(id: SegmentId, file: &[u8]) -> Self {
         Self { id_high: (id.0 >> 64) as u64, id_low: id.0 as u64, blake3: blake3::hash(file).as_bytes().to_vec() }
     }
 

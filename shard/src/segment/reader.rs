@@ -3,9 +3,11 @@
 use std::cell::RefCell;
 use std::ops::{ControlFlow, Range, RangeInclusive};
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock};
 
 use bytes::Bytes;
+use tokio::sync::Notify;
 use windrow_codec::key;
 use windrow_codec::limits::ROW_BYTES_MAX;
 
@@ -13,10 +15,40 @@ use super::block::{Block, BlockCache};
 use super::index::ArchivedIndex;
 use super::{FORMAT, SegmentId, SegmentName, filter};
 use crate::scan::Summary;
-use crate::{Env, Result, ShardError};
+use crate::{Disk, Env, Result, ShardError, Tuning, mapping};
 
 thread_local! {
     static DECOMPRESSOR: RefCell<zstd::bulk::Decompressor<'static>> = RefCell::default();
+}
+
+/// What all of a node's segments share.
+pub struct SegmentCommons {
+    pub blocks: BlockCache,
+    pub damage_found: Notify,
+    /// Bytes of indexes that may yet be copied.
+    index_room: AtomicUsize,
+}
+
+impl SegmentCommons {
+    pub fn new(tuning: &Tuning) -> Self {
+        let blocks = BlockCache::new(tuning.block_cache_bytes);
+        Self { blocks, damage_found: Notify::new(), index_room: tuning.index_bytes.into() }
+    }
+}
+
+/// An index in memory, where nothing that later befalls its file can reach it.
+struct CopiedIndex(Vec<u8>, Arc<SegmentCommons>);
+
+impl AsRef<[u8]> for CopiedIndex {
+    fn as_ref(&self) -> &[u8] {
+        &self.0
+    }
+}
+
+impl Drop for CopiedIndex {
+    fn drop(&mut self) {
+        self.1.index_room.fetch_add(self.0.len(), Relaxed);
+    }
 }
 
 pub struct Segment {
@@ -24,8 +56,10 @@ pub struct Segment {
     path: PathBuf,
     file: Bytes,
     index: Bytes,
+    is_index_copied: bool,
     key_columns: Vec<usize>,
-    cache: Arc<BlockCache>,
+    damage: OnceLock<ShardError>,
+    commons: Arc<SegmentCommons>,
 }
 
 impl Segment {
@@ -35,13 +69,55 @@ impl Segment {
 
     pub fn open_at(env: &Env, path: PathBuf, name: &SegmentName) -> Result<Arc<Self>> {
         let file = env.disk.map(&path).map_err(ShardError::io("open", &path))?;
-        let index = FORMAT.open(&path, &file)?;
+        Self::of_file(&env.segments, path, name, file)
+    }
+
+    pub fn of_file(commons: &Arc<SegmentCommons>, path: PathBuf, name: &SegmentName, file: Bytes) -> Result<Arc<Self>> {
+        let mut index = mapping::guarded(|| FORMAT.open(&path, &file))?;
+        let is_index_copied =
+            commons.index_room.fetch_update(Relaxed, Relaxed, |room| room.checked_sub(index.len())).is_ok();
+        if is_index_copied {
+            index = Bytes::from_owner(CopiedIndex(index.to_vec(), commons.clone()));
+        }
         let checked = rkyv::access::<ArchivedIndex, rkyv::rancor::Failure>(&index).ok();
         let Some(checked) = checked.filter(|checked| is_consistent(checked, file.len())) else {
             return Err(ShardError::corrupt(&path, "its index is malformed"));
         };
         let key_columns = checked.key_columns.iter().map(|column| column.to_native() as usize).collect();
-        Ok(Arc::new(Self { name: name.clone(), path, file, index, key_columns, cache: env.blocks.clone() }))
+        let (name, damage, commons) = (name.clone(), OnceLock::new(), commons.clone());
+        Ok(Arc::new(Self { name, path, file, index, is_index_copied, key_columns, damage, commons }))
+    }
+
+    /// Notes that the file is damaged, and gives the error that says so.
+    #[cold]
+    pub fn damaged(&self, cause: impl std::fmt::Display) -> ShardError {
+        let error = ShardError::corrupt(&self.path, cause);
+        if self.damage.set(error.clone()).is_ok() {
+            self.commons.damage_found.notify_one();
+        }
+        error
+    }
+
+    pub fn damage(&self) -> Option<&ShardError> {
+        self.damage.get()
+    }
+
+    /// Reads the whole file anew and checks its hash. One that has been compacted away counts as missing.
+    pub fn scrub(&self, disk: &dyn Disk) -> Result<()> {
+        let mut hasher = blake3::Hasher::new();
+        match disk.scan(&self.path, &mut |piece| _ = hasher.update(piece)) {
+            Ok(()) if hasher.finalize() == self.name.blake3[..] => Ok(()),
+            Ok(()) => Err(self.damaged("it fails its hash")),
+            Err(error) if error.kind() == std::io::ErrorKind::NotFound => Err(self.damaged("it is missing")),
+            Err(error) if error.raw_os_error() == Some(libc::EIO) => Err(self.damaged(error)),
+            Err(error) => Err(ShardError::io("read", &self.path)(error)),
+        }
+    }
+
+    /// Runs something that reads the mapped file, and would notice zeros in place of what cannot be read.
+    pub fn guarded<T>(&self, read: impl FnOnce() -> T) -> T {
+        // An index that is read in place would not notice.
+        if self.is_index_copied { mapping::guarded(read) } else { read() }
     }
 
     #[inline]
@@ -139,8 +215,8 @@ impl Segment {
     pub fn read_block(&self, block: usize, out: &mut Vec<u8>) -> Result<()> {
         let entry = &self.index().blocks[block];
         let stored = &self.file[entry.offset.to_native() as usize..][..entry.stored_bytes.to_native() as usize];
-        if crc32fast::hash(stored) != entry.crc.to_native() {
-            return Err(ShardError::corrupt(&self.path, format_args!("block {block} fails its checksum")));
+        if self.guarded(|| crc32fast::hash(stored)) != entry.crc.to_native() {
+            return Err(self.damaged(format_args!("block {block} fails its checksum")));
         }
         let raw_bytes = entry.raw_bytes.to_native() as usize;
         out.clear();
@@ -148,7 +224,7 @@ impl Segment {
         if stored.len() == raw_bytes {
             out.extend_from_slice(stored);
         } else if DECOMPRESSOR.with_borrow_mut(|zstd| zstd.decompress_to_buffer(stored, out)).ok() != Some(raw_bytes) {
-            return Err(ShardError::corrupt(&self.path, format_args!("block {block} does not decompress")));
+            return Err(self.damaged(format_args!("block {block} does not decompress")));
         }
         Ok(())
     }
@@ -177,7 +253,7 @@ impl Segment {
         let mut probe = Vec::with_capacity(key.len() + 16);
         loop {
             let first_row = self.first_row(number);
-            let block = self.cache.get((self.id(), number), || {
+            let block = self.commons.blocks.get((self.id(), number), || {
                 let mut data = Vec::new();
                 self.read_block(number, &mut data)?;
                 Block::new(data, (self.first_row(number + 1) - first_row) as usize)

@@ -42,6 +42,7 @@ pub struct RunWriter<'a> {
 impl<'a> RunWriter<'a> {
     /// `expected_bytes` is a guess at the size of all the files.
     pub fn new(env: &'a Env, dir: &'a Path, key_columns: &'a [usize], expected_bytes: usize) -> Result<Self> {
+        env.space().check_rows(dir, 0)?;
         let mut file = Vec::with_capacity(expected_bytes.min(env.tuning.segment_bytes * 5 / 4));
         file.resize(HEADER_BYTES, 0);
         Ok(Self {
@@ -154,6 +155,7 @@ impl<'a> RunWriter<'a> {
 
         let name = SegmentName::new(self.env.new_segment_id(), &self.file);
         let path = name.id().path(self.dir);
+        self.env.space().check_rows(&path, self.file.len())?;
         file::write(&*self.env.disk, &path, &self.file)?;
         let segment =
             Segment::open(self.env, self.dir, &name).inspect_err(|_| file::discard(&*self.env.disk, &path))?;

@@ -126,7 +126,7 @@ impl Stager {
     async fn spill(&mut self, shard: usize) -> Result<()> {
         // A used buffer has its pages already, which saves growing and faulting in a new one.
         let has_finished = self.spilling.front().is_some_and(|(_, job)| job.is_finished());
-        let at_limit = self.spilling.len() > self.env.cores.min(SPILLS_MAX - 1);
+        let at_limit = self.spilling.len() > self.env.tuning.cores.min(SPILLS_MAX - 1);
         let mut next = if has_finished || at_limit { self.collect_oldest().await? } else { Buffer::default() };
         next.shrink_to(2 * self.env.tuning.load_buffer_bytes / self.buffers.len());
         let mut buffer = std::mem::replace(&mut self.buffers[shard], next);

@@ -101,6 +101,19 @@ impl SavedPart {
     }
 }
 
+impl Manifest {
+    fn read(env: &Env, dir: &Path) -> Result<Option<Self>> {
+        let (path, mut file) = (dir.join(FILE_NAME), Vec::new());
+        match env.disk.scan(&path, &mut |piece| file.extend_from_slice(piece)) {
+            Err(error) if error.kind() == ErrorKind::NotFound => return Ok(None),
+            read => read.map_err(ShardError::io("read", &path))?,
+        }
+        Self::decode(&FORMAT.open(&path, &file.into())?[..])
+            .map(Some)
+            .map_err(|error| ShardError::corrupt(&path, error))
+    }
+}
+
 /// A manifest that is ready to be written.
 pub struct Checkpoint {
     manifest: Manifest,
@@ -146,6 +159,7 @@ impl Checkpoint {
         // The names of new segments, and of the directory itself, must be durable before what names them.
         file::sync_dir(&*env.disk, &self.dir)?;
         self.dir.parent().map_or(Ok(()), |parent| file::sync_dir(&*env.disk, parent))?;
+        env.space().check_manifest(&self.dir, bytes.len())?;
         file::write(&*env.disk, &self.dir.join(FILE_NAME), &bytes)?;
         file::sync_dir(&*env.disk, &self.dir)?;
         self.garbage.iter().for_each(|id| file::discard(&*env.disk, &id.path(&self.dir)));
@@ -155,16 +169,17 @@ impl Checkpoint {
 
 impl Store {
     /// Opens the state last saved in `dir`, and returns its position unless none has been saved.
-    pub fn open(env: Arc<Env>, dir: Arc<Path>, key_columns: Arc<[usize]>) -> Result<(Self, Option<Position>)> {
+    pub fn open(
+        env: Arc<Env>,
+        dir: Arc<Path>,
+        key_columns: Arc<[usize]>,
+        least_index: u64,
+    ) -> Result<(Self, Option<Position>)> {
         env.disk.create_dir(&dir).map_err(ShardError::io("create", &dir))?;
-        let path = dir.join(FILE_NAME);
-        let manifest = match env.disk.map(&path) {
-            Err(error) if error.kind() == ErrorKind::NotFound => Manifest::default(),
-            mapped => {
-                let tail = FORMAT.open(&path, &mapped.map_err(ShardError::io("open", &path))?)?;
-                Manifest::decode(&tail[..]).map_err(|error| ShardError::corrupt(&path, error))?
-            }
-        };
+        let manifest = Manifest::read(&env, &dir)?.unwrap_or_default();
+        if manifest.position.index < least_index {
+            return Err(ShardError::corrupt(&dir.join(FILE_NAME), "it is missing, or older than the log allows"));
+        }
         let Manifest { position, horizon, last_commit, runs, rows, prepares, outcomes, loads } = manifest;
 
         let memtable = Memtable::new(&env.memtable_bytes);
@@ -185,6 +200,11 @@ impl Store {
         let mut store = Self { env, dir, key_columns, view, prepared, ledger, last_commit, garbage };
         prepares.into_iter().try_for_each(|prepare| store.open_prepare(prepare))?;
         Ok((store, Some(position).filter(|position| position.index > 0)))
+    }
+
+    /// Says whether `dir` has a manifest, and fails if that is damaged.
+    pub fn scrub_manifest(env: &Env, dir: &Path) -> Result<bool> {
+        Manifest::read(env, dir).map(|manifest| manifest.is_some())
     }
 
     /// Deletes what a crash or a lost term left behind: files named neither here nor in `logged`.

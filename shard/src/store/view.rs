@@ -160,8 +160,8 @@ impl View {
                 Digest { rows: digest.rows + 1, sum: digest.sum.wrapping_add(xxhash_rust::xxh3::xxh3_128(record)) };
         };
         for part in self.parts() {
-            if !part.segment.name().matches(part.segment.file()) {
-                return Err(ShardError::corrupt(part.segment.path(), "it fails its hash"));
+            if !part.segment.guarded(|| part.segment.name().matches(part.segment.file())) {
+                return Err(part.segment.damaged("it fails its hash"));
             }
             let (hidden, mut cursor) = (part.marks.read().hidden(snapshot)?, Cursor::new(&part.segment));
             while cursor.advance()? {

@@ -35,6 +35,17 @@ async fn any_damaged_byte_is_an_error_that_names_the_file() {
 }
 
 #[tokio::test]
+async fn a_file_that_is_cut_short_while_it_is_mapped_is_an_error() {
+    let mut rig = with_one_segment().await;
+    rig.reopen().await;
+    rig.shard.recovered().await;
+    std::fs::File::create(rig.files("shard", ".seg").remove(0)).unwrap();
+    assert!(matches!(rig.all().await, Err(ShardError::Corrupt { .. })));
+    assert!(matches!(rig.get(3, rig.now()).await, Err(ShardError::Corrupt { .. })));
+    assert!(rig.shard.damage().await.is_some());
+}
+
+#[tokio::test]
 async fn a_newer_format_is_refused_and_left_alone() {
     let mut rig = with_one_segment().await;
     let path = rig.files("shard", ".seg").remove(0);

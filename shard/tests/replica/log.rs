@@ -25,6 +25,8 @@ fn damaged_at(dir: &Path, index: u64) {
 fn a_torn_last_write_is_dropped() {
     let dir = tempfile::tempdir().unwrap();
     damaged_at(dir.path(), 5);
+    // A write that was torn never got as far as the witness.
+    std::fs::remove_file(dir.path().join("witness")).unwrap();
     assert_eq!(EngineLog::open(dir.path()).unwrap().stored(1).unwrap().entries, 1..5);
 }
 
@@ -32,9 +34,57 @@ fn a_torn_last_write_is_dropped() {
 fn damage_before_acknowledged_writes_is_refused_every_time() {
     let dir = tempfile::tempdir().unwrap();
     damaged_at(dir.path(), 4);
+    std::fs::remove_file(dir.path().join("witness")).unwrap();
     for _ in 0..2 {
         assert!(matches!(EngineLog::open(dir.path()).err(), Some(ShardError::Corrupt { .. })));
     }
+}
+
+#[test]
+fn any_damage_to_any_file_is_refused_or_loses_nothing() {
+    let (whole, groups) = (tempfile::tempdir().unwrap(), 1..=7);
+    let log = EngineLog::open(whole.path()).unwrap();
+    // Enough for several files, for some to be rewritten, and for groups whose state is in an old one only.
+    for group in groups.clone() {
+        for index in 1..=4 {
+            let entries = vec![Entry { index, term: 1, data: vec![group as u8; 900 << 10].into(), ..Entry::default() }];
+            let state = raft::eraftpb::HardState { term: 1, commit: index, ..Default::default() };
+            let changes = [(group, Change::Append { entries, state }), (group, Change::Truncate(index - 1))];
+            log.write(&changes).and_then(|()| log.reclaim()).unwrap();
+        }
+    }
+    drop(log);
+    let names = || std::fs::read_dir(&whole).unwrap().map(|entry| entry.unwrap().file_name());
+    let damages: [fn(&mut Vec<u8>); 5] = [
+        |bytes| bytes.truncate(bytes.len() / 2),
+        |bytes| bytes.truncate(bytes.len().saturating_sub(1)),
+        |bytes| bytes.iter_mut().rev().take(1).for_each(|byte| *byte ^= 1),
+        |bytes| bytes.iter_mut().rev().skip(5000).take(1).for_each(|byte| *byte ^= 1),
+        |bytes| bytes.clear(),
+    ];
+    let mut refused = 0;
+    for (name, damage) in names().flat_map(|name| (0..=damages.len()).map(move |damage| (name.clone(), damage))) {
+        let dir = tempfile::tempdir().unwrap();
+        names().for_each(|name| _ = std::fs::copy(whole.path().join(&name), dir.path().join(name)).unwrap());
+        let path = dir.path().join(&name);
+        let mut bytes = std::fs::read(&path).unwrap();
+        std::fs::remove_file(&path).unwrap();
+        if let Some(damage) = damages.get(damage) {
+            damage(&mut bytes);
+            std::fs::write(&path, bytes).unwrap();
+        }
+        let Ok(log) = EngineLog::open(dir.path()) else {
+            assert!(EngineLog::open(dir.path()).is_err(), "{name:?} {damage}");
+            refused += 1;
+            continue;
+        };
+        for group in groups.clone() {
+            assert_eq!(log.stored(group).unwrap().state.commit, 4, "{name:?} {damage}");
+            assert_eq!(log.stored(group).unwrap().entries.end, 5, "{name:?} {damage}");
+            assert!(log.entries(group, 4..5, None).unwrap()[0].data.iter().all(|byte| *byte == group as u8));
+        }
+    }
+    assert!(refused >= damages.len());
 }
 
 #[test]

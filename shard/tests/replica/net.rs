@@ -61,6 +61,10 @@ impl Transport for Port {
 }
 
 impl Network for Port {
+    fn room(&self, _: NodeId) -> Option<u64> {
+        None
+    }
+
     fn fetch(&self, node: NodeId, _: ShardId, wanted: Wanted) -> Packets {
         let (net, cut) = (self.0.upgrade().unwrap_or_default(), || ShardError::Unavailable("cut off".into()));
         let source = net.reach(self.1, node).ok_or_else(cut);

@@ -75,6 +75,9 @@ impl Disk for TestDisk {
     fn list(&self, path: &Path) -> io::Result<Vec<String>> {
         OsDisk.list(path)
     }
+    fn free_bytes(&self, dir: &Path) -> io::Result<u64> {
+        OsDisk.free_bytes(dir)
+    }
 }
 
 /// A shard of (id BIGINT PRIMARY KEY, text), tuned so that a few rows fill blocks, zones and files.
@@ -123,10 +126,11 @@ impl Rig {
     pub async fn member(tuning: Tuning, net: &Arc<Net>, member: MemberId, founders: &[MemberId]) -> Self {
         let dir = tempfile::tempdir().unwrap();
         std::fs::create_dir(dir.path().join("staging")).unwrap();
-        let log = LogWriter::start(Arc::new(EngineLog::open(&dir.path().join("log")).unwrap()));
         let (clock, disk, net) = (net.clock.clone(), Arc::new(TestDisk::default()), net.clone());
+        let space = Space::new(disk.clone(), dir.path(), 1 << 10);
+        let log = LogWriter::start(Arc::new(EngineLog::open(&dir.path().join("log")).unwrap()), space);
         let port = Arc::new(Port(Arc::downgrade(&net), node_of(member)));
-        let env = Env::new(disk.clone(), log, port, clock.clone(), tuning, dir.path().join("staging"), member);
+        let env = Env::new(log, port, clock.clone(), tuning, dir.path().join("staging"), member);
         let founders = Members { version: 1, voters: founders.into(), learners: Vec::new() };
         let config =
             ShardConfig { id: 1, member, slot: 1, founders, dir: dir.path().join("shard"), key_columns: [0].into() };

@@ -15,6 +15,7 @@ use windrow_cluster_tests::{NodeProcess, Session};
 use windrow_codec::Value;
 use windrow_codec::frame::{Input, Reply, Request};
 
+use crate::memory::peak_heap;
 use crate::report::{Report, Samples};
 
 const BY_KEY: &str = "SELECT * FROM lineitem WHERE l_orderkey = $1 AND l_linenumber = $2";
@@ -50,27 +51,6 @@ impl Lineitem {
     }
 }
 
-/// Runs `work`, and returns the most anonymous memory that the node had meanwhile.
-fn peak_heap(node: &NodeProcess, work: impl FnOnce() -> Result<()>) -> Result<u64> {
-    let (status, done) = (format!("/proc/{}/status", node.pid().context("the node is down")?), AtomicBool::new(false));
-    let heap = || -> Option<u64> {
-        let status = std::fs::read_to_string(&status).ok()?;
-        Some(status.split_once("RssAnon:")?.1.split_whitespace().next()?.parse::<u64>().ok()? * 1024)
-    };
-    std::thread::scope(|scope| {
-        let watcher = scope.spawn(|| {
-            let samples = std::iter::repeat_with(|| {
-                std::thread::sleep(Duration::from_millis(10));
-                heap()
-            });
-            samples.take_while(|_| !done.load(Ordering::Relaxed)).flatten().max()
-        });
-        let worked = work();
-        done.store(true, Ordering::Relaxed);
-        worked.and(watcher.join().ok().flatten().context("cannot read the node's memory from /proc"))
-    })
-}
-
 /// PostgreSQL, tuned for the machine and as durable as by default.
 fn start_postgres() -> Result<Postgres> {
     Postgres::start(&format!(
@@ -91,8 +71,8 @@ pub async fn run(Lineitem { csv, probes, .. }: &Lineitem, loads: u32, report: &m
         drop(loaded.take());
         let node = loaded.insert(NodeProcess::start(&[])?);
         Session::open(node).await?.sql(LINEITEM).await?;
-        let import = async { peak_heap(node, || node.run("import", &["lineitem", csv])?.success().map(drop)) };
-        heap = heap.max(ours.time(import).await?);
+        let import = ours.time(async { node.run("import", &["lineitem", csv])?.success() });
+        heap = heap.max(peak_heap(node, import).await?.1);
 
         client.batch_execute(&format!("DROP TABLE IF EXISTS lineitem; {LINEITEM}")).await?;
         let copy = format!("COPY lineitem FROM '{}' (FORMAT csv, HEADER)", csv.replace('\'', "''"));

@@ -2,6 +2,7 @@
 
 mod cluster;
 mod lineitem;
+mod memory;
 mod report;
 mod rows;
 
@@ -25,6 +26,7 @@ struct Options {
 enum Part {
     Node,
     Cluster,
+    Memory,
 }
 
 #[tokio::main(flavor = "current_thread")]
@@ -32,13 +34,19 @@ async fn main() -> anyhow::Result<()> {
     let options = Options::parse();
     anyhow::ensure!(!cfg!(debug_assertions), "an unoptimised build measures nothing of use; build with --release");
     let mut report = report::Report::default();
-    let lineitem = lineitem::Lineitem::generate(options.scale)?;
-    if options.only != Some(Part::Cluster) {
-        lineitem::run(&lineitem, options.loads, &mut report).await?;
-        rows::run(&mut report).await?;
+    let wants = |part| options.only.is_none_or(|only| only == part);
+    if wants(Part::Node) || wants(Part::Cluster) {
+        let lineitem = lineitem::Lineitem::generate(options.scale)?;
+        if wants(Part::Node) {
+            lineitem::run(&lineitem, options.loads, &mut report).await?;
+            rows::run(&mut report).await?;
+        }
+        if wants(Part::Cluster) {
+            cluster::run(&lineitem, options.loads, &mut report).await?;
+        }
     }
-    if options.only != Some(Part::Node) {
-        cluster::run(&lineitem, options.loads, &mut report).await?;
+    if wants(Part::Memory) {
+        memory::run(options.scale, &mut report).await?;
     }
     report.print();
     Ok(())

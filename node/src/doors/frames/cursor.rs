@@ -6,7 +6,6 @@ use std::path::Path;
 use std::sync::Arc;
 
 use tempfile::SpooledTempFile;
-use tokio::task::block_in_place;
 use windrow_codec::frame::Rows;
 use windrow_codec::limits::FRAME_BYTES_MAX;
 use windrow_codec::{Result, SqlState};
@@ -34,7 +33,7 @@ impl Cursor {
         let mut spool = io::BufWriter::with_capacity(64 << 10, SpooledTempFile::new_in(MEMORY_BYTES_MAX, dir));
         let (mut remaining, mut bytes) = (0, Vec::new());
         while let Some(page) = output.next_page(&mut result).await? {
-            block_in_place(|| {
+            crate::blocking::in_place(|| {
                 (0..page.rows()).try_for_each(|row| {
                     bytes.clear();
                     put_row(&page, row, &result.columns, &mut bytes);
@@ -76,7 +75,7 @@ impl Cursor {
             }
             Ok(())
         };
-        block_in_place(&mut read).map_err(|error| from_io("read a cursor, which is now closed", &error))?;
+        crate::blocking::in_place(&mut read).map_err(|error| from_io("read a cursor, which is now closed", &error))?;
         Ok(Rows { count, data: data.into() })
     }
 }

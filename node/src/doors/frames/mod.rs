@@ -10,14 +10,14 @@ use std::sync::Arc;
 
 use bytes::BytesMut;
 use session::{Failure, Session};
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::io::AsyncWriteExt;
 use tokio::net::TcpStream;
 use tokio::sync::watch;
 use tokio::time::{Instant, timeout};
 use windrow_codec::frame::{Frame, Reply};
 use windrow_codec::{Error, SqlState};
 
-use super::listener::{LINGER, STREAM_IDLE_MAX, WRITE_BYTES, attend, idle_too_long, make_room};
+use super::listener::{LINGER, STREAM_IDLE_MAX, WRITE_BYTES, attend, idle_too_long, make_room, receive, send};
 use crate::coordinator::{Coordinator, Link, Node, Page, RowSet};
 
 /// The sending half of a connection.
@@ -46,7 +46,10 @@ impl Output {
     }
 
     async fn flush(&mut self) -> io::Result<()> {
-        self.socket.write_all(&self.buffer).await?;
+        let mut sent = 0;
+        while sent < self.buffer.len() {
+            sent += send(&mut self.socket, &self.buffer[sent..]).await?;
+        }
         self.buffer.clear();
         Ok(())
     }
@@ -88,11 +91,14 @@ pub async fn converse(
         }
         output.buffer.shrink_to(2 * WRITE_BYTES);
         let length = input.first_chunk().map_or(0, |length| u32::from_le_bytes(*length) as usize + 4);
-        make_room(&mut input, length, session.has_stream());
+        if let Err(error) = make_room(&mut input, length, session.has_stream()).await {
+            drop((session, input));
+            return output.refuse(error).await;
+        }
         let read = tokio::select! {
             biased;
             _ = &mut stopped => return Ok(()),
-            read = output.socket.read_buf(&mut input) => read?,
+            read = receive(&mut output.socket, &mut input) => read?,
             error = idle_too_long(&output.link) => return output.refuse(error).await,
             () = async { tokio::time::sleep(STREAM_IDLE_MAX).await }, if session.has_stream() => {
                 session.fail_stream(SqlState::ABORTED.error("it was idle for ten minutes")).await;

@@ -9,6 +9,7 @@ use windrow_codec::{Result, SqlState, Type};
 use super::Output;
 use super::session::Failure;
 use crate::coordinator::{Page, RowSet};
+use crate::doors::listener::WRITE_BYTES;
 use crate::sql::{ResultColumn, arrow};
 
 /// Bytes of SCBF in one Chunk.
@@ -36,6 +37,10 @@ pub async fn whole(mut result: RowSet, output: &mut Output) -> Result<Reply, Fai
     while let Some(page) = output.next_page(&mut result).await? {
         (0..page.rows()).for_each(|row| put_row(&page, row, &result.columns, &mut data));
         count += page.rows() as u64;
+        // To grow, and then to be copied into its frame.
+        if data.len() > WRITE_BYTES {
+            crate::memory::admit(2 * data.len().min(room)).await?;
+        }
         if data.len() > room || count > u32::MAX.into() {
             let advice =
                 "the result is too large for one frame of 64 MiB; read it with a cursor (0x11) or QueryColumnar (0x22)";

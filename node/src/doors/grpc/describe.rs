@@ -90,7 +90,7 @@ impl<'a> Picture<'a> {
         let seen =
             group.leader().and_then(|(_, report)| report.group.members.iter().find(|member| member.node == node));
         let (usage, error) = match group.0.get(&node) {
-            Some(Ok(report)) => (Some(usage(report.usage)), String::new()),
+            Some(Ok(report)) => (Some(usage(report.usage)), report.damage.clone().unwrap_or_default()),
             Some(Err(error)) => (None, error.clone()),
             None => (None, "it does not answer".into()),
         };

@@ -3,8 +3,8 @@
 //! It opens before the node is in a cluster, since nodes that start together find each other through it.
 
 mod admin;
-mod describe;
-mod operate;
+pub mod describe;
+pub mod operate;
 mod peers;
 
 use std::sync::{Arc, OnceLock};
@@ -19,8 +19,8 @@ use tonic_health::server::HealthReporter;
 use windrow_proto::admin::admin_server::AdminServer;
 use windrow_proto::peer::peer_server::PeerServer;
 
+use crate::cluster::grpc;
 use crate::cluster::join::Greeting;
-use crate::cluster::wire;
 use crate::coordinator::Node;
 
 /// A connection whose other end has vanished is closed after two of these, and its queries stop.
@@ -69,15 +69,15 @@ impl Door {
         };
         let health = tonic_health::server::HealthService::from_health_reporter(self.health.clone());
         let server = tonic::transport::Server::builder()
-            .initial_stream_window_size(wire::STREAM_WINDOW_BYTES)
-            .initial_connection_window_size(wire::CONNECTION_WINDOW_BYTES)
-            .max_frame_size(wire::FRAME_BYTES)
+            .initial_stream_window_size(grpc::STREAM_WINDOW_BYTES)
+            .initial_connection_window_size(grpc::CONNECTION_WINDOW_BYTES)
+            .max_frame_size(grpc::FRAME_BYTES)
             .http2_keepalive_interval(Some(KEEPALIVE))
             .http2_keepalive_timeout(Some(KEEPALIVE))
             .http2_max_pending_accept_reset_streams(Some(RESET_STREAMS_MAX))
             .http2_max_local_error_reset_streams(Some(RESET_STREAMS_MAX))
             .add_service(AdminServer::from_arc(self.clone()))
-            .add_service(PeerServer::from_arc(self.clone()).max_decoding_message_size(wire::PACKET_BYTES_MAX))
+            .add_service(PeerServer::from_arc(self.clone()).max_decoding_message_size(grpc::PACKET_BYTES_MAX))
             .add_service(tonic_health::pb::health_server::HealthServer::new(health))
             .add_service(described().build_v1()?)
             .add_service(described().build_v1alpha()?);

@@ -19,8 +19,9 @@ use windrow_shard::consensus::{Envelope, NodeId};
 
 use super::Door;
 use crate::catalog::{Catalog, Command};
+use crate::cluster::grpc::PROTOCOL_KEY;
 use crate::cluster::join::{Admission, Greeting};
-use crate::cluster::wire::{self, Opening, PROTOCOL, PROTOCOL_KEY, Packets, Request};
+use crate::cluster::wire::{self, Opening, PROTOCOL, Packets, Request};
 use crate::cluster::{Addresses, Beat, Identity, inspect};
 use crate::coordinator::Node;
 use crate::error;
@@ -124,7 +125,7 @@ async fn work_on(node: Arc<Node>, request: Request, attachments: Packets) -> Res
 }
 
 impl Door {
-    async fn answer(&self, protocol: Option<String>, mut attachments: Packets) -> Result<Packets> {
+    pub async fn answer(&self, protocol: Option<String>, mut attachments: Packets) -> Result<Packets> {
         if protocol.as_deref() != Some(PROTOCOL) {
             return Err(SqlState::NOT_SUPPORTED.error(format_args!(
                 "the node there (Windrow {}) speaks protocol version {PROTOCOL}, and the caller {}; \
@@ -143,7 +144,12 @@ impl Door {
             (node, _) => node.ok_or_else(|| SqlState::NODE_LOST.error("the node there is still starting"))?,
         };
         let caller = match (between, &request) {
-            (Some((caller, wanted)), _) => check_caller(&node.catalog, &caller, wanted).map(|()| caller.node)?,
+            (Some((caller, wanted)), _) => match check_caller(&node.catalog, &caller, wanted) {
+                Ok(()) => caller.node,
+                Err(error) if matches!(request, Request::Heartbeats { .. } | Request::Raft) => return Err(error),
+                // To a client's request it is all one why this node is out of reach.
+                Err(error) => return Err(SqlState::NODE_LOST.error(error.message())),
+            },
             (None, Request::Join { .. }) => 0,
             (None, _) => return Err(wire::garbled("it names no caller")),
         };

@@ -5,7 +5,7 @@ use std::io;
 use bytes::{Buf, Bytes, BytesMut};
 use pgwire::messages::Message;
 use pgwire::messages::response::{ErrorResponse, NoticeResponse};
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::io::AsyncWriteExt;
 use tokio::net::TcpStream;
 use tokio::time::{Instant, timeout};
 use windrow_codec::limits::FRAME_BYTES_MAX;
@@ -13,7 +13,7 @@ use windrow_codec::{Error, SqlState};
 
 use super::requests::{Opening, violation};
 use crate::coordinator::Link;
-use crate::doors::listener::{LINGER, WRITE_BYTES, attend, make_room};
+use crate::doors::listener::{LINGER, WRITE_BYTES, attend, make_room, receive, send};
 
 const OPENING_BYTES_MAX: usize = 10_000;
 /// Bytes of an error's text. Some clients take a longer one for a broken connection.
@@ -52,12 +52,12 @@ impl Wire {
     }
 
     /// Waits for `length` bytes of input. What there is to send goes first.
-    async fn fill(&mut self, length: usize, expects_more: bool) -> io::Result<()> {
+    async fn fill(&mut self, length: usize, expects_more: bool) -> Result<(), Failure> {
         while self.input.len() < length {
             self.flush().await?;
-            make_room(&mut self.input, length, expects_more);
-            if self.socket.read_buf(&mut self.input).await? == 0 {
-                return Err(io::ErrorKind::UnexpectedEof.into());
+            make_room(&mut self.input, length, expects_more).await?;
+            if receive(&mut self.socket, &mut self.input).await? == 0 {
+                return Err(Failure::Socket(io::ErrorKind::UnexpectedEof.into()));
             }
         }
         Ok(())
@@ -81,7 +81,7 @@ impl Wire {
     }
 
     /// The type of the next message.
-    pub async fn peek(&mut self) -> io::Result<u8> {
+    pub async fn peek(&mut self) -> Result<u8, Failure> {
         self.fill(1, false).await.map(|()| self.input[0])
     }
 
@@ -131,9 +131,7 @@ impl Wire {
 
     pub async fn flush(&mut self) -> io::Result<()> {
         while self.sent < self.output.len() {
-            self.sent += Some(self.socket.write(&self.output[self.sent..]).await?)
-                .filter(|sent| *sent > 0)
-                .ok_or(io::ErrorKind::WriteZero)?;
+            self.sent += send(&mut self.socket, &self.output[self.sent..]).await?;
         }
         self.output.clear();
         self.output.shrink_to(2 * WRITE_BYTES);

@@ -133,6 +133,9 @@ pub fn explain(error: DataFusionError) -> Error {
         DataFusionError::NotImplemented(_) => {
             return SqlState::NOT_SUPPORTED.error(format_args!("this query is not supported: {message}"));
         }
+        _ if says(&["Expects PARTITION BY expression to be ordered"]) => {
+            return crate::error::unsupported("the order that this query needs");
+        }
         DataFusionError::ResourcesExhausted(_) => {
             return SqlState::OUT_OF_MEMORY
                 .error(format_args!("the query needs more than the memory setting allows: {message}"));

@@ -115,7 +115,7 @@ fn with_watchful_filter(join: Arc<dyn ExecutionPlan>, job: &Arc<Job>) -> Result<
         let pass = Arc::new(move |verdicts: &[ColumnarValue]| {
             if FRUITLESS.replace((FRUITLESS.get() + 1) % FRUITLESS_MAX) + 1 == FRUITLESS_MAX {
                 // The runtime moves its other tasks to a new thread meanwhile, and the join keeps this one.
-                tokio::task::block_in_place(|| std::thread::sleep(std::time::Duration::from_millis(1)));
+                crate::blocking::in_place(|| std::thread::sleep(std::time::Duration::from_millis(1)));
             }
             job.check().map(|()| verdicts[0].clone())
         });

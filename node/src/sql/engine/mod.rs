@@ -18,6 +18,7 @@ mod job;
 mod operators;
 mod optimizer;
 mod overlay;
+mod pool;
 mod provider;
 mod query;
 mod rewrite;
@@ -62,6 +63,8 @@ use crate::postgres::types::Oid;
 
 /// Batches that a query may make ahead of its reader.
 const BATCHES_AHEAD_MAX: usize = 2;
+/// The memory that must be free for a query to begin.
+const QUERY_BYTES: usize = 32 << 20;
 const YIELDING_ROWS: usize = 1024;
 /// Expressions that one query evaluates for [`Engine::evaluate`].
 const EXPRESSIONS_PER_QUERY: usize = 256;
@@ -119,12 +122,19 @@ impl Batches {
 
 impl Engine {
     /// Sorts and aggregates share `memory` bytes, and spill to `spill_dir` past that.
-    pub fn new(catalog: Arc<Catalog>, runtime: Handle, memory: usize, spill_dir: &Path) -> anyhow::Result<Self> {
+    pub fn new(
+        catalog: Arc<Catalog>,
+        runtime: Handle,
+        cores: usize,
+        memory: usize,
+        spill_dir: &Path,
+    ) -> anyhow::Result<Self> {
         let spill = DiskManagerBuilder::default().with_mode(DiskManagerMode::Directories(vec![spill_dir.into()]));
-        let environment = RuntimeEnvBuilder::new().with_memory_pool(Arc::new(FairSpillPool::new(memory)));
+        let environment = RuntimeEnvBuilder::new().with_memory_pool(Arc::new(pool::Pool(FairSpillPool::new(memory))));
         let environment = environment.with_disk_manager_builder(spill).build_arc()?;
         let session = || {
-            let config = SessionConfig::new().with_create_default_catalog_and_schema(false);
+            let config =
+                SessionConfig::new().with_target_partitions(cores).with_create_default_catalog_and_schema(false);
             let builder = SessionStateBuilder::new().with_config(config).with_runtime_env(environment.clone());
             configure(builder.with_default_features(), &catalog, memory)
         };
@@ -175,6 +185,7 @@ impl Engine {
 
     /// Starts a query, or an EXPLAIN of one.
     pub async fn run(&self, query: ast::Statement, scope: Scope) -> Result<Batches> {
+        crate::memory::admit(QUERY_BYTES).await?;
         let (local, spreading) = (self.state.clone(), self.spreading.clone());
         let in_cluster = self.worker.catalog.state().nodes.len() > 1;
         self.on_own_threads(async move {

@@ -19,6 +19,7 @@ use windrow_codec::{Result, SqlState};
 use super::errors::explain;
 use super::job::{Interest, Job, interruptible};
 use crate::cluster::listed;
+use crate::memory;
 use crate::sql::{ResultColumn, arrow};
 
 /// Runs of one query. The later ones need only their coordinator to reach each node.
@@ -100,9 +101,19 @@ impl Query {
         };
         let mut runs = 1;
         loop {
-            let next = match run.next().await {
+            let next = match run.next().await.and_then(|batch| memory::check(0).map(|()| batch)) {
                 Ok(Some(batch)) if batch.num_rows() == 0 => continue,
                 Ok(batch) => batch.map(conform).transpose().map_err(|error| explain(error.into())),
+                // A task does not know which of its columns are constant, and may refuse a plan that counts on that.
+                Err(refusal) if refusal.state() == SqlState::NOT_SUPPORTED && self.spreads && runs < RUNS_MAX => {
+                    drop(run);
+                    self.spreads = false;
+                    match self.start().await {
+                        Ok(again) => run = again,
+                        Err(error) => return drop(sender.send(Err(error)).await),
+                    }
+                    continue;
+                }
                 Err(lost) if lost.state() == SqlState::NODE_LOST && runs < RUNS_MAX => {
                     tracing::debug!("running a query again: {}", lost.message());
                     drop(run);

@@ -94,6 +94,7 @@ pub fn read(
     bounds: &[Bound],
     schema: &SchemaRef,
 ) -> Result<RecordBatch> {
+    crate::memory::check(0).map_err(external)?;
     let arrays = morsel.read(columns, bounds).map_err(|error| external(table.explain(error)))?;
     let options =
         RecordBatchOptions::new().with_row_count(Some(arrays.first().map_or(morsel.rows(), |array| array.len())));

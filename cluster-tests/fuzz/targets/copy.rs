@@ -1,0 +1,54 @@
+//! COPY's input gives the same rows however it is split, and each field is read or refused as any type.
+
+#![no_main]
+
+// The node is a binary, so its source is borrowed.
+#[allow(dead_code, unused_imports)]
+#[path = "../../../node/src/postgres/mod.rs"]
+mod postgres;
+
+mod error {
+    pub fn unsupported(what: impl std::fmt::Display) -> windrow_codec::Error {
+        windrow_codec::SqlState::NOT_SUPPORTED.error(what)
+    }
+}
+
+use postgres::copy::{Format, Options, Reader};
+use postgres::{Zone, binary, types};
+use windrow_codec::{Result, Type};
+
+const TYPES: [Type; 13] = {
+    use Type::*;
+    let numeric = Numeric { precision: 20, scale: 4 };
+    [Boolean, SmallInt, Int, BigInt, Real, Double, numeric, Bytea, Date, Timestamp, TimestampTz, Uuid, Jsonb]
+};
+
+fn read(options: &Options, columns: usize, input: &[u8], piece_bytes: usize) -> Result<Vec<Option<Vec<u8>>>> {
+    let (mut reader, mut fields) = (Reader::new(options.clone()), Vec::new());
+    for (piece, is_all) in input.chunks(piece_bytes).map(|piece| (piece, false)).chain([(&[][..], true)]) {
+        let (most, before) = (reader.feed(piece, columns)?, fields.len());
+        while reader.advance(columns, is_all)? {
+            fields.extend((0..columns).map(|column| reader.field(column).map(Vec::from)));
+        }
+        assert!(fields.len() - before <= most * columns);
+    }
+    Ok(fields)
+}
+
+libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
+    let [flags, split, ty, input @ ..] = bytes else { return };
+    let format = [Format::Text, Format::Csv, Format::Binary, Format::Csv][usize::from(flags & 3)];
+    let (escape, null) = if flags & 3 == 1 { (b'"', "") } else { (b'\\', "\\N") };
+    let options = Options { format, delimiter: b',', null: null.into(), header: flags & 4 != 0, quote: b'"', escape };
+    let (columns, ty) = (usize::from(flags >> 6) + 1, TYPES[usize::from(*ty) % TYPES.len()]);
+    let input = [if format == Format::Binary && flags & 8 != 0 { &b"PGCOPY\n\xFF\r\n\0"[..] } else { &[] }, input].concat();
+    let whole = read(&options, columns, &input, usize::MAX).ok();
+    assert_eq!(whole, read(&options, columns, &input, usize::from(*split) + 1).ok());
+    for field in whole.iter().flatten().flatten() {
+        let value = match format {
+            Format::Binary => binary::decode(field, types::oid_of(ty)),
+            _ => binary::text_of(field).map(Into::into),
+        };
+        drop(value.and_then(|value| Zone::Utc.cast(value, ty, windrow_codec::Rounding::Round)).map(|it| it.to_string()));
+    }
+});

@@ -1,0 +1,111 @@
+//! One client, which talks to any node and gives up on one that does not answer.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
+use std::time::Duration;
+
+use async_trait::async_trait;
+use fastrand::Rng;
+use windrow_codec::frame::Request;
+
+use super::{Outcome, Shared, locked};
+
+/// The SQLSTATEs that faults and other clients can cause.
+const EXPECTED: [&str; 10] = ["08006", "23505", "40001", "40003", "53000", "53100", "57P03", "58030", "72000", "XX001"];
+
+/// Each row's values as text. A write or a load gives its count.
+pub type Rows = Vec<Vec<String>>;
+
+#[derive(Clone, Debug)]
+pub enum Failure {
+    /// Nothing was stored.
+    Refused(String),
+    Unknown(String),
+}
+
+impl Failure {
+    /// Of an error that a node has sent.
+    pub fn of_error(text: String) -> Self {
+        if text.starts_with("40003") { Self::Unknown(text) } else { Self::Refused(text) }
+    }
+
+    pub fn is(&self, sqlstate: &str) -> bool {
+        matches!(self, Self::Refused(text) if text.starts_with(sqlstate))
+    }
+}
+
+impl std::fmt::Display for Failure {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "{self:?}")
+    }
+}
+
+impl std::error::Error for Failure {}
+
+#[async_trait]
+pub trait Connection: Send {
+    async fn call(&mut self, request: Request) -> Result<Rows, Failure>;
+}
+
+#[async_trait]
+pub trait Database: Send + Sync {
+    /// To the node that `choice` picks, unless that is down.
+    async fn connect(&self, choice: usize) -> Option<Box<dyn Connection>>;
+}
+
+pub struct Client {
+    pub random: Rng,
+    shared: Arc<Shared>,
+    connection: Option<Box<dyn Connection>>,
+    patience: Duration,
+    /// A further SQLSTATE that is no surprise.
+    pub expects: Option<&'static str>,
+}
+
+impl Client {
+    pub(super) fn new(shared: &Arc<Shared>, random: Rng) -> Self {
+        Self { random, shared: shared.clone(), connection: None, patience: Duration::ZERO, expects: None }
+    }
+
+    pub(super) fn patient(shared: &Arc<Shared>, random: Rng) -> Self {
+        Self { patience: Duration::from_secs(120), ..Self::new(shared, random) }
+    }
+
+    /// Between two operations. Some outlast the node's own patience, to hear what it has to say.
+    pub fn wander(&mut self) {
+        self.connection.take_if(|_| self.random.u8(..3) == 0);
+        self.patience = Duration::from_secs([1, 1, 1, 3, 3, 12][self.random.usize(..6)]);
+    }
+
+    /// A number above all that were given before.
+    pub fn now(&self) -> u64 {
+        self.shared.clock.fetch_add(1, SeqCst)
+    }
+
+    /// A failure ends the connection, and with it any transaction or load.
+    pub async fn call(&mut self, request: Request) -> Result<Rows, Failure> {
+        if self.connection.is_none() {
+            let connect = self.shared.database.connect(self.random.u32(..) as usize);
+            self.connection = tokio::time::timeout(self.patience, connect).await.ok().flatten();
+        }
+        let Some(connection) = &mut self.connection else { return Err(Failure::Refused("the node is down".into())) };
+        let answer = tokio::time::timeout(self.patience, connection.call(request)).await;
+        let answer = answer.unwrap_or_else(|_| Err(Failure::Unknown("no answer came".into())));
+        self.shared.counts[Outcome::of(&answer) as usize].fetch_add(1, SeqCst);
+        if let Err(refusal @ Failure::Refused(text)) = &answer
+            && !EXPECTED.into_iter().chain(self.expects).any(|sqlstate| refusal.is(sqlstate))
+        {
+            locked(&self.shared.surprises).push(text.clone());
+        }
+        answer.inspect_err(|_| self.connection = None)
+    }
+
+    pub async fn sql(&mut self, sql: impl Into<String>) -> Result<Rows, Failure> {
+        self.call(Request::Query { sql: sql.into() }).await
+    }
+
+    /// For a step before the commit, whose failure stores nothing however it comes about.
+    pub async fn step(&mut self, sql: impl Into<String>) -> Result<Rows, Failure> {
+        self.sql(sql).await.map_err(|failure| Failure::Refused(failure.to_string()))
+    }
+}

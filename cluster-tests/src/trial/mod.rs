@@ -1,0 +1,147 @@
+//! Workloads that remember what they were told, and the checks of that history against Windrow's promises.
+//!
+//! They know nothing of faults, nor of whether the cluster is simulated or real.
+
+mod bank;
+mod client;
+mod lists;
+mod loads;
+mod registers;
+mod schema;
+
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use anyhow::{Context, Result, ensure};
+use async_trait::async_trait;
+pub use client::{Client, Connection, Database, Failure, Rows};
+use fastrand::Rng;
+use tokio::task::JoinSet;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Outcome {
+    Acknowledged,
+    Refused,
+    Unknown,
+}
+
+impl Outcome {
+    pub fn of<T>(result: &Result<T, Failure>) -> Self {
+        match result {
+            Ok(_) => Self::Acknowledged,
+            Err(Failure::Refused(_)) => Self::Refused,
+            Err(Failure::Unknown(_)) => Self::Unknown,
+        }
+    }
+}
+
+#[derive(Clone, Copy)]
+pub struct Pace {
+    /// The longest pause between two of a client's operations by key. Scans and loads pause for longer.
+    pub pause: Duration,
+    /// A load of this many bytes travels as files.
+    pub bulk_bytes: usize,
+}
+
+#[async_trait]
+trait Workload: Send + Sync {
+    /// Each table's name and columns.
+    fn tables(&self) -> &'static [(&'static str, &'static str)];
+    async fn fill(&self, _: &mut Client) -> Result<()> {
+        Ok(())
+    }
+    /// One operation. Gives the pause after it, in units of [`Pace::pause`]. An error is a broken promise.
+    async fn step(&self, client: &mut Client) -> Result<u32>;
+    /// Once the faults are over, and so with no excuse for a failure.
+    async fn check(&self, client: &mut Client) -> Result<()>;
+}
+
+/// What all of a trial's clients share.
+struct Shared {
+    database: Arc<dyn Database>,
+    /// Puts events in order.
+    clock: AtomicU64,
+    /// Requests, by [`Outcome`].
+    counts: [AtomicU64; 3],
+    /// Errors that no fault explains.
+    surprises: Mutex<Vec<String>>,
+    stopping: AtomicBool,
+}
+
+pub struct Trial {
+    shared: Arc<Shared>,
+    workloads: Vec<Arc<dyn Workload>>,
+    clients: JoinSet<Result<()>>,
+}
+
+impl Trial {
+    /// The cluster must be healthy, and have none of the tables.
+    pub async fn start(database: Arc<dyn Database>, pace: Pace, seed: u64) -> Result<Self> {
+        let (clock, counts, surprises, stopping) = Default::default();
+        let (shared, mut random) =
+            (Arc::new(Shared { database, clock, counts, surprises, stopping }), Rng::with_seed(seed));
+        let crews: [(Arc<dyn Workload>, usize); 5] = [
+            (Arc::new(registers::Registers::default()), 4),
+            (Arc::new(bank::Bank), 2),
+            (Arc::new(lists::Lists::default()), 3),
+            (Arc::new(loads::Loads::new(pace.bulk_bytes)), 2),
+            (Arc::new(schema::Schema::new(seed)), 1),
+        ];
+        let (mut owner, mut clients) = (Client::patient(&shared, random.fork()), JoinSet::new());
+        for (workload, _) in &crews {
+            for (name, columns) in workload.tables() {
+                owner.sql(format!("CREATE TABLE {name} ({columns}) WITH (shards = {})", random.u8(1..=3))).await?;
+            }
+            workload.fill(&mut owner).await?;
+        }
+        for workload in crews.iter().flat_map(|(workload, count)| std::iter::repeat_n(workload.clone(), *count)) {
+            let (mut client, shared) = (Client::new(&shared, random.fork()), shared.clone());
+            clients.spawn(async move {
+                while !shared.stopping.load(SeqCst) {
+                    client.wander();
+                    let pauses = workload.step(&mut client).await?;
+                    tokio::time::sleep((pace.pause * pauses).mul_f64(client.random.f64())).await;
+                }
+                Ok(())
+            });
+        }
+        Ok(Self { shared, workloads: crews.map(|(workload, _)| workload).into(), clients })
+    }
+
+    /// Returns once every client has ended its operation.
+    pub async fn stop(&mut self) -> Result<()> {
+        self.shared.stopping.store(true, SeqCst);
+        while let Some(ended) = self.clients.join_next().await {
+            ended??;
+        }
+        Ok(())
+    }
+
+    /// The cluster must be healthy again. Gives the number of requests of each [`Outcome`].
+    pub async fn check(&self) -> Result<[u64; 3]> {
+        let (counts, mut client) = (
+            self.shared.counts.each_ref().map(|count| count.load(SeqCst)),
+            Client::patient(&self.shared, Rng::with_seed(0)),
+        );
+        for workload in &self.workloads {
+            workload.check(&mut client).await.with_context(|| format!("checking {:?}", workload.tables()))?;
+        }
+        let surprises = locked(&self.shared.surprises);
+        ensure!(surprises.is_empty(), "errors that no fault explains: {surprises:#?}");
+        Ok(counts)
+    }
+
+    pub async fn drop_tables(self) -> Result<()> {
+        let mut client = Client::patient(&self.shared, Rng::with_seed(0));
+        for (name, _) in self.workloads.iter().flat_map(|workload| workload.tables()) {
+            client.sql(format!("DROP TABLE {name}")).await?;
+        }
+        Ok(())
+    }
+}
+
+/// For a history, which is of no use after a panic.
+fn locked<T>(mutex: &Mutex<T>) -> std::sync::MutexGuard<'_, T> {
+    mutex.lock().expect("no client has panicked")
+}

@@ -1,0 +1,67 @@
+//! Whole clusters on one thread, over a simulated network, clock and disk. `docs/promises.md` says how to run them.
+
+mod client;
+mod disk;
+mod entropy;
+mod faults;
+mod health;
+mod log;
+mod network;
+mod sweep;
+mod world;
+
+use std::process::Command;
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+
+/// Set for a process that is to run this one seed.
+const CHILD: &str = "SIMULATED_SEED";
+
+/// Gives what the seed printed. It has a process of its own, since libraries keep counters that steer their randomness.
+fn run_apart(seed: u64) -> Result<String, String> {
+    entropy::fix_addresses();
+    let mut command = Command::new(std::env::current_exe().unwrap());
+    let output =
+        command.args(["--exact", "simulation::seeds", "--nocapture"]).env(CHILD, seed.to_string()).output().unwrap();
+    let printed = String::from_utf8_lossy(&output.stderr).into_owned();
+    if output.status.success() { Ok(printed) } else { Err(printed) }
+}
+
+/// `SEEDS` is one number, or `FIRST..END`.
+#[test]
+fn seeds() {
+    if let Ok(seed) = std::env::var(CHILD) {
+        let seed = seed.parse().unwrap();
+        return eprintln!("seed {seed}: {}", world::run(seed, faults::story).unwrap());
+    }
+    let seeds = std::env::var("SEEDS").unwrap_or("0..24".into());
+    let (next, end): (AtomicU64, u64) = match seeds.split_once("..") {
+        Some((first, end)) => (first.parse::<u64>().unwrap().into(), end.parse().unwrap()),
+        None => seeds.parse::<u64>().map(|seed| (seed.into(), seed + 1)).unwrap(),
+    };
+    let failed = parking_lot::Mutex::new(Vec::new());
+    std::thread::scope(|threads| {
+        for _ in 0..std::thread::available_parallelism().map_or(1, usize::from) {
+            threads.spawn(|| {
+                for seed in std::iter::repeat_with(|| next.fetch_add(1, SeqCst)).take_while(|seed| *seed < end) {
+                    match run_apart(seed) {
+                        Ok(printed) => eprint!("{printed}"),
+                        Err(printed) => eprintln!("seed {} has failed: {printed}", failed.lock().push_mut(seed)),
+                    }
+                }
+            });
+        }
+    });
+    assert!(failed.lock().is_empty(), "replay one with SEEDS=N SIMULATION_LOG=info: {:?}", failed.lock());
+}
+
+#[test]
+fn a_seed_replays_to_the_last_packet() {
+    if !entropy::fix_addresses() {
+        return windrow_cluster_tests::skip("the exact replay", "leave to turn address randomization off");
+    }
+    for seed in [1, 2] {
+        let first = run_apart(seed).unwrap();
+        assert!(first.contains("trace"), "{first}");
+        assert_eq!(first, run_apart(seed).unwrap());
+    }
+}

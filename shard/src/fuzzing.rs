@@ -1,0 +1,64 @@
+//! The way in for fuzzers, which could never get past a checksum by themselves.
+
+use std::ops::ControlFlow;
+
+use windrow_codec::row::Record;
+use windrow_codec::{Type, key};
+
+use crate::file::HEADER_BYTES;
+use crate::scan::{Column, ColumnCache, Morsel, Summary};
+use crate::segment::index::{BlockEntry, Bounds, Index, Zone};
+use crate::segment::{Cursor, FORMAT, Segment, SegmentCommons, SegmentId, SegmentName};
+use crate::{Result, Tuning};
+
+/// Makes a segment of `blocks` with true checksums, overwrites bytes of its index, and reads it in every way.
+pub fn read_segment(blocks: &[Vec<u8>], is_compressed: bool, changes: &[(u16, u8)]) -> Result<()> {
+    let (mut file, mut index) = (vec![0; HEADER_BYTES], Index { key_columns: vec![0], ..Index::default() });
+    for block in blocks {
+        let packed = zstd::bulk::compress(block, -5).ok().filter(|_| is_compressed);
+        let (stored, first_row) = (packed.as_ref().unwrap_or(block), index.rows);
+        for record in Record::all(block).map_while(Result::ok) {
+            index.last_key.clear();
+            drop(key::push_columns(record, &[0], &mut index.last_key));
+            index.first_keys.extend(index.last_key.iter().filter(|_| index.rows == first_row));
+            index.rows += 1;
+        }
+        index.zones.push(Zone { first_block: index.blocks.len() as u32, columns: vec![Bounds::EMPTY] });
+        index.blocks.push(BlockEntry {
+            offset: file.len() as u32,
+            stored_bytes: stored.len() as u32,
+            raw_bytes: block.len() as u32,
+            crc: crc32fast::hash(stored),
+            first_row,
+            key_end: index.first_keys.len() as u32,
+            continues_key: first_row % 2 == 1,
+        });
+        file.extend_from_slice(stored);
+    }
+    index.filter = vec![0xFF; 64];
+    let mut tail = rkyv::to_bytes::<rkyv::rancor::Error>(&index).expect("an index is plain data").to_vec();
+    let length = tail.len();
+    changes.iter().for_each(|(place, byte)| tail[usize::from(*place) % length] = *byte);
+    FORMAT.seal(&mut file, index.rows, &tail);
+
+    thread_local!(static TUNING: Tuning = Tuning::for_memory(1 << 20));
+    let (commons, name) = (TUNING.with(SegmentCommons::new).into(), SegmentName::new(SegmentId(0), &[]));
+    let segment = Segment::of_file(&commons, "fuzzed".into(), &name, file.into())?;
+    let find = |key: &[u8]| segment.find(key, key::hash(key), |_, _| Ok(ControlFlow::<()>::Continue(())));
+    [segment.first_key(), segment.last_key(), &index.last_key].into_iter().for_each(|key| drop(find(key)));
+    let mut morsels = Vec::new();
+    Morsel::push_zones(&segment, [1].into(), &ColumnCache::new(0).into(), &[], &mut morsels);
+    Summary::of(&morsels, 0);
+    let types =
+        [Type::BigInt, Type::Text, Type::Double, Type::Boolean, Type::Uuid, Type::Numeric { precision: 38, scale: 2 }];
+    for (morsel, (slot, ty)) in
+        morsels.iter().flat_map(|morsel| types.into_iter().enumerate().map(move |it| (morsel, it)))
+    {
+        drop(morsel.read(&[Column { slot, ty, missing: None }], &[]));
+    }
+    let mut cursor = Cursor::new(&segment);
+    while cursor.advance()? {
+        find(cursor.key())?;
+    }
+    Ok(())
+}
