@@ -28,7 +28,8 @@ async fn load(address: &str, table: &str, ids: std::ops::Range<u64>) -> Result<u
     let mut load = client.load(table, &types.map(|(name, ty)| Field::new(name, ty)), LoadMode::Insert, None).await?;
     let text: String = std::iter::repeat_with(|| random.lowercase()).take(1 << 20).collect();
     for first in ids.clone().step_by(GROUP_ROWS as usize) {
-        let (mut columns, some) = (types.map(|(_, ty)| CellsBuilder::new(ty.into(), 0)), first..ids.end.min(first + GROUP_ROWS));
+        let (mut columns, some) =
+            (types.map(|(_, ty)| CellsBuilder::new(ty.into(), 0)), first..ids.end.min(first + GROUP_ROWS));
         for id in some.clone() {
             let pad = &text[random.usize(..text.len() - PAD_BYTES)..][..PAD_BYTES];
             let values = [Value::Int(id as i64), Value::Int(random.i64(..)), pad.into()];
@@ -52,7 +53,8 @@ pub async fn sort(node: &NodeProcess, rows: u64) -> Result<()> {
     let (mut last, mut count, mut sum) = (i64::MIN, 0, 0);
     while let Some(group) = result.next().await? {
         for row in 0..group.rows {
-            let (Value::Int(id), Value::Int(rank)) = (group.columns[0].value(row)?, group.columns[1].value(row)?) else {
+            let (Value::Int(id), Value::Int(rank)) = (group.columns[0].value(row)?, group.columns[1].value(row)?)
+            else {
                 bail!("a value is no integer");
             };
             ensure!(last <= rank && group.columns[2].bytes(row).len() == PAD_BYTES, "row {count} is out of order");
@@ -66,7 +68,8 @@ pub async fn sort(node: &NodeProcess, rows: u64) -> Result<()> {
 /// Joins `huge` to itself on several connections at once, and gives how many were answered.
 pub async fn joins(node: &NodeProcess, rows: u64, count: usize) -> Result<usize> {
     let sql = "SELECT count(*) FROM huge a JOIN huge b ON a.id = b.id AND a.pad = b.pad";
-    let answers = try_join_all((0..count).map(async |_| unless_refused(Session::open(node).await?.sql(sql).await))).await?;
+    let answers =
+        try_join_all((0..count).map(async |_| unless_refused(Session::open(node).await?.sql(sql).await))).await?;
     ensure!(answers.iter().flatten().all(|answer| *answer == [rows.to_string()]), "{answers:?}");
     Ok(answers.iter().flatten().count())
 }
@@ -76,7 +79,9 @@ pub async fn loads(node: &NodeProcess, count: u64, megabytes: u64) -> Result<u64
     let (mut session, rows) = (Session::open(node).await?, (megabytes << 20) / ROW_BYTES);
     session.sql(format!("CREATE TABLE crowded {COLUMNS}")).await?;
     let mut stored = 0;
-    for answer in join_all((0..count).map(|number| load(&node.frames, "crowded", number * rows..(number + 1) * rows))).await {
+    for answer in
+        join_all((0..count).map(|number| load(&node.frames, "crowded", number * rows..(number + 1) * rows))).await
+    {
         stored += unless_refused(answer)?.unwrap_or(0);
     }
     ensure!(session.sql("SELECT count(*) FROM crowded").await? == [stored.to_string()], "not {stored} rows");
@@ -94,7 +99,8 @@ pub async fn connections(node: &NodeProcess, count: usize) -> Result<()> {
     }
     let mut sessions = try_join_all((0..count).map(|_| Session::open(node))).await?;
     sessions[0].sql("CREATE TABLE many (id INT PRIMARY KEY)").await?;
-    try_join_all(sessions.iter_mut().zip(0..).map(|(it, id)| it.sql(format!("BEGIN; INSERT INTO many VALUES ({id})")))).await?;
+    try_join_all(sessions.iter_mut().zip(0..).map(|(it, id)| it.sql(format!("BEGIN; INSERT INTO many VALUES ({id})"))))
+        .await?;
     try_join_all(sessions.iter_mut().map(|session| session.sql("COMMIT"))).await?;
     let counts = try_join_all(sessions.iter_mut().map(|session| session.sql("SELECT count(*) FROM many"))).await?;
     ensure!(counts.iter().all(|found| *found == [count.to_string()]), "not {count} rows");

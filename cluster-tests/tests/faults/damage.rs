@@ -30,7 +30,9 @@ impl Damage {
     fn inflict(self, path: &Path) {
         let (bytes, file) = (std::fs::read(path).unwrap(), std::fs::File::options().write(true).open(path).unwrap());
         match self {
-            Self::Flip(share) => file.write_all_at(&[bytes[bytes.len() * share / 100] ^ 4], (bytes.len() * share / 100) as u64),
+            Self::Flip(share) => {
+                file.write_all_at(&[bytes[bytes.len() * share / 100] ^ 4], (bytes.len() * share / 100) as u64)
+            }
             Self::Truncate => file.set_len(bytes.len() as u64 / 2),
             Self::Delete => std::fs::remove_file(path),
         }
@@ -96,7 +98,10 @@ async fn a_damaged_log_or_catalog_stops_the_start_and_says_what_to_do() {
             }
             saved.into_iter().for_each(|(bytes, path)| std::fs::write(path, bytes).unwrap());
             node.restart().unwrap();
-            assert_eq!(Session::open(&node).await.unwrap().sql("SELECT * FROM other").await.unwrap(), [damage.to_string()]);
+            assert_eq!(
+                Session::open(&node).await.unwrap().sql("SELECT * FROM other").await.unwrap(),
+                [damage.to_string()]
+            );
         }
     }
 }
@@ -106,7 +111,9 @@ async fn a_replica_is_repaired_from_another_before_any_query_meets_the_damage() 
     let mut cluster = Cluster::start(3, &["--memory", "128MB", "--scrub-interval", "3s"]).unwrap();
     fill(&cluster.nodes[0]).await;
     let cases = [(".seg", true), (".seg", false), ("manifest", false)];
-    for (round, (damage, (suffix, is_running))) in DAMAGES.into_iter().flat_map(|it| cases.map(|case| (it, case))).enumerate() {
+    for (round, (damage, (suffix, is_running))) in
+        DAMAGES.into_iter().flat_map(|it| cases.map(|case| (it, case))).enumerate()
+    {
         cluster.settle().unwrap();
         let node = &mut cluster.nodes[(round + round / 3) % 3];
         let repairs = |node: &NodeProcess| node.whole_log().matches("has been repaired").count();
@@ -118,7 +125,10 @@ async fn a_replica_is_repaired_from_another_before_any_query_meets_the_damage() 
         if !is_running {
             node.restart().unwrap();
         }
-        eventually(|| (repairs(node) > before).then_some(()).with_context(|| format!("{damage:?} {suffix}: {}", node.log()))).unwrap();
+        eventually(|| {
+            (repairs(node) > before).then_some(()).with_context(|| format!("{damage:?} {suffix}: {}", node.log()))
+        })
+        .unwrap();
         assert_eq!(Session::open(node).await.unwrap().sql(SUM).await.unwrap(), RIGHT_SUM);
         cluster.settle().unwrap();
         cluster.admin(&["verify"]).unwrap().success().unwrap();

@@ -10,7 +10,10 @@ use windrow_cluster_tests::{faketime, skip};
 
 /// Whether this may make namespaces, which are what keeps mounts and routes to a test.
 fn can_unshare() -> bool {
-    Command::new("unshare").args(["--map-root-user", "--net", "--mount", "true"]).output().is_ok_and(|run| run.status.success())
+    Command::new("unshare")
+        .args(["--map-root-user", "--net", "--mount", "true"])
+        .output()
+        .is_ok_and(|run| run.status.success())
 }
 
 fn trial(nodes: &str, seed: &str) {

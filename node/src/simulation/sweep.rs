@@ -10,7 +10,7 @@ use windrow_codec::frame::Request;
 
 use super::disk::Mishap;
 use super::health;
-use super::world::{self, INLINE_BYTES, World};
+use super::world::{self, INLINE_BYTES, Machine, World};
 use crate::doors::grpc::operate;
 
 const KEYS: [&str; 4] = ["1", "2", "3", "4"];
@@ -56,6 +56,16 @@ async fn compact(world: &World) {
     drop(tokio::time::timeout(Duration::from_secs(2), world.machine(0).visit(compact)).await);
 }
 
+/// What a kill left unsynced is lost only after a restart has built on it.
+async fn cut_power_after_restart(machine: Arc<Machine>) {
+    for is_serving in [false, true] {
+        while machine.node().is_some() != is_serving {
+            tokio::time::sleep(Duration::from_millis(1)).await;
+        }
+    }
+    machine.end(Mishap::PowerCut);
+}
+
 /// With `is_transfer` the mishap befalls a node that joins. Says whether it came to pass.
 async fn story(world: Arc<World>, is_transfer: bool, fuse: (u64, Mishap)) -> Result<bool> {
     let (mut victim, mut possible) = (world.add_machine(), Possible(vec![None]));
@@ -67,6 +77,9 @@ async fn story(world: Arc<World>, is_transfer: bool, fuse: (u64, Mishap)) -> Res
         victim = world.add_machine();
     }
     victim.disk.0.lock().fuse = Some(fuse);
+    if fuse.1 == Mishap::Kill {
+        tokio::spawn(cut_power_after_restart(victim.clone()));
+    }
     let mut created = None;
     if is_transfer {
         while victim.node().is_none()
@@ -93,7 +106,6 @@ async fn story(world: Arc<World>, is_transfer: bool, fuse: (u64, Mishap)) -> Res
     tokio::time::sleep(Duration::from_millis(100)).await;
     let has_blown = victim.disk.0.lock().fuse.take().is_none();
 
-    // What a kill left unsynced is lost only now, after a restart has built on it.
     victim.end(Mishap::PowerCut);
     health::end_faults(&world);
     health::recovery(&world).await?;

@@ -176,6 +176,8 @@ impl Store {
         least_index: u64,
     ) -> Result<(Self, Option<Position>)> {
         env.disk.create_dir(&dir).map_err(ShardError::io("create", &dir))?;
+        // A node that was killed may have left the manifest's name unsynced, and files are about to go on its word.
+        file::sync_dir(&*env.disk, &dir)?;
         let manifest = Manifest::read(&env, &dir)?.unwrap_or_default();
         if manifest.position.index < least_index {
             return Err(ShardError::corrupt(&dir.join(FILE_NAME), "it is missing, or older than the log allows"));

@@ -16,7 +16,8 @@ pub fn enclose(flag: &str) -> anyhow::Error {
         command.arg("--map-root-user");
     }
     command.args(["--net", "--pid", "--fork", "--kill-child", "--mount-proc"]);
-    let error = command.arg(std::env::current_exe().unwrap_or_default()).args(std::env::args_os().skip(1)).arg(flag).exec();
+    let error =
+        command.arg(std::env::current_exe().unwrap_or_default()).args(std::env::args_os().skip(1)).arg(flag).exec();
     anyhow::Error::from(error).context("cannot run unshare")
 }
 
@@ -30,7 +31,9 @@ pub fn set_up_router() -> Result<()> {
     ensure!(std::process::id() == 1, "this is not in namespaces of its own");
     run("ip link set lo up")?;
     // With these a route that is cut one way would be cut both ways.
-    ["all", "default"].iter().try_for_each(|all| std::fs::write(format!("/proc/sys/net/ipv4/conf/{all}/rp_filter"), "0"))?;
+    ["all", "default"]
+        .iter()
+        .try_for_each(|all| std::fs::write(format!("/proc/sys/net/ipv4/conf/{all}/rp_filter"), "0"))?;
     Ok(std::fs::write("/proc/sys/net/ipv4/ip_forward", "1")?)
 }
 
@@ -58,7 +61,12 @@ impl Host {
         let host = Self { address: format!("{net}.2"), holder, clock: dir.path().join("clock"), _dir: dir };
         run(&format!("ip link add host{number} up type veth peer name eth0 netns {pid}"))?;
         run(&format!("ip address add {net}.1/24 dev host{number}"))?;
-        for step in ["link set lo up", "link set eth0 up", &format!("address add {net}.2/24 dev eth0"), &format!("route add default via {net}.1")] {
+        for step in [
+            "link set lo up",
+            "link set eth0 up",
+            &format!("address add {net}.2/24 dev eth0"),
+            &format!("route add default via {net}.1"),
+        ] {
             run(&format!("nsenter --target {pid} --net ip {step}"))?;
         }
         host.set_clock(0).map(|()| host)
@@ -67,8 +75,10 @@ impl Host {
     /// The start of a command that runs there.
     pub fn wrapper(&self) -> Result<Vec<String>> {
         let library = faketime().context("libfaketime is not installed")?;
-        let enter = format!("nsenter --target {} --net env DONT_FAKE_MONOTONIC=1 FAKETIME_CACHE_DURATION=1", self.holder.id());
-        let clock = [format!("LD_PRELOAD={}", library.display()), format!("FAKETIME_TIMESTAMP_FILE={}", self.clock.display())];
+        let enter =
+            format!("nsenter --target {} --net env DONT_FAKE_MONOTONIC=1 FAKETIME_CACHE_DURATION=1", self.holder.id());
+        let clock =
+            [format!("LD_PRELOAD={}", library.display()), format!("FAKETIME_TIMESTAMP_FILE={}", self.clock.display())];
         Ok(enter.split(' ').map(String::from).chain(clock).collect())
     }
 

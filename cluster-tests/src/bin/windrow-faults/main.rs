@@ -69,7 +69,8 @@ fn run(options: &Options, nemesis: &mut Nemesis) -> Result<()> {
     nemesis.heal()?;
     for round in (1..).take_while(|round| *round == 1 || started.elapsed().as_secs() < options.seconds) {
         let mut play = || -> Result<[u64; 3]> {
-            let mut trial = runtime.block_on(Trial::start(nemesis.addresses.clone(), pace, options.seed << 20 | round))?;
+            let mut trial =
+                runtime.block_on(Trial::start(nemesis.addresses.clone(), pace, options.seed << 20 | round))?;
             nemesis.rage(Duration::from_secs(options.round_seconds))?;
             runtime.block_on(trial.stop())?;
             nemesis.heal()?;
@@ -79,7 +80,10 @@ fn run(options: &Options, nemesis: &mut Nemesis) -> Result<()> {
         let counts = play().with_context(|| format!("in round {round}"))?;
         totals = std::array::from_fn(|outcome| totals[outcome] + counts[outcome]);
         let [acknowledged, refused, unknown] = totals;
-        println!("round {round} is clean after {:.0?}: {acknowledged} acknowledged, {refused} refused, {unknown} unknown", started.elapsed());
+        println!(
+            "round {round} is clean after {:.0?}: {acknowledged} acknowledged, {refused} refused, {unknown} unknown",
+            started.elapsed()
+        );
     }
     println!("faults: {:?}", nemesis.counts);
     Ok(())

@@ -50,8 +50,10 @@ pub struct Nemesis {
 impl Nemesis {
     pub fn start(size: usize, seed: u64, addresses: Arc<Addresses>) -> Result<Self> {
         hosts::set_up_router()?;
-        let ((counts, hosts, to_come, cuts), cluster, random) = (Default::default(), Cluster::empty(&[]), Rng::with_seed(seed));
-        let mut nemesis = Self { addresses, counts, cluster, hosts, hosts_made: 0, size, random, to_come, cuts, decommission: None };
+        let ((counts, hosts, to_come, cuts), cluster, random) =
+            (Default::default(), Cluster::empty(&[]), Rng::with_seed(seed));
+        let mut nemesis =
+            Self { addresses, counts, cluster, hosts, hosts_made: 0, size, random, to_come, cuts, decommission: None };
         for _ in 0..size {
             nemesis.add_node()?.wait_until_ready()?;
         }
@@ -63,14 +65,17 @@ impl Nemesis {
         let seconds = SystemTime::UNIX_EPOCH.elapsed()?.as_secs();
         let is_ahead = format!("SELECT 'ahead' WHERE extract(epoch FROM now()) > {}", seconds + 50_000);
         self.hosts[0].set_clock(100_000)?;
-        eventually(|| self.cluster.nodes[0].run("sql", &["-c", &is_ahead])?.success()?.find("ahead").context("its clock stands"))?;
+        eventually(|| {
+            self.cluster.nodes[0].run("sql", &["-c", &is_ahead])?.success()?.find("ahead").context("its clock stands")
+        })?;
         self.cut(vec![(0, 1)])?;
         eventually(|| self.cluster.nodes[1].log().find("node 1 is down").context("the cut has no effect")).map(drop)
     }
 
     fn add_node(&mut self) -> Result<&mut NodeProcess> {
         self.hosts_made += 1;
-        let (host, seeds) = (Host::new(self.hosts_made)?, Vec::from_iter(self.hosts.iter().map(|host| &host.address[..])));
+        let (host, seeds) =
+            (Host::new(self.hosts_made)?, Vec::from_iter(self.hosts.iter().map(|host| &host.address[..])));
         let flags = vec!["--memory=256MB".into(), "--dead-after=8s".into(), format!("--join={}", seeds.join(","))];
         let mut node = NodeProcess::new(&host.address, PORTS, flags)?;
         node.wrapper = host.wrapper()?;
@@ -87,7 +92,8 @@ impl Nemesis {
     }
 
     fn cut(&mut self, ways: Vec<(usize, usize)>) -> Result<()> {
-        for way in ways.into_iter().map(|(from, to)| (self.hosts[from].address.clone(), self.hosts[to].address.clone())) {
+        for way in ways.into_iter().map(|(from, to)| (self.hosts[from].address.clone(), self.hosts[to].address.clone()))
+        {
             if !self.cuts.contains(&way) {
                 hosts::cut(&way.0, &way.1, true)?;
                 self.cuts.push(way);
@@ -120,11 +126,13 @@ impl Nemesis {
             Fault::KillAll => self.cluster.nodes.iter_mut().for_each(NodeProcess::kill),
             Fault::Freeze => drop(self.cluster.nodes[victim].signal(libc::SIGSTOP)),
             Fault::Partition => {
-                let (inside, outside): (Vec<_>, Vec<_>) = all.partition(|node| *node == victim || self.random.u8(..5) == 0);
+                let (inside, outside): (Vec<_>, Vec<_>) =
+                    all.partition(|node| *node == victim || self.random.u8(..5) == 0);
                 self.cut(inside.iter().flat_map(|a| outside.iter().flat_map(|b| [(*a, *b), (*b, *a)])).collect())?;
             }
             Fault::OneWayCut => {
-                let ways = all.filter(|other| *other != victim && self.random.bool()).map(|other| (victim, other)).collect();
+                let ways =
+                    all.filter(|other| *other != victim && self.random.bool()).map(|other| (victim, other)).collect();
                 self.cut(ways)?;
             }
             Fault::ClockJump => self.hosts[victim].set_clock(self.random.i64(-1000..1000).pow(3) / 10)?,
@@ -178,7 +186,8 @@ impl Nemesis {
             self.review()?;
             let status = self.cluster.admin_json(&["status"])?;
             let nodes = status["nodes"].as_array().context("no nodes")?;
-            let are_up = nodes.len() == self.hosts.len() && nodes.iter().all(|node| node["state"] == "up" && node["draining"] == false);
+            let are_up = nodes.len() == self.hosts.len()
+                && nodes.iter().all(|node| node["state"] == "up" && node["draining"] == false);
             ensure!(are_up && status["under_replicated_shards"] == 0 && status["moving_shards"] == 0, "{status:#}");
             for node in &self.cluster.nodes {
                 match &node.files("staging")[..] {
