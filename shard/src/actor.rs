@@ -104,9 +104,9 @@ impl ShardActor {
         shared.env.log.write(shared.config.slot, Change::Barrier).await;
         let open = move || {
             let Shared { env, config, .. } = &*shared;
-            let install = |snapshot: Box<Snapshot>| match env.log.log().stored(config.slot)?.dropped().max(1) {
-                least if snapshot.index() >= least => snapshot.install(env, &config.dir),
-                _ => Err(ShardError::Unavailable("the other replica lags behind this one".into())),
+            let install = |snapshot: Box<Snapshot>| match snapshot.meets_log(env, config.slot, &config.dir)? {
+                true => snapshot.install(env, &config.dir),
+                false => Err(ShardError::Unavailable("the other replica lags behind this one".into())),
             };
             match snapshot.map_or(Ok(()), install) {
                 Err(error @ ShardError::SyncFailed { .. }) => Err(error),

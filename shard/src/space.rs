@@ -47,7 +47,7 @@ impl Space {
         self.room()
     }
 
-    fn free(&self) -> u64 {
+    pub(crate) fn free(&self) -> u64 {
         // Without a figure, the writes themselves will tell.
         self.disk.free_bytes(&self.dir).unwrap_or(u64::MAX)
     }
@@ -78,6 +78,12 @@ impl Space {
     /// Fails unless there is room for a file of rows.
     pub(crate) fn check_rows(&self, path: &Path, bytes: usize) -> Result<()> {
         if self.measure() > bytes as u64 { Ok(()) } else { Err(full(path)) }
+    }
+
+    /// Whether a follower should take records. What its leader has accepted may use half of the reserve, and
+    /// the rest is the catalog's, so that a table can still be dropped.
+    pub(crate) fn fits_backlog(&self) -> bool {
+        self.room() > 0 || self.fits_record(self.reserve_bytes / 2)
     }
 
     /// A manifest may use what rows may not, since it lets the log go.

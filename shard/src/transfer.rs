@@ -154,6 +154,11 @@ pub(crate) fn adopt(env: &Env, dir: &Path, names: impl IntoIterator<Item = Segme
 }
 
 /// A segment that another replica has asked for, if it is there and sound.
-pub(crate) fn sound_file(env: &Env, dir: &Path, name: &SegmentName) -> Option<Bytes> {
-    env.disk.map(&name.id().path(dir)).ok().filter(|file| crate::mapping::guarded(|| name.matches(file)))
+pub(crate) fn sound_file(env: &Env, dir: &Path, name: &SegmentName) -> Result<Option<Bytes>> {
+    let path = name.id().path(dir);
+    match env.disk.map(&path) {
+        Ok(file) => Ok(Some(file).filter(|file| crate::mapping::guarded(|| name.matches(file)))),
+        Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
+        Err(error) => Err(ShardError::io("open", &path)(error)),
+    }
 }

@@ -11,7 +11,7 @@ use windrow_codec::frame::Request;
 use super::{Outcome, Shared, locked};
 
 /// The SQLSTATEs that faults and other clients can cause.
-const EXPECTED: [&str; 10] = ["08006", "23505", "40001", "40003", "53000", "53100", "57P03", "58030", "72000", "XX001"];
+const EXPECTED: [&str; 7] = ["08006", "23505", "40001", "40003", "53000", "57P03", "72000"];
 
 /// Each row's values as text. A write or a load gives its count.
 pub type Rows = Vec<Vec<String>>;
@@ -51,6 +51,11 @@ pub trait Connection: Send {
 pub trait Database: Send + Sync {
     /// To the node that `choice` picks, unless that is down.
     async fn connect(&self, choice: usize) -> Option<Box<dyn Connection>>;
+
+    /// The further SQLSTATEs that faults of the disks have given reason for.
+    fn excuses(&self) -> Vec<&'static str> {
+        Vec::new()
+    }
 }
 
 pub struct Client {
@@ -93,7 +98,11 @@ impl Client {
         let answer = answer.unwrap_or_else(|_| Err(Failure::Unknown("no answer came".into())));
         self.shared.counts[Outcome::of(&answer) as usize].fetch_add(1, SeqCst);
         if let Err(refusal @ Failure::Refused(text)) = &answer
-            && !EXPECTED.into_iter().chain(self.expects).any(|sqlstate| refusal.is(sqlstate))
+            && !EXPECTED
+                .into_iter()
+                .chain(self.expects)
+                .chain(self.shared.database.excuses())
+                .any(|sqlstate| refusal.is(sqlstate))
         {
             locked(&self.shared.surprises).push(text.clone());
         }

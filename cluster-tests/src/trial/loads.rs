@@ -97,12 +97,15 @@ impl Loads {
         ensure!(rows.iter().all(|row| row[1..] == whole), "a load is not stored whole and once: {rows:?}");
         let seen = rows.iter().map(|row| row[0].parse()).collect::<Result<Vec<u64>, _>>()?;
         let mut batches = locked(&self.batches);
-        let versions = batches.iter().filter(|(number, batch)| batch.is_upsert && seen.contains(number)).count();
+        let version = batches.iter().find(|(number, batch)| batch.is_upsert && seen.contains(number));
+        let version_stored_by = version.map(|(_, batch)| batch.stored_by.unwrap_or(ended));
         for (number, batch) in batches.iter_mut() {
             if seen.contains(number) {
                 batch.stored_by.get_or_insert(ended);
             } else if batch.stored_by.is_some_and(|time| time < began) {
-                ensure!(batch.is_upsert && versions == 1, "load {number} was stored, and is missing: {batch:?}");
+                // A load's number is the time at which it began.
+                let is_replaced = batch.is_upsert && version_stored_by.is_some_and(|time| time >= *number);
+                ensure!(is_replaced, "load {number} was stored, and is missing: {batch:?}");
             }
             ensure!(
                 batch.outcome != Outcome::Refused || batch.stored_by.is_none(),

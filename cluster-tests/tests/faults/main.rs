@@ -3,6 +3,7 @@
 mod damage;
 mod full_disk;
 mod overload;
+mod syncs;
 
 use std::process::Command;
 

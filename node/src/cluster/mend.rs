@@ -11,6 +11,7 @@ use windrow_shard::{Env, Shard, ShardId};
 
 use crate::catalog::Catalog;
 
+pub const FOUND_DAMAGED: &str = "it will be repaired if another replica is sound";
 const INTERVAL: Duration = Duration::from_secs(1);
 /// The pause after a repair that failed doubles up to this, since each may copy a whole shard.
 const RETRY_PAUSE_MAX: Duration = Duration::from_secs(300);
@@ -42,7 +43,7 @@ pub async fn run(catalog: Arc<Catalog>, env: Arc<Env>) {
             (join_all(suspects.iter().map(|shard| shard.damage())).await, std::mem::take(&mut damaged));
         for (shard, damage) in suspects.iter().zip(found).filter_map(|(shard, damage)| Some((shard, damage?))) {
             let (due, pause) = before.get(&shard.id()).copied().unwrap_or_else(|| {
-                tracing::warn!(shard = shard.id(), "{damage}; it will be repaired if another replica is sound");
+                tracing::warn!(shard = shard.id(), "{damage}; {FOUND_DAMAGED}");
                 (Instant::now(), INTERVAL / 2)
             });
             let pause_next = (2 * pause).min(RETRY_PAUSE_MAX);
@@ -63,7 +64,10 @@ async fn repair(catalog: &Catalog, shard: &Shard) -> Option<bool> {
     others.sort_by_key(|node| Some(*node) != shard.followed());
     others.first()?;
     // It takes no lead back while it is being repaired, so requests find sound files.
-    drop(shard.hand_over(others.clone()).await);
+    let deadline = Instant::now() + INTERVAL;
+    while Instant::now() < deadline && shard.hand_over(others.clone()).await.unwrap_or(false) {
+        sleep(INTERVAL / 100).await;
+    }
     for node in others {
         match shard.repair(node).await {
             Ok(()) => {

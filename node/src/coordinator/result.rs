@@ -109,6 +109,11 @@ impl RowSet {
         Self::of_value(self.tag, self.outcome, self.columns[0].clone(), format!("{}: {notices}", self.tag).into())
     }
 
+    /// Whether its statement has ended, and so may have committed.
+    pub fn is_complete(&self) -> bool {
+        matches!(self.source, Source::Pages(_))
+    }
+
     pub async fn next(&mut self) -> Result<Option<Page>> {
         let batch = match (&mut self.source, &self.interrupt) {
             (Source::Pages(pages), _) => return Ok(pages.pop_front()),

@@ -21,6 +21,10 @@ impl Database for World {
         let coordinator = handle.spawn(async { Arc::new(Coordinator::start(node)) }).await.ok()?;
         Some(Box::new(Session { machine, handle, coordinator }))
     }
+
+    fn excuses(&self) -> Vec<&'static str> {
+        self.excuses.lock().clone()
+    }
 }
 
 struct Session {

@@ -10,6 +10,9 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 use windrow_shard::{Disk, DiskFile};
 
+/// The error of all that a node does between its end and the end of its turn.
+pub const STOPPED: &str = "the node has stopped";
+
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Mishap {
     /// The process ends, and the system keeps what was not synced, for now.
@@ -66,7 +69,7 @@ impl State {
             Some((left, mishap)) => self.fuse = Some((left - 1, mishap)),
             None => {}
         }
-        if self.is_on { Ok(()) } else { Err(io::Error::other("the node has stopped")) }
+        if self.is_on { Ok(()) } else { Err(io::Error::other(STOPPED)) }
     }
 
     pub fn used(&self) -> u64 {

@@ -12,7 +12,7 @@ use windrow_cluster_tests::trial::{Pace, Trial};
 use super::disk::Mishap;
 use super::health;
 use super::network::Lane;
-use super::world::{INLINE_BYTES, Machine, RESERVE_BYTES, World, now};
+use super::world::{DAMAGE, INLINE_BYTES, Machine, RESERVE_BYTES, World, now};
 use crate::coordinator::Node;
 use crate::doors::grpc::operate;
 
@@ -100,8 +100,10 @@ async fn inflict(world: Arc<World>, fault: Fault, victim: Arc<Machine>) {
     match fault {
         Fault::Crash => victim.end(mishap),
         Fault::Blackout => machines.iter().for_each(|machine| machine.end(Mishap::PowerCut)),
+        Fault::DiskFuse if fastrand::u8(..3) > 0 => victim.disk.0.lock().fuse = Some((up_to(..100), mishap)),
         Fault::DiskFuse => {
-            victim.disk.0.lock().fuse = Some((up_to(..100), choice([mishap, mishap, Mishap::Error]).unwrap()))
+            world.excuses.lock().extend(DAMAGE);
+            victim.disk.0.lock().fuse = Some((up_to(..100), Mishap::Error));
         }
         Fault::NetworkFuse => victim.life.lock().fuse = Some(up_to(..200)),
         Fault::CleanStop => victim.life.lock().stop.notify_one(),
@@ -133,6 +135,7 @@ async fn inflict(world: Arc<World>, fault: Fault, victim: Arc<Machine>) {
             victim.disk.0.lock().is_slow = false;
         }
         Fault::FullDisk => {
+            world.excuses.lock().push("53100");
             let used = victim.disk.0.lock().used();
             let free = choice([0, up_to(..3 * RESERVE_BYTES)]).unwrap();
             victim.disk.0.lock().capacity = Some((used + free).saturating_sub(choice([0, 0, RESERVE_BYTES]).unwrap()));
@@ -141,6 +144,7 @@ async fn inflict(world: Arc<World>, fault: Fault, victim: Arc<Machine>) {
         }
         // Always on the first machine, and only in a cluster that began with copies to mend it from.
         Fault::Damage if initial_nodes(&world) > 1 => {
+            world.excuses.lock().extend(DAMAGE);
             let machine = world.machine(0);
             let (mut disk, shards) = (machine.disk.0.lock(), machine.config.data_dir.join("shards"));
             if let Some(file) =

@@ -77,7 +77,7 @@ impl Log for SimulatedLog {
         self.step()
     }
 
-    fn reclaim(&self) -> Result<()> {
+    fn reclaim(&self, _: u64) -> Result<()> {
         Ok(())
     }
 }

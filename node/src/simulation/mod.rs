@@ -7,7 +7,9 @@ mod faults;
 mod health;
 mod log;
 mod network;
+pub mod panics;
 mod sweep;
+mod watch;
 mod world;
 
 use std::process::Command;

@@ -16,7 +16,7 @@ use crate::doors::grpc::operate;
 const KEYS: [&str; 4] = ["1", "2", "3", "4"];
 
 /// Goes to the first node, and gives up on a write that takes long.
-async fn sql(world: &World, sql: String) -> Result<Rows, Failure> {
+pub async fn sql(world: &World, sql: String) -> Result<Rows, Failure> {
     let mut session = world.connect(0).await.ok_or_else(|| Failure::Refused("the node is down".into()))?;
     let answer = tokio::time::timeout(Duration::from_secs(2), session.call(Request::Query { sql })).await;
     answer.unwrap_or_else(|_| Err(Failure::Unknown("no answer came".into())))
@@ -77,7 +77,9 @@ async fn story(world: Arc<World>, is_transfer: bool, fuse: (u64, Mishap)) -> Res
         victim = world.add_machine();
     }
     victim.disk.0.lock().fuse = Some(fuse);
-    if fuse.1 == Mishap::Kill {
+    if fuse.1 == Mishap::Error {
+        world.excuses.lock().extend(world::DAMAGE);
+    } else if fuse.1 == Mishap::Kill {
         tokio::spawn(cut_power_after_restart(victim.clone()));
     }
     let mut created = None;

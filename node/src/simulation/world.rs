@@ -18,6 +18,7 @@ use windrow_shard::Tuning;
 use super::disk::{Mishap, SimulatedDisk};
 use super::log::SimulatedLog;
 use super::network::{Network, Port};
+use super::watch;
 use crate::cluster::Addresses;
 use crate::coordinator::Node;
 use crate::doors::grpc::Door;
@@ -27,6 +28,7 @@ use crate::server::{Hardware, Opened};
 pub const RESERVE_BYTES: u64 = 32 << 10;
 /// A write of more travels as files.
 pub const INLINE_BYTES: usize = 1 << 10;
+pub const DAMAGE: [&str; 2] = ["58030", "XX001"];
 /// A story that lasts longer is stuck.
 const MILLISECONDS_MAX: u64 = 3_600_000;
 
@@ -34,12 +36,15 @@ thread_local! {
     static NOW: Cell<u64> = const { Cell::new(0) };
     /// The machine whose turn it is.
     static TURN: Cell<Option<usize>> = const { Cell::new(None) };
-    static PANICS: Cell<u64> = const { Cell::new(0) };
 }
 
 /// Milliseconds since the story began.
 pub fn now() -> u64 {
     NOW.get()
+}
+
+pub fn whose_turn() -> String {
+    TURN.get().map_or("story    ".into(), Machine::address)
 }
 
 #[derive(Default)]
@@ -190,6 +195,8 @@ pub struct World {
     pub network: Mutex<Network>,
     /// Milliseconds for which a node that has stopped may stay down.
     pub downtime_max: AtomicU64,
+    /// The SQLSTATEs that faults of the disks have given reason for. Without [`DAMAGE`], no repair is called for.
+    pub excuses: Mutex<Vec<&'static str>>,
     /// Milliseconds in a turn.
     tick: u64,
     tuning: Tuning,
@@ -226,37 +233,15 @@ impl World {
     }
 }
 
-/// Counts panics, which tasks would swallow, and logs if `SIMULATION_LOG` names a level.
-fn watch_process() {
-    let report = std::panic::take_hook();
-    std::panic::set_hook(Box::new(move |panic| {
-        PANICS.set(PANICS.get() + 1);
-        report(panic);
-    }));
-    let Ok(level) = std::env::var("SIMULATION_LOG") else { return };
-    let stamp: fn(&mut tracing_subscriber::fmt::format::Writer<'_>) -> std::fmt::Result =
-        |out| write!(out, "{:7} ms {}", now(), TURN.get().map_or("story    ".into(), Machine::address));
-    let lines = tracing_subscriber::fmt::layer()
-        .with_timer(stamp)
-        .with_target(false)
-        .with_ansi(false)
-        .with_writer(std::io::stderr);
-    let ours =
-        tracing_subscriber::filter::Targets::new().with_target("windrow", level.parse::<tracing::Level>().unwrap());
-    use tracing_subscriber::prelude::*;
-    tracing_subscriber::registry().with(lines.with_filter(ours)).init();
-}
-
 /// Plays a story to its end, on a new thread.
 pub fn run<T: Send + 'static, F: Future<Output = Result<T>> + Send + 'static>(
     seed: u64,
     story: impl FnOnce(Arc<World>) -> F + Send,
 ) -> Result<T> {
-    static WATCHED: std::sync::Once = std::sync::Once::new();
     let dir = tempfile::tempdir_in("/dev/shm").or_else(|_| tempfile::tempdir())?;
     let play = || {
         super::entropy::seed_thread(seed);
-        WATCHED.call_once(watch_process);
+        watch::begin();
         let tuning = Tuning {
             memtable_bytes: 1 << fastrand::u32(11..16),
             block_bytes: 256,
@@ -272,6 +257,7 @@ pub fn run<T: Send + 'static, F: Future<Output = Result<T>> + Send + 'static>(
             machines: Mutex::default(),
             network: Mutex::default(),
             downtime_max: 1.into(),
+            excuses: Mutex::default(),
             tick: fastrand::u64(2..=6),
             tuning,
             dead_after: Duration::from_secs(if fastrand::bool() { 4 } else { 600 }),
@@ -279,7 +265,7 @@ pub fn run<T: Send + 'static, F: Future<Output = Result<T>> + Send + 'static>(
         });
         let (teller, mut processes) = (paused_runtime(), Vec::new());
         let story = teller.spawn(story(world.clone()));
-        while !story.is_finished() && now() < MILLISECONDS_MAX && PANICS.get() == 0 {
+        while !story.is_finished() && now() < MILLISECONDS_MAX && !watch::has_panicked() {
             NOW.set(now() + world.tick);
             Network::deliver(&world.network);
             let machines = world.machines.lock().clone();
@@ -295,7 +281,11 @@ pub fn run<T: Send + 'static, F: Future<Output = Result<T>> + Send + 'static>(
         drop(processes);
         // Nodes hold the world, and are held in cycles of their own.
         std::fs::remove_dir_all(world.dir.path())?;
-        ensure!(PANICS.get() == 0, "something has panicked at {} ms", now());
+        ensure!(!watch::has_panicked(), "something has panicked at {} ms", now());
+        // A repair would hide a sync that is missing.
+        if let Some(damage) = watch::damage().filter(|_| !world.excuses.lock().contains(&DAMAGE[0])) {
+            return Err(anyhow!("no fault explains this: {damage}"));
+        }
         story.now_or_never().ok_or_else(|| anyhow!("the story is stuck"))??
     };
     std::thread::scope(|threads| {

@@ -34,7 +34,7 @@ pub enum Change {
 }
 
 /// What the log holds for a group.
-#[derive(Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub struct Stored {
     pub state: HardState,
     pub entries: Range<u64>,
@@ -54,8 +54,9 @@ pub trait Log: Send + Sync {
     fn entries(&self, group: u64, range: Range<u64>, bytes_max: Option<usize>) -> Result<Vec<Entry>>;
     /// Writes all of the changes or none, and syncs. Only the writer thread calls this.
     fn write(&self, changes: &[(u64, Change)]) -> Result<()>;
-    /// Frees the space of truncated entries. Only the writer thread calls this.
-    fn reclaim(&self) -> Result<()>;
+    /// Frees the space of truncated entries, unless that would first take more than `free_bytes`.
+    /// Only the writer thread calls this.
+    fn reclaim(&self, free_bytes: u64) -> Result<()>;
 }
 
 type Done = Box<dyn FnOnce() + Send>;
@@ -180,9 +181,8 @@ impl Writer {
         waiting.drain(..).for_each(|done| done());
         let truncated = changes.drain(..).any(|(_, change)| matches!(change, Change::Truncate(_) | Change::Remove));
         *bytes = 0;
-        // Freeing old files begins by copying what is still needed of them.
-        if (truncated || self.reclaimed.elapsed() >= RECLAIM_INTERVAL) && self.space.room() > 0 {
-            self.log.reclaim()?;
+        if truncated || self.reclaimed.elapsed() >= RECLAIM_INTERVAL {
+            self.log.reclaim(self.space.free())?;
             self.reclaimed = Instant::now();
         }
         Ok(())

@@ -6,6 +6,7 @@ mod group;
 mod liveness;
 mod log;
 mod members;
+mod seal;
 mod storage;
 
 pub use engine::EngineLog;

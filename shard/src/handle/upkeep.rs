@@ -124,7 +124,7 @@ impl Shard {
 
     async fn send_file(self, name: SegmentName) -> Result<Packets> {
         let (shared, wanted) = (self.shared.clone(), name.clone());
-        let read = move || Ok(transfer::sound_file(&shared.env, &shared.config.dir, &wanted));
+        let read = move || transfer::sound_file(&shared.env, &shared.config.dir, &wanted);
         let Some(file) = self.shared.env.urgent.run(read).await? else {
             return self.visit(move |replica| replica.miss_file(&name)).await.map(|()| stream::empty().boxed());
         };

@@ -91,7 +91,7 @@ impl Replica {
         if envelope.is_append() {
             let is_behind = self.store.view.memtable_bytes() > 4 * self.env.tuning.memtable_bytes
                 || self.matching && self.group.commit_index() - self.group.position().index > UNAPPLIED_RECORDS_MAX;
-            if self.is_fetching() || is_behind {
+            if self.is_fetching() || is_behind || !self.env.space().fits_backlog() {
                 return Ok(());
             }
             let mut names = Vec::new();

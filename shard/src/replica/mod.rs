@@ -157,9 +157,16 @@ impl Replica {
 
     /// Deletes the segments that neither the state nor the log names. No job may be at work.
     fn remove_strays(&mut self) -> Result<()> {
-        self.chores.note_arrived(!crate::transfer::arrived(&self.env, &self.dir)?.is_empty());
+        let has_arrived = !crate::transfer::arrived(&self.env, &self.dir)?.is_empty();
+        self.chores.note_arrived(has_arrived);
+        self.shared.restless.fetch_or(has_arrived, SeqCst);
         let logged = self.group.unapplied().map(|entry| Command::files_named(&entry.data));
-        self.store.remove_strays(&logged.collect::<Result<Vec<_>>>()?.concat())
+        let logged = logged.collect::<Result<Vec<_>>>()?.concat();
+        // Their records may yet be replaced by a later leader's.
+        if !logged.is_empty() {
+            self.want_sweep();
+        }
+        self.store.remove_strays(&logged)
     }
 
     pub fn is_serving(&self) -> bool {

@@ -17,8 +17,11 @@ use super::{FORMAT, SegmentId, SegmentName, filter};
 use crate::scan::Summary;
 use crate::{Disk, Env, Result, ShardError, Tuning, mapping};
 
+/// Of the buffer that each thread keeps for a compressed block.
+const PACKED_BYTES_KEPT: usize = 64 << 10;
+
 thread_local! {
-    static DECOMPRESSOR: RefCell<zstd::bulk::Decompressor<'static>> = RefCell::default();
+    static DECOMPRESSOR: RefCell<(zstd::bulk::Decompressor<'static>, Vec<u8>)> = RefCell::default();
 }
 
 /// What all of a node's segments share.
@@ -215,15 +218,21 @@ impl Segment {
     pub fn read_block(&self, block: usize, out: &mut Vec<u8>) -> Result<()> {
         let entry = &self.index().blocks[block];
         let stored = &self.file[entry.offset.to_native() as usize..][..entry.stored_bytes.to_native() as usize];
-        if self.guarded(|| crc32fast::hash(stored)) != entry.crc.to_native() {
+        // What is checked must be what is used, whatever happens to the file in between.
+        out.clear();
+        self.guarded(|| out.extend_from_slice(stored));
+        if crc32fast::hash(out) != entry.crc.to_native() {
             return Err(self.damaged(format_args!("block {block} fails its checksum")));
         }
         let raw_bytes = entry.raw_bytes.to_native() as usize;
-        out.clear();
-        out.reserve(raw_bytes);
-        if stored.len() == raw_bytes {
-            out.extend_from_slice(stored);
-        } else if DECOMPRESSOR.with_borrow_mut(|zstd| zstd.decompress_to_buffer(stored, out)).ok() != Some(raw_bytes) {
+        let unpack = |(zstd, packed): &mut (zstd::bulk::Decompressor<'static>, Vec<u8>)| {
+            packed.clear();
+            packed.shrink_to(PACKED_BYTES_KEPT);
+            packed.append(out);
+            out.reserve(raw_bytes);
+            zstd.decompress_to_buffer(packed, out).ok()
+        };
+        if stored.len() != raw_bytes && DECOMPRESSOR.with_borrow_mut(unpack) != Some(raw_bytes) {
             return Err(self.damaged(format_args!("block {block} does not decompress")));
         }
         Ok(())

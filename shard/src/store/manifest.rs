@@ -13,7 +13,7 @@ use bytes::Bytes;
 use prost::Message;
 use roaring::RoaringBitmap;
 
-use super::command::{Load, Prepare, for_each_row};
+use super::command::{Command, Load, Prepare, for_each_row};
 use super::ledger::{Ledger, Outcome};
 use super::marks::{Marks, Timeline};
 use super::{Memtable, Part, Store, View};
@@ -131,6 +131,22 @@ impl Snapshot {
 
     pub fn index(&self) -> u64 {
         self.0.position.index
+    }
+
+    /// Whether this replica's own log, and the files that it still has, lead from it to all that is committed here.
+    pub fn meets_log(&self, env: &Env, slot: u64, dir: &Path) -> Result<bool> {
+        let (log, mut next) = (env.log.log(), self.index() + 1);
+        let stored = log.stored(slot)?;
+        let mut meets = self.index() >= stored.dropped().max(1);
+        while meets && next <= stored.state.commit && stored.entries.contains(&next) {
+            for entry in log.entries(slot, next..stored.entries.end.min(stored.state.commit + 1), Some(1 << 20))? {
+                for name in Command::files_named(&entry.data)? {
+                    meets &= transfer::sound_file(env, dir, &name)?.is_some();
+                }
+                next += 1;
+            }
+        }
+        Ok(meets)
     }
 
     /// Makes it the state saved in `dir`, which no replica has open.

@@ -50,7 +50,7 @@ fn any_damage_to_any_file_is_refused_or_loses_nothing() {
             let entries = vec![Entry { index, term: 1, data: vec![group as u8; 900 << 10].into(), ..Entry::default() }];
             let state = raft::eraftpb::HardState { term: 1, commit: index, ..Default::default() };
             let changes = [(group, Change::Append { entries, state }), (group, Change::Truncate(index - 1))];
-            log.write(&changes).and_then(|()| log.reclaim()).unwrap();
+            log.write(&changes).and_then(|()| log.reclaim(u64::MAX)).unwrap();
         }
     }
     drop(log);
@@ -93,10 +93,35 @@ fn truncated_entries_give_their_space_back() {
     let log = EngineLog::open(dir.path()).unwrap();
     for index in 1..=100 {
         append(&log, index, "x".repeat(1 << 20));
-        log.write(&[(1, Change::Truncate(index - 1))]).and_then(|()| log.reclaim()).unwrap();
+        log.write(&[(1, Change::Truncate(index - 1))]).and_then(|()| log.reclaim(u64::MAX)).unwrap();
     }
     drop(log);
     let bytes: u64 = std::fs::read_dir(&dir).unwrap().map(|entry| entry.unwrap().metadata().unwrap().len()).sum();
     assert!(bytes < 50 << 20, "{bytes}");
     assert_eq!(EngineLog::open(dir.path()).unwrap().stored(1).unwrap().entries, 100..101);
+}
+
+#[test]
+fn truncated_entries_do_not_come_back_from_a_rewritten_file() {
+    let dir = tempfile::tempdir().unwrap();
+    let log = EngineLog::open(dir.path()).unwrap();
+    let mut last = 0;
+    let mut turn_files_over = || {
+        for _ in 0..40 {
+            last += 1;
+            let entries = vec![Entry { index: last, term: 1, data: vec![0; 1 << 20].into(), ..Entry::default() }];
+            let changes = [(2, Change::Append { entries, state: Default::default() }), (2, Change::Truncate(last))];
+            log.write(&changes).and_then(|()| log.reclaim(u64::MAX)).unwrap();
+        }
+    };
+    (1..=3).for_each(|index| append(&log, index, "rewritten".into()));
+    turn_files_over();
+    append(&log, 4, "not rewritten".into());
+    log.write(&[(1, Change::Truncate(4))]).unwrap();
+    turn_files_over();
+    drop(log);
+    let log = EngineLog::open(dir.path()).unwrap();
+    assert_eq!(log.stored(1).unwrap().entries, 0..0);
+    append(&log, 5, "next".into());
+    assert_eq!(log.entries(1, 5..6, None).unwrap()[0].data, "next");
 }

@@ -6,13 +6,16 @@ mod nemesis;
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use async_trait::async_trait;
 use clap::Parser;
 use nemesis::Nemesis;
 use windrow_cluster_tests::Session;
 use windrow_cluster_tests::trial::{Connection, Database, Failure, Pace, Rows, Trial};
 use windrow_codec::frame::Request;
+
+/// Requests in a round.
+const ACKNOWLEDGED_MIN: u64 = 100;
 
 /// Tests a cluster under kills, freezes, partitions, clock jumps and changes of its members.
 ///
@@ -78,6 +81,7 @@ fn run(options: &Options, nemesis: &mut Nemesis) -> Result<()> {
             runtime.block_on(trial.drop_tables()).map(|()| counts)
         };
         let counts = play().with_context(|| format!("in round {round}"))?;
+        ensure!(counts[0] >= ACKNOWLEDGED_MIN, "round {round} got too little done to prove anything: {counts:?}");
         totals = std::array::from_fn(|outcome| totals[outcome] + counts[outcome]);
         let [acknowledged, refused, unknown] = totals;
         println!(

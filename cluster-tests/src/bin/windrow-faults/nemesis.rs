@@ -107,7 +107,11 @@ impl Nemesis {
         for place in (0..self.hosts.len()).rev() {
             let node = &mut self.cluster.nodes[place];
             let (status, log) = (node.exit_status(), node.log());
-            ensure!(!log.contains("panicked") && !log.contains(" ERROR "), "{} has complained", node.host);
+            ensure!(
+                ["panicked", " ERROR ", "repaired"].iter().all(|word| !log.contains(word)),
+                "{} has complained",
+                node.host
+            );
             if let Some(status) = status {
                 ensure!(log.contains("has been decommissioned"), "{} has ended with {status}", node.host);
                 drop((self.cluster.nodes.remove(place), self.hosts.remove(place)));

@@ -38,13 +38,18 @@ pub async fn whole(mut result: RowSet, output: &mut Output) -> Result<Reply, Fai
         (0..page.rows()).for_each(|row| put_row(&page, row, &result.columns, &mut data));
         count += page.rows() as u64;
         // To grow, and then to be copied into its frame.
-        if data.len() > WRITE_BYTES {
+        if data.len() > WRITE_BYTES && !result.is_complete() {
             crate::memory::admit(2 * data.len().min(room)).await?;
         }
         if data.len() > room || count > u32::MAX.into() {
             let advice =
                 "the result is too large for one frame of 64 MiB; read it with a cursor (0x11) or QueryColumnar (0x22)";
-            return Err(SqlState::LIMIT_EXCEEDED.error(advice).into());
+            let error = match result.is_complete() {
+                true => SqlState::OUTCOME_UNKNOWN
+                    .error(format_args!("what the statement wrote may be stored, but {advice}")),
+                false => SqlState::LIMIT_EXCEEDED.error(advice),
+            };
+            return Err(error.into());
         }
     }
     Ok(Reply::Result { columns, rows: Rows { count: count as u32, data: data.into() } })

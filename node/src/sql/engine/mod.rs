@@ -238,6 +238,8 @@ fn configure(mut builder: SessionStateBuilder, catalog: &Arc<Catalog>, memory: u
         .scalar_functions()
         .get_or_insert_default()
         .extend(cast::functions().into_iter().chain(floats::functions()).chain(intervals::functions()));
+    #[cfg(all(test, target_os = "linux"))]
+    builder.scalar_functions().get_or_insert_default().push(crate::simulation::panics::panicking());
     builder
 }
 

@@ -1,0 +1,37 @@
+//! A panic in a query takes nothing else down.
+
+use std::sync::Arc;
+
+use datafusion::arrow::datatypes::DataType;
+use datafusion::logical_expr::{ColumnarValue, ScalarUDF, Volatility, create_udf};
+
+use super::sweep::sql;
+use super::{health, world};
+
+/// A function of SQL's in the tests' binary alone.
+pub fn panicking() -> Arc<ScalarUDF> {
+    let panic = |_: &[ColumnarValue]| std::panic::resume_unwind(Box::new("a panic that the test asked for"));
+    create_udf("panicking", vec![DataType::Int64], DataType::Int64, Volatility::Volatile, Arc::new(panic)).into()
+}
+
+#[test]
+fn a_query_that_panics_fails_alone() {
+    for nodes in [1, 3] {
+        let story = async move |world: Arc<world::World>| {
+            (0..nodes).for_each(|_| drop(world.add_machine()));
+            health::recovery(&world).await?;
+            sql(&world, "CREATE TABLE t (id BIGINT PRIMARY KEY, n BIGINT)".into()).await?;
+            sql(&world, "INSERT INTO t SELECT i, 1 FROM generate_series(1, 50) AS i".into()).await?;
+            for statement in
+                ["SELECT sum(panicking(id)) FROM t", "UPDATE t SET n = panicking(id)", "SELECT panicking(1::bigint)"]
+            {
+                let refusal = sql(&world, statement.into()).await.unwrap_err();
+                assert!(refusal.is("XX000"), "{statement}: {refusal}");
+            }
+            sql(&world, "UPDATE t SET n = n + 1".into()).await?;
+            assert_eq!(sql(&world, "SELECT sum(n) FROM t".into()).await?, [["100"]]);
+            health::recovery(&world).await
+        };
+        world::run(1, story).unwrap();
+    }
+}
