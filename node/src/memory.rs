@@ -24,6 +24,7 @@ const CEILING_MIN: usize = 512 << 20;
 const UNCOUNTED_BYTES_MAX: usize = 64 << 10;
 /// How long work waits for memory. Each draws its own, so that the first to give up make room for the rest.
 const WAIT_MILLISECONDS: std::ops::Range<u64> = 10_000..30_000;
+const PAGE_BYTES_MAX: usize = 64 << 10;
 const PAUSE: Duration = Duration::from_millis(20);
 
 static USED: AtomicIsize = AtomicIsize::new(0);
@@ -42,12 +43,18 @@ fn count(bytes: isize) {
     }
 }
 
+/// The allocator keeps freed pages for a while, which is quicker, and with large blocks can double the heap.
+#[inline]
+fn is_worth_returning(layout: Layout) -> bool {
+    layout.size() >= 4 * PAGE_BYTES_MAX && is_tight()
+}
+
 /// Call when a thread ends.
 pub fn settle_thread() {
     USED.fetch_add(UNCOUNTED.take(), Relaxed);
 }
 
-// SAFETY: each call goes to `Heap` as it came, and counting allocates nothing.
+// SAFETY: every block comes from `Heap` and goes back to it with its layout, and counting allocates nothing.
 unsafe impl GlobalAlloc for Counting {
     #[inline]
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
@@ -66,12 +73,30 @@ unsafe impl GlobalAlloc for Counting {
     #[inline]
     unsafe fn dealloc(&self, block: *mut u8, layout: Layout) {
         count(-(layout.size() as isize));
-        // SAFETY: the caller's promises are passed on.
-        unsafe { Heap.dealloc(block, layout) }
+        // SAFETY: the block is ours until it is freed, and nobody wants its contents.
+        unsafe {
+            if is_worth_returning(layout) {
+                let skipped = block.align_offset(PAGE_BYTES_MAX);
+                let bytes = (layout.size() - skipped) / PAGE_BYTES_MAX * PAGE_BYTES_MAX;
+                libc::madvise(block.add(skipped).cast(), bytes, libc::MADV_DONTNEED);
+            }
+            Heap.dealloc(block, layout)
+        }
     }
 
     #[inline]
     unsafe fn realloc(&self, block: *mut u8, layout: Layout, size: usize) -> *mut u8 {
+        if is_worth_returning(layout) {
+            // SAFETY: the caller has promised a valid size, and the two blocks are apart.
+            return unsafe {
+                let moved = self.alloc(Layout::from_size_align_unchecked(size, layout.align()));
+                if !moved.is_null() {
+                    moved.copy_from_nonoverlapping(block, size.min(layout.size()));
+                    self.dealloc(block, layout);
+                }
+                moved
+            };
+        }
         count(size as isize - layout.size() as isize);
         // SAFETY: the caller's promises are passed on.
         unsafe { Heap.realloc(block, layout, size) }

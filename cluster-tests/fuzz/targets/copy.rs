@@ -41,7 +41,8 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     let (escape, null) = if flags & 3 == 1 { (b'"', "") } else { (b'\\', "\\N") };
     let options = Options { format, delimiter: b',', null: null.into(), header: flags & 4 != 0, quote: b'"', escape };
     let (columns, ty) = (usize::from(flags >> 6) + 1, TYPES[usize::from(*ty) % TYPES.len()]);
-    let input = [if format == Format::Binary && flags & 8 != 0 { &b"PGCOPY\n\xFF\r\n\0"[..] } else { &[] }, input].concat();
+    let input =
+        [if format == Format::Binary && flags & 8 != 0 { &b"PGCOPY\n\xFF\r\n\0"[..] } else { &[] }, input].concat();
     let whole = read(&options, columns, &input, usize::MAX).ok();
     assert_eq!(whole, read(&options, columns, &input, usize::from(*split) + 1).ok());
     for field in whole.iter().flatten().flatten() {
@@ -49,6 +50,8 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
             Format::Binary => binary::decode(field, types::oid_of(ty)),
             _ => binary::text_of(field).map(Into::into),
         };
-        drop(value.and_then(|value| Zone::Utc.cast(value, ty, windrow_codec::Rounding::Round)).map(|it| it.to_string()));
+        drop(
+            value.and_then(|value| Zone::Utc.cast(value, ty, windrow_codec::Rounding::Round)).map(|it| it.to_string()),
+        );
     }
 });

@@ -28,6 +28,9 @@ fn read(stream: &[u8], piece_bytes: usize, seen: &mut Vec<String>) -> Result<()>
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     let Some((split, stream)) = bytes.split_last() else { return };
     let (mut whole, mut pieces) = (Vec::new(), Vec::new());
-    assert_eq!(read(stream, usize::MAX, &mut whole).is_ok(), read(stream, usize::from(*split) + 1, &mut pieces).is_ok());
+    assert_eq!(
+        read(stream, usize::MAX, &mut whole).is_ok(),
+        read(stream, usize::from(*split) + 1, &mut pieces).is_ok()
+    );
     assert_eq!(whole, pieces);
 });

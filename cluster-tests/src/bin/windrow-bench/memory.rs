@@ -30,7 +30,7 @@ pub async fn peak_heap<T>(node: &NodeProcess, work: impl Future<Output = Result<
 pub async fn run(scale: f64, report: &mut Report) -> Result<()> {
     let (node, started) = (NodeProcess::start(&["--memory", &MEMORY_BYTES.to_string()])?, Instant::now());
     let mut note = |work: &str, heap: u64| {
-        eprintln!("{work}: {} MB, done after {:.0?}", heap / 1_000_000, started.elapsed());
+        eprintln!("after {:.0?}:", started.elapsed());
         report.size(&format!("Heap with 1 GiB set: {work}"), heap, None, MEMORY_BYTES / 4 * 5);
     };
     let (rows, heap) = peak_heap(&node, overload::stream(&node, (scale * (5 * MEMORY_BYTES) as f64) as u64)).await?;

@@ -43,7 +43,12 @@ impl MemoryPool for Pool {
 
     fn try_grow(&self, reservation: &MemoryReservation, more: usize) -> Result<()> {
         self.0.try_grow(reservation, more).or_else(|refusal| {
-            let is_modest = reservation.size() + more <= SHARE_MIN && !memory::is_short();
+            // It holds a few batches of each input, and begins when the sorts below it have taken the whole pool.
+            let is_last_merge = reservation.consumer().name().starts_with("SortPreservingMerge");
+            let is_modest = match is_last_merge {
+                true => memory::check(more).is_ok(),
+                false => reservation.size() + more <= SHARE_MIN && !memory::is_short(),
+            };
             is_modest.then(|| self.0.grow(reservation, more)).ok_or(refusal)
         })
     }
