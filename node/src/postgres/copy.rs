@@ -79,6 +79,8 @@ impl Reader {
         }
         if !self.has_ended {
             self.input.extend_from_slice(data);
+        } else if self.is_binary() && !data.is_empty() {
+            return Err(bad("data follows the end marker"));
         }
         Ok(if self.is_binary() {
             self.input.len() / (2 + 4 * columns)
@@ -333,6 +335,12 @@ mod tests {
         };
         let csv = Options { format: Format::Csv, delimiter: b',', null: String::new(), ..text.clone() };
         [Options { format: Format::Binary, ..text.clone() }, text, Options { escape: b'\\', ..csv.clone() }, csv]
+    }
+
+    #[test]
+    fn binary_data_after_the_end_marker_is_refused_however_it_is_split() {
+        let input = [SIGNATURE, &[0; 8], b"\xFF\xFF", b"\0\x01\xFF\xFF\xFF\xFF"].concat();
+        assert!((1..=input.len()).all(|piece| read(&formats()[0], &input, piece, 1).is_err()));
     }
 
     fn read(options: &Options, bytes: &[u8], piece: usize, columns: usize) -> Result<Vec<Option<Vec<u8>>>> {

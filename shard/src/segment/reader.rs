@@ -17,6 +17,8 @@ use super::{FORMAT, SegmentId, SegmentName, filter};
 use crate::scan::Summary;
 use crate::{Disk, Env, Result, ShardError, Tuning, mapping};
 
+/// Far more than are ever written.
+const ZONE_ROWS_MAX: usize = 1 << 20;
 /// Of the buffer that each thread keeps for a compressed block.
 const PACKED_BYTES_KEPT: usize = 64 << 10;
 
@@ -308,7 +310,15 @@ fn is_consistent(index: &ArchivedIndex, file_bytes: usize) -> bool {
             && block.key_end.to_native() as usize <= index.first_keys.len()
             && block.first_row < index.rows
     });
+    // Room is made for a zone's rows before they are read.
+    let first_row = |block: usize| blocks.get(block).map_or(index.rows, |it| it.first_row).to_native();
+    let starts: Vec<_> = zones
+        .iter()
+        .map(|zone| first_row(zone.first_block.to_native() as usize))
+        .chain([index.rows.to_native()])
+        .collect();
     in_bounds
+        && starts.windows(2).all(|pair| pair[1].wrapping_sub(pair[0]) as usize <= ZONE_ROWS_MAX)
         && blocks.first().is_some_and(|block| block.first_row == 0)
         && blocks.is_sorted_by(|a, b| a.first_row < b.first_row && a.key_end <= b.key_end)
         && zones.first().is_some_and(|zone| zone.first_block == 0)

@@ -6,7 +6,8 @@ use datafusion::common::tree_node::{Transformed, TransformedResult};
 use datafusion::common::{Column, FunctionalDependencies, JoinType, Result};
 use datafusion::execution::SessionStateBuilder;
 use datafusion::logical_expr::{Expr, LogicalPlan, Projection};
-use datafusion::optimizer::{Optimizer, OptimizerConfig, OptimizerRule};
+use datafusion::optimizer::single_distinct_to_groupby::SingleDistinctToGroupBy;
+use datafusion::optimizer::{ApplyOrder, Optimizer, OptimizerConfig, OptimizerRule};
 use datafusion::physical_optimizer::optimizer::PhysicalOptimizer;
 
 use super::cast::varying;
@@ -17,6 +18,7 @@ const TRUSTING: [&str; 4] =
 
 pub fn configure(builder: &mut SessionStateBuilder) {
     let guarded = |rule: Arc<dyn OptimizerRule + Send + Sync>| {
+        let rule = if rule.name() == SingleDistinct.name() { Arc::new(SingleDistinct) } else { rule };
         TRUSTING.contains(&rule.name()).then(|| Arc::new(ForgetDependencies) as _).into_iter().chain([rule])
     };
     let optimizer = builder.optimizer().get_or_insert_with(Optimizer::new);
@@ -25,6 +27,32 @@ pub fn configure(builder: &mut SessionStateBuilder) {
     // been pushed down in the logical plan by then.
     let physical = builder.physical_optimizers().get_or_insert_with(PhysicalOptimizer::new);
     physical.rules.retain(|rule| !rule.name().starts_with("FilterPushdown"));
+    // A second pass meets filters that the first has given a projection, and mixes up their columns.
+    let mut passes = 0..;
+    physical.rules.retain(|rule| rule.name() != "ProjectionPushdown" || passes.next() == Some(0));
+}
+
+/// DataFusion's rule, except where it would make a sum of sums, which has more digits than the plan above expects.
+#[derive(Debug)]
+struct SingleDistinct;
+
+impl OptimizerRule for SingleDistinct {
+    fn name(&self) -> &str {
+        "single_distinct_aggregation_to_group_by"
+    }
+
+    fn apply_order(&self) -> Option<ApplyOrder> {
+        Some(ApplyOrder::TopDown)
+    }
+
+    fn rewrite(&self, plan: LogicalPlan, config: &dyn OptimizerConfig) -> Result<Transformed<LogicalPlan>> {
+        let is_sum =
+            |expr: &Expr| matches!(expr, Expr::AggregateFunction(it) if !it.params.distinct && it.func.name() == "sum");
+        match &plan {
+            LogicalPlan::Aggregate(it) if it.aggr_expr.iter().any(is_sum) => Ok(Transformed::no(plan)),
+            _ => SingleDistinctToGroupBy::new().rewrite(plan, config),
+        }
+    }
 }
 
 /// DataFusion holds that a subquery's key determines every column of a later GROUP BY that has it, and then
