@@ -39,6 +39,7 @@ pub(super) struct Timers {
     announced_floor: u64,
     pub recent_commit: u64,
     retiring: bool,
+    is_benched: bool,
 }
 
 impl Timers {
@@ -87,10 +88,12 @@ impl Group {
         voters.iter().filter(|voter| self.is_up(**voter) && works(**voter)).count() > voters.len() / 2
     }
 
+    fn would_lead(&self) -> bool {
+        !self.timers.retiring && !self.timers.is_benched
+    }
+
     fn may_campaign(&self) -> bool {
-        self.node.raft.promotable()
-            && !self.timers.retiring
-            && self.has_majority(&self.position.members.voters, |_| true)
+        self.node.raft.promotable() && self.would_lead() && self.has_majority(&self.position.members.voters, |_| true)
     }
 
     pub(super) fn campaign(&mut self) {
@@ -147,7 +150,7 @@ impl Group {
             MessageType::MsgUnreachable => self.signal(message.from, true),
             MessageType::MsgTimeoutNow => {
                 self.timers.silence.clear();
-                return !self.timers.retiring;
+                return self.would_lead();
             }
             MessageType::MsgRequestVote | MessageType::MsgRequestPreVote => {
                 if from_leader && message.term > self.term() {
@@ -244,6 +247,13 @@ impl Group {
             self.node.transfer_leader(successor);
         }
         self.node.raft.lead_transferee.is_some()
+    }
+
+    /// While it is benched, this member does not try to lead. Any that took it for their leader are told so.
+    pub fn bench(&mut self, is_benched: bool) {
+        self.timers.is_benched = is_benched;
+        let others = self.position.members.voters.iter().filter(|voter| is_benched && **voter != self.config.member);
+        others.for_each(|voter| self.signal(*voter, true));
     }
 
     /// From now on this member does not try to lead.

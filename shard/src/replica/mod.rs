@@ -24,7 +24,7 @@ pub use writes::Write;
 use crate::consensus::{Group, GroupConfig, NodeId, Position};
 use crate::handle::{Shared, Status};
 use crate::pool::Pool;
-use crate::segment::Segment;
+use crate::segment::{Segment, SegmentName};
 use crate::store::command::{Command, for_each_row};
 use crate::store::{Collisions, Snapshot, Store};
 use crate::{Env, Result, ShardError, Timestamp, TxnId, Verdict, View};
@@ -98,6 +98,8 @@ pub struct Replica {
     fetch: Option<Fetch>,
     /// A snapshot that has arrived. The replica must be dropped for it, and opened again.
     pub to_install: Option<Box<Snapshot>>,
+    /// Files that its log names and that it has lost. As a leader it could never get past them.
+    lost: Vec<SegmentName>,
     /// Why it cannot go on.
     wreck: Option<ShardError>,
     /// Tells compactions to give up.
@@ -111,7 +113,8 @@ impl Replica {
         let dir: Arc<Path> = config.dir.as_path().into();
         let is_founder = config.founders.voters.contains(&config.member);
         // Founders begin at 1 with nothing saved.
-        let least_index = Some(env.log.log().stored(config.slot)?.dropped()).filter(|index| *index > is_founder.into());
+        let stored = env.log.log().stored(config.slot)?;
+        let least_index = Some(stored.dropped()).filter(|index| *index > is_founder.into());
         let (store, saved) =
             Store::open(env.clone(), dir.clone(), config.key_columns.clone(), least_index.unwrap_or(0))?;
         let position = match saved {
@@ -127,7 +130,9 @@ impl Replica {
             log: env.log.clone(),
             transport: env.network.clone(),
             seed: env.random(),
-            eager: position.index == 1 && config.founders.voters.first() == Some(&config.member),
+            eager: position.index == 1
+                && stored.entries.is_empty()
+                && config.founders.voters.first() == Some(&config.member),
             prompt: false,
         };
         let durable = events.clone();
@@ -142,6 +147,7 @@ impl Replica {
             chores: Chores::default(),
             fetch: None,
             to_install: None,
+            lost: Vec::new(),
             wreck: None,
             dropped: Arc::default(),
             env,
@@ -151,8 +157,19 @@ impl Replica {
             group,
             events,
         };
+        for name in replica.logged_files()? {
+            if crate::transfer::sound_file(&replica.env, &replica.dir, &name)?.is_none() {
+                replica.lost.push(name);
+            }
+        }
         replica.remove_strays()?;
         Ok(replica)
+    }
+
+    /// Those of the records that have yet to be applied.
+    fn logged_files(&self) -> Result<Vec<SegmentName>> {
+        let named = self.group.unapplied().map(|entry| Command::files_named(&entry.data));
+        Ok(named.collect::<Result<Vec<_>>>()?.concat())
     }
 
     /// Deletes the segments that neither the state nor the log names. No job may be at work.
@@ -160,8 +177,9 @@ impl Replica {
         let has_arrived = !crate::transfer::arrived(&self.env, &self.dir)?.is_empty();
         self.chores.note_arrived(has_arrived);
         self.shared.restless.fetch_or(has_arrived, SeqCst);
-        let logged = self.group.unapplied().map(|entry| Command::files_named(&entry.data));
-        let logged = logged.collect::<Result<Vec<_>>>()?.concat();
+        let logged = self.logged_files()?;
+        self.lost.retain(|name| logged.contains(name));
+        self.group.bench(!self.lost.is_empty() && !self.group.is_alone());
         // Their records may yet be replaced by a later leader's.
         if !logged.is_empty() {
             self.want_sweep();

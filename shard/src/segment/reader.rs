@@ -9,7 +9,7 @@ use std::sync::{Arc, OnceLock};
 use bytes::Bytes;
 use tokio::sync::Notify;
 use windrow_codec::key;
-use windrow_codec::limits::ROW_BYTES_MAX;
+use windrow_codec::limits::{COLUMNS_MAX, ROW_BYTES_MAX};
 
 use super::block::{Block, BlockCache};
 use super::index::ArchivedIndex;
@@ -318,6 +318,7 @@ fn is_consistent(index: &ArchivedIndex, file_bytes: usize) -> bool {
         .chain([index.rows.to_native()])
         .collect();
     in_bounds
+        && index.key_columns.iter().all(|column| column.to_native() as usize <= 2 * COLUMNS_MAX)
         && starts.windows(2).all(|pair| pair[1].wrapping_sub(pair[0]) as usize <= ZONE_ROWS_MAX)
         && blocks.first().is_some_and(|block| block.first_row == 0)
         && blocks.is_sorted_by(|a, b| a.first_row < b.first_row && a.key_end <= b.key_end)

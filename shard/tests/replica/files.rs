@@ -46,7 +46,7 @@ async fn a_file_that_is_cut_short_while_it_is_mapped_is_an_error() {
 }
 
 #[test]
-fn an_index_that_claims_billions_of_rows_is_refused_though_its_checksum_is_true() {
+fn an_index_that_claims_billions_of_rows_or_columns_is_refused_though_its_checksum_is_true() {
     let blocks = [vec![3, 1, 1, 7]];
     windrow_shard::fuzzing::read_segment(&blocks, false, &[]).unwrap();
     let outcomes = (0..400).map(|place| windrow_shard::fuzzing::read_segment(&blocks, false, &[(place, 0xFF)]));
