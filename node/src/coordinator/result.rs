@@ -123,7 +123,8 @@ impl RowSet {
                 interrupt.guard(batches.next()).await
             }
         };
-        Ok(batch?.map(Page::Batch))
+        // Its reader is about to make a copy.
+        batch.and_then(|batch| crate::memory::check(0).map(|()| batch.map(Page::Batch)))
     }
 
     /// Runs its query to the end, so that no error can follow.

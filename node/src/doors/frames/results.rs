@@ -30,17 +30,24 @@ pub fn put_row(page: &Page, row: usize, columns: &[ResultColumn], out: &mut Vec<
     }
 }
 
+/// There must be room to copy the rows into their frame. Waiting for it would only hold what others need.
+fn check_memory(result: &RowSet, data: &[u8]) -> Result<()> {
+    if data.len() > WRITE_BYTES && !result.is_complete() { crate::memory::check(2 * data.len()) } else { Ok(()) }
+}
+
 /// The whole result as one Result frame.
 pub async fn whole(mut result: RowSet, output: &mut Output) -> Result<Reply, Failure> {
     let (columns, mut data, mut count) = (names(&result), Vec::with_capacity(256), 0u64);
     let room = FRAME_BYTES_MAX.saturating_sub(7 + columns.iter().map(|name| 2 + name.len()).sum::<usize>());
     while let Some(page) = output.next_page(&mut result).await? {
-        (0..page.rows()).for_each(|row| put_row(&page, row, &result.columns, &mut data));
-        count += page.rows() as u64;
-        // To grow, and then to be copied into its frame.
-        if data.len() > WRITE_BYTES && !result.is_complete() {
-            crate::memory::admit(2 * data.len().min(room)).await?;
+        for row in 0..page.rows() {
+            let capacity = data.capacity();
+            put_row(&page, row, &result.columns, &mut data);
+            if data.capacity() > capacity {
+                check_memory(&result, &data)?;
+            }
         }
+        count += page.rows() as u64;
         if data.len() > room || count > u32::MAX.into() {
             let advice =
                 "the result is too large for one frame of 64 MiB; read it with a cursor (0x11) or QueryColumnar (0x22)";
@@ -52,6 +59,7 @@ pub async fn whole(mut result: RowSet, output: &mut Output) -> Result<Reply, Fai
             return Err(error.into());
         }
     }
+    check_memory(&result, &data)?;
     Ok(Reply::Result { columns, rows: Rows { count: count as u32, data: data.into() } })
 }
 
