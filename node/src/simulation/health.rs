@@ -37,6 +37,10 @@ pub fn end_faults(world: &World) {
 /// The number of segments that each of the node's replicas has, by its directory.
 async fn check_node(node: Arc<Node>) -> Result<BTreeMap<String, u64>> {
     let (status, state) = (Picture::take(&node).await.status(), node.catalog.state());
+    if let Some((shard, placement)) = state.shards.iter().find(|(_, placement)| placement.moving) {
+        let (reports, target) = (inspect::survey(&node.catalog).await.remove(shard), placement.target(*shard));
+        return Err(anyhow!("shard {shard} is moving to {target:?}: {:?}", reports.map(|reports| reports.0)));
+    }
     let is_settled = [status.under_replicated_shards, status.unavailable_shards, status.moving_shards] == [0; 3];
     ensure!(is_settled && status.nodes.iter().all(|node| node.state == "up" && !node.draining), "{status:?}");
     let mut segments = BTreeMap::new();

@@ -8,10 +8,10 @@ use datafusion::logical_expr::{ColumnarValue, ScalarUDF, Volatility, create_udf}
 use super::sweep::sql;
 use super::{health, world};
 
-/// Takes the place of `radians`, in the tests' binary alone.
+/// Takes the place of `cbrt`, in the tests' binary alone.
 pub fn panicking() -> Arc<ScalarUDF> {
     let panic = |_: &[ColumnarValue]| std::panic::resume_unwind(Box::new("a panic that the test asked for"));
-    create_udf("radians", vec![DataType::Float64], DataType::Float64, Volatility::Volatile, Arc::new(panic)).into()
+    create_udf("cbrt", vec![DataType::Float64], DataType::Float64, Volatility::Volatile, Arc::new(panic)).into()
 }
 
 #[test]
@@ -22,11 +22,9 @@ fn a_query_that_panics_fails_alone() {
             health::recovery(&world).await?;
             sql(&world, "CREATE TABLE t (id BIGINT PRIMARY KEY, n BIGINT)".into()).await?;
             sql(&world, "INSERT INTO t SELECT i, 1 FROM generate_series(1, 50) AS i".into()).await?;
-            for statement in [
-                "SELECT sum(radians(id::float8)) FROM t",
-                "UPDATE t SET n = radians(id::float8)",
-                "SELECT radians(1::float8)",
-            ] {
+            for statement in
+                ["SELECT sum(cbrt(id::float8)) FROM t", "UPDATE t SET n = cbrt(id::float8)", "SELECT cbrt(1::float8)"]
+            {
                 let refusal = sql(&world, statement.into()).await.unwrap_err();
                 assert!(refusal.is("XX000"), "{statement}: {refusal}");
             }
