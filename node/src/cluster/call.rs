@@ -70,7 +70,7 @@ pub type Attempt = Result<Result<Answer, ShardError>, Miss>;
 /// A record follows it, if there is one to give.
 #[derive(Serialize, Deserialize)]
 enum Reply {
-    Answer(Answer),
+    Answer(Box<Answer>),
     Miss(Miss),
     Duplicate(u64),
     Failed(String),
@@ -129,7 +129,7 @@ impl Call {
         let mut packets = peers.open(node, Request::Shard(shard, self.clone()), attachments);
         let read = async { Ok((wire::next_json(&mut packets).await?, packets.try_next().await?)) };
         match read.await.map_err(|_: windrow_codec::Error| Miss::Unanswered)? {
-            (Reply::Answer(answer), record) => Ok(Ok(Answer { record, ..answer })),
+            (Reply::Answer(answer), record) => Ok(Ok(Answer { record, ..*answer })),
             (Reply::Miss(miss), _) => Err(miss),
             (Reply::Failed(text), _) => Ok(Err(error::from_text(&text).into())),
             (Reply::Duplicate(number), record) => {
@@ -162,7 +162,7 @@ impl Call {
         let (reply, record) = match attempt.await {
             Ok(Ok(mut answer)) => {
                 let record = answer.record.take();
-                (Reply::Answer(answer), record)
+                (Reply::Answer(answer.into()), record)
             }
             Ok(Err(ShardError::Duplicate { record, ordinal })) => (Reply::Duplicate(ordinal), Some(record)),
             Ok(Err(error)) => (Reply::Failed(error::from_shard(error).to_string()), None),

@@ -258,7 +258,7 @@ fn optimize(state: &SessionState, plan: LogicalPlan) -> Result<(LogicalPlan, Arc
         LogicalPlan::Explain(_) => state.optimize(&plan),
         plan => state.optimizer().optimize(plan, state, |_, _| ()),
     };
-    Ok((optimized.and_then(optimizer::hide_outer_constants).map_err(explain)?, columns))
+    Ok((optimized.and_then(optimizer::hide_constants).map_err(explain)?, columns))
 }
 
 fn result_columns(plan: &LogicalPlan) -> Result<Arc<[ResultColumn]>> {

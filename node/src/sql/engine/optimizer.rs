@@ -89,22 +89,23 @@ impl OptimizerRule for ForgetDependencies {
 }
 
 /// For an optimized plan. A column that is constant below an outer join may be NULL above it, where
-/// DataFusion would still take it for constant, and neither sort nor group by it.
-pub fn hide_outer_constants(plan: LogicalPlan) -> Result<LogicalPlan> {
+/// DataFusion would still take it for constant, and neither sort nor group by it. One that is constant
+/// in each arm of a union is left out of the arms' top-N sorts, which then share one cut-off.
+pub fn hide_constants(plan: LogicalPlan) -> Result<LogicalPlan> {
     let hide = |plan: LogicalPlan| {
-        let LogicalPlan::Join(join) = &plan else { return Ok(Transformed::no(plan)) };
-        let (left, all) = (join.left.schema().fields().len(), join.schema.fields().len());
-        let padded = match join.join_type {
-            JoinType::Left => left..all,
-            JoinType::Right => 0..left,
-            JoinType::Full => 0..all,
+        let (schema, all) = (plan.schema().clone(), plan.schema().fields().len());
+        let hidden = match &plan {
+            LogicalPlan::Join(join) if join.join_type == JoinType::Left => join.left.schema().fields().len()..all,
+            LogicalPlan::Join(join) if join.join_type == JoinType::Right => 0..join.left.schema().fields().len(),
+            LogicalPlan::Join(join) if join.join_type == JoinType::Full => 0..all,
+            LogicalPlan::Union(_) => 0..all,
             _ => return Ok(Transformed::no(plan)),
         };
-        let item = |(place, column): (usize, Column)| match padded.contains(&place) {
+        let item = |(place, column): (usize, Column)| match hidden.contains(&place) {
             true => varying(Expr::Column(column.clone())).alias_qualified(column.relation, column.name),
             false => Expr::Column(column),
         };
-        let (items, schema) = (join.schema.columns().into_iter().enumerate().map(item).collect(), join.schema.clone());
+        let items = schema.columns().into_iter().enumerate().map(item).collect();
         Ok(Transformed::yes(LogicalPlan::Projection(Projection::try_new_with_schema(items, plan.into(), schema)?)))
     };
     plan.transform_up_with_subqueries(hide).data()
