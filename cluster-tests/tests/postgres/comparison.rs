@@ -40,7 +40,7 @@ async fn tpch_on_three_nodes() {
     if !Postgres::is_installed() {
         return skip("TPC-H", "Debian's postgresql");
     }
-    let scale: f64 = setting("TPCH_SCALE", "0.02").parse().unwrap();
+    let scale: f64 = setting("TPCH_SCALE", "0.03").parse().unwrap();
     let (cluster, postgres) = (Cluster::start(3, &["--memory", "4GB"]).unwrap(), Postgres::start(QUICK).unwrap());
     let theirs = postgres.connect().await.unwrap();
     for client in [&client(&cluster, 0).await, &theirs] {
