@@ -80,6 +80,16 @@ impl DataDir {
         steps().with_context(|| format!("cannot set up {:?}", self.root))
     }
 
+    /// At a stop, deletes the files of requests that were cut short. A node that has been removed may not have
+    /// heard of the last moves, so its replicas go too.
+    pub fn clear(&self, is_removed: bool) {
+        for dir in std::iter::once(self.staging()).chain(is_removed.then(|| self.shards())) {
+            if let Err(error) = self.disk.remove_dir(&dir) {
+                tracing::warn!("cannot remove {dir:?}: {error}");
+            }
+        }
+    }
+
     /// Deletes the replicas that the catalog no longer gives this node, if a crash came before that was done.
     pub async fn remove_unwanted(&self, saved: &Saved, log: &LogWriter) -> Result<()> {
         let slot = |(id, placement): (&u64, &Placement)| Some(Placement::slot(*id, placement.member_on(saved.node)?));

@@ -195,6 +195,7 @@ impl Member {
             shard.stop().await;
         }))
         .await;
+        self.dir.clear(*catalog.peers.dismissed.borrow());
         tracing::info!("stopped");
     }
 }
