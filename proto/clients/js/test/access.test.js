@@ -15,9 +15,9 @@ import { listen, startRelay } from './support/relay.js';
 const password = 'correct hörse';
 const everything = (value) => inspect(value, { depth: Infinity, showHidden: true, getters: true });
 
-async function certificates(name) {
+async function certificates() {
   const directory = scratch();
-  await run(binary(), ['certs', directory, name]);
+  await run(binary(), ['certs', directory, '127.0.0.1']);
   const [caFile, certFile, keyFile] = ['ca.pem', 'node.pem', 'node.key'].map((file) => join(directory, file));
   const [ca, cert, key] = [caFile, certFile, keyFile].map((file) => readFileSync(file, 'utf8'));
   return { caFile, ca, cert, key, flags: ['--tls-ca', caFile, '--tls-cert', certFile, '--tls-key', keyFile] };
@@ -41,7 +41,7 @@ test('a password is checked, sent first on each connection, and never shown', as
 });
 
 test('TLS carries queries and loads, to a node that the given authority vouches for', async (t) => {
-  const [ours, theirs] = await Promise.all([certificates('127.0.0.1'), certificates('127.0.0.1')]);
+  const [ours, theirs] = await Promise.all([certificates(), certificates()]);
   const { host } = await startNode(t, { flags: ours.flags, env: { WINDROW_PASSWORD: password } });
   const db = await open(t, { hosts: host, password, tls: { ca: ours.ca } });
   const text = 'x'.repeat(200_000);
@@ -60,15 +60,15 @@ test('TLS carries queries and loads, to a node that the given authority vouches 
   assert.equal(await runScript([], code, { ...env, WINDROW_TLS_CA: theirs.caFile }), '08001');
 });
 
-test('a certificate for another name is refused before the password is sent', async (t) => {
-  const { ca, cert, key } = await certificates('elsewhere.invalid');
+test('a certificate for another address is refused before the password is sent', async (t) => {
+  const { ca, cert, key } = await certificates();
   let heard;
   const impostor = await listen(t, (socket) => {
     const secure = new tls.TLSSocket(socket, { isServer: true, cert, key }).on('error', () => {});
     const pieces = [];
     secure.on('data', (bytes) => pieces.push(bytes));
     heard = new Promise((resolve) => secure.on('close', () => resolve(pieces)));
-  });
+  }, '127.0.0.2');
   const connecting = connect({ hosts: impostor.host, password, tls: { ca } });
   await assert.rejects(connecting, { sqlstate: '08001', message: /altnames/ });
   assert.deepEqual(await heard, []);

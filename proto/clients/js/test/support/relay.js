@@ -5,20 +5,20 @@ import net from 'node:net';
 
 import { Splitter, encode } from '../../src/frames.js';
 
-/** A server on a free port of the loopback address, which goes when the test ends. */
-export async function listen(t, accept) {
+/** A server on a free port of a loopback address, which goes when the test ends. */
+export async function listen(t, accept, address = '127.0.0.1') {
   const sockets = new Set();
   const server = net.createServer({ noDelay: true }, (socket) => {
     sockets.add(socket.on('error', () => {}).on('close', () => sockets.delete(socket)));
     accept(socket);
   });
-  await once(server.listen(0, '127.0.0.1'), 'listening');
+  await once(server.listen(0, address), 'listening');
   function close() {
     server.close();
     for (const socket of sockets) socket.destroy();
   }
   t.after(close);
-  return { host: `127.0.0.1:${server.address().port}`, sockets, close };
+  return { host: `${address}:${server.address().port}`, sockets, close };
 }
 
 /**
