@@ -202,17 +202,31 @@ function showHealth({ cluster, nodes, shards }) {
   }
 }
 
+/**
+ * Sizes come from leaders. Without one they are unknown, and a sum of the rest would look like lost data.
+ * @type {(status: Status) => Table[]}
+ */
+function withKnownSizes({ tables, shards }) {
+  const leaderless = new Set(shards.filter((shard) => shard.leader === null).map((shard) => shard.table_name));
+  const unknown = { rows: null, segments: null, segment_bytes: null, memtable_bytes: null };
+  return tables.map((each) => (leaderless.has(each.name) ? { ...each, ...unknown } : each));
+}
+
 /** @param {Status} status */
 function showTotals({ nodes, tables, shards, queries }) {
+  /** @param {"rows" | "segment_bytes"} field */
+  const total = (field) => (tables.some((each) => each[field] === null) ? null : sum(tables, (each) => each[field]));
+  /** @type {[string, ...Child[]][]} */
   const totals = [
     ["Nodes up", `${nodes.filter((node) => node.state === "up").length} of ${nodes.length}`],
     ["Tables", count(tables.length)],
-    ["Shards", count(shards.length)],
-    ["Rows", rounded(sum(tables, (each) => each.rows))],
-    ["In segments", bytes(sum(tables, (each) => each.segment_bytes))],
+    // The counts of shards in trouble include the catalog's.
+    ["Shards", count(shards.length), html("small", {}, " + catalog")],
+    ["Rows", rounded(total("rows"))],
+    ["In segments", bytes(total("segment_bytes"))],
     ["Running", count(queries.length)],
   ];
-  show("totals", ...totals.map(([name, value]) => html("div", {}, html("dt", {}, name), html("dd", {}, value))));
+  show("totals", ...totals.map(([name, ...value]) => html("div", {}, html("dt", {}, name), html("dd", {}, ...value))));
 }
 
 // Lists
@@ -261,7 +275,7 @@ function showTables(tables, isFiltered) {
     const hint = ["No tables yet. ", code("windrow import TABLE FILE"), " makes one from a file."];
     return show("tables", isFiltered ? empty("No table has that in its name.") : empty(...hint));
   }
-  show("tables", ...table(tables, [
+  show("tables", ...table([...tables].sort((a, b) => a.name.localeCompare(b.name)), [
     ["Name", "wide", (each) => each.name],
     ["Rows", "number", (each) => count(each.rows)],
     ["Shards", "number", (each) => count(each.shards)],
@@ -290,7 +304,7 @@ const mark = (kind, x, y) => svg("path", { class: kind, d: `M${x} ${y}${MARKS[ki
 /** @param {Shard} shard */
 function describeShard(shard) {
   return [
-    `Shard ${shard.id}: ${count(shard.rows)} rows, ${bytes(shard.segment_bytes)}`,
+    `Shard ${shard.id}${shard.leader === null ? "" : `: ${count(shard.rows)} rows, ${bytes(shard.segment_bytes)}`}`,
     `Replicas on nodes ${shard.nodes.join(", ")}${shard.leader === null ? "" : `, led by ${shard.leader}`}`,
     ...(shard.lagging.length ? [`Down or behind: ${shard.lagging.join(", ")}`] : []),
     ...(fault(shard) ? [`Does not serve: ${fault(shard)}`] : []),
@@ -439,7 +453,7 @@ function showChart(id, series, scaleFor, whenIdle) {
     const swatch = svg("svg", { width: 20, height: 8 }, svg("path", { class: `line ${style}`, d: "M1 4h18" }));
     return html("li", {}, swatch, name, html("b", {}, format(values[0])));
   });
-  const summary = isIdle ? whenIdle : `The last ${plural(span / 60, "minute")}, with a peak of ${format(Math.max(...known))}`;
+  const summary = isIdle ? whenIdle : `A peak of ${format(Math.max(...known))} in ${plural(span / 60, "minute")}`;
   const chart = svg("svg", { height, role: "img", "aria-label": summary }, ...parts);
   show(id, html("ul", { class: "legend" }, ...legend), chart);
 }
@@ -521,7 +535,7 @@ async function poll() {
     } else if (response.ok) {
       /** @type {Status} */
       const status = await response.json();
-      latest = { status, time: new Date().toLocaleTimeString() };
+      latest = { status: { ...status, tables: withKnownSizes(status) }, time: new Date().toLocaleTimeString() };
       byId("main").classList.remove("stale");
       showHealth(status);
       draw();
