@@ -12,6 +12,6 @@ RUN install --directory --owner=65532 --group=65532 /data
 USER 65532:65532
 ENV WINDROW_HOST=0.0.0.0 WINDROW_DATA_DIR=/data
 VOLUME /data
-EXPOSE 5050 5051 5433
+EXPOSE 5050 5051 5052 5433
 ENTRYPOINT ["/windrow"]
 CMD ["serve"]
