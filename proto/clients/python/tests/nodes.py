@@ -25,7 +25,7 @@ for name in [name for name in os.environ if name.startswith("WINDROW_") and name
     del os.environ[name]
 
 # More than any socket holds, so that it is still arriving whatever the test does first.
-ENDLESS = "SELECT i, i::double precision AS x FROM generate_series(1, 1000000000000) AS s(i)"
+ENDLESS = "SELECT i || repeat('x', 200) AS x FROM generate_series(1, 1000000000000) AS s(i)"
 _names = itertools.count()
 
 

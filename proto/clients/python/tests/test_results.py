@@ -19,7 +19,7 @@ LONG = f"SELECT i::bigint AS i, i + 1::bigint AS j FROM generate_series(1, {ROWS
 FAILS_LATE = f"SELECT i, 1 / ({ROWS * 2} - i) AS j FROM generate_series(1, {ROWS * 2}) AS s(i)"
 STREAMER = """
 import re, sys, windrow
-result = windrow.connect(sys.argv[1]).query("SELECT i, repeat('x', 2000) FROM generate_series(1, 250000) AS s(i)")
+result = windrow.connect(sys.argv[1]).query("SELECT i || repeat('x', 2000) FROM generate_series(1, 250000) AS s(i)")
 size = sum(batch.nbytes for batch in result.batches())
 print(size, int(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1]) << 10, "pandas" in sys.modules)
 """
