@@ -24,6 +24,8 @@ pub fn eventually<T>(mut check: impl FnMut() -> Result<T>) -> Result<T> {
 /// `nodes[i]` is on 127.0.0.`i + 1`. All have the same two ports, which no other cluster of this program has.
 pub struct Cluster {
     pub nodes: Vec<NodeProcess>,
+    /// What each node that is added gets, and so do the commands that are run against it.
+    pub environment: Vec<(String, String)>,
     port: u16,
     flags: Vec<String>,
 }
@@ -34,7 +36,12 @@ impl Cluster {
         static MADE: AtomicU16 = AtomicU16::new(0);
         // Below the ports that the system hands out by itself.
         let port = 10_000 + (std::process::id() % 200) as u16 * 100 + 2 * MADE.fetch_add(1, Ordering::Relaxed);
-        Self { nodes: Vec::new(), port, flags: flags.iter().map(|flag| flag.to_string()).collect() }
+        Self {
+            nodes: Vec::new(),
+            environment: Vec::new(),
+            port,
+            flags: flags.iter().map(|flag| flag.to_string()).collect(),
+        }
     }
 
     /// Returns once it has [settled](Self::settle). Node `i` has id `i + 1`.
@@ -57,7 +64,9 @@ impl Cluster {
     pub fn add(&mut self, seeds: &[usize]) -> Result<&mut NodeProcess> {
         let seeds: Vec<_> = seeds.iter().map(|seed| self.grpc_address(*seed)).collect();
         let flags = [self.flags.clone(), vec![format!("--join={}", seeds.join(","))]].concat();
-        let node = NodeProcess::new(&format!("127.0.0.{}", self.nodes.len() + 1), [self.port, self.port + 1], flags)?;
+        let mut node =
+            NodeProcess::new(&format!("127.0.0.{}", self.nodes.len() + 1), [self.port, self.port + 1], flags)?;
+        node.environment.clone_from(&self.environment);
         Ok(self.nodes.push_mut(node))
     }
 
@@ -75,7 +84,12 @@ impl Cluster {
     /// Runs `windrow admin` against the first node that answers.
     pub fn admin(&self, arguments: &[&str]) -> Result<crate::Finished> {
         let hosts: Vec<_> = self.nodes.iter().filter(|node| node.pid().is_some()).map(|node| &node.grpc[..]).collect();
-        crate::Finished::of(crate::windrow().args(["admin", "--host", &hosts.join(",")]).args(arguments))
+        crate::Finished::of(
+            crate::windrow()
+                .envs(self.environment.iter().cloned())
+                .args(["admin", "--host", &hosts.join(",")])
+                .args(arguments),
+        )
     }
 
     pub fn admin_json(&self, arguments: &[&str]) -> Result<Value> {

@@ -9,5 +9,5 @@ pub mod tpch;
 pub mod trial;
 
 pub use cluster::{Cluster, eventually};
-pub use process::{Finished, NodeProcess, faketime, skip, windrow};
+pub use process::{Finished, NodeProcess, faketime, has, skip, windrow};
 pub use session::{Session, assert_mentions, refusal, tagged};

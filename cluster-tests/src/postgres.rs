@@ -79,8 +79,13 @@ impl Drop for Postgres {
 
 /// `address` is `HOST:PORT`.
 pub async fn connect(address: &str) -> Result<Client> {
+    connect_as("windrow", address).await
+}
+
+/// `user` may be `NAME:PASSWORD`.
+pub async fn connect_as(user: &str, address: &str) -> Result<Client> {
     let (client, connection) =
-        tokio_postgres::connect(&format!("postgresql://windrow@{address}/windrow"), NoTls).await?;
+        tokio_postgres::connect(&format!("postgresql://{user}@{address}/windrow"), NoTls).await?;
     tokio::spawn(connection);
     Ok(client)
 }

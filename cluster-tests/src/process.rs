@@ -41,6 +41,11 @@ pub fn skip(test: &str, lacks: &str) {
     drop(writeln!(std::io::stderr(), "skipped: {test} needs {lacks}"));
 }
 
+/// Whether the program is there, and succeeds with these arguments.
+pub fn has(program: &str, arguments: &[&str]) -> bool {
+    Command::new(program).args(arguments).output().is_ok_and(|output| output.status.success())
+}
+
 /// What a command printed.
 #[derive(Debug)]
 pub struct Finished {
@@ -78,6 +83,9 @@ pub struct NodeProcess {
     pub grpc: String,
     /// Known once it has started.
     pub postgres: String,
+    pub http: String,
+    /// Variables for the node, and for the commands that are [run](Self::run) against it.
+    pub environment: Vec<(String, String)>,
     /// These four apply from its next start.
     pub host: String,
     pub ports: [u16; 2],
@@ -98,6 +106,8 @@ impl NodeProcess {
             frames,
             grpc,
             postgres: String::new(),
+            http: String::new(),
+            environment: Vec::new(),
             host: host.into(),
             ports,
             flags,
@@ -140,6 +150,7 @@ impl NodeProcess {
         let mut command = wrapped(&self.wrapper);
         let [port, grpc_port] = self.ports.map(|port| port.to_string());
         command.args(["serve", "--host", &self.host, "--port", &port, "--grpc-port", &grpc_port, "--pg-port", "0"]);
+        command.args(["--http-port", "0"]).envs(self.environment.iter().cloned());
         command.arg("--data-dir").arg(self.data_dir()).args(&self.flags);
         self.log_start = self.whole_log().len();
         let log = std::fs::File::options().create(true).append(true).open(self.dir.path().join("node.log"))?;
@@ -156,9 +167,14 @@ impl NodeProcess {
         let started = Instant::now();
         loop {
             let log = self.log();
-            let field = |name| Some(log.split_once(name)?.1.split_once(' ')?.0.to_owned());
-            if let [Some(frames), Some(grpc), Some(postgres)] = [" frames=", " grpc=", " postgres="].map(field) {
-                (self.frames, self.grpc, self.postgres) = (frames, grpc, postgres);
+            let field = |name| {
+                let (_, rest) = log.split_once(&format!(" {name}=")).or(log.split_once(&format!("\"{name}\":\"")))?;
+                Some(rest.split_once([' ', '"'])?.0.to_owned())
+            };
+            if let [Some(frames), Some(grpc), Some(postgres), Some(http)] =
+                ["frames", "grpc", "postgres", "http"].map(field)
+            {
+                (self.frames, self.grpc, self.postgres, self.http) = (frames, grpc, postgres, http);
                 return Ok(());
             }
             let exited = self.child.as_mut().context("it was just started")?.try_wait()?.is_some();
@@ -242,7 +258,7 @@ impl NodeProcess {
     /// Runs a client command against this node.
     pub fn run(&self, command: &str, arguments: &[&str]) -> Result<Finished> {
         let host = if command == "admin" { &self.grpc } else { &self.frames };
-        Finished::of(windrow().args([command, "--host", host]).args(arguments))
+        Finished::of(windrow().envs(self.environment.iter().cloned()).args([command, "--host", host]).args(arguments))
     }
 
     /// Bytes in the files of the data directory whose names end in `suffix`.

@@ -34,6 +34,8 @@ impl SqlState {
     pub const ABORTED: Self = Self("25P02");
     pub const IDLE_TIMEOUT: Self = Self("25P03");
     pub const UNDEFINED_STATEMENT: Self = Self("26000");
+    pub const NOT_LOGGED_IN: Self = Self("28000");
+    pub const WRONG_PASSWORD: Self = Self("28P01");
     pub const STILL_NEEDED: Self = Self("2BP01");
     pub const UNDEFINED_PORTAL: Self = Self("34000");
     pub const UNDEFINED_SAVEPOINT: Self = Self("3B001");
@@ -41,6 +43,7 @@ impl SqlState {
     pub const INVALID_SCHEMA: Self = Self("3F000");
     pub const CONFLICT: Self = Self("40001");
     pub const OUTCOME_UNKNOWN: Self = Self("40003");
+    pub const NOT_ALLOWED: Self = Self("42501");
     pub const SYNTAX_ERROR: Self = Self("42601");
     pub const INVALID_NAME: Self = Self("42602");
     pub const DUPLICATE_COLUMN: Self = Self("42701");

@@ -62,6 +62,23 @@ pub fn push_columns(record: Record<'_>, columns: &[usize], out: &mut Vec<u8>) ->
     Ok(())
 }
 
+/// The bytes of a key's first `count` cells, or all of them if it ends before those do.
+pub fn first_cells(key: &[u8], count: usize) -> &[u8] {
+    let mut end = 0;
+    for _ in 0..count {
+        let Some((tag, rest)) = key.get(end..).and_then(<[u8]>::split_first) else { return key };
+        end += 1 + match tag {
+            0x02 => 8,
+            0x05 => 16,
+            0x06 => rest.windows(2).position(|pair| pair == [0, 0]).unwrap_or(rest.len()) + 2,
+            0x03 | 0x04 | 0xFF => 0,
+            0x80.. => usize::from(tag - 0x80),
+            _ => usize::from(0x7F - tag),
+        };
+    }
+    key.get(..end).unwrap_or(key)
+}
+
 /// The hash that places a key. It is part of the stored format.
 #[inline]
 pub fn hash(key: &[u8]) -> u64 {

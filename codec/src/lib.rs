@@ -1,7 +1,8 @@
-//! Windrow's byte formats: values, keys, native rows, frames and SCBF.
+//! Windrow's byte formats: values, keys, native rows, frames, SCBF and row buffers.
 //!
 //! Bytes in, bytes out: nothing here does I/O. Every decoder answers damaged input with an
 //! [`Error`], and allocates in proportion to the bytes it was given, never to a length they claim.
+//! SCBF version 2 is compressed, so its reader allocates up to a limit that the caller sets.
 
 mod cast;
 mod error;
@@ -9,6 +10,7 @@ pub mod frame;
 pub mod key;
 pub mod limits;
 pub mod row;
+pub mod row_buffer;
 pub mod scbf;
 pub mod text;
 mod types;

@@ -9,3 +9,8 @@ pub fn in_place<T>(work: impl FnOnce() -> T) -> T {
         _ => tokio::task::block_in_place(work),
     }
 }
+
+/// As [`in_place`] if the work `is_long`. Moving the thread's other tasks away costs more than short work.
+pub fn in_place_if<T>(is_long: bool, work: impl FnOnce() -> T) -> T {
+    if is_long { in_place(work) } else { work() }
+}

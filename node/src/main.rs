@@ -1,11 +1,14 @@
 //! The `windrow` binary: a node, and the commands that talk to one.
 
+mod access;
+mod activity;
 mod blocking;
 mod catalog;
 mod cli;
 mod cluster;
 mod coordinator;
 mod doors;
+mod encoding;
 mod error;
 mod memory;
 mod postgres;

@@ -107,6 +107,11 @@ pub fn set_ceiling(bytes: usize) {
     CEILING.store(bytes.max(CEILING_MIN), Relaxed);
 }
 
+/// Bytes that are allocated, and the ceiling on them.
+pub fn usage() -> (usize, usize) {
+    (USED.load(Relaxed).max(0) as usize, CEILING.load(Relaxed))
+}
+
 /// Whether `more` bytes would leave the heap within so many eighths of the ceiling.
 fn fits(more: usize, eighths: usize) -> bool {
     USED.load(Relaxed).max(0) as usize + more <= CEILING.load(Relaxed) / 8 * eighths

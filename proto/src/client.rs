@@ -3,18 +3,19 @@
 use bytes::Bytes;
 use windrow_codec::Value;
 use windrow_codec::frame::{Reply, Request};
-use windrow_codec::scbf::{Event, Field, Reader, RowGroup};
+use windrow_codec::scbf::{Event, Field, Reader, RowGroup, Version};
 
 use crate::session::{Held, Prospect};
-use crate::{Connection, Error, Load, LoadMode, Result};
+use crate::{Connection, Error, Load, LoadMode, Options, Result};
 
-/// A connection that runs one thing at a time. When its node goes it connects again, to the first
-/// host that answers. It repeats a SELECT that got no answer, and never a write.
+/// A connection that runs one thing at a time. When its node goes or times out it connects again, trying
+/// the hosts in turn. It repeats a SELECT whose connection broke before any answer, and never a write.
 ///
 /// If a transaction was open, every call fails instead until one is `ROLLBACK`. If `SET` had been used, one call does.
 #[derive(Debug)]
 pub struct Client {
-    hosts: String,
+    hosts: Vec<String>,
+    options: Options,
     /// Absent while a result or a load has it, and after one was left unfinished.
     pub(crate) idle: Option<Connection>,
     held: Held,
@@ -23,7 +24,18 @@ pub struct Client {
 impl Client {
     /// Connects to the first that answers of `hosts`: `HOST[:PORT]`, separated by commas.
     pub async fn connect(hosts: &str) -> Result<Self> {
-        Ok(Self { hosts: hosts.into(), idle: Some(Connection::open(hosts).await?), held: Held::default() })
+        Self::connect_with(hosts, Options::default()).await
+    }
+
+    pub async fn connect_with(hosts: &str, options: Options) -> Result<Self> {
+        let idle = Some(Connection::open_with(hosts, &options).await?);
+        Ok(Self { hosts: hosts.split(',').map(String::from).collect(), options, idle, held: Held::default() })
+    }
+
+    async fn reconnect(&mut self) -> Result<Connection> {
+        // A node that has frozen still takes connections, so it must not always come first.
+        self.hosts.rotate_left(1);
+        Connection::open_with(&self.hosts.join(","), &self.options).await
     }
 
     pub(crate) async fn take_connection(&mut self, rolls_back: bool) -> Result<Connection> {
@@ -31,7 +43,7 @@ impl Client {
             Some(connection) => Ok(connection),
             None => {
                 self.held.lose(rolls_back)?;
-                Connection::open(&self.hosts).await
+                self.reconnect().await
             }
         }
     }
@@ -48,16 +60,21 @@ impl Client {
     /// Runs one statement, and reads its result one row group at a time.
     pub async fn stream(&mut self, sql: &str, parameters: &[Value<'_>]) -> Result<ResultStream<'_>> {
         let parameters = parameters.iter().map(|value| value.clone().into_owned()).collect();
-        let request = Request::QueryColumnar { flags: 0, group_rows: 0, sql: sql.into(), parameters };
+        let flags = self.options.compression.map_or(0, |compression| 1 | (compression as u8) << 1);
+        let request = Request::QueryColumnar { flags, group_rows: 0, sql: sql.into(), parameters };
         let prospect = self.held.with(sql);
         let mut connection = self.take_connection(prospect.only_rolls_back).await?;
         connection.send(&request)?;
         self.held = prospect.meanwhile;
-        if prospect.only_reads && connection.answered().await.is_err() {
-            connection = Connection::open(&self.hosts).await?;
-            connection.send(&request)?;
+        match connection.answered().await {
+            Err(Error::Disconnected(_)) if prospect.only_reads => {
+                connection = self.reconnect().await?;
+                connection.send(&request)?;
+            }
+            answered => answered?,
         }
-        let (connection, reader, chunk, fields) = (Some(connection), Reader::default(), Bytes::new(), Vec::new());
+        let (connection, reader, chunk, fields) =
+            (Some(connection), Reader::up_to(Version::Two), Bytes::new(), Vec::new());
         let mut stream = ResultStream { client: self, connection, reader, chunk, fields, prospect };
         let Some(Event::Header(fields)) = stream.event().await? else { return Err(Error::unexpected_reply()) };
         stream.fields = fields;

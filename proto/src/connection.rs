@@ -1,21 +1,34 @@
 //! Frames over one socket.
 
 use std::io;
+use std::time::Duration;
 
 use bytes::BytesMut;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
-use tokio::net::TcpStream;
 use windrow_codec::frame::{Frame, Reply, Request};
 
-use crate::{Error, FRAME_PORT, Result, hosts};
+use crate::socket::{self, Socket};
+use crate::{Error, FRAME_PORT, Options, Result, hosts};
 
 /// Bytes asked of the socket at a time.
 const READ_BYTES: usize = 64 << 10;
 
+/// A node whose machine has vanished is noticed some time after this.
+const KEEPALIVE: Duration = Duration::from_secs(15);
+
+async fn within<T>(time_max: Option<Duration>, step: impl Future<Output = io::Result<T>>) -> Result<T> {
+    let done = match time_max {
+        Some(time_max) => tokio::time::timeout(time_max, step).await.map_err(|_| Error::TimedOut(time_max))?,
+        None => step.await,
+    };
+    done.map_err(Error::Disconnected)
+}
+
 /// The frame protocol as it is, for pipelining and for the requests that [`Client`](crate::Client) does not make.
 #[derive(Debug)]
 pub struct Connection {
-    socket: TcpStream,
+    socket: Socket,
+    timeout: Option<Duration>,
     input: BytesMut,
     output: Vec<u8>,
 }
@@ -23,9 +36,24 @@ pub struct Connection {
 impl Connection {
     /// Connects to the first that answers of `hosts`: `HOST[:PORT]`, separated by commas.
     pub async fn open(hosts: &str) -> Result<Self> {
-        let socket = hosts::first_to_answer(hosts, FRAME_PORT, TcpStream::connect).await?;
-        socket.set_nodelay(true).map_err(Error::Disconnected)?;
-        Ok(Self { socket, input: BytesMut::new(), output: Vec::new() })
+        Self::open_with(hosts, &Options::default()).await
+    }
+
+    pub async fn open_with(hosts: &str, options: &Options) -> Result<Self> {
+        let connect = async |address: String| {
+            let tls = options.tls_ca.as_deref().map(|ca| socket::connector(ca, &[])).transpose()?;
+            let socket = Socket::connect(&address, tls.as_ref()).await?;
+            let keepalive = socket2::TcpKeepalive::new().with_time(KEEPALIVE).with_interval(KEEPALIVE / 3);
+            socket2::SockRef::from(socket.tcp()).set_tcp_keepalive(&keepalive)?;
+            let mut connection = Self { socket, timeout: None, input: BytesMut::new(), output: Vec::new() };
+            let Some(password) = options.password.clone() else { return Ok(Ok(connection)) };
+            match connection.call(&Request::Hello { version: 1, user: options.user.clone(), password }).await {
+                Err(Error::Disconnected(error)) => Err(error),
+                greeting => Ok(greeting.map(|_| connection)),
+            }
+        };
+        let connection = hosts::first_to_answer(hosts, FRAME_PORT, options.connect_timeout, connect).await??;
+        Ok(Self { timeout: options.timeout, ..connection })
     }
 
     /// Queues a request. It is sent by [`flush`](Self::flush) or [`receive`](Self::receive).
@@ -34,7 +62,10 @@ impl Connection {
     }
 
     pub async fn flush(&mut self) -> Result<()> {
-        self.socket.write_all(&self.output).await.map_err(Error::Disconnected)?;
+        for piece in self.output.chunks(16 * READ_BYTES) {
+            within(self.timeout, self.socket.write_all(piece)).await?;
+        }
+        within(self.timeout, self.socket.flush()).await?;
         self.output.clear();
         Ok(())
     }
@@ -54,7 +85,7 @@ impl Connection {
     /// False once the node has closed the connection, or has sent something unasked.
     pub(crate) fn is_idle(&self) -> bool {
         // The runtime may not have looked at the socket for a long time, so the system is asked.
-        let peeked = socket2::SockRef::from(&self.socket).peek(&mut [std::mem::MaybeUninit::uninit()]);
+        let peeked = socket2::SockRef::from(self.socket.tcp()).peek(&mut [std::mem::MaybeUninit::uninit()]);
         peeked.is_err_and(|error| error.kind() == io::ErrorKind::WouldBlock)
     }
 
@@ -68,7 +99,7 @@ impl Connection {
         if self.input.capacity() - self.input.len() < READ_BYTES / 16 {
             self.input.reserve(READ_BYTES);
         }
-        if self.socket.read_buf(&mut self.input).await.map_err(Error::Disconnected)? == 0 {
+        if within(self.timeout, self.socket.read_buf(&mut self.input)).await? == 0 {
             return Err(Error::Disconnected(io::ErrorKind::UnexpectedEof.into()));
         }
         Ok(())

@@ -6,9 +6,6 @@ use std::time::Duration;
 
 use crate::{Error, Result};
 
-/// How long one host gets to accept a connection.
-const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
-
 pub fn with_port(host: &str, default_port: u16) -> String {
     match host.trim_matches(['[', ']']).parse::<IpAddr>() {
         Ok(ip) => SocketAddr::new(ip, default_port).to_string(),
@@ -20,18 +17,19 @@ pub fn with_port(host: &str, default_port: u16) -> String {
 pub async fn first_to_answer<T, F: Future<Output = io::Result<T>>>(
     hosts: &str,
     default_port: u16,
+    time_max: Duration,
     connect: impl Fn(String) -> F,
 ) -> Result<T> {
     let mut failures = Vec::new();
     for host in hosts.split(',') {
         let address = with_port(host.trim(), default_port);
-        match tokio::time::timeout(CONNECT_TIMEOUT, connect(address.clone())).await {
+        match tokio::time::timeout(time_max, connect(address.clone())).await {
             Ok(Ok(connected)) => return Ok(connected),
             Ok(Err(error)) => {
                 let root = std::iter::successors(Some(&error as &dyn std::error::Error), |error| error.source()).last();
                 failures.push(format!("{address} ({})", root.unwrap_or(&error)));
             }
-            Err(_) => failures.push(format!("{address} (no answer in {CONNECT_TIMEOUT:?})")),
+            Err(_) => failures.push(format!("{address} (no answer in {time_max:?})")),
         }
     }
     Err(Error::Unreachable(failures.join(", or to ")))

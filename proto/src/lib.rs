@@ -10,14 +10,18 @@
 //! # }
 //! ```
 
+pub mod admin;
 mod client;
 mod connection;
 mod error;
 mod hosts;
 mod load;
+mod options;
 #[doc(hidden)]
 pub mod script;
 mod session;
+#[doc(hidden)]
+pub mod socket;
 
 pub use client::{Client, ResultSet, ResultStream};
 pub use connection::Connection;
@@ -25,41 +29,14 @@ pub use error::{Error, Result};
 #[doc(hidden)]
 pub use hosts::with_port;
 pub use load::Load;
-pub use windrow_codec::frame::LoadMode;
+pub use options::Options;
+pub use windrow_codec::frame::{LoadMode, Secret};
 pub use windrow_codec::{Type, Value, scbf};
 
 /// The port on which a node takes frames, unless told otherwise.
 pub const FRAME_PORT: u16 = 5050;
 /// The port on which a node takes gRPC calls, unless told otherwise.
 pub const GRPC_PORT: u16 = 5051;
-
-/// The control plane.
-pub mod admin {
-    tonic::include_proto!("windrow.v1");
-
-    /// The service's description, as a `FileDescriptorSet`.
-    pub const DESCRIPTOR: &[u8] = tonic::include_file_descriptor_set!("admin");
-
-    use tonic::transport::{Channel, Endpoint};
-
-    /// Connects to the first that answers of `hosts`: `HOST[:PORT]`, separated by commas.
-    pub async fn connect(hosts: &str) -> crate::Result<admin_client::AdminClient<Channel>> {
-        channel(hosts).await.map(client)
-    }
-
-    /// As [`connect`], for the port's other services too.
-    pub async fn channel(hosts: &str) -> crate::Result<Channel> {
-        let connect = async |address: String| {
-            let endpoint = Endpoint::from_shared(format!("http://{address}")).map_err(std::io::Error::other)?;
-            endpoint.connect().await.map_err(std::io::Error::other)
-        };
-        crate::hosts::first_to_answer(hosts, crate::GRPC_PORT, connect).await
-    }
-
-    pub fn client(channel: Channel) -> admin_client::AdminClient<Channel> {
-        admin_client::AdminClient::new(channel).max_decoding_message_size(windrow_codec::limits::FRAME_BYTES_MAX)
-    }
-}
 
 /// How nodes talk to each other. It may change with any release.
 #[doc(hidden)]

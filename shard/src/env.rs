@@ -134,6 +134,11 @@ impl Env {
         self.segments.damage_found.notified().await;
     }
 
+    /// Likewise for the file of a secondary index, which [`Shard::set_indexes`](crate::Shard::set_indexes) builds again.
+    pub async fn index_damage_found(&self) {
+        self.segments.index_damage_found.notified().await;
+    }
+
     /// Gives up the memory that only saves time.
     pub fn empty_caches(&self) {
         self.columns.clear();

@@ -5,6 +5,7 @@
 //! [`View`] and never enter the mailbox.
 
 mod actor;
+pub mod backup;
 pub mod consensus;
 mod disk;
 mod env;
@@ -17,6 +18,7 @@ mod mapping;
 mod pool;
 mod replica;
 pub mod scan;
+pub mod secondary;
 mod segment;
 mod space;
 mod stage;

@@ -23,11 +23,12 @@ impl Schema {
 
 /// An error inside is a broken promise.
 async fn live_and_die(client: &mut Client, table: &str) -> Result<Result<()>, Failure> {
-    let select = format!("SELECT * FROM {table} WHERE id = 1");
+    let select = format!("SELECT * FROM {table} WHERE added = 7 AND id < 2");
     for sql in [
         format!("CREATE TABLE {table} (id INT PRIMARY KEY) WITH (shards = 2)"),
         format!("INSERT INTO {table} VALUES (1), (2), (3)"),
         format!("ALTER TABLE {table} ADD COLUMN added INT DEFAULT 7"),
+        format!("CREATE INDEX ON {table} (added)"),
     ] {
         client.sql(sql).await?;
         client.wander();

@@ -3,11 +3,12 @@
 use std::process::Command;
 
 use anyhow::Result;
-use windrow_cluster_tests::postgres::{connect, texts};
+use windrow_cluster_tests::postgres::{connect_as, texts};
 use windrow_cluster_tests::{Finished, eventually, skip, windrow};
 
 const DEPLOY: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../deploy");
 const BIND_IP: &str = "127.0.0.77";
+const PASSWORD: &str = "in-containers";
 
 /// Its containers, volumes and image have this name, and go when it is dropped.
 struct Project {
@@ -19,6 +20,7 @@ impl Project {
     fn run(&self, words: &[&str]) -> Result<String> {
         let mut command = Command::new(words[0]);
         command.current_dir(DEPLOY).args(&words[1..]).env("BIND_IP", BIND_IP).env("NODE_MEMORY", "256MB");
+        command.env("WINDROW_PASSWORD", PASSWORD).env("WINDROW_CLUSTER_KEY", "the containers' key");
         Finished::of(command.env("COMPOSE_PROJECT_NAME", &self.name).env("IMAGE", &self.name))?.success()
     }
 
@@ -39,7 +41,10 @@ impl Drop for Project {
 
 fn client(command: &str, ports: &[u16], arguments: &[&str]) -> Result<String> {
     let hosts: Vec<_> = ports.iter().map(|port| format!("{BIND_IP}:{port}")).collect();
-    Finished::of(windrow().args([command, "--host", &hosts.join(",")]).args(arguments))?.success()
+    Finished::of(
+        windrow().env("WINDROW_PASSWORD", PASSWORD).args([command, "--host", &hosts.join(",")]).args(arguments),
+    )?
+    .success()
 }
 
 #[test]
@@ -83,6 +88,9 @@ fn a_container_is_killed_and_catches_up() {
         "Checked 24 replicas of 8 shards, with 101 rows: 0 problems\n"
     );
     assert_eq!(sql(&[5050], "SELECT pad FROM t WHERE id = 0"), "pad\nwritten meanwhile\n");
-    let counted = async { texts(&connect(&format!("{BIND_IP}:5435")).await?, "SELECT count(*) FROM t").await };
+    let counted = async {
+        texts(&connect_as(&format!("windrow:{PASSWORD}"), &format!("{BIND_IP}:5435")).await?, "SELECT count(*) FROM t")
+            .await
+    };
     assert_eq!(tokio::runtime::Runtime::new().unwrap().block_on(counted).unwrap(), ["101"]);
 }

@@ -108,7 +108,8 @@ async fn the_port_has_health_checks_and_reflection() {
         message_request: Some(MessageRequest::ListServices(String::new())),
         ..Default::default()
     };
-    let mut client = ServerReflectionClient::new(windrow_proto::admin::channel(&node.grpc).await.unwrap());
+    let mut client =
+        ServerReflectionClient::new(windrow_proto::admin::channel(&node.grpc, &Default::default()).await.unwrap());
     let mut replies = client.server_reflection_info(futures::stream::iter([request])).await.unwrap().into_inner();
     assert_mentions(&format!("{:?}", replies.next().await), &["windrow.v1.Admin", "grpc.health.v1.Health"]);
     node.kill();

@@ -62,7 +62,7 @@ async fn count(mut session: Session, counted: &mut i64) -> Result<()> {
 }
 
 async fn compact(address: String, mut random: Rng, compacting: &Notify) {
-    let Ok(mut admin) = admin::connect(&address).await else { return };
+    let Ok(mut admin) = admin::connect(&address, &Default::default()).await else { return };
     loop {
         tokio::time::sleep(Duration::from_millis(random.u64(..150))).await;
         compacting.notify_waiters();
@@ -145,7 +145,7 @@ async fn acknowledged_writes_survive_a_kill_and_streams_are_whole_or_absent() {
     assert!(stored(&small) > 0 && stored(&streamed) > 0 && counted > 0);
 
     // Nothing that a crash left behind is still on disk.
-    let mut admin = admin::connect(&node.grpc).await.unwrap();
+    let mut admin = admin::connect(&node.grpc, &Default::default()).await.unwrap();
     let mut live_bytes = 0;
     for table in ["small", "streamed", "counters"] {
         live_bytes += admin

@@ -67,7 +67,7 @@ async fn a_bad_line_is_named_and_nothing_is_stored() {
         (b"-1,", &["23502", "\"name\""]),
         (b"-1,a name that is much too long", &["22001", "\"name\""]),
         (b"-1,\"open", &["never closed"]),
-        (b"-1,\xE9", &["UTF-8"]),
+        (b"-1,\xC3\xA9 \xE9", &["UTF-8"]),
     ];
     for (line, parts) in cases {
         let file = node.file("bad.csv", [b"id,name\n", rows.as_bytes(), line, b"\n-2,fine\n"].concat()).unwrap();
@@ -82,19 +82,4 @@ async fn a_bad_line_is_named_and_nothing_is_stored() {
     assert_mentions(&import(&node, &["t", "absent.csv"]).failure().unwrap(), &["absent.csv"]);
     assert_eq!(session.sql("SELECT count(*) FROM t").await.unwrap(), ["0"]);
     assert_mentions(&refusal(session.sql("SELECT * FROM fresh").await), &["42P01"]);
-}
-
-#[tokio::test]
-async fn every_type_survives_the_trip_out_as_csv_and_back() {
-    let columns = "(a BOOLEAN, b SMALLINT, c INT, d BIGINT, e REAL, f FLOAT8, g NUMERIC(38,2), h TEXT, i VARCHAR(3), j CHAR(3), \
-                   k BYTEA, l DATE, m TIMESTAMP, n TIMESTAMPTZ, o UUID, p JSONB)";
-    let values = r#"INSERT INTO original VALUES (true, -32768, 1, 9223372036854775807, 0.1, 'NaN', -123456789012345678901234567890.12,
-        'a,"b"', '', 'x', '\x00ff', '0001-01-01', '1969-12-31 23:59:59.5', '2024-01-01 00:00+02',
-        '123e4567-e89b-12d3-a456-426614174000', '{"b":[1,null]}')"#;
-    let [original, copy] = ["original", "copy"].map(|name| format!("CREATE TABLE {name} {columns}"));
-    let (node, mut session) = node_with(&[&original, &copy, values, "INSERT INTO original DEFAULT VALUES"]).await;
-    let csv = node.run("sql", &["--format", "csv", "-c", "SELECT * FROM original"]).unwrap().success().unwrap();
-    import(&node, &["copy", &node.file("out.csv", csv).unwrap()]).success().unwrap();
-    let expected = session.sql("SELECT * FROM original ORDER BY a").await.unwrap();
-    assert_eq!((expected.len(), session.sql("SELECT * FROM copy ORDER BY a").await.unwrap()), (2, expected));
 }

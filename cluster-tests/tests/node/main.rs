@@ -2,8 +2,12 @@
 
 mod bulk;
 mod bypass;
+mod clients;
 mod crashes;
+mod export;
+mod forms;
 mod import;
+mod indexes;
 mod operation;
 mod protocol;
 mod slt;

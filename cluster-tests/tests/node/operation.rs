@@ -38,7 +38,7 @@ async fn a_node_that_cannot_start_says_what_to_do() {
         command
             .current_dir(&scratch)
             .env("WINDROW_PORT", "0")
-            .args(["serve", "--grpc-port", "0", "--pg-port", "0"])
+            .args(["serve", "--grpc-port", "0", "--pg-port", "0", "--http-port", "0"])
             .args(flags);
         Finished::of(&mut command).unwrap().failure().unwrap()
     };

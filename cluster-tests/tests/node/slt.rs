@@ -22,7 +22,7 @@ impl AsyncDB for Database {
         let rows =
             self.session.sql(if placed { format!("{sql} WITH (shards = {shards})") } else { sql.into() }).await?;
         if let Some(address) = self.compact.as_ref().filter(|_| !sql.starts_with("SELECT")) {
-            let mut admin = admin::connect(address).await?;
+            let mut admin = admin::connect(address, &Default::default()).await?;
             let tables = admin.list_tables(admin::ListTablesRequest {}).await.unwrap().into_inner().tables;
             futures::future::join_all(tables.into_iter().map(async |table| {
                 admin.clone().compact(admin::CompactRequest { table: table.name }).await.unwrap();

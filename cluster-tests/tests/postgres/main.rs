@@ -7,8 +7,8 @@ mod schema;
 mod transactions;
 
 use tokio_postgres::Client;
-use windrow_cluster_tests::Cluster;
 use windrow_cluster_tests::postgres::{connect, texts};
+use windrow_cluster_tests::{Cluster, has};
 
 fn cluster(nodes: usize) -> Cluster {
     Cluster::start(nodes, &["--memory", "256MB"]).unwrap()
@@ -37,10 +37,6 @@ fn state<T>(result: Result<T, tokio_postgres::Error>) -> String {
 
 async fn outcome(client: &Client, sql: &str) -> String {
     state(client.batch_execute(sql).await)
-}
-
-fn has(program: &str, arguments: &[&str]) -> bool {
-    std::process::Command::new(program).args(arguments).output().is_ok_and(|output| output.status.success())
 }
 
 fn in_crate(path: &str) -> String {

@@ -11,7 +11,7 @@ mod request;
 use bytes::{Buf, Bytes, BytesMut};
 pub use fields::{Input, Rows, put_value};
 pub use reply::Reply;
-pub use request::{LoadMode, Request};
+pub use request::{LoadMode, Request, Secret};
 
 use crate::limits::FRAME_BYTES_MAX;
 use crate::{Result, SqlState};

@@ -2,7 +2,7 @@
 
 use bytes::Bytes;
 
-use super::fields::{Input, Rows, malformed, put_columns};
+use super::fields::{Input, Rows, malformed, put_columns, put_s16};
 use super::{Frame, put_frame};
 use crate::Result;
 
@@ -23,10 +23,16 @@ pub enum Reply {
     Cursor { id: u32, columns: Vec<String>, total_rows: u64 },
     /// 0x14
     Batch { id: u32, has_more: bool, rows: Rows },
+    /// 0x21
+    Hello { version: u16, server: String },
     /// 0x23
     Chunk(Bytes),
     /// 0x24
     Done { rows: u64 },
+    /// 0x26
+    Layout(Bytes),
+    /// 0x27
+    RowBuffer(Bytes),
 }
 
 impl Reply {
@@ -44,6 +50,9 @@ impl Reply {
                 let (id, count) = (input.u32()?, input.u32()?);
                 Self::Batch { id, has_more: input.u8()? != 0, rows: Rows { count, data: input.rest(payload) } }
             }
+            0x21 => Self::Hello { version: input.u16()?, server: input.s16()?.into() },
+            0x26 => Self::Layout(input.rest(payload)),
+            0x27 => Self::RowBuffer(input.rest(payload)),
             0x23 => Self::Chunk(input.rest(payload)),
             0x24 => Self::Done { rows: input.u64()? },
             _ => return Err(malformed(format_args!("no reply has type {kind:#04x}"))),
@@ -72,6 +81,13 @@ impl Reply {
             }
             Self::Chunk(bytes) => put(0x23, &[bytes]),
             Self::Done { rows } => put(0x24, &[&rows.to_le_bytes()]),
+            Self::Layout(bytes) => put(0x26, &[bytes]),
+            Self::RowBuffer(bytes) => put(0x27, &[bytes]),
+            Self::Hello { version, server } => {
+                out.extend_from_slice(&version.to_le_bytes());
+                put_s16(server, out)?;
+                0x21
+            }
             Self::Result { columns, rows } => {
                 put_columns(columns, out)?;
                 rows.put(out);

@@ -17,6 +17,16 @@ pub enum LoadMode {
     Skip = 2,
 }
 
+/// Text that is never printed.
+#[derive(Clone, Default, PartialEq, Eq)]
+pub struct Secret(pub String);
+
+impl std::fmt::Debug for Secret {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str("<secret>")
+    }
+}
+
 #[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
 pub enum Request {
@@ -44,10 +54,14 @@ pub enum Request {
     Fetch { id: u32, rows: u32 },
     /// 0x15
     CloseCursor { id: u32 },
+    /// 0x20
+    Hello { version: u16, user: String, password: Secret },
     /// 0x22
     QueryColumnar { flags: u8, group_rows: u32, sql: String, parameters: Vec<Value<'static>> },
     /// 0x23
     Chunk(Bytes),
+    /// 0x25
+    QueryRows { flags: u8, group_rows: u32, sql: String, parameters: Vec<Value<'static>> },
     /// 0x28
     LoadStart { mode: LoadMode, id: [u8; 16], table: String },
     /// 0x29
@@ -83,6 +97,15 @@ impl Request {
                 sql: input.s32()?.into(),
                 parameters: input.parameters()?,
             },
+            0x25 => Self::QueryRows {
+                flags: input.u8()?,
+                group_rows: input.u32()?,
+                sql: input.s32()?.into(),
+                parameters: input.parameters()?,
+            },
+            0x20 => {
+                Self::Hello { version: input.u16()?, user: input.s16()?.into(), password: Secret(input.s16()?.into()) }
+            }
             0x23 => Self::Chunk(input.rest(payload)),
             0x28 => Self::LoadStart {
                 mode: match input.u8()? {
@@ -165,12 +188,19 @@ impl Request {
                 0x13
             }
             Self::CloseCursor { .. } => 0x15,
-            Self::QueryColumnar { flags, group_rows, sql, parameters } => {
+            Self::Hello { version, user, password } => {
+                out.extend_from_slice(&version.to_le_bytes());
+                put_s16(user, out)?;
+                put_s16(&password.0, out)?;
+                0x20
+            }
+            Self::QueryColumnar { flags, group_rows, sql, parameters }
+            | Self::QueryRows { flags, group_rows, sql, parameters } => {
                 out.push(*flags);
                 out.extend_from_slice(&group_rows.to_le_bytes());
                 put_s32(sql, out);
                 put_parameters(parameters, out)?;
-                0x22
+                if matches!(self, Self::QueryRows { .. }) { 0x25 } else { 0x22 }
             }
             Self::Chunk(bytes) => {
                 out.extend_from_slice(bytes);

@@ -87,6 +87,13 @@ impl Cells {
         &self.data[offset(row)..offset(row + 1)]
     }
 
+    /// The bytes of each variable-length value.
+    #[inline]
+    pub(super) fn strings(&self) -> impl Iterator<Item = &[u8]> {
+        let (data, offset) = (&self.data[..], |bytes| u32::from_le_bytes(bytes) as usize);
+        self.offsets.as_chunks().0.windows(2).map(move |ends| &data[offset(ends[0])..offset(ends[1])])
+    }
+
     /// The value in `row`. Text is checked to be UTF-8, and JSON to be JSON.
     ///
     /// # Panics
@@ -228,6 +235,19 @@ impl CellsBuilder {
         }
         self.rows += 1;
         true
+    }
+
+    /// Takes back all values but the first `rows`.
+    pub fn truncate(&mut self, rows: usize) {
+        if rows >= self.rows {
+            return;
+        }
+        self.offsets.truncate(4 * (rows + 1));
+        let end = self.offsets.last_chunk().map(|end| u32::from_le_bytes(*end) as usize);
+        self.data.truncate(end.unwrap_or(rows * self.kind.width().unwrap_or(0)));
+        self.nulls.truncate(rows / 8 + 1);
+        self.nulls.get_mut(rows / 8).into_iter().for_each(|byte| *byte &= (1 << (rows % 8)) - 1);
+        self.rows = rows;
     }
 
     pub fn finish(self) -> Cells {

@@ -5,21 +5,32 @@
 //!   row_group = row_count:i32 cells{column_count}
 //!   cells     = length:i32 null_bitmap [length:i32 offsets] length:i32 data
 //!
-//! Version 2 adds one kind of column, [`Kind::Arrow`]. So far only nodes exchange it.
+//! Version 2 has other row groups, whose columns are encoded, compressed and summarised:
+//!
+//!   row_group = row_count:i32 summaries_length:i32 summary{column_count} body{column_count}
+//!
+//! Either version is read into, and written from, [`Cells`] in the layout of version 1.
 //!
 //! The [`Writer`] fills buffers of any size and the [`Reader`] takes input split anywhere. Each
 //! holds one row group at most.
 
 mod cells;
+mod decode;
+mod encode;
 mod field;
+mod file;
+mod packed;
 mod reader;
 mod stored;
+mod summary;
 mod writer;
 
 pub use cells::{Cells, CellsBuilder, RowGroup};
 pub use field::{Field, Kind};
+pub use file::FileReader;
 pub use reader::{Event, Reader};
 pub use stored::StoredCells;
+pub use summary::{BOUND_BYTES_MAX, Compression, Statistics};
 pub use writer::Writer;
 
 use crate::{Error, SqlState};

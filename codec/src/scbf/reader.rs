@@ -2,15 +2,20 @@
 
 use bytes::{Buf, Bytes};
 
-use super::{Cells, END, Field, Kind, MAGIC, RowGroup, Version, malformed};
+use super::decode::decode;
+use super::summary::{SUMMARY_BYTES_MAX, Summary};
+use super::{Cells, END, Field, Kind, MAGIC, RowGroup, Statistics, Version, malformed};
 use crate::limits::{COLUMNS_MAX, NAME_BYTES_MAX, ROW_GROUP_BYTES_MAX};
 use crate::{Result, SqlState, text};
 
 /// What the reader has completed.
 #[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
 pub enum Event {
     /// The columns; always first.
     Header(Vec<Field>),
+    /// Of each column of the group that follows, which can still be skipped. Version 1 has none.
+    Statistics(Vec<Statistics>),
     /// A row group, without any columns that were skipped.
     Group(RowGroup),
     End,
@@ -23,10 +28,17 @@ enum Piece {
     NameLength,
     Name,
     CodeAndMetadataLength,
-    Metadata { code: i32 },
+    Metadata {
+        code: i32,
+    },
     RowCount,
     BufferLength,
     Buffer,
+    SummariesLength,
+    Summaries,
+    /// Of no length: a pause after the statistics.
+    Choice,
+    Body,
     Nothing,
 }
 
@@ -46,7 +58,11 @@ pub struct Reader {
     groups_to_skip: usize,
     skipping_group: bool,
     group: RowGroup,
-    group_bytes: usize,
+    groups_begun: usize,
+    group_bytes_max: usize,
+    /// Bytes that the group may yet take.
+    budget: usize,
+    summaries: Vec<Summary>,
     column: usize,
     buffers: Vec<Bytes>,
 }
@@ -65,7 +81,10 @@ impl Default for Reader {
             groups_to_skip: 0,
             skipping_group: false,
             group: RowGroup { rows: 0, columns: Vec::new() },
-            group_bytes: 0,
+            groups_begun: 0,
+            group_bytes_max: ROW_GROUP_BYTES_MAX,
+            budget: 0,
+            summaries: Vec::new(),
             column: 0,
             buffers: Vec::new(),
         }
@@ -88,6 +107,11 @@ impl Reader {
     /// A reader of every version up to this one.
     pub fn up_to(version: Version) -> Self {
         Self { version, ..Self::default() }
+    }
+
+    /// Refuses a row group that takes more than `bytes` once it is decoded.
+    pub fn with_group_limit(self, bytes: usize) -> Self {
+        Self { group_bytes_max: bytes.min(ROW_GROUP_BYTES_MAX), ..self }
     }
 
     /// Passes over this column from now on, without keeping its bytes. Call it between events.
@@ -121,14 +145,32 @@ impl Reader {
     }
 
     fn skipping(&self) -> bool {
-        self.skipping_group || self.skipped[self.column]
+        match self.piece {
+            Piece::Buffer | Piece::Body => self.skipping_group || self.skipped[self.column],
+            _ => false,
+        }
+    }
+
+    /// The bytes that the caller is to leave out of the input, and then those that it is to give.
+    pub(super) fn take_demand(&mut self) -> (usize, usize) {
+        if self.skipping() { (std::mem::take(&mut self.missing), 0) } else { (0, self.missing) }
+    }
+
+    /// The number of the group that the next byte begins, if it begins one or the end.
+    pub(super) fn next_group(&self) -> Option<usize> {
+        (self.piece == Piece::RowCount).then_some(self.groups_begun)
+    }
+
+    pub(super) fn resume_at(&mut self, group: usize) {
+        (self.groups_begun, self.partial, self.buffers, self.group.columns) = (group, vec![], vec![], vec![]);
+        self.expect(Piece::RowCount, 4);
     }
 
     /// The awaited piece, once it is whole. It is copied only if it arrives in parts.
     fn gather(&mut self, input: &mut Bytes) -> Option<Bytes> {
         let count = self.missing.min(input.len());
         self.missing -= count;
-        if self.piece == Piece::Buffer && self.skipping() {
+        if self.skipping() {
             input.advance(count);
         } else if self.missing == 0 && self.partial.is_empty() {
             return Some(input.split_to(count));
@@ -143,7 +185,7 @@ impl Reader {
         None
     }
 
-    fn advance(&mut self, bytes: Bytes) -> Result<Option<Event>> {
+    fn advance(&mut self, mut bytes: Bytes) -> Result<Option<Event>> {
         Ok(match self.piece {
             Piece::Preamble => {
                 if !bytes.starts_with(MAGIC) {
@@ -179,14 +221,31 @@ impl Reader {
             }
             Piece::RowCount => {
                 self.group.rows = length(&bytes, usize::MAX, "row count")?;
-                self.skipping_group = self.groups_to_skip > 0;
-                self.groups_to_skip = self.groups_to_skip.saturating_sub(1);
-                (self.column, self.group_bytes) = (0, 0);
-                self.next_column()
+                (self.column, self.budget, self.groups_begun) = (0, self.group_bytes_max, self.groups_begun + 1);
+                if self.version == Version::One { self.begin_group() } else { self.expect(Piece::SummariesLength, 4) }
+            }
+            Piece::SummariesLength => {
+                self.expect(Piece::Summaries, length(&bytes, self.column_count * SUMMARY_BYTES_MAX, "summary length")?)
+            }
+            Piece::Summaries => {
+                let summaries: Option<Vec<_>> = self.fields.iter().map(|_| Summary::take(&mut bytes)).collect();
+                self.summaries = summaries.filter(|_| bytes.is_empty()).ok_or_else(|| malformed("a bad summary"))?;
+                if self.summaries.iter().any(|summary| summary.stored_length > self.group_bytes_max) {
+                    return Err(SqlState::LIMIT_EXCEEDED.error("SCBF row group size is over its limit"));
+                }
+                self.expect(Piece::Choice, 0);
+                let columns = self.summaries.iter().zip(&self.fields).map(|(it, field)| it.statistics(field.kind));
+                (self.groups_to_skip == 0).then(|| columns.collect::<Result<_>>()).transpose()?.map(Event::Statistics)
+            }
+            Piece::Choice => self.begin_group(),
+            Piece::Body => {
+                let (kind, summary) = (self.fields[self.column].kind, &self.summaries[self.column]);
+                let cells = (!self.skipping()).then(|| decode(kind, self.group.rows, summary, bytes, &mut self.budget));
+                return self.end_column(cells);
             }
             Piece::BufferLength => {
-                let size = length(&bytes, ROW_GROUP_BYTES_MAX - self.group_bytes, "row group size")?;
-                self.group_bytes += size;
+                let size = length(&bytes, self.budget, "row group size")?;
+                self.budget -= size;
                 self.expect(Piece::Buffer, size)
             }
             Piece::Buffer => return self.take_buffer(bytes),
@@ -204,7 +263,7 @@ impl Reader {
     }
 
     fn take_buffer(&mut self, bytes: Bytes) -> Result<Option<Event>> {
-        let Field { name, kind } = &self.fields[self.column];
+        let kind = self.fields[self.column].kind;
         self.buffers.push(bytes);
         let (nulls, offsets, data) = match (self.buffers.as_slice(), kind.has_offsets()) {
             ([nulls, data], false) => (nulls.clone(), Bytes::new(), data.clone()),
@@ -212,17 +271,28 @@ impl Reader {
             _ => return Ok(self.expect(Piece::BufferLength, 4)),
         };
         self.buffers.clear();
-        if !self.skipping() {
-            let cells = Cells::new(*kind, self.group.rows, nulls, offsets, data);
-            self.group.columns.push(cells.map_err(|e| e.at(format_args!("column {name:?}")))?);
-        }
+        self.end_column((!self.skipping()).then(|| Cells::new(kind, self.group.rows, nulls, offsets, data)))
+    }
+
+    fn begin_group(&mut self) -> Option<Event> {
+        self.skipping_group = self.groups_to_skip > 0;
+        self.groups_to_skip = self.groups_to_skip.saturating_sub(1);
+        self.next_column()
+    }
+
+    fn end_column(&mut self, cells: Option<Result<Cells>>) -> Result<Option<Event>> {
+        let name = &self.fields[self.column].name;
+        self.group.columns.extend(cells.transpose().map_err(|e| e.at(format_args!("column {name:?}")))?);
         self.column += 1;
         Ok(self.next_column())
     }
 
     fn next_column(&mut self) -> Option<Event> {
         if self.column < self.column_count {
-            return self.expect(Piece::BufferLength, 4);
+            return match self.version {
+                Version::One => self.expect(Piece::BufferLength, 4),
+                Version::Two => self.expect(Piece::Body, self.summaries[self.column].stored_length),
+            };
         }
         self.expect(Piece::RowCount, 4);
         let columns = std::mem::take(&mut self.group.columns);

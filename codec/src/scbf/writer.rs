@@ -4,13 +4,16 @@ use std::collections::VecDeque;
 
 use bytes::{Buf, BufMut, Bytes};
 
-use super::{END, Field, Kind, MAGIC, RowGroup, Version, malformed};
+use super::encode::encode;
+use super::{Compression, END, Field, Kind, MAGIC, RowGroup, Version, malformed};
 use crate::limits::{COLUMNS_MAX, NAME_BYTES_MAX, ROW_GROUP_BYTES_MAX};
 use crate::{Result, SqlState};
 
 /// Writes one stream. Call [`fill`](Self::fill) until it returns 0 between row groups.
 #[derive(Debug)]
 pub struct Writer {
+    version: Version,
+    compression: Compression,
     kinds: Vec<Kind>,
     pending: VecDeque<Bytes>,
     holds_group: bool,
@@ -42,10 +45,16 @@ impl Writer {
             }
         }
         let kinds = fields.iter().map(|field| field.kind).collect();
-        Ok(Self { kinds, pending: [header.into()].into(), holds_group: false, finished: false })
+        let (compression, pending) = (Compression::None, [header.into()].into());
+        Ok(Self { version, compression, kinds, pending, holds_group: false, finished: false })
     }
 
-    /// Queues a row group without copying it. The one before it must have been written out.
+    /// A writer of version 2.
+    pub fn compressing(compression: Compression, fields: &[Field]) -> Result<Self> {
+        Ok(Self { compression, ..Self::of_version(Version::Two, fields)? })
+    }
+
+    /// Queues a row group; version 1 does not copy it. The one before it must have been written out.
     pub fn push(&mut self, group: &RowGroup) -> Result<()> {
         if self.holds_group || self.finished {
             return Err(malformed("a row group was pushed before the last was written, or after the end"));
@@ -64,9 +73,19 @@ impl Writer {
             return Err(SqlState::LIMIT_EXCEEDED.error("an SCBF row group is over the limit of 256 MiB"));
         }
         self.pending.push_back(Bytes::copy_from_slice(&int(group.rows)));
-        for buffer in buffers() {
-            self.pending.push_back(Bytes::copy_from_slice(&int(buffer.len())));
-            self.pending.extend((!buffer.is_empty()).then(|| buffer.clone()));
+        if self.version == Version::One {
+            for buffer in buffers() {
+                self.pending.push_back(Bytes::copy_from_slice(&int(buffer.len())));
+                self.pending.extend((!buffer.is_empty()).then(|| buffer.clone()));
+            }
+        } else {
+            let (mut summaries, mut bodies) = (Vec::new(), Vec::new());
+            for (summary, body) in group.columns.iter().map(|cells| encode(cells, self.compression)) {
+                summary.put(&mut summaries);
+                bodies.extend(body.into_iter().filter(|piece| !piece.is_empty()));
+            }
+            self.pending.push_back([&int(summaries.len()), &summaries[..]].concat().into());
+            self.pending.extend(bodies);
         }
         self.holds_group = true;
         Ok(())

@@ -2,7 +2,9 @@
 
 mod allocations;
 mod frames;
+mod row_buffers;
 mod rows;
 mod scbf;
+mod scbf2;
 mod strategies;
 mod values;

@@ -1,22 +1,28 @@
 use bytes::Bytes;
 use proptest::prelude::*;
 use windrow_codec::row::{Record, RecordBuilder};
-use windrow_codec::scbf::{CellsBuilder, Event, Field, Reader, RowGroup, Writer};
+use windrow_codec::scbf::{CellsBuilder, Compression, Event, Field, Reader, RowGroup, Version, Writer};
 use windrow_codec::{Result, Rounding, Type, Value};
 
 use crate::allocations;
 use crate::strategies::*;
 
 /// The table as a stream of three-row groups, written through a buffer of `step` bytes.
-fn write((types, rows): &Table, step: usize) -> Vec<u8> {
+fn write(table: &Table, step: usize) -> Vec<u8> {
+    write_as(None, table, 3, step)
+}
+
+/// Version 2 if there is a `compression`.
+pub fn write_as(compression: Option<Compression>, (types, rows): &Table, group_rows: usize, step: usize) -> Vec<u8> {
     let fields: Vec<_> = types.iter().enumerate().map(|(i, ty)| Field::new(format!("c{i}"), *ty)).collect();
-    let (mut writer, mut stream, mut buffer) = (Writer::new(&fields).unwrap(), Vec::new(), vec![0; step]);
+    let writer = compression.map_or_else(|| Writer::new(&fields), |it| Writer::compressing(it, &fields));
+    let (mut writer, mut stream, mut buffer) = (writer.unwrap(), Vec::new(), vec![0; step]);
     let mut drain = |writer: &mut Writer| {
         while let count @ 1.. = writer.fill(&mut buffer) {
             stream.extend_from_slice(&buffer[..count]);
         }
     };
-    for rows in rows.chunks(3) {
+    for rows in rows.chunks(group_rows) {
         let column = |(i, field): (usize, &Field)| {
             let mut builder = CellsBuilder::new(field.kind, 0);
             rows.iter().for_each(|row| builder.push(&row[i]).unwrap());
@@ -31,8 +37,8 @@ fn write((types, rows): &Table, step: usize) -> Vec<u8> {
 }
 
 /// The rows read, and whether the stream ended.
-fn read(stream: &[u8], step: usize, on_header: impl Fn(&mut Reader)) -> Result<(Vec<Vec<Value<'static>>>, bool)> {
-    let (mut reader, mut rows) = (Reader::default(), Vec::new());
+pub fn read(stream: &[u8], step: usize, on_header: impl Fn(&mut Reader)) -> Result<(Vec<Vec<Value<'static>>>, bool)> {
+    let (mut reader, mut rows) = (Reader::up_to(Version::Two).with_group_limit(1 << 20), Vec::new());
     for mut piece in stream.chunks(step).map(Bytes::copy_from_slice) {
         while let Some(event) = reader.read(&mut piece)? {
             match event {

@@ -5,7 +5,6 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 
-use tokio::sync::RwLock;
 use windrow_shard::consensus::{MemberId, node_of};
 use windrow_shard::{Env, Shard, ShardConfig, ShardId};
 
@@ -35,7 +34,7 @@ impl Host {
                     let route = |id: &ShardId| Route::new(*id, &definition.full_name(), catalog.peers.clone()).into();
                     let shards =
                         old.map_or_else(|| record.shards.iter().map(route).collect(), |old| old.shards.clone());
-                    Arc::new(Table { id: *id, definition: definition.clone().into(), shards, turn: RwLock::default() })
+                    Table::new(*id, definition.clone().into(), shards)
                 }
             };
             for route in &table.shards {

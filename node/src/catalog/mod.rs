@@ -28,7 +28,7 @@ pub use definition::{Column, DefaultValue, Definition};
 pub use host::Host;
 use kameo::actor::{ActorRef, Spawn};
 pub use names::{DATABASE, Named, Namespace, Tables, no_such_table};
-pub use objects::{Check, Identity, Index, IndexKind, Object, Pinned, Sequence, View};
+pub use objects::{Check, Identity, Index, IndexKind, IndexUse, Object, Pinned, Sequence, View};
 pub use placement::Placement;
 pub use schema::Schema;
 pub use state::{Command, Edit, Move, NodeRecord, State, no_such_node};
@@ -172,6 +172,10 @@ impl Catalog {
 
     pub fn watch(&self) -> watch::Receiver<Arc<State>> {
         self.state.subscribe()
+    }
+
+    pub fn watch_applied(&self) -> watch::Receiver<u64> {
+        self.applied.subscribe()
     }
 
     pub fn applied(&self) -> u64 {

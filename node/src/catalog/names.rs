@@ -42,6 +42,7 @@ impl Tables {
         for (id, object) in &state.objects {
             match object {
                 Object::Schema(name) => _ = schemas.entry(name.clone()).or_default(),
+                Object::User(_) => {}
                 Object::View(view) => {
                     let names = schemas.entry(view.schema.clone()).or_default();
                     names.insert(view.name.clone(), Named::View(*id, view.clone().into()));

@@ -5,12 +5,14 @@
 use serde::{Deserialize, Serialize};
 
 use super::Column;
+use crate::access::User;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Object {
     Schema(String),
     View(View),
+    User(User),
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -54,6 +56,25 @@ impl Index {
     /// With their OIDs.
     pub const METHODS: [(&str, i64); 6] =
         [("btree", 403), ("hash", 405), ("gist", 783), ("gin", 2742), ("brin", 3580), ("spgist", 4000)];
+    /// As in PostgreSQL.
+    pub const KEYS_MAX: usize = 32;
+
+    /// `None` if it is only recorded. The primary key needs no index, and zones' bounds do BRIN's work.
+    pub fn usage(&self) -> Option<IndexUse> {
+        let are_trigrams = self.keys.iter().all(|(_, options)| options.to_ascii_lowercase().contains("_trgm_ops"));
+        match self.method.as_str() {
+            _ if self.kind == IndexKind::PrimaryKey => None,
+            "btree" | "hash" => Some(IndexUse::Ordered),
+            "gin" | "gist" if are_trigrams => Some(IndexUse::Trigrams),
+            _ => None,
+        }
+    }
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum IndexUse {
+    Ordered,
+    Trigrams,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]

@@ -1,7 +1,8 @@
 //! Tables at work: definitions with their shards.
 
-use std::sync::Arc;
+use std::any::Any;
 use std::sync::atomic::Ordering;
+use std::sync::{Arc, OnceLock};
 
 use bytes::Bytes;
 use tokio::sync::RwLock;
@@ -21,6 +22,9 @@ pub struct Table {
     pub shards: Vec<Arc<Route>>,
     /// Shared by this node's commits. A statement that keeps losing conflicts takes it alone, and so gets through.
     pub turn: RwLock<()>,
+    /// Those that speed something up, compiled when they are first needed. The type is hidden, or the compiler
+    /// would search all of the engine's expression types whenever it asks if a table may cross threads.
+    pub indexes: OnceLock<Box<dyn Any + Send + Sync>>,
 }
 
 /// A row's key, and the shard that holds it.
@@ -69,6 +73,10 @@ impl Definition {
 }
 
 impl Table {
+    pub fn new(id: u64, definition: Arc<Definition>, shards: Vec<Arc<Route>>) -> Arc<Self> {
+        Arc::new(Self { id, definition, shards, turn: RwLock::default(), indexes: OnceLock::new() })
+    }
+
     pub fn is_dropped(&self) -> bool {
         self.shards.iter().any(|shard| shard.seeker.gone.load(Ordering::SeqCst))
     }

@@ -8,9 +8,9 @@ use tokio::runtime::Runtime;
 use tokio::signal::unix::SignalKind;
 use windrow_codec::scbf::Kind;
 use windrow_codec::{Value, text};
-use windrow_proto::{Client, LoadMode};
+use windrow_proto::Client;
 
-use super::import::{self, identifier, plain_names};
+use super::import::{self, Choices, identifier, plain_names};
 use super::render::Format;
 use super::{serve, shell};
 use crate::server::config::Settings;
@@ -30,13 +30,13 @@ pub struct Options {
     /// How many nodes the cluster has
     #[arg(long, default_value_t = 1, value_parser = clap::value_parser!(u8).range(1..=9))]
     nodes: u8,
-    /// CSV files, each loaded into a table named after it [default: generated orders]
+    /// Files, each loaded into a table named after it [default: generated orders]
     #[arg(value_name = "FILE")]
     files: Vec<PathBuf>,
 }
 
 pub fn run(runtime: &Runtime, options: Options) -> Result<()> {
-    serve::start_logging(tracing::level_filters::LevelFilter::ERROR);
+    serve::start_logging(tracing::level_filters::LevelFilter::ERROR, crate::server::values::LogFormat::Text);
     let dir = tempfile::Builder::new().prefix("windrow-demo-").tempdir()?;
     serve::with_threads(runtime, async |threads| {
         let mut servers = Vec::new();
@@ -73,9 +73,10 @@ async fn start(servers: &mut Vec<Server>, nodes: u8, dir: &Path, threads: &Threa
             port: Some(0),
             grpc_port: Some(0),
             pg_port: Some(0),
+            http_port: Some(0),
             ..Settings::default()
         };
-        let mut config = settings.over(Settings::default());
+        let mut config = settings.over(Settings::default())?;
         config.memory /= usize::from(nodes);
         config.join.extend(servers.first().map(|first| first.grpc_address.to_string()));
         servers.push(Server::start(&config, threads).await?);
@@ -85,7 +86,10 @@ async fn start(servers: &mut Vec<Server>, nodes: u8, dir: &Path, threads: &Threa
     println!("A throwaway {what} is running at {frames}. Its data goes when it does.");
     let (host, port) = (servers[0].postgres_address.ip(), servers[0].postgres_address.port());
     println!("For PostgreSQL's tools: psql -h {host} -p {port} -U windrow");
-    println!("To look at it: windrow admin --host {} status\n", servers[0].grpc_address);
+    println!(
+        "To look at it: http://{}/ or windrow admin --host {} status\n",
+        servers[0].http_address, servers[0].grpc_address
+    );
     Ok(())
 }
 
@@ -94,13 +98,15 @@ async fn show(client: &mut Client, files: &[PathBuf], scratch: &Path) -> Result<
     if files.is_empty() {
         let path = scratch.join("orders.csv");
         write_sample(&path)?;
-        import::import(client, "orders", &[path], LoadMode::Insert, &["id".into()]).await?;
+        let mut choices = Choices::default();
+        choices.key.push("id".into());
+        import::import(client, "orders", &[path], &choices).await?;
         queries.extend(SAMPLE_QUERIES.map(String::from));
     }
     let stems: Vec<_> =
-        files.iter().map(|file| file.file_stem().unwrap_or_default().to_string_lossy().into_owned()).collect();
+        files.iter().map(|file| file.file_prefix().unwrap_or_default().to_string_lossy().into_owned()).collect();
     for (file, table) in files.iter().zip(plain_names(&stems)) {
-        let fields = import::import(client, &table, std::slice::from_ref(file), LoadMode::Insert, &[]).await?;
+        let fields = import::import(client, &table, std::slice::from_ref(file), &Choices::default()).await?;
         let table = identifier(&table);
         queries.extend([format!("SELECT count(*) FROM {table}"), format!("SELECT * FROM {table} LIMIT 5")]);
         if let Some(column) = fields.iter().find(|field| field.kind == Kind::Text).map(|field| identifier(&field.name))

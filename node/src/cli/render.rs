@@ -1,7 +1,7 @@
 //! Results for people and for programs.
 
 use std::borrow::Cow;
-use std::io::Write;
+use std::io::{IsTerminal, Write};
 
 use anyhow::Result;
 use unicode_width::UnicodeWidthStr;
@@ -21,12 +21,27 @@ pub enum Format {
     Json,
 }
 
-/// Text with control characters spelled out, so that data cannot drive the terminal.
+/// The first field of an exported row that is all NULLs, which would otherwise be an empty row.
+pub const ALL_NULL: &str = "\\N";
+
+/// A control character, or one that changes the order in which the rest of a line is shown.
+fn is_hazard(c: char) -> bool {
+    c.is_control() || matches!(c, '\u{202A}'..='\u{202E}' | '\u{2066}'..='\u{2069}' | '\u{2028}' | '\u{2029}')
+}
+
+/// Text with such characters spelled out, so that data cannot drive the terminal.
 pub fn harmless(text: &str) -> Cow<'_, str> {
-    if !text.contains(char::is_control) {
+    if !text.contains(is_hazard) {
         return text.into();
     }
-    text.chars().map(|c| if c.is_control() { c.escape_default().to_string() } else { c.into() }).collect()
+    text.chars().map(|c| if is_hazard(c) { c.escape_default().to_string() } else { c.into() }).collect()
+}
+
+/// Text that no spreadsheet takes for a formula.
+pub fn inert(text: &str) -> String {
+    let is_live = text.starts_with(['\t', '\r', '\n'])
+        || text.trim_start().starts_with(['=', '+', '-', '@', '＝', '＋', '－', '＠']);
+    if is_live { format!("'{text}") } else { text.into() }
 }
 
 pub fn count(number: u64, noun: &str) -> String {
@@ -76,17 +91,30 @@ impl Table {
 }
 
 /// An empty string is quoted, which tells it from a NULL.
-fn csv_line(cells: impl Iterator<Item = Option<String>>) -> String {
+pub fn separated(
+    cells: impl Iterator<Item = Option<String>>,
+    separator: &str,
+    also_quoted: fn(&str) -> bool,
+) -> String {
     let cell = |cell: Option<String>| match cell {
-        Some(text) if text.is_empty() || text.contains([',', '"', '\r', '\n']) => {
+        Some(text) if text.is_empty() || text.contains([',', '"', '\r', '\n']) || also_quoted(&text) => {
             format!("\"{}\"", text.replace('"', "\"\""))
         }
         other => other.unwrap_or_default(),
     };
-    cells.map(cell).collect::<Vec<_>>().join(",")
+    cells.map(cell).collect::<Vec<_>>().join(separator)
 }
 
-fn json_object(fields: &[Field], row: &[Value<'_>]) -> String {
+/// Whether a reader that guesses could take the text for several fields, or for an empty row.
+pub fn could_mislead(text: &str) -> bool {
+    text.trim().is_empty() || text == ALL_NULL || text.contains([';', '\t', '|'])
+}
+
+fn csv_line(cells: impl Iterator<Item = Option<String>>) -> String {
+    separated(cells, ",", |_| false)
+}
+
+pub fn json_object(fields: &[Field], row: &[Value<'_>]) -> String {
     let string = |text: String| serde_json::Value::String(text).to_string();
     let members = fields.iter().zip(row).map(|(field, value)| {
         let value = match value {
@@ -108,10 +136,13 @@ pub async fn print(mut result: ResultStream<'_>, format: Format, out: &mut impl 
     let is_number = |kind| {
         matches!(kind, Kind::SmallInt | Kind::Int | Kind::BigInt | Kind::Real | Kind::Double | Kind::Numeric { .. })
     };
+    // For a program the data stays as it is.
+    let is_terminal = std::io::stdout().is_terminal();
+    let shown = |line: String| if is_terminal { harmless(&line).into_owned() } else { line };
     let mut table = Table::new(fields.iter().map(|field| (&field.name[..], is_number(field.kind))));
     match format {
         Format::Table => {}
-        Format::Csv => writeln!(out, "{}", csv_line(fields.iter().map(|field| Some(field.name.clone()))))?,
+        Format::Csv => writeln!(out, "{}", shown(csv_line(fields.iter().map(|field| Some(field.name.clone())))))?,
         Format::Json => write!(out, "[")?,
     }
     while let Some(group) = result.next().await? {
@@ -122,9 +153,11 @@ pub async fn print(mut result: ResultStream<'_>, format: Format, out: &mut impl 
                 Format::Csv => writeln!(
                     out,
                     "{}",
-                    csv_line(row.iter().map(|value| (!value.is_null()).then(|| value.to_string())))
+                    shown(csv_line(row.iter().map(|value| (!value.is_null()).then(|| value.to_string()))))
                 )?,
-                Format::Json => write!(out, "{}\n  {}", if rows == 0 { "" } else { "," }, json_object(&fields, &row))?,
+                Format::Json => {
+                    write!(out, "{}\n  {}", if rows == 0 { "" } else { "," }, shown(json_object(&fields, &row)))?
+                }
             }
             rows += 1;
         }

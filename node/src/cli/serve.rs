@@ -11,6 +11,7 @@ use tracing_subscriber::filter::Targets;
 use tracing_subscriber::prelude::*;
 
 use crate::server::config::{Settings, check_environment};
+use crate::server::values::LogFormat;
 use crate::server::{Server, Threads};
 
 #[derive(clap::Args)]
@@ -24,8 +25,8 @@ pub struct Options {
 
 pub fn run(runtime: &Runtime, options: Options) -> Result<()> {
     let config = options.settings.with_file(options.config.as_deref())?;
-    start_logging(config.log_level);
-    check_environment()?;
+    start_logging(config.log_level, config.log_format);
+    check_environment();
     crate::memory::set_ceiling(config.memory);
     // Before the port opens, so that a signal sent the moment it does is already a clean stop.
     let stop = runtime.block_on(async { on_signal(&[SignalKind::terminate(), SignalKind::interrupt()]) })?;
@@ -45,12 +46,16 @@ pub fn run(runtime: &Runtime, options: Options) -> Result<()> {
     })
 }
 
-pub fn start_logging(level: LevelFilter) {
+pub fn start_logging(level: LevelFilter, format: LogFormat) {
     // `raft-engine` warns of corruption whenever it meets the unwritten end of its last file.
     let ours = Targets::new().with_target("windrow", level).with_default(level.min(LevelFilter::WARN));
     let targets = ours.with_target("raft_engine", level.min(LevelFilter::ERROR));
-    let lines = tracing_subscriber::fmt::layer().with_target(false).with_ansi(std::io::stderr().is_terminal());
-    tracing_subscriber::registry().with(lines.with_writer(std::io::stderr).with_filter(targets)).init();
+    let lines = tracing_subscriber::fmt::layer().with_target(false).with_writer(std::io::stderr);
+    let lines = match format {
+        LogFormat::Text => lines.with_ansi(std::io::stderr().is_terminal()).boxed(),
+        LogFormat::Json => lines.json().flatten_event(true).boxed(),
+    };
+    tracing_subscriber::registry().with(lines.with_filter(targets)).init();
 }
 
 /// Runs `work` with the threads that nodes need.

@@ -33,11 +33,11 @@ pub struct Options {
 }
 
 pub async fn run(options: Options) -> Result<()> {
-    let mut client = Client::connect(&options.hosts.host).await?;
+    let mut client = options.hosts.client().await?;
     let text = match (options.command, options.file) {
         (Some(text), _) => text,
         (_, Some(path)) if path != Path::new("-") => {
-            std::fs::read_to_string(&path).with_context(|| format!("cannot read {path:?}"))?
+            crate::encoding::read_text(&path).with_context(|| format!("cannot read {path:?}"))?
         }
         (_, None) if std::io::stdin().is_terminal() => return interact(&mut client, options.format).await,
         _ => std::io::read_to_string(std::io::stdin()).context("cannot read standard input")?,

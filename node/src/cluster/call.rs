@@ -1,12 +1,13 @@
 //! What a coordinator asks of one replica, here or on another node.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use bytes::Bytes;
 use futures::{StreamExt, TryStreamExt, stream};
 use serde::{Deserialize, Serialize};
 use windrow_shard::consensus::{Members, NodeId};
-use windrow_shard::scan::{Bound, Morsel, Summary};
+use windrow_shard::scan::{Filter, Morsel, Summary};
 use windrow_shard::{
     Changes, Digest, Env, LoadId, Report, Shard, ShardError, ShardId, Timestamp, TxnId, Verdict, Write,
 };
@@ -25,7 +26,7 @@ pub enum Call {
     /// The rows that a scan would read, and a summary of each of `slots`.
     Count {
         snapshot: Timestamp,
-        bounds: Vec<Bound>,
+        filter: Filter,
         slots: Vec<usize>,
     },
     /// A report, made once every write at or below this time has been applied.
@@ -43,6 +44,7 @@ pub enum Call {
     LoadedRows(LoadId),
     Tidy(Timestamp),
     Reconfigure(Members),
+    BuildIndex(u64),
     Compact {
         after_index: u64,
     },
@@ -59,6 +61,8 @@ pub struct Answer {
     pub number: Option<u64>,
     pub is_done: bool,
     pub summaries: Vec<Summary>,
+    /// Those that narrowed the count.
+    pub indexes: BTreeSet<u64>,
     pub report: Option<Report>,
     pub digest: Option<Digest>,
     #[serde(skip)]
@@ -89,8 +93,9 @@ impl Call {
         let mut answer = Answer::default();
         match self {
             Self::Get { key, snapshot } => answer.record = shard.get(&key, snapshot).await?,
-            Self::Count { snapshot, bounds, slots } => {
-                let morsels = shard.view(snapshot).await?.morsels(snapshot, &bounds)?;
+            Self::Count { snapshot, filter, slots } => {
+                let morsels;
+                (morsels, answer.indexes) = shard.view(snapshot).await?.narrowed(snapshot, &filter)?;
                 answer.summaries = slots.into_iter().map(|slot| Summary::of(&morsels, slot)).collect();
                 answer.number = Some(morsels.iter().map(Morsel::rows).sum::<usize>() as u64);
             }
@@ -108,6 +113,10 @@ impl Call {
             Self::LoadedRows(id) => answer.number = shard.loaded_rows(id).await?,
             Self::Tidy(horizon) => shard.tidy(horizon).await?,
             Self::Reconfigure(target) => answer.is_done = shard.reconfigure(target).await?,
+            Self::BuildIndex(id) => {
+                shard.peek().await?;
+                shard.build_index(id).await?;
+            }
             Self::Compact { after_index } => {
                 shard.view_after(after_index).await?;
                 shard.compact().await?;

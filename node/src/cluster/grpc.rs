@@ -1,16 +1,23 @@
 //! Exchanges as gRPC calls.
 
+use std::io;
 use std::pin::Pin;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
 use bytes::Bytes;
+use futures::future::BoxFuture;
 use futures::stream::{self, BoxStream};
 use futures::{Stream, StreamExt, TryStreamExt};
-use tonic::transport::{Channel, Endpoint};
+use hyper_util::rt::TokioIo;
+use tokio_rustls::TlsConnector;
+use tonic::codegen::Service;
+use tonic::transport::{Channel, Endpoint, Uri};
 use windrow_codec::Result;
+use windrow_codec::frame::Secret;
 use windrow_proto::peer::Packet;
 use windrow_proto::peer::peer_client::PeerClient;
+use windrow_proto::socket::Socket;
 
 use super::wire::{Dialer, Line, Opening, PROTOCOL, Packets, lost, to_json};
 
@@ -24,14 +31,40 @@ pub const CONNECTION_WINDOW_BYTES: u32 = 1 << 30;
 pub const FRAME_BYTES: u32 = 256 << 10;
 const CONNECT_TIME_MAX: Duration = Duration::from_secs(2);
 
-pub struct GrpcDialer;
+#[derive(Clone)]
+pub struct GrpcDialer {
+    pub tls: Option<TlsConnector>,
+    pub cluster_key: Option<Secret>,
+}
+
+impl Service<Uri> for GrpcDialer {
+    type Response = TokioIo<Socket>;
+    type Error = io::Error;
+    type Future = BoxFuture<'static, io::Result<TokioIo<Socket>>>;
+
+    fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Poll::Ready(Ok(()))
+    }
+
+    fn call(&mut self, uri: Uri) -> Self::Future {
+        let Self { tls, cluster_key } = self.clone();
+        Box::pin(async move {
+            let mut socket = Socket::connect(uri.authority().map_or("", |it| it.as_str()), tls.as_ref()).await?;
+            if let Some(key) = &cluster_key {
+                super::proof::give(&mut socket, key).await?;
+            }
+            Ok(TokioIo::new(socket))
+        })
+    }
+}
 
 impl Dialer for GrpcDialer {
     fn connect(&self, address: &str) -> Result<Box<dyn Line>> {
         let endpoint = Endpoint::from_shared(format!("http://{address}")).map_err(|error| lost(address, error))?;
-        let endpoint = endpoint.connect_timeout(CONNECT_TIME_MAX).tcp_nodelay(true).max_frame_size(FRAME_BYTES);
+        let endpoint = endpoint.connect_timeout(CONNECT_TIME_MAX).max_frame_size(FRAME_BYTES);
         let endpoint = endpoint.initial_stream_window_size(STREAM_WINDOW_BYTES);
-        let channel = endpoint.initial_connection_window_size(CONNECTION_WINDOW_BYTES).connect_lazy();
+        let channel =
+            endpoint.initial_connection_window_size(CONNECTION_WINDOW_BYTES).connect_with_connector_lazy(self.clone());
         Ok(Box::new(GrpcLine { channel, address: address.into() }))
     }
 }

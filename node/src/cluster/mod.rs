@@ -9,6 +9,7 @@ pub mod join;
 mod link;
 pub mod mend;
 mod peers;
+pub mod proof;
 mod route;
 mod seek;
 pub mod steward;

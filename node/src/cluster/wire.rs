@@ -47,6 +47,11 @@ pub enum Request {
     /// Answered with a report on each replica that the node has.
     Reports,
     Query(Work),
+    /// Answered with the node's running queries and its samples.
+    Activity,
+    /// A connection, and the user that it must belong to. Answered with whether it was busy.
+    Cancel(i32, Option<String>),
+    Backup(crate::coordinator::ShardCopy),
 }
 
 pub fn to_json(value: &impl Serialize) -> Bytes {

@@ -8,15 +8,17 @@ use kameo::Actor;
 use kameo::actor::{ActorRef, Spawn};
 use kameo::error::SendError;
 use kameo::message::{Context, Message};
-use windrow_codec::{Error, Result, SqlState};
+use windrow_codec::{Error, Result, SqlState, Value};
 use windrow_shard::{LoadId, Op};
 
 use super::session::Session;
 use super::stream::Stream;
 use super::transaction::Job;
 use super::{BulkRows, Feed, Link, Node, Outcome, RowSet, Signature, Source, StreamFormat};
+use crate::access::Account;
+use crate::activity::{Activity, Ending, Kind, excerpt};
 use crate::postgres::types::Oid;
-use crate::sql::{Parameters, Statement};
+use crate::sql::{Parameters, ResultColumn, Statement};
 
 struct CoordinatorActor {
     session: Session,
@@ -51,15 +53,24 @@ impl CoordinatorActor {
 pub struct Coordinator {
     actor: ActorRef<CoordinatorActor>,
     pub link: Arc<Link>,
+    activity: Arc<Activity>,
+}
+
+impl Drop for Coordinator {
+    fn drop(&mut self) {
+        self.activity.leave(&self.link);
+    }
 }
 
 impl Coordinator {
-    pub fn start(node: Arc<Node>) -> Self {
-        let link = Link::new();
+    pub fn start(node: Arc<Node>, account: Account) -> Self {
+        let (link, activity) = (Link::new(account), node.activity.clone());
+        activity.enter(&link);
         // A door asks for one thing at a time.
         Self {
             actor: CoordinatorActor::spawn_with_mailbox(Session::new(node, link.clone()), kameo::mailbox::bounded(2)),
             link,
+            activity,
         }
     }
 
@@ -105,12 +116,21 @@ requests! {
 
     /// With `is_followed`, the statement shares a transaction with those up to the next [`Self::sync`].
     Execute: fn execute(self, source: Source, parameters: Parameters, is_followed: bool) -> RowSet {
-        self.session.execute(source, parameters, is_followed).await
+        let watch = self.session.watch(Kind::Statement, match &source {
+            Source::Text(sql) | Source::Query(sql) => excerpt(sql),
+            Source::Prepared(statement) => statement.text.clone(),
+        });
+        RowSet::watched(self.session.execute(source, parameters, is_followed).await, watch)
     }
 
     /// Runs the text if it is one statement that needs no parsing.
     TryShape: fn try_shape(self, sql: Arc<str>) -> Option<RowSet> {
-        self.session.try_shape(&sql).await
+        let watch = self.session.watch(Kind::Statement, excerpt(&sql));
+        let Some(result) = self.session.try_shape(&sql).await.transpose() else {
+            watch.end(Ending::Withdrawn);
+            return Ok(None);
+        };
+        RowSet::watched(result, watch).map(Some)
     }
 
     /// Commits what statements have done outside BEGIN.
@@ -133,11 +153,16 @@ requests! {
         self.session.describe(&statement, declared).await
     }
 
+    /// The columns that a statement would answer a frame with. `values` may be left out.
+    ColumnsOf: fn columns_of(self, sql: String, values: Vec<Value<'static>>) -> Arc<[ResultColumn]> {
+        self.session.columns_of(&sql, values).await
+    }
+
     /// Stores one message's rows, as a statement would.
     BulkInsert: fn bulk_insert(self, table: String, rows: BulkRows, op: Op) -> u64 {
         self.session.admit(false)?;
-        let interrupt = self.session.link.interrupt();
-        let stored = self.session.write(Job::Bulk(&table, &rows, op), &interrupt).await?;
+        let (interrupt, watch) = (self.session.link.interrupt(), self.session.watch(Kind::Load, excerpt(&table)));
+        let stored = RowSet::watched(self.session.write(Job::Bulk(&table, &rows, op), &interrupt).await, watch)?;
         Ok(if let Outcome::Affected(rows) = stored.outcome { rows } else { 0 })
     }
 

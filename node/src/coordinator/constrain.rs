@@ -111,14 +111,7 @@ impl Session {
 impl Transaction {
     /// Passes the rows of `old` through a load for `new`, which is the table `id`, and counts them.
     async fn check_rows(&mut self, old: &Table, id: u64, new: &Definition) -> Result<u64> {
-        let as_table = |definition: Definition| {
-            Arc::new(Table {
-                id: old.id,
-                definition: definition.into(),
-                shards: old.shards.clone(),
-                turn: Default::default(),
-            })
-        };
+        let as_table = |definition: Definition| Table::new(old.id, definition.into(), old.shards.clone());
         let (key, shard_by) = (old.definition.key.clone(), old.definition.shard_by.clone());
         let source = as_table(Definition { key, shard_by, checked_at: u64::MAX, ..new.clone() });
         let is_copy = id != old.id;

@@ -18,7 +18,7 @@ use crate::sql::{Scope, parse};
 
 impl Node {
     /// Makes an edit of the latest schema, and makes it again if another gets there first.
-    pub(super) async fn redefine(&self, edit: impl Fn(&mut Schema) -> Result<()>) -> Result<()> {
+    pub async fn redefine(&self, edit: impl Fn(&mut Schema) -> Result<()>) -> Result<()> {
         let (deadline, mut conflicts) = (Instant::now() + RETRY_TIME_MAX, 0);
         loop {
             self.catalog.timestamp().await?;
@@ -83,7 +83,8 @@ impl Session {
 
     async fn try_define(&mut self, statement: &ast::Statement, interrupt: &Interrupt) -> Result<RowSet> {
         self.node.catalog.timestamp().await?;
-        let scope = Scope { names: self.names(), clock: self.clock(), ..Scope::default() };
+        let scope =
+            Scope { names: self.names(), clock: self.clock(), user: Some(self.user.clone()), ..Scope::default() };
         let (mut editor, query) = (Editor::new(scope.names.clone(), scope.clock.zone), ddl::query_of(statement));
         let described = match &query {
             Some(query) => Some(self.node.engine.describe(query.clone(), scope.clone()).await?),
@@ -101,7 +102,7 @@ impl Session {
             (_, described, _) => editor.apply(statement, described)?,
         };
         if let Some(id) = editor.table {
-            self.try_out(&mut editor, id, &scope).await?;
+            self.try_out(&mut editor, id, &Scope { user: None, ..scope.clone() }).await?;
         }
         let is_changed = match editor.source.zip(editor.table) {
             Some((source, id)) => self.constrain(editor.schema, source, id, interrupt).await.map(|()| true)?,
@@ -110,11 +111,17 @@ impl Session {
         if is_changed {
             self.note_definition();
         }
+        if let Some(id) = editor.table.filter(|id| is_changed && scope.names.tables.by_id.contains_key(id))
+            && let Err(error) = interrupt.guard(self.node.build_indexes(id, scope.names.tables.last_id)).await
+        {
+            let later = format!("the index exists, and goes on being built in the background: {}", error.message());
+            self.notify(SqlState::WARNING.error(later));
+        }
         editor.notices.into_iter().for_each(|notice| self.notify(notice));
         Ok(RowSet::message(tag))
     }
 
-    /// Evaluates a table's new defaults, and compiles its CHECK constraints.
+    /// Evaluates a table's new defaults, and compiles its CHECK constraints and indexes.
     async fn try_out(&self, editor: &mut Editor, id: u64, scope: &Scope) -> Result<()> {
         let table = editor.schema.table(id);
         for (slot, fills) in &editor.defaults {
@@ -143,12 +150,10 @@ impl Session {
         }
         let mut unnumbered = table.clone();
         unnumbered.checks.iter_mut().for_each(|check| check.id = 0);
-        self.node.engine.checker(&Arc::new(Table {
-            id,
-            definition: unnumbered.into(),
-            shards: Vec::new(),
-            turn: Default::default(),
-        }))?;
+        let trial = Table::new(id, unnumbered.into(), Vec::new());
+        self.node.engine.checker(&trial)?;
+        let mut new_indexes = trial.definition.indexes.iter().filter(|index| index.id > scope.names.tables.last_id);
+        new_indexes.try_for_each(|index| self.node.engine.try_index(&trial, index))?;
         // A new column that every row has a value for needs no look at them.
         let is_settled = |old: &Arc<Table>| {
             let is_met = |(slot, it): (usize, &crate::catalog::Column)| {
@@ -202,6 +207,6 @@ impl Session {
 }
 
 /// CREATE TABLE AS retries its own conflicts, where it can.
-fn is_fill(statement: &ast::Statement) -> bool {
+pub(super) fn is_fill(statement: &ast::Statement) -> bool {
     matches!(statement, ast::Statement::CreateTable(create) if create.query.is_some())
 }

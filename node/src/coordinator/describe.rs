@@ -2,14 +2,16 @@
 
 use std::sync::Arc;
 
-use windrow_codec::{Result, SqlState};
+use windrow_codec::{Result, SqlState, Value};
 
+use super::RowSet;
+use super::define::is_fill;
 use super::session::Session;
 use crate::postgres::types::Oid;
 use crate::sql::command::Command;
 use crate::sql::dml::{Change, Returning};
 use crate::sql::infer::Inference;
-use crate::sql::{Body, Kind, ResultColumn, Scope, Statement, locking, system};
+use crate::sql::{Body, Kind, Parameters, ResultColumn, Scope, Statement, locking, system};
 
 /// Rounds of planning in which one parameter's type may tell another's.
 const ROUNDS_MAX: usize = 4;
@@ -36,6 +38,22 @@ impl Session {
         }
     }
 
+    pub async fn columns_of(&mut self, sql: &str, values: Vec<Value<'static>>) -> Result<Arc<[ResultColumn]>> {
+        let (mut statement, given) = (Statement::parse(sql)?, Parameters { values, types: None });
+        if !given.values.is_empty() {
+            let arguments = statement.arguments(&given, self.clock())?;
+            if let Body::Sql(kind, ast) = &statement.body {
+                statement = Statement::new(Body::Sql(*kind, statement.bind(ast, arguments).into()));
+            }
+        }
+        let without_rows = match statement.kind() {
+            Some(Kind::Change) => RowSet::affected("", 0),
+            _ if matches!(&statement.body, Body::Sql(_, ast) if is_fill(ast)) => RowSet::affected("", 0),
+            _ => RowSet::message(""),
+        };
+        Ok(self.describe(&statement, vec![0; statement.parameters]).await?.columns.unwrap_or(without_rows.columns))
+    }
+
     /// `declared` has a 0 for each parameter whose type is to be inferred.
     pub async fn describe(&mut self, statement: &Statement, declared: Vec<Oid>) -> Result<Signature> {
         let (kind, ast) = match &statement.body {
@@ -53,8 +71,10 @@ impl Session {
         };
         self.admit(false)?;
         self.node.catalog.timestamp().await?;
-        let (mut inference, mut scope) =
-            (Inference::new(ast, declared)?, Scope { names: self.names(), clock: self.clock(), ..Scope::default() });
+        let (mut inference, mut scope) = (
+            Inference::new(ast, declared)?,
+            Scope { names: self.names(), clock: self.clock(), user: Some(self.user.clone()), ..Scope::default() },
+        );
         let (mut queries, mut columns, mut gives_last) = (vec![ast.clone()], None, true);
         if kind == Kind::Change {
             let change = Change::plan(ast, &scope.names)?;
@@ -69,10 +89,10 @@ impl Session {
             let (is_closed, mut has_learnt) = (!inference.types.contains(&0), false);
             for query in &queries {
                 let (found, hints) = match kind {
-                    Kind::System => {
-                        crate::blocking::in_place(|| system::run(&inference.typed(query), &self.surroundings(), true))
-                            .map(|answer| (Ok(answer.columns), answer.hints))?
-                    }
+                    Kind::System => crate::blocking::in_place(|| {
+                        system::run(&inference.typed(query), &self.surroundings(None), true)
+                    })
+                    .map(|answer| (Ok(answer.columns), answer.hints))?,
                     _ => self
                         .node
                         .engine

@@ -15,7 +15,7 @@ use crate::catalog::Table;
 use crate::error::unsupported;
 use crate::sql::dml::ChangeKind;
 use crate::sql::shortcut::Shortcut;
-use crate::sql::{Arguments, Body, Drafts, Kind, Parameters, Statement, locking, system};
+use crate::sql::{Arguments, Body, Drafts, Kind, Parameters, ResultColumn, Statement, locking, system};
 
 /// How long a statement goes on retrying its conflicts.
 pub const RETRY_TIME_MAX: Duration = Duration::from_secs(60);
@@ -35,6 +35,20 @@ pub async fn pause_after(conflicts: u32) {
     if conflicts > 1 {
         tokio::time::sleep(Duration::from_millis(fastrand::u64(..u64::from(conflicts.min(50))))).await;
     }
+}
+
+fn selected(
+    table: &Table,
+    slots: &[usize],
+    columns: &Arc<[ResultColumn]>,
+    records: impl IntoIterator<Item = bytes::Bytes>,
+) -> Result<RowSet> {
+    let row = |record: bytes::Bytes| {
+        let record = Record::new(&record)?;
+        slots.iter().map(|slot| table.definition.value(record, *slot).map(Value::into_owned)).collect::<Result<_>>()
+    };
+    let rows = records.into_iter().map(|record| row(record).map(Page::Row));
+    Ok(RowSet::of_pages("SELECT", columns.clone(), rows.collect::<Result<_>>()?))
 }
 
 impl Session {
@@ -108,8 +122,15 @@ impl Session {
             Kind::Truncate => return self.truncate(&ast, &interrupt).await,
             Kind::Other | Kind::Change => return self.define(&ast, &interrupt).await,
             Kind::System => {
-                self.node.catalog.timestamp().await?;
-                let answer = crate::blocking::in_place(|| system::run(&ast, &self.surroundings(), false))?;
+                // The view inside must answer while the catalog has no majority, too.
+                let overview = match system::needs_overview(&mut ast) {
+                    true => Some(self.node.overview(&self.link.account).await),
+                    false => self.node.catalog.timestamp().await.map(|_| None)?,
+                };
+                let answer = crate::blocking::in_place(|| system::run(&ast, &self.surroundings(overview), false))?;
+                for id in answer.cancelled {
+                    self.node.cancel(id, &self.link.account).await;
+                }
                 answer
                     .settings
                     .into_iter()
@@ -133,11 +154,12 @@ impl Session {
         interrupt.guard(start).await
     }
 
-    pub(super) fn surroundings(&self) -> system::Surroundings<'_> {
-        system::Surroundings { names: self.names(), settings: &self.settings, process: self.link.id }
+    pub(super) fn surroundings(&self, overview: Option<serde_json::Value>) -> system::Surroundings<'_> {
+        let (names, user) = (self.names(), &*self.user);
+        system::Surroundings { names, settings: &self.settings, process: self.link.id, user, overview }
     }
 
-    /// `None` if the statement is no read by key, or is none for these arguments.
+    /// `None` if the statement is no read by key or by index, or is none for these arguments.
     async fn get(&mut self, statement: &Statement, arguments: Arguments<'_>) -> Result<Option<RowSet>> {
         if statement.shortcut(&self.names()).is_none() {
             return Ok(None);
@@ -150,27 +172,23 @@ impl Session {
         };
         // Only now does this node's catalog have every change that came before the snapshot.
         let shortcut = statement.shortcut(&self.names());
-        let Some(Shortcut::Get(get)) = shortcut.as_deref() else { return Ok(None) };
+        let get = match shortcut.as_deref() {
+            Some(Shortcut::Get(get)) => get,
+            Some(Shortcut::Find(find)) if !drafts.contains_key(&find.table.id) => {
+                find.table.check_readable(snapshot)?;
+                let records = Box::pin(find.records(arguments, snapshot)).await;
+                return records.map(|records| selected(&find.table, &find.slots, &find.columns, records)).transpose();
+            }
+            _ => return Ok(None),
+        };
         let Some(address) = get.address(arguments) else { return Ok(None) };
-        let record = match get.table.get_with(&drafts, &address, snapshot).await {
+        match get.table.get_with(&drafts, &address, snapshot).await {
             // Registering a snapshot would cost every read; this costs the rare one that a horizon overtakes.
             Err(error) if is_alone && (error.state() == SqlState::SNAPSHOT_TOO_OLD || get.table.is_dropped()) => {
-                return Ok(None);
+                Ok(None)
             }
-            record => record?,
-        };
-        let row = |record: bytes::Bytes| {
-            let record = Record::new(&record)?;
-            get.slots
-                .iter()
-                .map(|slot| get.table.definition.value(record, *slot).map(Value::into_owned))
-                .collect::<Result<_>>()
-        };
-        Ok(Some(RowSet::of_pages(
-            "SELECT",
-            get.columns.clone(),
-            record.map(row).transpose()?.map(Page::Row).into_iter().collect(),
-        )))
+            record => selected(&get.table, &get.slots, &get.columns, record?).map(Some),
+        }
     }
 
     /// The queue for the one key that a job changes, if it is plain which that is.

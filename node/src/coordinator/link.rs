@@ -1,7 +1,7 @@
 //! What a door and its coordinator share, so that neither need ask the other.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 
 use arc_swap::ArcSwap;
 use parking_lot::Mutex;
@@ -10,6 +10,8 @@ use tokio::time::{Instant, sleep_until};
 use windrow_codec::{Error, Result, SqlState};
 
 use super::Settings;
+use crate::access::Account;
+use crate::activity::Running;
 
 #[derive(Clone, Copy, Default, PartialEq)]
 pub enum Status {
@@ -25,6 +27,10 @@ pub enum Status {
 pub struct Link {
     /// What PostgreSQL's clients take for a process id.
     pub id: i32,
+    pub account: Account,
+    pub running: Mutex<Option<Running>>,
+    /// That it has sent or loaded.
+    pub rows: AtomicU64,
     pub status: Mutex<Status>,
     pub settings: ArcSwap<Settings>,
     /// The door takes them after each statement.
@@ -34,8 +40,9 @@ pub struct Link {
 }
 
 impl Link {
-    pub fn new() -> Arc<Self> {
-        Arc::new(Self { id: fastrand::i32(1..), ..Self::default() })
+    pub fn new(account: Account) -> Arc<Self> {
+        let settings = ArcSwap::from_pointee(Settings::of_user(&account.name));
+        Arc::new(Self { id: fastrand::i32(1..), account, settings, ..Self::default() })
     }
 
     pub fn status(&self) -> Status {
@@ -66,6 +73,11 @@ pub struct Interrupt {
 }
 
 impl Interrupt {
+    /// For a load, which may take any time.
+    pub fn untimed(self) -> Self {
+        Self { deadline: None, ..self }
+    }
+
     pub fn check(&self) -> Result<()> {
         match self.deadline {
             _ if self.link.cancelled.load(SeqCst) => {

@@ -4,6 +4,7 @@
 //! them share one [`Node`].
 
 mod actor;
+mod backup;
 mod bulk;
 mod commit;
 mod conflict;
@@ -12,8 +13,10 @@ mod defaults;
 mod define;
 mod describe;
 mod execute;
+mod indexing;
 mod link;
 mod load;
+mod restore;
 mod result;
 mod session;
 mod settings;
@@ -29,6 +32,7 @@ use std::sync::Arc;
 use std::time::Instant;
 
 pub use actor::Coordinator;
+pub use backup::ShardCopy;
 pub use bulk::BulkRows;
 pub use describe::Signature;
 pub use execute::Source;
@@ -40,7 +44,10 @@ use snapshots::Snapshots;
 pub use stream::{Feed, StreamFormat};
 use windrow_shard::{Env, TxnId};
 
+use crate::access::Gate;
+use crate::activity::Activity;
 use crate::catalog::Catalog;
+use crate::server::config::Config;
 use crate::sql::{Engine, ShapeCache};
 
 /// Writers of one key queue on one of this many locks, rather than race and retry.
@@ -50,6 +57,8 @@ pub struct Node {
     pub catalog: Arc<Catalog>,
     pub env: Arc<Env>,
     pub engine: Engine,
+    pub gate: Arc<Gate>,
+    pub activity: Arc<Activity>,
     pub started: Instant,
     auto_create_tables: bool,
     pub shapes: ShapeCache,
@@ -60,15 +69,17 @@ pub struct Node {
 }
 
 impl Node {
-    pub fn new(catalog: Arc<Catalog>, env: Arc<Env>, engine: Engine, auto_create_tables: bool) -> Arc<Self> {
+    pub fn new(catalog: Arc<Catalog>, env: Arc<Env>, engine: Engine, gate: Arc<Gate>, config: &Config) -> Arc<Self> {
         let (shapes, snapshots, committing) = Default::default();
         let key_queues = (0..KEY_QUEUES).map(|_| Default::default()).collect();
         Arc::new(Self {
             catalog,
             env,
             engine,
+            gate,
+            activity: Activity::new(config.slow_query),
             started: Instant::now(),
-            auto_create_tables,
+            auto_create_tables: config.auto_create_tables,
             shapes,
             snapshots,
             committing,

@@ -8,6 +8,7 @@ use windrow_codec::{Result, SqlState, Type, Value};
 
 use super::link::Interrupt;
 use super::snapshots::Snapshot;
+use crate::activity::{Ending, Watch};
 use crate::sql::{Batches, ResultColumn, arrow};
 
 /// Bytes of rows that RETURNING or FOR UPDATE holds, since none may leave before the statement has ended.
@@ -59,6 +60,9 @@ pub struct RowSet {
     pub outcome: Outcome,
     /// What may stop its query.
     pub interrupt: Option<Interrupt>,
+    /// It is that of a write, or of the last of several statements.
+    pub may_have_written: bool,
+    watch: Option<Watch>,
     source: Source,
 }
 
@@ -69,7 +73,8 @@ enum Source {
 
 impl RowSet {
     pub(super) fn of_pages(tag: &'static str, columns: Arc<[ResultColumn]>, pages: Vec<Page>) -> Self {
-        Self { columns, tag, outcome: Outcome::Rows, interrupt: None, source: Source::Pages(pages.into()) }
+        let (source, may_have_written) = (Source::Pages(pages.into()), !["SELECT", "SHOW"].contains(&tag));
+        Self { columns, tag, outcome: Outcome::Rows, interrupt: None, may_have_written, watch: None, source }
     }
 
     pub(super) fn of_batches(batches: Batches, snapshot: Arc<Snapshot>, interrupt: Interrupt) -> Self {
@@ -79,6 +84,8 @@ impl RowSet {
             tag: "SELECT",
             outcome: Outcome::Rows,
             interrupt: Some(interrupt),
+            may_have_written: false,
+            watch: None,
             source: Source::Batches { batches, _snapshot },
         }
     }
@@ -114,21 +121,45 @@ impl RowSet {
         matches!(self.source, Source::Pages(_))
     }
 
+    /// A call that is given up loses nothing.
     pub async fn next(&mut self) -> Result<Option<Page>> {
         let batch = match (&mut self.source, &self.interrupt) {
             (Source::Pages(pages), _) => return Ok(pages.pop_front()),
             (Source::Batches { batches, .. }, None) => batches.next().await,
             (Source::Batches { batches, .. }, Some(interrupt)) => {
-                interrupt.check()?;
-                interrupt.guard(batches.next()).await
+                interrupt.guard(async { interrupt.check().map(|()| batches)?.next().await }).await
             }
         };
         // Its reader is about to make a copy.
-        batch.and_then(|batch| crate::memory::check(0).map(|()| batch.map(Page::Batch)))
+        let page = batch.and_then(|batch| crate::memory::check(0).map(|()| batch.map(Page::Batch)));
+        match (&page, &mut self.watch) {
+            (Ok(Some(page)), Some(watch)) => watch.add_rows(page.rows() as u64),
+            (Ok(_), watch) => *watch = None,
+            (Err(_), watch) => watch.take().into_iter().for_each(|watch| watch.end(Ending::Failed)),
+        }
+        page
+    }
+
+    /// Ends the statement's `watch`, or keeps it for as long as the query runs.
+    pub(super) fn watched(result: Result<Self>, mut watch: Watch) -> Result<Self> {
+        let (rows, ending) = match &result {
+            Err(_) => (0, Ending::Failed),
+            Ok(Self { outcome: Outcome::Affected(rows), .. }) => (*rows, Ending::Written),
+            Ok(Self { outcome: Outcome::Done, .. }) => (0, Ending::Written),
+            Ok(Self { source: Source::Pages(pages), may_have_written, .. }) => (
+                pages.iter().map(|page| page.rows() as u64).sum(),
+                if *may_have_written { Ending::Written } else { Ending::Read },
+            ),
+            Ok(_) => return result.map(|result| Self { watch: Some(watch), ..result }),
+        };
+        watch.add_rows(rows);
+        watch.end(ending);
+        result
     }
 
     /// Runs its query to the end, so that no error can follow.
     pub(super) async fn finish(&mut self) -> Result<()> {
+        self.may_have_written = true;
         if let Source::Batches { batches, .. } = &mut self.source {
             let held = match &self.interrupt {
                 Some(interrupt) => interrupt.guard(Self::hold(batches)).await,

@@ -9,6 +9,8 @@ use windrow_codec::{Error, Result, SqlState, Type};
 use super::link::{Link, Status};
 use super::transaction::Transaction;
 use super::{Node, Page, RowSet, Settings};
+use crate::access::Role;
+use crate::activity::{Kind, Watch};
 use crate::catalog::Namespace;
 use crate::error::unsupported;
 use crate::postgres::Clock;
@@ -44,6 +46,7 @@ pub(super) struct Block {
 pub struct Session {
     pub(super) node: Arc<Node>,
     pub(super) link: Arc<Link>,
+    pub(super) user: Arc<str>,
     pub(super) settings: Arc<Settings>,
     /// What RESET goes back to.
     initial: Arc<Settings>,
@@ -61,7 +64,7 @@ fn no_transaction() -> Error {
 impl Session {
     pub fn new(node: Arc<Node>, link: Arc<Link>) -> Self {
         let settings = link.settings.load_full();
-        Self { node, link, initial: settings.clone(), settings, block: None }
+        Self { node, user: link.account.name.as_str().into(), link, initial: settings.clone(), settings, block: None }
     }
 
     pub(super) fn clock(&self) -> Clock {
@@ -70,6 +73,10 @@ impl Session {
 
     pub(super) fn names(&self) -> Namespace {
         Namespace { tables: self.node.catalog.tables(), path: self.settings.path.clone() }
+    }
+
+    pub(super) fn watch(&self, kind: Kind, text: Arc<str>) -> Watch {
+        self.node.activity.watch(&self.link, kind, text)
     }
 
     pub(super) fn notify(&self, notice: Error) {
@@ -96,6 +103,7 @@ impl Session {
 
     /// Call before a statement. With `is_followed`, more of them come before the next [sync](Self::sync).
     pub(super) fn admit(&mut self, is_followed: bool) -> Result<()> {
+        self.link.account.require(Role::Read, &self.node.catalog)?;
         match self.status() {
             Status::Failed => Err(SqlState::ABORTED
                 .error("current transaction is aborted, commands ignored until end of transaction block")),
@@ -108,6 +116,7 @@ impl Session {
     }
 
     pub(super) fn admit_write(&self) -> Result<()> {
+        self.link.account.require(Role::Write, &self.node.catalog)?;
         if self.settings.is_read_only { Err(SqlState::READ_ONLY.error("the transaction is read-only")) } else { Ok(()) }
     }
 
@@ -125,6 +134,7 @@ impl Session {
             None => Transaction::begin(&self.node, path.clone(), clock, false).await?,
         };
         let transaction = block.transaction.insert(transaction);
+        transaction.scope.user = Some(self.user.clone());
         (transaction.scope.clock, transaction.scope.names) =
             (clock, Namespace { tables: self.node.catalog.tables(), path });
         Ok(Some(transaction))
@@ -132,7 +142,9 @@ impl Session {
 
     /// A transaction for one statement.
     pub(super) async fn begin_alone(&self) -> Result<Transaction> {
-        Transaction::begin(&self.node, self.settings.path.clone(), self.clock(), true).await
+        let mut transaction = Transaction::begin(&self.node, self.settings.path.clone(), self.clock(), true).await?;
+        transaction.scope.user = Some(self.user.clone());
+        Ok(transaction)
     }
 
     fn open(&mut self, status: Status) {

@@ -102,6 +102,13 @@ impl Default for Settings {
 }
 
 impl Settings {
+    pub fn of_user(name: &str) -> Self {
+        let mut settings = Self::default();
+        settings.values.insert("session_authorization".into(), name.into());
+        settings.derive().expect("the defaults are valid");
+        settings
+    }
+
     /// Its name as PostgreSQL spells it, and its value.
     pub fn show(&self, name: &str) -> Result<(String, String)> {
         let (value, known) = (self.values.get(&name.to_ascii_lowercase()).cloned(), known(name));
@@ -126,6 +133,9 @@ impl Settings {
         let name = name.to_ascii_lowercase();
         // The engine's own settings are out of reach, and taking one for a user's would suggest otherwise.
         let is_own = name.contains('.') && !name.starts_with("datafusion.") || name.starts_with("enable_");
+        if name.starts_with("pg_trgm.") {
+            return Err(crate::error::unsupported(format_args!("setting {name} (compare similarity() with a number)")));
+        }
         if !is_own {
             self.show(&name)?;
         }
@@ -195,7 +205,7 @@ impl Settings {
         self.zone = self.values.get("timezone").map_or(Ok(Zone::Utc), |name| Zone::parse(name))?;
         self.is_read_only = self.show("transaction_read_only")?.1 == "on";
         let schema = |name: &str| match name.trim().strip_prefix('"').and_then(|name| name.strip_suffix('"')) {
-            Some("$user") => USER.into(),
+            Some("$user") => self.values.get("session_authorization").map_or(USER, String::as_str).into(),
             Some(quoted) => quoted.replace("\"\"", "\""),
             None => name.trim().to_ascii_lowercase(),
         };

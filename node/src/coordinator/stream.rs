@@ -4,15 +4,17 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use windrow_codec::frame::Rows;
-use windrow_codec::scbf::{Event, Field, Reader, RowGroup};
+use windrow_codec::scbf::{Event, Field, Reader, RowGroup, Version};
 use windrow_codec::{Result, Rounding, SqlState, Value};
 use windrow_shard::{LoadId, Op};
 
 use super::commit::home_of;
+use super::link::Interrupt;
 use super::load::{Load, Mapping, Target};
 use super::session::Session;
 use super::transaction::Transaction;
 use super::{BulkRows, Node};
+use crate::activity::{Ending, Kind, Watch, excerpt};
 use crate::catalog::Definition;
 use crate::error::unsupported;
 use crate::postgres::{Clock, binary, copy, types};
@@ -33,6 +35,8 @@ pub enum Feed {
     Tagged(Rows),
     Columnar(Bytes),
     Copy(Bytes),
+    /// Rows that name their own columns.
+    Whole(BulkRows),
 }
 
 enum State {
@@ -42,6 +46,9 @@ enum State {
     /// The load's id has committed before, with this many rows.
     Repeated(u64),
 }
+
+/// The memory that must be free for a row group of version 2 to be decoded.
+const DECODED_BYTES: usize = 32 << 20;
 
 pub struct Stream {
     table: String,
@@ -53,6 +60,10 @@ pub struct Stream {
     copy: Option<(copy::Reader, Vec<usize>)>,
     state: State,
     clock: Clock,
+    interrupt: Interrupt,
+    watch: Watch,
+    /// The rows that `watch` knows of.
+    counted: u64,
     /// Its own, or else the snapshot of the session's.
     transaction: Result<Transaction, u64>,
 }
@@ -88,9 +99,25 @@ impl Session {
         if own.is_some() && target.as_ref().is_some_and(|table| table.check_readable(joined).is_err()) {
             own = Some(self.begin_alone().await?);
         }
-        let (reader, fields, transaction) = (Reader::default(), [].into(), own.ok_or(joined));
-        let mut stream =
-            Stream { table, op, id, format, reader, fields, copy: None, state: State::Untyped, clock, transaction };
+        let (reader, fields, transaction) = (Reader::up_to(Version::Two), [].into(), own.ok_or(joined));
+        let name = target.as_ref().map_or_else(|| table.clone(), |target| target.definition.full_name());
+        let (interrupt, watch) = (self.link.interrupt().untimed(), self.watch(Kind::Load, excerpt(&name)));
+        let (copy, state, counted) = (None, State::Untyped, 0);
+        let mut stream = Stream {
+            table,
+            op,
+            id,
+            format,
+            reader,
+            fields,
+            copy,
+            state,
+            clock,
+            interrupt,
+            watch,
+            counted,
+            transaction,
+        };
         let Some(table) = target else { return Ok(stream) };
         match &stream.format {
             StreamFormat::Tagged(columns) => drop(table.definition.slots(columns, Definition::slot_or_folded)?),
@@ -114,11 +141,15 @@ impl Session {
 
     /// Returns the stream's row count, or the first count if its id has committed before.
     pub async fn finish_stream(&mut self, mut stream: Stream) -> Result<u64> {
+        stream.interrupt.check()?;
         if stream.copy.is_some() {
             stream.copy_in(&self.node, &[], true).await?;
         }
         let load = match stream.state {
-            State::Repeated(rows) => return Ok(rows),
+            State::Repeated(rows) => {
+                stream.watch.end(Ending::Written);
+                return Ok(rows);
+            }
             _ if matches!(stream.format, StreamFormat::Columnar) && !stream.reader.is_finished() => {
                 return Err(SqlState::PROTOCOL_VIOLATION.error("the load's SCBF stream stops before its end marker"));
             }
@@ -126,7 +157,7 @@ impl Session {
             State::Loading(load) => *load,
         };
         let rows = load.rows;
-        match stream.transaction {
+        let stored = match stream.transaction {
             Ok(transaction) => transaction.commit_load(load, stream.id).await,
             Err(snapshot) => {
                 self.admit(false)?;
@@ -134,7 +165,10 @@ impl Session {
                 let ended = || SqlState::NO_TRANSACTION.error("the transaction that the stream began in has ended");
                 same.ok_or_else(ended)?.absorb(load, false).await.map(|()| rows)
             }
-        }
+        }?;
+        stream.watch.add_rows(rows - stream.counted);
+        stream.watch.end(Ending::Written);
+        Ok(stored)
     }
 }
 
@@ -156,7 +190,17 @@ impl Stream {
 
     /// After an error the stream must be dropped.
     pub async fn feed(&mut self, node: &Node, feed: Feed) -> Result<()> {
+        self.interrupt.check()?;
+        self.take_in(node, feed).await?;
+        if let State::Loading(load) = &self.state {
+            self.watch.add_rows(load.rows - std::mem::replace(&mut self.counted, load.rows));
+        }
+        Ok(())
+    }
+
+    async fn take_in(&mut self, node: &Node, feed: Feed) -> Result<()> {
         match (feed, &self.format) {
+            (Feed::Whole(rows), _) => self.push(node, rows).await,
             (Feed::Copy(data), StreamFormat::Copy { .. }) => self.copy_in(node, &data, false).await,
             (Feed::Tagged(rows), StreamFormat::Tagged(columns)) => {
                 let rows = BulkRows::Tagged { columns: columns.clone(), rows };
@@ -175,7 +219,12 @@ impl Stream {
                             RowGroup { rows: 0, columns: Vec::new() }
                         }
                         Event::Group(group) => group,
-                        Event::End => continue,
+                        // A few bytes may be about to become many.
+                        Event::Statistics(_) => {
+                            crate::memory::admit(DECODED_BYTES).await?;
+                            continue;
+                        }
+                        _ => continue,
                     };
                     self.push(node, BulkRows::Columnar { fields: self.fields.clone(), group }).await?;
                 }

@@ -58,6 +58,7 @@ impl Transaction {
         let names = Namespace { tables: node.catalog.tables(), path };
         let last_id = names.tables.last_id;
         let scope = Scope {
+            user: None,
             names,
             snapshot: snapshot.time,
             clock,

@@ -11,6 +11,7 @@ use tokio::sync::{Semaphore, watch};
 use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep_until};
 use windrow_codec::{Error, SqlState};
+use windrow_proto::socket::Socket;
 
 use crate::coordinator::{Link, Status};
 use crate::memory;
@@ -69,7 +70,7 @@ pub async fn serve<F: Future<Output = io::Result<()>> + Send + 'static>(
 /// Awaits a statement's work, and cancels the statement if its client goes meanwhile.
 /// `check_at` is when to look next; the door clears it for each request.
 pub async fn attend<T>(
-    socket: &TcpStream,
+    socket: &Socket,
     check_at: &mut Option<Instant>,
     link: &Link,
     work: impl Future<Output = T>,
@@ -78,7 +79,7 @@ pub async fn attend<T>(
         loop {
             sleep_until(*check_at.get_or_insert_with(|| Instant::now() + PRESENCE_CHECK)).await;
             *check_at = None;
-            if socket.ready(Interest::READABLE).await.map_or(true, |ready| ready.is_read_closed()) {
+            if socket.tcp().ready(Interest::READABLE).await.map_or(true, |ready| ready.is_read_closed()) {
                 link.cancel();
             }
         }
@@ -136,7 +137,7 @@ async fn unless_stalled<T>(step: impl Future<Output = io::Result<T>>) -> io::Res
 }
 
 /// Reads what has arrived. A client is waited for without end unless much of a message is held for it.
-pub async fn receive(socket: &mut TcpStream, input: &mut BytesMut) -> io::Result<usize> {
+pub async fn receive(socket: &mut Socket, input: &mut BytesMut) -> io::Result<usize> {
     match input.len() >= READ_BYTES / 2 {
         true => unless_stalled(socket.read_buf(input)).await,
         false => socket.read_buf(input).await,
@@ -144,6 +145,15 @@ pub async fn receive(socket: &mut TcpStream, input: &mut BytesMut) -> io::Result
 }
 
 /// Sends some of `output`, and says how much. It can be given up at any time.
-pub async fn send(socket: &mut TcpStream, output: &[u8]) -> io::Result<usize> {
+pub async fn send(socket: &mut Socket, output: &[u8]) -> io::Result<usize> {
     Some(unless_stalled(socket.write(output)).await?).filter(|sent| *sent > 0).ok_or(io::ErrorKind::WriteZero.into())
+}
+
+/// Sends what TLS has kept back.
+pub async fn push_out(socket: &mut Socket) -> io::Result<()> {
+    if matches!(socket, Socket::Tls(_)) { Box::pin(unless_stalled(socket.flush())).await } else { Ok(()) }
+}
+
+pub fn only_tls(how: &str) -> Error {
+    SqlState::NOT_LOGGED_IN.error(format_args!("this node takes only TLS; {how}"))
 }

@@ -2,6 +2,7 @@
 
 pub mod frames;
 pub mod grpc;
+pub mod http;
 pub mod listener;
 pub mod postgres;
 

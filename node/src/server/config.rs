@@ -1,15 +1,18 @@
 //! Settings: from a flag, else a `WINDROW_*` variable, else `config.toml`, else the default.
 
-use std::net::{IpAddr, Ipv4Addr, ToSocketAddrs};
+use std::net::{IpAddr, Ipv4Addr};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail};
 use clap::{Args, CommandFactory, Parser};
 use tracing::level_filters::LevelFilter;
+use windrow_codec::frame::Secret;
 
-/// Less would leave no room for a load and a query at once.
-const MEMORY_MIN: usize = 64 << 20;
+use super::values::*;
+use crate::access::tls;
+
+const HTTP_PORT: u16 = 5052;
 const PG_PORT: u16 = 5433;
 const DEFAULT_FILE: &str = "config.toml";
 
@@ -31,6 +34,27 @@ pub struct Settings {
     /// The port for PostgreSQL's protocol; 0 takes any that is free [default: 5433]
     #[arg(long, env = "WINDROW_PG_PORT", value_name = "PORT")]
     pub pg_port: Option<u16>,
+    /// The port for the status page, metrics and health checks; 0 takes any that is free [default: 5052]
+    #[arg(long, env = "WINDROW_HTTP_PORT", value_name = "PORT")]
+    pub http_port: Option<u16>,
+    /// That of the user windrow. Other programs can see a flag, so prefer the variable [default: none is asked for]
+    #[arg(long, env = "WINDROW_PASSWORD", hide_env_values = true, allow_hyphen_values = true, value_parser = parse_secret)]
+    pub password: Option<Secret>,
+    /// What the nodes of a cluster prove to each other [default: the password]
+    #[arg(long, env = "WINDROW_CLUSTER_KEY", value_name = "KEY", hide_env_values = true, allow_hyphen_values = true, value_parser = parse_secret)]
+    pub cluster_key: Option<Secret>,
+    /// Listen beyond loopback even without a password and a cluster key
+    #[arg(long, env = "WINDROW_INSECURE", value_name = "BOOL", num_args = 0..=1, default_missing_value = "true", value_parser = clap::builder::BoolishValueParser::new())]
+    pub insecure: Option<bool>,
+    /// This node's certificate; with it, every port takes only TLS. `windrow certs` makes one
+    #[arg(long, env = "WINDROW_TLS_CERT", value_name = "FILE")]
+    pub tls_cert: Option<PathBuf>,
+    /// Its private key
+    #[arg(long, env = "WINDROW_TLS_KEY", value_name = "FILE")]
+    pub tls_key: Option<PathBuf>,
+    /// The authority that the other nodes' certificates come from
+    #[arg(long, env = "WINDROW_TLS_CA", value_name = "FILE")]
+    pub tls_ca: Option<PathBuf>,
     /// The host that other nodes reach this one at [default: --host, or the machine's name if that is 0.0.0.0]
     #[arg(long, env = "WINDROW_ADVERTISE", value_name = "HOST", value_parser = parse_advertise)]
     pub advertise: Option<String>,
@@ -55,10 +79,13 @@ pub struct Settings {
     /// error, warn, info or debug [default: info]
     #[arg(long, env = "WINDROW_LOG_LEVEL", value_name = "LEVEL")]
     pub log_level: Option<LevelFilter>,
+    /// [default: text]
+    #[arg(long, env = "WINDROW_LOG_FORMAT", value_name = "FORMAT", value_enum, ignore_case = true)]
+    pub log_format: Option<LogFormat>,
+    /// Log each statement that takes this long, such as 250ms [default: 1s]
+    #[arg(long, env = "WINDROW_SLOW_QUERY", value_name = "TIME", value_parser = parse_short_time)]
+    pub slow_query: Option<Duration>,
 }
-
-#[derive(Clone, Debug)]
-pub struct Seeds(Vec<String>);
 
 #[derive(Debug, PartialEq)]
 pub struct Config {
@@ -67,6 +94,10 @@ pub struct Config {
     pub port: u16,
     pub grpc_port: u16,
     pub pg_port: u16,
+    pub http_port: u16,
+    pub password: Option<Secret>,
+    pub cluster_key: Option<Secret>,
+    pub tls: Option<tls::Files>,
     pub advertise: String,
     pub join: Vec<String>,
     pub dead_after: Duration,
@@ -75,61 +106,22 @@ pub struct Config {
     pub max_connections: usize,
     pub auto_create_tables: bool,
     pub log_level: LevelFilter,
+    pub log_format: LogFormat,
+    pub slow_query: Duration,
 }
 
-fn parse_host(text: &str) -> Result<IpAddr, String> {
-    let addresses = (text, 0).to_socket_addrs().into_iter().flatten();
-    addresses
-        .map(|address| address.ip())
-        .min()
-        .ok_or_else(|| "give an IP address of this machine, without a port".into())
-}
-
-fn is_host(text: &str) -> bool {
-    let is_name = !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b".-_".contains(&byte));
-    text.trim_matches(['[', ']']).parse::<IpAddr>().map_or(is_name, |ip| !ip.is_unspecified())
-}
-
-fn parse_advertise(text: &str) -> Result<String, String> {
-    is_host(text).then(|| text.into()).ok_or_else(|| "give a host name or an IP address, without a port".into())
-}
-
-fn parse_join(text: &str) -> Result<Seeds, String> {
-    let seeds = text.split(',').map(str::trim).filter(|seed| !seed.is_empty());
-    let seeds: Vec<_> = seeds.map(|seed| windrow_proto::with_port(seed, windrow_proto::GRPC_PORT)).collect();
-    let is_address =
-        |seed: &String| seed.rsplit_once(':').is_some_and(|(host, port)| is_host(host) && port.parse::<u16>().is_ok());
-    seeds
-        .iter()
-        .all(is_address)
-        .then_some(Seeds(seeds))
-        .ok_or_else(|| "give HOST or HOST:PORT, separated by commas".into())
-}
-
-fn parse_time(text: &str) -> Result<Duration, String> {
-    let (number, unit) = text.split_at(text.find(char::is_alphabetic).unwrap_or(text.len()));
-    let unit = [("", 1), ("s", 1), ("m", 60), ("h", 3600)].into_iter().find(|(name, _)| *name == unit.trim());
-    let seconds = number.trim().parse::<u32>().ok().zip(unit).map(|(number, (_, seconds))| u64::from(number) * seconds);
-    seconds
-        .filter(|seconds| *seconds >= 3)
-        .map(Duration::from_secs)
-        .ok_or_else(|| "give 3s or more, such as 90s, 10m or 1h".into())
-}
-
-fn parse_memory(text: &str) -> Result<usize, String> {
-    let (number, unit) = text.split_at(text.find(char::is_alphabetic).unwrap_or(text.len()));
-    let shift = match unit.trim().to_ascii_lowercase().as_str() {
-        "" | "b" => Some(0),
-        "m" | "mb" | "mib" => Some(20),
-        "g" | "gb" | "gib" => Some(30),
-        "t" | "tb" | "tib" => Some(40),
-        _ => None,
-    };
-    let bytes =
-        number.trim().parse::<f64>().ok().zip(shift).map(|(number, shift)| (number * (1u64 << shift) as f64) as usize);
-    bytes
-        .filter(|bytes| (MEMORY_MIN..1 << 46).contains(bytes))
-        .ok_or_else(|| "give a size of 64MB or more, such as 512MB or 4GB".into())
+impl Config {
+    pub fn warn_of_exposure(&self) {
+        match (self.host.is_loopback(), &self.password, &self.tls) {
+            (false, None, _) => {
+                tracing::warn!("there is no password: anyone who can reach {} can read and change all data", self.host)
+            }
+            (false, _, None) => {
+                tracing::warn!("there is no TLS: whoever can watch the network sees rows and passwords")
+            }
+            _ => {}
+        }
+    }
 }
 
 /// The file's values go through the flags' own parsers, so both take and refuse the same.
@@ -144,7 +136,18 @@ impl Settings {
     fn from_toml(text: &str) -> Result<Self> {
         let (command, mut flags) = (FileSettings::command().mut_args(|arg| arg.env(None)), Vec::new());
         let names: Vec<_> = command.get_arguments().map(|arg| arg.get_id().to_string()).collect();
-        for (key, value) in text.parse::<toml::Table>()? {
+        // The parser's own message quotes the line, which may hold a password.
+        let explain = |error: toml::de::Error| {
+            let line = text[..error.span().map_or(0, |span| span.start)].matches('\n').count();
+            let hint = match text.lines().nth(line).unwrap_or_default() {
+                line if line.contains('\\') => "; put a path with backslashes in 'single quotes'",
+                line if line.contains(['“', '”', '‘', '’', '„']) => "; use straight quotes",
+                _ => "; a line is `name = value`, with text in quotes",
+            };
+            anyhow!("line {}: {}{hint}", line + 1, error.message().trim())
+        };
+        for (key, value) in text.parse::<toml::Table>().map_err(explain)? {
+            let key = key.to_ascii_lowercase().replace('-', "_");
             if !names.contains(&key) {
                 bail!("unknown setting {key:?}; remove it, or use one of: {}", names.join(", "));
             }
@@ -154,7 +157,7 @@ impl Settings {
                 toml::Value::Array(items) if key == "join" && items.iter().all(toml::Value::is_str) => {
                     items.iter().filter_map(toml::Value::as_str).collect::<Vec<_>>().join(",")
                 }
-                _ => bail!("{key} takes text, a whole number, true or false, and not {value}"),
+                _ => bail!("{key} takes text, a whole number, true or false, and no {}", value.type_str()),
             };
             flags.push(format!("--{}={value}", key.replace('_', "-")));
             if let Err(error) = command.clone().try_get_matches_from(flags.last()) {
@@ -167,29 +170,41 @@ impl Settings {
     }
 
     fn from_file(path: &Path) -> Result<Self> {
-        let bytes = std::fs::read(path)?;
-        let units =
-            |read: fn([u8; 2]) -> u16| bytes[2..].as_chunks().0.iter().map(|unit| read(*unit)).collect::<Vec<_>>();
-        let text = match &bytes[..] {
-            [0xFF, 0xFE, ..] => String::from_utf16(&units(u16::from_le_bytes)).ok(),
-            [0xFE, 0xFF, ..] => String::from_utf16(&units(u16::from_be_bytes)).ok(),
-            _ => std::str::from_utf8(&bytes).ok().filter(|text| !text.contains('\0')).map(String::from),
-        };
-        Self::from_toml(text.ok_or_else(|| anyhow!("it is not UTF-8; save it as that"))?.trim_start_matches('\u{FEFF}'))
+        Self::from_toml(&crate::encoding::read_text(path)?.replace("\r\n", "\n").replace('\r', "\n"))
     }
 
     /// Fills in what these leave open from `file`, or from `config.toml` if there is one here.
     pub fn with_file(self, file: Option<&Path>) -> Result<Config> {
         let file = file.or(Some(Path::new(DEFAULT_FILE)).filter(|path| path.exists()));
         let read = |path| Self::from_file(path).with_context(|| format!("cannot use the settings in {path:?}"));
-        Ok(self.over(file.map(read).transpose()?.unwrap_or_default()))
+        self.over(file.map(read).transpose()?.unwrap_or_default())
     }
 
-    pub fn over(self, file: Self) -> Config {
+    pub fn over(self, file: Self) -> Result<Config> {
         let host = self.host.or(file.host).unwrap_or(Ipv4Addr::LOCALHOST.into());
         let own_name =
             || super::machine::host_name().filter(|_| host.is_unspecified()).unwrap_or_else(|| host.to_string());
-        Config {
+        let password = usable(self.password, "the password")?.or(usable(file.password, "the password")?);
+        let cluster_key = usable(self.cluster_key, "the cluster key")?.or(usable(file.cluster_key, "the cluster key")?);
+        let is_guarded = password.is_some() && cluster_key.is_some();
+        if !(host.is_loopback() || is_guarded || self.insecure.or(file.insecure) == Some(true)) {
+            bail!(
+                "to listen on {host} the node needs a password and a cluster key; set WINDROW_PASSWORD and \
+                 WINDROW_CLUSTER_KEY, or pass --insecure to go without"
+            );
+        }
+        let tls = match (self.tls_cert.or(file.tls_cert), self.tls_key.or(file.tls_key), self.tls_ca.or(file.tls_ca)) {
+            (Some(cert), Some(key), Some(ca)) => Some(tls::Files { cert, key, ca }),
+            (None, None, None) => None,
+            _ => bail!("TLS needs all of --tls-cert, --tls-key and --tls-ca; `windrow certs` makes them"),
+        };
+        Ok(Config {
+            password,
+            cluster_key,
+            tls,
+            http_port: self.http_port.or(file.http_port).unwrap_or(HTTP_PORT),
+            log_format: self.log_format.or(file.log_format).unwrap_or(LogFormat::Text),
+            slow_query: self.slow_query.or(file.slow_query).unwrap_or(Duration::from_secs(1)),
             data_dir: self.data_dir.or(file.data_dir).unwrap_or_else(|| "windrow-data".into()),
             host,
             advertise: self.advertise.or(file.advertise).unwrap_or_else(own_name),
@@ -203,28 +218,21 @@ impl Settings {
             max_connections: self.max_connections.or(file.max_connections).unwrap_or(4096) as usize,
             auto_create_tables: self.auto_create_tables.or(file.auto_create_tables).unwrap_or(true),
             log_level: self.log_level.or(file.log_level).unwrap_or(LevelFilter::INFO),
-        }
+        })
     }
 }
 
-/// Warns of `WINDROW_*` variables that mean nothing, and refuses those whose absence would surprise.
-pub fn check_environment() -> Result<()> {
+/// Warns of `WINDROW_*` variables that mean nothing.
+pub fn check_environment() {
     let command = FileSettings::command();
     let known = |name: &str| {
-        name == "WINDROW_CONFIG" || command.get_arguments().any(|arg| arg.get_env().is_some_and(|env| env == name))
+        ["WINDROW_CONFIG", "WINDROW_USER"].contains(&name)
+            || command.get_arguments().any(|arg| arg.get_env().is_some_and(|env| env == name))
     };
-    for (name, value) in std::env::vars_os() {
-        match name.to_string_lossy().as_ref() {
-            name @ ("WINDROW_PASSWORD" | "WINDROW_CLUSTER_KEY") if !value.is_empty() => {
-                bail!("{name} is set, but this build checks no passwords or keys; unset it");
-            }
-            name if name.starts_with("WINDROW_") && !known(name) => {
-                tracing::warn!("{name} is not a setting and has no effect; `windrow serve --help` lists them");
-            }
-            _ => {}
-        }
+    let names = std::env::vars_os().map(|(name, _)| name.to_string_lossy().into_owned());
+    for name in names.filter(|name| name.starts_with("WINDROW_") && !known(name)) {
+        tracing::warn!("{name} is not a setting and has no effect; `windrow serve --help` lists them");
     }
-    Ok(())
 }
 
 #[cfg(test)]
@@ -235,7 +243,7 @@ mod tests {
     fn flags_win_over_the_file_and_the_file_over_defaults() {
         let file =
             Settings::from_toml("port = 1\ngrpc_port = 2\nmemory = '1.5 GB'\nauto_create_tables = false").unwrap();
-        let config = Settings { port: Some(9), ..Settings::default() }.over(file);
+        let config = Settings { port: Some(9), ..Settings::default() }.over(file).unwrap();
         assert_eq!((config.port, config.grpc_port, config.memory, config.auto_create_tables), (9, 2, 3 << 29, false));
         assert_eq!(config.max_connections, 4096);
     }
@@ -243,10 +251,34 @@ mod tests {
     #[test]
     fn seeds_come_as_a_list_or_as_text_and_get_the_usual_port() {
         for text in ["join = ['a', '[::1]:7']", "join = 'a, [::1]:7'"] {
-            assert_eq!(Settings::default().over(Settings::from_toml(text).unwrap()).join, ["a:5051", "[::1]:7"]);
+            assert_eq!(
+                Settings::default().over(Settings::from_toml(text).unwrap()).unwrap().join,
+                ["a:5051", "[::1]:7"]
+            );
         }
         for text in ["join = 'http://a:1'", "advertise = 'a:1'", "advertise = '0.0.0.0'", "dead_after = '1s'"] {
             assert!(Settings::from_toml(text).unwrap_err().to_string().contains("give "), "{text}");
+        }
+    }
+
+    #[test]
+    fn a_file_from_a_windows_editor_reads_the_same() {
+        let (dir, text) = (tempfile::tempdir().unwrap(), "# Größe\r\nPort = 7\r\ndata-dir = 'D:\\é'\r\n");
+        let wide = |unit: fn(u16) -> [u8; 2]| format!("\u{FEFF}{text}").encode_utf16().flat_map(unit).collect();
+        let legacy = encoding_rs::WINDOWS_1252.encode(text).0.into_owned();
+        for bytes in [format!("\u{FEFF}{text}").into_bytes(), wide(u16::to_le_bytes), wide(u16::to_be_bytes), legacy] {
+            std::fs::write(dir.path().join("config.toml"), bytes).unwrap();
+            let settings = Settings::from_file(&dir.path().join("config.toml")).unwrap();
+            assert_eq!((settings.port, settings.data_dir), (Some(7), Some("D:\\é".into())));
+        }
+    }
+
+    #[test]
+    fn no_complaint_shows_a_secret() {
+        for text in ["password = hunter2", "password = “hunter2”", "password = ['hunter2']", r#"password = "\hunter2""#]
+        {
+            let error = format!("{:#}", Settings::from_toml(text).unwrap_err());
+            assert!(!error.contains("unter2"), "{error}");
         }
     }
 

@@ -16,6 +16,7 @@ use windrow_shard::{Disk, Env, ShardError, Space, Tuning};
 use super::config::Config;
 use super::data_dir::{ADVICE, DataDir};
 use super::{STEP_TIME_MAX, membership};
+use crate::access::Gate;
 use crate::catalog::{Catalog, CommitClock, Db, Host, Saved};
 use crate::cluster::join::Greeting;
 use crate::cluster::wire::Dialer;
@@ -37,6 +38,7 @@ pub struct Hardware {
     pub disk: Arc<dyn Disk>,
     pub reserve_bytes: u64,
     pub open_log: Box<OpenLog>,
+    pub gate: Arc<Gate>,
     pub dialer: Arc<dyn Dialer>,
     pub tuning: Tuning,
     pub queries: Handle,
@@ -74,10 +76,11 @@ impl Opened {
             bail!(DISMISSED);
         }
         dir.create_layout()?;
-        let door = Door::new(match &saved {
+        let greeting = match &saved {
             Some(saved) => Greeting::Member(identity(saved)),
             None => Greeting::Waiting { token: db.token()?, seeds: config.join.clone() },
-        });
+        };
+        let door = Door::new(greeting, hardware.gate.clone());
         door.set_serving(false).await;
         Ok(Self { door, hardware, dir, space, db, saved })
     }
@@ -107,11 +110,12 @@ impl Opened {
         started.map_err(|error| unreadable(&dir.log(), error))?;
         let engine = Engine::new(catalog.clone(), queries, cores, config.memory / 4, &dir.staging());
         let engine = engine.with_context(|| format!("cannot set up {:?}", dir.staging()))?;
-        let node = Node::new(catalog.clone(), env.clone(), engine, config.auto_create_tables);
+        let node = Node::new(catalog.clone(), env.clone(), engine, door.gate.clone(), config);
 
         let mut background = JoinSet::new();
         door.node.get_or_init(|| node.clone());
         background.spawn(wake_on_changes(catalog.clone()));
+        background.spawn(node.clone().keep_indexes());
         background.spawn(steward::run(catalog.clone()));
         background.spawn(membership::keep_in_touch(catalog.clone(), config.join.clone()));
         join_all(catalog.replicas().iter().map(|shard| shard.recovered())).await;
@@ -126,6 +130,8 @@ impl Opened {
         background.spawn(mend::run(catalog.clone(), env.clone()));
         background.spawn(mend::scrub(catalog, config.scrub_interval));
         background.spawn(give_way(env));
+        let (activity, me) = (node.activity.clone(), node.catalog.peers.me());
+        background.spawn(async move { activity.metrics.keep_samples(me).await });
         Ok(Member { node, door, dir, background })
     }
 }

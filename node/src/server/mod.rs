@@ -6,6 +6,7 @@ mod machine;
 mod member;
 mod membership;
 mod ports;
+pub mod values;
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -23,9 +24,11 @@ use tokio::time::timeout;
 use windrow_shard::consensus::EngineLog;
 use windrow_shard::{OsDisk, Space, Tuning};
 
+use crate::access::Gate;
+use crate::access::tls::Tls;
 use crate::cluster::Addresses;
 use crate::cluster::grpc::GrpcDialer;
-use crate::doors::{frames, listener, postgres};
+use crate::doors::{frames, http, listener, postgres};
 use crate::memory;
 
 /// Room for the deepest syntax tree and plan that the SQL limits let through. Only what is touched takes memory.
@@ -63,6 +66,7 @@ pub struct Server {
     pub frame_address: SocketAddr,
     pub grpc_address: SocketAddr,
     pub postgres_address: SocketAddr,
+    pub http_address: SocketAddr,
     member: Member,
     stop: watch::Sender<()>,
     clients: JoinHandle<((), ())>,
@@ -74,11 +78,20 @@ impl Server {
     pub async fn start(config: &Config, threads: &Threads) -> Result<Self> {
         let started = Instant::now();
         machine::raise_file_limit();
+        let (gate, tls) = (
+            Gate::new(config.password.as_ref(), config.cluster_key.as_ref()),
+            config.tls.as_ref().map(Tls::load).transpose()?,
+        );
+        let (dialer, for_clients) = (
+            GrpcDialer { tls: tls.as_ref().map(|tls| tls.peers.clone()), cluster_key: gate.cluster_key.clone() },
+            tls.as_ref().map(|tls| tls.clients.clone()),
+        );
         let hardware = Hardware {
             disk: Arc::new(OsDisk),
             reserve_bytes: Space::RESERVE_BYTES,
             open_log: Box::new(|dir| Ok(Arc::new(EngineLog::open(dir)?))),
-            dialer: Arc::new(GrpcDialer),
+            gate,
+            dialer: Arc::new(dialer),
             tuning: Tuning::for_memory(config.memory),
             queries: threads.queries.handle().clone(),
             network: threads.network.handle().clone(),
@@ -87,35 +100,41 @@ impl Server {
         let frame_port = Port::bind((config.host, config.port).into(), "--port")?;
         let grpc_port = Port::bind((config.host, config.grpc_port).into(), "--grpc-port")?;
         let postgres_port = Port::bind((config.host, config.pg_port).into(), "--pg-port")?;
-        let (frame_address, grpc_address, postgres_address) =
-            (frame_port.address, grpc_port.address, postgres_port.address);
+        let http_port = Port::bind((config.host, config.http_port).into(), "--http-port")?;
+        let (frame_address, grpc_address, postgres_address, http_address) =
+            (frame_port.address, grpc_port.address, postgres_port.address, http_port.address);
         let advertised = |address: SocketAddr| windrow_proto::with_port(&config.advertise, address.port());
         let addresses = Addresses { grpc: advertised(grpc_address), frames: advertised(frame_address) };
 
-        let serving = opened.door.clone().serve(grpc_port.listen()?.into_std()?);
+        let serving = opened.door.clone().serve(grpc_port.listen()?.into_std()?, tls.map(|tls| tls.grpc));
         let grpc = threads.network.spawn(async {
             serving.await.unwrap_or_else(|error| tracing::error!("the gRPC port has failed: {error:#}"));
         });
+        let (stop, door, tls) = (watch::Sender::new(()), opened.door.clone(), for_clients.clone());
+        let converse =
+            move |socket, refusal: Option<_>, _| http::converse(socket, refusal.is_some(), door.clone(), tls.clone());
+        let room = Arc::new(Semaphore::new(http::CONNECTIONS_MAX));
+        tokio::spawn(listener::serve(http_port.listen()?, room, stop.subscribe(), converse));
         let mut member = opened.start(config, addresses).await?;
         let node = member.node.clone();
 
-        let (stop, room) = (watch::Sender::new(()), Arc::new(Semaphore::new(config.max_connections)));
-        let (served, all) = (node.clone(), postgres::Cancellable::default());
-        let converse =
-            move |socket, refusal, stop| postgres::converse(socket, refusal, stop, served.clone(), all.clone());
+        let room = Arc::new(Semaphore::new(config.max_connections));
+        let (served, tls, all) = (node.clone(), for_clients.clone(), postgres::Cancellable::default());
+        let converse = move |socket, refusal, stop| {
+            postgres::converse(socket, refusal, stop, served.clone(), tls.clone(), all.clone())
+        };
         let postgres = listener::serve(postgres_port.listen()?, room.clone(), stop.subscribe(), converse);
         let (served, staging) = (node.clone(), Arc::<std::path::Path>::from(member.dir.staging()));
-        let converse =
-            move |socket, refusal, stop| frames::converse(socket, refusal, stop, served.clone(), staging.clone());
+        let converse = move |socket, refusal, stop| {
+            frames::converse(socket, refusal, stop, served.clone(), for_clients.clone(), staging.clone())
+        };
         let frames = listener::serve(frame_port.listen()?, room, stop.subscribe(), converse);
         member.report_health().await;
-        if !config.host.is_loopback() {
-            tracing::warn!("there are no passwords: anyone who can reach {} can read and change all data", config.host);
-        }
+        config.warn_of_exposure();
         let (id, tables, memory_mb) = (node.catalog.peers.me(), node.catalog.tables().by_id.len(), config.memory >> 20);
-        tracing::info!(node = id, frames = %frame_address, grpc = %grpc_address, postgres = %postgres_address, data_dir = ?config.data_dir, tables, memory_mb, "ready in {:.0?}", started.elapsed());
+        tracing::info!(node = id, frames = %frame_address, grpc = %grpc_address, postgres = %postgres_address, http = %http_address, data_dir = ?config.data_dir, tables, memory_mb, "ready in {:.0?}", started.elapsed());
         let clients = tokio::spawn(futures::future::join(frames, postgres));
-        Ok(Self { frame_address, grpc_address, postgres_address, member, stop, clients, grpc })
+        Ok(Self { frame_address, grpc_address, postgres_address, http_address, member, stop, clients, grpc })
     }
 
     /// Returns once this node has been decommissioned.

@@ -18,7 +18,7 @@ impl Database for World {
         let machines = self.machines();
         let machine = machines[choice % machines.len()].clone();
         let (handle, node) = machine.node()?;
-        let coordinator = handle.spawn(async { Arc::new(Coordinator::start(node)) }).await.ok()?;
+        let coordinator = handle.spawn(async { Arc::new(Coordinator::start(node, Default::default())) }).await.ok()?;
         Some(Box::new(Session { machine, handle, coordinator }))
     }
 

@@ -58,12 +58,14 @@ async fn check_machine(machine: &Machine) -> Result<()> {
     let down = || anyhow!("it is down: {:?}", machine.life.lock().failure);
     let mut segments = machine.visit(check_node).await.ok_or_else(down)??;
     let files = machine.disk.0.lock().files();
-    for file in files {
+    for file in &files {
         let parts: Vec<_> =
             file.strip_prefix(&machine.config.data_dir)?.iter().filter_map(|part| part.to_str()).collect();
         match (&parts[..], parts.get(1).and_then(|dir| segments.get_mut(*dir))) {
             (["reserve"], _) | (["shards", _, "manifest"], Some(_)) => {}
             (["shards", _, name], Some(left @ 1..)) if name.ends_with(".seg") => *left -= 1,
+            (["shards", _, name], Some(_))
+                if name.ends_with(".idx") && files.contains(&file.with_file_name(format!("{}.seg", &name[..32]))) => {}
             _ => return Err(anyhow!("{parts:?} is left over")),
         }
     }

@@ -130,6 +130,7 @@ impl Machine {
             reserve_bytes: RESERVE_BYTES,
             open_log: Box::new(|_| Ok(log)),
             tuning: world.tuning.clone(),
+            gate: crate::access::Gate::new(None, None),
             dialer: Arc::new(Port { world, machine: self.index }),
             queries: Handle::current(),
             network: Handle::current(),
@@ -225,7 +226,7 @@ impl World {
             dead_after: self.dead_after,
             scrub_interval: Duration::from_secs(7),
             memory: 256 << 20,
-            ..Settings::default().over(Settings::default())
+            ..Settings::default().over(Settings::default()).expect("the defaults are valid")
         };
         let disk = SimulatedDisk::new(&config.data_dir);
         let log = SimulatedLog::new(disk.clone()).into();

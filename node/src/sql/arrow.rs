@@ -3,9 +3,7 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use bytes::Bytes;
 use datafusion::arrow::array::{Array, ArrayRef, AsArray, StringViewArray};
-use datafusion::arrow::buffer::ScalarBuffer;
 use datafusion::arrow::compute::{CastOptions, cast_with_options};
 use datafusion::arrow::datatypes::{
     DataType, Date32Type, Decimal128Type, DurationMicrosecondType, Field, Float32Type, Float64Type, Int16Type,
@@ -17,7 +15,6 @@ use datafusion::arrow::util::display::{ArrayFormatter, FormatOptions};
 use datafusion::common::ScalarValue;
 use datafusion::logical_expr::Expr;
 use windrow_codec::limits::NUMERIC_DIGITS_MAX;
-use windrow_codec::scbf::{Cells, CellsBuilder, Kind};
 use windrow_codec::text::DAY_MICROS;
 use windrow_codec::{Result, Type, Value};
 pub use windrow_shard::scan::arrow_type;
@@ -222,20 +219,4 @@ pub fn array(values: &[Value<'_>], ty: Type) -> datafusion::common::Result<Array
         empty if values.is_empty() => datafusion::arrow::array::new_empty_array(&empty),
         _ => ScalarValue::iter_to_array(scalars()?)?,
     })
-}
-
-/// An array that [`conform`]s to `ty` as SCBF cells. Where the layouts agree nothing is copied.
-pub fn cells(array: &ArrayRef, ty: Type) -> Result<Cells> {
-    let (kind, rows) = (Kind::from(ty), array.len());
-    if let (Some(width), 0) = (kind.width(), array.null_count())
-        && !matches!(ty, Type::Boolean | Type::Date | Type::Uuid)
-    {
-        let data = array.to_data();
-        let values =
-            Bytes::from_owner(ScalarBuffer::<u8>::new(data.buffers()[0].clone(), data.offset() * width, rows * width));
-        return Cells::new(kind, rows, vec![0; rows.div_ceil(8)].into(), Bytes::new(), values);
-    }
-    let mut builder = CellsBuilder::new(kind, rows);
-    (0..rows).try_for_each(|row| builder.push(&padded(value(array, row, ty), ty)))?;
-    Ok(builder.finish())
 }

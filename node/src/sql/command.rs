@@ -182,6 +182,21 @@ impl Words<'_, '_> {
         Ok(command)
     }
 
+    /// The one extension that there is, is built in.
+    fn extension(&mut self) -> Result<Command> {
+        self.eat("if not exists");
+        let name = self.name()?;
+        if name != "pg_trgm" {
+            return Err(unsupported(format_args!("the extension {}", windrow_codec::text::quoted(&name))));
+        }
+        self.eat("with");
+        if self.eat("schema") {
+            self.name()?;
+        }
+        self.eat("cascade");
+        Ok(Command::Idle("CREATE EXTENSION", Vec::new()))
+    }
+
     /// After VACUUM or ANALYZE.
     fn upkeep(&mut self, tag: &'static str) -> Result<Command> {
         let skip_brackets = |words: &mut Self| {
@@ -226,6 +241,7 @@ impl Command {
             "analyze",
             "analyse",
             "copy",
+            "create extension",
         ];
         Ok(Some(match words.eat_any(&starts) {
             None => return Ok(None),
@@ -253,6 +269,7 @@ impl Command {
             Some("close all") => Self::Idle("CLOSE CURSOR ALL", Vec::new()),
             Some("unlisten *") => Self::Idle("UNLISTEN", Vec::new()),
             Some("vacuum") => words.upkeep("VACUUM")?,
+            Some("create extension") => words.extension()?,
             Some("copy") => Self::Copy(Copy::parse(words)?.into()),
             Some(_) => words.upkeep("ANALYZE")?,
         }))

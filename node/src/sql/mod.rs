@@ -1,14 +1,17 @@
 //! SQL: parsing, the shortcuts for statements that go by key, and DataFusion for the rest.
 
 pub mod arrow;
+pub mod cells;
 pub mod command;
 pub mod copy;
 pub mod ddl;
 mod depth;
 pub mod dml;
 mod engine;
+pub mod find;
 mod given;
 pub mod infer;
+mod json;
 pub mod locking;
 mod names;
 mod operand;
@@ -18,6 +21,7 @@ mod shape;
 pub mod shortcut;
 mod statement;
 pub mod system;
+pub mod trigrams;
 mod walk;
 
 pub use engine::{Batches, Checker, Drafts, Engine, Scope, TableDraft, Work};

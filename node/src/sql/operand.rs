@@ -103,6 +103,11 @@ pub fn cast_explicitly(value: Value<'_>, ty: Type, zone: Zone) -> Result<Value<'
     match (value, ty) {
         (Value::Boolean(v), Type::Int) => Ok(Value::Int(v.into())),
         (Value::Int(v), Type::Boolean) => Ok(Value::Boolean(v != 0)),
+        (Value::Json(json), _) if ty != Type::Jsonb && !ty.is_text() => match (parse_number(&json), &*json) {
+            (_, "true" | "false") if ty == Type::Boolean => Ok((json == "true").into()),
+            (Ok(number), _) if ty != Type::Boolean => number.cast(ty, Rounding::Round),
+            _ => Err(SqlState::INVALID_PARAMETER.error(format_args!("cannot cast this JSONB value to type {ty}"))),
+        },
         (Value::Json(json), _) if ty != Type::Jsonb => cast_explicitly(Value::Text(json), ty, zone),
         (value, Type::Varchar(length) | Type::Char(length)) if !value.is_null() => {
             let text = zone.cast(value, Type::Text, Rounding::Round)?.to_string();

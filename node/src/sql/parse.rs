@@ -31,7 +31,21 @@ fn tokens(sql: &str) -> Result<Vec<TokenWithSpan>> {
     if sql.len() > SMALL_BYTES_MAX {
         crate::memory::check(TREE_BYTES_PER_BYTE * sql.len())?;
     }
-    Tokenizer::new(&PostgreSqlDialect {}, sql).tokenize_with_location().map_err(syntax)
+    let mut tokens = Tokenizer::new(&PostgreSqlDialect {}, sql).tokenize_with_location().map_err(syntax)?;
+    if sql.contains(">-") {
+        tokens = tokens.into_iter().flat_map(split_minus).flatten().collect();
+    }
+    Ok(tokens)
+}
+
+/// The tokenizer takes the minus of `doc->-1` for a part of the operator.
+fn split_minus(token: TokenWithSpan) -> [Option<TokenWithSpan>; 2] {
+    let arrow = match &token.token {
+        Token::CustomBinaryOperator(operator) if operator == "->-" => Token::Arrow,
+        Token::CustomBinaryOperator(operator) if operator == "->>-" => Token::LongArrow,
+        _ => return [Some(token), None],
+    };
+    [arrow, Token::Minus].map(|part| Some(TokenWithSpan::new(part, token.span)))
 }
 
 /// What `read` makes of the tokens, which must be all of them.
@@ -86,6 +100,8 @@ pub(super) fn script(sql: &str) -> Result<Vec<Statement>> {
     if statements.is_empty() {
         statements.push(Statement::new(Body::Command(Command::Empty)));
     }
+    let text = crate::activity::excerpt(sql);
+    statements.iter_mut().for_each(|statement| statement.text = text.clone());
     Ok(statements)
 }
 

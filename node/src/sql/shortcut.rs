@@ -1,4 +1,5 @@
-//! Statements that skip the planner: reads and writes of one row by its key, and INSERT … VALUES.
+//! Statements that skip the planner: reads and writes of one row by its key, reads of a few by an index,
+//! and INSERT … VALUES.
 //!
 //! A shortcut must give what the engine would. Where that is in any doubt, for a statement or
 //! for one run's values, there is no shortcut.
@@ -6,9 +7,10 @@
 use std::sync::Arc;
 
 use datafusion::sql::sqlparser::ast::{self, BinaryOperator, Expr, SelectItem};
-use windrow_codec::Value;
+use windrow_codec::{Type, Value};
 
 use super::dml::Change;
+use super::find::Find;
 use super::operand::{Operand, comparand, exact_match};
 use super::parse::{listed, name, name_parts, require_only};
 use super::{Arguments, ResultColumn};
@@ -16,13 +18,16 @@ use crate::catalog::{Address, Definition, Namespace, Table};
 
 pub enum Shortcut {
     Get(Get),
+    Find(Find),
     Change(Box<Change>),
 }
 
 impl Shortcut {
     pub fn find(statement: &ast::Statement, names: &Namespace) -> Option<Self> {
         match statement {
-            ast::Statement::Query(query) => Get::find(query, names).map(Self::Get),
+            ast::Statement::Query(query) => {
+                Get::find(query, names).map(Self::Get).or_else(|| Find::find(query, names).map(Self::Find))
+            }
             other => {
                 Change::plan(other, names).ok().filter(Change::may_be_direct).map(|change| Self::Change(change.into()))
             }
@@ -95,39 +100,75 @@ impl Relation {
     }
 }
 
+/// The columns and their values, if the condition is nothing but equalities of those.
+pub(super) fn equalities(relation: &Relation, condition: &Expr) -> Option<Vec<(usize, Operand)>> {
+    let (mut found, mut pending) = (Vec::new(), vec![condition]);
+    while let Some(expr) = pending.pop() {
+        match expr {
+            Expr::Nested(inner) => pending.push(inner),
+            Expr::BinaryOp { left, op: BinaryOperator::And, right } => pending.extend([&**left, &**right]),
+            Expr::BinaryOp { left, op: BinaryOperator::Eq, right } => {
+                let (slot, other) =
+                    relation.slot(left).map(|slot| (slot, right)).or(relation.slot(right).map(|slot| (slot, left)))?;
+                found.push((slot, Operand::of(other)?));
+            }
+            _ => return None,
+        }
+    }
+    Some(found)
+}
+
+/// `None` unless the operand is plainly a value of type `ty`.
+pub(super) fn exact_value<'a>(operand: &'a Operand, ty: Type, arguments: Arguments<'a>) -> Option<Value<'a>> {
+    // Only text that has no type yet takes the column's.
+    if matches!(operand, Operand::Cast(_, Type::Text)) && !matches!(ty, Type::Text | Type::Varchar(_)) {
+        return None;
+    }
+    exact_match(comparand(operand.value(arguments).ok()?, ty, arguments.clock.zone).ok()?, ty)
+}
+
 /// A condition that is nothing but one equality for each column of the key, in the key's order.
 pub struct KeyFilter(Vec<Operand>);
 
 impl KeyFilter {
     pub fn find(relation: &Relation, condition: &Expr) -> Option<Self> {
-        let key = &relation.table.definition.key;
-        let (mut operands, mut pending): (Vec<_>, _) = (key.iter().map(|_| None).collect(), vec![condition]);
-        while let Some(expr) = pending.pop() {
-            match expr {
-                Expr::Nested(inner) => pending.push(inner),
-                Expr::BinaryOp { left, op: BinaryOperator::And, right } => pending.extend([&**left, &**right]),
-                Expr::BinaryOp { left, op: BinaryOperator::Eq, right } => {
-                    let (slot, other) = relation
-                        .slot(left)
-                        .map(|slot| (slot, right))
-                        .or(relation.slot(right).map(|slot| (slot, left)))?;
-                    if operands[key.iter().position(|key| *key == slot)?].replace(Operand::of(other)?).is_some() {
-                        return None;
-                    }
-                }
-                _ => return None,
-            }
-        }
-        operands.into_iter().collect::<Option<_>>().map(Self)
+        let mut found = equalities(relation, condition)?;
+        let take = |key: &usize| Some(found.swap_remove(found.iter().position(|(slot, _)| slot == key)?).1);
+        let operands = relation.table.definition.key.iter().map(take).collect::<Option<_>>()?;
+        found.is_empty().then_some(Self(operands))
     }
 
     /// `None` unless each value is plainly one of its column's.
     pub fn address(&self, table: &Definition, arguments: Arguments<'_>) -> Option<Address> {
-        let values = self.0.iter().zip(&table.key).map(|(operand, slot)| {
-            let ty = table.columns[*slot].ty;
-            exact_match(comparand(operand.value(arguments).ok()?, ty, arguments.clock.zone).ok()?, ty)
-        });
+        let values = self.0.iter().zip(&table.key);
+        let values = values.map(|(operand, slot)| exact_value(operand, table.columns[*slot].ty, arguments));
         Some(table.address(&values.collect::<Option<Vec<_>>>()?))
+    }
+}
+
+/// `SELECT columns FROM table WHERE condition [LIMIT limit]`
+pub(super) struct Selection<'a> {
+    pub relation: Relation,
+    pub condition: &'a Expr,
+    pub slots: Vec<usize>,
+    pub columns: Arc<[ResultColumn]>,
+    pub limit: Option<Operand>,
+}
+
+impl<'a> Selection<'a> {
+    pub fn find(query: &'a ast::Query, names: &Namespace) -> Option<Self> {
+        let ast::SetExpr::Select(select) = &*query.body else { return None };
+        let ([from], Some(condition)) = (&select.from[..], &select.selection) else { return None };
+        let relation = Relation::of(from, names, "SELECT").ok()?;
+        equalities(&relation, condition)?;
+        let mut understood = format!("SELECT {} FROM {from} WHERE {condition}", listed(&select.projection));
+        let mut limit = None;
+        if let Some(ast::LimitClause::LimitOffset { limit: Some(count), .. }) = &query.limit_clause {
+            (understood, limit) = (format!("{understood} LIMIT {count}"), Some(Operand::of(count)?));
+        }
+        require_only(query, &understood, "SELECT").ok()?;
+        let (slots, columns) = relation.choose(&select.projection)?;
+        Some(Self { relation, condition, slots, columns, limit })
     }
 }
 
@@ -142,18 +183,8 @@ pub struct Get {
 
 impl Get {
     fn find(query: &ast::Query, names: &Namespace) -> Option<Self> {
-        let ast::SetExpr::Select(select) = &*query.body else { return None };
-        let ([from], Some(condition)) = (&select.from[..], &select.selection) else { return None };
-        let relation = Relation::of(from, names, "SELECT").ok()?;
-        let key = KeyFilter::find(&relation, condition)?;
-        let mut understood = format!("SELECT {} FROM {from} WHERE {condition}", listed(&select.projection));
-        let mut limit = None;
-        if let Some(ast::LimitClause::LimitOffset { limit: Some(count), .. }) = &query.limit_clause {
-            (understood, limit) = (format!("{understood} LIMIT {count}"), Some(Operand::of(count)?));
-        }
-        require_only(query, &understood, "SELECT").ok()?;
-        let (slots, columns) = relation.choose(&select.projection)?;
-        Some(Self { columns, table: relation.table, slots, key, limit })
+        let Selection { relation, condition, slots, columns, limit } = Selection::find(query, names)?;
+        Some(Self { key: KeyFilter::find(&relation, condition)?, columns, table: relation.table, slots, limit })
     }
 
     pub fn address(&self, arguments: Arguments<'_>) -> Option<Address> {

@@ -40,6 +40,8 @@ type Found = (u64, Arc<[String]>, Option<Arc<Shortcut>>);
 pub struct Statement {
     pub body: Body,
     pub parameters: usize,
+    /// The start of the request that it came in.
+    pub text: Arc<str>,
     /// For a SELECT whose literals stand in for parameters: the literals, and the query as it was written.
     written: Option<(Vec<Value<'static>>, ast::Statement)>,
     shortcut: ArcSwapOption<Found>,
@@ -81,8 +83,8 @@ impl Statement {
         Ok(Self { parameters, ..Self::new(Body::Sql(kind, ast.into())) })
     }
 
-    pub(super) fn new(body: Body) -> Self {
-        Self { body, parameters: 0, written: None, shortcut: ArcSwapOption::empty() }
+    pub fn new(body: Body) -> Self {
+        Self { body, parameters: 0, text: Arc::default(), written: None, shortcut: ArcSwapOption::empty() }
     }
 
     /// Every statement of a script. One that has none has an empty one.

@@ -12,6 +12,7 @@ use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::time::Duration;
 
 use kameo::actor::ActorRef;
+use parking_lot::Mutex;
 use tokio::sync::{RwLock, Semaphore, oneshot, watch};
 use tokio::time::timeout;
 pub use upkeep::{Digest, Report};
@@ -19,6 +20,7 @@ pub use upkeep::{Digest, Report};
 use crate::actor::{Deliver, ShardActor, Visit};
 use crate::consensus::{Change, Envelope, MemberId, Members, NodeId};
 use crate::replica::{Leader, Replica};
+use crate::secondary::Indexes;
 use crate::{Env, Result, ShardError, ShardId, Supervisor};
 
 /// How long a request waits for a shard to recover, for another writer, or for compaction.
@@ -60,6 +62,9 @@ pub struct Shared {
     pub restless: AtomicBool,
     /// A copy of another replica is on its way. Meanwhile this one takes no records, and keeps its log.
     pub repairing: AtomicBool,
+    /// `None` until the node has said which secondary indexes there are.
+    pub indexes: Mutex<Option<Indexes>>,
+    pub wants_indexing: AtomicBool,
     open_requests: Semaphore,
 }
 
@@ -104,6 +109,8 @@ impl Shard {
             jobs: Arc::default(),
             restless: false.into(),
             repairing: false.into(),
+            indexes: Mutex::default(),
+            wants_indexing: false.into(),
             open_requests: Semaphore::new(OPEN_REQUESTS_MAX),
         });
         Self { actor: supervisor.spawn(shared.clone()).await, shared }

@@ -10,9 +10,10 @@ use tokio::sync::oneshot;
 use tokio::time::{Instant, sleep};
 
 use super::{Shard, WAIT_MAX};
-use crate::actor::{Request, Submit};
+use crate::actor::{Request, Submit, Visit};
 use crate::consensus::{GroupReport, Members, NodeId};
 use crate::replica::{Chore, Refusal};
+use crate::secondary::Indexes;
 use crate::segment::SegmentName;
 use crate::transfer::{self, Packets, Wanted};
 use crate::{Result, ShardError, Timestamp, Unsettled, Usage, View};
@@ -59,6 +60,30 @@ impl Shard {
     /// Writes the memtable out as a segment.
     pub async fn flush(&self) -> Result<()> {
         self.chore(Chore::Flush).await
+    }
+
+    /// From now on each segment gets just these, in the background. With `rechecks`, that is seen to even if
+    /// they are the same as before.
+    pub fn set_indexes(&self, indexes: &Indexes, rechecks: bool) {
+        let before = self.shared.indexes.lock().replace(indexes.clone());
+        if rechecks || before.is_none_or(|before| !before.iter().map(|it| it.id).eq(indexes.iter().map(|it| it.id))) {
+            self.shared.wants_indexing.store(true, SeqCst);
+            // A replica too busy to hear of it is about to look anyway.
+            drop(self.actor.tell(Visit(Box::new(|_| ()))).try_send());
+        }
+    }
+
+    /// Returns once every row so far is in a segment that has the index `id`, which the node is about to set.
+    pub async fn build_index(&self, id: u64) -> Result<()> {
+        let deadline = Instant::now() + WAIT_MAX;
+        while !self.shared.indexes.lock().as_deref().unwrap_or_default().iter().any(|index| index.id == id) {
+            if Instant::now() > deadline {
+                return Err(ShardError::Unavailable(format!("shard {} has not heard of the index", self.id())));
+            }
+            sleep(Duration::from_millis(2)).await;
+        }
+        self.flush().await?;
+        self.chore(Chore::Index).await
     }
 
     /// Saves the replica's state, so that it needs none of the log.

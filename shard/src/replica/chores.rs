@@ -1,16 +1,19 @@
-//! Background work: when to flush, compact, checkpoint and forget.
+//! Background work: when to flush, compact, index, checkpoint and forget.
 
 use std::mem::take;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
 use super::{Event, Replica, Reply};
 use crate::consensus::Position;
+use crate::secondary::{self, Indexes};
+use crate::segment::Segment;
 use crate::store::command::{Command, Tidy};
 use crate::store::compaction::{Compacted, Compaction};
 use crate::store::flush::Flushed;
 use crate::store::{Run, View};
-use crate::{Result, ShardError, ShardId, Timestamp, TxnId};
+use crate::{Env, Result, ShardError, ShardId, Timestamp, TxnId};
 
 /// Ticks without a record after which a shard saves its state, so that it holds none of the log.
 const QUIET_TICKS: u32 = 3;
@@ -21,6 +24,8 @@ const UNSAVED_RECORDS_MAX: usize = 100_000;
 
 /// Ticks without a fetch for which the files of one that was cut off are kept.
 const ARRIVED_TICKS_MAX: u32 = 60;
+/// A memtable has no secondary indexes, so a shard that has some flushes at this fraction of the usual size.
+const INDEXED_MEMTABLE_DIVISOR: usize = 8;
 
 /// Work that a caller can ask for and wait on.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -28,6 +33,7 @@ pub enum Chore {
     Flush,
     CompactAll,
     Checkpoint,
+    Index,
 }
 
 /// Transactions that this shard knows to be unfinished. Their coordinator may have died.
@@ -48,6 +54,7 @@ enum Outcome {
     Flush(Result<Flushed>),
     Compaction { lane: usize, result: Result<Compacted> },
     Checkpoint { garbage: usize, result: Result<Position> },
+    Indexing(Result<()>),
 }
 
 #[derive(Default)]
@@ -59,6 +66,9 @@ pub struct Chores {
     /// The runs being merged in each lane.
     compacting: [Option<Vec<Run>>; 2],
     checkpointing: bool,
+    indexing: bool,
+    /// The view whose segments were last given their indexes. `None` if that is to be done in any case.
+    indexed: Option<std::sync::Weak<View>>,
     wants_flush: bool,
     wants_checkpoint: bool,
     /// Files may have come in that no record came to name.
@@ -102,6 +112,14 @@ fn answer(waiters: Vec<Reply>, result: &Result<()>) {
     }
 }
 
+/// So that no scan meets new segments without their indexes. What fails here is tried again once they are in use.
+fn index_new(env: &Env, segments: &[Arc<Segment>], indexes: &Indexes, dropped: &AtomicBool) -> Result<()> {
+    match secondary::provide(env, segments, indexes, dropped) {
+        Err(error @ ShardError::SyncFailed { .. }) => Err(error),
+        _ => Ok(()),
+    }
+}
+
 impl Replica {
     pub fn ask(&mut self, chore: Chore, reply: Reply) {
         self.chores.asked.push((chore, reply));
@@ -133,6 +151,10 @@ impl Replica {
         self.shared.restless.store(true, SeqCst);
     }
 
+    fn indexes(&self) -> Indexes {
+        self.shared.indexes.lock().clone().unwrap_or_default()
+    }
+
     fn sweep(&mut self) {
         let is_fetching = self.is_fetching();
         if self.chores.arrived_ticks > 0 && !is_fetching {
@@ -143,9 +165,9 @@ impl Replica {
         }
         let chores = &self.chores;
         let has_jobs = chores.flushing || chores.checkpointing || chores.compacting.iter().any(Option::is_some);
-        let is_busy = has_jobs || self.checking > 0 || is_fetching || self.store.has_garbage();
+        let is_busy = has_jobs || chores.indexing || self.checking > 0 || is_fetching || self.store.has_garbage();
         if chores.wants_sweep && !is_busy {
-            self.chores.wants_sweep = false;
+            (self.chores.wants_sweep, self.chores.indexed) = (false, None);
             if let Err(error) = self.remove_strays() {
                 tracing::warn!(shard = self.shared.config.id, "unused files stay until the next start: {error}");
             }
@@ -205,6 +227,7 @@ impl Replica {
         self.start_flush();
         self.start_compactions();
         self.start_checkpoint();
+        self.start_indexing();
         Ok(())
     }
 
@@ -223,6 +246,11 @@ impl Replica {
                 self.chores.checkpointing = false;
                 self.group.saved(&result.inspect_err(|_| self.chores.wants_checkpoint = true)?);
                 self.store.forget_garbage(garbage);
+                self.chores.indexed.take_if(|_| garbage > 0);
+            }
+            Outcome::Indexing(result) => {
+                self.chores.indexing = false;
+                result.inspect_err(|_| self.chores.indexed = None)?;
             }
         }
         self.publish();
@@ -237,7 +265,9 @@ impl Replica {
         }
         let bytes = self.store.view.memtables[0].bytes();
         let crowded = self.env.memtable_bytes.load(Relaxed) > tuning.all_memtables_bytes;
-        let full = bytes >= if crowded { tuning.memtable_bytes / 64 } else { tuning.memtable_bytes };
+        let has_indexes = || self.shared.indexes.lock().as_ref().is_some_and(|indexes| !indexes.is_empty());
+        let full = bytes >= if crowded { tuning.memtable_bytes / 64 } else { tuning.memtable_bytes }
+            || bytes >= tuning.memtable_bytes / INDEXED_MEMTABLE_DIVISOR && has_indexes();
         if (take(&mut chores.wants_flush) || full) && self.store.view.memtables.len() == 1 || asked {
             self.store.freeze();
         }
@@ -245,7 +275,11 @@ impl Replica {
         let Some(flush) = self.store.plan_flush() else { return answer(waiters, &Ok(())) };
         chores.flushing = true;
         let finished = |result| Event::Finished(Finished { outcome: Outcome::Flush(result), waiters });
-        self.spawn(|env| &env.urgent, |env| flush.run(env), finished);
+        let (indexes, dropped) = (self.indexes(), self.dropped.clone());
+        let job = move |env: &Env| {
+            flush.run(env).and_then(|done| index_new(env, &done.segments, &indexes, &dropped).map(|()| done))
+        };
+        self.spawn(|env| &env.urgent, job, finished);
     }
 
     fn start_compactions(&mut self) {
@@ -273,7 +307,38 @@ impl Replica {
         self.chores.compacting[lane] = Some(compaction.runs.clone());
         let finished =
             move |result| Event::Finished(Finished { outcome: Outcome::Compaction { lane, result }, waiters });
-        self.spawn(move |env| &env.compactions[lane], move |env| compaction.run(env, &dropped), finished);
+        let indexes = self.indexes();
+        let job = move |env: &Env| {
+            let done = compaction.run(env, &dropped)?;
+            index_new(env, &done.outputs, &indexes, &dropped).map(|()| done)
+        };
+        self.spawn(move |env| &env.compactions[lane], job, finished);
+    }
+
+    fn start_indexing(&mut self) {
+        let (chores, view) = (&mut self.chores, &self.store.view);
+        let is_asked = chores.is_asked(Chore::Index);
+        if self.shared.wants_indexing.swap(false, SeqCst) {
+            chores.indexed = None;
+        }
+        let is_done = chores.indexed.as_ref().is_some_and(|indexed| indexed.as_ptr() == Arc::as_ptr(view));
+        if chores.indexing || !is_asked && (is_done || chores.backing_off) {
+            return;
+        }
+        let Some(indexes) = self.shared.indexes.lock().clone() else { return };
+        let segments = view.parts().map(|part| &part.segment).filter(|it| !secondary::is_current(it, &indexes));
+        let segments: Vec<_> = segments.cloned().collect();
+        if chores.indexed.replace(Arc::downgrade(view)).is_some() && segments.is_empty() && !is_asked {
+            return;
+        }
+        chores.indexing = true;
+        let (waiters, dir, dropped) = (chores.take_waiters(Chore::Index), self.dir.clone(), self.dropped.clone());
+        let job = move |env: &Env| {
+            secondary::sweep(env, &dir, &indexes)?;
+            secondary::provide(env, &segments, &indexes, &dropped)
+        };
+        let finished = |result| Event::Finished(Finished { outcome: Outcome::Indexing(result), waiters });
+        self.spawn(|env| &env.compactions[1], job, finished);
     }
 
     fn start_checkpoint(&mut self) {

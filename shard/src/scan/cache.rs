@@ -3,10 +3,9 @@
 use arrow_array::ArrayRef;
 use quick_cache::Weighter;
 use quick_cache::sync::Cache;
-use windrow_codec::row::Record;
 
 use super::Column;
-use super::decode::Decoder;
+use super::decode::decode_zone;
 use crate::Result;
 use crate::segment::{Segment, SegmentId};
 
@@ -33,26 +32,19 @@ impl ColumnCache {
         self.0.clear();
     }
 
+    /// The zone's columns, if all of them are here.
+    pub(super) fn peek(&self, segment: &Segment, zone: usize, columns: &[Column]) -> Option<Vec<ArrayRef>> {
+        columns.iter().map(|column| self.0.get(&(segment.id(), zone, column.slot))).collect()
+    }
+
     /// The zone's columns, hidden rows included. Those not cached are decoded in one pass.
     pub(super) fn read(&self, segment: &Segment, zone: usize, columns: &[Column]) -> Result<Vec<ArrayRef>> {
         let key = |column: &Column| (segment.id(), zone, column.slot);
         let cached: Vec<_> = columns.iter().map(|column| self.0.get(&key(column))).collect();
         let missing: Vec<_> =
             columns.iter().zip(&cached).filter(|(_, hit)| hit.is_none()).map(|(c, _)| c.clone()).collect();
-        let mut decoded = Vec::new();
-        if !missing.is_empty() {
-            let rows = segment.zone_rows(zone).len();
-            let (mut decoder, mut block) = (Decoder::new(&missing, rows), Vec::new());
-            for number in segment.zone_blocks(zone) {
-                segment.read_block(number, &mut block)?;
-                decoder.push(Record::all(&block))?;
-            }
-            decoded = decoder.finish()?;
-            if decoded[0].len() != rows {
-                return Err(segment.damaged("a zone has more or fewer rows than its index says"));
-            }
-            missing.iter().zip(&decoded).for_each(|(column, array)| self.0.insert(key(column), array.clone()));
-        }
+        let decoded = decode_zone(segment, zone, &missing)?;
+        missing.iter().zip(&decoded).for_each(|(column, array)| self.0.insert(key(column), array.clone()));
         let mut decoded = decoded.into_iter();
         Ok(cached.into_iter().filter_map(|hit| hit.or_else(|| decoded.next())).collect())
     }

@@ -15,6 +15,7 @@ use windrow_codec::{Error, SqlState, Type, text};
 
 use super::Column;
 use crate::Result;
+use crate::segment::Segment;
 
 /// The Arrow type that a scan gives for a column type.
 pub fn arrow_type(ty: Type) -> DataType {
@@ -33,6 +34,24 @@ pub fn arrow_type(ty: Type) -> DataType {
         Type::Uuid => DataType::FixedSizeBinary(16),
         _ => DataType::Utf8View,
     }
+}
+
+/// A zone's columns, hidden rows included.
+pub fn decode_zone(segment: &Segment, zone: usize, columns: &[Column]) -> Result<Vec<ArrayRef>> {
+    if columns.is_empty() {
+        return Ok(Vec::new());
+    }
+    let rows = segment.zone_rows(zone).len();
+    let (mut decoder, mut block) = (Decoder::new(columns, rows), Vec::new());
+    for number in segment.zone_blocks(zone) {
+        segment.read_block(number, &mut block)?;
+        decoder.push(Record::all(&block))?;
+    }
+    let decoded = decoder.finish()?;
+    if decoded[0].len() != rows {
+        return Err(segment.damaged("a zone has more or fewer rows than its index says"));
+    }
+    Ok(decoded)
 }
 
 enum Values {

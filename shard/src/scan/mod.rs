@@ -1,13 +1,14 @@
 //! Scans: a view is cut into morsels, and each is decoded into Arrow on its own.
 //!
 //! Nothing is merged, since a key is live in one place only. A morsel is one zone of a segment
-//! with a mask of its hidden rows, or some rows of a memtable.
+//! with a mask of its hidden rows, the rows that an index has picked from one, or some rows of a memtable.
 
 mod cache;
 mod decode;
 mod select;
 mod summary;
 
+use std::collections::BTreeSet;
 use std::ops::{Range, RangeInclusive};
 use std::sync::Arc;
 
@@ -16,17 +17,21 @@ use bytes::Bytes;
 pub(crate) use cache::ColumnCache;
 use decode::Decoder;
 pub use decode::arrow_type;
+pub(crate) use decode::decode_zone;
 use roaring::RoaringBitmap;
 pub use summary::Summary;
 use windrow_codec::Type;
 use windrow_codec::row::Cell;
 
+use crate::secondary::{self, Probe};
 use crate::segment::{Segment, rank};
 use crate::store::Memtable;
 use crate::{Result, Timestamp, View};
 
 /// Rows of a memtable in one morsel.
 const MEMTABLE_MORSEL_ROWS: usize = 8192;
+/// Rows in memory that [`View::find`] looks through. It runs on a thread that others are waiting for.
+const FOUND_MEMTABLE_ROWS_MAX: usize = 1 << 15;
 
 /// A column to read: its place in the record, and its type.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -73,8 +78,16 @@ pub struct Morsel {
     source: Source,
 }
 
+/// All that narrows a scan.
+#[derive(Clone, Debug, Default, serde::Serialize, serde::Deserialize)]
+pub struct Filter {
+    pub bounds: Vec<Bound>,
+    pub probes: Vec<Probe>,
+}
+
 enum Source {
     Zone { segment: Arc<Segment>, zone: usize, hidden: Arc<RoaringBitmap>, cache: Arc<ColumnCache> },
+    Picked { segment: Arc<Segment>, zone: usize, rows: Vec<u32>, cache: Arc<ColumnCache> },
     Memtable { memtable: Arc<Memtable>, rows: Range<usize>, snapshot: Timestamp },
     Records(Vec<Bytes>),
 }
@@ -82,9 +95,26 @@ enum Source {
 impl View {
     /// Every row that `snapshot` sees, less zones that lie outside one of the `bounds`.
     pub fn morsels(&self, snapshot: Timestamp, bounds: &[Bound]) -> Result<Vec<Morsel>> {
-        let mut morsels = Vec::new();
+        Ok(self.narrowed(snapshot, &Filter { bounds: bounds.into(), probes: Vec::new() })?.0)
+    }
+
+    /// As [`Self::morsels`], and less rows that an index rules out. Also gives the indexes that were of use.
+    pub fn narrowed(&self, snapshot: Timestamp, filter: &Filter) -> Result<(Vec<Morsel>, BTreeSet<u64>)> {
+        let (mut morsels, mut used) = (Vec::new(), BTreeSet::new());
         for part in self.parts() {
-            Morsel::push_zones(&part.segment, part.marks.read().hidden(snapshot)?, &self.columns, bounds, &mut morsels);
+            let (segment, hidden) = (&part.segment, part.marks.read().hidden(snapshot)?);
+            let Some((index, picked)) = secondary::candidates(segment, &filter.probes, &hidden) else {
+                Morsel::push_zones(segment, hidden, &self.columns, &filter.bounds, &mut morsels);
+                continue;
+            };
+            used.insert(index);
+            for zone in (0..segment.zones()).filter(|_| !picked.is_empty()) {
+                let rows: Vec<_> = picked.range(segment.zone_rows(zone)).collect();
+                if !rows.is_empty() && filter.bounds.iter().all(|it| segment.zone_may_hold(zone, it.slot, &it.ranks)) {
+                    let (segment, cache) = (segment.clone(), self.columns.clone());
+                    morsels.push(Morsel { rows: rows.len(), source: Source::Picked { segment, zone, rows, cache } });
+                }
+            }
         }
         for memtable in self.memtables.iter().rev() {
             for (number, versions) in memtable.read().versions.chunks(MEMTABLE_MORSEL_ROWS).enumerate() {
@@ -100,7 +130,39 @@ impl View {
             }
         }
         morsels.retain(|morsel| morsel.rows > 0);
-        Ok(morsels)
+        Ok((morsels, used))
+    }
+
+    /// The records that `snapshot` sees and that are `wanted`, which only those that answer the `probes` are.
+    /// `None` if a segment has no index of use, or if there may be over `most`.
+    pub fn find(
+        &self,
+        snapshot: Timestamp,
+        probes: &[Probe],
+        most: usize,
+        mut wanted: impl FnMut(&[u8]) -> bool,
+    ) -> Result<Option<Vec<Bytes>>> {
+        let (mut records, mut room) = (Vec::new(), most as u64);
+        for part in self.parts() {
+            let picked = secondary::candidates(&part.segment, probes, &RoaringBitmap::new());
+            let Some((_, picked)) = picked.filter(|(_, picked)| picked.len() <= room) else { return Ok(None) };
+            room -= picked.len();
+            for row in &picked {
+                if part.marks.read().is_visible(row, snapshot)? {
+                    records.extend(Some(part.segment.record(row)?).filter(|record| wanted(record)));
+                }
+            }
+        }
+        if self.memtables.iter().map(|memtable| memtable.read().versions.len()).sum::<usize>() > FOUND_MEMTABLE_ROWS_MAX
+        {
+            return Ok(None);
+        }
+        for memtable in &self.memtables {
+            let memtable = memtable.read();
+            let found = memtable.versions.iter().filter(|row| row.is_visible(snapshot) && wanted(&row.record));
+            records.extend(found.map(|row| row.record.clone()).take(most + 1));
+        }
+        Ok(Some(records).filter(|records| records.len() <= most))
     }
 }
 
@@ -144,6 +206,14 @@ impl Morsel {
         match &self.source {
             _ if columns.is_empty() => Ok(Vec::new()),
             Source::Records(records) => decode(records),
+            Source::Picked { segment, zone, rows, cache } => {
+                let arrays = match cache.peek(segment, *zone, columns) {
+                    Some(arrays) => arrays,
+                    None if rows.len() > segment.zone_blocks(*zone).len() => cache.read(segment, *zone, columns)?,
+                    None => return decode(&rows.iter().map(|row| segment.record(*row)).collect::<Result<Vec<_>>>()?),
+                };
+                Ok(select::take(&arrays, rows.iter().map(|row| row - segment.zone_rows(*zone).start).collect()))
+            }
             Source::Memtable { memtable, rows, snapshot } => {
                 let locked = memtable.read();
                 let visible = locked.versions[rows.clone()].iter().filter(|version| version.is_visible(*snapshot));

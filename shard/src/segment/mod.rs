@@ -60,6 +60,10 @@ impl SegmentName {
         blake3::hash(file) == self.blake3[..]
     }
 
+    pub(crate) fn hash(&self) -> &[u8] {
+        &self.blake3
+    }
+
     pub fn id(&self) -> SegmentId {
         SegmentId(u128::from(self.id_high) << 64 | u128::from(self.id_low))
     }

@@ -6,6 +6,7 @@ use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 
+use arc_swap::ArcSwap;
 use bytes::Bytes;
 use tokio::sync::Notify;
 use windrow_codec::key;
@@ -15,6 +16,7 @@ use super::block::{Block, BlockCache};
 use super::index::ArchivedIndex;
 use super::{FORMAT, SegmentId, SegmentName, filter};
 use crate::scan::Summary;
+use crate::secondary::IndexFile;
 use crate::{Disk, Env, Result, ShardError, Tuning, mapping};
 
 /// Far more than are ever written.
@@ -30,6 +32,7 @@ thread_local! {
 pub struct SegmentCommons {
     pub blocks: BlockCache,
     pub damage_found: Notify,
+    pub index_damage_found: Notify,
     /// Bytes of indexes that may yet be copied.
     index_room: AtomicUsize,
 }
@@ -37,7 +40,8 @@ pub struct SegmentCommons {
 impl SegmentCommons {
     pub fn new(tuning: &Tuning) -> Self {
         let blocks = BlockCache::new(tuning.block_cache_bytes);
-        Self { blocks, damage_found: Notify::new(), index_room: tuning.index_bytes.into() }
+        let (damage_found, index_damage_found) = Default::default();
+        Self { blocks, damage_found, index_damage_found, index_room: tuning.index_bytes.into() }
     }
 }
 
@@ -65,6 +69,8 @@ pub struct Segment {
     key_columns: Vec<usize>,
     damage: OnceLock<ShardError>,
     commons: Arc<SegmentCommons>,
+    /// The secondary ones.
+    pub(crate) indexes: ArcSwap<Vec<Arc<IndexFile>>>,
 }
 
 impl Segment {
@@ -89,8 +95,8 @@ impl Segment {
             return Err(ShardError::corrupt(&path, "its index is malformed"));
         };
         let key_columns = checked.key_columns.iter().map(|column| column.to_native() as usize).collect();
-        let (name, damage, commons) = (name.clone(), OnceLock::new(), commons.clone());
-        Ok(Arc::new(Self { name, path, file, index, is_index_copied, key_columns, damage, commons }))
+        let (name, (damage, indexes), commons) = (name.clone(), Default::default(), commons.clone());
+        Ok(Arc::new(Self { name, path, file, index, is_index_copied, key_columns, damage, commons, indexes }))
     }
 
     /// Notes that the file is damaged, and gives the error that says so.
@@ -109,6 +115,7 @@ impl Segment {
 
     /// Reads the whole file anew and checks its hash. One that has been compacted away counts as missing.
     pub fn scrub(&self, disk: &dyn Disk) -> Result<()> {
+        self.indexes.load().iter().for_each(|index| index.scrub(disk));
         let mut hasher = blake3::Hasher::new();
         match disk.scan(&self.path, &mut |piece| _ = hasher.update(piece)) {
             Ok(()) if hasher.finalize() == self.name.blake3[..] => Ok(()),
@@ -240,6 +247,24 @@ impl Segment {
         Ok(())
     }
 
+    #[inline]
+    fn cached_block(&self, number: usize) -> Result<Arc<Block>> {
+        self.commons.blocks.get((self.id(), number), || {
+            let mut data = Vec::new();
+            self.read_block(number, &mut data)?;
+            Block::new(data, (self.first_row(number + 1) - self.first_row(number)) as usize)
+        })
+    }
+
+    pub fn record(&self, row: u32) -> Result<Bytes> {
+        let number = partition_point(self.blocks(), |block| Ok(self.first_row(block) <= row))? - 1;
+        let (block, place) = (self.cached_block(number)?, (row - self.first_row(number)) as usize);
+        if place >= block.rows() {
+            return Err(self.damaged("a block has fewer rows than its index says"));
+        }
+        Ok(block.share(block.record(place)?))
+    }
+
     /// False if the key is surely absent. Reads no block.
     #[inline]
     pub fn may_contain(&self, key: &[u8], hash: u64) -> bool {
@@ -264,11 +289,7 @@ impl Segment {
         let mut probe = Vec::with_capacity(key.len() + 16);
         loop {
             let first_row = self.first_row(number);
-            let block = self.commons.blocks.get((self.id(), number), || {
-                let mut data = Vec::new();
-                self.read_block(number, &mut data)?;
-                Block::new(data, (self.first_row(number + 1) - first_row) as usize)
-            })?;
+            let block = self.cached_block(number)?;
             let mut compare = |row| {
                 probe.clear();
                 key::push_columns(block.record(row)?, &self.key_columns, &mut probe)?;

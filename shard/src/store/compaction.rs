@@ -53,7 +53,7 @@ pub struct Compacted {
     runs: Vec<Run>,
     kept: Vec<Arc<Part>>,
     rewritten: Vec<(Arc<Part>, Vec<Moved>)>,
-    outputs: Vec<Arc<Segment>>,
+    pub outputs: Vec<Arc<Segment>>,
 }
 
 fn has_garbage(part: &Part, thorough: bool) -> bool {

@@ -18,7 +18,7 @@ pub struct Flush {
 
 pub struct Flushed {
     memtables: Vec<Arc<Memtable>>,
-    segments: Vec<Arc<Segment>>,
+    pub segments: Vec<Arc<Segment>>,
     /// For each row written, in order: its memtable, and its row there.
     origins: Vec<(usize, u32)>,
 }

@@ -91,7 +91,8 @@ pub async fn run(Lineitem { csv, probes, .. }: &Lineitem, loads: u32, report: &m
     restart_and_scan(&mut node, &postgres, report).await?;
     let count = Session::open(&node).await?.sql("SELECT count(l_comment) FROM lineitem WHERE l_comment <> ''").await?;
     ensure!(count == [probes.len().to_string()], "Windrow holds {count:?} rows");
-    read_by_key(&node, &postgres, probes, report).await
+    read_by_key(&node, &postgres, probes, report).await?;
+    crate::results::run(&node, &postgres, report).await
 }
 
 async fn restart_and_scan(node: &mut NodeProcess, postgres: &Postgres, report: &mut Report) -> Result<()> {

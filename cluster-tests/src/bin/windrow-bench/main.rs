@@ -1,9 +1,11 @@
 //! Windrow beside PostgreSQL, and as a cluster, in one run on loopback. Answers are checked; figures are medians.
 
 mod cluster;
+mod indexes;
 mod lineitem;
 mod memory;
 mod report;
+mod results;
 mod rows;
 
 use clap::Parser;
@@ -26,6 +28,7 @@ struct Options {
 enum Part {
     Node,
     Cluster,
+    Indexes,
     Memory,
 }
 
@@ -44,6 +47,9 @@ async fn main() -> anyhow::Result<()> {
         if wants(Part::Cluster) {
             cluster::run(&lineitem, options.loads, &mut report).await?;
         }
+    }
+    if wants(Part::Indexes) {
+        indexes::run(&mut report).await?;
     }
     if wants(Part::Memory) {
         memory::run(options.scale, &mut report).await?;

@@ -28,7 +28,7 @@ impl Samples {
     }
 
     pub fn show(&self, unit: &str) -> String {
-        let decimals = (2.0 - self.median().log10().floor()).clamp(0.0, 4.0) as usize;
+        let decimals = (2.0 - self.median().log10().floor()).clamp(0.0, 6.0) as usize;
         let [least, median, most] = self.spread().map(|value| format!("{value:.decimals$}"));
         if least == most { format!("{median}{unit}") } else { format!("{median}{unit} ({least}–{most})") }
     }
@@ -101,7 +101,7 @@ impl Report {
     }
 
     pub fn print(&self) {
-        println!("\n| Work | Windrow | PostgreSQL | Ratio | Target |\n| --- | --- | --- | --- | --- |");
+        println!("\n| Work | Windrow | PostgreSQL, or as named | Ratio | Target |\n| --- | --- | --- | --- | --- |");
         self.0.iter().for_each(|row| println!("| {} |", row.join(" | ")));
     }
 }

@@ -79,6 +79,8 @@ impl Nemesis {
         let flags = vec!["--memory=256MB".into(), "--dead-after=8s".into(), format!("--join={}", seeds.join(","))];
         let mut node = NodeProcess::new(&host.address, PORTS, flags)?;
         node.wrapper = host.wrapper()?;
+        // Its namespace reaches only the test's own hosts.
+        node.flags.push("--insecure".into());
         node.spawn()?;
         self.hosts.push(host);
         self.cluster.nodes.push(node);

@@ -1,8 +1,12 @@
 //! `windrow admin`
 
+mod backup;
 mod report;
+mod store;
+mod users;
 
 use std::io::Write;
+use std::path::PathBuf;
 use std::process::ExitCode;
 
 use anyhow::{Result, anyhow};
@@ -57,12 +61,29 @@ enum Command {
     },
     /// Check every file, and that replicas hold the same rows; exits with 3 if not
     Verify { table: Option<String> },
+    /// List the statements and loads that are running
+    Queries,
+    /// Stop one of those
+    Cancel { id: i32 },
+    /// Add a snapshot of the whole cluster to a directory on this machine; only what is new there is copied
+    Backup { dir: PathBuf },
+    /// Fill the cluster from a backup
+    Restore(backup::Restore),
+    /// List, check and prune the backups in a directory; these need no node
+    #[command(subcommand)]
+    Backups(backup::Command),
+    /// List, add, change and remove users
+    #[command(subcommand)]
+    User(users::Command),
 }
 
 fn refused(status: tonic::Status) -> anyhow::Error {
     match status.code() {
         tonic::Code::Unknown | tonic::Code::Cancelled => {
-            anyhow!("no answer in gRPC ({}); is that the node's gRPC port, and is it still running?", status.message())
+            anyhow!(
+                "no answer in gRPC ({}); is that the node's gRPC port, is it still running, and does it want --tls-ca?",
+                status.message()
+            )
         }
         _ => anyhow!("{}", status.message()),
     }
@@ -87,9 +108,9 @@ fn find_node(nodes: &[admin::Node], name: &str) -> Result<u64> {
 }
 
 /// Also says whether all is well.
-async fn ask(hosts: &str, command: Command) -> Result<(Report, bool)> {
-    let channel = admin::channel(hosts).await?;
-    let mut client = admin::client(channel.clone());
+async fn ask(hosts: &Hosts, command: Command) -> Result<(Report, bool)> {
+    let channel = admin::channel(&hosts.host, &hosts.options()).await?;
+    let mut client = admin::client(channel.clone(), &hosts.options());
     let report = match command {
         Command::Status { check } => {
             let status = answer(client.status(admin::StatusRequest {}).await)?;
@@ -106,6 +127,15 @@ async fn ask(hosts: &str, command: Command) -> Result<(Report, bool)> {
         Command::Verify { table } => {
             let found = answer(client.verify(admin::VerifyRequest { table: table.unwrap_or_default() }).await)?;
             return Ok((report::verified(&found), found.problems.is_empty()));
+        }
+        Command::Backups(command) => return backup::look_after(&command),
+        Command::Backup { dir } => backup::take(&mut client, &dir).await?,
+        Command::Restore(restore) => backup::restore(&mut client, &restore).await?,
+        Command::User(command) => users::run(&mut client, command).await?,
+        Command::Queries => report::queries(&answer(client.list_queries(admin::ListQueriesRequest {}).await)?.queries)?,
+        Command::Cancel { id } => {
+            answer(client.cancel_query(admin::CancelQueryRequest { id }).await)?;
+            Report::line(&format!("Cancelled query {id}"), json!({ "cancelled": id }))
         }
         Command::Nodes => report::nodes(&answer(client.list_nodes(admin::ListNodesRequest {}).await)?.nodes)?,
         Command::Tables => report::tables(&answer(client.list_tables(admin::ListTablesRequest {}).await)?.tables)?,
@@ -136,7 +166,10 @@ async fn ask(hosts: &str, command: Command) -> Result<(Report, bool)> {
 }
 
 pub async fn run(options: Options) -> Result<ExitCode> {
-    let (report, is_well) = ask(&options.hosts.host, options.command).await?;
+    let (report, is_well) = match options.command {
+        Command::Backups(command) => backup::look_after(&command)?,
+        command => ask(&options.hosts, command).await?,
+    };
     let text = if options.json { format!("{:#}\n", report.json).into_bytes() } else { report.text };
     std::io::stdout().write_all(&text)?;
     Ok(if is_well { ExitCode::SUCCESS } else { UNHEALTHY.into() })

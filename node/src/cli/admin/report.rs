@@ -41,12 +41,40 @@ fn with_usage(mut object: Value, usage: Option<Usage>) -> Value {
     object
 }
 
-fn tabulate(columns: &[(&str, bool)], rows: impl Iterator<Item = Vec<String>>) -> Result<Vec<u8>> {
+pub fn tabulate(columns: &[(&str, bool)], rows: impl Iterator<Item = Vec<String>>) -> Result<Vec<u8>> {
     let (mut table, mut text) = (Table::new(columns.iter().copied()), Vec::new());
     for row in rows {
         table.push(row, &mut text)?;
     }
     table.finish(&mut text).map(|()| text)
+}
+
+pub fn queries(queries: &[admin::Query]) -> Result<Report> {
+    let columns = [
+        ("id", true),
+        ("node", true),
+        ("user", false),
+        ("kind", false),
+        ("seconds", true),
+        ("rows", true),
+        ("query", false),
+    ];
+    let rows = queries.iter().map(|it| {
+        let (seconds, text) = (format!("{:.1}", it.elapsed_ms as f64 / 1000.0), it.text.clone().unwrap_or_default());
+        vec![
+            it.id.to_string(),
+            it.node.to_string(),
+            it.user.clone(),
+            it.kind.clone(),
+            seconds,
+            HumanCount(it.rows).to_string(),
+            text,
+        ]
+    });
+    let objects = queries.iter().map(|it| {
+        json!({ "id": it.id, "node": it.node, "user": it.user, "kind": it.kind, "elapsed_ms": it.elapsed_ms, "rows": it.rows, "query": it.text })
+    });
+    Ok(Report { json: objects.collect(), text: tabulate(&columns, rows)? })
 }
 
 pub fn nodes(nodes: &[admin::Node]) -> Result<Report> {

@@ -89,9 +89,20 @@ impl<'a> Records<'a> {
         let text = simdutf8::compat::from_utf8(bytes);
         let invalid = |error: simdutf8::compat::Utf8Error| Fault {
             offset: error.valid_up_to(),
-            cause: "the text is not UTF-8; save the file as that".into(),
+            cause: "this is not UTF-8, though the rest of the file is; mend the line, or give --encoding".into(),
         };
         Ok(Self { text: text.map_err(invalid)?, at: 0, separator })
+    }
+
+    /// Where the next record starts.
+    pub fn position(&self) -> usize {
+        self.at
+    }
+
+    /// Passes over the rest of a line, as after a fault.
+    pub fn skip_line(&mut self) {
+        let rest = &self.text.as_bytes()[self.at..];
+        self.at += after_line_end(rest, memchr::memchr2(b'\n', b'\r', rest).unwrap_or(rest.len()));
     }
 
     /// Puts the next record into `fields`, and returns where it starts.

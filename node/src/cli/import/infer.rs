@@ -1,119 +1,100 @@
-//! Types that fit every value of a column, and lose nothing of any.
+//! What a column's values tell: a type that loses nothing of any, and how numbers and dates are written.
 
 use windrow_codec::limits::NUMERIC_DIGITS_MAX;
-use windrow_codec::text::{parse, parse_number};
+use windrow_codec::text::{has_offset, parse, parse_number};
 use windrow_codec::{Rounding, Type, Value, rescale};
+
+use super::dates::{self, Convention, Order};
+use super::numbers::{self, MARKS, Mark};
+use super::spelling;
 
 /// What a value looks like. Each is a bit, so that what a column holds is their union.
 const BOOLEAN: u16 = 1;
-const WHOLE: u16 = 1 << 1;
-const FRACTION: u16 = 1 << 2;
-/// NaN, an infinity, or a number too large or small for NUMERIC.
-const FLOAT_ONLY: u16 = 1 << 3;
+const YES: u16 = 1 << 1;
+const NO: u16 = 1 << 2;
+const NUMBER: u16 = 1 << 3;
 const DATE: u16 = 1 << 4;
 const TIMESTAMP: u16 = 1 << 5;
 const ZONED: u16 = 1 << 6;
 const UUID: u16 = 1 << 7;
-const TEXT: u16 = 1 << 8;
+const NESTED: u16 = 1 << 8;
+const TEXT: u16 = 1 << 9;
 
 /// Any decimal of this many digits comes back from a double as it went in.
 const DOUBLE_DIGITS: usize = 15;
+/// So few values that make a column text are pointed out, since they may be a row of totals or of units.
+const STRAYS_MAX: u64 = 3;
+pub const ORDERS: [Order; 2] = [Order::Dmy, Order::Mdy];
 
+/// What some numbers need.
 #[derive(Clone, Copy, Default)]
-pub struct Evidence {
-    seen: u16,
+struct Needs {
+    fraction: bool,
+    /// NaN, an infinity, or a number too large or small for NUMERIC.
+    float: bool,
     beyond_bigint: bool,
     beyond_double: bool,
-    whole_digits: u8,
-    fraction_digits: u8,
+    whole_digits: usize,
+    fraction_digits: usize,
 }
 
-impl Evidence {
+impl Needs {
     #[inline]
-    pub fn add(&mut self, text: &str) {
-        if self.seen & TEXT == 0 && !text.trim_ascii().is_empty() {
-            self.seen |= self.classify(text.trim_ascii());
-        }
-    }
-
-    pub fn merge(&mut self, other: &Self) {
-        self.seen |= other.seen;
+    fn merge(&mut self, other: Self) {
+        self.fraction |= other.fraction;
+        self.float |= other.float;
         self.beyond_bigint |= other.beyond_bigint;
         self.beyond_double |= other.beyond_double;
-        self.note_digits(other.whole_digits.into(), other.fraction_digits.into());
+        self.whole_digits = self.whole_digits.max(other.whole_digits);
+        self.fraction_digits = self.fraction_digits.max(other.fraction_digits);
     }
 
-    fn note_digits(&mut self, whole: usize, fraction: usize) {
-        self.whole_digits = self.whole_digits.max(whole as u8);
-        self.fraction_digits = self.fraction_digits.max(fraction as u8);
-    }
-
+    /// `None` unless `text` is a number as SQL spells it, which some type holds.
     #[inline]
-    fn classify(&mut self, text: &str) -> u16 {
+    fn of(text: &str) -> Option<Self> {
         let unsigned = text.strip_prefix('-').unwrap_or(text).as_bytes();
-        let whole = unsigned.iter().take_while(|byte| byte.is_ascii_digit()).count();
-        // A leading zero or plus sign is part of a code or a telephone number, and a number would drop it.
-        let is_code = whole > 1 && unsigned[0] == b'0' || text.starts_with('+');
-        match &unsigned[whole..] {
-            [] if !is_code && (1..=DOUBLE_DIGITS).contains(&whole) => {
-                self.note_digits(whole, 0);
-                return WHOLE;
+        let whole_digits = unsigned.iter().take_while(|byte| byte.is_ascii_digit()).count();
+        match &unsigned[whole_digits..] {
+            _ if whole_digits == 0 || unsigned.len() > DOUBLE_DIGITS => {
+                Self::of_long(text, whole_digits == unsigned.len())
             }
-            [b'.', fraction @ ..]
-                if !is_code
-                    && (2..=DOUBLE_DIGITS).contains(&unsigned.len())
-                    && fraction.iter().all(u8::is_ascii_digit) =>
-            {
-                self.note_digits(whole, fraction.len());
-                return FRACTION;
+            [] => Some(Self { whole_digits, ..Self::default() }),
+            [b'.', fraction @ ..] if fraction.iter().all(u8::is_ascii_digit) => {
+                Some(Self { fraction: true, whole_digits, fraction_digits: fraction.len(), ..Self::default() })
             }
-            _ => {}
-        }
-        let is = |ty| parse(text, ty, Rounding::Refuse).is_ok();
-        match text.len() {
-            10 if whole == 4 && is(Type::Date) => DATE,
-            11.. if whole == 4 && is(Type::TimestampTz) => {
-                if text[10..].contains(['+', '-', 'Z', 'z', 'U', 'u', 'G', 'g']) { ZONED } else { TIMESTAMP }
-            }
-            36 if is(Type::Uuid) => UUID,
-            _ if text.eq_ignore_ascii_case("true") || text.eq_ignore_ascii_case("false") => BOOLEAN,
-            _ if is_code => TEXT,
-            _ => self.classify_number(text, whole == unsigned.len()),
+            [b'.' | b'e' | b'E', ..] => Self::of_long(text, false),
+            _ => None,
         }
     }
 
-    fn classify_number(&mut self, text: &str, is_whole: bool) -> u16 {
-        let (digits, scale) = match parse_number(text) {
-            Ok(Value::Int(v)) => (v.into(), 0),
-            Ok(Value::Numeric(v, scale)) => (v, scale),
-            Ok(Value::Double(v))
-                if !v.is_finite() || significant(text) == significant(&format!("{v:e}")) && !is_whole =>
-            {
-                return FLOAT_ONLY;
+    fn of_long(text: &str, is_whole: bool) -> Option<Self> {
+        let is_kept = |v: f64| significant(text) == significant(&format!("{v:e}"));
+        let (digits, scale) = match parse_number(text).ok()? {
+            Value::Int(v) => (v.into(), 0),
+            Value::Numeric(v, scale) => (v, scale),
+            Value::Double(v) if !v.is_finite() || is_kept(v) && !is_whole => {
+                return Some(Self { fraction: true, float: true, ..Self::default() });
             }
-            _ => return TEXT,
+            _ => return None,
         };
-        let length = digits.unsigned_abs().checked_ilog10().unwrap_or(0) as usize + 1;
-        self.note_digits(length.saturating_sub(scale.into()), scale.into());
-        self.beyond_bigint |= rescale(digits, scale, 0).is_none_or(|(whole, _)| i64::try_from(whole).is_err());
-        self.beyond_double |= text.parse::<f64>().is_ok_and(|v| significant(text) != significant(&format!("{v:e}")));
-        if is_whole { WHOLE } else { FRACTION }
+        Some(Self {
+            fraction: !is_whole,
+            float: false,
+            beyond_bigint: rescale(digits, scale, 0).is_none_or(|(whole, _)| i64::try_from(whole).is_err()),
+            beyond_double: text.parse().is_ok_and(|v| !is_kept(v)),
+            whole_digits: (digits.unsigned_abs().checked_ilog10().unwrap_or(0) as usize + 1)
+                .saturating_sub(scale.into()),
+            fraction_digits: scale.into(),
+        })
     }
 
-    pub fn best_type(&self) -> Type {
-        let only = |kinds: u16| self.seen != 0 && self.seen & !kinds == 0;
+    fn best_type(self) -> Type {
         // Later loads into the table may bring larger numbers, so it gets all the digits that there are.
-        let exact = Type::Numeric { precision: NUMERIC_DIGITS_MAX, scale: self.fraction_digits };
-        match self.seen {
-            BOOLEAN => Type::Boolean,
-            DATE => Type::Date,
-            ZONED => Type::TimestampTz,
-            UUID => Type::Uuid,
-            WHOLE if !self.beyond_bigint => Type::BigInt,
-            WHOLE => exact,
-            _ if only(DATE | TIMESTAMP) => Type::Timestamp,
-            _ if only(WHOLE | FRACTION | FLOAT_ONLY) && !self.beyond_double => Type::Double,
-            _ if only(WHOLE | FRACTION) && self.whole_digits + self.fraction_digits <= NUMERIC_DIGITS_MAX => exact,
+        let exact = Type::Numeric { precision: NUMERIC_DIGITS_MAX, scale: self.fraction_digits as u8 };
+        match self {
+            Self { fraction: false, beyond_bigint: false, .. } => Type::BigInt,
+            Self { fraction: true, beyond_double: false, .. } => Type::Double,
+            Self { float: false, .. } if self.whole_digits + self.fraction_digits <= NUMERIC_DIGITS_MAX.into() => exact,
             _ => Type::Text,
         }
     }
@@ -125,13 +106,221 @@ fn significant(number: &str) -> String {
     mantissa.replace(['.', '-'], "").trim_matches('0').into()
 }
 
+/// The first value that can be read in two ways, and the position of its row.
+pub type Doubt = Option<(usize, Box<str>)>;
+
+#[derive(Clone, Default)]
+pub struct Evidence {
+    /// The column has a type already, so a value that fits none is no reason to stop looking.
+    pub is_typed: bool,
+    /// What the user has said of dates.
+    pub given: Convention,
+    seen: u16,
+    /// The values that are text, and that are something else, and the first of the former.
+    counts: [u64; 2],
+    first_text: Doubt,
+    needs: Needs,
+    /// Those of the doubtful numbers, under each of [`MARKS`].
+    doubtful_needs: [Needs; 2],
+    /// The values that only one of [`MARKS`] can read, and likewise of [`ORDERS`].
+    pub marks: [u64; 2],
+    pub orders: [u64; 2],
+    pub number_doubt: Doubt,
+    /// Some doubtful number does not end in 000.
+    pub has_doubtful_fraction: bool,
+    pub order_doubt: Doubt,
+    pub century_doubt: Doubt,
+}
+
+fn note(doubt: &mut Doubt, text: &str, position: usize) {
+    doubt.get_or_insert_with(|| (position, text.into()));
+}
+
+fn time_kind(iso: &str) -> Option<u16> {
+    parse(iso, Type::TimestampTz, Rounding::Refuse).ok()?;
+    Some(if has_offset(iso) { ZONED } else { [DATE, TIMESTAMP][usize::from(iso.contains(':'))] })
+}
+
+impl Evidence {
+    /// For a column of which nothing need be known.
+    pub fn of_text() -> Self {
+        Self { seen: TEXT, counts: [STRAYS_MAX + 1, 0], ..Self::default() }
+    }
+
+    pub fn is_value(text: &str) -> bool {
+        let mut evidence = Self::default();
+        evidence.add(text, 0);
+        evidence.seen & (NUMBER | DATE | TIMESTAMP | ZONED | UUID | BOOLEAN) != 0
+    }
+
+    #[inline]
+    pub fn add(&mut self, text: &str, position: usize) {
+        if (self.counts[0] <= STRAYS_MAX || self.is_typed) && !text.is_empty() {
+            let kind = self.classify(text.trim(), position);
+            self.seen |= kind;
+            self.counts[usize::from(kind != TEXT)] += u64::from(kind != 0);
+            if kind == TEXT {
+                note(&mut self.first_text, text, position);
+            }
+        }
+    }
+
+    /// The first of the few values that keep the column from having another type.
+    pub fn stray(&self) -> Doubt {
+        self.first_text.clone().filter(|_| self.counts[0] <= STRAYS_MAX && self.counts[1] > self.counts[0])
+    }
+
+    /// A string of JSON's, which is no number or boolean just for looking like one.
+    pub fn add_string(&mut self, text: &str, position: usize) {
+        if self.is_typed || ["NaN", "Infinity", "-Infinity"].contains(&text) {
+            return self.add(text, position);
+        }
+        if self.seen & TEXT != 0 {
+            return;
+        }
+        self.seen |= Some(self.classify(text, position))
+            .filter(|kind| kind & (DATE | TIMESTAMP | ZONED | UUID) != 0)
+            .unwrap_or(TEXT);
+    }
+
+    /// Any other value of JSON's but null.
+    pub fn add_json(&mut self, json: &str) {
+        self.seen |= match json.as_bytes().first() {
+            Some(b'{' | b'[') => NESTED,
+            Some(b't' | b'f') => BOOLEAN,
+            _ => Needs::of(json).map(|needs| self.needs.merge(needs)).map_or(TEXT, |()| NUMBER),
+        };
+    }
+
+    /// `later` is of rows that come after these.
+    pub fn merge(&mut self, later: Self) {
+        self.seen |= later.seen;
+        self.needs.merge(later.needs);
+        self.has_doubtful_fraction |= later.has_doubtful_fraction;
+        for way in 0..2 {
+            self.doubtful_needs[way].merge(later.doubtful_needs[way]);
+            self.counts[way] += later.counts[way];
+            self.marks[way] += later.marks[way];
+            self.orders[way] += later.orders[way];
+        }
+        self.first_text = self.first_text.take().or(later.first_text);
+        self.number_doubt = self.number_doubt.take().or(later.number_doubt);
+        self.order_doubt = self.order_doubt.take().or(later.order_doubt);
+        self.century_doubt = self.century_doubt.take().or(later.century_doubt);
+    }
+
+    #[inline]
+    fn classify(&mut self, text: &str, position: usize) -> u16 {
+        let number = if numbers::may_be_code(text) { TEXT } else { NUMBER };
+        if numbers::doubtful(text).is_some() {
+            let readings = MARKS.map(|mark| numbers::plain(text, mark).and_then(|digits| Needs::of(&digits)));
+            self.doubtful_needs
+                .iter_mut()
+                .zip(readings)
+                .for_each(|(needs, more)| needs.merge(more.unwrap_or_default()));
+            self.has_doubtful_fraction |= !text.contains("000");
+            note(&mut self.number_doubt, text, position);
+            return number;
+        }
+        if let Some(needs) = Needs::of(text) {
+            self.needs.merge(needs);
+            self.marks[0] += u64::from(needs.fraction && text.contains('.'));
+            return number;
+        }
+        match text.len() {
+            10.. if text.as_bytes()[4] == b'-'
+                && let Some(kind) = time_kind(text) =>
+            {
+                kind
+            }
+            36 if parse(text, Type::Uuid, Rounding::Refuse).is_ok() => UUID,
+            _ if spelling::is_null(text) => 0,
+            _ if let Some((truth, is_certain)) = spelling::boolean(text) => {
+                if is_certain {
+                    BOOLEAN
+                } else {
+                    [NO, YES][usize::from(truth)]
+                }
+            }
+            _ => self
+                .respelled_number(text)
+                .map(|()| number)
+                .or_else(|| self.respelled_date(text, position))
+                .unwrap_or(TEXT),
+        }
+    }
+
+    fn respelled_number(&mut self, text: &str) -> Option<()> {
+        let readings = MARKS.map(|mark| numbers::plain(text, mark));
+        self.needs.merge(Needs::of(readings.iter().flatten().next()?)?);
+        if let [Some(_), None] | [None, Some(_)] = readings {
+            self.marks[usize::from(readings[1].is_some())] += 1;
+        }
+        Some(())
+    }
+
+    fn respelled_date(&mut self, text: &str, position: usize) -> Option<u16> {
+        let read = |convention| dates::iso(text, convention).and_then(|iso| Some((time_kind(&iso)?, iso)));
+        let known = read(self.given);
+        if known.is_some() || self.given.order.is_some() {
+            return known.map(|(kind, _)| kind);
+        }
+        let both = |has_short_years| ORDERS.map(|order| read(Convention { order: Some(order), has_short_years }));
+        match both(false) {
+            [Some((kind, first)), Some((_, second))] => {
+                if first != second {
+                    note(&mut self.order_doubt, text, position);
+                }
+                Some(kind)
+            }
+            [Some((kind, _)), None] => Some(kind).inspect(|_| self.orders[0] += 1),
+            [None, Some((kind, _))] => Some(kind).inspect(|_| self.orders[1] += 1),
+            // 1.2.10 is more likely a version.
+            _ if text.len() < 8 && text.contains('.') && !self.is_typed => None,
+            _ => both(true)
+                .into_iter()
+                .flatten()
+                .next()
+                .map(|(kind, _)| kind)
+                .inspect(|_| note(&mut self.century_doubt, text, position)),
+        }
+    }
+
+    /// Whether its numbers, or its dates, are written in two ways that exclude each other.
+    fn is_mixed(&self) -> bool {
+        [self.marks, self.orders].iter().any(|votes| !votes.contains(&0))
+    }
+
+    /// Once the `mark` of its doubtful numbers is known, what is left holds for any file.
+    pub fn settled(mut self, mark: Mark) -> Self {
+        self.needs.merge(self.doubtful_needs[mark as usize]);
+        Self { seen: self.seen | if self.is_mixed() { TEXT } else { 0 }, needs: self.needs, ..Self::default() }
+    }
+
+    pub fn best_type(&self) -> Type {
+        let only = |kinds: u16| self.seen != 0 && self.seen & !kinds == 0;
+        match self.seen {
+            seen if seen & NESTED != 0 => Type::Jsonb,
+            _ if self.is_mixed() => Type::Text,
+            NUMBER => self.needs.best_type(),
+            DATE => Type::Date,
+            ZONED => Type::TimestampTz,
+            UUID => Type::Uuid,
+            YES | NO => Type::Text,
+            _ if only(BOOLEAN | YES | NO) => Type::Boolean,
+            _ if only(DATE | TIMESTAMP) => Type::Timestamp,
+            _ => Type::Text,
+        }
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
 
     #[test]
     fn the_type_fits_every_value_and_loses_nothing() {
-        let cases: [(&[&str], &str); 16] = [
+        let cases: [(&[&str], &str); 23] = [
             (&["1", "-9223372036854775808", ""], "bigint"),
             (&["1", "9223372036854775808"], "numeric(38,0)"),
             (&["1", "2.50", "1e-3", "0.30000000000000004"], "double precision"),
@@ -148,10 +337,17 @@ mod tests {
             (&["2024-02-29T10:00:00Z", "2024-02-29 10:00-05"], "timestamptz"),
             (&["123e4567-e89b-12d3-a456-426614174000"], "uuid"),
             (&["", "-", "."], "text"),
+            (&["1", "NA", "null"], "bigint"),
+            (&["Yes", "no"], "boolean"),
+            (&["NO"], "text"),
+            (&["1,5", "1 234"], "double precision"),
+            (&["1,5", "2.5"], "text"),
+            (&["192.168.100.200", "1.2.10"], "text"),
+            (&["13/01/2024", "4 Mar 2024 1:05 PM"], "timestamp"),
         ];
         for (values, expected) in cases {
             let mut evidence = Evidence::default();
-            values.iter().for_each(|value| evidence.add(value));
+            values.iter().for_each(|value| evidence.add(value, 0));
             assert_eq!(evidence.best_type().to_string(), expected, "{values:?}");
         }
     }

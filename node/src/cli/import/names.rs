@@ -53,7 +53,10 @@ pub fn identifier(name: &str) -> String {
 pub fn match_columns(header: &[String], columns: &[Field]) -> Result<Vec<Field>> {
     let mut matched = Vec::<Field>::new();
     for (name, made) in header.iter().zip(plain_names(header)) {
-        let alike: Vec<_> = columns.iter().filter(|column| plain(&column.name) == made).collect();
+        let mut alike: Vec<_> = columns.iter().filter(|column| plain(&column.name) == made).collect();
+        if alike.is_empty() {
+            alike.extend(columns.iter().filter(|column| plain(&column.name).replace('_', "") == made.replace('_', "")));
+        }
         let exact = columns.iter().find(|column| column.name == *name && !matched.contains(column));
         let Some(column) =
             exact.or(alike.first().copied().filter(|_| alike.len() == 1)).filter(|c| !matched.contains(c))

@@ -1,118 +1,186 @@
-//! A file to import: its header, and its rows in pieces that can be parsed side by side.
+//! A file to import: unpacked, decoded, and told apart by what it holds.
 
 use std::fs::File;
+use std::io::{self, BufWriter, Read, Write};
 use std::ops::Range;
 use std::path::Path;
-use std::sync::Arc;
 
-use anyhow::{Context, Result, anyhow, bail};
+use anyhow::{Context, Result, bail};
 use bytes::Bytes;
+use encoding_rs::{Encoding, UTF_8};
+use windrow_codec::Type;
+use windrow_codec::scbf::RowGroup;
 
-use super::csv::{self, Fault, Field, Records};
+use super::infer::Evidence;
+use super::rows::Rows;
+use super::{Choices, Table, columnar, delimited, json};
+use crate::encoding;
 
-/// Bytes of a file in one piece, which becomes one row group.
-const PIECE_BYTES: usize = 1 << 20;
+/// Bytes of text in one piece, which becomes one row group.
+pub const PIECE_BYTES: usize = 1 << 20;
+/// Compressed files within each other.
+const LAYERS_MAX: usize = 3;
+
+pub fn parse_encoding(name: &str) -> Result<&'static Encoding, &'static str> {
+    Encoding::for_label_no_replacement(name.as_bytes()).ok_or("give a name such as utf-8, utf-16le or windows-1250")
+}
+
+/// Whole rows of one file.
+pub struct Piece {
+    /// Of bytes where the file is text, and otherwise of rows. A position is one of those.
+    pub range: Range<usize>,
+    pub group: Option<RowGroup>,
+}
+
+pub type Pieces = Box<dyn Iterator<Item = Result<Piece>> + Send>;
+
+pub trait Format: Send + Sync {
+    fn header(&self) -> &[String];
+    fn describe(&self) -> String;
+    /// What it leaves out, which users should hear of.
+    fn remark(&self) -> Option<String> {
+        None
+    }
+    fn separator(&self) -> Option<u8> {
+        None
+    }
+    /// Those of the header's columns, if the file has them.
+    fn types(&self) -> Option<&[Type]> {
+        None
+    }
+    /// The position of its end, or 0 if that is not known.
+    fn extent(&self) -> usize;
+    /// `None` unless it is text.
+    fn text(&self) -> Option<&[u8]>;
+    fn pieces(&self) -> Pieces;
+    /// Adds to the evidence for each column of the header. Rows that cannot be read are passed over.
+    fn survey(&self, piece: &Piece, found: &mut [Evidence]);
+    fn read(&self, piece: &Piece, rows: &mut Rows<'_>);
+}
+
+fn map(file: &File) -> io::Result<Bytes> {
+    // SAFETY: we only read it, and the docs say that a file must not change while it is imported.
+    Ok(Bytes::from_owner(unsafe { memmap2::Mmap::map(file) }?))
+}
+
+/// What `fill` writes, in a temporary file.
+fn spool(fill: impl FnOnce(&mut BufWriter<&File>) -> io::Result<()>) -> io::Result<Bytes> {
+    let file = tempfile::tempfile()?;
+    let mut out = BufWriter::with_capacity(PIECE_BYTES, &file);
+    fill(&mut out).and_then(|()| out.flush()).and_then(|()| map(&file))
+}
+
+fn copy(mut from: impl Read) -> io::Result<Bytes> {
+    spool(|out| io::copy(&mut from, out).map(drop))
+}
+
+/// A file's bytes, unpacked. They can be read many times, also if they came through a pipe.
+pub struct Input {
+    pub name: String,
+    bytes: Bytes,
+    packing: String,
+}
+
+impl Input {
+    pub fn open(path: &Path) -> Result<Self> {
+        let (name, mut packing) = (path.display().to_string(), String::new());
+        let read = || match path == Path::new("-") {
+            true => copy(io::stdin().lock()),
+            false => File::open(path).and_then(|file| if file.metadata()?.is_file() { map(&file) } else { copy(file) }),
+        };
+        let mut bytes = read().with_context(|| format!("cannot read {name}"))?;
+        for _ in 0..LAYERS_MAX {
+            let (how, unpacked) = match &bytes[..] {
+                [0x1F, 0x8B, ..] => ("gzip", copy(flate2::bufread::MultiGzDecoder::new(&bytes[..]))),
+                [0x28, 0xB5, 0x2F, 0xFD, ..] | [0x50..=0x5F, 0x2A, 0x4D, 0x18, ..] => {
+                    ("zstd", zstd::Decoder::with_buffer(&bytes[..]).and_then(copy))
+                }
+                _ => break,
+            };
+            bytes = unpacked.with_context(|| format!("cannot unpack {name} as {how}; is it cut short or damaged?"))?;
+            packing += &format!(", {how}");
+        }
+        Ok(Self { name, bytes, packing })
+    }
+}
 
 pub struct Source {
     pub name: String,
-    pub header: Vec<String>,
-    bytes: Bytes,
-    separator: u8,
-    first_row: usize,
+    pub format: Box<dyn Format>,
+    /// How it is packed and encoded.
+    pub wrapping: String,
+    pub encoding: &'static Encoding,
 }
 
-fn map(path: &Path) -> std::io::Result<Bytes> {
-    let mut file = File::open(if path == Path::new("-") { Path::new("/dev/stdin") } else { path })?;
-    // A pipe can be read only once, and a new table's types take a pass of their own.
-    if !file.metadata()?.is_file() {
-        let mut copy = tempfile::tempfile()?;
-        std::io::copy(&mut file, &mut copy)?;
-        file = copy;
+fn refuse_wrapped(start: &[u8]) -> Result<()> {
+    if let Some(zero) = memchr::memchr(0, start) {
+        bail!(
+            "line {} has a zero byte, so it is not text; nor is it Parquet or SCBF",
+            super::csv::line_of(start, zero)
+        );
     }
-    // SAFETY: we only read it, and the docs say that a file must not change while it is imported.
-    Ok(Bytes::from_owner(unsafe { memmap2::Mmap::map(&file) }?))
+    let mut lines = start.split(|byte| b"\r\n".contains(byte)).filter(|line| !line.is_empty());
+    let is_comment = |line: &[u8]| line.starts_with(b"#") || line.starts_with(b"//");
+    match lines.next() {
+        Some(first) if first.starts_with(b"```") => bail!("it begins with a Markdown fence; take that off both ends"),
+        Some(first) if is_comment(first) && lines.any(|line| line.starts_with(b"{\"") || line.starts_with(b"[{")) => {
+            bail!("it begins with a comment, which JSON cannot have")
+        }
+        _ => Ok(()),
+    }
+}
+
+fn refuse_others(bytes: &[u8]) -> Result<()> {
+    match bytes {
+        [b'P', b'K', 3 | 5, 4 | 6, ..] => bail!("it is a zip archive or a spreadsheet; unpack it, or save it as CSV"),
+        [0xD0, 0xCF, 0x11, 0xE0, ..] => bail!("it is an Excel workbook; save it as CSV"),
+        [0xFD, b'7', b'z', b'X', b'Z', ..] | [b'B', b'Z', b'h', _, b'1', b'A', b'Y', ..] => {
+            bail!("it is packed with xz or bzip2; unpack it, or use gzip or zstd")
+        }
+        [0xFF, 0xFE, 0, 0, ..] | [0, 0, 0xFE, 0xFF, ..] => bail!("it is UTF-32; save it as UTF-8"),
+        _ if bytes.get(257..262) == Some(b"ustar") => bail!("it is a tar archive; unpack it"),
+        _ => Ok(()),
+    }
 }
 
 impl Source {
-    pub fn open(path: &Path) -> Result<Arc<Self>> {
-        let name = path.display().to_string();
-        let mut bytes = map(path).with_context(|| format!("cannot read {name}"))?;
-        match &bytes[..] {
-            [0xEF, 0xBB, 0xBF, ..] => bytes = bytes.slice(3..),
-            [0xFF, 0xFE, ..] | [0xFE, 0xFF, ..] | [0, ..] | [_, 0, ..] => {
-                bail!("{name} is UTF-16 or not text; save it as UTF-8 CSV")
-            }
-            [0x1F, 0x8B, ..]
-            | [0x28, 0xB5, 0x2F, 0xFD, ..]
-            | [b'P', b'K', 3, 4, ..]
-            | [b'P', b'A', b'R', b'1', 0x15, ..] => {
-                bail!("{name} is compressed, a spreadsheet or Parquet; import reads plain CSV")
-            }
-            _ => {}
+    /// Unless it `is_thorough`, the start of a text decides its encoding.
+    pub fn open(input: &Input, table: &Table, choices: &Choices, is_thorough: bool) -> Result<Self> {
+        let Input { name, bytes, packing } = input;
+        if let Some(format) = columnar::open(bytes)? {
+            return Ok(Self { name: name.clone(), format, wrapping: packing.clone(), encoding: UTF_8 });
         }
-        let Some(start) = bytes.iter().position(|byte| !matches!(byte, b'\r' | b'\n')) else {
-            bail!("{name} is empty; its first line must name the columns");
+        refuse_others(bytes)?;
+        let seen = if is_thorough { &bytes[..] } else { &bytes[..bytes.len().min(PIECE_BYTES)] };
+        let (encoding, start) = match (Encoding::for_bom(bytes), choices.encoding) {
+            (None, Some(chosen)) => (chosen, 0),
+            _ => encoding::evident(bytes).unwrap_or_else(|| match simdutf8::compat::from_utf8(seen) {
+                Err(error) if error.error_len().is_some() || seen.len() == bytes.len() => {
+                    (encoding::likeliest(bytes).unwrap_or(UTF_8), 0)
+                }
+                _ => (UTF_8, 0),
+            }),
         };
-        let header_with = |separator| {
-            let end = start + csv::record_end(&bytes[start..], 0, separator);
-            let mut fields = Vec::new();
-            Records::new(&bytes[start..end], separator)?.next(&mut fields)?;
-            Ok((
-                fields.into_iter().map(|field| field.unwrap_or_default().into_owned()).collect::<Vec<_>>(),
-                separator,
-                end,
-            ))
+        let text = if encoding == UTF_8 {
+            bytes.slice(start..)
+        } else {
+            spool(|out| encoding::transcode(&bytes[start..], encoding, out))?
         };
-        // Of the usual separators, the one that cuts the header into most; a comma if they tie.
-        let best = [b'|', b';', b'\t', b',']
-            .map(header_with)
-            .into_iter()
-            .max_by_key(|read| read.as_ref().map_or(1, |(names, ..)| names.len()));
-        let located = |fault: Fault| anyhow!("{name}, line {}: {}", csv::line_of(&bytes, start), fault.cause);
-        let (header, separator, first_row) = best.expect("there are four").map_err(located)?;
-        Ok(Arc::new(Self { name, header, bytes, separator, first_row }))
+        // A DOS program ends a file with Ctrl-Z.
+        let text = text.slice(..text.len() - usize::from(text.ends_with(b"\x1A")));
+        refuse_wrapped(&text[..text.len().min(512)])?;
+        let format = match json::open(&text)? {
+            Some(format) => format,
+            None => delimited::open(text, table, choices)?,
+        };
+        Ok(Self { name: name.clone(), format, wrapping: format!(", {}{packing}", encoding.name()), encoding })
     }
 
-    pub fn row_bytes(&self) -> u64 {
-        (self.bytes.len() - self.first_row) as u64
-    }
-
-    pub fn pieces(self: &Arc<Self>) -> impl Iterator<Item = Piece> + use<> {
-        let (source, mut start) = (self.clone(), self.first_row);
-        std::iter::from_fn(move || {
-            let range = start..start + csv::record_end(&source.bytes[start..], PIECE_BYTES, source.separator);
-            start = range.end;
-            (!range.is_empty()).then(|| Piece { source: source.clone(), range })
-        })
-    }
-}
-
-/// Whole records of one file.
-#[derive(Clone)]
-pub struct Piece {
-    pub source: Arc<Source>,
-    pub range: Range<usize>,
-}
-
-impl Piece {
-    /// Shows `visit` each row. Any error, of the file's or of `visit`'s, is given the file's name and the line.
-    #[inline]
-    pub fn for_each_row(&self, mut visit: impl FnMut(&[Field<'_>]) -> Result<(), String>) -> Result<()> {
-        let Source { name, header, bytes, separator, .. } = &*self.source;
-        let mut walk = || {
-            let (mut records, mut fields) = (Records::new(&bytes[self.range.clone()], *separator)?, Vec::new());
-            while let Some(offset) = records.next(&mut fields)? {
-                let visited = match fields.len() {
-                    count if count == header.len() => visit(&fields),
-                    1 if fields[0].as_ref().is_none_or(|text| text.trim().is_empty()) => Ok(()),
-                    count => Err(format!("the header has {} fields, but this row has {count}", header.len())),
-                };
-                visited.map_err(|cause| Fault { offset, cause })?;
-            }
-            Ok(())
-        };
-        walk().map_err(|fault: Fault| {
-            anyhow!("{name}, line {}: {}", csv::line_of(bytes, self.range.start + fault.offset), fault.cause)
-        })
+    /// A position as people count.
+    pub fn place(&self, position: usize) -> String {
+        match self.format.text() {
+            Some(text) => format!("{}, line {}", self.name, super::csv::line_of(text, position)),
+            None => format!("{}, row {}", self.name, position + 1),
+        }
     }
 }

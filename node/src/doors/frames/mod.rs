@@ -1,6 +1,8 @@
 //! The frame port: sockets in, replies out, in order.
 
 mod cursor;
+mod groups;
+mod hello;
 mod results;
 mod session;
 
@@ -13,16 +15,21 @@ use session::{Failure, Session};
 use tokio::io::AsyncWriteExt;
 use tokio::net::TcpStream;
 use tokio::sync::watch;
-use tokio::time::{Instant, timeout};
+use tokio::time::{Instant, timeout, timeout_at};
+use tokio_rustls::TlsAcceptor;
 use windrow_codec::frame::{Frame, Reply};
 use windrow_codec::{Error, SqlState};
+use windrow_proto::socket::Socket;
 
-use super::listener::{LINGER, STREAM_IDLE_MAX, WRITE_BYTES, attend, idle_too_long, make_room, receive, send};
+use super::listener::{
+    LINGER, STREAM_IDLE_MAX, WRITE_BYTES, attend, idle_too_long, make_room, only_tls, push_out, receive, send,
+};
+use crate::access::{Account, LOGIN_TIME_MAX, tls};
 use crate::coordinator::{Coordinator, Link, Node, Page, RowSet};
 
 /// The sending half of a connection.
 pub struct Output {
-    socket: TcpStream,
+    socket: Socket,
     link: Arc<Link>,
     buffer: Vec<u8>,
     check_at: Option<Instant>,
@@ -51,7 +58,7 @@ impl Output {
             sent += send(&mut self.socket, &self.buffer[sent..]).await?;
         }
         self.buffer.clear();
-        Ok(())
+        push_out(&mut self.socket).await
     }
 
     async fn refuse(mut self, error: Error) -> io::Result<()> {
@@ -67,14 +74,26 @@ pub async fn converse(
     refusal: Option<Error>,
     mut stop: watch::Receiver<()>,
     node: Arc<Node>,
+    tls: Option<TlsAcceptor>,
     spill_dir: Arc<Path>,
 ) -> io::Result<()> {
-    let coordinator = Coordinator::start(node);
-    let mut output = Output { socket, link: coordinator.link.clone(), buffer: Vec::new(), check_at: None };
-    if let Some(refusal) = refusal {
-        return output.refuse(refusal).await;
-    }
-    let (mut session, mut input) = (Session::new(coordinator, spill_dir), BytesMut::new());
+    let (deadline, is_open) = (Instant::now() + LOGIN_TIME_MAX, node.gate.is_open(&node.catalog));
+    let is_plain = tls.is_some() && timeout_at(deadline, tls::is_plain(&socket)).await??;
+    let socket = timeout_at(deadline, Box::pin(tls::accept(socket, tls.as_ref().filter(|_| !is_plain)))).await??;
+    let (mut output, mut input) =
+        (Output { socket, link: Arc::default(), buffer: Vec::new(), check_at: None }, BytesMut::new());
+    let admitted = match refusal {
+        Some(refusal) => Err(refusal),
+        None if is_plain => Err(only_tls("give the client its CA (the commands take --tls-ca)")),
+        None if is_open => Ok(Account::default()),
+        None => timeout_at(deadline, Box::pin(hello::log_in(&node, &mut output, &mut input))).await??,
+    };
+    let coordinator = match admitted {
+        Ok(account) => Coordinator::start(node, account),
+        Err(refusal) => return output.refuse(refusal).await,
+    };
+    output.link = coordinator.link.clone();
+    let mut session = Session::new(coordinator, spill_dir, is_open);
     let mut stopped = std::pin::pin!(stop.changed());
     loop {
         match Frame::take(&mut input) {

@@ -1,21 +1,22 @@
-//! Results as frames: tagged values in one, or SCBF in many.
+//! Results as frames: tagged values in one, or SCBF or row buffers in many.
 
-use datafusion::arrow::array::{ArrayRef, AsArray, RecordBatch};
 use windrow_codec::frame::{Reply, Rows, put_value};
 use windrow_codec::limits::FRAME_BYTES_MAX;
-use windrow_codec::scbf::{CellsBuilder, Field, RowGroup, Writer};
-use windrow_codec::{Result, SqlState, Type};
+use windrow_codec::row_buffer::Layout;
+use windrow_codec::scbf::{Compression, Field, Writer};
+use windrow_codec::{Result, SqlState};
 
 use super::Output;
+use super::groups::{BLOCKING_ROWS, Groups};
 use super::session::Failure;
+use crate::blocking::in_place_if;
 use crate::coordinator::{Page, RowSet};
 use crate::doors::listener::WRITE_BYTES;
+use crate::error::unsupported;
 use crate::sql::{ResultColumn, arrow};
 
 /// Bytes of SCBF in one Chunk.
 const CHUNK_BYTES_MAX: usize = 1 << 20;
-/// Bytes of text at which a batch is sent as several row groups.
-const GROUP_BYTES_MAX: usize = 32 << 20;
 
 pub fn names(result: &RowSet) -> Vec<String> {
     result.columns.iter().map(|column| column.name.clone()).collect()
@@ -35,6 +36,11 @@ fn check_memory(result: &RowSet, data: &[u8]) -> Result<()> {
     if data.len() > WRITE_BYTES && !result.is_complete() { crate::memory::check(2 * data.len()) } else { Ok(()) }
 }
 
+/// Any other error would say that nothing was stored.
+fn maybe_stored(cause: &str) -> windrow_codec::Error {
+    SqlState::OUTCOME_UNKNOWN.error(format_args!("what the statement wrote may be stored, but {cause}"))
+}
+
 /// The whole result as one Result frame.
 pub async fn whole(mut result: RowSet, output: &mut Output) -> Result<Reply, Failure> {
     let (columns, mut data, mut count) = (names(&result), Vec::with_capacity(256), 0u64);
@@ -52,8 +58,7 @@ pub async fn whole(mut result: RowSet, output: &mut Output) -> Result<Reply, Fai
             let advice =
                 "the result is too large for one frame of 64 MiB; read it with a cursor (0x11) or QueryColumnar (0x22)";
             let error = match result.is_complete() {
-                true => SqlState::OUTCOME_UNKNOWN
-                    .error(format_args!("what the statement wrote may be stored, but {advice}")),
+                true => maybe_stored(advice),
                 false => SqlState::LIMIT_EXCEEDED.error(advice),
             };
             return Err(error.into());
@@ -63,28 +68,33 @@ pub async fn whole(mut result: RowSet, output: &mut Output) -> Result<Reply, Fai
     Ok(Reply::Result { columns, rows: Rows { count: count as u32, data: data.into() } })
 }
 
+pub fn fields(columns: &[ResultColumn]) -> Vec<Field> {
+    columns.iter().map(|column| Field::new(&column.name, column.ty)).collect()
+}
+
+/// What the flags of QueryColumnar ask for; `None` for version 1.
+pub fn compression(flags: u8) -> Result<Option<Compression>> {
+    match flags {
+        0 => Ok(None),
+        1 => Ok(Some(Compression::None)),
+        3 => Ok(Some(Compression::Lz4)),
+        5 => Ok(Some(Compression::Zstd)),
+        _ => Err(unsupported(format_args!("QueryColumnar with flags {flags:#04x}"))),
+    }
+}
+
 /// Sends the result as Chunks, and returns the Done that ends them.
-pub async fn columnar(mut result: RowSet, group_rows: u32, output: &mut Output) -> Result<Reply, Failure> {
-    let columns = result.columns.clone();
-    let mut writer =
-        Writer::new(&columns.iter().map(|column| Field::new(&column.name, column.ty)).collect::<Vec<_>>())?;
-    let (group_rows, mut rows) = (if group_rows == 0 { usize::MAX } else { group_rows as usize }, 0);
-    while let Some(page) = output.next_page(&mut result).await? {
-        let mut start = 0;
-        while start < page.rows() {
-            let group = match &page {
-                Page::Batch(batch) => next_group(&batch.slice(start, group_rows.min(page.rows() - start)), &columns)?,
-                Page::Row(_) => single_row(&page, &columns)?,
-            };
-            start += group.rows;
-            writer.push(&group)?;
-            drain(&mut writer, output).await?;
-        }
-        rows += page.rows() as u64;
+pub async fn columnar(mut groups: Groups, how: Option<Compression>, output: &mut Output) -> Result<Reply, Failure> {
+    let fields = fields(groups.columns());
+    let mut writer = how.map_or_else(|| Writer::new(&fields), |how| Writer::compressing(how, &fields))?;
+    while let Some(group) = groups.next(output).await? {
+        in_place_if(group.rows >= BLOCKING_ROWS, || writer.push(&group))?;
+        drop(group);
+        drain(&mut writer, output).await?;
     }
     writer.finish();
     drain(&mut writer, output).await?;
-    Ok(Reply::Done { rows })
+    Ok(Reply::Done { rows: groups.rows })
 }
 
 async fn drain(writer: &mut Writer, output: &mut Output) -> Result<(), Failure> {
@@ -94,30 +104,21 @@ async fn drain(writer: &mut Writer, output: &mut Output) -> Result<(), Failure> 
     Ok(())
 }
 
-fn single_row(page: &Page, columns: &[ResultColumn]) -> Result<RowGroup> {
-    let cells = columns.iter().enumerate().map(|(column, ResultColumn { ty, .. })| {
-        let mut builder = CellsBuilder::new((*ty).into(), 1);
-        builder.push(&arrow::padded(page.value(0, column, *ty), *ty)).map(|()| builder.finish())
-    });
-    Ok(RowGroup { rows: 1, columns: cells.collect::<Result<_>>()? })
+pub async fn send_layout(columns: &[ResultColumn], output: &mut Output) -> Result<Layout, Failure> {
+    let (layout, mut frame) = (Layout::new(fields(columns))?, Vec::new());
+    Reply::Layout(layout.encode()).encode(&mut frame)?;
+    output.buffer.append(&mut frame);
+    Ok(layout)
 }
 
-/// The batch as a row group, or as many of its first rows as make one of a fair size.
-fn next_group(batch: &RecordBatch, columns: &[ResultColumn]) -> Result<RowGroup> {
-    let bytes = |(array, column): (&ArrayRef, &ResultColumn)| match (
-        column.ty,
-        array.as_string_view_opt(),
-        array.as_binary_view_opt(),
-    ) {
-        (Type::Char(length), ..) => array.len() * length as usize,
-        (_, Some(text), _) => text.lengths().map(|length| length as usize).sum(),
-        (.., Some(binary)) => binary.lengths().map(|length| length as usize).sum(),
-        _ => array.len() * 16,
-    };
-    let rows = batch.num_rows();
-    if rows > 1 && batch.columns().iter().zip(columns).map(bytes).sum::<usize>() > GROUP_BYTES_MAX {
-        return next_group(&batch.slice(0, rows / 2), columns);
+/// Sends the result as a Layout and RowBuffers, and returns the Done that ends them.
+pub async fn row_buffers(mut groups: Groups, is_exact: bool, output: &mut Output) -> Result<Reply, Failure> {
+    let layout = send_layout(groups.columns(), output).await?;
+    while let Some(group) = groups.next(output).await? {
+        let buffer = in_place_if(group.rows >= BLOCKING_ROWS, || layout.buffer(&group, is_exact));
+        drop(group);
+        let buffer = buffer.map_err(|error| if groups.has_written { maybe_stored(error.message()) } else { error })?;
+        output.send(&Reply::RowBuffer(buffer)).await.map_err(Failure::Socket)?;
     }
-    let cells = batch.columns().iter().zip(columns).map(|(array, column)| arrow::cells(array, column.ty));
-    Ok(RowGroup { rows, columns: cells.collect::<Result<_>>()? })
+    Ok(Reply::Done { rows: groups.rows })
 }

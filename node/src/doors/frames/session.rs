@@ -6,16 +6,21 @@ use std::path::Path;
 use std::sync::Arc;
 
 use windrow_codec::frame::{Frame, LoadMode, Reply, Request};
-use windrow_codec::{Error, Value};
+use windrow_codec::{Error, SqlState, Value};
 use windrow_shard::Op;
 
 use super::cursor::Cursor;
+use super::groups::Groups;
 use super::{Output, results};
 use crate::coordinator::{BulkRows, Coordinator, Feed, RowSet, Source, StreamFormat};
 use crate::doors::{STATEMENT_BYTES_MAX, STATEMENTS_MAX, too_many_statements};
 use crate::sql::{PARAMETER_COUNT_MISMATCH, Parameters, Statement};
 
 const CURSORS_MAX: usize = 16;
+
+// The flags of QueryRows.
+const EXACT: u8 = 1;
+const LAYOUT_ONLY: u8 = 2;
 
 // Clients match these texts, so they carry no SQLSTATE.
 const UNKNOWN_TYPE: &str = "unknown message type";
@@ -43,12 +48,14 @@ pub struct Session {
     statement_bytes: usize,
     cursors: HashMap<u32, Cursor>,
     has_stream: bool,
+    /// The node asked for no password.
+    is_open: bool,
 }
 
 impl Session {
-    pub fn new(coordinator: Coordinator, spill_dir: Arc<Path>) -> Self {
+    pub fn new(coordinator: Coordinator, spill_dir: Arc<Path>, is_open: bool) -> Self {
         let (statements, cursors) = Default::default();
-        Self { coordinator, spill_dir, statements, statement_bytes: 0, cursors, has_stream: false }
+        Self { coordinator, spill_dir, statements, statement_bytes: 0, cursors, has_stream: false, is_open }
     }
 
     pub fn is_alive(&self) -> bool {
@@ -110,12 +117,26 @@ impl Session {
                 results::whole(self.execute(Source::Prepared(statement.clone()), given.values, output).await?, output)
                     .await?
             }
-            Request::QueryColumnar { flags: 0, group_rows, sql, parameters } => {
-                results::columnar(self.execute(Source::Text(sql), parameters, output).await?, group_rows, output)
-                    .await?
+            Request::QueryColumnar { flags, group_rows, sql, parameters } => {
+                let compression = results::compression(flags)?;
+                let result = self.execute(Source::Text(sql), parameters, output).await?;
+                results::columnar(Groups::new(result, group_rows), compression, output).await?
             }
-            Request::QueryColumnar { flags, .. } => {
-                return Err(crate::error::unsupported(format_args!("QueryColumnar with flags {flags:#04x}")).into());
+            Request::QueryRows { flags: flags @ (0 | EXACT), group_rows, sql, parameters } => {
+                let result = self.execute(Source::Text(sql), parameters, output).await?;
+                results::row_buffers(Groups::new(result, group_rows), flags == EXACT, output).await?
+            }
+            Request::QueryRows { flags, sql, parameters, .. } if flags & !EXACT == LAYOUT_ONLY => {
+                results::send_layout(&self.coordinator.columns_of(sql, parameters).await?, output).await?;
+                Reply::Done { rows: 0 }
+            }
+            Request::QueryRows { flags, .. } => {
+                return Err(crate::error::unsupported(format_args!("QueryRows with flags {flags:#04x}")).into());
+            }
+            // Where there is a password, the first Hello never comes here.
+            Request::Hello { version, .. } if self.is_open => super::hello::greeting(version)?,
+            Request::Hello { .. } => {
+                return Err(SqlState::PROTOCOL_VIOLATION.error("the connection has logged in already").into());
             }
             Request::Prepare { id, sql } => self.prepare(id, sql).await?,
             Request::Deallocate { id } => {

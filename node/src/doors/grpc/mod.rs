@@ -4,21 +4,24 @@
 
 mod admin;
 pub mod describe;
+mod entry;
 pub mod operate;
 mod peers;
 
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use tokio::net::TcpListener;
 use tokio::runtime::Handle;
 use tokio::sync::watch;
-use tonic::transport::server::TcpIncoming;
+use tokio_rustls::TlsAcceptor;
 use tonic_health::ServingStatus;
 use tonic_health::server::HealthReporter;
 use windrow_proto::admin::admin_server::AdminServer;
 use windrow_proto::peer::peer_server::PeerServer;
 
+use crate::access::Gate;
 use crate::cluster::grpc;
 use crate::cluster::join::Greeting;
 use crate::coordinator::Node;
@@ -32,19 +35,26 @@ pub struct Door {
     /// What the node answers to a greeting until `node` is set.
     waiting: Greeting,
     pub node: OnceLock<Arc<Node>>,
+    pub gate: Arc<Gate>,
     health: HealthReporter,
+    is_serving: AtomicBool,
     /// Where requests are worked on, so that this port's own threads are never busy for long.
     workers: Handle,
     stop: watch::Sender<bool>,
 }
 
 impl Door {
-    pub fn new(waiting: Greeting) -> Arc<Self> {
+    pub fn new(waiting: Greeting, gate: Arc<Gate>) -> Arc<Self> {
         let (node, health, stop) = (OnceLock::new(), HealthReporter::new(), watch::Sender::new(false));
-        Arc::new(Self { waiting, node, health, workers: Handle::current(), stop })
+        Arc::new(Self { waiting, node, gate, health, is_serving: false.into(), workers: Handle::current(), stop })
+    }
+
+    pub fn is_serving(&self) -> bool {
+        self.is_serving.load(SeqCst)
     }
 
     pub async fn set_serving(&self, is_serving: bool) {
+        self.is_serving.store(is_serving, SeqCst);
         let status = if is_serving { ServingStatus::Serving } else { ServingStatus::NotServing };
         for service in ["", windrow_proto::admin::admin_server::SERVICE_NAME] {
             self.health.set_service_status(service, status).await;
@@ -61,7 +71,11 @@ impl Door {
     }
 
     /// Returns once the door is closed and its calls have ended.
-    pub async fn serve(self: Arc<Self>, listener: std::net::TcpListener) -> anyhow::Result<()> {
+    pub async fn serve(
+        self: Arc<Self>,
+        listener: std::net::TcpListener,
+        tls: Option<TlsAcceptor>,
+    ) -> anyhow::Result<()> {
         let described = || {
             let builder = tonic_reflection::server::Builder::configure();
             let builder = builder.register_encoded_file_descriptor_set(windrow_proto::admin::DESCRIPTOR);
@@ -76,12 +90,14 @@ impl Door {
             .http2_keepalive_timeout(Some(KEEPALIVE))
             .http2_max_pending_accept_reset_streams(Some(RESET_STREAMS_MAX))
             .http2_max_local_error_reset_streams(Some(RESET_STREAMS_MAX))
-            .add_service(AdminServer::from_arc(self.clone()))
+            .add_service(
+                AdminServer::from_arc(self.clone()).max_decoding_message_size(windrow_codec::limits::FRAME_BYTES_MAX),
+            )
             .add_service(PeerServer::from_arc(self.clone()).max_decoding_message_size(grpc::PACKET_BYTES_MAX))
             .add_service(tonic_health::pb::health_server::HealthServer::new(health))
             .add_service(described().build_v1()?)
             .add_service(described().build_v1alpha()?);
-        let incoming = TcpIncoming::from(TcpListener::from_std(listener)?).with_nodelay(Some(true));
+        let incoming = entry::entrants(TcpListener::from_std(listener)?, self.gate.clone(), tls);
         Ok(server.serve_with_incoming_shutdown(incoming, self.closed()).await?)
     }
 }

@@ -18,6 +18,7 @@ use windrow_shard::Wanted;
 use windrow_shard::consensus::{Envelope, NodeId};
 
 use super::Door;
+use super::entry::Pass;
 use crate::catalog::{Catalog, Command};
 use crate::cluster::grpc::PROTOCOL_KEY;
 use crate::cluster::join::{Admission, Greeting};
@@ -38,7 +39,7 @@ fn packets(answer: Vec<Bytes>) -> Packets {
 }
 
 /// Makes the answer on `runtime`, for as long as it is being read.
-fn produce(runtime: &Handle, answer: impl Future<Output = Result<Packets>> + Send + 'static) -> Packets {
+pub(super) fn produce(runtime: &Handle, answer: impl Future<Output = Result<Packets>> + Send + 'static) -> Packets {
     let (sender, receiver) = mpsc::channel(PACKETS_AHEAD_MAX);
     runtime.spawn(async move {
         let mut answer = stream::once(answer).try_flatten().boxed();
@@ -118,6 +119,9 @@ async fn work_on(node: Arc<Node>, request: Request, attachments: Packets) -> Res
         Request::Catalog(call) => vec![catalog.answer(call).await?],
         Request::Shard(shard, call) => call.answer(catalog.replica(shard), &node.env, attachments).await,
         Request::Reports => vec![wire::to_json(&inspect::local_reports(catalog).await)],
+        Request::Activity => vec![wire::to_json(&node.own_activity())],
+        Request::Cancel(id, owner) => vec![wire::to_json(&node.activity.cancel(id, owner.as_deref()))],
+        Request::Backup(copy) => return node.send_copy(copy, attachments).await,
         Request::Fetch(shard, wanted) => return fetch(&node, shard, wanted).await,
         Request::Query(work) => return node.engine.worker.answer(work, attachments).await,
         Request::Greet | Request::Heartbeats { .. } | Request::Raft => return Err(wire::garbled("it names no caller")),
@@ -180,9 +184,14 @@ impl Peer for Door {
         call: tonic::Request<Streaming<Packet>>,
     ) -> Result<Response<Self::ExchangeStream>, Status> {
         let protocol = call.metadata().get(PROTOCOL_KEY).and_then(|version| version.to_str().ok()).map(String::from);
+        let is_peer = call.extensions().get::<Arc<Pass>>().is_some_and(|pass| pass.is_peer);
         let attachments =
             call.into_inner().map_ok(|packet| packet.data).map_err(|status| wire::lost("the caller", status));
-        let answer = stream::iter([self.answer(protocol, attachments.boxed()).await]).try_flatten().boxed();
+        let answer = match is_peer {
+            true => self.answer(protocol, attachments.boxed()).await,
+            false => Err(SqlState::NOT_NOW.error("the node there needs the cluster key; set WINDROW_CLUSTER_KEY")),
+        };
+        let answer = stream::iter([answer]).try_flatten().boxed();
         let next = |answer: Option<Packets>| async {
             let mut answer = answer?;
             let end = match answer.try_next().await {

@@ -2,6 +2,7 @@
 
 mod copy;
 mod extended;
+mod opening;
 mod requests;
 mod results;
 mod wire;
@@ -9,26 +10,25 @@ mod wire;
 use std::collections::HashMap;
 use std::io;
 use std::sync::Arc;
-use std::time::Duration;
 
 use parking_lot::Mutex;
 use pgwire::messages::response::{ReadyForQuery, TransactionStatus};
-use pgwire::messages::startup::{Authentication, BackendKeyData, NegotiateProtocolVersion, ParameterStatus, SecretKey};
-use requests::{Opening, Request};
+use pgwire::messages::startup::{Authentication, BackendKeyData, ParameterStatus, SecretKey};
+use requests::Request;
 use tokio::net::TcpStream;
 use tokio::sync::watch;
+use tokio_rustls::TlsAcceptor;
 use windrow_codec::text::quoted;
 use windrow_codec::{Error, SqlState};
+use windrow_proto::socket::Socket;
 use wire::{Failure, Wire};
 
 use super::listener::idle_too_long;
+use crate::access::LOGIN_TIME_MAX;
 use crate::catalog::DATABASE;
 use crate::coordinator::{Coordinator, Link, Node, Settings, Source, Status};
 use crate::sql::command::Command;
 use crate::sql::{Body, Parameters, Statement};
-
-/// How long a client gets to say who it is.
-const OPENING_TIME_MAX: Duration = Duration::from_secs(10);
 
 /// The connections that can be cancelled, by the id and the secret that their clients were given.
 pub type Cancellable = Arc<Mutex<HashMap<(i32, i32), Arc<Link>>>>;
@@ -55,18 +55,17 @@ pub async fn converse(
     refusal: Option<Error>,
     stop: watch::Receiver<()>,
     node: Arc<Node>,
+    tls: Option<TlsAcceptor>,
     all: Cancellable,
 ) -> io::Result<()> {
-    let mut wire = Wire::new(socket);
-    let parameters = match tokio::time::timeout(OPENING_TIME_MAX, open(&mut wire, &all)).await? {
-        Ok(Some(parameters)) => parameters,
+    let opening = opening::open(Wire::new(Socket::Plain(socket)), refusal, &node, tls, &all);
+    let (mut wire, opened) = tokio::time::timeout(LOGIN_TIME_MAX, Box::pin(opening)).await??;
+    let (account, parameters) = match opened {
+        Ok(Some(opened)) => opened,
         Ok(None) => return Ok(()),
         Err(failure) => return wire.close(failure).await,
     };
-    if let Some(refusal) = refusal {
-        return wire.close(refusal.into()).await;
-    }
-    let coordinator = Coordinator::start(node.clone());
+    let coordinator = Coordinator::start(node.clone(), account);
     let key = (coordinator.link.id, uuid::Uuid::new_v4().as_u128() as i32);
     all.lock().insert(key, coordinator.link.clone());
     let (_registration, mut connection) =
@@ -74,30 +73,6 @@ pub async fn converse(
     match connection.serve(parameters, key, stop).await {
         Ok(()) => Ok(()),
         Err(failure) => connection.wire.close(failure).await,
-    }
-}
-
-/// The client's parameters; `None` if it only came to cancel another's statement.
-async fn open(wire: &mut Wire, all: &Cancellable) -> Result<Option<Vec<(String, String)>>, Failure> {
-    loop {
-        match wire.opening().await? {
-            Opening::Encryption => wire.output.push(b'N'),
-            Opening::Cancel(key) => {
-                all.lock().get(&key).inspect(|link| link.cancel());
-                return Ok(None);
-            }
-            Opening::Start { minor, parameters } => {
-                let (options, parameters): (Vec<_>, _) =
-                    parameters.into_iter().partition(|(name, _)| name.starts_with("_pq_."));
-                if minor > 0 || !options.is_empty() {
-                    wire.send(NegotiateProtocolVersion::new(
-                        3 << 16,
-                        options.into_iter().map(|(name, _)| name).collect(),
-                    ));
-                }
-                return Ok(Some(parameters));
-            }
-        }
     }
 }
 

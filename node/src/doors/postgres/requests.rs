@@ -6,13 +6,10 @@ use windrow_codec::{Error, Result, SqlState, text};
 use crate::postgres::types::Oid;
 
 pub enum Opening {
-    /// A question for TLS or GSSAPI.
-    Encryption,
+    Tls,
+    Gssapi,
     Cancel((i32, i32)),
-    Start {
-        minor: u16,
-        parameters: Vec<(String, String)>,
-    },
+    Start { minor: u16, parameters: Vec<(String, String)> },
 }
 
 pub enum Request<'a> {
@@ -80,7 +77,8 @@ impl Opening {
     pub fn decode(mut body: &[u8]) -> Result<Self> {
         let input = &mut body;
         match (input.try_get_u16().map_err(short)?, input.try_get_u16().map_err(short)?) {
-            (1234, 5679 | 5680) => Ok(Self::Encryption),
+            (1234, 5679) => Ok(Self::Tls),
+            (1234, 5680) => Ok(Self::Gssapi),
             (1234, 5678) => {
                 Ok(Self::Cancel((input.try_get_i32().map_err(short)?, input.try_get_i32().map_err(short)?)))
             }

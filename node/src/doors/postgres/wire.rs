@@ -6,14 +6,15 @@ use bytes::{Buf, Bytes, BytesMut};
 use pgwire::messages::Message;
 use pgwire::messages::response::{ErrorResponse, NoticeResponse};
 use tokio::io::AsyncWriteExt;
-use tokio::net::TcpStream;
 use tokio::time::{Instant, timeout};
+use tokio_rustls::TlsAcceptor;
 use windrow_codec::limits::FRAME_BYTES_MAX;
 use windrow_codec::{Error, SqlState};
+use windrow_proto::socket::Socket;
 
 use super::requests::{Opening, violation};
 use crate::coordinator::Link;
-use crate::doors::listener::{LINGER, WRITE_BYTES, attend, make_room, receive, send};
+use crate::doors::listener::{LINGER, WRITE_BYTES, attend, make_room, push_out, receive, send};
 
 const OPENING_BYTES_MAX: usize = 10_000;
 /// Bytes of an error's text. Some clients take a longer one for a broken connection.
@@ -37,7 +38,7 @@ impl From<io::Error> for Failure {
 }
 
 pub struct Wire {
-    socket: TcpStream,
+    pub socket: Socket,
     input: BytesMut,
     pub output: Vec<u8>,
     /// How much of the output has been sent, so that sending can be given up and taken up again.
@@ -47,7 +48,7 @@ pub struct Wire {
 }
 
 impl Wire {
-    pub fn new(socket: TcpStream) -> Self {
+    pub fn new(socket: Socket) -> Self {
         Self { socket, input: BytesMut::new(), output: Vec::new(), sent: 0, scratch: BytesMut::new(), check_at: None }
     }
 
@@ -78,6 +79,27 @@ impl Wire {
 
     pub async fn opening(&mut self) -> Result<Opening, Failure> {
         Ok(Opening::decode(&self.body(0, OPENING_BYTES_MAX, false).await?)?)
+    }
+
+    /// Agrees to TLS, and begins it.
+    pub async fn secure(mut self, tls: &TlsAcceptor) -> io::Result<Self> {
+        self.output.push(b'S');
+        self.flush().await?;
+        match self.socket {
+            // What came in the clear must not pass for something that came under TLS.
+            Socket::Plain(socket) if self.input.is_empty() => {
+                crate::access::tls::accept(socket, Some(tls)).await.map(Self::new)
+            }
+            _ => Err(io::ErrorKind::InvalidData.into()),
+        }
+    }
+
+    /// The body of a client's step in logging in.
+    pub async fn credentials(&mut self) -> Result<Bytes, Failure> {
+        match self.peek().await? {
+            b'p' => self.body(1, OPENING_BYTES_MAX, false).await,
+            _ => Err(crate::access::not_logged_in("log in first").into()),
+        }
     }
 
     /// The type of the next message.
@@ -136,7 +158,7 @@ impl Wire {
         self.output.clear();
         self.output.shrink_to(2 * WRITE_BYTES);
         self.sent = 0;
-        Ok(())
+        push_out(&mut self.socket).await
     }
 
     pub async fn close(&mut self, failure: Failure) -> io::Result<()> {

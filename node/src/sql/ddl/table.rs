@@ -261,9 +261,23 @@ impl Editor {
                 SqlState::UNDEFINED_OBJECT.error(format_args!("access method {} does not exist", quoted(&method)))
             );
         }
+        if !["gin", "gist"].contains(&method.as_str())
+            && keys.iter().any(|(_, it)| it.to_ascii_lowercase().contains("_trgm_ops"))
+        {
+            return Err(SqlState::UNDEFINED_OBJECT
+                .error(format_args!("{method} has no trigram operator class; write USING gin")));
+        }
+        if keys.len() > Index::KEYS_MAX {
+            return Err(SqlState::LIMIT_EXCEEDED.error(format_args!("an index has at most {} keys", Index::KEYS_MAX)));
+        }
         if self.is_free(&table.schema, &name, create.if_not_exists)? {
             let kind = if create.unique { IndexKind::Unique } else { IndexKind::Plain };
-            table.indexes.push(Index { id: 0, name, kind, method, keys, predicate, slots, entries: None });
+            let index =
+                table.indexes.push_mut(Index { id: 0, name, kind, method, keys, predicate, slots, entries: None });
+            if index.usage().is_none() && index.method != "brin" {
+                let idle = "only btree, hash and trigram indexes speed up queries; this one is just recorded";
+                self.notices.push(SqlState::NOTICE.error(idle));
+            }
             (self.table, self.source) = (Some(self.schema.put(Some(old.id), table)), create.unique.then_some(old));
         }
         Ok(())

@@ -14,7 +14,8 @@ use windrow_codec::{SqlState, Type, Value};
 use super::cast::{CAST, SUMMAND_DIGITS, apply, summand, tagged};
 use super::errors::{external, refuse};
 use super::operators::{Rules, constant, exact_type, family, is_number, is_open, type_of};
-use super::{floats, intervals, windows};
+use super::{documents, floats, intervals, windows};
+use crate::postgres::Zone;
 use crate::postgres::types::{self, INT4, INT8, Oid};
 use crate::sql::arrow;
 use crate::sql::operand::cast_explicitly;
@@ -27,9 +28,11 @@ pub const THEIRS: &str = "abs acos ascii asin atan atan2 bit_length btrim cbrt c
     tan to_hex translate trim trunc upper uuid \
     array_agg avg bit_and bit_or bit_xor bool_and bool_or corr count covar_pop covar_samp grouping max median min \
     percentile_cont regr_intercept regr_slope stddev stddev_pop stddev_samp string_agg sum var_pop var_samp";
+/// Its argument, on the session's clock if that is an instant.
+pub const LOCAL: &str = "windrow_local";
 /// Names that exist only to be replaced here.
-pub const OURS: [&str; 10] =
-    [CAST, "ceiling", "decode", "encode", "extract", "md5", "sign", "timezone", "to_char", "to_timestamp"];
+pub const OURS: [&str; 11] =
+    [CAST, LOCAL, "ceiling", "decode", "encode", "extract", "md5", "sign", "timezone", "to_char", "to_timestamp"];
 /// Places after the point in a quotient, and in a float or text that is cast to a bare NUMERIC.
 pub const QUOTIENT_SCALE: u8 = 16;
 
@@ -69,7 +72,13 @@ impl Rules {
         };
         let Some(value) = value.filter(|value| !matches!(value, Value::Unsigned(_))) else {
             let is_same = type_of(&expr, schema) == Some(to) && expr.get_type(schema)? == arrow::arrow_type(to);
-            return Ok(if is_same { expr } else { apply("cast", to, self.zone, [expr]) });
+            // Where the zone plays no part it is left out, so that the cast equals that of an index.
+            let is_zoned = to == Type::TimestampTz || type_of(&expr, schema).is_none_or(|ty| ty == Type::TimestampTz);
+            return Ok(if is_same {
+                expr
+            } else {
+                apply("cast", to, if is_zoned { self.zone } else { Zone::Utc }, [expr])
+            });
         };
         // The metadata also says that it is no longer an untyped literal.
         let metadata = FieldMetadata::from(arrow::type_metadata(to));
@@ -90,7 +99,7 @@ impl Rules {
         };
         let inexact = Type::Numeric { precision: 38, scale: QUOTIENT_SCALE };
         to.map_or_else(
-            || Ok(apply("numeric", inexact, self.zone, [expr.clone()])),
+            || Ok(apply("numeric", inexact, Zone::Utc, [expr.clone()])),
             |to| self.cast(expr.clone(), to, schema),
         )
     }
@@ -104,7 +113,7 @@ impl Rules {
         Ok(apply(
             "divide",
             Type::Numeric { precision: 38, scale: scales.fold(QUOTIENT_SCALE, u8::max) },
-            self.zone,
+            Zone::Utc,
             operands,
         ))
     }
@@ -240,6 +249,8 @@ impl Rules {
                 self.zone,
                 if are_numbers { all_as(Double)? } else { return Err(no_such(name, types)) },
             ),
+            (LOCAL, [Some(TimestampTz)]) => self.cast(arguments[0].clone(), Timestamp, schema)?,
+            (LOCAL, [_]) => arguments[0].clone(),
             ("to_timestamp", [_]) if are_numbers => apply(name, TimestampTz, self.zone, all_as(Double)?),
             ("atan" | "atan2" | "cbrt" | "degrees" | "radians", _) if are_numbers => {
                 let doubles = all_as(Double)?;
@@ -297,8 +308,10 @@ impl Rules {
             ("date_trunc" | "timezone", [_, Some(ty @ (Date | Timestamp | TimestampTz))]) => {
                 let from = if *ty == Timestamp { Timestamp } else { TimestampTz };
                 let to = if (name == "timezone") == (from == Timestamp) { TimestampTz } else { Timestamp };
-                apply(name, to, self.zone, [arguments[0].clone(), self.cast(arguments[1].clone(), from, schema)?])
+                let zone = if name == "date_trunc" && from == TimestampTz { self.zone } else { Zone::Utc };
+                apply(name, to, zone, [arguments[0].clone(), self.cast(arguments[1].clone(), from, schema)?])
             }
+            _ if documents::FUNCTIONS.contains(&name) => self.document_function(name, arguments, schema)?,
             ("extract" | "date_part", [_, ty]) => self.extract(name == "extract", arguments, *ty, schema)?,
             (_, [] | [..]) if OURS.contains(&name) || name == "date_trunc" => {
                 return Err(refuse(format_args!("{name} of these types")));

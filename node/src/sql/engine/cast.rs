@@ -54,6 +54,12 @@ pub fn apply(function: &str, ty: Type, zone: Zone, arguments: impl IntoIterator<
     own(APPLY).call(given.into_iter().chain(arguments).collect())
 }
 
+/// The arguments of `expr`, if it [applies](apply) `function`.
+pub fn applied<'a>(function: &str, expr: &'a Expr) -> Option<&'a [Expr]> {
+    let Expr::ScalarFunction(call) = expr else { return None };
+    (call.name() == APPLY && text(call.args.first()?.as_literal()).ok()? == function).then(|| &call.args[3..])
+}
+
 /// The same text, as one of the types that only metadata tells apart.
 pub fn tagged(expr: Expr, ty: Type) -> Expr {
     apply("tag", ty, Zone::Utc, [expr])
@@ -119,7 +125,9 @@ impl ScalarUDFImpl for Own {
     }
 
     fn return_field_from_args(&self, call: ReturnFieldArgs<'_>) -> Result<FieldRef> {
-        let is_nullable = self.0 == NULLABLE || call.arg_fields.iter().any(|field| field.is_nullable());
+        let may_find_nothing = self.0 == APPLY && crate::sql::json::extracts(text(call.scalar_arguments[0])?);
+        let is_nullable =
+            may_find_nothing || self.0 == NULLABLE || call.arg_fields.iter().any(|field| field.is_nullable());
         Ok(Arc::new(match self.0 {
             APPLY => arrow::field(APPLY, text(call.scalar_arguments[1])?.parse().map_err(external)?, is_nullable),
             UNKNOWN => Field::new(UNKNOWN, DataType::Boolean, false),

@@ -263,7 +263,7 @@ impl ContextProvider for Context<'_> {
     }
 
     fn get_function_meta(&self, name: &str) -> Option<Arc<ScalarUDF>> {
-        match OURS.iter().chain(&[super::UNSIGNED]).find(|ours| **ours == name) {
+        match OURS.iter().chain(&super::documents::FUNCTIONS).chain(&[super::UNSIGNED]).find(|ours| **ours == name) {
             Some(ours) => Some(super::cast::own(ours).into()),
             None => self.state.scalar_functions().get(name).filter(|_| is_theirs(name)).cloned(),
         }

@@ -45,6 +45,14 @@ pub fn sort_key(key: &mut Expr, schema: &DFSchema) {
     }
 }
 
+/// The float that a [`sort_key`] was made of, or else `key` itself.
+pub fn unkeyed(key: &Expr) -> &Expr {
+    match key {
+        Expr::ScalarFunction(call) if call.name() == KEY => &call.args[0],
+        other => other,
+    }
+}
+
 /// A call of `min` or `max` on floats of type `ty`.
 pub fn extreme(mut call: Expr, ty: Type) -> Expr {
     let arguments = match &mut call {

@@ -8,11 +8,13 @@ mod cast;
 mod checked;
 mod checks;
 mod context;
+mod documents;
 mod errors;
 mod finish;
 mod floats;
 mod formats;
 mod grouping;
+mod indexes;
 mod intervals;
 mod job;
 mod operators;
@@ -27,6 +29,7 @@ mod scalar;
 mod scan;
 mod scope;
 mod spread;
+mod stored;
 mod unify;
 mod unnest;
 mod using;
@@ -57,7 +60,7 @@ use windrow_codec::limits::COLUMNS_MAX;
 use windrow_codec::{Result, SqlState, Type, Value};
 
 use super::{ResultColumn, arrow, names, parse};
-use crate::catalog::{Catalog, Named, Pinned, Table};
+use crate::catalog::{Catalog, Index, Named, Pinned, Table};
 use crate::error;
 use crate::postgres::types::Oid;
 
@@ -96,6 +99,7 @@ pub struct Batches {
     pub reads_later: bool,
     /// `Ok(None)` ends the result. Without it the task has died, and the result is not whole.
     batches: mpsc::Receiver<Result<Option<RecordBatch>>>,
+    should_yield: bool,
     _task: AbortOnDrop<()>,
     _demand: job::Demand,
 }
@@ -110,12 +114,14 @@ impl<T> Drop for AbortOnDrop<T> {
 
 impl Batches {
     /// Each array [conforms](arrow::conform) to its column's type. Do not call again after `None`.
+    /// A call that is given up loses nothing.
     pub async fn next(&mut self) -> Result<Option<RecordBatch>> {
-        let batch = self.batches.recv().await.unwrap_or_else(|| Err(error::internal()))?;
         // A reader that is slower than its query would otherwise never wait, and so never see a cancel.
-        if batch.as_ref().is_some_and(|batch| batch.num_rows() >= YIELDING_ROWS) {
+        if std::mem::take(&mut self.should_yield) {
             tokio::task::yield_now().await;
         }
+        let batch = self.batches.recv().await.unwrap_or_else(|| Err(error::internal()))?;
+        self.should_yield = batch.as_ref().is_some_and(|batch| batch.num_rows() >= YIELDING_ROWS);
         Ok(batch)
     }
 }
@@ -183,6 +189,14 @@ impl Engine {
         if ids.contains(&0) { compile() } else { self.checkers.get_or_insert_with(&ids, compile) }
     }
 
+    pub fn indexes<'a>(&self, table: &'a Arc<Table>) -> &'a [indexes::Compiled] {
+        indexes::of_table(&self.state, table)
+    }
+
+    pub fn try_index(&self, table: &Arc<Table>, index: &Index) -> Result<()> {
+        indexes::compile(&self.state, table, index).map(drop)
+    }
+
     /// Starts a query, or an EXPLAIN of one.
     pub async fn run(&self, query: ast::Statement, scope: Scope) -> Result<Batches> {
         crate::memory::admit(QUERY_BYTES).await?;
@@ -199,7 +213,7 @@ impl Engine {
                 Query { state, plan, columns: columns.clone(), in_cluster, spreads, unwanted: demand.0.clone() };
             let (run, (sender, batches)) = (query.start().await?, mpsc::channel(BATCHES_AHEAD_MAX));
             let (reads_later, task) = (run.reads_later(), AbortOnDrop(tokio::spawn(query.forward(run, sender))));
-            Ok(Batches { columns, reads_later, batches, _task: task, _demand: demand })
+            Ok(Batches { columns, reads_later, batches, should_yield: false, _task: task, _demand: demand })
         })
         .await
     }
@@ -258,7 +272,7 @@ fn optimize(state: &SessionState, plan: LogicalPlan) -> Result<(LogicalPlan, Arc
         LogicalPlan::Explain(_) => state.optimize(&plan),
         plan => state.optimizer().optimize(plan, state, |_, _| ()),
     };
-    Ok((optimized.and_then(optimizer::hide_constants).map_err(explain)?, columns))
+    Ok((optimized.and_then(indexes::push_down_orders).and_then(optimizer::hide_constants).map_err(explain)?, columns))
 }
 
 fn result_columns(plan: &LogicalPlan) -> Result<Arc<[ResultColumn]>> {
@@ -272,4 +286,25 @@ fn result_columns(plan: &LogicalPlan) -> Result<Arc<[ResultColumn]>> {
         name: names::shown(field.name()).into(),
     };
     Ok(fields.iter().map(|field| column(field)).collect())
+}
+
+#[cfg(test)]
+mod tests {
+    use datafusion::arrow::array::{ArrayRef, NullArray};
+    use futures::FutureExt;
+
+    use super::*;
+
+    #[tokio::test]
+    async fn calls_that_are_given_up_lose_no_batch() {
+        let (sender, batches) = mpsc::channel(4);
+        let large = RecordBatch::try_from_iter([("n", Arc::new(NullArray::new(YIELDING_ROWS)) as ArrayRef)]).unwrap();
+        for _ in 0..3 {
+            sender.try_send(Ok(Some(large.clone()))).unwrap();
+        }
+        let (_task, _demand) = (AbortOnDrop(tokio::spawn(async {})), job::Demand::default());
+        let mut batches =
+            Batches { columns: [].into(), reads_later: false, batches, should_yield: false, _task, _demand };
+        assert_eq!((0..10).filter_map(|_| batches.next().now_or_never()).count(), 3);
+    }
 }

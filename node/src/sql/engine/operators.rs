@@ -331,15 +331,16 @@ impl ExprPlanner for Rules {
                 return self.unwrap(expr.left, &expr.right, schema).map(PlannerResult::Planned);
             }
             StringConcat => return self.concatenate([expr.left, expr.right], schema).map(PlannerResult::Planned),
+            Minus if type_of(&expr.left, schema) == Some(Type::Jsonb) => return Err(refuse("operator - of JSONB")),
             Plus => return self.calculate("add", expr, schema),
             Minus => return self.calculate("subtract", expr, schema),
             Multiply => return self.calculate("multiply", expr, schema),
             Divide => return self.calculate("divide", expr, schema),
-            Modulo => return self.calculate("take the remainder of", expr, schema),
-            _ if type_of(&expr.left, schema) == Some(Type::Jsonb) => {
-                return Err(refuse(format_args!("operator {} of JSONB", expr.op)));
-            }
-            _ => expr.left = self.padded(expr.left, schema),
+            _ => match self.document_operator(&expr, schema)? {
+                Some(planned) => return Ok(PlannerResult::Planned(planned)),
+                None if expr.op == Modulo => return self.calculate("take the remainder of", expr, schema),
+                None => expr.left = self.padded(expr.left, schema),
+            },
         }
         Ok(PlannerResult::Original(expr))
     }

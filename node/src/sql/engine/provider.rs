@@ -1,5 +1,6 @@
 //! A table as DataFusion sees it, and what a scan makes of the filters that it is given.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -7,6 +8,7 @@ use async_trait::async_trait;
 use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::catalog::{Session, TableProvider};
 use datafusion::common::Result;
+use datafusion::execution::SessionState;
 use datafusion::logical_expr::utils::split_binary;
 use datafusion::logical_expr::{BinaryExpr, Expr, Operator, TableProviderFilterPushDown, TableType};
 use datafusion::physical_plan::ExecutionPlan;
@@ -16,12 +18,13 @@ use windrow_codec::row::Cell;
 use windrow_codec::{Value, key};
 use windrow_shard::Timestamp;
 use windrow_shard::consensus::NodeId;
-use windrow_shard::scan::{Bound, Column, Morsel, Summary, intersect};
+use windrow_shard::scan::{Bound, Column, Filter, Morsel, Summary, intersect};
 
 use super::TableDraft;
 use super::errors::external;
+use super::indexes::{self, Order};
 use super::job::Job;
-use super::scan::{ScanExec, columns, keep_first};
+use super::scan::{ScanExec, columns, index_names, keep_first};
 use super::spread::{ScanSpec, ShardScanExec};
 use crate::catalog::{Address, Table};
 use crate::cluster::call::Call;
@@ -40,6 +43,7 @@ pub struct Provider {
     columns: Vec<Column>,
     schema: SchemaRef,
     draft: Option<Arc<TableDraft>>,
+    order: Option<Order>,
 }
 
 impl std::fmt::Debug for Provider {
@@ -58,12 +62,17 @@ enum Restriction {
 impl Provider {
     pub fn new(table: Arc<Table>, snapshot: Timestamp, slots: &[usize]) -> Result<Self> {
         let (columns, schema) = columns(&table.definition, snapshot, slots)?;
-        Ok(Self { table, snapshot, columns, schema, draft: None })
+        Ok(Self { table, snapshot, columns, schema, draft: None, order: None })
     }
 
     /// The same columns of a transaction's own rows.
     pub fn of_draft(&self, draft: Arc<TableDraft>) -> Self {
         Self { draft: Some(draft), ..self.clone() }
+    }
+
+    /// For a query that wants only the first rows in this order.
+    pub fn ordered(&self, order: Order) -> Self {
+        Self { order: Some(order), ..self.clone() }
     }
 
     fn column(&self, expr: &Expr) -> Option<&Column> {
@@ -115,21 +124,23 @@ impl Provider {
     }
 
     /// `None` unless this node leads all of the shards. An error is met again, and named, on the other path.
-    async fn morsels_here(&self, shards: &[usize], bounds: &[Bound]) -> Option<Vec<Morsel>> {
+    async fn morsels_here(&self, shards: &[usize], filter: &Filter) -> Option<(Vec<Morsel>, BTreeSet<u64>)> {
         let led: Vec<_> = shards.iter().map(|place| self.table.shards[*place].leading()).collect::<Option<_>>()?;
         let views = join_all(led.iter().map(|shard| shard.view(self.snapshot))).await;
-        let morsels = views.into_iter().map(|view| view.ok()?.morsels(self.snapshot, bounds).ok());
-        Some(morsels.collect::<Option<Vec<_>>>()?.into_iter().flatten().collect())
+        let found = views.into_iter().map(|view| view.ok()?.narrowed(self.snapshot, filter).ok());
+        let (morsels, indexes): (Vec<_>, Vec<_>) = found.collect::<Option<_>>()?;
+        Some((morsels.into_iter().flatten().collect(), indexes.into_iter().flatten().collect()))
     }
 
-    /// Each shard's leader, which this waits for, and the rows that a scan will read there. Also a summary of each slot.
+    /// Each shard's leader, which this waits for, and the rows that a scan will read there. Also a summary of each slot,
+    /// and the indexes that are of use.
     async fn locate(
         &self,
         shards: &[usize],
-        bounds: &[Bound],
+        filter: &Filter,
         slots: &[usize],
-    ) -> windrow_codec::Result<(Vec<(usize, NodeId, u64)>, Vec<Summary>)> {
-        let count = Call::Count { snapshot: self.snapshot, bounds: bounds.into(), slots: slots.into() };
+    ) -> windrow_codec::Result<(Vec<(usize, NodeId, u64)>, Vec<Summary>, BTreeSet<u64>)> {
+        let count = Call::Count { snapshot: self.snapshot, filter: filter.clone(), slots: slots.into() };
         let answers = join_all(shards.iter().map(|place| self.table.shards[*place].locate(count.clone()))).await;
         let located = self.table.gather(shards.iter().copied().zip(answers).collect())?;
         let summary = |column| {
@@ -140,7 +151,8 @@ impl Provider {
         };
         let leaders =
             shards.iter().zip(&located).map(|(place, (node, rows))| (*place, *node, rows.number.unwrap_or(0)));
-        Ok((leaders.collect(), (0..slots.len()).map(summary).collect()))
+        let indexes = located.iter().flat_map(|(_, answer)| &answer.indexes).copied().collect();
+        Ok((leaders.collect(), (0..slots.len()).map(summary).collect(), indexes))
     }
 }
 
@@ -227,10 +239,13 @@ impl TableProvider for Provider {
             shards.sort_unstable();
             shards.dedup();
             job.shards.fetch_add(shards.len() as u64, Relaxed);
-            let Some(morsels) = self.morsels_here(&shards, &bounds).await else {
+            let compiled = session.as_any().downcast_ref::<SessionState>().map(|it| indexes::of_table(it, &self.table));
+            let probes = indexes::probes(compiled.unwrap_or_default(), filters, self.order.as_ref());
+            let filter = Filter { bounds: bounds.clone(), probes };
+            let Some((morsels, indexes)) = self.morsels_here(&shards, &filter).await else {
                 let (slots, me): (Vec<_>, _) =
                     (columns.iter().map(|column| column.slot).collect(), self.table.shards[0].seeker.peers.me());
-                let (shards, summaries) = self.locate(&shards, &bounds, &slots).await.map_err(external)?;
+                let (shards, summaries, indexes) = self.locate(&shards, &filter, &slots).await.map_err(external)?;
                 job.add_nodes(std::iter::once(me).chain(shards.iter().map(|(_, node, _)| *node)));
                 let (table, fields) = (
                     (self.table.id, table.full_name()),
@@ -245,7 +260,8 @@ impl TableProvider for Provider {
                     fields,
                     snapshot: self.snapshot,
                     slots,
-                    bounds,
+                    filter,
+                    indexes,
                     limit,
                     shards,
                     summaries,
@@ -253,7 +269,7 @@ impl TableProvider for Provider {
                 };
                 return Ok(Arc::new(ShardScanExec::new(self.table.clone(), spec)?));
             };
-            (morsels, format!("shards={}/{}", shards.len(), self.table.shards.len()))
+            (morsels, format!("shards={}/{}{}", shards.len(), self.table.shards.len(), index_names(table, &indexes)))
         };
         let (morsels, schema) = (keep_first(morsels, limit), self.schema.project(&projection)?.into());
         Ok(Arc::new(ScanExec::new(self.table.clone(), access, morsels, columns, bounds.into(), schema, partitions)))

@@ -7,7 +7,7 @@ use super::cast::cast_call;
 use super::unify::{is_wrapper, wrap};
 use super::{Scope, intervals, rows, using};
 use crate::error::unsupported;
-use crate::postgres::{self, array};
+use crate::postgres::array;
 use crate::sql::ddl::column_type;
 use crate::sql::names;
 use crate::sql::operand::literal;
@@ -179,7 +179,9 @@ impl Rewriter<'_> {
             ("mod", [a, b]) => {
                 Some(Expr::BinaryOp { left: take(a).into(), op: BinaryOperator::Modulo, right: take(b).into() })
             }
-            ("current_user" | "session_user" | "user", []) => as_text(postgres::USER),
+            ("current_user" | "session_user" | "user", []) => {
+                as_text(self.scope.user.as_deref().ok_or_else(|| unsupported("the user in a default or a constraint"))?)
+            }
             ("current_database" | "current_catalog", []) => as_text(crate::catalog::DATABASE),
             (_, []) => CLOCKS.iter().find(|(clock, _)| *clock == name).map(|(_, ty)| {
                 cast_call(wrapped(cast_call(text(Value::TimestampTz(self.scope.clock.now)), Type::TimestampTz)), ty)
@@ -274,6 +276,12 @@ impl Visitor for Rewriter<'_> {
                     _ => return Err(unsupported("ANY or ALL of a computed array")),
                 };
             }
+            Expr::BinaryOp { left, op: op @ (BinaryOperator::HashArrow | BinaryOperator::HashLongArrow), right } => {
+                let function =
+                    if *op == BinaryOperator::HashArrow { "jsonb_extract_path" } else { "jsonb_extract_path_text" };
+                let path = elements(right)?.ok_or_else(|| unsupported("a computed path into JSONB"))?;
+                *expr = call(function, [take(left)].into_iter().chain(path).collect());
+            }
             Expr::AnyOp { right, .. } | Expr::AllOp { right, .. } if !matches!(**right, Expr::Subquery(_)) => {
                 return Err(unsupported("an array after any operator but = ANY or <> ALL"));
             }
@@ -290,6 +298,10 @@ impl Visitor for Rewriter<'_> {
 
     fn after_expr(&mut self, expr: &mut Expr) -> Result<()> {
         let replacement = match expr {
+            Expr::Cast { expr, data_type: DataType::Time(..), .. } => {
+                **expr = wrapped(call(super::calls::LOCAL, vec![take(expr)]));
+                None
+            }
             Expr::Cast { kind: CastKind::Cast | CastKind::DoubleColon, expr, data_type, .. } => {
                 cast(|| take(expr), data_type)?
             }

@@ -12,6 +12,7 @@ use crate::error::unsupported;
 use crate::postgres::Zone;
 use crate::sql::arrow::padded;
 use crate::sql::operand::cast_explicitly;
+use crate::sql::{json, trigrams};
 
 pub fn out_of_range(what: &str) -> Error {
     SqlState::OUT_OF_RANGE.error(format_args!("value out of range: {what}"))
@@ -32,6 +33,13 @@ pub fn apply<'a>(function: &str, arguments: &[Value<'a>], ty: Type, zone: Zone) 
                 other => other.to_string(),
             };
             parse_number(digits.trim_ascii())?.cast(ty, Rounding::Round).map_err(|_| too_many_digits())?
+        }
+        ("similarity", [Text(a), Text(b)]) => Real(trigrams::similarity(a, b)),
+        // Its result needs no cast, which would check all of it again.
+        (_, [Value::Json(document) | Text(document), rest @ ..])
+            if function.starts_with(['-', '@', '?']) || function.starts_with("jsonb_") =>
+        {
+            return json::apply(function, document, rest);
         }
         ("output", [TimestampTz(instant)]) => zone.text(*instant).into(),
         ("output", [value]) => value.to_string().into(),

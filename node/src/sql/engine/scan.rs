@@ -76,6 +76,12 @@ pub fn statistics(
     Statistics { num_rows: rows, total_byte_size: bytes, column_statistics }.into()
 }
 
+/// For EXPLAIN.
+pub fn index_names(table: &Definition, ids: &std::collections::BTreeSet<u64>) -> String {
+    let used = table.indexes.iter().filter(|index| ids.contains(&index.id));
+    used.map(|index| format!(", index={}", index.name)).collect()
+}
+
 /// As many morsels as it takes to have `limit` rows.
 pub fn keep_first(mut morsels: Vec<Morsel>, limit: Option<usize>) -> Vec<Morsel> {
     let mut rows = 0;

@@ -36,6 +36,8 @@ pub struct Scope {
     /// It must stay open until [`run`](super::Engine::run) returns, or longer if the result [says so](super::Batches::reads_later).
     pub snapshot: Timestamp,
     pub clock: Clock,
+    /// `None` for what is stored with a table.
+    pub user: Option<Arc<str>>,
     pub drafts: Drafts,
     pub target: Option<Arc<Table>>,
     pub held: Vec<Held>,

@@ -70,7 +70,9 @@ fn is_plain(condition: &Expr, outer: &DFSchema) -> bool {
     };
     let is_fit = |expr: &Expr, is_whole: bool| {
         let Some(plan) = subquery_of(expr) else { return true };
-        let is_whole = is_whole && !matches!(expr, Expr::SetComparison(_));
+        // Its NOT IN overlooks NULLs unless it has a key to join by, and any expression may fold to a constant.
+        let may_lack_key = matches!(expr, Expr::InSubquery(it) if it.negated && !matches!(*it.expr, Expr::Column(_)));
+        let is_whole = is_whole && !may_lack_key && !matches!(expr, Expr::SetComparison(_));
         let (columns, is_scalar) = (outer_columns(plan), matches!(expr, Expr::ScalarSubquery(_)));
         let LogicalPlan::Projection(top) = plan else { return columns.is_empty() && (is_scalar || is_whole) };
         match (expr, &*top.input) {

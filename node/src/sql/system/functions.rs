@@ -45,6 +45,7 @@ fn signature(function: &str) -> (Oid, &'static [Oid]) {
         "current_schema" | "current_database" | "current_catalog" | "current_user" | "session_user" | "user" => {
             (NAME, &[])
         }
+        "pg_cancel_backend" => (BOOL, &[INT4]),
         "current_schemas" => (1003, &[BOOL]),
         "to_regclass" => (REGCLASS, &[TEXT]),
         "to_regtype" => (REGTYPE, &[TEXT]),
@@ -165,7 +166,9 @@ impl World<'_> {
             }
             ("version", []) => format!("PostgreSQL {VERSION}").into(),
             ("current_database" | "current_catalog", []) => DATABASE.into(),
-            ("current_user" | "session_user" | "user" | "pg_get_userbyid", _) => USER.into(),
+            ("current_user" | "session_user" | "user", _) => self.surroundings.user.into(),
+            ("pg_get_userbyid", _) => USER.into(),
+            ("pg_cancel_backend", [Int(id)]) => self.cancel(*id).into(),
             ("current_schema", []) => names.current_schema().into(),
             ("current_schemas", [implicit]) => {
                 let existing =

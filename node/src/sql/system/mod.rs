@@ -7,6 +7,7 @@ mod datum;
 mod expression;
 mod from;
 mod functions;
+mod inside;
 mod objects;
 mod query;
 mod tables;
@@ -19,6 +20,7 @@ use std::sync::Arc;
 
 use datafusion::sql::sqlparser::ast::{self, Expr};
 use datum::Rows;
+pub use inside::needs_overview;
 use objects::Objects;
 use windrow_codec::{Result, SqlState, Value};
 
@@ -37,6 +39,9 @@ pub struct Surroundings<'a> {
     pub names: Namespace,
     pub settings: &'a Settings,
     pub process: i32,
+    pub user: &'a str,
+    /// Present if the query [needs it](needs_overview).
+    pub overview: Option<serde_json::Value>,
 }
 
 pub struct Answer {
@@ -46,6 +51,8 @@ pub struct Answer {
     pub hints: Vec<(usize, Oid)>,
     /// What `set_config` has asked for: a name, a value, and whether it is local.
     pub settings: Vec<(String, String, bool)>,
+    /// The connections that `pg_cancel_backend` has named.
+    pub cancelled: Vec<i32>,
 }
 
 /// What one query shares.
@@ -56,6 +63,7 @@ struct World<'a> {
     steps: Cell<u64>,
     hints: RefCell<Vec<(usize, Oid)>>,
     settings: RefCell<Vec<(String, String, bool)>>,
+    cancelled: RefCell<Vec<i32>>,
 }
 
 impl World<'_> {
@@ -101,13 +109,19 @@ pub fn is_meant(query: &mut ast::Statement) -> bool {
 /// With `only_describes` it gives no rows, and may have parameters.
 pub fn run(statement: &ast::Statement, surroundings: &Surroundings<'_>, only_describes: bool) -> Result<Answer> {
     let ast::Statement::Query(query) = statement else { return Err(crate::error::internal()) };
-    let (tables, steps, hints, settings) = Default::default();
-    let world = World { surroundings, objects: Objects::of(&surroundings.names), tables, steps, hints, settings };
+    let ((tables, steps, hints, settings, cancelled), objects) = (Default::default(), Objects::of(&surroundings.names));
+    let world = World { surroundings, objects, tables, steps, hints, settings, cancelled };
     let plan = query::compile(query, &expression::Scope::top(&world))?;
     let rows = if only_describes { Vec::new() } else { (plan.run)(&datum::Env::top(&world))? };
     let column = |column: &expression::Column| datum::result_column(&column.name, column.oid);
     let columns: Arc<[_]> = plan.columns.iter().map(column).collect();
     let row = |row: Vec<_>| row.into_iter().zip(&*columns).map(|(datum, column)| world.value(datum, column)).collect();
     let rows = rows.into_iter().map(row).collect::<Result<_>>()?;
-    Ok(Answer { columns, rows, hints: world.hints.take(), settings: world.settings.take() })
+    Ok(Answer {
+        columns,
+        rows,
+        hints: world.hints.take(),
+        settings: world.settings.take(),
+        cancelled: world.cancelled.take(),
+    })
 }

@@ -6,6 +6,7 @@ use super::World;
 use super::datum::{Datum, Row, Rows};
 use super::expression::Column;
 use super::objects::{CATALOG_SCHEMA, Kind, constraint_oid, keys, number_of, oid};
+use crate::access;
 use crate::catalog::{self, DATABASE, Identity, Index, IndexKind};
 use crate::postgres::USER;
 use crate::postgres::types::{self, KNOWN};
@@ -72,6 +73,19 @@ pub static ALL: &[(&str, i64, &str)] = &[
         rolbypassrls int4: rolconnlimit=-1 text: rolvaliduntil",
     ),
     ("pg_settings", 12_001, "text: name setting"),
+    (
+        "windrow_nodes",
+        12_100,
+        "int8: id text: state bool: draining text: frame_address grpc_address version int8: uptime_seconds replicas leaders",
+    ),
+    ("windrow_tables", 12_101, "text: name int8: rows shards replicas segments segment_bytes memtable_bytes"),
+    (
+        "windrow_shards",
+        12_102,
+        "int8: id text: table_name int8: leader int8[]: nodes lagging int8: rows segment_bytes text: error",
+    ),
+    ("windrow_queries", 12_103, "int4: id int8: node text: user_name kind int8: elapsed_ms rows text: query"),
+    ("windrow_metrics", 12_104, "int8: node seconds_ago statements errors rows_read rows_written p50_us p99_us"),
     ("pg_collation", 3456, "oid: oid name: collname oid: collnamespace=11"),
     ("pg_tablespace", 1213, "oid: oid name: spcname"),
     ("pg_description", 2609, "oid: objoid classoid int4: objsubid text: description"),
@@ -128,6 +142,9 @@ macro_rules! row {
 }
 
 pub fn rows(table: &str, world: &World<'_>) -> Result<Rows> {
+    if let Some(list) = table.strip_prefix(super::inside::PREFIX) {
+        return Ok(world.inside(list, &columns(table).unwrap_or_default()));
+    }
     let usual = |(_, oid, given): (_, _, Option<&str>)| {
         let blank =
             [(types::BOOL, "f"), (types::CHAR, "")].into_iter().find(|(of, _)| *of == oid).map(|(_, blank)| blank);
@@ -186,7 +203,14 @@ fn leading_values(table: &str, world: &World<'_>) -> Result<Rows> {
             rows.extend(Index::METHODS.iter().map(|(name, oid)| row![*oid, *name, "i"]).chain([row![2, "heap", "t"]]))
         }
         "pg_database" => rows.push(row![DATABASE]),
-        "pg_roles" => rows.push(row![USER]),
+        "pg_roles" => {
+            let users = access::users(&world.surroundings.names.tables);
+            let role = |(id, user): (u64, &access::User)| {
+                let is_admin = user.role == access::Role::Admin;
+                row![user.name.as_str(), oid(id), is_admin, true, is_admin, false]
+            };
+            rows.extend([row![USER]].into_iter().chain(users.map(role)));
+        }
         "pg_collation" => rows.extend([row![100, "default"], row![950, "C"]]),
         "pg_tablespace" => rows.push(row![1663, "pg_default"]),
         "pg_settings" => {

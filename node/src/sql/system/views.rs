@@ -34,6 +34,9 @@ pub fn sql(name: &str) -> Option<&'static str> {
              pg_get_indexdef(c.oid) AS indexdef",
             "JOIN pg_index ON indexrelid = c.oid JOIN pg_class t ON t.oid = indrelid"
         ),
+        "pg_stat_activity" => {
+            "SELECT current_database() AS datname, id AS pid, user_name AS usename, 'active' AS state, query FROM windrow_queries"
+        }
         "pg_user" => "SELECT rolname AS usename, oid AS usesysid, rolcreatedb AS usecreatedb, rolsuper AS usesuper FROM pg_roles",
         "information_schema.schemata" => {
             "SELECT current_database() AS catalog_name, nspname AS schema_name, current_user AS schema_owner FROM pg_namespace"

@@ -7,10 +7,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use bytes::Bytes;
-use datafusion::arrow::array::{
-    Array, ArrayData, ArrayRef, AsArray, RecordBatch, RecordBatchOptions, StringArray, StringViewArray, make_array,
-};
-use datafusion::arrow::buffer::{BooleanBuffer, Buffer, NullBuffer, OffsetBuffer};
+use datafusion::arrow::array::{Array, ArrayRef, AsArray, RecordBatch, RecordBatchOptions};
 use datafusion::arrow::datatypes::{DataType, Schema, SchemaRef};
 use datafusion::arrow::error::ArrowError;
 use datafusion::arrow::ipc::reader::StreamReader;
@@ -21,7 +18,6 @@ use windrow_codec::scbf::{Cells, Event, Field, Kind, Reader, RowGroup, Version, 
 use windrow_codec::{Result, Type};
 
 use crate::cluster::wire::{Packets, garbled, next_packet};
-use crate::sql::arrow;
 use crate::sql::engine::job::Job;
 
 const CHUNK_BYTES_MAX: usize = 1 << 20;
@@ -53,7 +49,7 @@ fn ipc(schema: &Schema, batch: Option<&RecordBatch>) -> Result<Bytes, ArrowError
 
 fn cells(array: &ArrayRef) -> Result<Cells> {
     if let Some(ty) = native_type(array.data_type()) {
-        return arrow::cells(array, ty);
+        return crate::sql::cells::cells(&[array], ty);
     }
     // A view would bring all of the buffers that it points into.
     let array = array.as_binary_view_opt().map_or_else(|| array.clone(), |views| Arc::new(views.gc()));
@@ -62,28 +58,13 @@ fn cells(array: &ArrayRef) -> Result<Cells> {
     Cells::new(Kind::Arrow, rows, vec![0; rows.div_ceil(8)].into(), Bytes::new(), data)
 }
 
-fn array(cells: &Cells, data_type: &DataType) -> Result<ArrayRef, ArrowError> {
-    let nulls = BooleanBuffer::new(cells.nulls().clone().into(), 0, cells.rows());
-    let nulls = Some(NullBuffer::new(!&nulls)).filter(|nulls| nulls.null_count() > 0);
-    Ok(match cells.kind() {
-        Kind::Arrow => {
-            let batch = StreamReader::try_new(&cells.data()[..], None)?.next().transpose()?;
-            let column = batch.and_then(|batch| batch.columns().first().cloned());
-            column.ok_or_else(|| ArrowError::IpcError("an Arrow column is empty".into()))?
-        }
-        Kind::Text => {
-            let offsets = OffsetBuffer::new(Buffer::from_slice_ref(&cells.offsets()[..]).into());
-            Arc::new(StringViewArray::from(&StringArray::try_new(
-                offsets,
-                Buffer::from_slice_ref(&cells.data()[..]),
-                nulls,
-            )?))
-        }
-        _ => {
-            let values = Buffer::from_slice_ref(&cells.data()[..]);
-            make_array(ArrayData::builder(data_type.clone()).len(cells.rows()).add_buffer(values).nulls(nulls).build()?)
-        }
-    })
+fn array(cells: &Cells) -> Result<ArrayRef, ArrowError> {
+    if cells.kind() != Kind::Arrow {
+        return crate::sql::cells::array(cells);
+    }
+    let batch = StreamReader::try_new(&cells.data()[..], None)?.next().transpose()?;
+    let column = batch.and_then(|batch| batch.columns().first().cloned());
+    column.ok_or_else(|| ArrowError::IpcError("an Arrow column is empty".into()))
 }
 
 fn write(writer: &mut Writer, batch: &RecordBatch, chunks: &mut Vec<Bytes>) -> Result<()> {
@@ -136,16 +117,14 @@ impl Decoder {
         loop {
             match self.reader.read(&mut self.chunk)? {
                 Some(Event::Group(group)) => {
-                    let columns = group.columns.iter().zip(self.schema.fields());
-                    let arrays =
-                        columns.map(|(cells, field)| array(cells, field.data_type())).collect::<Result<_, _>>();
+                    let arrays = group.columns.iter().map(array).collect::<Result<_, _>>();
                     let options = RecordBatchOptions::new().with_row_count(Some(group.rows));
                     let batch = arrays
                         .and_then(|arrays| RecordBatch::try_new_with_options(self.schema.clone(), arrays, &options));
                     return Ok(Some((batch.map_err(garbled)?, self)));
                 }
-                Some(Event::Header(_)) => {}
                 Some(Event::End) => return self.packets.try_next().await.map(|_| None),
+                Some(_) => {}
                 None => self.chunk = next_packet(&mut self.packets).await?,
             }
         }
@@ -167,7 +146,7 @@ pub fn decode(packets: Packets, job: Arc<Job>) -> Batches {
 #[cfg(test)]
 mod tests {
     use datafusion::arrow::array::{
-        BinaryViewArray, BooleanArray, Decimal128Array, Float64Array, ListArray, UInt64Array,
+        BinaryViewArray, BooleanArray, Decimal128Array, Float64Array, ListArray, StringViewArray, UInt64Array,
     };
     use datafusion::arrow::datatypes::Int32Type;
 

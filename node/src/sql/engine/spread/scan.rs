@@ -1,5 +1,6 @@
 //! The plan node for a scan of shards that other nodes may lead. It takes its views when it runs.
 
+use std::collections::BTreeSet;
 use std::fmt;
 use std::sync::Arc;
 
@@ -20,7 +21,7 @@ use futures::{FutureExt, StreamExt, TryStreamExt, stream};
 use serde::{Deserialize, Serialize};
 use tokio::sync::OnceCell;
 use windrow_shard::consensus::NodeId;
-use windrow_shard::scan::{Bound, Column, Morsel, Summary};
+use windrow_shard::scan::{Column, Filter, Morsel, Summary};
 use windrow_shard::{ShardError, Timestamp};
 
 use super::{Work, batches};
@@ -32,7 +33,7 @@ use crate::error;
 use crate::sql::arrow;
 use crate::sql::engine::errors::{explain, external};
 use crate::sql::engine::job::Job;
-use crate::sql::engine::scan::{columns, keep_first, properties, read, statistics};
+use crate::sql::engine::scan::{columns, index_names, keep_first, properties, read, statistics};
 use crate::sql::parse::listed;
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -44,7 +45,9 @@ pub struct ScanSpec {
     /// Each one's name and whether it may be NULL, which another node's catalog may have otherwise by now.
     pub fields: Vec<(String, bool)>,
     pub summaries: Vec<Summary>,
-    pub bounds: Vec<Bound>,
+    pub filter: Filter,
+    /// Those that were of use in planning.
+    pub indexes: BTreeSet<u64>,
     pub limit: Option<usize>,
     /// Each shard's place in the table, its leader and its rows, as they were found in planning.
     pub shards: Vec<(usize, NodeId, u64)>,
@@ -112,10 +115,10 @@ type Batches = BoxStream<'static, Result<RecordBatch>>;
 
 impl Scan {
     async fn morsels(&self, place: usize) -> Result<Result<Vec<Morsel>, ShardError>, Miss> {
-        let (ScanSpec { snapshot, bounds, limit, .. }, route) = (&self.spec, &self.table.shards[place]);
+        let (ScanSpec { snapshot, filter, limit, .. }, route) = (&self.spec, &self.table.shards[place]);
         let shard = route.local.load_full().ok_or(Miss::NotLeader(None))?;
-        let morsels = shard.view(*snapshot).await.and_then(|view| view.morsels(*snapshot, bounds));
-        sort_out(morsels.map(|morsels| keep_first(morsels, *limit)), &shard)
+        let morsels = shard.view(*snapshot).await.and_then(|view| view.narrowed(*snapshot, filter));
+        sort_out(morsels.map(|(morsels, _)| keep_first(morsels, *limit)), &shard)
     }
 
     async fn open(&self) -> Result<Opened> {
@@ -134,7 +137,7 @@ impl Scan {
     }
 
     fn read(&self, morsel: &Morsel) -> Result<RecordBatch> {
-        read(&self.table, morsel, &self.columns, &self.spec.bounds, &self.schema)
+        read(&self.table, morsel, &self.columns, &self.spec.filter.bounds, &self.schema)
     }
 
     fn read_all(self: Arc<Self>, morsels: Vec<Morsel>) -> Batches {
@@ -180,13 +183,14 @@ impl fmt::Debug for ShardScanExec {
 impl DisplayAs for ShardScanExec {
     fn fmt_as(&self, _: DisplayFormatType, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let Scan { spec, table, schema, .. } = &*self.0;
-        let nodes: std::collections::BTreeSet<_> = spec.shards.iter().map(|(_, node, _)| node).collect();
+        let nodes: BTreeSet<_> = spec.shards.iter().map(|(_, node, _)| node).collect();
         write!(
             f,
-            "ShardScanExec: table={}, shards={}/{}, nodes=[{}], rows={}, columns=[{}]",
+            "ShardScanExec: table={}, shards={}/{}{}, nodes=[{}], rows={}, columns=[{}]",
             spec.table.1,
             spec.shards.len(),
             table.shards.len(),
+            index_names(&table.definition, &spec.indexes),
             listed(nodes),
             spec.shards.iter().map(|(.., rows)| rows).sum::<u64>(),
             listed(schema.fields().iter().map(|field| field.name().escape_debug()))
@@ -222,7 +226,9 @@ impl ExecutionPlan for ShardScanExec {
         let spec = &self.0.spec;
         let rows = spec.shards.iter().map(|(.., rows)| *rows as usize).sum();
         let count = match arguments.partition() {
-            None if spec.bounds.is_empty() && spec.limit.is_none() => Precision::Exact(rows),
+            None if spec.filter.bounds.is_empty() && spec.filter.probes.is_empty() && spec.limit.is_none() => {
+                Precision::Exact(rows)
+            }
             None => Precision::Inexact(rows),
             Some(_) => Precision::Inexact(rows / spec.partitions),
         };

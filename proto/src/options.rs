@@ -1,0 +1,30 @@
+//! How a client connects.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use windrow_codec::frame::Secret;
+use windrow_codec::scbf::Compression;
+
+/// Begin with the default, and set what differs.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Options {
+    pub user: String,
+    pub password: Option<Secret>,
+    /// A PEM file of the authorities that a node's certificate must come from. Without it there is no TLS.
+    pub tls_ca: Option<PathBuf>,
+    /// How long one host gets to take a connection and a log-in.
+    pub connect_timeout: Duration,
+    /// How long a node may be silent, or take nothing, while a request is under way.
+    pub timeout: Option<Duration>,
+    /// With one, results come as SCBF version 2, which pays on any real network.
+    pub compression: Option<Compression>,
+}
+
+impl Default for Options {
+    fn default() -> Self {
+        let (user, connect_timeout) = ("windrow".into(), Duration::from_secs(10));
+        Self { user, password: None, tls_ca: None, connect_timeout, timeout: None, compression: None }
+    }
+}

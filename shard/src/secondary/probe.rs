@@ -1,0 +1,222 @@
+//! Asking a segment's indexes which of its rows a scan needs.
+
+use std::ops::{Bound, Range};
+
+use roaring::RoaringBitmap;
+use serde::{Deserialize, Serialize};
+use windrow_codec::key;
+
+use super::KEY_BYTES_MAX;
+use super::file::{Entry, IndexFile, Section};
+use crate::segment::Segment;
+
+/// Past one row in this many, a scan is cheaper than picking them out.
+const ROWS_PER_CANDIDATE_MIN: u32 = 16;
+/// So many rows are worth picking out of even a small segment.
+const CANDIDATES_MIN: u32 = 64;
+/// A list that is this many times longer than the candidates costs more to read than it would save.
+const LIST_RATIO_MAX: u64 = 512;
+
+/// A question for one index, which every wanted row answers.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Probe {
+    pub index: u64,
+    pub question: Question,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Question {
+    /// Its key lies in one of the ranges.
+    Within(Vec<KeyRange>),
+    /// It is among the first of those, taking the ranges in turn.
+    First(Vec<KeyRange>, Top),
+    /// It has at least so many of these keys, which is 1 or more.
+    Has(Vec<Vec<u8>>, usize),
+}
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Top {
+    pub rows: usize,
+    pub is_descending: bool,
+    /// Rows that have the last one's first so many cells are wanted too. With `None`, any of those will do.
+    pub tied_cells: Option<usize>,
+}
+
+/// Each end is compared with as many of a key's first bytes as it has, so an empty one that is included is open.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct KeyRange {
+    pub low: Bound<Vec<u8>>,
+    pub high: Bound<Vec<u8>>,
+}
+
+impl KeyRange {
+    /// The keys that begin with `prefix`.
+    pub fn of(prefix: Vec<u8>) -> Self {
+        Self { low: Bound::Included(prefix.clone()), high: Bound::Included(prefix) }
+    }
+
+    /// Whether keys that were cut short still compare with it as they would whole.
+    pub fn is_short(&self) -> bool {
+        let length =
+            |end: &Bound<Vec<u8>>| if let Bound::Included(it) | Bound::Excluded(it) = end { it.len() } else { 0 };
+        length(&self.low).max(length(&self.high)) <= KEY_BYTES_MAX
+    }
+
+    fn is_beyond(end: &Bound<Vec<u8>>, key: &[u8], side: std::cmp::Ordering) -> bool {
+        let order = |end: &[u8]| key[..key.len().min(end.len())].cmp(end);
+        match end {
+            Bound::Included(end) => order(end) == side,
+            Bound::Excluded(end) => order(end) != side.reverse(),
+            Bound::Unbounded => false,
+        }
+    }
+
+    fn is_below(&self, key: &[u8]) -> bool {
+        Self::is_beyond(&self.low, key, std::cmp::Ordering::Less)
+    }
+
+    fn is_above(&self, key: &[u8]) -> bool {
+        Self::is_beyond(&self.high, key, std::cmp::Ordering::Greater)
+    }
+
+    pub fn holds(&self, key: &[u8]) -> bool {
+        !self.is_below(key) && !self.is_above(key)
+    }
+
+    fn blocks(&self, section: &Section) -> Range<usize> {
+        section.blocks_before(|key| self.is_below(key)).saturating_sub(1)
+            ..section.blocks_before(|key| !self.is_above(key))
+    }
+}
+
+/// One look-up. Each of its steps gives `None` once a scan would be cheaper, or if the file is damaged.
+struct Search<'a> {
+    file: &'a IndexFile,
+    hidden: &'a RoaringBitmap,
+    most: u64,
+    found: Vec<u32>,
+}
+
+impl Search<'_> {
+    fn has_room(&self, rows: u64) -> Option<()> {
+        (self.found.len() as u64 + rows <= self.most).then_some(())
+    }
+
+    fn within(&mut self, section: &Section, range: &KeyRange) -> Option<()> {
+        let blocks = range.blocks(section);
+        if blocks.len() > 2 {
+            self.has_room(section.rows_before[blocks.end - 1] - section.rows_before[blocks.start + 1])?;
+        }
+        for number in blocks {
+            let block = self.file.block(section, number)?;
+            let entries = Entry::all(&block).skip_while(|entry| range.is_below(entry.key));
+            for entry in entries.take_while(|entry| !range.is_above(entry.key)) {
+                self.has_room(entry.count)?;
+                self.found.extend(entry.rows());
+            }
+        }
+        Some(())
+    }
+
+    fn first(&mut self, section: &Section, ranges: &[KeyRange], top: Top) -> Option<()> {
+        // Once there are enough rows: what a key must begin with to tie with the last of them.
+        let (enough, mut tie) = (self.found.len().saturating_add(top.rows), None::<Vec<u8>>);
+        for range in ranges {
+            let mut blocks = range.blocks(section);
+            while let Some(number) = if top.is_descending { blocks.next_back() } else { blocks.next() } {
+                let block = self.file.block(section, number)?;
+                let mut entries: Vec<_> = Entry::all(&block).filter(|entry| range.holds(entry.key)).collect();
+                if top.is_descending {
+                    entries.reverse();
+                }
+                for entry in entries {
+                    if tie.as_ref().is_some_and(|tie| !entry.key.starts_with(tie)) {
+                        return Some(());
+                    }
+                    let are_alike = top.tied_cells.is_none() && entry.key.len() < KEY_BYTES_MAX;
+                    let wanted = if are_alike { enough.saturating_sub(self.found.len()) } else { usize::MAX };
+                    self.found.extend(entry.rows().filter(|row| !self.hidden.contains(*row)).take(wanted));
+                    self.has_room(0)?;
+                    match top.tied_cells {
+                        _ if self.found.len() < enough => {}
+                        Some(cells) => tie = Some(key::first_cells(entry.key, cells).into()),
+                        None => return Some(()),
+                    }
+                }
+            }
+        }
+        Some(())
+    }
+
+    fn has(&mut self, section: &Section, keys: &[Vec<u8>], least: usize) -> Option<()> {
+        // Rarest first, going by the size of their blocks, so that the longest lists need never be opened.
+        let mut lists: Vec<_> =
+            keys.iter().map(|key| (key, section.blocks_before(|first| first <= &key[..]))).collect();
+        let size = |after: usize| match (after.checked_sub(1), section.rows_before.get(after)) {
+            (Some(block), Some(next)) => next - section.rows_before[block],
+            _ => 0,
+        };
+        lists.sort_by_key(|(_, after)| size(*after));
+        let rows = |(key, after): &(&Vec<u8>, usize)| {
+            let block = after.checked_sub(1).map_or(Some(Vec::new()), |block| self.file.block(section, block))?;
+            let entry = Entry::all(&block).find(|entry| entry.key == &key[..]);
+            Some(entry.iter().flat_map(Entry::rows).collect::<Vec<_>>())
+        };
+        // A row that is in none of the first so many lists cannot be in enough of the rest.
+        let (seeds, rest) = lists.split_at((keys.len() + 1).saturating_sub(least).min(keys.len()));
+        let mut all = Vec::new();
+        for list in seeds {
+            all.extend(rows(list)?);
+            (all.len() as u64 <= 2 * u64::from(ROWS_PER_CANDIDATE_MIN) * self.most).then_some(())?;
+        }
+        all.sort();
+        // Each row, and how many lists may yet lack it.
+        let mut candidates: Vec<_> = all.chunk_by(|a, b| a == b).map(|same| (same[0], same.len() - 1)).collect();
+        for list in rest {
+            if size(list.1) >= LIST_RATIO_MAX * candidates.len() as u64 && size(list.1) > 0 {
+                break;
+            }
+            let mut rows = rows(list)?.into_iter().peekable();
+            candidates.retain_mut(|(row, spare)| {
+                while rows.next_if(|next| next < row).is_some() {}
+                rows.peek() == Some(row) || spare.checked_sub(1).map(|less| *spare = less).is_some()
+            });
+        }
+        self.has_room(candidates.len() as u64)?;
+        self.found.extend(candidates.into_iter().map(|(row, _)| row));
+        Some(())
+    }
+}
+
+fn ask(segment: &Segment, file: &IndexFile, question: &Question, hidden: &RoaringBitmap) -> Option<RoaringBitmap> {
+    let most = (segment.rows() / ROWS_PER_CANDIDATE_MIN).max(CANDIDATES_MIN).into();
+    let mut search = Search { file, hidden, most, found: Vec::new() };
+    for section in &file.sections {
+        match question {
+            Question::Within(ranges) => ranges.iter().try_for_each(|range| search.within(section, range))?,
+            Question::First(ranges, top) => search.first(section, ranges, *top)?,
+            Question::Has(keys, least) => search.has(section, keys, *least)?,
+        }
+    }
+    search.found.sort_unstable();
+    let mut rows = RoaringBitmap::from_iter(search.found);
+    file.unkeyed_zones.iter().for_each(|zone| _ = rows.insert_range(segment.zone_rows(*zone as usize)));
+    Some(rows - hidden)
+}
+
+/// The rows that are not `hidden` and may be wanted, and the first index that told. `None` if none is of use.
+pub fn candidates(segment: &Segment, probes: &[Probe], hidden: &RoaringBitmap) -> Option<(u64, RoaringBitmap)> {
+    let (files, mut found) = (segment.indexes.load(), None::<(u64, RoaringBitmap)>);
+    for Probe { index, question } in probes {
+        let file = files.iter().find(|file| file.id == *index && !file.is_damaged());
+        match (&mut found, file.and_then(|file| ask(segment, file, question, hidden))) {
+            (_, None) => continue,
+            (Some((_, rows)), Some(more)) => *rows &= more,
+            (None, Some(rows)) => found = Some((*index, rows)),
+        }
+        if found.as_ref().is_some_and(|(_, rows)| rows.len() <= 1) {
+            break;
+        }
+    }
+    found
+}
