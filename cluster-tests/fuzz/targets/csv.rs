@@ -10,9 +10,10 @@ use csv::{Fault, Field, Records};
 
 fn read(bytes: &[u8], separator: u8) -> Result<Vec<Vec<Field<'_>>>, Fault> {
     let (mut records, mut fields, mut all) = (Records::new(bytes, separator)?, Vec::new(), Vec::new());
-    while records.next(&mut fields)?.is_some() {
+    while records.next(&mut fields).inspect_err(|_| records.skip_line())?.is_some() {
         all.push(fields.clone());
     }
+    assert_eq!(records.position(), bytes.len());
     Ok(all)
 }
 

@@ -9,7 +9,7 @@ use windrow_codec::scbf::{Event, Reader, Version};
 
 /// Everything that was read, as text.
 fn read(stream: &[u8], piece_bytes: usize, seen: &mut Vec<String>) -> Result<()> {
-    let mut reader = Reader::up_to(Version::Two);
+    let mut reader = Reader::up_to(Version::Two).with_group_limit(16 << 20);
     for mut piece in stream.chunks(piece_bytes).map(Bytes::copy_from_slice) {
         while let Some(event) = reader.read(&mut piece)? {
             let Event::Group(group) = event else { continue };

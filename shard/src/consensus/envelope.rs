@@ -116,6 +116,10 @@ impl Envelope {
         self.kind == MessageType::MsgAppend as i32
     }
 
+    pub fn answers_append(&self) -> bool {
+        self.kind == MessageType::MsgAppendResponse as i32
+    }
+
     pub(crate) fn is_offer_of_lead(&self) -> bool {
         self.kind == MessageType::MsgTimeoutNow as i32
     }

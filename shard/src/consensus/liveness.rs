@@ -181,13 +181,14 @@ impl Group {
         }
         let last = raft.raft_log.last_index();
         let mut others = raft.prs().iter().filter(|(member, _)| **member != raft.id).peekable();
+        // A heartbeat's answer may tell of the commit though the append's was lost. Only the latter counts in moves.
+        let is_settled = |has: &raft::Progress| has.recent_active && has.matched == last && has.committed_index == last;
         others.peek().is_some()
             && (raft.lead_transferee.is_some()
                 || !self.confirmations.current.is_empty()
                 || self.timers.announced_floor != self.floor()
                 || self.commit_index() < last
-                || others
-                    .any(|(member, has)| self.is_up(*member) && !(has.recent_active && has.committed_index == last)))
+                || others.any(|(member, has)| self.is_up(*member) && !is_settled(has)))
     }
 
     pub fn tick(&mut self) {

@@ -165,6 +165,19 @@ async fn a_quiet_group_falls_silent_even_with_a_member_away() {
 }
 
 #[tokio::test]
+async fn a_leader_does_not_fall_silent_before_it_knows_what_each_member_has() {
+    let (net, [a, _b, c]) = three().await;
+    let has_heard = async || a.shard.report().await.unwrap().group.members.iter().all(|member| member.lag == 0);
+    eventually("the leader has heard all", has_heard).await;
+    *net.unheard.lock() = Some(3);
+    a.write(Op::Insert, &rows([1], "row")).await.unwrap();
+    assert_equal(&a, &c, 1).await;
+    sleep(10 * TICK).await;
+    *net.unheard.lock() = None;
+    eventually("the leader has heard all again", has_heard).await;
+}
+
+#[tokio::test]
 async fn a_write_that_arrives_while_its_abort_is_being_logged_loses() {
     let rig = Rig::start().await;
     let write = rig.stage(Op::Insert, &rows([1], "late")).await.unwrap();
