@@ -126,7 +126,7 @@ async fn what_is_ambiguous_is_refused_with_the_flag_that_settles_it() {
         (b"{\"n\": 1}\n{\"n\": 1, \"n\": 2}", "line 2"),
         (b"PAR1\x15", "Parquet"),
         (b"\n\n", "empty"),
-        (b"n\n1\x002\n", "line 2 has a zero byte"),
+        (b"n,day\n1\x002,2024-01-01\n", "line 2 has a zero byte"),
         (b"```json\n{\"n\": 1}\n```\n", "Markdown"),
         (b"// rows\n{\"n\": 1}\n", "comment"),
     ] {

@@ -88,7 +88,15 @@ async fn each_door_takes_only_the_right_password_and_role() {
     assert_eq!(answer(&mut open, "SELECT current_user").await, ["reader"]);
     node.run("admin", &["user", "role", "reader", "write"]).unwrap().success().unwrap();
     assert_eq!(answer(&mut open, "INSERT INTO t VALUES (1)").await, ["1"]);
+    let mut late = Client::connect_with(&node.frames, reader.clone()).await.unwrap();
+    assert_eq!(answer(&mut late, "BEGIN; INSERT INTO t VALUES (2)").await, ["1"]);
+    let fields = open.query("SELECT * FROM t", &[]).await.unwrap().fields;
+    let mut loader = Client::connect_with(&node.frames, reader.clone()).await.unwrap();
+    let load = loader.load("t", &fields, LoadMode::Insert, None).await.unwrap();
     node.run("admin", &["user", "remove", "reader"]).unwrap().success().unwrap();
+    assert_mentions(&answer(&mut late, "COMMIT").await[0], &["28000"]);
+    assert_eq!(load.commit().await.unwrap_err().sqlstate(), Some("28000"));
+    assert_eq!(answer(&mut client(node).await, "SELECT a FROM t").await, ["1"]);
     assert_mentions(&answer(&mut open, "SELECT * FROM t WHERE a = 1").await[0], &["28000", "removed"]);
 
     answer(&mut client(node).await, "CREATE ROLE x PASSWORD 'typed-in-sql'").await;
@@ -109,6 +117,49 @@ async fn a_node_with_users_stays_shut_when_it_is_started_without_its_password() 
     node.restart().unwrap();
     assert_eq!(by_frames(node, Options::default(), "SELECT 1").await, "28000");
     assert_eq!(by_frames(node, options("reader", Some("redaer")), "SELECT 1").await, "ok");
+
+    let dir = tempfile::tempdir().unwrap();
+    let log = dir.path().join("log");
+    let mut joiner = windrow();
+    joiner.args(["serve", "--port=0", "--grpc-port=0", "--pg-port=0", "--http-port=0", "--join", &node.grpc]);
+    let mut joiner = joiner.current_dir(&dir).stderr(std::fs::File::create(&log).unwrap()).spawn().unwrap();
+    let said = || std::fs::read_to_string(&log).unwrap();
+    let refused = eventually(|| said().contains("has users").then_some(()).ok_or_else(|| anyhow::anyhow!(said())));
+    joiner.kill().and_then(|()| joiner.wait()).unwrap();
+    refused.unwrap();
+}
+
+#[tokio::test]
+async fn guesses_that_were_begun_together_take_turns() {
+    let cluster = guarded(1, &[], &[]);
+    let guesses = (0..100).map(|_| by_postgres(&cluster.nodes[0], "windrow:guess", "SELECT 1"));
+    assert!(futures::future::join_all(guesses).await.iter().any(|state| state == "28000"));
+}
+
+#[tokio::test]
+async fn nothing_is_set_aside_for_what_a_stranger_announces_to_grpc() {
+    let cluster = guarded(1, &[], &[]);
+    let node = &cluster.nodes[0];
+    let frame = |kind: u8, flags: u8, stream: u32, body: &[u8]| {
+        [&(body.len() as u32).to_be_bytes()[1..], &[kind, flags], &stream.to_be_bytes(), body].concat()
+    };
+    let mut bytes = [&b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n"[..], &frame(4, 0, 0, &[])].concat();
+    let paths = ["/windrow.v1.Admin/Status", "/grpc.health.v1.Health/Check"];
+    for (stream, path) in (1..).step_by(2).zip(paths.iter().cycle().take(60)) {
+        // HPACK's POST and http, and then the path as it is.
+        bytes.extend(frame(1, 4, stream, &[&[0x83, 0x86, 4, path.len() as u8], path.as_bytes()].concat()));
+        bytes.extend(frame(0, 0, stream, &[0, 0, 0x3F, 0, 0]));
+    }
+    let mut socket = std::net::TcpStream::connect(&node.grpc).unwrap();
+    socket.write_all(&bytes).unwrap();
+    // Each call is answered, where it would otherwise wait for its message until the connection is closed.
+    let mut answered = 0;
+    while answered < 60 {
+        let mut head = [0; 9];
+        socket.read_exact(&mut head).unwrap();
+        socket.read_exact(&mut vec![0; u32::from_be_bytes([0, head[0], head[1], head[2]]) as usize]).unwrap();
+        answered += usize::from(head[3] == 1);
+    }
 }
 
 #[test]

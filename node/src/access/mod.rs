@@ -106,7 +106,7 @@ pub struct Gate {
     decoy_key: [u8; 32],
 }
 
-/// A log-in that has had its turn.
+/// A log-in under way.
 pub struct Attempt<'a> {
     pub verifier: Verifier,
     gate: &'a Gate,
@@ -133,9 +133,8 @@ impl Gate {
         self.throttle.failures()
     }
 
-    pub async fn attempt(&self, catalog: &Catalog, address: IpAddr, name: &str) -> Result<Attempt<'_>> {
+    pub async fn attempt(&self, catalog: &Catalog, address: IpAddr, name: &str) -> Attempt<'_> {
         let who = (address, name[..name.floor_char_boundary(256)].to_owned());
-        self.throttle.take_turn(&who).await?;
         let known = if name == USER {
             self.verifier.clone().map(|verifier| (verifier, Account::default()))
         } else {
@@ -146,11 +145,11 @@ impl Gate {
         };
         let (verifier, account) = known.unzip();
         let verifier = verifier.unwrap_or_else(|| Verifier::decoy(&self.decoy_key, name));
-        Ok(Attempt { verifier, gate: self, who, account })
+        Attempt { verifier, gate: self, who, account }
     }
 
     pub async fn log_in(&self, catalog: &Catalog, address: IpAddr, name: &str, password: &str) -> Result<Account> {
-        let attempt = self.attempt(catalog, address, name).await?;
+        let attempt = self.attempt(catalog, address, name).await;
         let is_right = crate::blocking::in_place(|| attempt.verifier.accepts(password));
         attempt.conclude(is_right).await
     }
@@ -180,6 +179,8 @@ impl Gate {
 
 impl Attempt<'_> {
     pub async fn conclude(self, is_right: bool) -> Result<Account> {
+        // Only now, or a guesser could collect turns before any failure is known.
+        self.gate.throttle.take_turn(&self.who).await?;
         let name = quoted(&self.who.1);
         match self.account {
             Some(account) if is_right => return Ok(account),

@@ -1,6 +1,6 @@
 //! Slowing down whoever keeps giving wrong passwords.
 //!
-//! Attempts take turns before they are judged, so opening many connections at once gains nothing.
+//! Attempts take turns to hear how they were judged, so opening many connections at once gains nothing.
 
 use std::net::IpAddr;
 use std::sync::Arc;

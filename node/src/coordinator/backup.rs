@@ -69,12 +69,11 @@ impl Node {
         };
         let files: Vec<_> = files.into_iter().map(|file| (!held.contains(&file.blake3[..]), file)).collect();
         let pieces = files.into_iter().flat_map(move |(is_sent, file)| {
-            let (kind, blake3, bytes) = (file.kind.into(), file.blake3.clone().into(), file.bytes());
+            let (kind, blake3, bytes) = (file.kind.into(), file.blake3.clone(), file.bytes());
             let head =
                 Content::File(admin::File { table: copy.table, kind, blake3, bytes: bytes as u64, rows: file.rows });
             let starts = (0..if is_sent { bytes } else { 0 }).step_by(DATA_BYTES_MAX);
-            let data =
-                starts.map(move |start| Content::Data(file.read(start..bytes.min(start + DATA_BYTES_MAX)).into()));
+            let data = starts.map(move |start| Content::Data(file.read(start..bytes.min(start + DATA_BYTES_MAX))));
             [head].into_iter().chain(data).map(packet)
         });
         Ok(stream::iter([wire::to_json(&opening)].into_iter().chain(pieces)).map(Ok).boxed())

@@ -158,6 +158,13 @@ impl Session {
 
     async fn commit(&mut self) -> Result<()> {
         let committed = match self.block.as_mut().and_then(|block| block.transaction.take()) {
+            // Its user may have lost the role meanwhile.
+            Some(transaction)
+                if !transaction.scope.drafts.is_empty()
+                    && let Err(refusal) = self.link.account.require(Role::Write, &self.node.catalog) =>
+            {
+                Err(refusal)
+            }
             Some(transaction) => transaction.commit(false).await,
             None => Ok(()),
         };

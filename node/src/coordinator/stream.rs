@@ -142,6 +142,7 @@ impl Session {
     /// Returns the stream's row count, or the first count if its id has committed before.
     pub async fn finish_stream(&mut self, mut stream: Stream) -> Result<u64> {
         stream.interrupt.check()?;
+        self.link.account.require(crate::access::Role::Write, &self.node.catalog)?;
         if stream.copy.is_some() {
             stream.copy_in(&self.node, &[], true).await?;
         }

@@ -31,7 +31,7 @@ pub struct Find {
 }
 
 impl Find {
-    pub(super) fn find(query: &ast::Query, names: &Namespace) -> Option<Self> {
+    pub(super) fn of(query: &ast::Query, names: &Namespace) -> Option<Self> {
         let Selection { relation, condition, slots, columns, limit } = Selection::find(query, names)?;
         let (conditions, table) = (equalities(&relation, condition)?, relation.table);
         let leading = |index: &Index| {

@@ -26,7 +26,7 @@ impl Shortcut {
     pub fn find(statement: &ast::Statement, names: &Namespace) -> Option<Self> {
         match statement {
             ast::Statement::Query(query) => {
-                Get::find(query, names).map(Self::Get).or_else(|| Find::find(query, names).map(Self::Find))
+                Get::find(query, names).map(Self::Get).or_else(|| Find::of(query, names).map(Self::Find))
             }
             other => {
                 Change::plan(other, names).ok().filter(Change::may_be_direct).map(|change| Self::Change(change.into()))

@@ -43,26 +43,18 @@ impl Door {
         self.node.get().ok_or_else(|| Status::unavailable("the node is still starting, or waiting to join"))
     }
 
+    pub(super) async fn log_in(&self, pass: Arc<Pass>, header: Option<Vec<u8>>) -> Result<Account, Status> {
+        let node = self.node()?.clone();
+        let log_in = async move {
+            node.gate.log_in_basic(&node.catalog, pass.address, header.as_deref()).await.inspect(|_| pass.admit())
+        };
+        self.workers.spawn(log_in).await.unwrap_or_else(|_| Err(crate::error::internal())).map_err(refusal)
+    }
+
     /// Every call begins with this.
-    fn admit<T>(
-        &self,
-        request: &Request<T>,
-        needed: Role,
-    ) -> impl Future<Output = Result<Account, Status>> + use<'_, T> {
-        let (pass, header) =
-            (request.extensions().get::<Arc<Pass>>().cloned(), request.metadata().get("authorization").cloned());
-        async move {
-            let (node, pass) = (self.node()?.clone(), pass.ok_or_else(|| Status::internal("the caller is unknown"))?);
-            let log_in = async move {
-                let account = node
-                    .gate
-                    .log_in_basic(&node.catalog, pass.address, header.as_ref().map(|it| it.as_bytes()))
-                    .await?;
-                pass.admit();
-                account.require(needed, &node.catalog).map(|()| account)
-            };
-            self.workers.spawn(log_in).await.unwrap_or_else(|_| Err(crate::error::internal())).map_err(refusal)
-        }
+    fn admit<T>(&self, request: &Request<T>, needed: Role) -> Result<Account, Status> {
+        let account = request.extensions().get::<Account>().ok_or_else(|| Status::internal("the caller is unknown"))?;
+        account.require(needed, &self.node()?.catalog).map(|()| account.clone()).map_err(refusal)
     }
 
     /// One table, or all if `name` is empty. Without a majority they are those that this node last knew.
@@ -85,30 +77,30 @@ impl Door {
 #[tonic::async_trait]
 impl Admin for Door {
     async fn status(&self, request: Request<admin::StatusRequest>) -> Reply<admin::StatusResponse> {
-        self.admit(&request, Role::Read).await?;
+        self.admit(&request, Role::Read)?;
         Ok(self.picture("").await?.1.status().into())
     }
 
     async fn list_nodes(&self, request: Request<admin::ListNodesRequest>) -> Reply<admin::ListNodesResponse> {
-        self.admit(&request, Role::Read).await?;
+        self.admit(&request, Role::Read)?;
         Ok(admin::ListNodesResponse { nodes: self.picture("").await?.1.nodes() }.into())
     }
 
     async fn list_tables(&self, request: Request<admin::ListTablesRequest>) -> Reply<admin::ListTablesResponse> {
-        self.admit(&request, Role::Read).await?;
+        self.admit(&request, Role::Read)?;
         let (tables, picture) = self.picture("").await?;
         let shown = tables.iter().filter(|table| table.definition.made_for.is_none());
         Ok(admin::ListTablesResponse { tables: shown.map(|table| picture.table(table)).collect() }.into())
     }
 
     async fn list_shards(&self, request: Request<admin::ListShardsRequest>) -> Reply<admin::ListShardsResponse> {
-        self.admit(&request, Role::Read).await?;
+        self.admit(&request, Role::Read)?;
         let (tables, picture) = self.picture(&request.get_ref().table).await?;
         Ok(admin::ListShardsResponse { shards: tables.iter().flat_map(|table| picture.shards(table)).collect() }.into())
     }
 
     async fn compact(&self, request: Request<admin::CompactRequest>) -> Reply<admin::CompactResponse> {
-        self.admit(&request, Role::Admin).await?;
+        self.admit(&request, Role::Admin)?;
         let node = self.node()?;
         node.catalog.timestamp().await.map_err(refusal)?;
         let table = node.catalog.tables().get_or_folded(&request.get_ref().table).map_err(refusal)?;
@@ -117,7 +109,7 @@ impl Admin for Door {
     }
 
     async fn move_replica(&self, request: Request<admin::MoveReplicaRequest>) -> Reply<admin::MoveReplicaResponse> {
-        self.admit(&request, Role::Admin).await?;
+        self.admit(&request, Role::Admin)?;
         let admin::MoveReplicaRequest { shard, from_node, to_node } = request.into_inner();
         operate::move_replica(&self.node()?.catalog, shard, from_node, to_node).await.map_err(refusal)?;
         Ok(admin::MoveReplicaResponse {}.into())
@@ -127,26 +119,26 @@ impl Admin for Door {
         &self,
         request: Request<admin::TransferLeadershipRequest>,
     ) -> Reply<admin::TransferLeadershipResponse> {
-        self.admit(&request, Role::Admin).await?;
+        self.admit(&request, Role::Admin)?;
         let admin::TransferLeadershipRequest { shard, node } = request.into_inner();
         operate::transfer_leadership(&self.node()?.catalog, shard, node).await.map_err(refusal)?;
         Ok(admin::TransferLeadershipResponse {}.into())
     }
 
     async fn decommission(&self, request: Request<admin::DecommissionRequest>) -> Reply<admin::DecommissionResponse> {
-        self.admit(&request, Role::Admin).await?;
+        self.admit(&request, Role::Admin)?;
         operate::decommission(&self.node()?.catalog, request.get_ref().node).await.map_err(refusal)?;
         Ok(admin::DecommissionResponse {}.into())
     }
 
     async fn verify(&self, request: Request<admin::VerifyRequest>) -> Reply<admin::VerifyResponse> {
-        self.admit(&request, Role::Admin).await?;
+        self.admit(&request, Role::Admin)?;
         let tables = self.tables(&request.get_ref().table).await?;
         operate::verify(self.node()?, tables).await.map(Response::new).map_err(refusal)
     }
 
     async fn list_queries(&self, request: Request<admin::ListQueriesRequest>) -> Reply<admin::ListQueriesResponse> {
-        let account = self.admit(&request, Role::Read).await?;
+        let account = self.admit(&request, Role::Read)?;
         let queries = self.node()?.activity_for(&account).await.0.into_iter().map(|it| admin::Query {
             id: it.id,
             node: it.node,
@@ -160,7 +152,7 @@ impl Admin for Door {
     }
 
     async fn cancel_query(&self, request: Request<admin::CancelQueryRequest>) -> Reply<admin::CancelQueryResponse> {
-        let (account, id) = (self.admit(&request, Role::Read).await?, request.get_ref().id);
+        let (account, id) = (self.admit(&request, Role::Read)?, request.get_ref().id);
         match self.node()?.cancel(id, &account).await {
             true => Ok(admin::CancelQueryResponse {}.into()),
             false => Err(Status::not_found(format!("no query {id} is running, or it is another user's"))),
@@ -168,7 +160,7 @@ impl Admin for Door {
     }
 
     async fn list_users(&self, request: Request<admin::ListUsersRequest>) -> Reply<admin::ListUsersResponse> {
-        self.admit(&request, Role::Admin).await?;
+        self.admit(&request, Role::Admin)?;
         let catalog = &self.node()?.catalog;
         let tables = catalog.timestamp().await.map(|_| catalog.tables()).map_err(refusal)?;
         let all =
@@ -178,7 +170,7 @@ impl Admin for Door {
     }
 
     async fn put_user(&self, request: Request<admin::PutUserRequest>) -> Reply<admin::PutUserResponse> {
-        self.admit(&request, Role::Admin).await?;
+        self.admit(&request, Role::Admin)?;
         let admin::PutUserRequest { name, role, password, is_new } = request.into_inner();
         let role = Some(role).filter(|role| !role.is_empty()).map(|role| clap::ValueEnum::from_str(&role, true));
         let role = role.transpose().map_err(|_| Status::invalid_argument("a role is read, write or admin"))?;
@@ -188,7 +180,7 @@ impl Admin for Door {
     }
 
     async fn remove_user(&self, request: Request<admin::RemoveUserRequest>) -> Reply<admin::RemoveUserResponse> {
-        self.admit(&request, Role::Admin).await?;
+        self.admit(&request, Role::Admin)?;
         self.node()?.remove_user(&request.get_ref().name).await.map_err(refusal)?;
         Ok(admin::RemoveUserResponse {}.into())
     }
@@ -196,7 +188,7 @@ impl Admin for Door {
     type BackupStream = BoxStream<'static, Result<admin::Piece, Status>>;
 
     async fn backup(&self, request: Request<Streaming<admin::BackupRequest>>) -> Reply<Self::BackupStream> {
-        self.admit(&request, Role::Admin).await?;
+        self.admit(&request, Role::Admin)?;
         let (mut messages, mut held) = (request.into_inner(), Vec::new());
         while let Some(message) = messages.message().await? {
             let hashes = message.held.iter().filter(|hash| hash.len() == blake3::OUT_LEN);
@@ -208,7 +200,7 @@ impl Admin for Door {
     }
 
     async fn restore(&self, request: Request<Streaming<admin::Piece>>) -> Reply<admin::RestoreResponse> {
-        let account = self.admit(&request, Role::Admin).await?;
+        let account = self.admit(&request, Role::Admin)?;
         let pieces = request.into_inner().try_filter_map(async |piece| Ok(piece.content));
         let restore =
             self.node()?.clone().restore(account, pieces.map_err(|status| wire::lost("the caller", status)).boxed());

@@ -5,7 +5,7 @@ use std::io;
 use std::net::IpAddr;
 use std::pin::Pin;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::SeqCst};
 use std::task::{Context, Poll};
 use std::time::Duration;
 
@@ -26,6 +26,8 @@ use crate::cluster::proof;
 const STRANGERS_MAX: usize = 512;
 /// Bytes that are read from one.
 const STRANGER_BYTES_MAX: usize = 128 << 10;
+/// Calls that one may make.
+const STRANGER_CALLS_MAX: u32 = 64;
 
 /// What is known of a connection. Each of its calls can see this.
 pub struct Pass {
@@ -33,10 +35,15 @@ pub struct Pass {
     /// It has proved the cluster key, or the node has none.
     pub is_peer: bool,
     is_known: AtomicBool,
+    calls: AtomicU32,
     reader: AtomicWaker,
 }
 
 impl Pass {
+    pub fn may_call(&self) -> bool {
+        self.is_known.load(SeqCst) || self.calls.fetch_add(1, SeqCst) < STRANGER_CALLS_MAX
+    }
+
     /// Lifts its limits.
     pub fn admit(&self) {
         self.is_known.store(true, SeqCst);
@@ -157,7 +164,13 @@ pub fn entrants(
         async move {
             let (socket, first_byte) = timeout_at(deadline, greet(socket, &gate, tls.as_ref())).await.ok()?.ok()?;
             let is_peer = first_byte.is_none() || gate.cluster_key.is_none();
-            let pass = Arc::new(Pass { address, is_peer, is_known: is_peer.into(), reader: AtomicWaker::new() });
+            let pass = Arc::new(Pass {
+                address,
+                is_peer,
+                is_known: is_peer.into(),
+                calls: 0.into(),
+                reader: AtomicWaker::new(),
+            });
             let probation =
                 Probation { deadline: Box::pin(sleep_until(deadline)), bytes_left: STRANGER_BYTES_MAX, _place };
             Some(Ok(Entrant { socket, first_byte, pass, probation: Some(probation) }))

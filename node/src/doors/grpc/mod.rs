@@ -5,6 +5,7 @@
 mod admin;
 pub mod describe;
 mod entry;
+mod guard;
 pub mod operate;
 mod peers;
 
@@ -21,6 +22,7 @@ use tonic_health::server::HealthReporter;
 use windrow_proto::admin::admin_server::AdminServer;
 use windrow_proto::peer::peer_server::PeerServer;
 
+use self::guard::Guarded;
 use crate::access::Gate;
 use crate::cluster::grpc;
 use crate::cluster::join::Greeting;
@@ -30,6 +32,8 @@ use crate::coordinator::Node;
 const KEEPALIVE: Duration = Duration::from_secs(5);
 /// Each query that is cancelled resets several streams, which HTTP/2 would otherwise take for abuse.
 const RESET_STREAMS_MAX: usize = 1 << 16;
+/// Of a request for health or reflection, which need no log-in.
+const OPEN_MESSAGE_BYTES_MAX: usize = 4096;
 
 pub struct Door {
     /// What the node answers to a greeting until `node` is set.
@@ -82,6 +86,10 @@ impl Door {
             builder.register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET)
         };
         let health = tonic_health::server::HealthService::from_health_reporter(self.health.clone());
+        let health = tonic_health::pb::health_server::HealthServer::new(health);
+        let admin =
+            AdminServer::from_arc(self.clone()).max_decoding_message_size(windrow_codec::limits::FRAME_BYTES_MAX);
+        let peer = PeerServer::from_arc(self.clone()).max_decoding_message_size(grpc::PACKET_BYTES_MAX);
         let server = tonic::transport::Server::builder()
             .initial_stream_window_size(grpc::STREAM_WINDOW_BYTES)
             .initial_connection_window_size(grpc::CONNECTION_WINDOW_BYTES)
@@ -90,13 +98,11 @@ impl Door {
             .http2_keepalive_timeout(Some(KEEPALIVE))
             .http2_max_pending_accept_reset_streams(Some(RESET_STREAMS_MAX))
             .http2_max_local_error_reset_streams(Some(RESET_STREAMS_MAX))
-            .add_service(
-                AdminServer::from_arc(self.clone()).max_decoding_message_size(windrow_codec::limits::FRAME_BYTES_MAX),
-            )
-            .add_service(PeerServer::from_arc(self.clone()).max_decoding_message_size(grpc::PACKET_BYTES_MAX))
-            .add_service(tonic_health::pb::health_server::HealthServer::new(health))
-            .add_service(described().build_v1()?)
-            .add_service(described().build_v1alpha()?);
+            .add_service(Guarded::with_log_in(admin, self.clone()))
+            .add_service(Guarded::open(peer))
+            .add_service(Guarded::open(health.max_decoding_message_size(OPEN_MESSAGE_BYTES_MAX)))
+            .add_service(Guarded::open(described().build_v1()?.max_decoding_message_size(OPEN_MESSAGE_BYTES_MAX)))
+            .add_service(Guarded::open(described().build_v1alpha()?.max_decoding_message_size(OPEN_MESSAGE_BYTES_MAX)));
         let incoming = entry::entrants(TcpListener::from_std(listener)?, self.gate.clone(), tls);
         Ok(server.serve_with_incoming_shutdown(incoming, self.closed()).await?)
     }

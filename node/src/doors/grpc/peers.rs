@@ -147,6 +147,9 @@ impl Door {
             }
             (node, _) => node.ok_or_else(|| SqlState::NODE_LOST.error("the node there is still starting"))?,
         };
+        if self.gate.cluster_key.is_none() && !self.gate.is_open(&node.catalog) {
+            return Err(SqlState::NOT_NOW.error("the node there has users, and was started without its cluster key"));
+        }
         let caller = match (between, &request) {
             (Some((caller, wanted)), _) => match check_caller(&node.catalog, &caller, wanted) {
                 Ok(()) => caller.node,

@@ -65,7 +65,7 @@ async fn start(wire: &mut Wire, node: &Node, minor: u16, all: Parameters) -> Res
 async fn log_in(wire: &mut Wire, node: &Node, user: &str) -> Result<Account, Failure> {
     let address = Socket::tcp(&wire.socket).peer_addr()?.ip();
     wire.send(Authentication::SASL(vec![MECHANISM.into()]));
-    let (first, attempt) = (wire.credentials().await?, node.gate.attempt(&node.catalog, address, user).await?);
+    let (first, attempt) = (wire.credentials().await?, node.gate.attempt(&node.catalog, address, user).await);
     let mut rest = &first[..];
     let first = (string(&mut rest)? == MECHANISM).then(|| text::utf8(rest.get(4..)?).ok()).flatten();
     let exchange = first.and_then(|first| Exchange::begin(first, &attempt.verifier, &scram::random::<18>()));
