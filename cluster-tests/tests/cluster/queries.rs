@@ -93,14 +93,15 @@ async fn work_is_done_where_the_shards_are() {
     let (_cluster, mut first) = filled_cluster().await;
     let (_, touched, all_rows) = analyze(&mut first, "SELECT amount, note FROM sales").await;
     assert_eq!(touched, "Cluster|shards=7, nodes=[1, 2, 3]");
-    assert!(all_rows > 500_000, "{all_rows}");
+    // Rows travel packed: some bytes each, where their text alone has thirty.
+    assert!((100_000..200_000).contains(&all_rows), "{all_rows}");
     for sql in [
         "SELECT day < '2024-06-01', avg(amount), max(note) FROM sales GROUP BY 1",
         "SELECT amount, note FROM sales ORDER BY amount LIMIT 5",
         "SELECT amount, note FROM sales WHERE note LIKE '% 499'",
     ] {
         let (plan, _, bytes) = analyze(&mut first, sql).await;
-        assert!(bytes < all_rows / 10 && plan.contains("output_rows"), "{bytes} bytes for {plan}");
+        assert!(bytes < 25_000 && plan.contains("output_rows"), "{bytes} bytes for {plan}");
     }
     let (plan, ..) = analyze(&mut first, "SELECT count(*) FROM sales a FULL JOIN sales b USING (id)").await;
     assert_mentions(&plan, &["NetworkShuffleExec"]);

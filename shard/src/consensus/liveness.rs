@@ -115,8 +115,17 @@ impl Group {
         self.send([Message { msg_type, from, to, reject, ..Message::default() }]);
     }
 
+    /// A member can be elected with its own removal in its log. Raft then lets it lead on, and drops its proposals.
+    fn leads_without_vote(&self) -> bool {
+        self.leads() && !self.position.members.voters.contains(&self.config.member)
+    }
+
     /// Gives up on a leader, this member included, that cannot be working.
     fn check_leader(&mut self) {
+        if self.leads_without_vote() {
+            self.position.members.voters.iter().for_each(|voter| self.signal(*voter, true));
+            return self.forget_leader();
+        }
         let answers = |member| self.timers.silence.get(&member).is_none_or(|ticks| *ticks < SILENT_TICKS_MAX);
         let is_lost = match self.node.raft.leader_id {
             0 => false,
@@ -185,6 +194,7 @@ impl Group {
         let is_settled = |has: &raft::Progress| has.recent_active && has.matched == last && has.committed_index == last;
         others.peek().is_some()
             && (raft.lead_transferee.is_some()
+                || self.leads_without_vote()
                 || !self.confirmations.current.is_empty()
                 || self.timers.announced_floor != self.floor()
                 || self.commit_index() < last

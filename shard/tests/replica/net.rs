@@ -18,8 +18,8 @@ pub struct Net {
     /// A node that is cut off does not notice, as if it were frozen.
     pub unnoticed: AtomicBool,
     pub messages: AtomicUsize,
-    /// The node whose answers to appends are lost.
-    pub unheard: Mutex<Option<NodeId>>,
+    /// Nodes whose answers to appends are lost.
+    pub unheard: Mutex<Vec<NodeId>>,
     /// Of files, and the count at which transfers fail.
     pub packets: AtomicUsize,
     pub packets_max: Mutex<Option<usize>>,
@@ -52,7 +52,7 @@ impl Transport for Port {
     fn send(&self, node: NodeId, envelope: Envelope) {
         if let Some((net, shard)) = self.0.upgrade().and_then(|net| Some((net.clone(), net.reach(self.1, node)?))) {
             net.messages.fetch_add(1, SeqCst);
-            if !envelope.answers_append() || *net.unheard.lock() != Some(self.1) {
+            if !envelope.answers_append() || !net.unheard.lock().contains(&self.1) {
                 shard.deliver(envelope);
             }
         }

@@ -169,12 +169,34 @@ async fn a_leader_does_not_fall_silent_before_it_knows_what_each_member_has() {
     let (net, [a, _b, c]) = three().await;
     let has_heard = async || a.shard.report().await.unwrap().group.members.iter().all(|member| member.lag == 0);
     eventually("the leader has heard all", has_heard).await;
-    *net.unheard.lock() = Some(3);
+    *net.unheard.lock() = vec![3];
     a.write(Op::Insert, &rows([1], "row")).await.unwrap();
     assert_equal(&a, &c, 1).await;
     sleep(10 * TICK).await;
-    *net.unheard.lock() = None;
+    net.unheard.lock().clear();
     eventually("the leader has heard all again", has_heard).await;
+}
+
+#[tokio::test]
+async fn a_member_that_is_elected_with_its_own_removal_in_its_log_steps_down() {
+    let (net, [a, b, c]) = three().await;
+    // So that the next step is the removal itself.
+    let all = Members { version: 2, voters: vec![1, 2, 3], learners: Vec::new() };
+    eventually("it has the version", async || a.shard.reconfigure(all.clone()).await.unwrap()).await;
+    let has_heard = async || a.shard.report().await.unwrap().group.members.iter().all(|member| member.lag == 0);
+    eventually("the leader has heard all", has_heard).await;
+    c.shard.retire().await;
+    *net.unheard.lock() = vec![2, 3];
+    let target = Members { version: 2, voters: vec![1, 3], learners: Vec::new() };
+    assert!(!a.shard.reconfigure(target.clone()).await.unwrap());
+    sleep(5 * TICK).await;
+    net.cut_off(&[1]);
+    eventually("the second leads", async || c.shard.followed() == Some(2)).await;
+    net.cut_off(&[]);
+    net.unheard.lock().clear();
+    eventually("it has moved", async || a.shard.reconfigure(target.clone()).await.unwrap_or(false)).await;
+    assert!(!b.shard.is_serving());
+    a.write(Op::Insert, &rows([1], "row")).await.unwrap();
 }
 
 #[tokio::test]
