@@ -119,6 +119,12 @@ impl<'a> Record<'a> {
         self.bytes
     }
 
+    /// It has no more cells than this, and as many unless it has long strings.
+    #[inline]
+    pub fn columns_max(self) -> usize {
+        self.cells.codes.len()
+    }
+
     /// One column, without decoding the rest and without allocating.
     #[inline]
     pub fn get(self, column: usize) -> Result<Cell<'a>> {
@@ -233,6 +239,11 @@ pub struct RecordBuilder {
 }
 
 impl RecordBuilder {
+    /// With room for so many cells, and bytes of their values.
+    pub fn with_capacity(cells: usize, bytes: usize) -> Self {
+        Self { codes: Vec::with_capacity(cells), values: Vec::with_capacity(bytes) }
+    }
+
     #[inline(always)]
     pub fn push(&mut self, cell: Cell<'_>) {
         match cell {
@@ -266,6 +277,7 @@ impl RecordBuilder {
         let header_size_bytes = (self.codes.len() | 1).ilog2() as usize / 7 + 1;
         let size = header_size_bytes + self.codes.len() + self.values.len();
         if size <= ROW_BYTES_MAX {
+            out.reserve(size + 4);
             put_varint(size, out);
             put_varint(self.codes.len(), out);
             out.extend_from_slice(&self.codes);

@@ -33,7 +33,7 @@ pub struct Tuning {
     pub memtable_bytes: usize,
     /// Past this total for the node, even small memtables are flushed.
     pub all_memtables_bytes: usize,
-    /// Uncompressed rows in a block: a read by key opens one whole block.
+    /// Native rows that make a block: a read by key checks one whole block.
     pub block_bytes: usize,
     /// Rows in a zone, the unit of scanning, skipping and caching.
     pub zone_rows: usize,
@@ -61,7 +61,7 @@ impl Tuning {
         Self {
             memtable_bytes: (memory / 256).clamp(1 << 20, 16 << 20),
             all_memtables_bytes: memory / 16,
-            block_bytes: 8 << 10,
+            block_bytes: 32 << 10,
             zone_rows: 8192,
             segment_bytes: (memory / 64).clamp(4 << 20, 64 << 20),
             inline_bytes: 2 << 20,

@@ -1,28 +1,41 @@
 //! The way in for fuzzers, which could never get past a checksum by themselves.
 
-use std::ops::ControlFlow;
-
 use windrow_codec::row::Record;
 use windrow_codec::{Type, key};
 
 use crate::file::HEADER_BYTES;
 use crate::scan::{Column, ColumnCache, Morsel, Summary};
+use crate::segment::block::BlockWriter;
 use crate::segment::index::{BlockEntry, Bounds, Index, Zone};
-use crate::segment::{Cursor, FORMAT, Segment, SegmentCommons, SegmentId, SegmentName};
+use crate::segment::{Cursor, FORMAT, Segment, SegmentCommons, SegmentId, SegmentName, stripe};
 use crate::{Result, Tuning};
 
 /// Makes a segment of `blocks` with true checksums, overwrites bytes of its index, and reads it in every way.
+/// A block that begins with native rows is made of those. Any other is taken as it is, for three rows.
 pub fn read_segment(blocks: &[Vec<u8>], is_compressed: bool, changes: &[(u16, u8)]) -> Result<()> {
     let (mut file, mut index) = (vec![0; HEADER_BYTES], Index { key_columns: vec![0], ..Index::default() });
-    for block in blocks {
-        let packed = zstd::bulk::compress(block, -5).ok().filter(|_| is_compressed);
-        let (stored, first_row) = (packed.as_ref().unwrap_or(block), index.rows);
-        for record in Record::all(block).map_while(Result::ok) {
+    index.symbols.extend(is_compressed.then(|| std::array::from_fn(|code| [code as u8 % 16; 9])));
+    for given in blocks {
+        let (mut writer, mut block, first_row) = (BlockWriter::default(), given.clone(), index.rows);
+        let is_sound = |record: &Record<'_>| BlockWriter::default().push(*record).is_ok();
+        for record in Record::all(given).map_while(|it| it.ok().filter(is_sound)).take(stripe::ROWS_MAX) {
+            writer.push(record)?;
             index.last_key.clear();
-            drop(key::push_columns(record, &[0], &mut index.last_key));
+            key::push_columns(record, &[0], &mut index.last_key)?;
             index.first_keys.extend(index.last_key.iter().filter(|_| index.rows == first_row));
             index.rows += 1;
         }
+        if index.rows == first_row {
+            index.rows += 3;
+        } else {
+            writer.end_block();
+            writer.end_zone(&mut index.symbols, |made, _| {
+                made.clone_into(&mut block);
+                Ok(())
+            })?;
+        }
+        let packed = zstd::bulk::compress(&block, -5).ok().filter(|_| is_compressed);
+        let stored = packed.as_ref().unwrap_or(&block);
         index.zones.push(Zone { first_block: index.blocks.len() as u32, columns: vec![Bounds::EMPTY] });
         index.blocks.push(BlockEntry {
             offset: file.len() as u32,
@@ -44,7 +57,7 @@ pub fn read_segment(blocks: &[Vec<u8>], is_compressed: bool, changes: &[(u16, u8
     thread_local!(static TUNING: Tuning = Tuning::for_memory(1 << 20));
     let (commons, name) = (TUNING.with(SegmentCommons::new).into(), SegmentName::new(SegmentId(0), &[]));
     let segment = Segment::of_file(&commons, "fuzzed".into(), &name, file.into())?;
-    let find = |key: &[u8]| segment.find(key, key::hash(key), |_, _| Ok(ControlFlow::<()>::Continue(())));
+    let find = |key: &[u8]| segment.find(key, key::hash(key), |_| Ok(false));
     [segment.first_key(), segment.last_key(), &index.last_key].into_iter().for_each(|key| drop(find(key)));
     let mut morsels = Vec::new();
     Morsel::push_zones(&segment, [1].into(), &ColumnCache::new(0).into(), &[], &mut morsels);
@@ -56,6 +69,7 @@ pub fn read_segment(blocks: &[Vec<u8>], is_compressed: bool, changes: &[(u16, u8
     {
         drop(morsel.read(&[Column { slot, ty, missing: None }], &[]));
     }
+    drop(segment.any_key(|row, _| segment.record(row).map(|_| false)));
     let mut cursor = Cursor::new(&segment);
     while cursor.advance()? {
         find(cursor.key())?;

@@ -15,6 +15,7 @@ pub use time::{DAY_MICROS, has_offset};
 pub(crate) use time::{DAYS, MICROS, parse_plain_date, write_date, write_timestamp};
 
 use crate::cast::{fit_text, has_digits, inexact, instant, integer, out_of_range};
+use crate::row::Cell;
 use crate::{Error, Result, Rounding, SqlState, Type, Value};
 
 /// Characters of a bad value that an error repeats.
@@ -41,6 +42,30 @@ pub fn parse(text: &str, ty: Type, rounding: Rounding) -> Result<Value<'static>>
             None => instant(time::parse_timestamp(trimmed, ty, rounding)?, ty, rounding),
         },
         _ => parse_other(text, trimmed, ty, rounding),
+    }
+}
+
+/// What a column of type `ty` stores for `text`, if that is spelled in the plainest way. It is far quicker than [`parse`].
+#[inline(always)]
+pub fn plain_cell(text: &[u8], ty: Type) -> Option<Cell<'_>> {
+    let (sign, digits) = text.strip_prefix(b"-").map_or((1, text), |digits| (-1, digits));
+    let whole = |most: i64| parse_short_integer(digits).filter(|v| *v <= most).map(|v| Cell::Int(sign * v));
+    let ascii = |most: usize| {
+        let is_plain = text.iter().fold(true, |so_far, byte| so_far & (1..0x80).contains(byte));
+        (is_plain && text.len() <= most).then_some(Cell::Text(text))
+    };
+    match ty {
+        Type::SmallInt => whole(i16::MAX.into()),
+        Type::Int => whole(i32::MAX.into()),
+        Type::BigInt => whole(i64::MAX),
+        Type::Numeric { precision, scale } => parse_short_decimal(digits, scale)
+            .filter(|v| has_digits(*v, precision))
+            .map(|v| Cell::integer(if sign < 0 { -v } else { v })),
+        Type::Date => parse_plain_date(text).map(|days| Cell::Int(days.into())),
+        Type::Text => ascii(usize::MAX),
+        Type::Varchar(length) => ascii(length as usize),
+        Type::Char(length) if !text.ends_with(b" ") => ascii(length as usize),
+        _ => None,
     }
 }
 

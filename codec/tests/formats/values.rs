@@ -32,6 +32,20 @@ proptest! {
     }
 
     #[test]
+    fn the_quick_reading_of_plain_text_agrees_with_the_full_one(
+        inputs in prop::collection::vec(r"-?[0-9]{0,19}(\.[0-9]{0,3})?|-?3276[0-9]|[01]99[0-9]-[01][0-9]-[0-3][0-9]|[a é\x00]{0,4}", 20),
+    ) {
+        let types = [SmallInt, Int, BigInt, MONEY, Numeric { precision: 38, scale: 18 }, Date, Text, Varchar(2), Char(2)];
+        for (input, ty) in inputs.iter().flat_map(|input| types.map(|ty| (input, ty))) {
+            if let Some(cell) = text::plain_cell(input.as_bytes(), ty) {
+                let value = Value::from(input.as_str()).cast(ty, Refuse).unwrap();
+                prop_assert!(value.cell() == cell && !input.contains('\0'), "{} as {}", input, ty);
+            }
+        }
+        prop_assert_eq!(text::plain_cell(b"-1.5", MONEY), Some(Value::Numeric(-150, 2).cell()));
+    }
+
+    #[test]
     fn odd_text_is_a_value_or_a_data_error(input in r#"[-+.eE0-9 :TZ\\x{}"é]{0,45}"#, ty in any_type()) {
         if let Err(error) = text::parse(&input, ty, Round) {
             prop_assert!(error.state().0.starts_with("22"), "{}", error);

@@ -10,7 +10,7 @@ use tokio::sync::Semaphore;
 use tokio::time::{Duration, Instant};
 use windrow_codec::key;
 
-use crate::segment::{Cursor, Segment};
+use crate::segment::Segment;
 use crate::{Result, Timestamp, TxnId};
 
 /// How long a report of an obstacle stands. One that lasts is reported again.
@@ -58,7 +58,7 @@ impl Reservation {
 
     fn files_hold(&self, key: &[u8]) -> Result<bool> {
         let hash = key::hash(key);
-        self.files.iter().try_fold(false, |found, file| Ok(found || file.contains(key, hash)?))
+        self.files.iter().try_fold(false, |found, file| Ok(found || file.find(key, hash, |_| Ok(true))?.is_some()))
     }
 
     /// Whether this one's files share a key with `other`. It may read all of them.
@@ -69,11 +69,8 @@ impl Reservation {
             }
         }
         for file in self.files.iter().filter(|file| other.files.iter().any(|other| other.overlaps(file))) {
-            let mut cursor = Cursor::new(file);
-            while cursor.advance()? {
-                if other.files_hold(cursor.key())? {
-                    return Ok(true);
-                }
+            if file.any_key(|_, key| other.files_hold(key))? {
+                return Ok(true);
             }
         }
         Ok(false)

@@ -57,7 +57,7 @@ impl Write {
             let mut ordinals = changes.ordinals.iter().copied();
             for_each_row(&changes.rows, key_columns, |key, record| {
                 let ordinal = ordinals.next().unwrap_or_default();
-                judge(op, &view.probe(key, self.since())?, || (record, ordinal))
+                judge(op, &view.probe(key, self.since())?, || Ok((record, ordinal)))
             })
         })
     }
@@ -67,9 +67,9 @@ impl Write {
         let mut collides = false;
         for (op, changes) in self.parts() {
             for file in &changes.files {
-                view.probe_file(&file.segment, self.since(), |cursor, probe| {
+                view.probe_file(&file.segment, self.since(), |row, probe| {
                     collides |= probe.live.is_some() && op != Op::Delete;
-                    judge(op, &probe, || (Bytes::copy_from_slice(cursor.record()), file.ordinal(cursor.row())))
+                    judge(op, &probe, || Ok((file.segment.record(row)?, file.ordinal(row))))
                 })?;
             }
         }
@@ -95,12 +95,12 @@ impl Write {
     }
 }
 
-fn judge(op: Op, probe: &Probe, row: impl FnOnce() -> (Bytes, u64)) -> Result<()> {
+fn judge(op: Op, probe: &Probe, row: impl FnOnce() -> Result<(Bytes, u64)>) -> Result<()> {
     if probe.changed {
         return Err(ShardError::Conflict);
     }
     if probe.live.is_some() && op == Op::Insert {
-        let (record, ordinal) = row();
+        let (record, ordinal) = row()?;
         return Err(ShardError::Duplicate { record, ordinal });
     }
     Ok(())

@@ -1,4 +1,4 @@
-//! Native rows into Arrow arrays, a column at a time, so that each inner loop knows its type.
+//! Blocks and native rows into Arrow arrays, a column at a time, so that each inner loop knows its type.
 
 use std::sync::Arc;
 
@@ -10,12 +10,13 @@ use arrow_array::types::{
 use arrow_array::{ArrayRef, BinaryViewArray, BooleanArray, FixedSizeBinaryArray, PrimitiveArray, StringViewArray};
 use arrow_buffer::{Buffer, NullBuffer, NullBufferBuilder};
 use arrow_schema::{DataType, TimeUnit};
-use windrow_codec::row::{Cell, Cells, Record};
+use windrow_codec::row::{Cell, Cells, Record, RecordBuilder};
 use windrow_codec::{Error, SqlState, Type, text};
 
-use super::Column;
+use super::{Column, unpack};
 use crate::Result;
 use crate::segment::Segment;
+use crate::segment::block::Block;
 
 /// The Arrow type that a scan gives for a column type.
 pub fn arrow_type(ty: Type) -> DataType {
@@ -41,20 +42,17 @@ pub fn decode_zone(segment: &Segment, zone: usize, columns: &[Column]) -> Result
     if columns.is_empty() {
         return Ok(Vec::new());
     }
-    let rows = segment.zone_rows(zone).len();
-    let (mut decoder, mut block) = (Decoder::new(columns, rows), Vec::new());
+    let (mut decoder, mut buffer) = (Decoder::new(columns, segment.zone_rows(zone).len()), Vec::new());
     for number in segment.zone_blocks(zone) {
-        segment.read_block(number, &mut block)?;
-        decoder.push(Record::all(&block))?;
+        let block = segment.read_block(number, &mut buffer)?;
+        for builder in &mut decoder.builders {
+            builder.push_block(&block).ok_or_else(|| segment.malformed())?;
+        }
     }
-    let decoded = decoder.finish()?;
-    if decoded[0].len() != rows {
-        return Err(segment.damaged("a zone has more or fewer rows than its index says"));
-    }
-    Ok(decoded)
+    decoder.finish()
 }
 
-enum Values {
+pub(super) enum Values {
     Boolean(Vec<bool>),
     I16(Vec<i16>),
     I32(Vec<i32>),
@@ -147,6 +145,29 @@ fn fill<'a, T: Default>(
 }
 
 impl Builder {
+    /// `None` if the block is malformed.
+    fn push_block(&mut self, block: &Block<'_>) -> Option<()> {
+        let (slot, missing) = (self.column.slot as i64, self.column.missing.clone());
+        let stripe = block.stripe(self.column.slot)?;
+        let is_stored = missing.is_none() || block.lengths.least()? > slot;
+        if is_stored && unpack::append(&stripe, block.rows, self.column.ty, &mut self.values, &mut self.nulls)? {
+            return Some(());
+        }
+        let (mut builder, mut records, mut scratch) = (RecordBuilder::default(), Vec::new(), Vec::new());
+        for row in 0..block.rows {
+            match missing.as_ref().filter(|_| block.lengths.get(row) <= slot) {
+                Some(missing) => records.extend_from_slice(missing),
+                None => {
+                    builder.push(stripe.cell(row, &mut scratch)?);
+                    builder.finish(&mut records).ok()?;
+                }
+            }
+        }
+        let mut rows =
+            Record::all(&records).map(|record| record.ok().map(Record::cells)).collect::<Option<Vec<_>>>()?;
+        self.push_stored(&mut rows, 0).ok()
+    }
+
     fn push(&mut self, rows: &mut [Cells<'_>], gap: usize) -> Result<(), Error> {
         let Some(missing) = self.column.missing.clone() else { return self.push_stored(rows, gap) };
         let (missing, mut filled) = (Record::new(&missing)?.cells(), Vec::with_capacity(rows.len()));
@@ -219,7 +240,7 @@ impl Builder {
 
 /// Arrow keeps a value of up to 12 bytes in the view itself.
 #[inline(always)]
-fn view(value: &[u8], data: &mut Vec<u8>) -> u128 {
+pub(super) fn view(value: &[u8], data: &mut Vec<u8>) -> u128 {
     let offset = u32::try_from(data.len()).expect("a morsel is far smaller than 4 GiB");
     if value.len() > 12 {
         data.extend_from_slice(value);

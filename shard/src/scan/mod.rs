@@ -5,8 +5,10 @@
 
 mod cache;
 mod decode;
+mod keys;
 mod select;
 mod summary;
+mod unpack;
 
 use std::collections::BTreeSet;
 use std::ops::{Range, RangeInclusive};
@@ -18,20 +20,19 @@ pub(crate) use cache::ColumnCache;
 use decode::Decoder;
 pub use decode::arrow_type;
 pub(crate) use decode::decode_zone;
+pub use keys::{KeySet, KeySetBuilder};
 use roaring::RoaringBitmap;
 pub use summary::Summary;
 use windrow_codec::Type;
 use windrow_codec::row::Cell;
 
-use crate::secondary::{self, Probe};
+use crate::secondary::{self, Probe, Question};
 use crate::segment::{Segment, rank};
 use crate::store::Memtable;
 use crate::{Result, Timestamp, View};
 
 /// Rows of a memtable in one morsel.
 const MEMTABLE_MORSEL_ROWS: usize = 8192;
-/// Rows in memory that [`View::find`] looks through. It runs on a thread that others are waiting for.
-const FOUND_MEMTABLE_ROWS_MAX: usize = 1 << 15;
 
 /// A column to read: its place in the record, and its type.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -72,6 +73,12 @@ pub fn intersect(mut bounds: Vec<Bound>) -> Vec<Bound> {
     bounds
 }
 
+/// Says that only rows whose value in one of the columns that are read is among the keys are to be returned.
+pub struct Sieve {
+    pub column: usize,
+    pub keys: Arc<KeySet>,
+}
+
 /// A piece of a scan that can be read on any thread, at any later time.
 pub struct Morsel {
     rows: usize,
@@ -93,6 +100,12 @@ enum Source {
 }
 
 impl View {
+    /// Its rows, dead ones included.
+    pub fn stored_rows(&self) -> usize {
+        let in_memory = self.memtables.iter().map(|memtable| memtable.read().versions.len());
+        self.parts().map(|part| part.segment.rows() as usize).chain(in_memory).sum()
+    }
+
     /// Every row that `snapshot` sees, less zones that lie outside one of the `bounds`.
     pub fn morsels(&self, snapshot: Timestamp, bounds: &[Bound]) -> Result<Vec<Morsel>> {
         Ok(self.narrowed(snapshot, &Filter { bounds: bounds.into(), probes: Vec::new() })?.0)
@@ -103,7 +116,7 @@ impl View {
         let (mut morsels, mut used) = (Vec::new(), BTreeSet::new());
         for part in self.parts() {
             let (segment, hidden) = (&part.segment, part.marks.read().hidden(snapshot)?);
-            let Some((index, picked)) = secondary::candidates(segment, &filter.probes, &hidden) else {
+            let Some((index, picked)) = secondary::candidates(segment, &filter.probes, &hidden, u64::MAX) else {
                 Morsel::push_zones(segment, hidden, &self.columns, &filter.bounds, &mut morsels);
                 continue;
             };
@@ -133,36 +146,34 @@ impl View {
         Ok((morsels, used))
     }
 
-    /// The records that `snapshot` sees and that are `wanted`, which only those that answer the `probes` are.
-    /// `None` if a segment has no index of use, or if there may be over `most`.
+    /// Shows `visit` the records that `snapshot` sees, less those that an index rules out, while it gives true.
+    /// False if it has not seen all: also if a segment has no index of use, or if its indexes leave over `most` rows.
     pub fn find(
         &self,
         snapshot: Timestamp,
         probes: &[Probe],
-        most: usize,
-        mut wanted: impl FnMut(&[u8]) -> bool,
-    ) -> Result<Option<Vec<Bytes>>> {
-        let (mut records, mut room) = (Vec::new(), most as u64);
+        most: &mut u64,
+        mut visit: impl FnMut(&Bytes) -> bool,
+    ) -> Result<bool> {
+        let skips_hidden = probes.iter().any(|probe| matches!(probe.question, Question::First(..)));
         for part in self.parts() {
-            let picked = secondary::candidates(&part.segment, probes, &RoaringBitmap::new());
-            let Some((_, picked)) = picked.filter(|(_, picked)| picked.len() <= room) else { return Ok(None) };
-            room -= picked.len();
+            // Listing all that are hidden takes longer than testing a few.
+            let hidden = if skips_hidden { part.marks.read().hidden(snapshot)? } else { RoaringBitmap::new() };
+            part.marks.read().check(snapshot)?;
+            let picked = secondary::candidates(&part.segment, probes, &hidden, *most);
+            let Some((_, picked)) = picked.filter(|(_, picked)| picked.len() <= *most) else { return Ok(false) };
+            *most -= picked.len();
             for row in &picked {
-                if part.marks.read().is_visible(row, snapshot)? {
-                    records.extend(Some(part.segment.record(row)?).filter(|record| wanted(record)));
+                let is_visible = part.marks.read().is_visible(row, snapshot)?;
+                if is_visible && !visit(&part.segment.record(row)?) {
+                    return Ok(false);
                 }
             }
         }
-        if self.memtables.iter().map(|memtable| memtable.read().versions.len()).sum::<usize>() > FOUND_MEMTABLE_ROWS_MAX
-        {
-            return Ok(None);
-        }
-        for memtable in &self.memtables {
-            let memtable = memtable.read();
-            let found = memtable.versions.iter().filter(|row| row.is_visible(snapshot) && wanted(&row.record));
-            records.extend(found.map(|row| row.record.clone()).take(most + 1));
-        }
-        Ok(Some(records).filter(|records| records.len() <= most))
+        let visit_all = |memtable: &Arc<Memtable>| {
+            memtable.read().versions.iter().filter(|row| row.is_visible(snapshot)).all(|row| visit(&row.record))
+        };
+        Ok(self.memtables.iter().all(visit_all))
     }
 }
 
@@ -198,45 +209,49 @@ impl Morsel {
 
     /// One array for each of `columns`, of its [`arrow_type`]. Rows outside the `bounds` may be left out.
     pub fn read(&self, columns: &[Column], bounds: &[Bound]) -> Result<Vec<ArrayRef>> {
+        self.sift(columns, bounds, &[])
+    }
+
+    /// As [`Self::read`], and without any row that fails one of the `sieves`.
+    pub fn sift(&self, columns: &[Column], bounds: &[Bound], sieves: &[Sieve]) -> Result<Vec<ArrayRef>> {
         let decode = |records: &[Bytes]| {
             let mut decoder = Decoder::new(columns, records.len());
             decoder.push(records.iter().map(|record| windrow_codec::row::Record::new(record)))?;
             decoder.finish()
         };
-        match &self.source {
-            _ if columns.is_empty() => Ok(Vec::new()),
-            Source::Records(records) => decode(records),
+        let arrays = match &self.source {
+            _ if columns.is_empty() => return Ok(Vec::new()),
+            Source::Records(records) => decode(records)?,
             Source::Picked { segment, zone, rows, cache } => {
-                let arrays = match cache.peek(segment, *zone, columns) {
-                    Some(arrays) => arrays,
-                    None if rows.len() > segment.zone_blocks(*zone).len() => cache.read(segment, *zone, columns)?,
-                    None => return decode(&rows.iter().map(|row| segment.record(*row)).collect::<Result<Vec<_>>>()?),
-                };
-                Ok(select::take(&arrays, rows.iter().map(|row| row - segment.zone_rows(*zone).start).collect()))
+                let places = || rows.iter().map(|row| row - segment.zone_rows(*zone).start).collect();
+                match cache.peek(segment, *zone, columns) {
+                    Some(arrays) => select::take(&arrays, places()),
+                    None if rows.len() > segment.zone_blocks(*zone).len() => {
+                        select::take(&cache.read(segment, *zone, columns)?, places())
+                    }
+                    None => decode(&rows.iter().map(|row| segment.record(*row)).collect::<Result<Vec<_>>>()?)?,
+                }
             }
             Source::Memtable { memtable, rows, snapshot } => {
                 let locked = memtable.read();
                 let visible = locked.versions[rows.clone()].iter().filter(|version| version.is_visible(*snapshot));
                 let records: Vec<_> = visible.map(|version| version.record.clone()).collect();
                 drop(locked);
-                decode(&records)
+                decode(&records)?
             }
             Source::Zone { segment, zone, hidden, cache } => {
+                let rules_out = |Sieve { column, keys }: &Sieve| {
+                    let Column { slot, missing, .. } = &columns[*column];
+                    missing.is_none() && !segment.zone_may_hold(*zone, *slot, &keys.ranks())
+                };
+                if sieves.iter().any(rules_out) {
+                    return decode(&[]);
+                }
                 let (arrays, all) = (cache.read(segment, *zone, columns)?, segment.zone_rows(*zone));
-                if self.rows == all.len() && bounds.is_empty() {
-                    return Ok(arrays);
-                }
-                let mut rows = Vec::with_capacity(self.rows);
-                let mut next = 0;
-                for gap in hidden.range(all.clone()).chain([all.end]).map(|row| row - all.start) {
-                    rows.extend(next..gap);
-                    next = gap + 1;
-                }
-                select::narrow(&mut rows, &arrays, columns, bounds);
-                // Copying most of a zone would cost more than it saves whoever filters next.
-                let worth_copying = self.rows < all.len() || rows.len() < all.len() / 2;
-                Ok(if worth_copying { select::take(&arrays, rows) } else { arrays })
+                let hidden = hidden.range(all.clone()).map(|row| row - all.start);
+                return Ok(select::narrow(arrays, hidden, columns, bounds, sieves));
             }
-        }
+        };
+        Ok(select::narrow(arrays, std::iter::empty(), columns, &[], sieves))
     }
 }

@@ -188,8 +188,14 @@ impl Search<'_> {
     }
 }
 
-fn ask(segment: &Segment, file: &IndexFile, question: &Question, hidden: &RoaringBitmap) -> Option<RoaringBitmap> {
-    let most = (segment.rows() / ROWS_PER_CANDIDATE_MIN).max(CANDIDATES_MIN).into();
+fn ask(
+    segment: &Segment,
+    file: &IndexFile,
+    question: &Question,
+    hidden: &RoaringBitmap,
+    most: u64,
+) -> Option<RoaringBitmap> {
+    let most = most.min((segment.rows() / ROWS_PER_CANDIDATE_MIN).max(CANDIDATES_MIN).into());
     let mut search = Search { file, hidden, most, found: Vec::new() };
     for section in &file.sections {
         match question {
@@ -204,12 +210,18 @@ fn ask(segment: &Segment, file: &IndexFile, question: &Question, hidden: &Roarin
     Some(rows - hidden)
 }
 
-/// The rows that are not `hidden` and may be wanted, and the first index that told. `None` if none is of use.
-pub fn candidates(segment: &Segment, probes: &[Probe], hidden: &RoaringBitmap) -> Option<(u64, RoaringBitmap)> {
+/// The rows that are not `hidden` and may be wanted, and the first index that told. `None` if none is of use,
+/// which one that finds over `most` is not.
+pub fn candidates(
+    segment: &Segment,
+    probes: &[Probe],
+    hidden: &RoaringBitmap,
+    most: u64,
+) -> Option<(u64, RoaringBitmap)> {
     let (files, mut found) = (segment.indexes.load(), None::<(u64, RoaringBitmap)>);
     for Probe { index, question } in probes {
         let file = files.iter().find(|file| file.id == *index && !file.is_damaged());
-        match (&mut found, file.and_then(|file| ask(segment, file, question, hidden))) {
+        match (&mut found, file.and_then(|file| ask(segment, file, question, hidden, most))) {
             (_, None) => continue,
             (Some((_, rows)), Some(more)) => *rows &= more,
             (None, Some(rows)) => found = Some((*index, rows)),

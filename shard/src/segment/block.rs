@@ -1,74 +1,153 @@
-//! Opened blocks, and the cache that keeps them for reads by key.
+//! A block: a few rows, column by column.
+//!
+//!   block = columns:u32 start:u32{columns} numbers stripe{columns} zero:8
+//!
+//! `start` is each [stripe](super::stripe)'s place in the block. The [`numbers`] say how many cells
+//! each row has, so that it comes back as the very native row that went in.
 
-use std::sync::Arc;
+use std::ops::Range;
 
-use bytes::Bytes;
-use quick_cache::Weighter;
-use quick_cache::sync::Cache;
-use windrow_codec::row::Record;
+use windrow_codec::key;
+use windrow_codec::limits::ROW_BYTES_MAX;
+use windrow_codec::row::{Cell, Record, RecordBuilder};
 
-use super::SegmentId;
+use super::index::Bounds;
+use super::stripe::numbers::{self, Numbers, PADDING_BYTES};
+use super::stripe::symbols::Symbols;
+use super::stripe::{ColumnWriter, Stripe};
 use crate::Result;
 
-/// A block's rows, and where each starts.
-pub struct Block {
-    data: Bytes,
-    starts: Vec<u32>,
+/// Of a block, and of its native rows: it is closed at a far smaller size, by a row of any size.
+pub const BYTES_MAX: usize = 2 * ROW_BYTES_MAX;
+
+/// Of the buffers that a writer keeps from zone to zone. Each column's may have grown for one huge value.
+const KEPT_BYTES_MAX: usize = 16 << 20;
+
+/// Whatever reads one gives `None` if it is malformed.
+pub struct Block<'a> {
+    pub rows: usize,
+    bytes: &'a [u8],
+    starts: &'a [[u8; 4]],
+    pub lengths: Numbers<'a>,
+    tables: &'a [Symbols],
 }
 
-impl Block {
-    pub fn new(data: Vec<u8>, rows: usize) -> Result<Self> {
-        let (mut starts, mut rest) = (Vec::with_capacity(rows.min(data.len())), &data[..]);
-        while !rest.is_empty() {
-            starts.push((data.len() - rest.len()) as u32);
-            Record::take(&mut rest)?;
-        }
-        Ok(Self { data: data.into(), starts })
-    }
-
-    pub fn rows(&self) -> usize {
-        self.starts.len()
+impl<'a> Block<'a> {
+    #[inline]
+    pub fn read(bytes: &'a [u8], rows: usize, tables: &'a [Symbols]) -> Option<Self> {
+        let (columns, mut rest) = bytes.split_first_chunk()?;
+        let starts = rest.split_off(..4 * u32::from_le_bytes(*columns) as usize)?.as_chunks().0;
+        Some(Self { rows, bytes, starts, lengths: Numbers::take(&mut rest, rows)?, tables })
     }
 
     #[inline]
-    pub fn record(&self, row: usize) -> Result<Record<'_>> {
-        Ok(Record::new(&self.data[self.starts[row] as usize..])?)
+    pub fn stripe(&self, column: usize) -> Option<Stripe<'a>> {
+        let Some(start) = self.starts.get(column) else { return Some(Stripe::NULLS) };
+        Stripe::read(self.bytes.get(u32::from_le_bytes(*start) as usize..)?, self.rows, self.tables)
     }
 
-    /// A record of this block, as bytes that keep the block alive.
-    pub fn share(&self, record: Record<'_>) -> Bytes {
-        self.data.slice_ref(record.bytes())
-    }
-}
-
-type Key = (SegmentId, usize);
-
-#[derive(Clone)]
-struct BySize;
-
-impl Weighter<Key, Arc<Block>> for BySize {
-    fn weight(&self, _: &Key, block: &Arc<Block>) -> u64 {
-        (block.data.len() + 4 * block.starts.len() + 128) as u64
-    }
-}
-
-pub struct BlockCache(Cache<Key, Arc<Block>, BySize>);
-
-impl BlockCache {
-    pub fn new(bytes: usize) -> Self {
-        Self(Cache::with_weighter(bytes / (8 << 10) + 16, bytes as u64, BySize))
+    pub fn keys(&self, columns: &[usize]) -> Option<Keys<'a>> {
+        let stripes = columns.iter().map(|column| self.stripe(*column)).collect::<Option<_>>()?;
+        Some(Keys { stripes, key: Vec::with_capacity(32), scratch: Vec::new() })
     }
 
-    pub fn clear(&self) {
-        self.0.clear();
-    }
-
-    pub(super) fn get(&self, key: Key, open: impl FnOnce() -> Result<Block>) -> Result<Arc<Block>> {
-        if let Some(block) = self.0.get(&key) {
-            return Ok(block);
+    /// Appends `rows` as native rows.
+    pub fn records(&self, rows: Range<usize>, out: &mut Vec<u8>) -> Option<()> {
+        let mut stripes = Vec::with_capacity(self.starts.len());
+        (0..self.starts.len()).try_for_each(|column| self.stripe(column).map(|stripe| stripes.push(stripe)))?;
+        let mut builder =
+            RecordBuilder::with_capacity(stripes.len(), (4 * self.bytes.len() / self.rows.max(1)).min(4096));
+        let mut scratch = Vec::new();
+        for row in rows {
+            for stripe in stripes.get(..self.lengths.get(row) as usize)? {
+                builder.push(stripe.cell(row, &mut scratch)?);
+            }
+            builder.finish(out).ok().filter(|()| out.len() <= BYTES_MAX)?;
         }
-        let block = Arc::new(open()?);
-        self.0.insert(key, block.clone());
-        Ok(block)
+        Some(())
+    }
+}
+
+pub struct Keys<'a> {
+    stripes: Vec<Stripe<'a>>,
+    key: Vec<u8>,
+    scratch: Vec<u8>,
+}
+
+impl Keys<'_> {
+    #[inline]
+    pub fn of(&mut self, row: usize) -> Option<&[u8]> {
+        self.key.clear();
+        for stripe in &self.stripes {
+            key::push(stripe.cell(row, &mut self.scratch)?, &mut self.key);
+        }
+        Some(&self.key)
+    }
+}
+
+/// Makes the blocks of one zone at a time, for one segment.
+#[derive(Default)]
+pub struct BlockWriter {
+    columns: Vec<ColumnWriter>,
+    lengths: Vec<i64>,
+    blocks: Vec<Range<usize>>,
+    bytes: Vec<u8>,
+}
+
+impl BlockWriter {
+    pub fn columns(&self) -> usize {
+        self.columns.len()
+    }
+
+    /// Returns the row's size, counting a byte for each cell that it lacks.
+    #[inline]
+    pub fn push(&mut self, record: Record<'_>) -> Result<usize> {
+        let (mut cells, mut length) = (record.cells(), 0);
+        while !cells.at_end() {
+            if length == self.columns.len() {
+                let column = self.columns.push_mut(ColumnWriter::default());
+                self.lengths.iter().for_each(|_| column.push(Cell::Null));
+            }
+            self.columns[length].push(cells.read()?);
+            length += 1;
+        }
+        self.columns[length..].iter_mut().for_each(|column| column.push(Cell::Null));
+        self.lengths.push(length as i64);
+        Ok(record.bytes().len() + self.columns.len() - length)
+    }
+
+    /// The block must have from 1 to [`ROWS_MAX`](super::stripe::ROWS_MAX) rows.
+    pub fn end_block(&mut self) {
+        self.blocks.push(self.blocks.last().map_or(0, |last| last.end)..self.lengths.len());
+    }
+
+    /// Gives `take` each block that has been ended, and whether zstd is likely to shrink it.
+    /// Returns the bounds of each column.
+    pub fn end_zone(
+        &mut self,
+        tables: &mut Vec<Symbols>,
+        mut take: impl FnMut(&[u8], bool) -> Result<()>,
+    ) -> Result<Vec<Bounds>> {
+        let bounds = self.columns.iter_mut().map(|column| column.encode(&self.blocks, tables)).collect();
+        for (number, rows) in self.blocks.drain(..).enumerate() {
+            let (bytes, mut plain) = (&mut self.bytes, 0);
+            bytes.clear();
+            bytes.extend((self.columns.len() as u32).to_le_bytes());
+            bytes.resize(4 + 4 * self.columns.len(), 0);
+            numbers::write(&self.lengths[rows], bytes);
+            for (place, column) in self.columns.iter().enumerate() {
+                let (start, (stripe, is_plain)) = (bytes.len() as u32, column.stripe(number));
+                bytes[4 + 4 * place..][..4].copy_from_slice(&start.to_le_bytes());
+                bytes.extend_from_slice(stripe);
+                plain += if is_plain { stripe.len() } else { 0 };
+            }
+            bytes.extend([0; PADDING_BYTES]);
+            take(bytes, 2 * plain >= bytes.len())?;
+        }
+        self.lengths.clear();
+        if self.columns.iter().map(ColumnWriter::kept_bytes).sum::<usize>() > KEPT_BYTES_MAX {
+            self.columns.iter_mut().for_each(ColumnWriter::release);
+        }
+        Ok(bounds)
     }
 }

@@ -33,7 +33,7 @@ impl<'a> Cursor<'a> {
             if self.next_block == self.segment.blocks() {
                 return Ok(false);
             }
-            self.segment.read_block(self.next_block, &mut self.block)?;
+            self.segment.read_records(self.next_block, &mut self.block)?;
             (self.next_block, self.record) = (self.next_block + 1, 0..0);
         }
         let record = Record::new(&self.block[self.record.end..])?;

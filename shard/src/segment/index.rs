@@ -3,6 +3,8 @@
 use rkyv::{Archive, Serialize};
 use windrow_codec::row::Cell;
 
+use super::stripe::symbols::Symbols;
+
 #[derive(Archive, Serialize, Default)]
 pub struct Index {
     pub rows: u32,
@@ -14,9 +16,10 @@ pub struct Index {
     pub last_key: Vec<u8>,
     pub zones: Vec<Zone>,
     pub filter: Vec<u8>,
+    pub symbols: Vec<Symbols>,
 }
 
-#[derive(Archive, Serialize)]
+#[derive(Archive, Serialize, Default)]
 pub struct BlockEntry {
     pub offset: u32,
     /// Equal to `raw_bytes` if, and only if, the block is not compressed.
@@ -50,10 +53,11 @@ pub struct Bounds {
 impl Bounds {
     pub const EMPTY: Self = Self { min: i128::MAX, max: i128::MIN, count: 0 };
 
+    /// It does not count the cell.
     #[inline(always)]
-    pub fn add(&mut self, cell: Cell<'_>) {
+    pub fn cover(&mut self, cell: Cell<'_>) {
         if let Some(rank) = rank(cell) {
-            (self.min, self.max, self.count) = (self.min.min(rank), self.max.max(rank), self.count + 1);
+            (self.min, self.max) = (self.min.min(rank), self.max.max(rank));
         }
     }
 }

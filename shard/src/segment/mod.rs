@@ -1,17 +1,23 @@
 //! Segment files: an immutable run of one shard's rows, sorted by key.
 //!
 //!   file  = header block* index           see [`crate::file`] for the header
-//!   block = native rows, end to end, raw or as one zstd frame
+//!
+//! A [`block`] holds a few rows column by column, and is stored as it is or as one zstd frame.
 //!
 //! The index has each block's place, checksum and first key, each zone's bounds for each column,
 //! and a filter of the keys. Opening reads the header and the index only. A key may repeat, one
 //! row for each version; which rows a snapshot sees is kept outside the file, in its marks.
 
-mod block;
+pub(crate) mod block;
+mod cache;
 mod cursor;
 mod filter;
 pub(crate) mod index;
 mod reader;
+mod rows;
+pub(crate) mod stripe;
+#[cfg(test)]
+mod tests;
 mod writer;
 
 use std::path::{Path, PathBuf};

@@ -1,7 +1,6 @@
 //! A mapped segment.
 
-use std::cell::RefCell;
-use std::ops::{ControlFlow, Range, RangeInclusive};
+use std::ops::{Range, RangeInclusive};
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
@@ -9,24 +8,17 @@ use std::sync::{Arc, OnceLock};
 use arc_swap::ArcSwap;
 use bytes::Bytes;
 use tokio::sync::Notify;
-use windrow_codec::key;
-use windrow_codec::limits::{COLUMNS_MAX, ROW_BYTES_MAX};
+use windrow_codec::limits::COLUMNS_MAX;
 
-use super::block::{Block, BlockCache};
+use super::cache::BlockCache;
 use super::index::ArchivedIndex;
-use super::{FORMAT, SegmentId, SegmentName, filter};
+use super::{FORMAT, SegmentId, SegmentName, block, stripe};
 use crate::scan::Summary;
 use crate::secondary::IndexFile;
 use crate::{Disk, Env, Result, ShardError, Tuning, mapping};
 
 /// Far more than are ever written.
 const ZONE_ROWS_MAX: usize = 1 << 20;
-/// Of the buffer that each thread keeps for a compressed block.
-const PACKED_BYTES_KEPT: usize = 64 << 10;
-
-thread_local! {
-    static DECOMPRESSOR: RefCell<(zstd::bulk::Decompressor<'static>, Vec<u8>)> = RefCell::default();
-}
 
 /// What all of a node's segments share.
 pub struct SegmentCommons {
@@ -68,7 +60,7 @@ pub struct Segment {
     is_index_copied: bool,
     key_columns: Vec<usize>,
     damage: OnceLock<ShardError>,
-    commons: Arc<SegmentCommons>,
+    pub(super) commons: Arc<SegmentCommons>,
     /// The secondary ones.
     pub(crate) indexes: ArcSwap<Vec<Arc<IndexFile>>>,
 }
@@ -133,7 +125,7 @@ impl Segment {
     }
 
     #[inline]
-    fn index(&self) -> &ArchivedIndex {
+    pub(super) fn index(&self) -> &ArchivedIndex {
         // SAFETY: `open` validated these very bytes as an `ArchivedIndex`, and they never change.
         unsafe { rkyv::access_unchecked(&self.index) }
     }
@@ -167,7 +159,7 @@ impl Segment {
     }
 
     #[inline]
-    fn block_key(&self, block: usize) -> &[u8] {
+    pub(super) fn block_key(&self, block: usize) -> &[u8] {
         let index = self.index();
         let end = |block: usize| index.blocks[block].key_end.to_native() as usize;
         &index.first_keys[block.checked_sub(1).map_or(0, end)..end(block)]
@@ -222,104 +214,6 @@ impl Segment {
             nulls: (self.zone_rows(zone).len() as u64).saturating_sub(bounds.count.to_native().into()),
         })
     }
-
-    /// Replaces `out` with a block's rows, checked and decompressed.
-    pub fn read_block(&self, block: usize, out: &mut Vec<u8>) -> Result<()> {
-        let entry = &self.index().blocks[block];
-        let stored = &self.file[entry.offset.to_native() as usize..][..entry.stored_bytes.to_native() as usize];
-        // What is checked must be what is used, whatever happens to the file in between.
-        out.clear();
-        self.guarded(|| out.extend_from_slice(stored));
-        if crc32fast::hash(out) != entry.crc.to_native() {
-            return Err(self.damaged(format_args!("block {block} fails its checksum")));
-        }
-        let raw_bytes = entry.raw_bytes.to_native() as usize;
-        let unpack = |(zstd, packed): &mut (zstd::bulk::Decompressor<'static>, Vec<u8>)| {
-            packed.clear();
-            packed.shrink_to(PACKED_BYTES_KEPT);
-            packed.append(out);
-            out.reserve(raw_bytes);
-            zstd.decompress_to_buffer(packed, out).ok()
-        };
-        if stored.len() != raw_bytes && DECOMPRESSOR.with_borrow_mut(unpack) != Some(raw_bytes) {
-            return Err(self.damaged(format_args!("block {block} does not decompress")));
-        }
-        Ok(())
-    }
-
-    #[inline]
-    fn cached_block(&self, number: usize) -> Result<Arc<Block>> {
-        self.commons.blocks.get((self.id(), number), || {
-            let mut data = Vec::new();
-            self.read_block(number, &mut data)?;
-            Block::new(data, (self.first_row(number + 1) - self.first_row(number)) as usize)
-        })
-    }
-
-    pub fn record(&self, row: u32) -> Result<Bytes> {
-        let number = partition_point(self.blocks(), |block| Ok(self.first_row(block) <= row))? - 1;
-        let (block, place) = (self.cached_block(number)?, (row - self.first_row(number)) as usize);
-        if place >= block.rows() {
-            return Err(self.damaged("a block has fewer rows than its index says"));
-        }
-        Ok(block.share(block.record(place)?))
-    }
-
-    /// False if the key is surely absent. Reads no block.
-    #[inline]
-    pub fn may_contain(&self, key: &[u8], hash: u64) -> bool {
-        filter::may_contain(&self.index().filter, hash) && self.first_key() <= key && key <= self.last_key()
-    }
-
-    pub fn contains(&self, key: &[u8], hash: u64) -> Result<bool> {
-        Ok(self.find(key, hash, |_, _| Ok(ControlFlow::Break(())))?.is_some())
-    }
-
-    /// Shows `visit` the number and bytes of each row with this key, until it breaks.
-    pub fn find<T>(
-        &self,
-        key: &[u8],
-        hash: u64,
-        mut visit: impl FnMut(u32, Bytes) -> Result<ControlFlow<T>>,
-    ) -> Result<Option<T>> {
-        if !self.may_contain(key, hash) {
-            return Ok(None);
-        }
-        let mut number = partition_point(self.blocks(), |block| Ok(self.block_key(block) <= key))? - 1;
-        let mut probe = Vec::with_capacity(key.len() + 16);
-        loop {
-            let first_row = self.first_row(number);
-            let block = self.cached_block(number)?;
-            let mut compare = |row| {
-                probe.clear();
-                key::push_columns(block.record(row)?, &self.key_columns, &mut probe)?;
-                Ok(probe[..].cmp(key))
-            };
-            for row in (0..partition_point(block.rows(), |row| compare(row).map(|order| order.is_le()))?).rev() {
-                if compare(row)?.is_ne() {
-                    return Ok(None);
-                }
-                if let ControlFlow::Break(found) = visit(first_row + row as u32, block.share(block.record(row)?))? {
-                    return Ok(Some(found));
-                }
-            }
-            if number == 0 || !self.index().blocks[number].continues_key {
-                return Ok(None);
-            }
-            number -= 1;
-        }
-    }
-}
-
-/// The first of `0..count` for which `is_before` is false.
-#[inline]
-fn partition_point(count: usize, mut is_before: impl FnMut(usize) -> Result<bool>) -> Result<usize> {
-    let (mut low, mut high) = (0, count);
-    while low < high {
-        let middle = low + (high - low) / 2;
-        if is_before(middle)? { low = middle + 1 } else { high = middle }
-    }
-    Ok(low)
 }
 
 /// Whether every offset in the index can be followed without leaving its buffer.
@@ -327,7 +221,7 @@ fn is_consistent(index: &ArchivedIndex, file_bytes: usize) -> bool {
     let (blocks, zones) = (&index.blocks, &index.zones);
     let in_bounds = blocks.iter().all(|block| {
         block.offset.to_native() as usize + block.stored_bytes.to_native() as usize <= file_bytes
-            && block.raw_bytes.to_native() as usize <= 2 * ROW_BYTES_MAX
+            && block.raw_bytes.to_native() as usize <= block::BYTES_MAX
             && block.key_end.to_native() as usize <= index.first_keys.len()
             && block.first_row < index.rows
     });
@@ -343,6 +237,7 @@ fn is_consistent(index: &ArchivedIndex, file_bytes: usize) -> bool {
         && starts.windows(2).all(|pair| pair[1].wrapping_sub(pair[0]) as usize <= ZONE_ROWS_MAX)
         && blocks.first().is_some_and(|block| block.first_row == 0)
         && blocks.is_sorted_by(|a, b| a.first_row < b.first_row && a.key_end <= b.key_end)
+        && (0..blocks.len()).all(|block| (first_row(block + 1) - first_row(block)) as usize <= stripe::ROWS_MAX)
         && zones.first().is_some_and(|zone| zone.first_block == 0)
         && zones.is_sorted_by(|a, b| a.first_block < b.first_block)
         && zones.last().is_some_and(|zone| (zone.first_block.to_native() as usize) < blocks.len())

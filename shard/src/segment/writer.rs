@@ -7,15 +7,18 @@ use std::sync::Arc;
 use windrow_codec::key;
 use windrow_codec::row::Record;
 
-use super::index::{BlockEntry, Bounds, Index, Zone};
-use super::{FORMAT, Segment, SegmentName, filter};
+use super::block::BlockWriter;
+use super::index::{BlockEntry, Index, Zone};
+use super::{FORMAT, Segment, SegmentName, filter, stripe};
 use crate::file::{self, HEADER_BYTES};
 use crate::{Env, Result, ShardError};
 
 /// Higher levels save a few percent at twice the time.
 const ZSTD_LEVEL: i32 = 1;
-/// Uncompressed bytes at which a zone ends early, so that wide rows make batches of bounded size.
+/// Bytes of native rows at which a zone ends early, so that wide rows make batches of bounded size.
 const ZONE_BYTES_MAX: usize = 4 << 20;
+/// Cells at which it does, since the writer takes nine bytes for each, NULL or not.
+const ZONE_CELLS_MAX: usize = 1 << 20;
 /// Rows at which a segment ends early. The writer keeps eight bytes for each.
 const SEGMENT_ROWS_MAX: u32 = 4 << 20;
 
@@ -27,10 +30,10 @@ pub struct RunWriter<'a> {
     key_columns: &'a [usize],
     zstd: zstd::bulk::Compressor<'static>,
     compressed: Vec<u8>,
-    block: Vec<u8>,
-    block_first_row: u32,
-    block_continues_key: bool,
-    zone: Zone,
+    blocks: BlockWriter,
+    block_rows: usize,
+    block_bytes: usize,
+    zone_first_block: usize,
     zone_rows: usize,
     zone_bytes: usize,
     file: Vec<u8>,
@@ -51,10 +54,10 @@ impl<'a> RunWriter<'a> {
             key_columns,
             zstd: zstd::bulk::Compressor::new(ZSTD_LEVEL).map_err(ShardError::io("compress for", dir))?,
             compressed: Vec::new(),
-            block: Vec::new(),
-            block_first_row: 0,
-            block_continues_key: false,
-            zone: Zone { first_block: 0, columns: Vec::new() },
+            blocks: BlockWriter::default(),
+            block_rows: 0,
+            block_bytes: 0,
+            zone_first_block: 0,
             zone_rows: 0,
             zone_bytes: 0,
             file,
@@ -68,76 +71,76 @@ impl<'a> RunWriter<'a> {
     #[inline]
     pub fn push(&mut self, key: &[u8], record: &[u8]) -> Result<(usize, u32)> {
         debug_assert!(self.index.last_key.as_slice() <= key);
-        if self.block.is_empty() {
+        let record = Record::new(record)?;
+        if self.zone_rows * self.blocks.columns().max(record.columns_max()) >= ZONE_CELLS_MAX {
+            self.end_zone()?;
+        }
+        if self.block_rows == 0 {
             self.start_block(key)?;
         }
-        self.block.extend_from_slice(record);
+        let bytes = self.blocks.push(record)?;
         self.hashes.push(key::hash(key));
         self.index.last_key.clear();
         self.index.last_key.extend_from_slice(key);
-        let (mut cells, mut column) = (Record::new(record)?.cells(), 0);
-        while !cells.at_end() {
-            if column == self.zone.columns.len() {
-                self.zone.columns.push(Bounds::EMPTY);
-            }
-            self.zone.columns[column].add(cells.read()?);
-            column += 1;
-        }
         let place = (self.written.len(), self.index.rows);
         self.index.rows += 1;
-        self.zone_rows += 1;
-        self.zone_bytes += record.len();
+        (self.zone_rows, self.zone_bytes) = (self.zone_rows + 1, self.zone_bytes + bytes);
+        (self.block_rows, self.block_bytes) = (self.block_rows + 1, self.block_bytes + bytes);
         if self.zone_rows == self.env.tuning.zone_rows || self.zone_bytes >= ZONE_BYTES_MAX {
             self.end_zone()?;
-        } else if self.block.len() >= self.env.tuning.block_bytes {
-            self.end_block()?;
+        } else if self.block_rows == stripe::ROWS_MAX || self.block_bytes >= self.env.tuning.block_bytes {
+            self.end_block();
         }
         Ok(place)
     }
 
     fn start_block(&mut self, key: &[u8]) -> Result<()> {
-        self.block_continues_key = self.index.rows > 0 && self.index.last_key == key;
+        let continues_key = self.index.rows > 0 && self.index.last_key == key;
         let full = self.file.len() >= self.env.tuning.segment_bytes || self.index.rows >= SEGMENT_ROWS_MAX;
         // All versions of a key share a segment, so that a look-up tries one segment of a run.
-        if full && !self.block_continues_key {
+        if full && !continues_key {
             self.end_segment()?;
         }
-        self.block_first_row = self.index.rows;
         self.index.first_keys.extend_from_slice(key);
+        let (first_row, key_end) = (self.index.rows, self.index.first_keys.len() as u32);
+        self.index.blocks.push(BlockEntry { first_row, key_end, continues_key, ..BlockEntry::default() });
         Ok(())
     }
 
-    fn end_block(&mut self) -> Result<()> {
-        if self.block.is_empty() {
+    fn end_block(&mut self) {
+        self.block_bytes = 0;
+        if take(&mut self.block_rows) > 0 {
+            self.blocks.end_block();
+        }
+    }
+
+    /// Only now are the zone's blocks written, since their columns are encoded together.
+    fn end_zone(&mut self) -> Result<()> {
+        self.end_block();
+        if take(&mut self.zone_rows) == 0 {
             return Ok(());
         }
-        self.compressed.clear();
-        self.compressed.reserve(zstd::zstd_safe::compress_bound(self.block.len()));
-        let size = self.zstd.compress_to_buffer(&self.block, &mut self.compressed);
-        let pays = size.map_err(ShardError::io("compress for", self.dir))? < self.block.len() - self.block.len() / 16;
-        let stored = if pays { &self.compressed } else { &self.block };
-        let too_large = |_| ShardError::Unavailable("the versions of one key fill more than 4 GiB".into());
-        self.index.blocks.push(BlockEntry {
-            offset: u32::try_from(self.file.len()).map_err(too_large)?,
-            stored_bytes: stored.len() as u32,
-            raw_bytes: self.block.len() as u32,
-            crc: crc32fast::hash(stored),
-            first_row: self.block_first_row,
-            key_end: self.index.first_keys.len() as u32,
-            continues_key: self.block_continues_key,
-        });
-        self.file.extend_from_slice(stored);
-        self.block.clear();
-        Ok(())
-    }
-
-    fn end_zone(&mut self) -> Result<()> {
-        self.end_block()?;
-        if take(&mut self.zone_rows) > 0 {
-            let next = Zone { first_block: self.index.blocks.len() as u32, columns: Vec::new() };
-            self.index.zones.push(std::mem::replace(&mut self.zone, next));
-            self.zone_bytes = 0;
-        }
+        let first_block = std::mem::replace(&mut self.zone_first_block, self.index.blocks.len());
+        let mut entries = self.index.blocks[first_block..].iter_mut();
+        let columns = self.blocks.end_zone(&mut self.index.symbols, |block, may_shrink| {
+            let mut stored = block;
+            if may_shrink {
+                self.compressed.clear();
+                self.compressed.reserve(zstd::zstd_safe::compress_bound(block.len()));
+                let size = self.zstd.compress_to_buffer(block, &mut self.compressed);
+                if size.map_err(ShardError::io("compress for", self.dir))? < block.len() - block.len() / 8 {
+                    stored = &self.compressed;
+                }
+            }
+            let too_large = |_| ShardError::Unavailable("the versions of one key fill more than 4 GiB".into());
+            let entry = entries.next().expect("each block got one when it was started");
+            (entry.offset, entry.crc) = (u32::try_from(self.file.len()).map_err(too_large)?, crc32fast::hash(stored));
+            (entry.stored_bytes, entry.raw_bytes) = (stored.len() as u32, block.len() as u32);
+            self.file.extend_from_slice(stored);
+            Ok(())
+        })?;
+        self.index.zones.push(Zone { first_block: first_block as u32, columns });
+        self.zone_bytes = 0;
         Ok(())
     }
 
@@ -162,7 +165,7 @@ impl<'a> RunWriter<'a> {
         self.written.push(segment);
         self.file.truncate(HEADER_BYTES);
         self.hashes.clear();
-        self.zone.first_block = 0;
+        (self.blocks, self.zone_first_block) = Default::default();
         Ok(())
     }
 

@@ -3,7 +3,6 @@
 //! A draft is a stack of immutable layers, so a copy is cheap and serves as a savepoint.
 
 use std::collections::BTreeMap;
-use std::ops::ControlFlow::Break;
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -12,7 +11,6 @@ use windrow_codec::key;
 
 use super::{Changes, Stager};
 use crate::scan::Morsel;
-use crate::segment::Cursor;
 use crate::store::command::for_each_row;
 use crate::{Env, Op, Result};
 
@@ -35,7 +33,8 @@ impl Layer {
                 let Some(file) = files.get(files.partition_point(|file| file.segment.last_key() < key)) else {
                     return Ok(None);
                 };
-                file.segment.find(key, key::hash(key), |_, record| Ok(Break((*op, record))))
+                let found = file.segment.find(key, key::hash(key), |_| Ok(true))?;
+                found.map(|found| Ok((*op, found.record()?))).transpose()
             }
         }
     }
@@ -106,9 +105,12 @@ impl Draft {
                 }
                 Layer::Files(_, changes) => {
                     for file in &changes.files {
-                        let (mut hidden, mut cursor) = (RoaringBitmap::new(), Cursor::new(&file.segment));
-                        while !newer.is_empty() && cursor.advance()? {
-                            hidden.extend(find(newer, cursor.key())?.map(|_| cursor.row()));
+                        let mut hidden = RoaringBitmap::new();
+                        if !newer.is_empty() {
+                            file.segment.any_key(|row, key| {
+                                hidden.extend(find(newer, key)?.map(|_| row));
+                                Ok(false)
+                            })?;
                         }
                         Morsel::push_zones(&file.segment, hidden, &env.columns, &[], &mut morsels);
                     }

@@ -57,7 +57,7 @@ impl Changes {
         let in_files = self.files.iter().flat_map(move |file| {
             (0..file.segment.blocks()).map(move |number| {
                 let (mut block, first) = (Vec::new(), file.segment.first_row(number));
-                file.segment.read_block(number, &mut block)?;
+                file.segment.read_records(number, &mut block)?;
                 split(&block.into(), &|row| file.ordinal(first + row as u32))
             })
         });

@@ -61,7 +61,7 @@ impl Marks {
         }
     }
 
-    fn check(&self, snapshot: Timestamp) -> Result<()> {
+    pub fn check(&self, snapshot: Timestamp) -> Result<()> {
         if snapshot < self.horizon { Err(ShardError::SnapshotTooOld) } else { Ok(()) }
     }
 

@@ -58,9 +58,9 @@ impl Prepared {
     pub fn collisions(&self, view: &View) -> Result<Collisions> {
         let mut found = Collisions::default();
         for (op, file) in self.files_to_match() {
-            view.probe_file(file, None, |cursor, probe| {
+            view.probe_file(file, None, |own, probe| {
                 match probe.live {
-                    Some(_) if op == Op::Skip => found.skipped.entry(file.id()).or_default().insert(cursor.row()),
+                    Some(_) if op == Op::Skip => found.skipped.entry(file.id()).or_default().insert(own),
                     Some((place, row)) => found.replaced.entry(place).or_default().insert(row),
                     None => false,
                 };

@@ -1,6 +1,5 @@
 //! The places that hold a shard's rows. At any snapshot a key is live in one of them at most.
 
-use std::ops::ControlFlow::{Break, Continue};
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -91,11 +90,8 @@ impl View {
         }
         let hash = key::hash(key);
         for (_, part) in self.candidates(key) {
-            let visible = |row, record| {
-                Ok(if part.marks.read().is_visible(row, snapshot)? { Break(record) } else { Continue(()) })
-            };
-            if let Some(record) = part.segment.find(key, hash, visible)? {
-                return Ok(Some(record));
+            if let Some(found) = part.segment.find(key, hash, |row| part.marks.read().is_visible(row, snapshot))? {
+                return found.record().map(Some);
             }
         }
         Ok(None)
@@ -114,13 +110,13 @@ impl View {
         }
         let hash = key::hash(key);
         for (place, part) in self.candidates(key) {
-            let live = part.segment.find(key, hash, |row, _| {
+            let live = part.segment.find(key, hash, |row| {
                 let marks = part.marks.read();
                 changed |= marks.changed_after(row, since)?;
-                Ok(if marks.dead.contains(row) { Continue(()) } else { Break((place, row)) })
+                Ok(!marks.dead.contains(row))
             })?;
-            if live.is_some() {
-                return Ok(Probe { live, changed });
+            if let Some(live) = live {
+                return Ok(Probe { live: Some((place, live.row)), changed });
             }
         }
         Ok(Probe { live: None, changed })
@@ -131,15 +127,12 @@ impl View {
         &self,
         file: &Segment,
         since: Option<Timestamp>,
-        mut visit: impl FnMut(&Cursor<'_>, Probe) -> Result<()>,
+        mut visit: impl FnMut(u32, Probe) -> Result<()>,
     ) -> Result<()> {
         let range = (std::ops::Bound::Included(file.first_key()), std::ops::Bound::Included(file.last_key()));
         let in_memory = self.memtables.iter().any(|table| table.read().newest.range::<[u8], _>(range).next().is_some());
         if in_memory || self.parts().any(|part| part.segment.overlaps(file)) {
-            let mut cursor = Cursor::new(file);
-            while cursor.advance()? {
-                visit(&cursor, self.probe(cursor.key(), since)?)?;
-            }
+            file.any_key(|row, key| visit(row, self.probe(key, since)?).map(|()| false))?;
         }
         Ok(())
     }

@@ -1,0 +1,165 @@
+//! Reading a segment's rows: a block at a time, by number, or by key.
+
+use std::cell::RefCell;
+use std::sync::Arc;
+
+use bytes::Bytes;
+
+use super::block::Block;
+use super::{Segment, filter};
+use crate::{Result, ShardError};
+
+/// Of the buffer that each thread keeps for a compressed block.
+const PACKED_BYTES_KEPT: usize = 64 << 10;
+
+thread_local! {
+    static DECOMPRESSOR: RefCell<(zstd::bulk::Decompressor<'static>, Vec<u8>)> = RefCell::default();
+}
+
+/// A row that has been found, and not yet put together.
+pub struct Found<'a> {
+    pub row: u32,
+    segment: &'a Segment,
+    block: usize,
+    bytes: Arc<Vec<u8>>,
+}
+
+impl Found<'_> {
+    pub fn record(&self) -> Result<Bytes> {
+        let (segment, mut record) = (self.segment, Vec::new());
+        let place = (self.row - segment.first_row(self.block)) as usize;
+        let block = segment.block(self.block, &self.bytes)?;
+        block.records(place..place + 1, &mut record).ok_or_else(|| segment.malformed())?;
+        Ok(record.into())
+    }
+}
+
+impl Segment {
+    #[cold]
+    pub fn malformed(&self) -> ShardError {
+        self.damaged("a block is malformed")
+    }
+
+    /// Replaces `out` with a block's bytes, checked and decompressed.
+    fn load(&self, block: usize, out: &mut Vec<u8>) -> Result<()> {
+        let entry = &self.index().blocks[block];
+        let stored = &self.file()[entry.offset.to_native() as usize..][..entry.stored_bytes.to_native() as usize];
+        // What is checked must be what is used, whatever happens to the file in between.
+        out.clear();
+        self.guarded(|| out.extend_from_slice(stored));
+        if crc32fast::hash(out) != entry.crc.to_native() {
+            return Err(self.damaged(format_args!("block {block} fails its checksum")));
+        }
+        let raw_bytes = entry.raw_bytes.to_native() as usize;
+        let unpack = |(zstd, packed): &mut (zstd::bulk::Decompressor<'static>, Vec<u8>)| {
+            packed.clear();
+            packed.shrink_to(PACKED_BYTES_KEPT);
+            packed.append(out);
+            out.reserve_exact(raw_bytes);
+            zstd.decompress_to_buffer(packed, out).ok()
+        };
+        if stored.len() != raw_bytes && DECOMPRESSOR.with_borrow_mut(unpack) != Some(raw_bytes) {
+            return Err(self.damaged(format_args!("block {block} does not decompress")));
+        }
+        Ok(())
+    }
+
+    #[inline]
+    fn block<'a>(&'a self, number: usize, bytes: &'a [u8]) -> Result<Block<'a>> {
+        let rows = (self.first_row(number + 1) - self.first_row(number)) as usize;
+        Block::read(bytes, rows, &self.index().symbols).ok_or_else(|| self.malformed())
+    }
+
+    /// Reads a block into `buffer`, past the cache.
+    pub fn read_block<'a>(&'a self, number: usize, buffer: &'a mut Vec<u8>) -> Result<Block<'a>> {
+        self.load(number, buffer)?;
+        self.block(number, buffer)
+    }
+
+    /// Replaces `out` with a block's rows, as native rows end to end.
+    pub fn read_records(&self, number: usize, out: &mut Vec<u8>) -> Result<()> {
+        let mut buffer = Vec::new();
+        let block = self.read_block(number, &mut buffer)?;
+        out.clear();
+        block.records(0..block.rows, out).ok_or_else(|| self.malformed())
+    }
+
+    /// Shows `visit` each row's number and key, in order, until it gives true. Says whether it has.
+    pub fn any_key(&self, mut visit: impl FnMut(u32, &[u8]) -> Result<bool>) -> Result<bool> {
+        let mut buffer = Vec::new();
+        for number in 0..self.blocks() {
+            let block = self.read_block(number, &mut buffer)?;
+            let mut keys = block.keys(self.key_columns()).ok_or_else(|| self.malformed())?;
+            for (place, row) in (0..block.rows).zip(self.first_row(number)..) {
+                if visit(row, keys.of(place).ok_or_else(|| self.malformed())?)? {
+                    return Ok(true);
+                }
+            }
+        }
+        Ok(false)
+    }
+
+    #[inline]
+    fn cached(&self, block: usize) -> Result<Arc<Vec<u8>>> {
+        self.commons.blocks.get((self.id(), block), || {
+            let mut bytes = Vec::new();
+            self.load(block, &mut bytes).map(|()| bytes)
+        })
+    }
+
+    pub fn record(&self, row: u32) -> Result<Bytes> {
+        if row >= self.rows() {
+            return Err(self.damaged("it has fewer rows than a secondary index says"));
+        }
+        let block = partition_point(self.blocks(), |block| Ok(self.first_row(block) <= row))? - 1;
+        Found { row, segment: self, block, bytes: self.cached(block)? }.record()
+    }
+
+    /// False if the key is surely absent. Reads no block.
+    #[inline]
+    pub fn may_contain(&self, key: &[u8], hash: u64) -> bool {
+        filter::may_contain(&self.index().filter, hash) && self.first_key() <= key && key <= self.last_key()
+    }
+
+    /// The last row with this key whose number `is_wanted`.
+    pub fn find(
+        &self,
+        key: &[u8],
+        hash: u64,
+        mut is_wanted: impl FnMut(u32) -> Result<bool>,
+    ) -> Result<Option<Found<'_>>> {
+        if !self.may_contain(key, hash) {
+            return Ok(None);
+        }
+        let mut number = partition_point(self.blocks(), |block| Ok(self.block_key(block) <= key))?.saturating_sub(1);
+        loop {
+            let bytes = self.cached(number)?;
+            let block = self.block(number, &bytes)?;
+            let mut keys = block.keys(self.key_columns()).ok_or_else(|| self.malformed())?;
+            let mut compare = |place| keys.of(place).map(|found| found.cmp(key)).ok_or_else(|| self.malformed());
+            for place in (0..partition_point(block.rows, |place| compare(place).map(|order| order.is_le()))?).rev() {
+                let row = self.first_row(number) + place as u32;
+                if compare(place)?.is_ne() {
+                    return Ok(None);
+                } else if is_wanted(row)? {
+                    return Ok(Some(Found { row, segment: self, block: number, bytes: bytes.clone() }));
+                }
+            }
+            if number == 0 || !self.index().blocks[number].continues_key {
+                return Ok(None);
+            }
+            number -= 1;
+        }
+    }
+}
+
+/// The first of `0..count` for which `is_before` is false.
+#[inline]
+fn partition_point(count: usize, mut is_before: impl FnMut(usize) -> Result<bool>) -> Result<usize> {
+    let (mut low, mut high) = (0, count);
+    while low < high {
+        let middle = low + (high - low) / 2;
+        if is_before(middle)? { low = middle + 1 } else { high = middle }
+    }
+    Ok(low)
+}

@@ -1,0 +1,68 @@
+//! Short strings as codes, by [FSST](https://www.vldb.org/pvldb/vol13/p2649-boncz.pdf).
+//!
+//! A byte stands for up to eight bytes of a table, but for 255, after which the next byte stands for itself.
+//! The library chooses the table and the codes. Reading them is ours, since a stored table cannot be trusted.
+
+use fsst::Compressor;
+
+const ESCAPE: u8 = 255;
+
+/// For each code: eight bytes, and how many of them count.
+pub type Symbols = [[u8; 9]; 256];
+
+/// Appends the string that `codes` spell.
+#[inline(always)]
+pub fn expand(table: &Symbols, codes: &[u8], out: &mut Vec<u8>) -> Option<()> {
+    let mut codes = codes.iter();
+    while let Some(code) = codes.next() {
+        if *code == ESCAPE {
+            out.push(*codes.next()?);
+        } else {
+            let [bytes @ .., length] = &table[usize::from(*code)];
+            let end = out.len() + usize::from(*length);
+            out.extend_from_slice(bytes);
+            out.truncate(end);
+        }
+    }
+    Some(())
+}
+
+pub struct Coder {
+    compressor: Compressor,
+    pub table: Symbols,
+    pub codes: Vec<u8>,
+    /// Where each string's codes end.
+    pub ends: Vec<u64>,
+    expanded: Vec<u8>,
+}
+
+impl Coder {
+    pub fn train<'a>(strings: impl Iterator<Item = &'a [u8]>) -> Box<Self> {
+        // The library pads a string's end with zeros, which a symbol could take for its own.
+        let compressor = Compressor::train(&strings.filter(|string| !string.contains(&0)).collect());
+        let mut table = [[0; 9]; 256];
+        let symbols = compressor.symbol_table().iter().zip(compressor.symbol_lengths());
+        for ([bytes @ .., length], (symbol, used)) in table.iter_mut().zip(symbols) {
+            (*bytes, *length) = (symbol.to_u64().to_le_bytes(), *used);
+        }
+        let (codes, ends, expanded) = Default::default();
+        Box::new(Self { compressor, table, codes, ends, expanded })
+    }
+
+    /// Sets `codes` and `ends`. False unless they read back as `strings`.
+    pub fn encode(&mut self, strings: &[&[u8]]) -> bool {
+        self.codes.clear();
+        self.ends.clear();
+        self.compressor.compress_bulk_into::<{ Compressor::DEFAULT_BULK_LANES }>(
+            strings,
+            &mut self.codes,
+            &mut self.ends,
+        );
+        let mut start = 0;
+        strings.iter().zip(&self.ends).all(|(string, end)| {
+            let codes = &self.codes[std::mem::replace(&mut start, *end as usize)..*end as usize];
+            self.expanded.clear();
+            expand(&self.table, codes, &mut self.expanded).is_some() && self.expanded == *string
+        })
+    }
+}
