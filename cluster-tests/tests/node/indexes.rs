@@ -55,7 +55,7 @@ fn write(random: &mut Rng) -> String {
 fn query(random: &mut Rng) -> (String, &'static str, bool) {
     let (a, word, limit) = (random.i32(-40..40), random.choice(WORDS).unwrap(), random.u8(1..12));
     let way = random.choice(["", "DESC", "NULLS FIRST", "DESC NULLS LAST"]).unwrap();
-    let (filter, index) = match random.u8(..16) {
+    let (filter, index) = match random.u8(..22) {
         0 => (format!("a = {a}"), "by_a_s"),
         1 => (format!("a IN ({a}, 7, 8, 9) AND s >= '{word}'"), "by_a_s"),
         2 => (format!("a > {a} AND a <= {}", a + 2), "by_a_s"),
@@ -79,6 +79,12 @@ fn query(random: &mut Rng) -> (String, &'static str, bool) {
             );
         }
         14 => return (format!("SELECT s FROM $ WHERE s > 'long' ORDER BY s {way} LIMIT {limit}"), "by_s", true),
+        15 => (format!("{} <= b AND b < {a}.5 AND id > 99", a - 5), "by_b"),
+        16 => (format!("s ILIKE '{word} %x{}%'", limit % 3), "by_trigram"),
+        17 => (format!("a BETWEEN {a} AND {} AND s LIKE '%{word}%1'", a + 1), "by_a_s"),
+        18 => return (format!("SELECT id FROM $ ORDER BY a {way}, s, id DESC LIMIT {limit}"), "by_a_s", true),
+        19 => return (format!("SELECT id AS a, a AS id FROM $ ORDER BY id {way}, a LIMIT {limit}"), "by_a_s", true),
+        20 => return (format!("SELECT id FROM $ WHERE a = {a} ORDER BY b {way}, id"), "by_a_s", true),
         _ => return (format!("SELECT id FROM $ ORDER BY doc->>'shop' {way}, id LIMIT {limit}"), "by_shop", true),
     };
     (format!("SELECT id, a, s FROM $ WHERE {filter}"), index, false)
@@ -119,7 +125,7 @@ async fn random_writes_give_the_same_rows_with_and_without_each_kind() {
             }
             _ => {}
         }
-        for number in 0..if round == 0 { 0 } else { 30 } {
+        for number in 0..if round == 0 { 0 } else { 45 } {
             let (sql, index, is_ordered) = query(&mut random);
             on_both(if number % 4 == 0 { &mut earlier } else { &mut session }, &sql, is_ordered).await;
             if !used.contains(index)

@@ -2,6 +2,7 @@
 
 mod comparison;
 mod drivers;
+mod joins;
 mod protocol;
 mod schema;
 mod transactions;

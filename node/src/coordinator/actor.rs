@@ -16,7 +16,7 @@ use super::stream::Stream;
 use super::transaction::Job;
 use super::{BulkRows, Feed, Link, Node, Outcome, RowSet, Signature, Source, StreamFormat};
 use crate::access::Account;
-use crate::activity::{Activity, Ending, Kind, excerpt};
+use crate::activity::{Ending, Kind, excerpt};
 use crate::postgres::types::Oid;
 use crate::sql::{Parameters, ResultColumn, Statement};
 
@@ -53,25 +53,32 @@ impl CoordinatorActor {
 pub struct Coordinator {
     actor: ActorRef<CoordinatorActor>,
     pub link: Arc<Link>,
-    activity: Arc<Activity>,
+    node: Arc<Node>,
 }
 
 impl Drop for Coordinator {
     fn drop(&mut self) {
-        self.activity.leave(&self.link);
+        self.node.activity.leave(&self.link);
     }
 }
 
 impl Coordinator {
     pub fn start(node: Arc<Node>, account: Account) -> Self {
-        let (link, activity) = (Link::new(account), node.activity.clone());
-        activity.enter(&link);
+        let link = Link::new(account);
+        node.activity.enter(&link);
+        let session = Session::new(node.clone(), link.clone());
         // A door asks for one thing at a time.
-        Self {
-            actor: CoordinatorActor::spawn_with_mailbox(Session::new(node, link.clone()), kameo::mailbox::bounded(2)),
-            link,
-            activity,
+        Self { actor: CoordinatorActor::spawn_with_mailbox(session, kameo::mailbox::bounded(2)), link, node }
+    }
+
+    /// With `is_followed`, the statement shares a transaction with those up to the next [`Self::sync`].
+    pub async fn execute(&self, source: Source, parameters: Parameters, is_followed: bool) -> Result<RowSet> {
+        if let (Source::Prepared(statement), false) = (&source, is_followed)
+            && let Some(result) = self.node.read_alone(&self.link, statement, &parameters).await?
+        {
+            return Ok(result);
         }
+        self.execute_in_session(source, parameters, is_followed).await
     }
 
     /// False after a panic.
@@ -114,8 +121,7 @@ requests! {
         self.session.start_with(&settings)
     }
 
-    /// With `is_followed`, the statement shares a transaction with those up to the next [`Self::sync`].
-    Execute: fn execute(self, source: Source, parameters: Parameters, is_followed: bool) -> RowSet {
+    Execute: fn execute_in_session(self, source: Source, parameters: Parameters, is_followed: bool) -> RowSet {
         let watch = self.session.watch(Kind::Statement, match &source {
             Source::Text(sql) | Source::Query(sql) => excerpt(sql),
             Source::Prepared(statement) => statement.text.clone(),

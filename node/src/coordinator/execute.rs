@@ -4,8 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::time::Instant;
-use windrow_codec::row::Record;
-use windrow_codec::{Result, SqlState, Value, key};
+use windrow_codec::{Result, SqlState, key};
 
 use super::link::Interrupt;
 use super::session::Session;
@@ -15,7 +14,7 @@ use crate::catalog::Table;
 use crate::error::unsupported;
 use crate::sql::dml::ChangeKind;
 use crate::sql::shortcut::Shortcut;
-use crate::sql::{Arguments, Body, Drafts, Kind, Parameters, ResultColumn, Statement, locking, system};
+use crate::sql::{Arguments, Body, Kind, Parameters, Statement, locking, system};
 
 /// How long a statement goes on retrying its conflicts.
 pub const RETRY_TIME_MAX: Duration = Duration::from_secs(60);
@@ -35,20 +34,6 @@ pub async fn pause_after(conflicts: u32) {
     if conflicts > 1 {
         tokio::time::sleep(Duration::from_millis(fastrand::u64(..u64::from(conflicts.min(50))))).await;
     }
-}
-
-fn selected(
-    table: &Table,
-    slots: &[usize],
-    columns: &Arc<[ResultColumn]>,
-    records: impl IntoIterator<Item = bytes::Bytes>,
-) -> Result<RowSet> {
-    let row = |record: bytes::Bytes| {
-        let record = Record::new(&record)?;
-        slots.iter().map(|slot| table.definition.value(record, *slot).map(Value::into_owned)).collect::<Result<_>>()
-    };
-    let rows = records.into_iter().map(|record| row(record).map(Page::Row));
-    Ok(RowSet::of_pages("SELECT", columns.clone(), rows.collect::<Result<_>>()?))
 }
 
 impl Session {
@@ -166,29 +151,7 @@ impl Session {
         }
         let own =
             self.joined().await?.map(|transaction| (transaction.scope.snapshot, transaction.scope.drafts.clone()));
-        let (is_alone, (snapshot, drafts)) = match own {
-            Some(own) => (false, own),
-            None => (true, (self.node.catalog.timestamp().await?, Drafts::new())),
-        };
-        // Only now does this node's catalog have every change that came before the snapshot.
-        let shortcut = statement.shortcut(&self.names());
-        let get = match shortcut.as_deref() {
-            Some(Shortcut::Get(get)) => get,
-            Some(Shortcut::Find(find)) if !drafts.contains_key(&find.table.id) => {
-                find.table.check_readable(snapshot)?;
-                let records = Box::pin(find.records(arguments, snapshot)).await;
-                return records.map(|records| selected(&find.table, &find.slots, &find.columns, records)).transpose();
-            }
-            _ => return Ok(None),
-        };
-        let Some(address) = get.address(arguments) else { return Ok(None) };
-        match get.table.get_with(&drafts, &address, snapshot).await {
-            // Registering a snapshot would cost every read; this costs the rare one that a horizon overtakes.
-            Err(error) if is_alone && (error.state() == SqlState::SNAPSHOT_TOO_OLD || get.table.is_dropped()) => {
-                Ok(None)
-            }
-            record => selected(&get.table, &get.slots, &get.columns, record?).map(Some),
-        }
+        self.node.read_directly(statement, arguments, &self.settings.path, own).await
     }
 
     /// The queue for the one key that a job changes, if it is plain which that is.

@@ -8,7 +8,7 @@ use bytes::Bytes;
 use windrow_codec::limits::KEY_BYTES_MAX;
 use windrow_codec::row::{Cell, Record, RecordBuilder};
 use windrow_codec::scbf::{Cells, RowGroup};
-use windrow_codec::text::quoted;
+use windrow_codec::text::{plain_cell, quoted};
 use windrow_codec::{Error, Result, Rounding, SqlState, Value, key};
 use windrow_shard::{Changes, Op, Stager};
 
@@ -16,7 +16,7 @@ use super::Node;
 use super::defaults::Defaults;
 use super::result::{HELD_BYTES_MAX, too_much_held};
 use crate::catalog::{Definition, Table};
-use crate::postgres::Clock;
+use crate::postgres::{Clock, binary};
 use crate::sql::Checker;
 
 /// The table that a load is for.
@@ -170,6 +170,25 @@ impl Load {
             }
         }
         self.finish_row()
+    }
+
+    /// As [`Self::push`], for values in PostgreSQL's text form. The inner `None` is a NULL.
+    #[inline]
+    pub fn push_texts<'a>(&mut self, text_of: impl Fn(usize) -> Option<Option<&'a [u8]>>) -> Result<()> {
+        for slot in 0..self.target.definition().columns.len() {
+            let (text, ty) = (text_of(slot), self.target.definition().columns[slot].ty);
+            match text.flatten().and_then(|text| plain_cell(text, ty)) {
+                Some(cell) => self.builder.push(cell),
+                None => self.push_text(slot, text)?,
+            }
+        }
+        self.finish_row()
+    }
+
+    #[inline(never)]
+    fn push_text(&mut self, slot: usize, text: Option<Option<&[u8]>>) -> Result<()> {
+        let value = text.map(|text| text.map_or(Ok(Value::Null), |text| binary::text_of(text).map(Value::from)));
+        value.transpose().and_then(|value| self.push_value(slot, value)).map_err(|error| self.blame(error, slot))
     }
 
     /// Adds some of a group's rows, as [`Self::push`] would.

@@ -12,6 +12,7 @@ mod constrain;
 mod defaults;
 mod define;
 mod describe;
+mod direct;
 mod execute;
 mod indexing;
 mod link;

@@ -53,7 +53,7 @@ pub struct Session {
     pub(super) block: Option<Block>,
 }
 
-fn now() -> i64 {
+pub(super) fn now() -> i64 {
     SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_micros() as i64
 }
 

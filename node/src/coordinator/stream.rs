@@ -258,12 +258,15 @@ impl Stream {
                 .advance(slots.len(), is_all)
                 .map_err(|error| error.at(format_args!("row {}", load.rows + 1)))?
             {
-                load.push(|slot| match mapping.0[slot].map(|input| reader.field(input)) {
-                    Some(Some(bytes)) if reader.is_binary() => binary::decode(bytes, oids[slot]).map(Some),
-                    Some(Some(bytes)) => binary::text_of(bytes).map(|text| Some(text.into())),
-                    Some(None) => Ok(Some(Value::Null)),
-                    None => Ok(None),
-                })?;
+                let field = |slot: usize| mapping.0[slot].map(|input| reader.field(input));
+                if reader.is_binary() {
+                    let decode = |slot: usize, bytes| binary::decode(bytes, oids[slot]);
+                    load.push(|slot| {
+                        field(slot).map(|it| it.map_or(Ok(Value::Null), |it| decode(slot, it))).transpose()
+                    })?;
+                } else {
+                    load.push_texts(field)?;
+                }
             }
             Ok(())
         })

@@ -44,7 +44,7 @@ pub struct Reader {
     in_quotes: bool,
     awaits_header: bool,
     has_ended: bool,
-    /// The present row: its values end to end, and where each is.
+    /// The present row: its line and then the values that had to be unescaped, and where each value is.
     values: Vec<u8>,
     fields: Vec<Option<Range<usize>>>,
 }
@@ -188,14 +188,18 @@ impl Reader {
             if self.has_ended {
                 return Ok(false);
             }
-            let (mut rest, is_header) = (Some(line), std::mem::take(&mut self.awaits_header));
-            while let Some(line) = rest.filter(|_| self.fields.len() <= columns) {
-                let start = self.values.len();
-                let length = self.options.unescape(line, &mut self.values)?;
-                let is_null = line[..length] == *self.options.null.as_bytes();
+            let (mut at, is_header) = (0, std::mem::take(&mut self.awaits_header));
+            self.values.clear();
+            self.values.extend_from_slice(line);
+            while at <= line.len() && self.fields.len() <= columns {
+                let (length, value) = self.options.field(line, at, &mut self.values)?;
+                let null = self.options.null.as_bytes();
+                let is_null = length == null.len() && line[at..].starts_with(null);
                 // A header is read only so that line ends of another kind do not make the whole input one.
-                self.fields.extend((!is_header).then_some((!is_null).then_some(start..self.values.len())));
-                rest = line.get(length + 1..);
+                if !is_header {
+                    self.fields.push((!is_null).then_some(value));
+                }
+                at += length + 1;
             }
             if !is_header {
                 return Ok(true);
@@ -204,14 +208,47 @@ impl Reader {
     }
 }
 
+/// The first place from `at` that holds one of `stops`, or else the end.
+#[inline(always)]
+fn next_of(line: &[u8], mut at: usize, stops: [u8; 3]) -> usize {
+    const ONES: u64 = u64::from_le_bytes([1; 8]);
+    // Eight bytes at a time. Only the lowest set bit is sure to be a match, and it is all that we need.
+    while let Some(word) = line[at..].first_chunk().map(|word| u64::from_le_bytes(*word)) {
+        let zeroed = stops.map(|stop| word ^ (ONES * u64::from(stop)));
+        let found = zeroed.into_iter().fold(0, |found, word| found | word.wrapping_sub(ONES) & !word) & (ONES << 7);
+        if found != 0 {
+            return at + found.trailing_zeros() as usize / 8;
+        }
+        at += 8;
+    }
+    line[at..].iter().position(|byte| stops.contains(byte)).map_or(line.len(), |length| at + length)
+}
+
 impl Options {
+    /// The length of the field at `start`, and where its value is in `values`, which begin with the line.
+    #[inline(always)]
+    fn field(&self, line: &[u8], start: usize, values: &mut Vec<u8>) -> Result<(usize, Range<usize>)> {
+        let opener = if self.format == Format::Csv { self.quote } else { b'\\' };
+        let ends_at = |at: usize| line.get(at).is_none_or(|byte| *byte == self.delimiter && *byte != opener);
+        let end = next_of(line, start, [self.delimiter, opener, b'\r']);
+        if ends_at(end) {
+            return Ok((end - start, start..end));
+        }
+        if self.format == Format::Csv && line[start] == self.quote {
+            let closing = next_of(line, start + 1, [self.quote, self.escape, self.escape]);
+            if line.get(closing) == Some(&self.quote) && ends_at(closing + 1) {
+                return Ok((closing + 1 - start, start + 1..closing));
+            }
+        }
+        let first = values.len();
+        self.unescape(&line[start..], values).map(|length| (length, first..values.len()))
+    }
+
     /// Appends the value of the field that `line` starts with, and returns the field's length.
-    #[inline]
     fn unescape(&self, line: &[u8], out: &mut Vec<u8>) -> Result<usize> {
         let (mut at, opener) = (0, if self.format == Format::Csv { self.quote } else { b'\\' });
         loop {
-            let plain = line[at..].iter().position(|byte| [self.delimiter, opener, b'\r'].contains(byte));
-            let end = plain.map_or(line.len(), |plain| at + plain);
+            let end = next_of(line, at, [self.delimiter, opener, b'\r']);
             out.extend_from_slice(&line[at..end]);
             at = match line.get(end) {
                 Some(b'\r') => return Err(bad("a carriage return in a field must be quoted or escaped")),

@@ -1,82 +1,173 @@
-//! The shortcut for `SELECT columns FROM table WHERE column = … AND …`, where an index begins with one of those.
+//! The shortcut for a few rows that an index finds: by comparisons of columns, by LIKE, or as the first in some order.
 
+use std::cmp::Ordering;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use datafusion::sql::sqlparser::ast;
+use datafusion::logical_expr::{Expr, Operator, binary_expr, ident, lit};
 use futures::future::join_all;
 use windrow_codec::row::Record;
-use windrow_codec::{Value, key};
+use windrow_codec::{Type, Value, key};
 use windrow_shard::Timestamp;
-use windrow_shard::secondary::{KeyRange, Probe, Question};
+use windrow_shard::secondary::Probe;
 
-use super::operand::Operand;
-use super::shortcut::{Selection, equalities, exact_value};
-use super::{Arguments, ResultColumn, parameters};
-use crate::catalog::{Index, IndexUse, Namespace, Table};
+use super::condition::{Condition, Test, is_like};
+use super::shortcut::{Selection, SortKey, exact_value};
+use super::{Arguments, Engine, ResultColumn, arrow, parameters};
+use crate::catalog::{Index, Table};
 
-/// Rows that it holds. More are left to the engine, which streams them.
-const ROWS_MAX: usize = 256;
+/// Rows that it takes from segments, and that it holds. More are left to the engine, which streams them.
+const ROWS_MAX: usize = 512;
 const BYTES_MAX: usize = 1 << 20;
+/// Bytes of rows that it looks at, those of memtables included. It runs on a thread that others are waiting for.
+const SEEN_BYTES_MAX: usize = 4 << 20;
+/// What a look at a row is counted as, beyond its size.
+const ROW_BYTES: usize = 64;
 
 pub struct Find {
     pub table: Arc<Table>,
     pub slots: Vec<usize>,
     pub columns: Arc<[ResultColumn]>,
-    conditions: Vec<(usize, Operand)>,
-    limit: Option<Operand>,
-    index: u64,
-    /// The conditions that fix the index's first keys.
-    leading: Vec<usize>,
+    selection: Selection,
+}
+
+/// A condition with its value: the key bytes to compare with, or the pattern.
+enum Check {
+    Compare(Ordering, bool, Vec<u8>),
+    Like(String),
+    /// In lower case, and all of it ASCII.
+    LikeInAnyCase(String),
+}
+
+/// One run. Each step gives `None` if the engine must take over.
+struct Search<'a> {
+    find: &'a Find,
+    checks: Vec<Check>,
+    limit: usize,
+    /// With bytes that sort as they should.
+    rows: Vec<(Vec<u8>, Bytes)>,
+    bytes: usize,
+    seen_bytes: usize,
+    key: Vec<u8>,
 }
 
 impl Find {
-    pub(super) fn of(query: &ast::Query, names: &Namespace) -> Option<Self> {
-        let Selection { relation, condition, slots, columns, limit } = Selection::find(query, names)?;
-        let (conditions, table) = (equalities(&relation, condition)?, relation.table);
-        let leading = |index: &Index| {
-            let fixing = |sql| conditions.iter().position(|(slot, _)| parameters::index(sql) == Some(*slot));
-            (index.id, index.keys.iter().map_while(|(sql, _)| fixing(sql)).collect::<Vec<_>>())
+    pub(super) fn of(selection: Selection) -> Option<Self> {
+        let Selection { table, slots, columns, conditions, order, limit } = &selection;
+        let is_named = |(sql, _): &(String, String)| {
+            let sorted = order.iter().map(|key| key.slot).filter(|_| limit.is_some());
+            conditions.iter().map(|it| it.slot).chain(sorted).any(|slot| parameters::index(sql) == Some(slot))
         };
-        let ordered = table.definition.indexes.iter().filter(|index| index.usage() == Some(IndexUse::Ordered));
-        let (index, leading) = ordered.map(leading).filter(|(_, it)| !it.is_empty()).max_by_key(|(_, it)| it.len())?;
-        Some(Self { table, slots, columns, conditions, limit, index, leading })
+        let may_help = |index: &Index| index.usage().is_some() && index.keys.iter().any(is_named);
+        table.definition.indexes.iter().any(may_help).then_some(())?;
+        Some(Self { table: table.clone(), slots: slots.clone(), columns: columns.clone(), selection })
+    }
+
+    /// The condition as it is checked here, and as the engine would have it.
+    fn check(&self, Condition { slot, test, operand }: &Condition, arguments: Arguments<'_>) -> Option<(Check, Expr)> {
+        let column = &self.table.definition.columns[*slot];
+        let (value, name) = (exact_value(operand, column.ty, arguments)?, ident(&column.name));
+        match (*test, value, column.ty) {
+            (Test::Compare { side, or_equal }, value, ty) => {
+                let mut bytes = Vec::new();
+                key::push(value.cell(), &mut bytes);
+                let operator = match side {
+                    Ordering::Equal => Operator::Eq,
+                    Ordering::Less => [Operator::Lt, Operator::LtEq][usize::from(or_equal)],
+                    Ordering::Greater => [Operator::Gt, Operator::GtEq][usize::from(or_equal)],
+                };
+                let filter = binary_expr(name, operator, lit(arrow::scalar(value, ty).ok()?));
+                Some((Check::Compare(side, or_equal, bytes), filter))
+            }
+            (Test::Like { ignores_case }, Value::Text(pattern), Type::Text | Type::Varchar(_))
+                if !pattern.contains(['_', '\\']) && (!ignores_case || pattern.is_ascii()) =>
+            {
+                Some(match ignores_case {
+                    true => (Check::LikeInAnyCase(pattern.to_ascii_lowercase()), name.ilike(lit(&*pattern))),
+                    false => (Check::Like(pattern.to_string()), name.like(lit(&*pattern))),
+                })
+            }
+            _ => None,
+        }
+    }
+
+    fn begin(&self, engine: &Engine, arguments: Arguments<'_>) -> Option<(Search<'_>, Vec<Probe>)> {
+        let Selection { conditions, order, limit, .. } = &self.selection;
+        let limit = match limit.as_ref().map(|limit| limit.value(arguments)) {
+            None => usize::MAX,
+            Some(Ok(Value::Int(limit @ 1..))) => limit.try_into().ok()?,
+            Some(_) => return None,
+        };
+        let (checks, filters): (_, Vec<_>) =
+            conditions.iter().map(|condition| self.check(condition, arguments)).collect::<Option<_>>()?;
+        let sort = |SortKey { slot, is_ascending, nulls_first }: &SortKey| {
+            ident(&self.table.definition.columns[*slot].name).sort(*is_ascending, *nulls_first)
+        };
+        let order = order.iter().filter(|_| limit <= ROWS_MAX).map(sort).collect();
+        let probes = engine.probes(&self.table, &filters, order, limit);
+        let search = Search { find: self, checks, limit, rows: Vec::new(), bytes: 0, seen_bytes: 0, key: Vec::new() };
+        (!probes.is_empty()).then_some((search, probes))
     }
 
     /// `None` if the engine must find them: a value is in doubt, there are many, or a shard is led elsewhere.
-    pub async fn records(&self, arguments: Arguments<'_>, snapshot: Timestamp) -> Option<Vec<Bytes>> {
-        let table = &self.table.definition;
-        let limit = match self.limit.as_ref().map(|limit| limit.value(arguments)) {
-            None => usize::MAX,
-            Some(Ok(Value::Int(limit))) => limit.try_into().ok()?,
-            Some(_) => return None,
-        };
-        let encoded = |(slot, operand): &(usize, Operand)| {
-            let mut bytes = Vec::new();
-            key::push(exact_value(operand, table.columns[*slot].ty, arguments)?.cell(), &mut bytes);
-            Some(bytes)
-        };
-        let wanted = self.conditions.iter().map(encoded).collect::<Option<Vec<_>>>()?;
-        let range = KeyRange::of(self.leading.iter().flat_map(|place| &wanted[*place]).copied().collect());
-        let probes =
-            [Probe { index: self.index, question: Question::Within(vec![Some(range).filter(KeyRange::is_short)?]) }];
+    pub async fn records(&self, engine: &Engine, arguments: Arguments<'_>, snapshot: Timestamp) -> Option<Vec<Bytes>> {
         let shards = self.table.shards.iter().map(|route| route.leading()).collect::<Option<Vec<_>>>()?;
-        let views = join_all(shards.iter().map(|shard| shard.view(snapshot))).await;
-
-        let (mut records, mut bytes, mut is_sound) = (Vec::<Bytes>::new(), Vec::new(), true);
-        for view in views {
-            let is_wanted = |record: &[u8]| {
-                self.conditions.iter().zip(&wanted).all(|((slot, _), wanted)| {
-                    bytes.clear();
-                    let value = Record::new(record).and_then(|record| table.value(record, *slot));
-                    is_sound &= value.map(|value| key::push(value.cell(), &mut bytes)).is_ok();
-                    bytes == *wanted
-                })
-            };
-            records.extend(view.ok()?.find(snapshot, &probes, ROWS_MAX - records.len(), is_wanted).ok()??);
-            (is_sound && records.iter().map(Bytes::len).sum::<usize>() <= BYTES_MAX).then_some(())?;
+        let ((mut search, probes), mut room) = (self.begin(engine, arguments)?, ROWS_MAX as u64);
+        for view in join_all(shards.iter().map(|shard| shard.view(snapshot))).await {
+            view.ok()?
+                .find(snapshot, &probes, &mut room, |record| search.offer(record).is_some())
+                .ok()?
+                .then_some(())?;
         }
-        records.truncate(limit);
-        Some(records)
+        search.keep_first();
+        Some(search.rows.into_iter().map(|(_, record)| record).collect())
+    }
+}
+
+impl Search<'_> {
+    fn offer(&mut self, bytes: &Bytes) -> Option<()> {
+        self.seen_bytes += bytes.len() + ROW_BYTES;
+        (self.seen_bytes <= SEEN_BYTES_MAX).then_some(())?;
+        let (table, record) = (&self.find.table.definition, Record::new(bytes).ok()?);
+        for (check, condition) in self.checks.iter().zip(&self.find.selection.conditions) {
+            let passes = match (check, table.value(record, condition.slot).ok()?) {
+                (_, Value::Null) => false,
+                (Check::Compare(side, or_equal, operand), value) => {
+                    self.key.clear();
+                    key::push(value.cell(), &mut self.key);
+                    self.key.cmp(operand) == *side || *or_equal && self.key == *operand
+                }
+                (Check::Like(pattern), Value::Text(text)) => is_like(&text, pattern),
+                (Check::LikeInAnyCase(pattern), Value::Text(text)) if text.is_ascii() => {
+                    is_like(&text.to_ascii_lowercase(), pattern)
+                }
+                _ => return None,
+            };
+            if !passes {
+                return Some(());
+            }
+        }
+        let mut order = Vec::new();
+        for SortKey { slot, is_ascending, nulls_first } in &self.find.selection.order {
+            let value = table.value(record, *slot).ok()?;
+            order.push(u8::from(value.is_null() != *nulls_first));
+            let start = order.len();
+            key::push(value.cell(), &mut order);
+            // No key is a prefix of another, so this turns their order round.
+            order[start..].iter_mut().filter(|_| !is_ascending).for_each(|byte| *byte = !*byte);
+        }
+        self.bytes += order.len() + bytes.len();
+        self.rows.push((order, bytes.clone()));
+        let is_full = |search: &Self| search.rows.len() > ROWS_MAX || search.bytes > BYTES_MAX;
+        if is_full(self) && self.limit <= self.rows.len() / 2 {
+            self.keep_first();
+        }
+        (!is_full(self)).then_some(())
+    }
+
+    fn keep_first(&mut self) {
+        self.rows.sort_by(|a, b| a.0.cmp(&b.0));
+        self.rows.truncate(self.limit);
+        self.bytes = self.rows.iter().map(|(order, record)| order.len() + record.len()).sum();
     }
 }

@@ -3,6 +3,7 @@
 pub mod arrow;
 pub mod cells;
 pub mod command;
+mod condition;
 pub mod copy;
 pub mod ddl;
 mod depth;

@@ -6,9 +6,10 @@
 
 use std::sync::Arc;
 
-use datafusion::sql::sqlparser::ast::{self, BinaryOperator, Expr, SelectItem};
+use datafusion::sql::sqlparser::ast::{self, Expr, SelectItem};
 use windrow_codec::{Type, Value};
 
+use super::condition::{Condition, Test, conditions};
 use super::dml::Change;
 use super::find::Find;
 use super::operand::{Operand, comparand, exact_match};
@@ -18,7 +19,7 @@ use crate::catalog::{Address, Definition, Namespace, Table};
 
 pub enum Shortcut {
     Get(Get),
-    Find(Find),
+    Find(Box<Find>),
     Change(Box<Change>),
 }
 
@@ -26,7 +27,11 @@ impl Shortcut {
     pub fn find(statement: &ast::Statement, names: &Namespace) -> Option<Self> {
         match statement {
             ast::Statement::Query(query) => {
-                Get::find(query, names).map(Self::Get).or_else(|| Find::of(query, names).map(Self::Find))
+                let selection = Selection::find(query, names)?;
+                match KeyFilter::places(&selection.table.definition, &selection.conditions) {
+                    Some(places) => Some(Self::Get(Get::of(selection, &places))),
+                    None => Find::of(selection).map(|find| Self::Find(find.into())),
+                }
             }
             other => {
                 Change::plan(other, names).ok().filter(Change::may_be_direct).map(|change| Self::Change(change.into()))
@@ -100,24 +105,6 @@ impl Relation {
     }
 }
 
-/// The columns and their values, if the condition is nothing but equalities of those.
-pub(super) fn equalities(relation: &Relation, condition: &Expr) -> Option<Vec<(usize, Operand)>> {
-    let (mut found, mut pending) = (Vec::new(), vec![condition]);
-    while let Some(expr) = pending.pop() {
-        match expr {
-            Expr::Nested(inner) => pending.push(inner),
-            Expr::BinaryOp { left, op: BinaryOperator::And, right } => pending.extend([&**left, &**right]),
-            Expr::BinaryOp { left, op: BinaryOperator::Eq, right } => {
-                let (slot, other) =
-                    relation.slot(left).map(|slot| (slot, right)).or(relation.slot(right).map(|slot| (slot, left)))?;
-                found.push((slot, Operand::of(other)?));
-            }
-            _ => return None,
-        }
-    }
-    Some(found)
-}
-
 /// `None` unless the operand is plainly a value of type `ty`.
 pub(super) fn exact_value<'a>(operand: &'a Operand, ty: Type, arguments: Arguments<'a>) -> Option<Value<'a>> {
     // Only text that has no type yet takes the column's.
@@ -132,10 +119,19 @@ pub struct KeyFilter(Vec<Operand>);
 
 impl KeyFilter {
     pub fn find(relation: &Relation, condition: &Expr) -> Option<Self> {
-        let mut found = equalities(relation, condition)?;
-        let take = |key: &usize| Some(found.swap_remove(found.iter().position(|(slot, _)| slot == key)?).1);
-        let operands = relation.table.definition.key.iter().map(take).collect::<Option<_>>()?;
-        found.is_empty().then_some(Self(operands))
+        let conditions = conditions(relation, condition)?;
+        Self::places(&relation.table.definition, &conditions).map(|places| Self::of(conditions, &places))
+    }
+
+    /// Which of the conditions is for each column of the key, if they are such a filter.
+    fn places(table: &Definition, conditions: &[Condition]) -> Option<Vec<usize>> {
+        let place = |key: &usize| conditions.iter().position(|it| it.slot == *key && it.test == Test::EQUALS);
+        table.key.iter().map(place).collect::<Option<Vec<_>>>().filter(|places| places.len() == conditions.len())
+    }
+
+    fn of(conditions: Vec<Condition>, places: &[usize]) -> Self {
+        let mut operands: Vec<_> = conditions.into_iter().map(|it| Some(it.operand)).collect();
+        Self(places.iter().filter_map(|place| operands[*place].take()).collect())
     }
 
     /// `None` unless each value is plainly one of its column's.
@@ -146,29 +142,49 @@ impl KeyFilter {
     }
 }
 
-/// `SELECT columns FROM table WHERE condition [LIMIT limit]`
-pub(super) struct Selection<'a> {
-    pub relation: Relation,
-    pub condition: &'a Expr,
+pub(super) struct SortKey {
+    pub slot: usize,
+    pub is_ascending: bool,
+    pub nulls_first: bool,
+}
+
+/// `SELECT columns FROM table [WHERE conditions] [ORDER BY columns] [LIMIT limit]`
+pub(super) struct Selection {
+    pub table: Arc<Table>,
     pub slots: Vec<usize>,
     pub columns: Arc<[ResultColumn]>,
+    pub conditions: Vec<Condition>,
+    pub order: Vec<SortKey>,
     pub limit: Option<Operand>,
 }
 
-impl<'a> Selection<'a> {
-    pub fn find(query: &'a ast::Query, names: &Namespace) -> Option<Self> {
+impl Selection {
+    fn find(query: &ast::Query, names: &Namespace) -> Option<Self> {
         let ast::SetExpr::Select(select) = &*query.body else { return None };
-        let ([from], Some(condition)) = (&select.from[..], &select.selection) else { return None };
+        let [from] = &select.from[..] else { return None };
         let relation = Relation::of(from, names, "SELECT").ok()?;
-        equalities(&relation, condition)?;
-        let mut understood = format!("SELECT {} FROM {from} WHERE {condition}", listed(&select.projection));
-        let mut limit = None;
+        let conditions = select.selection.as_ref().map_or(Some(Vec::new()), |it| conditions(&relation, it))?;
+        let (slots, columns) = relation.choose(&select.projection)?;
+        let mut understood = format!("SELECT {} FROM {from}", listed(&select.projection));
+        understood.extend(select.selection.iter().map(|condition| format!(" WHERE {condition}")));
+        let (mut order, mut limit) = (Vec::new(), None);
+        if let Some(ast::OrderByKind::Expressions(keys)) = query.order_by.as_ref().map(|it| &it.kind) {
+            for ast::OrderByExpr { expr, options, .. } in keys {
+                // A bare name is first looked for among the result's columns.
+                let is_meant = |column: &ResultColumn| matches!(expr, Expr::Identifier(it) if name(it) == column.name);
+                let mut meant = slots.iter().zip(&*columns).filter(|(_, it)| is_meant(it)).map(|(slot, _)| *slot);
+                let slot = meant.next().or_else(|| relation.slot(expr)).filter(|_| meant.next().is_none())?;
+                (relation.table.definition.columns[slot].ty != Type::Jsonb).then_some(())?;
+                let is_ascending = options.asc.unwrap_or(true);
+                order.push(SortKey { slot, is_ascending, nulls_first: options.nulls_first.unwrap_or(!is_ascending) });
+            }
+            understood += &format!(" ORDER BY {}", listed(keys.iter().map(|it| format!("{}{}", it.expr, it.options))));
+        }
         if let Some(ast::LimitClause::LimitOffset { limit: Some(count), .. }) = &query.limit_clause {
             (understood, limit) = (format!("{understood} LIMIT {count}"), Some(Operand::of(count)?));
         }
         require_only(query, &understood, "SELECT").ok()?;
-        let (slots, columns) = relation.choose(&select.projection)?;
-        Some(Self { relation, condition, slots, columns, limit })
+        Some(Self { table: relation.table, slots, columns, conditions, order, limit })
     }
 }
 
@@ -182,9 +198,8 @@ pub struct Get {
 }
 
 impl Get {
-    fn find(query: &ast::Query, names: &Namespace) -> Option<Self> {
-        let Selection { relation, condition, slots, columns, limit } = Selection::find(query, names)?;
-        Some(Self { key: KeyFilter::find(&relation, condition)?, columns, table: relation.table, slots, limit })
+    fn of(Selection { table, slots, columns, conditions, limit, .. }: Selection, places: &[usize]) -> Self {
+        Self { key: KeyFilter::of(conditions, places), table, slots, columns, limit }
     }
 
     pub fn address(&self, arguments: Arguments<'_>) -> Option<Address> {

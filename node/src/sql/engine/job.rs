@@ -23,7 +23,7 @@ use tokio::sync::watch;
 use windrow_codec::{Error, SqlState};
 use windrow_shard::consensus::NodeId;
 
-use super::errors::external;
+use super::errors::{explain, external};
 use super::spread::ShardScanExec;
 
 /// Batches that a join's filter may see on one thread, with none leaving the join, before other queries get that thread's turn.
@@ -102,10 +102,21 @@ pub fn interruptible(plan: Arc<dyn ExecutionPlan>, job: &Arc<Job>) -> Result<Arc
         Ok(Transformed::new(node, false, next))
     };
     let leave = |node: Arc<dyn ExecutionPlan>| match node.name().ends_with("JoinExec") || node.is::<ShardScanExec>() {
-        true => Ok(Transformed::yes(Arc::new(InterruptibleExec(with_watchful_filter(node, job)?)) as _)),
+        true => Ok(Transformed::yes(
+            Arc::new(InterruptibleExec(with_watchful_filter(without_second_try(node)?, job)?)) as _,
+        )),
         false => Ok(Transformed::no(node)),
     };
     plan.transform_down_up(enter, leave).data()
+}
+
+/// A nested-loop join that sees DataFusion's error for a lack of memory reads its held side again, and then loses or
+/// repeats rows. So it sees only errors of ours, here and from the [pool](super::pool).
+fn without_second_try(join: Arc<dyn ExecutionPlan>) -> Result<Arc<dyn ExecutionPlan>> {
+    let Some(looped) = join.downcast_ref::<NestedLoopJoinExec>() else { return Ok(join) };
+    let held = Arc::new(InterruptibleExec(looped.left().clone()));
+    let again = NestedLoopJoinExecBuilder::new(held, looped.right().clone(), *looped.join_type());
+    Ok(Arc::new(again.with_filter(looped.filter().cloned()).with_projection_ref(looped.projection().clone()).build()?))
 }
 
 /// A join whose filter lets nothing through gives no batch at which it could be stopped, so the filter looks too.
@@ -172,7 +183,7 @@ impl ExecutionPlan for InterruptibleExec {
         let job = Job::of(context.session_config());
         let batches = self.0.execute(partition, context)?.map(move |batch| {
             FRUITLESS.set(0);
-            job.check().and(batch)
+            job.check().and(batch.map_err(|error| external(explain(error))))
         });
         // It yields now and then too, so that other queries get their turn on the thread.
         Ok(Box::pin(datafusion::physical_plan::coop::cooperative(RecordBatchStreamAdapter::new(

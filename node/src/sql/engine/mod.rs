@@ -17,6 +17,7 @@ mod grouping;
 mod indexes;
 mod intervals;
 mod job;
+mod joins;
 mod operators;
 mod optimizer;
 mod overlay;
@@ -46,7 +47,7 @@ use datafusion::execution::disk_manager::{DiskManagerBuilder, DiskManagerMode};
 use datafusion::execution::memory_pool::FairSpillPool;
 use datafusion::execution::runtime_env::RuntimeEnvBuilder;
 use datafusion::execution::{SessionState, SessionStateBuilder};
-use datafusion::logical_expr::LogicalPlan;
+use datafusion::logical_expr::{Expr, LogicalPlan, SortExpr};
 use datafusion::prelude::SessionConfig;
 use datafusion::sql::sqlparser::ast;
 use errors::explain;
@@ -58,6 +59,7 @@ use tokio::runtime::Handle;
 use tokio::sync::mpsc;
 use windrow_codec::limits::COLUMNS_MAX;
 use windrow_codec::{Result, SqlState, Type, Value};
+use windrow_shard::secondary::Probe;
 
 use super::{ResultColumn, arrow, names, parse};
 use crate::catalog::{Catalog, Index, Named, Pinned, Table};
@@ -191,6 +193,13 @@ impl Engine {
 
     pub fn indexes<'a>(&self, table: &'a Arc<Table>) -> &'a [indexes::Compiled] {
         indexes::of_table(&self.state, table)
+    }
+
+    /// What the table's indexes can be asked about rows that pass the `filters`. With an `order`, only the
+    /// first so many `rows` are wanted.
+    pub fn probes(&self, table: &Arc<Table>, filters: &[Expr], order: Vec<SortExpr>, rows: usize) -> Vec<Probe> {
+        let order = Some(indexes::Order { keys: order, rows }).filter(|order| !order.keys.is_empty());
+        indexes::probes(self.indexes(table), filters, order.as_ref())
     }
 
     pub fn try_index(&self, table: &Arc<Table>, index: &Index) -> Result<()> {

@@ -27,6 +27,8 @@ pub fn configure(builder: &mut SessionStateBuilder) {
     // been pushed down in the logical plan by then.
     let physical = builder.physical_optimizers().get_or_insert_with(PhysicalOptimizer::new);
     physical.rules.retain(|rule| !rule.name().starts_with("FilterPushdown"));
+    let selections = physical.rules.iter_mut().filter(|rule| rule.name() == "join_selection");
+    selections.for_each(|rule| *rule = Arc::new(super::joins::Arrange));
     // A second pass meets filters that the first has given a projection, and mixes up their columns.
     let mut passes = 0..;
     physical.rules.retain(|rule| rule.name() != "ProjectionPushdown" || passes.next() == Some(0));

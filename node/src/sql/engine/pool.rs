@@ -5,6 +5,7 @@ use std::fmt;
 use datafusion::common::Result;
 use datafusion::execution::memory_pool::{FairSpillPool, MemoryConsumer, MemoryLimit, MemoryPool, MemoryReservation};
 
+use super::errors::{explain, external};
 use crate::memory;
 
 /// What any one of them may have while the heap has room. With less than a few batches it would
@@ -49,7 +50,9 @@ impl MemoryPool for Pool {
                 true => memory::check(more).is_ok(),
                 false => reservation.size() + more <= SHARE_MIN && !memory::is_short(),
             };
-            is_modest.then(|| self.0.grow(reservation, more)).ok_or(refusal)
+            let would_try_again = reservation.consumer().name().starts_with("NestedLoopJoinLoad");
+            let refuse = || if would_try_again { external(explain(refusal)) } else { refusal };
+            is_modest.then(|| self.0.grow(reservation, more)).ok_or_else(refuse)
         })
     }
 

@@ -24,7 +24,7 @@ use super::TableDraft;
 use super::errors::external;
 use super::indexes::{self, Order};
 use super::job::Job;
-use super::scan::{ScanExec, columns, index_names, keep_first};
+use super::scan::{Found, ScanExec, columns, index_names, keep_first};
 use super::spread::{ScanSpec, ShardScanExec};
 use crate::catalog::{Address, Table};
 use crate::cluster::call::Call;
@@ -124,12 +124,18 @@ impl Provider {
     }
 
     /// `None` unless this node leads all of the shards. An error is met again, and named, on the other path.
-    async fn morsels_here(&self, shards: &[usize], filter: &Filter) -> Option<(Vec<Morsel>, BTreeSet<u64>)> {
+    async fn morsels_here(&self, shards: &[usize], filter: &Filter) -> Option<Found> {
         let led: Vec<_> = shards.iter().map(|place| self.table.shards[*place].leading()).collect::<Option<_>>()?;
         let views = join_all(led.iter().map(|shard| shard.view(self.snapshot))).await;
-        let found = views.into_iter().map(|view| view.ok()?.narrowed(self.snapshot, filter).ok());
+        let views: Vec<_> = views.into_iter().map(|view| view.ok()).collect::<Option<_>>()?;
+        let found = views.iter().map(|view| view.narrowed(self.snapshot, filter).ok());
         let (morsels, indexes): (Vec<_>, Vec<_>) = found.collect::<Option<_>>()?;
-        Some((morsels.into_iter().flatten().collect(), indexes.into_iter().flatten().collect()))
+        let (all, indexes) = (self.table.shards.len(), indexes.into_iter().flatten().collect());
+        Some(Found {
+            morsels: morsels.into_iter().flatten().collect(),
+            access: format!("shards={}/{all}{}", shards.len(), index_names(&self.table.definition, &indexes)),
+            table_rows: Some(views.iter().map(|view| view.stored_rows()).sum::<usize>() * all / shards.len().max(1)),
+        })
     }
 
     /// Each shard's leader, which this waits for, and the rows that a scan will read there. Also a summary of each slot,
@@ -218,19 +224,21 @@ impl TableProvider for Provider {
         let columns: Arc<[_]> = projection.iter().map(|column| self.columns[*column].clone()).collect();
         let (job, partitions) = (Job::of(session.config()), session.config().target_partitions());
         let limit = limit.filter(|_| filters.is_empty());
-        let (morsels, access) = if let Some(draft) = &self.draft {
+        let mut found = if let Some(draft) = &self.draft {
             let own = draft
                 .shards
                 .values()
                 .map(|shard| shard.morsels(&draft.env).map_err(|error| external(self.table.explain(error))));
-            (own.collect::<Result<Vec<_>>>()?.into_iter().flatten().collect(), "uncommitted".into())
+            let morsels = own.collect::<Result<Vec<_>>>()?.into_iter().flatten().collect();
+            Found { morsels, access: "uncommitted".into(), table_rows: None }
         } else if let Some(keys) = combinations(&table.key, &restrictions) {
             let mut addresses: Vec<_> = keys.iter().map(|key| table.address(key)).collect();
             addresses.sort_by(|a, b| a.key.cmp(&b.key));
             addresses.dedup_by(|a, b| a.key == b.key);
             let shards: std::collections::HashSet<_> = addresses.iter().map(|address| address.shard).collect();
             job.shards.fetch_add(shards.len() as u64, Relaxed);
-            (self.look_up(&addresses).await.map_err(external)?, format!("keys={}", addresses.len()))
+            let morsels = self.look_up(&addresses).await.map_err(external)?;
+            Found { morsels, access: format!("keys={}", addresses.len()), table_rows: None }
         } else {
             let mut shards: Vec<_> = match combinations(&table.shard_by, &restrictions) {
                 Some(values) => values.iter().map(|values| table.shard_of(key::hash(&encode(values)))).collect(),
@@ -242,7 +250,7 @@ impl TableProvider for Provider {
             let compiled = session.as_any().downcast_ref::<SessionState>().map(|it| indexes::of_table(it, &self.table));
             let probes = indexes::probes(compiled.unwrap_or_default(), filters, self.order.as_ref());
             let filter = Filter { bounds: bounds.clone(), probes };
-            let Some((morsels, indexes)) = self.morsels_here(&shards, &filter).await else {
+            let Some(found) = self.morsels_here(&shards, &filter).await else {
                 let (slots, me): (Vec<_>, _) =
                     (columns.iter().map(|column| column.slot).collect(), self.table.shards[0].seeker.peers.me());
                 let (shards, summaries, indexes) = self.locate(&shards, &filter, &slots).await.map_err(external)?;
@@ -269,9 +277,10 @@ impl TableProvider for Provider {
                 };
                 return Ok(Arc::new(ShardScanExec::new(self.table.clone(), spec)?));
             };
-            (morsels, format!("shards={}/{}{}", shards.len(), self.table.shards.len(), index_names(table, &indexes)))
+            found
         };
-        let (morsels, schema) = (keep_first(morsels, limit), self.schema.project(&projection)?.into());
-        Ok(Arc::new(ScanExec::new(self.table.clone(), access, morsels, columns, bounds.into(), schema, partitions)))
+        found.morsels = keep_first(found.morsels, limit);
+        let schema = self.schema.project(&projection)?.into();
+        Ok(Arc::new(ScanExec::new(self.table.clone(), found, columns, bounds.into(), schema, partitions)))
     }
 }

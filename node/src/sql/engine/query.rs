@@ -18,6 +18,7 @@ use windrow_codec::{Result, SqlState};
 
 use super::errors::explain;
 use super::job::{Interest, Job, interruptible};
+use super::joins::sieve;
 use crate::cluster::listed;
 use crate::memory;
 use crate::sql::{ResultColumn, arrow};
@@ -77,7 +78,8 @@ impl Query {
         } else {
             DefaultPhysicalPlanner::default().create_physical_plan(plan, &self.state).await?
         };
-        let context = self.state.task_ctx();
+        let is_alone = interest.0.nodes.lock().is_empty();
+        let (physical, context) = (if is_alone { sieve::attach(physical)? } else { physical }, self.state.task_ctx());
         let batches = match &self.plan {
             LogicalPlan::Analyze(analyze) if analyzes => {
                 let (schema, job) = (analyze.schema.inner().clone(), interest.0.clone());

@@ -1,9 +1,10 @@
 //! The plan node that reads morsels which were found on this node while the query was planned.
 
 use std::fmt;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
-use datafusion::arrow::array::{RecordBatch, RecordBatchOptions};
+use datafusion::arrow::array::{RecordBatch, RecordBatchOptions, UInt32Array};
+use datafusion::arrow::compute::{concat_batches, take_record_batch};
 use datafusion::arrow::datatypes::{Schema, SchemaRef};
 use datafusion::common::stats::Precision;
 use datafusion::common::tree_node::TreeNodeRecursion;
@@ -16,18 +17,25 @@ use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion::physical_plan::{
     DisplayAs, DisplayFormatType, ExecutionPlan, Partitioning, PlanProperties, StatisticsArgs,
 };
+use parking_lot::Mutex;
 use windrow_codec::row::Cell;
 use windrow_codec::{Type, Value};
 use windrow_shard::Timestamp;
-use windrow_shard::scan::{Bound, Column, Morsel, Summary};
+use windrow_shard::scan::{Bound, Column, Morsel, Sieve, Summary};
 
 use super::errors::external;
+use super::joins::sieve::Keys;
 use crate::catalog::{Definition, Table};
 use crate::sql::arrow;
 use crate::sql::parse::listed;
 
 /// Rows that are worth a thread of their own.
 const PARTITION_ROWS_MIN: usize = 8192;
+/// The size of a sample, and the morsels that it is drawn from.
+const SAMPLE_ROWS: usize = 2048;
+const SAMPLE_MORSELS: usize = 8;
+/// Stands for the rows of a table that have not been counted.
+const MANY_ROWS: f64 = 1e12;
 
 pub fn properties(schema: SchemaRef, partitions: usize) -> Arc<PlanProperties> {
     let (equivalences, partitioning) =
@@ -98,51 +106,128 @@ pub fn read(
     morsel: &Morsel,
     columns: &[Column],
     bounds: &[Bound],
+    sieves: &[Sieve],
     schema: &SchemaRef,
 ) -> Result<RecordBatch> {
     crate::memory::check(0).map_err(external)?;
-    let arrays = morsel.read(columns, bounds).map_err(|error| external(table.explain(error)))?;
+    let arrays = morsel.sift(columns, bounds, sieves).map_err(|error| external(table.explain(error)))?;
     let options =
         RecordBatchOptions::new().with_row_count(Some(arrays.first().map_or(morsel.rows(), |array| array.len())));
     Ok(RecordBatch::try_new_with_options(schema.clone(), arrays, &options)?)
 }
 
+pub struct Found {
+    pub morsels: Vec<Morsel>,
+    /// How they were found, for EXPLAIN.
+    pub access: String,
+    /// About how many rows the whole table has.
+    pub table_rows: Option<usize>,
+}
+
 /// Morsels of all shards are dealt round the partitions, so that every core has work whatever the number of shards.
 pub struct ScanExec {
-    table: Arc<Table>,
-    /// How the morsels were found, for EXPLAIN.
+    source: Arc<Source>,
     access: String,
-    morsels: Arc<[Morsel]>,
-    columns: Arc<[Column]>,
+    pub table_rows: f64,
     summaries: Vec<Summary>,
-    bounds: Arc<[Bound]>,
     properties: Arc<PlanProperties>,
+}
+
+/// What its partitions share.
+struct Source {
+    table: Arc<Table>,
+    morsels: Vec<Morsel>,
+    columns: Arc<[Column]>,
+    bounds: Arc<[Bound]>,
+    schema: SchemaRef,
+    sample: OnceLock<Option<RecordBatch>>,
+    offered: Mutex<Vec<(usize, Keys)>>,
+    /// Chosen once, when the first morsel is read.
+    sieves: OnceLock<Vec<Sieve>>,
+}
+
+impl Source {
+    fn read(&self, morsel: usize) -> Result<RecordBatch> {
+        let sieves = self.sieves.get_or_init(|| self.choose_sieves());
+        read(&self.table, &self.morsels[morsel], &self.columns, &self.bounds, sieves, &self.schema)
+    }
+
+    /// An error is met again by the scan.
+    fn sample(&self) -> Option<&RecordBatch> {
+        let (morsels, mut random) = (self.morsels.len().min(SAMPLE_MORSELS), fastrand::Rng::with_seed(0));
+        let draw = |number: usize| {
+            // Each is further into its own part than the last, or they could all be of one range of keys.
+            let morsel = &self.morsels[number * (morsels + 1) * self.morsels.len() / (morsels * morsels)];
+            let batch = read(&self.table, morsel, &self.columns, &[], &[], &self.schema).ok()?;
+            let (all, step) = (batch.num_rows(), (batch.num_rows() * morsels).div_ceil(SAMPLE_ROWS).max(1));
+            let rows = (0..all).step_by(step).map(|first| random.usize(first..all.min(first + step)) as u32);
+            take_record_batch(&batch, &UInt32Array::from_iter_values(rows)).ok()
+        };
+        let drawn = || concat_batches(&self.schema, &(0..morsels).map(draw).collect::<Option<Vec<_>>>()?).ok();
+        self.sample.get_or_init(drawn).as_ref()
+    }
+
+    /// Those that are ready and drop a third of what the others leave of the sample, the finest first.
+    fn choose_sieves(&self) -> Vec<Sieve> {
+        let ready = |(column, keys): &(usize, Keys)| Some(Sieve { column: *column, keys: keys.get()?.clone() });
+        let mut sieves = Vec::from_iter(self.offered.lock().iter().filter_map(ready));
+        let Some(sample) = (!sieves.is_empty()).then(|| self.sample()).flatten() else { return Vec::new() };
+        let sift = |sieve: &Sieve, mut rows: Vec<u32>| {
+            sieve.keys.keep(&mut rows, sample.column(sieve.column));
+            rows
+        };
+        let mut rows = Vec::from_iter(0..sample.num_rows() as u32);
+        sieves.sort_by_cached_key(|sieve| sift(sieve, rows.clone()).len());
+        sieves.retain(|sieve| {
+            let left = sift(sieve, rows.clone());
+            (3 * left.len() <= 2 * rows.len()).then(|| rows = left).is_some()
+        });
+        sieves
+    }
 }
 
 impl ScanExec {
     pub fn new(
         table: Arc<Table>,
-        access: String,
-        morsels: Vec<Morsel>,
+        Found { morsels, access, table_rows }: Found,
         columns: Arc<[Column]>,
         bounds: Arc<[Bound]>,
         schema: SchemaRef,
         partitions_max: usize,
     ) -> Self {
         let rows: usize = morsels.iter().map(Morsel::rows).sum();
-        let properties = properties(schema, (rows / PARTITION_ROWS_MIN).min(partitions_max).max(1));
+        let properties = properties(schema.clone(), (rows / PARTITION_ROWS_MIN).min(partitions_max).max(1));
         let summaries = columns.iter().map(|column| Summary::of(&morsels, column.slot)).collect();
-        Self { table, access, morsels: morsels.into(), summaries, columns, bounds, properties }
+        let (sample, offered, sieves) = Default::default();
+        let source = Source { table, morsels, columns, bounds, schema, sample, offered, sieves }.into();
+        Self { source, access, table_rows: table_rows.map_or(MANY_ROWS, |rows| rows as f64), summaries, properties }
+    }
+
+    /// Some of its rows, from all over, whether or not they are within its bounds.
+    pub fn sample(&self) -> Option<&RecordBatch> {
+        self.source.sample()
+    }
+
+    /// About how many values lie from the least to the greatest of a column of integers, in the whole table.
+    pub fn span(&self, column: usize) -> Option<f64> {
+        let ty = self.source.columns[column].ty;
+        let (least, most) = self.summaries[column].ranks.filter(|_| ty.is_integer() || ty == Type::Date)?;
+        Some((most - least + 1) as f64 * (self.table_rows / self.rows(None).max(1) as f64).max(1.0))
+    }
+
+    /// Says that it need give only rows whose `column` is among the `keys`.
+    pub fn offer(&self, column: usize, keys: Keys) {
+        self.source.offered.lock().push((column, keys));
     }
 
     /// The morsels of one partition, or of all.
     fn share(&self, partition: Option<usize>) -> impl Iterator<Item = usize> + use<> {
         let step = partition.map_or(1, |_| self.properties.partitioning.partition_count());
-        (partition.unwrap_or(0)..self.morsels.len()).step_by(step)
+        (partition.unwrap_or(0)..self.source.morsels.len()).step_by(step)
     }
 
-    fn rows(&self, partition: Option<usize>) -> usize {
-        self.share(partition).map(|morsel| self.morsels[morsel].rows()).sum()
+    pub fn rows(&self, partition: Option<usize>) -> usize {
+        self.share(partition).map(|morsel| self.source.morsels[morsel].rows()).sum()
     }
 }
 
@@ -154,8 +239,8 @@ impl fmt::Debug for ScanExec {
 
 impl DisplayAs for ScanExec {
     fn fmt_as(&self, _: DisplayFormatType, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let table = &self.table.definition;
-        let columns = listed(self.columns.iter().map(|column| table.columns[column.slot].name.escape_debug()));
+        let table = &self.source.table.definition;
+        let columns = listed(self.source.columns.iter().map(|column| table.columns[column.slot].name.escape_debug()));
         write!(f, "ScanExec: table={}, {}, rows={}, columns=[{columns}]", table.name, self.access, self.rows(None))
     }
 }
@@ -188,20 +273,17 @@ impl ExecutionPlan for ScanExec {
     fn statistics_from_inputs(&self, _: &[Arc<Statistics>], arguments: &StatisticsArgs) -> Result<Arc<Statistics>> {
         let rows = self.rows(arguments.partition());
         Ok(statistics(
-            &self.table.definition,
-            &self.columns,
+            &self.source.table.definition,
+            &self.source.columns,
             &self.summaries,
             &self.schema(),
-            if self.bounds.is_empty() { Precision::Exact(rows) } else { Precision::Inexact(rows) },
+            if self.source.bounds.is_empty() { Precision::Exact(rows) } else { Precision::Inexact(rows) },
         ))
     }
 
     fn execute(&self, partition: usize, _: Arc<TaskContext>) -> Result<SendableRecordBatchStream> {
-        let (table, morsels, columns, schema) =
-            (self.table.clone(), self.morsels.clone(), self.columns.clone(), self.schema());
-        let bounds = self.bounds.clone();
-        let batches =
-            self.share(Some(partition)).map(move |number| read(&table, &morsels[number], &columns, &bounds, &schema));
+        let source = self.source.clone();
+        let batches = self.share(Some(partition)).map(move |morsel| source.read(morsel));
         Ok(Box::pin(cooperative(RecordBatchStreamAdapter::new(self.schema(), futures::stream::iter(batches)))))
     }
 }

@@ -137,7 +137,7 @@ impl Scan {
     }
 
     fn read(&self, morsel: &Morsel) -> Result<RecordBatch> {
-        read(&self.table, morsel, &self.columns, &self.spec.filter.bounds, &self.schema)
+        read(&self.table, morsel, &self.columns, &self.spec.filter.bounds, &[], &self.schema)
     }
 
     fn read_all(self: Arc<Self>, morsels: Vec<Morsel>) -> Batches {
