@@ -24,7 +24,7 @@ pub const LINEITEM: &str = "CREATE TABLE lineitem (
     l_shipinstruct CHAR(25) NOT NULL, l_shipmode CHAR(10) NOT NULL, l_comment VARCHAR(44) NOT NULL,
     PRIMARY KEY (l_orderkey, l_linenumber))";
 
-const OTHER_TABLES: &str = "
+pub const OTHER_TABLES: &str = "
     CREATE TABLE region (r_regionkey INT PRIMARY KEY, r_name CHAR(25) NOT NULL, r_comment VARCHAR(152));
     CREATE TABLE nation (n_nationkey INT PRIMARY KEY, n_name CHAR(25) NOT NULL, n_regionkey INT NOT NULL,
         n_comment VARCHAR(152));

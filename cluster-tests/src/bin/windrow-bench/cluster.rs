@@ -1,22 +1,28 @@
-//! Three nodes: what failover, replication, a spread query and idle shards cost.
+//! Several nodes: what failover, replication, spread queries and idle shards cost.
 
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, ensure};
-use windrow_cluster_tests::tpch::{LINEITEM, query};
+use anyhow::{Result, ensure};
+use windrow_cluster_tests::tpch::LINEITEM;
 use windrow_cluster_tests::{Cluster, NodeProcess, Session};
 
-use crate::lineitem::Lineitem;
+use crate::analysis::{other_tables, query_text};
+use crate::files::Files;
 use crate::report::{Report, Samples};
+use crate::system::{Agreement, Answer, Name};
 
 const FLAGS: [&str; 2] = ["--memory", "4GB"];
+const READS: u64 = 2000;
 const KILLS: usize = 9;
 const IDLE_SHARDS: usize = 1000;
 const IDLE_TIME: Duration = Duration::from_secs(20);
 
-pub async fn run(lineitem: &Lineitem, loads: u32, report: &mut Report) -> Result<()> {
+pub async fn run(files: &Files, runs: u32, report: &mut Report) -> Result<()> {
     fail_over(report).await?;
-    load_and_query(lineitem, loads, report).await?;
+    let mut agreed = Default::default();
+    for nodes in [1, 3, 5] {
+        costs(nodes, files, runs, &mut agreed, report).await?;
+    }
     idle(report).await
 }
 
@@ -53,31 +59,60 @@ fn loopback_bytes() -> Result<u64> {
     Ok(std::fs::read_to_string("/sys/class/net/lo/statistics/rx_bytes")?.trim().parse()?)
 }
 
-async fn load_and_query(lineitem: &Lineitem, loads: u32, report: &mut Report) -> Result<()> {
-    let cluster = Cluster::start(3, &FLAGS)?;
-    let (mut session, mut answers) = (Session::open(&cluster.nodes[0]).await?, Vec::new());
-    let (mut cpu, mut wall): ([Samples; 2], [Samples; 2]) = Default::default();
-    for (place, replicas) in (0..loads).flat_map(|_| [(1, 3), (0, 1)]) {
-        session.sql("DROP TABLE IF EXISTS lineitem").await?;
-        session.sql(format!("{LINEITEM} WITH (replicas = {replicas})")).await?;
-        cluster.settle()?;
-        let before: Duration = cpu_times(&cluster)?.iter().sum();
-        wall[place].time(async { cluster.nodes[0].run("import", &["lineitem", &lineitem.csv])?.success() }).await?;
-        // The slowest replica's share counts too.
-        cluster.settle()?;
-        cpu[place].0.push((cpu_times(&cluster)?.iter().sum::<Duration>() - before).as_secs_f64());
-        answers.push(session.sql(query(1, 1.0)).await?);
-    }
-    ensure!(answers.iter().all(|answer| *answer == answers[0] && answer.len() == 4), "Q1 gives {answers:?}");
-    report.own_costs("Load with 3 replicas against 1, the nodes' CPU time", &cpu[1], &cpu[0], Some(2.0));
-    report.own_costs("The same, time until it is acknowledged", &wall[1], &wall[0], None);
+/// The nodes' processor time, the bytes on loopback and the time until the answer, for each run of some work.
+#[derive(Default)]
+struct Costs([Samples; 3]);
 
-    let before = loopback_bytes()?;
-    session.sql(query(1, 1.0)).await?;
-    report.size("Q1 with replicas = 1, all bytes on loopback", loopback_bytes()? - before, None, 1_000_000);
-    let summary =
-        session.sql(format!("EXPLAIN ANALYZE {}", query(1, 1.0))).await?.pop().context("EXPLAIN says nothing")?;
-    ensure!(summary.contains("nodes=[1, 2, 3]"), "Q1 ran on {summary}");
+impl Costs {
+    async fn of<T>(&mut self, cluster: &Cluster, work: impl Future<Output = Result<T>>) -> Result<T> {
+        let (cpu, bytes) = (cpu_times(cluster)?.iter().sum::<Duration>(), loopback_bytes()?);
+        let done = self.0[2].time(work).await?;
+        self.0[0].0.push((cpu_times(cluster)?.iter().sum::<Duration>() - cpu).as_secs_f64());
+        self.0[1].0.push((loopback_bytes()? - bytes) as f64 / 1e6);
+        Ok(done)
+    }
+
+    fn show(&self) -> String {
+        let [cpu, bytes, wall] = self.0.each_ref().map(|samples| Samples(vec![samples.median()]));
+        format!("{} of CPU, {} moved, {}", cpu.show(" s"), bytes.show(" MB"), wall.show(" s"))
+    }
+}
+
+async fn costs(nodes: usize, files: &Files, runs: u32, agreed: &mut [Agreement; 2], report: &mut Report) -> Result<()> {
+    let (cluster, csv) = (Cluster::start(nodes, &FLAGS)?, files.tpch("lineitem")?);
+    let (mut session, mut load) = (Session::open(&cluster.nodes[0]).await?, Costs::default());
+    let mut note = |work: &str, costs: &Costs| report.note(&format!("{work} on {nodes}"), costs.show());
+    session.sql(LINEITEM).await?;
+    cluster.settle()?;
+    // The slowest replica's share counts too.
+    let import =
+        async { cluster.nodes[0].run("import", &["lineitem", &csv])?.success().and_then(|_| cluster.settle()) };
+    load.of(&cluster, import).await?;
+    note("The load", &load);
+    for (table, definition) in other_tables().filter(|(table, _)| ["customer", "orders"].contains(table)) {
+        session.sql(definition).await?;
+        cluster.nodes[0].run("import", &[table, &files.tpch(table)?])?.success()?;
+    }
+    cluster.settle()?;
+    for (number, agreed) in [1, 3].into_iter().zip(agreed) {
+        let (sql, mut costs) = (query_text(number, files.scale), Costs::default());
+        session.sql(&sql).await?;
+        for _ in 0..runs {
+            let rows = costs.of(&cluster, async { Ok(session.sql(&sql).await?) }).await?;
+            agreed.check(Name::Windrow, "a spread query", Answer { rows, seconds: 0.0 })?;
+        }
+        note(&format!("Q{number}"), &costs);
+    }
+    let mut reads = Costs::default();
+    let read_all = async {
+        for key in (1..=READS).map(|number| number * 32) {
+            let found = session.sql(format!("SELECT o_orderkey FROM orders WHERE o_orderkey = {key}")).await?;
+            ensure!(found == [key.to_string()] || files.scale < 0.1, "order {key} is wrong");
+        }
+        Ok(())
+    };
+    reads.of(&cluster, read_all).await?;
+    note("2,000 reads by key", &reads);
     Ok(())
 }
 

@@ -4,7 +4,7 @@ use std::time::Instant;
 
 use anyhow::Result;
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Samples(pub Vec<f64>);
 
 impl Samples {
@@ -37,7 +37,7 @@ impl Samples {
 #[derive(Default)]
 pub struct Report(Vec<[String; 5]>);
 
-fn verdict(target: String, met: bool) -> String {
+pub fn verdict(target: String, met: bool) -> String {
     format!("{target}: {}", if met { "met" } else { "MISSED" })
 }
 
@@ -52,11 +52,6 @@ impl Report {
         let ratio = peer.median() / ours.median();
         let target = target.map(|target| verdict(format!("{target}×"), ratio >= target)).unwrap_or_default();
         self.add([work.into(), ours.show(" s"), peer.show(" s"), format!("{ratio:.1}×"), target]);
-    }
-
-    pub fn rates(&mut self, work: &str, ours: &Samples, peer: &Samples) {
-        let ratio = format!("{:.1}×", ours.median() / peer.median());
-        self.add([work.into(), ours.show("/s"), peer.show("/s"), ratio, String::new()]);
     }
 
     pub fn size(&mut self, what: &str, ours: u64, peer: Option<u64>, most: u64) {
@@ -86,12 +81,16 @@ impl Report {
         ]);
     }
 
-    /// Two ways of ours, in seconds, and how many times the second the first may cost.
-    pub fn own_costs(&mut self, work: &str, dear: &Samples, cheap: &Samples, most: Option<f64>) {
+    /// Two ways of ours, and how many times the second the first may cost.
+    pub fn own_costs(&mut self, work: &str, dear: &Samples, cheap: &Samples, unit: &str, most: Option<f64>) {
         let (ratio, both) =
-            (dear.median() / cheap.median(), format!("{} against {}", dear.show(" s"), cheap.show(" s")));
+            (dear.median() / cheap.median(), format!("{} against {}", dear.show(unit), cheap.show(unit)));
         let target = most.map(|most| verdict(format!("at most {most}×"), ratio <= most)).unwrap_or_default();
         self.add([work.into(), both, String::new(), format!("{ratio:.2}×"), target]);
+    }
+
+    pub fn note(&mut self, what: &str, figure: String) {
+        self.add([what.into(), figure, String::new(), String::new(), String::new()]);
     }
 
     /// Every sample must meet the target.
@@ -101,7 +100,9 @@ impl Report {
     }
 
     pub fn print(&self) {
-        println!("\n| Work | Windrow | PostgreSQL, or as named | Ratio | Target |\n| --- | --- | --- | --- | --- |");
+        if !self.0.is_empty() {
+            println!("\n| Work | Windrow | Compared with | Ratio | Target |\n| --- | --- | --- | --- | --- |");
+        }
         self.0.iter().for_each(|row| println!("| {} |", row.join(" | ")));
     }
 }

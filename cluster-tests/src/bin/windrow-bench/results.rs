@@ -1,13 +1,15 @@
-//! Getting rows out: to JavaScript objects, to a pyarrow table, and as each version of SCBF.
+//! Getting rows out: to JavaScript objects, and as each version of SCBF.
 
 use std::process::Command;
 
 use anyhow::{Context, Result};
-use windrow_cluster_tests::postgres::Postgres;
+use windrow_cluster_tests::tpch::LINEITEM;
 use windrow_cluster_tests::{Finished, NodeProcess, Session};
 use windrow_codec::frame::{Reply, Request};
 
+use crate::files::Files;
 use crate::report::{Report, Samples};
+use crate::system::start_postgres;
 
 /// Runs one of the programs in `bench`, which prints lists of seconds by name.
 fn timings(program: &str, script: &str, arguments: &[&str]) -> Result<impl Fn(&str) -> Samples + use<>> {
@@ -26,16 +28,16 @@ async fn stream_bytes(session: &mut Session, flags: u8) -> Result<u64> {
     Ok(bytes)
 }
 
-/// Both hold `lineitem`.
-pub async fn run(node: &NodeProcess, postgres: &Postgres, report: &mut Report) -> Result<()> {
-    let mut session = Session::open(node).await?;
+pub async fn run(files: &Files, report: &mut Report) -> Result<()> {
+    let (node, postgres) = (NodeProcess::start(&[])?, start_postgres()?);
+    let mut session = Session::open(&node).await?;
+    session.sql(LINEITEM).await?;
+    node.run("import", &["lineitem", &files.tpch("lineitem")?])?.success()?;
     let first = stream_bytes(&mut session, 0).await?;
     for (how, flags) in [("", 1), (" with LZ4", 3), (" with zstd", 5)] {
         let name = format!("`lineitem` as SCBF 2{how}, against version 1");
         report.size(&name, stream_bytes(&mut session, flags).await?, Some(first), first / 3);
     }
-    let python = timings("python3", "to_arrow.py", &[&node.frames, &postgres.address(), "lineitem"])?;
-    report.times("`lineitem` into pyarrow, against ADBC", &python("ours"), &python("adbc"), Some(10.0));
     let js = timings("node", "results.mjs", &[&node.frames, &postgres.address()])?;
     report.times("100,000 rows to objects in Node, against node-pg", &js("ours_query"), &js("pg_query"), Some(5.0));
     report.times("`toArray()` of them, against `JSON.parse`", &js("to_array"), &js("json_parse"), Some(3.0));
