@@ -24,6 +24,7 @@ mod space;
 mod stage;
 mod store;
 mod transfer;
+mod turns;
 
 pub use actor::Supervisor;
 pub use disk::{Disk, DiskFile, OsDisk};
@@ -35,6 +36,7 @@ pub use space::Space;
 pub use stage::{Changes, Draft, Net, Row, Stager};
 pub use store::{LoadId, Op, Usage, Verdict, View};
 pub use transfer::{Network, Packets, Wanted};
+pub use turns::Turns;
 
 /// A point in the order of commits. Never a reading of a clock.
 pub type Timestamp = u64;

@@ -37,10 +37,27 @@ pub(crate) fn parse_decimal(text: &str, scale: u8) -> Option<Result<(i128, bool)
 }
 
 /// Digits alone, too few to overflow.
-#[inline]
+#[inline(always)]
 pub(crate) fn parse_short_integer(text: &[u8]) -> Option<i64> {
     let digit = |v: i64, byte: &u8| byte.is_ascii_digit().then(|| v * 10 + i64::from(byte - b'0'));
-    if (1..=18).contains(&text.len()) { text.iter().try_fold(0, digit) } else { None }
+    // A loop would mispredict its end, so the bytes are gathered by loads that overlap.
+    let word = match (text.len(), text.first_chunk().zip(text.last_chunk())) {
+        (0 | 19.., _) => return None,
+        (9.., _) => return text.iter().try_fold(0, digit),
+        (length, Some((first, last))) => {
+            u64::from(u32::from_le_bytes(*first)) | u64::from(u32::from_le_bytes(*last)) << (8 * (length - 4))
+        }
+        (length, None) => {
+            [0, length / 2, length - 1].iter().fold(0, |word, at| word | u64::from(text[*at]) << (8 * at))
+        }
+    };
+    const ONES: u64 = u64::from_le_bytes([1; 8]);
+    let digits = (word ^ (ONES * u64::from(b'0'))) << (8 * (8 - text.len()));
+    let join = |parts: u64, unit: u64, bits: u32| parts.wrapping_mul(unit).wrapping_add(parts >> bits);
+    let pairs = join(digits, 10, 8) & 0x00FF_00FF_00FF_00FF;
+    let fours = join(pairs, 100, 16) & 0x0000_FFFF_0000_FFFF;
+    let all_under_ten = (digits.wrapping_add(ONES * (0x80 - 10)) | digits) & (ONES << 7) == 0;
+    all_under_ten.then_some(i64::from(join(fours, 10_000, 32) as u32))
 }
 
 /// The usual case: no sign, no exponent, no rounding, and digits that fit 64 bits.
@@ -48,6 +65,15 @@ pub(crate) fn parse_short_integer(text: &[u8]) -> Option<i64> {
 pub(crate) fn parse_short_decimal(text: &[u8], scale: u8) -> Option<i128> {
     if text.is_empty() || text.len() > 18 || text == b"." {
         return None;
+    }
+    let (whole, fraction) = match text.split_at(text.len().saturating_sub(usize::from(scale) + 1)) {
+        (whole, [b'.', fraction @ ..]) if fraction.len() == usize::from(scale) => {
+            (whole, parse_short_integer(fraction))
+        }
+        _ => (text, Some(0)),
+    };
+    if let (Some(whole), Some(fraction), ..=18) = (parse_short_integer(whole), fraction, scale) {
+        return Some(i128::from(whole) * i128::from(POWERS_OF_TEN[usize::from(scale)] as i64) + i128::from(fraction));
     }
     let (mut digits, mut decimals) = (0u64, None);
     for (i, byte) in text.iter().enumerate() {

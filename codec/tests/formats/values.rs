@@ -46,6 +46,20 @@ proptest! {
     }
 
     #[test]
+    fn short_numbers_read_as_the_standard_library_reads_them(
+        inputs in prop::collection::vec(r"[0-9]{1,9}|[0-9]{0,4}[/:a é.][0-9]{0,4}", 50),
+    ) {
+        for input in inputs {
+            let read = |ty| text::plain_cell(input.as_bytes(), ty);
+            let cell = |digits: &str| digits.parse::<i64>().ok().map(windrow_codec::row::Cell::Int);
+            prop_assert_eq!(read(BigInt), cell(&input));
+            let (whole, fraction) = input.split_once('.').unwrap_or((&input, ""));
+            let cents = cell(&format!("{whole}{fraction:0<2}")).filter(|_| fraction.len() <= 2 && input != ".");
+            prop_assert_eq!(read(Numeric { precision: 18, scale: 2 }), cents, "{}", input);
+        }
+    }
+
+    #[test]
     fn odd_text_is_a_value_or_a_data_error(input in r#"[-+.eE0-9 :TZ\\x{}"é]{0,45}"#, ty in any_type()) {
         if let Err(error) = text::parse(&input, ty, Round) {
             prop_assert!(error.state().0.starts_with("22"), "{}", error);

@@ -16,6 +16,7 @@ use std::process::ExitCode;
 
 use clap::{CommandFactory, Parser, Subcommand};
 use hosts::Hosts;
+use windrow_shard::Turns;
 
 /// The exit code when none of the hosts answers.
 const UNREACHABLE: u8 = 4;
@@ -69,13 +70,13 @@ fn examples(lines: &[&str]) -> String {
 
 pub fn main() -> ExitCode {
     let command = Cli::parse().command;
-    let result = crate::server::runtime("windrow").and_then(|runtime| {
+    let result = crate::server::runtime("windrow", Turns::Usual).and_then(|runtime| {
         let mut code = ExitCode::SUCCESS;
         let result = match command {
             Command::Serve(options) => serve::run(&runtime, *options),
             Command::Demo(options) => demo::run(&runtime, options),
             Command::Sql(options) => runtime.block_on(shell::run(options)),
-            Command::Import(options) => runtime.block_on(import::run(options)),
+            Command::Import(options) => Turns::Bulk.during(|| runtime.block_on(import::run(options))),
             Command::Admin(options) => runtime.block_on(admin::run(options)).map(|checked| code = checked),
             Command::Export(options) => runtime.block_on(export::run(options)),
             Command::Certs(options) => certs::run(&options),

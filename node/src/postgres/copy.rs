@@ -6,6 +6,7 @@ use bytes::BufMut;
 use windrow_codec::limits::ROW_BYTES_MAX;
 use windrow_codec::{Error, Result, SqlState, Value};
 
+use super::search::{Places, next_of};
 use super::types::Oid;
 use super::{Zone, binary};
 
@@ -168,7 +169,44 @@ impl Reader {
         }
     }
 
+    /// Reads a whole line in one pass, if nothing in it is escaped or amiss.
+    #[inline]
+    fn plain_row(&mut self, columns: usize) -> Option<()> {
+        let Options { format, delimiter, quote, escape, ref null, .. } = self.options;
+        let (rest, opener) = (&self.input[self.start..], if format == Format::Csv { quote } else { b'\\' });
+        let (mut stops, mut start) = (Places::new(rest, [delimiter, opener, b'\r', b'\n']), 0);
+        let is_usual = ![delimiter, opener].iter().any(|byte| b"\r\n".contains(byte)) && !rest.starts_with(b"\\.");
+        let next = loop {
+            let mut end = stops.next().filter(|_| is_usual && self.fields.len() < columns)?;
+            let mut value = start..end;
+            if rest[end] == opener {
+                let after = match format {
+                    _ if end > start => return None,
+                    Format::Csv if escape == quote => stops.find(|at| rest[*at] == quote)? + 1,
+                    Format::Text if null == "\\N" && rest.get(start + 1) == Some(&b'N') => start + 2,
+                    _ => return None,
+                };
+                (value, end) = (start + 1..after - 1, stops.next().filter(|end| *end == after)?);
+            }
+            let is_null = end - start == null.len() && rest[start..].starts_with(null.as_bytes());
+            self.fields.push((!is_null).then_some(value));
+            match rest[end..] {
+                [byte, ..] if byte == delimiter => start = end + 1,
+                [b'\n', ..] => break end + 1,
+                [b'\r', b'\n', ..] => break end + 2,
+                _ => return None,
+            }
+        };
+        self.values.extend_from_slice(&rest[..next]);
+        (self.start, self.searched) = (self.start + next, self.start + next);
+        Some(())
+    }
+
     fn text_row(&mut self, is_all: bool, columns: usize) -> Result<bool> {
+        if self.searched == self.start && !self.awaits_header && self.plain_row(columns).is_some() {
+            return Ok(true);
+        }
+        self.fields.clear();
         loop {
             let end = match self.line_end() {
                 Some(end) => end,
@@ -206,22 +244,6 @@ impl Reader {
             }
         }
     }
-}
-
-/// The first place from `at` that holds one of `stops`, or else the end.
-#[inline(always)]
-fn next_of(line: &[u8], mut at: usize, stops: [u8; 3]) -> usize {
-    const ONES: u64 = u64::from_le_bytes([1; 8]);
-    // Eight bytes at a time. Only the lowest set bit is sure to be a match, and it is all that we need.
-    while let Some(word) = line[at..].first_chunk().map(|word| u64::from_le_bytes(*word)) {
-        let zeroed = stops.map(|stop| word ^ (ONES * u64::from(stop)));
-        let found = zeroed.into_iter().fold(0, |found, word| found | word.wrapping_sub(ONES) & !word) & (ONES << 7);
-        if found != 0 {
-            return at + found.trailing_zeros() as usize / 8;
-        }
-        at += 8;
-    }
-    line[at..].iter().position(|byte| stops.contains(byte)).map_or(line.len(), |length| at + length)
 }
 
 impl Options {
@@ -419,13 +441,25 @@ mod tests {
     #[test]
     fn garbled_input_reads_the_same_however_it_is_split() {
         let mut random = fastrand::Rng::with_seed(2);
-        for options in formats().iter().cycle().take(8000) {
-            let bytes: String = (0..5).map(|_| awkward(&mut random)).collect();
+        for options in formats().iter().cycle().take(40_000) {
+            let options = &Options { header: random.bool(), ..options.clone() };
+            let delimiter = char::from(options.delimiter);
+            let mut field = || match random.usize(..8) {
+                0 => awkward(&mut random),
+                1 => format!("\"{}\"", awkward(&mut random)),
+                2 => options.null.clone(),
+                _ => "x".repeat(random.usize(..40)),
+            };
+            let bytes =
+                String::from_iter(["\n", "\r\n", ""].map(|end| format!("{}{delimiter}{}{end}", field(), field())));
             assert_eq!(
                 read(options, bytes.as_bytes(), 1, 2).ok(),
-                read(options, bytes.as_bytes(), 99, 2).ok(),
+                read(options, bytes.as_bytes(), 999, 2).ok(),
                 "{bytes:?}"
             );
+            let bytes: String = (0..5).map(|_| awkward(&mut random)).collect();
+            let [split, whole] = [1, 999].map(|piece| read(options, bytes.as_bytes(), piece, 2).ok());
+            assert_eq!(split, whole, "{bytes:?}");
         }
     }
 }

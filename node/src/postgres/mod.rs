@@ -3,6 +3,7 @@
 pub mod array;
 pub mod binary;
 pub mod copy;
+mod search;
 pub mod types;
 mod zone;
 

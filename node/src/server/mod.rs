@@ -21,6 +21,7 @@ use tokio::runtime::{Builder, Runtime};
 use tokio::sync::{Semaphore, watch};
 use tokio::task::JoinHandle;
 use tokio::time::timeout;
+use windrow_shard::Turns;
 use windrow_shard::consensus::EngineLog;
 use windrow_shard::{OsDisk, Space, Tuning};
 
@@ -36,9 +37,9 @@ const STACK_BYTES: usize = 64 << 20;
 /// How long each step of a stop gets: handing over, finishing requests, and saving shards.
 const STEP_TIME_MAX: Duration = Duration::from_secs(5);
 
-pub fn runtime(name: &str) -> Result<Runtime> {
+pub fn runtime(name: &str, turns: Turns) -> Result<Runtime> {
     let mut builder = Builder::new_multi_thread();
-    builder.on_thread_stop(memory::settle_thread);
+    builder.on_thread_start(move || turns.take()).on_thread_stop(memory::settle_thread);
     builder.enable_all().thread_name(name).thread_stack_size(STACK_BYTES).build().context("cannot start threads")
 }
 
@@ -52,7 +53,7 @@ pub struct Threads {
 
 impl Threads {
     pub fn start() -> Result<Self> {
-        Ok(Self { queries: runtime("query")?, network: runtime("network")? })
+        Ok(Self { queries: runtime("query", Turns::Query)?, network: runtime("network", Turns::Usual)? })
     }
 
     pub fn stop(self) {

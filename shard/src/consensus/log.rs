@@ -3,9 +3,9 @@
 use std::ops::Range;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
+use std::sync::mpsc::{Receiver, SyncSender, sync_channel};
 use std::time::{Duration, Instant};
 
-use crossbeam_channel::{Receiver, Sender};
 use raft::eraftpb::{Entry, HardState};
 use tokio::sync::Notify;
 
@@ -67,14 +67,14 @@ type Queued = (u64, Change, Done);
 pub struct LogWriter {
     log: Arc<dyn Log>,
     pub space: Arc<Space>,
-    queue: Sender<Queued>,
+    queue: SyncSender<Queued>,
     /// Wakes a writer that is a task.
     posted: Option<Arc<Notify>>,
 }
 
 impl LogWriter {
     pub fn start(log: Arc<dyn Log>, space: Arc<Space>) -> Self {
-        let (queue, queued) = crossbeam_channel::bounded(QUEUED_CHANGES_MAX);
+        let (queue, queued) = sync_channel(QUEUED_CHANGES_MAX);
         let (batch, reclaimed) = (Batch::default(), Instant::now());
         let writer = Writer { log: log.clone(), space: space.clone(), queued, batch, reclaimed };
         let posted = space.disk.latency().map(|_| Arc::<Notify>::default());

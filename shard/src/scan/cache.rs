@@ -1,4 +1,9 @@
-//! Decoded columns of zones, so that a repeated scan reads no rows at all.
+//! Decoded columns of zones, so that a repeated scan reads no blocks.
+//!
+//! Fresh memory for a column costs more than decoding it. So it is kept only when it is decoded a second time, and soon
+//! enough that keeping it would have helped. A single scan, or one too large to keep, leaves the cache as it was.
+
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use arrow_array::ArrayRef;
 use quick_cache::Weighter;
@@ -8,6 +13,9 @@ use super::Column;
 use super::decode::decode_zone;
 use crate::Result;
 use crate::segment::{Segment, SegmentId};
+
+/// One column that was not kept is remembered for so many bytes of the cache.
+const BYTES_PER_MISS: usize = 16 << 10;
 
 /// A segment, a zone and a column's slot. Segments never change, so no entry goes stale.
 type Key = (SegmentId, usize, usize);
@@ -21,31 +29,67 @@ impl Weighter<Key, ArrayRef> for BySize {
     }
 }
 
-pub struct ColumnCache(Cache<Key, ArrayRef, BySize>);
+pub struct ColumnCache {
+    arrays: Cache<Key, ArrayRef, BySize>,
+    /// Those that were not kept, and what `decoded_bytes` was then.
+    missed: Cache<Key, u64>,
+    decoded_bytes: AtomicU64,
+}
 
 impl ColumnCache {
     pub fn new(bytes: usize) -> Self {
-        Self(Cache::with_weighter(bytes / (64 << 10) + 16, bytes as u64, BySize))
+        Self {
+            arrays: Cache::with_weighter(bytes / (64 << 10) + 16, bytes as u64, BySize),
+            missed: Cache::new(bytes / BYTES_PER_MISS + 16),
+            decoded_bytes: AtomicU64::new(0),
+        }
     }
 
     pub fn clear(&self) {
-        self.0.clear();
+        self.arrays.clear();
     }
 
     /// The zone's columns, if all of them are here.
     pub(super) fn peek(&self, segment: &Segment, zone: usize, columns: &[Column]) -> Option<Vec<ArrayRef>> {
-        columns.iter().map(|column| self.0.get(&(segment.id(), zone, column.slot))).collect()
+        columns.iter().map(|column| self.arrays.get(&(segment.id(), zone, column.slot))).collect()
+    }
+
+    fn offer(&self, key: Key, array: &ArrayRef) {
+        let now = self.decoded_bytes.fetch_add(BySize.weight(&key, array), Relaxed);
+        match self.missed.remove(&key) {
+            Some((_, then)) if now.abs_diff(then) <= self.arrays.capacity() => self.arrays.insert(key, array.clone()),
+            _ => self.missed.insert(key, now),
+        }
     }
 
     /// The zone's columns, hidden rows included. Those not cached are decoded in one pass.
     pub(super) fn read(&self, segment: &Segment, zone: usize, columns: &[Column]) -> Result<Vec<ArrayRef>> {
         let key = |column: &Column| (segment.id(), zone, column.slot);
-        let cached: Vec<_> = columns.iter().map(|column| self.0.get(&key(column))).collect();
+        let cached: Vec<_> = columns.iter().map(|column| self.arrays.get(&key(column))).collect();
         let missing: Vec<_> =
             columns.iter().zip(&cached).filter(|(_, hit)| hit.is_none()).map(|(c, _)| c.clone()).collect();
         let decoded = decode_zone(segment, zone, &missing)?;
-        missing.iter().zip(&decoded).for_each(|(column, array)| self.0.insert(key(column), array.clone()));
+        missing.iter().zip(&decoded).for_each(|(column, array)| self.offer(key(column), array));
         let mut decoded = decoded.into_iter();
         Ok(cached.into_iter().filter_map(|hit| hit.or_else(|| decoded.next())).collect())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::Arc;
+
+    use arrow_array::Int64Array;
+
+    use super::*;
+
+    #[test]
+    fn only_a_scan_that_is_repeated_and_fits_is_kept() {
+        let (cache, array) = (ColumnCache::new(64 << 20), Arc::new(Int64Array::from(vec![0; 8192])) as ArrayRef);
+        let scan = |slot: usize, zones: usize| {
+            (0..zones).for_each(|zone| cache.offer((SegmentId(0), zone, slot), &array));
+            cache.arrays.len()
+        };
+        assert_eq!([scan(0, 100), scan(0, 100), scan(1, 1100), scan(1, 1100)], [0, 100, 100, 100]);
     }
 }

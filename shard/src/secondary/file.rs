@@ -24,6 +24,8 @@ use crate::{Disk, Env, Result, ShardError, mapping};
 const FORMAT: Format = Format { magic: *b"WRIX", version: 1 };
 /// A block is closed at this size. A look-up opens a whole one.
 const BLOCK_BYTES: usize = 2 << 10;
+/// From level 1, a block has a table of codes that takes longer to read than all the rest of it.
+const ZSTD_LEVEL: i32 = -1;
 
 thread_local!(static DECOMPRESSOR: RefCell<zstd::bulk::Decompressor<'static>> = RefCell::default());
 
@@ -125,7 +127,16 @@ impl<'a> Entry<'a> {
     pub fn rows(&self) -> impl Iterator<Item = u32> + use<'a> {
         let (mut steps, mut row) = (self.steps, 0u32);
         (0..self.count).map_while(move |_| {
-            row = row.wrapping_add(decode_varint(&mut steps).ok()? as u32);
+            let step = match *steps {
+                // Steps of one byte and of two are mixed at random, so this does not branch on which it is.
+                [first, second, ..] if first & second < 0x80 => {
+                    let is_long = u32::from(first >> 7);
+                    steps = &steps[1 + is_long as usize..];
+                    u32::from(first & 0x7F) | (u32::from(second) << 7) & is_long.wrapping_neg()
+                }
+                _ => decode_varint(&mut steps).ok()? as u32,
+            };
+            row = row.wrapping_add(step);
             Some(row)
         })
     }
@@ -143,7 +154,7 @@ pub struct Writer {
 impl Writer {
     pub fn new(segment: SegmentId, index: u64) -> Self {
         let tail = Tail { segment: segment.0.to_le_bytes().into(), index, ..Tail::default() };
-        let zstd = zstd::bulk::Compressor::new(1).expect("1 is a level of zstd");
+        let zstd = zstd::bulk::Compressor::new(ZSTD_LEVEL).expect("it is a level of zstd");
         Self { file: vec![0; HEADER_BYTES], tail, section: Section::default(), block: Vec::new(), rows: 0, zstd }
     }
 

@@ -159,8 +159,11 @@ impl Search<'_> {
         lists.sort_by_key(|(_, after)| size(*after));
         let rows = |(key, after): &(&Vec<u8>, usize)| {
             let block = after.checked_sub(1).map_or(Some(Vec::new()), |block| self.file.block(section, block))?;
-            let entry = Entry::all(&block).find(|entry| entry.key == &key[..]);
-            Some(entry.iter().flat_map(Entry::rows).collect::<Vec<_>>())
+            let mut rows = Vec::with_capacity(block.len());
+            if let Some(entry) = Entry::all(&block).find(|entry| entry.key == &key[..]) {
+                entry.rows().for_each(|row| rows.push(row));
+            }
+            Some(rows)
         };
         // A row that is in none of the first so many lists cannot be in enough of the rest.
         let (seeds, rest) = lists.split_at((keys.len() + 1).saturating_sub(least).min(keys.len()));
@@ -176,16 +179,30 @@ impl Search<'_> {
             if size(list.1) >= LIST_RATIO_MAX * candidates.len() as u64 && size(list.1) > 0 {
                 break;
             }
-            let mut rows = rows(list)?.into_iter().peekable();
+            let (rows, mut at) = (rows(list)?, 0);
             candidates.retain_mut(|(row, spare)| {
-                while rows.next_if(|next| next < row).is_some() {}
-                rows.peek() == Some(row) || spare.checked_sub(1).map(|less| *spare = less).is_some()
+                at += count_below(&rows[at..], *row);
+                rows.get(at) == Some(row) || spare.checked_sub(1).map(|less| *spare = less).is_some()
             });
         }
         self.has_room(candidates.len() as u64)?;
         self.found.extend(candidates.into_iter().map(|(row, _)| row));
         Some(())
     }
+}
+
+/// Of rising `rows`. It compares several at a time, as a branch on each would be mispredicted.
+#[inline]
+fn count_below(rows: &[u32], limit: u32) -> usize {
+    let (mut count, (groups, rest)) = (0, rows.as_chunks::<8>());
+    for group in groups {
+        let below = group.iter().map(|row| usize::from(*row < limit)).sum::<usize>();
+        count += below;
+        if below < group.len() {
+            return count;
+        }
+    }
+    count + rest.partition_point(|row| *row < limit)
 }
 
 fn ask(

@@ -5,11 +5,17 @@ use bytes::Bytes;
 use super::Changes;
 use crate::{Op, Result, ShardError};
 
+/// Rows are kept in pieces of this size, which are never moved, and which any other buffer can use next.
+const CHUNK_BYTES: usize = 64 << 10;
+/// Sorted rows that are fetched from memory together, since they may lie anywhere in it.
+const FETCHED_ROWS: usize = 16;
+
 struct Entry {
-    /// The key's first bytes, which settle most comparisons without a look into `data`.
+    /// The key's first bytes, which settle most comparisons without a look into `chunks`.
     prefix: u64,
     ordinal: u64,
-    start: usize,
+    chunk: u32,
+    start: u32,
     key_bytes: u32,
     record_bytes: u32,
 }
@@ -17,7 +23,8 @@ struct Entry {
 #[derive(Default)]
 pub struct Buffer {
     /// Each row's key and then its record.
-    data: Vec<u8>,
+    chunks: Vec<Vec<u8>>,
+    chunk_bytes: usize,
     entries: Vec<Entry>,
 }
 
@@ -39,32 +46,52 @@ impl Buffer {
             None => (crate::segment::short_prefix(key) >> 64) as u64,
         };
         let (key_bytes, record_bytes) = (key.len() as u32, record.len() as u32);
-        self.entries.push(Entry { prefix, ordinal, start: self.data.len(), key_bytes, record_bytes });
-        self.data.extend_from_slice(key);
-        self.data.extend_from_slice(record);
-        key.len() + record.len() + size_of::<Entry>()
+        let bytes = key.len() + record.len();
+        if self.chunks.last().is_none_or(|last| last.len() + bytes > CHUNK_BYTES) {
+            // The first grows as it fills, since most writes are small.
+            self.chunks.push(Vec::with_capacity(if self.chunks.is_empty() { bytes } else { bytes.max(CHUNK_BYTES) }));
+        }
+        let chunk = self.chunks.len() - 1;
+        let last = &mut self.chunks[chunk];
+        self.entries.push(Entry {
+            prefix,
+            ordinal,
+            chunk: chunk as u32,
+            start: last.len() as u32,
+            key_bytes,
+            record_bytes,
+        });
+        last.extend_from_slice(key);
+        last.extend_from_slice(record);
+        self.chunk_bytes += bytes;
+        bytes + size_of::<Entry>()
     }
 
     /// Gives memory back if it has room for far more than `bytes`.
     pub fn shrink_to(&mut self, bytes: usize) {
-        if self.data.capacity() + self.entries.capacity() * size_of::<Entry>() > 3 * bytes {
+        if self.entries.capacity() * size_of::<Entry>() > 2 * bytes {
             *self = Self::default();
         }
     }
 
     pub fn bytes(&self) -> usize {
-        self.data.len() + self.entries.len() * size_of::<Entry>()
+        self.chunk_bytes + self.entries.len() * size_of::<Entry>()
     }
 
     /// Shows `visit` one row for each key, in key order, with its ordinal, and empties the buffer.
     pub fn drain_sorted(&mut self, op: Op, mut visit: impl FnMut(&[u8], &[u8], u64) -> Result<()>) -> Result<()> {
-        let key = |entry: &Entry| &self.data[entry.start..][..entry.key_bytes as usize];
-        let record =
-            |entry: &Entry| &self.data[entry.start + entry.key_bytes as usize..][..entry.record_bytes as usize];
+        let row = |entry: &Entry| &self.chunks[entry.chunk as usize][entry.start as usize..];
+        let key = |entry: &Entry| &row(entry)[..entry.key_bytes as usize];
+        let record = |entry: &Entry| &row(entry)[entry.key_bytes as usize..][..entry.record_bytes as usize];
         self.entries.sort_unstable_by(|a, b| {
             a.prefix.cmp(&b.prefix).then_with(|| key(a).cmp(key(b))).then(a.ordinal.cmp(&b.ordinal))
         });
-        for rivals in self.entries.chunk_by(|a, b| a.prefix == b.prefix && key(a) == key(b)) {
+        let mut ahead = self.entries.chunks(FETCHED_ROWS);
+        for (place, rivals) in self.entries.chunk_by(|a, b| a.prefix == b.prefix && key(a) == key(b)).enumerate() {
+            if place % FETCHED_ROWS == 0 {
+                let ends = |entry: &Entry| row(entry).first().unwrap_or(&0) ^ record(entry).last().unwrap_or(&0);
+                std::hint::black_box(ahead.next().unwrap_or_default().iter().fold(0, |all, entry| all ^ ends(entry)));
+            }
             let mut winner = &rivals[0];
             for later in &rivals[1..] {
                 if later_wins(op, record(later), later.ordinal)? {
@@ -73,13 +100,13 @@ impl Buffer {
             }
             visit(key(winner), record(winner), winner.ordinal)?;
         }
-        self.data.clear();
+        (self.chunks, self.chunk_bytes) = Default::default();
         self.entries.clear();
         Ok(())
     }
 
     pub fn into_inline(mut self, op: Op) -> Result<Changes> {
-        let (mut rows, mut ordinals) = (Vec::with_capacity(self.data.len()), Vec::with_capacity(self.entries.len()));
+        let (mut rows, mut ordinals) = (Vec::with_capacity(self.chunk_bytes), Vec::with_capacity(self.entries.len()));
         self.drain_sorted(op, |_, record, ordinal| {
             rows.extend_from_slice(record);
             ordinals.push(ordinal);

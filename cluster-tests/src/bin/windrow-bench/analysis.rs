@@ -5,7 +5,7 @@ use windrow_cluster_tests::tpch::{self, LINEITEM, OTHER_TABLES};
 
 use crate::files::Files;
 use crate::standings::{Figures, Standings, Unit};
-use crate::system::{Agreement, Name, System, seconds_of};
+use crate::system::{Agreement, Name, System, WARM_UPS, seconds_of};
 
 const CHECK: &str = "SELECT count(*), sum(l_partkey), sum(l_extendedprice), max(l_comment) FROM lineitem";
 /// For the joins and correlated subqueries that PostgreSQL does by nested loops. The other three get none.
@@ -68,27 +68,39 @@ pub async fn load(names: &[Name], files: &Files, runs: u32, standings: &mut Stan
     Ok(systems)
 }
 
-async fn into_arrow(systems: &mut [System], runs: u32, standings: &mut Standings) -> Result<()> {
-    let (mut times, mut agreed) = (Figures::default(), Agreement::default());
-    for _ in 0..runs {
-        for system in &mut *systems {
-            let answer = system.arrow("SELECT * FROM lineitem", &["l_orderkey", "l_suppkey", "l_comment"])?;
-            times.add(system.name, agreed.check(system.name, "the pyarrow table", answer)?);
+fn into_arrow(systems: &mut [System], runs: u32, standings: &mut Standings) -> Result<()> {
+    let ([mut first, mut times], mut agreed): ([Figures; 2], Agreement) = Default::default();
+    for system in systems {
+        let answers =
+            system.arrow("SELECT * FROM lineitem", &["l_orderkey", "l_suppkey", "l_comment"], WARM_UPS + runs)?;
+        for (run, answer) in (0..).zip(answers) {
+            let seconds = agreed.check(system.name, "the pyarrow table", answer)?;
+            match run {
+                0 => first.add(system.name, seconds),
+                WARM_UPS.. => times.add(system.name, seconds),
+                _ => {}
+            }
         }
     }
     standings.add("All of it into pyarrow", Unit::Seconds, times).target(Name::Postgresql, 10.0).chart();
+    standings.add("The same, first run of the process", Unit::Seconds, first);
     Ok(())
 }
 
 pub async fn query(systems: &mut [System], files: &Files, runs: u32, standings: &mut Standings) -> Result<()> {
-    let (mut agreed, mut first): ([Agreement; 22], Figures) = Default::default();
+    let (mut agreed, [mut first, mut second]): ([Agreement; 22], [Figures; 2]) = Default::default();
     for _ in 0..runs {
         for system in &mut *systems {
             system.restart().await?;
-            first.add(system.name, agreed[0].check(system.name, "Q1", system.sql(&query_text(1, files.scale)).await?)?);
+            for times in [&mut first, &mut second] {
+                times.add(
+                    system.name,
+                    agreed[0].check(system.name, "Q1", system.sql(&query_text(1, files.scale)).await?)?,
+                );
+            }
         }
     }
-    into_arrow(systems, runs, standings).await?;
+    into_arrow(systems, runs, standings)?;
     for system in &mut *systems {
         for (table, definition) in other_tables() {
             system.create(definition, false).await?;
@@ -102,12 +114,12 @@ pub async fn query(systems: &mut [System], files: &Files, runs: u32, standings: 
     let mut times: [Figures; 22] = Default::default();
     for ((number, agreed), times) in (1..).zip(&mut agreed).zip(&mut times) {
         for (run, place) in
-            (0..=runs).flat_map(|run| (0..systems.len()).map(move |place| (run, place))).collect::<Vec<_>>()
+            (0..WARM_UPS + runs).flat_map(|run| (0..systems.len()).map(move |place| (run, place))).collect::<Vec<_>>()
         {
             let system = &mut systems[place];
             let answer = system.sql(&query_text(number, files.scale)).await?;
             let seconds = agreed.check(system.name, &format!("Q{number}"), answer)?;
-            if run > 0 {
+            if run >= WARM_UPS {
                 times.add(system.name, seconds);
             }
         }
@@ -122,6 +134,7 @@ pub async fn query(systems: &mut [System], files: &Files, runs: u32, standings: 
     let met = both.map(|(ours, warm)| ours.median() <= 2.0 * warm.median());
     let first = standings.add("Q1, first run after a restart", Unit::Seconds, first);
     first.judged("twice ClickHouse's warm time".into(), met);
+    standings.add("Q1, second run", Unit::Seconds, second);
     (1..).zip(times).for_each(|(number, times)| _ = standings.add(&format!("Q{number}, warm"), Unit::Seconds, times));
     Ok(())
 }

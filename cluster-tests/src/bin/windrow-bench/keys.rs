@@ -33,7 +33,8 @@ fn some_order(scale: f64, random: &mut fastrand::Rng) -> i64 {
 /// Runs a script with prepared statements. Returns how often, and how often a second.
 pub fn pgbench(system: &System, clients: u64, limit: &str, script: &str) -> Result<(u64, f64)> {
     let file = tempfile::NamedTempFile::new()?;
-    std::fs::write(&file, script)?;
+    // Without a line end, pgbench may send a stray byte.
+    std::fs::write(&file, format!("{script}\n"))?;
     let mut command = Command::new("pgbench");
     let threads = (std::thread::available_parallelism()?.get() as u64).min(clients);
     command.args(["--no-vacuum", "--protocol=prepared", "--define=n=0", limit, &format!("--client={clients}")]);
@@ -90,7 +91,7 @@ async fn insert_rate(system: &mut System, clients: u64) -> Result<f64> {
 async fn latency_during_load(system: &mut System, files: &Files, seed: u64) -> Result<f64> {
     let (_, definition) = other_tables().find(|(table, _)| *table == "orders").context("there are no orders")?;
     system.sql("DROP TABLE IF EXISTS incoming").await?;
-    system.sql(&definition.replace("orders", "incoming")).await?;
+    system.sql(&definition.replacen("orders", "incoming", 1)).await?;
     let (client, mut random, mut times) =
         (connect(&system.address()?).await?, fastrand::Rng::with_seed(seed), Vec::new());
     let statement = client.prepare(BY_KEY).await?;

@@ -11,6 +11,9 @@ use windrow_cluster_tests::{Finished, NodeProcess, windrow};
 
 use crate::python::Python;
 
+/// Windrow keeps the columns that it decodes from their second use.
+pub const WARM_UPS: u32 = 2;
+
 #[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
 pub enum Name {
     #[value(skip)]
@@ -174,12 +177,22 @@ impl System {
         answer.with_context(|| format!("{} fails on {sql}", self.name.shown()))
     }
 
-    pub fn arrow(&mut self, sql: &str, totals: &[&str]) -> Result<Answer> {
-        match &mut self.running {
-            Running::Windrow(node, _) => Python::start(self.name, &node.frames)?.arrow(sql, totals),
-            Running::Postgres(server, _) => Python::start(self.name, &server.address())?.arrow(sql, totals),
-            Running::Embedded(python, _) => python.arrow(sql, totals),
+    /// Reads the result so many `times`, in one Python process.
+    pub fn arrow(&mut self, sql: &str, totals: &[&str], times: u32) -> Result<Vec<Answer>> {
+        let python = match &mut self.running {
+            Running::Windrow(node, _) => &mut Python::start(self.name, &node.frames)?,
+            Running::Postgres(server, _) => &mut Python::start(self.name, &server.address())?,
+            Running::Embedded(python, _) => python,
+        };
+        (0..times).map(|_| python.arrow(sql, totals)).collect()
+    }
+
+    /// Runs a query until the next run is a warm one.
+    pub async fn warm(&mut self, sql: &str) -> Result<()> {
+        for _ in 0..WARM_UPS {
+            self.sql(sql).await?;
         }
+        Ok(())
     }
 
     /// ClickHouse enforces no key. In a table that `is_updated`, it keeps each key's last row when it reads or merges.

@@ -60,7 +60,7 @@ impl Bench<'_> {
             loads.add(name, system.load("t", csv).await?);
             system.settle("t").await?;
             sizes.add(name, system.megabytes("t").await?);
-            system.sql(scan).await?;
+            system.warm(scan).await?;
             scans.add(name, agreed.check(name, what, system.sql(scan).await?)?);
         }
         self.standings.add(&format!("{what}: load"), Unit::Seconds, loads);
@@ -124,7 +124,7 @@ impl Bench<'_> {
                 seconds += system.sql(&update(name, &format!("id IN ({})", keys.join(", ")))).await?.seconds;
             }
             updates.add(name, SMALL_UPDATES as f64 / seconds);
-            system.sql(BY_BRANCH).await?;
+            system.warm(BY_BRANCH).await?;
             scans.add(name, agreed[1].check(name, "the updates", system.sql(BY_BRANCH).await?)?);
 
             let mut read = crate::system::Answer { rows: Vec::new(), seconds: 0.0 };

@@ -47,7 +47,8 @@ pub fn map_pieces<T: Send + 'static>(
     });
     let jobs = futures::stream::iter(pieces).map(move |(number, piece)| {
         let work = work.clone();
-        tokio::task::spawn_blocking(move || piece.map(|piece| (number, piece.range.len(), work(number, &piece))))
+        let job = move || piece.map(|piece| (number, piece.range.len(), work(number, &piece)));
+        tokio::task::spawn_blocking(|| windrow_shard::Turns::Bulk.during(job))
     });
     jobs.buffered(std::thread::available_parallelism().map_or(1, usize::from) + 1).map(move |joined| {
         let (number, length, done) = joined??;

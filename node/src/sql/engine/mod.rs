@@ -8,6 +8,7 @@ mod cast;
 mod checked;
 mod checks;
 mod context;
+mod decimals;
 mod documents;
 mod errors;
 mod finish;

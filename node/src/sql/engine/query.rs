@@ -79,7 +79,8 @@ impl Query {
             DefaultPhysicalPlanner::default().create_physical_plan(plan, &self.state).await?
         };
         let is_alone = interest.0.nodes.lock().is_empty();
-        let (physical, context) = (if is_alone { sieve::attach(physical)? } else { physical }, self.state.task_ctx());
+        let physical = if is_alone { sieve::attach(super::decimals::quicken(physical)?)? } else { physical };
+        let context = self.state.task_ctx();
         let batches = match &self.plan {
             LogicalPlan::Analyze(analyze) if analyzes => {
                 let (schema, job) = (analyze.schema.inner().clone(), interest.0.clone());

@@ -23,8 +23,9 @@ use super::spread::ShardScanExec;
 
 type Plan = Arc<dyn ExecutionPlan>;
 
-/// Rows for which one thread builds a join's table. Past this it pays to deal both sides round the cores.
-const SHARED_TABLE_ROWS_MAX: f64 = 1e6;
+/// Rows for which one thread builds a join's table, times the cores that wait meanwhile, of which eight at most are
+/// counted. Past this it pays to deal both sides round the cores.
+const SHARED_TABLE_ROWS_MAX: f64 = 8e6;
 
 /// Whether it reads only morsels that are here, and each of them once.
 fn is_local(plan: &Plan) -> Result<bool> {
@@ -32,7 +33,7 @@ fn is_local(plan: &Plan) -> Result<bool> {
 }
 
 fn mode_for(held_rows: f64, cores: usize) -> PartitionMode {
-    if held_rows <= SHARED_TABLE_ROWS_MAX || cores == 1 {
+    if held_rows * cores.saturating_sub(1).min(8) as f64 <= SHARED_TABLE_ROWS_MAX {
         PartitionMode::CollectLeft
     } else {
         PartitionMode::Partitioned

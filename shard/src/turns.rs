@@ -1,0 +1,55 @@
+//! How long a thread asks to keep its core at a time.
+//!
+//! From Linux 6.12, a thread that wakes takes the core at once from one that has asked for longer turns. So a short
+//! request, or its client, does not wait behind long work, and that work still gets its full share. Older kernels
+//! ignore the wish.
+
+use std::cell::Cell;
+
+/// In milliseconds. The system's own are under three.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Turns {
+    Usual = 0,
+    Query = 4,
+    Bulk = 8,
+}
+
+thread_local!(static PRESENT: Cell<Option<Turns>> = const { Cell::new(None) });
+
+struct Restore(Option<Turns>);
+
+impl Drop for Restore {
+    fn drop(&mut self) {
+        self.0.unwrap_or(Turns::Usual).take();
+    }
+}
+
+impl Turns {
+    /// For this thread, and any that it starts.
+    pub fn take(self) {
+        if PRESENT.replace(Some(self)) != Some(self) {
+            #[cfg(target_os = "linux")]
+            ask_for(self as u64 * 1_000_000);
+        }
+    }
+
+    pub fn during<T>(self, work: impl FnOnce() -> T) -> T {
+        let _restore = Restore(PRESENT.get());
+        self.take();
+        work()
+    }
+}
+
+/// A refusal costs only time.
+#[cfg(target_os = "linux")]
+fn ask_for(nanoseconds: u64) {
+    // SAFETY: all of its fields are integers, and the kernel touches no more than the size that it is told.
+    unsafe {
+        let mut settings: libc::sched_attr = std::mem::zeroed();
+        let is_known = libc::syscall(libc::SYS_sched_getattr, 0, &raw mut settings, size_of_val(&settings), 0) == 0;
+        if is_known && settings.sched_policy == libc::SCHED_OTHER as u32 {
+            settings.sched_runtime = nanoseconds;
+            libc::syscall(libc::SYS_sched_setattr, 0, &raw const settings, 0);
+        }
+    }
+}
