@@ -53,6 +53,9 @@ impl<'a> Block<'a> {
 
     /// Appends `rows` as native rows.
     pub fn records(&self, rows: Range<usize>, out: &mut Vec<u8>) -> Option<()> {
+        // Each stripe is far from the next, and these loads wait for memory together rather than in turn.
+        let head = |start: &[u8; 4]| self.bytes.get(u32::from_le_bytes(*start) as usize).unwrap_or(&0);
+        std::hint::black_box(self.starts.iter().fold(0, |all, start| all ^ head(start)));
         let mut stripes = Vec::with_capacity(self.starts.len());
         (0..self.starts.len()).try_for_each(|column| self.stripe(column).map(|stripe| stripes.push(stripe)))?;
         let mut builder =
