@@ -12,7 +12,7 @@ const KEYS: [&str; 7] = ["id", "id", "id", "near", "near", "far", "name"];
 fn table(number: usize) -> String {
     format!(
         "CREATE TABLE t{number} (id INT PRIMARY KEY, near INT, far BIGINT, name TEXT, kind SMALLINT);
-         INSERT INTO t{number} SELECT i, nullif(i * 7919 % 6007 - 3, i % 50), nullif(i % 6007 * 1099511627776, 0),
+         INSERT INTO t{number} SELECT i, nullif(i * 7919 % 6007 % (i + 7) - 3, i % 50), nullif(i % 6007 * 1099511627776, 0),
              'n' || i * 31 % 9001, i * 13 % 23 FROM (SELECT i::bigint FROM generate_series(0, {}) i) numbers",
         SIZES[number]
     )
@@ -20,9 +20,9 @@ fn table(number: usize) -> String {
 
 fn filter(alias: usize, random: &mut Rng) -> String {
     match random.u8(..4) {
-        0 => format!("r{alias}.kind = {}", random.u8(..23)),
+        0 => format!("r{alias}.kind % 4 = {}", random.u8(..4)),
         1 => format!("r{alias}.id < {}", random.u32(1..3000)),
-        2 => format!("r{alias}.name LIKE '%{}'", random.u8(..30)),
+        2 => format!("r{alias}.name LIKE '%{}%'", random.u8(..10)),
         _ => format!("(r{alias}.near IS NULL OR r{alias}.kind > 17)"),
     }
 }
@@ -34,6 +34,7 @@ fn relation(alias: usize, random: &mut Rng) -> String {
             "(SELECT near, min(id) AS id, max(far) AS far, min(name) AS name, count(*) AS kind FROM t{table} GROUP BY 1)"
         ),
         1 => format!("(SELECT * FROM t{table} ORDER BY id DESC LIMIT 500)"),
+        3 => format!("(SELECT * FROM t{table} ORDER BY name, id OFFSET 3)"),
         2 => format!("(SELECT * FROM t{table} UNION ALL SELECT * FROM t1)"),
         _ => format!("t{table}"),
     };
@@ -48,6 +49,7 @@ fn link(alias: usize, known: usize, random: &mut Rng) -> String {
         (0, third) => format!(" AND r{alias}.kind <= r{third}.kind"),
         (1, third) => format!(" AND r{alias}.id = r{third}.id"),
         (2, third) => format!(" AND r{alias}.kind % 2 = r{third}.id % 2"),
+        (3, third) => format!(" AND nullif(r{alias}.id % 2, 0) IS NOT DISTINCT FROM nullif(r{third}.id % 2, 0)"),
         _ => String::new(),
     };
     format!("r{alias}.{key} = r{other}.{partner}{more}")

@@ -19,6 +19,7 @@ mod indexes;
 mod intervals;
 mod job;
 mod joins;
+mod null_keys;
 mod operators;
 mod optimizer;
 mod overlay;
@@ -282,7 +283,8 @@ fn optimize(state: &SessionState, plan: LogicalPlan) -> Result<(LogicalPlan, Arc
         LogicalPlan::Explain(_) => state.optimize(&plan),
         plan => state.optimizer().optimize(plan, state, |_, _| ()),
     };
-    Ok((optimized.and_then(indexes::push_down_orders).and_then(optimizer::hide_constants).map_err(explain)?, columns))
+    let mended = optimized.and_then(|plan| null_keys::restore(plan, state)).and_then(optimizer::lower_offsets);
+    Ok((mended.and_then(indexes::push_down_orders).and_then(optimizer::hide_constants).map_err(explain)?, columns))
 }
 
 fn result_columns(plan: &LogicalPlan) -> Result<Arc<[ResultColumn]>> {

@@ -2,15 +2,16 @@
 
 use std::sync::Arc;
 
-use datafusion::common::tree_node::{Transformed, TransformedResult};
+use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
 use datafusion::common::{Column, FunctionalDependencies, JoinType, Result};
 use datafusion::execution::SessionStateBuilder;
-use datafusion::logical_expr::{Expr, LogicalPlan, Projection};
+use datafusion::logical_expr::{Expr, FetchType, Limit, LogicalPlan, Projection};
 use datafusion::optimizer::single_distinct_to_groupby::SingleDistinctToGroupBy;
 use datafusion::optimizer::{ApplyOrder, Optimizer, OptimizerConfig, OptimizerRule};
 use datafusion::physical_optimizer::optimizer::PhysicalOptimizer;
 
 use super::cast::varying;
+use super::null_keys::PlainKeys;
 
 /// The rules that go by which columns determine others.
 const TRUSTING: [&str; 4] =
@@ -19,6 +20,7 @@ const TRUSTING: [&str; 4] =
 pub fn configure(builder: &mut SessionStateBuilder) {
     let guarded = |rule: Arc<dyn OptimizerRule + Send + Sync>| {
         let rule = if rule.name() == SingleDistinct.name() { Arc::new(SingleDistinct) } else { rule };
+        let rule = if rule.name() == PlainKeys.name() { Arc::new(PlainKeys) } else { rule };
         TRUSTING.contains(&rule.name()).then(|| Arc::new(ForgetDependencies) as _).into_iter().chain([rule])
     };
     let optimizer = builder.optimizer().get_or_insert_with(Optimizer::new);
@@ -88,6 +90,22 @@ impl OptimizerRule for ForgetDependencies {
             forget_dependencies(&mut plan).map(|had_any| Transformed::new_transformed(plan, had_any))
         })
     }
+}
+
+/// For an optimized plan. Puts each OFFSET that has no LIMIT right on its sort, which DataFusion would drop if a
+/// projection between them left out its keys.
+pub fn lower_offsets(plan: LogicalPlan) -> Result<LogicalPlan> {
+    let lower = |plan: LogicalPlan| match &plan {
+        LogicalPlan::Limit(limit)
+            if matches!(*limit.input, LogicalPlan::Projection(_) | LogicalPlan::SubqueryAlias(_))
+                && matches!(limit.get_fetch_type()?, FetchType::Literal(None)) =>
+        {
+            let limited = |input: LogicalPlan| LogicalPlan::Limit(Limit { input: input.into(), ..limit.clone() });
+            LogicalPlan::clone(&limit.input).map_children(|input| Ok(Transformed::yes(limited(input))))
+        }
+        _ => Ok(Transformed::no(plan)),
+    };
+    plan.transform_down_with_subqueries(lower).data()
 }
 
 /// For an optimized plan. A column that is constant below an outer join may be NULL above it, where

@@ -49,6 +49,25 @@ fn bare(expr: &mut Expr) {
 }
 
 /// Our own cast for our own types. The few others that a query may use stay DataFusion's.
+/// Replaces a number by the result column at that place. DataFusion would take it for a constant.
+fn resolve_place(key: &mut Expr, items: &[SelectItem]) -> Result<()> {
+    let Expr::Value(ast::ValueWithSpan { value: ast::Value::Number(place, _), .. }) = key else { return Ok(()) };
+    let before = place.parse::<usize>().ok().and_then(|place| place.checked_sub(1));
+    let is_star = |item: &SelectItem| matches!(item, SelectItem::Wildcard(_) | SelectItem::QualifiedWildcard(..));
+    if items.iter().take(before.map_or(0, |before| before + 1)).any(is_star) {
+        return Err(unsupported("DISTINCT ON a position that comes at or after a `*`"));
+    }
+    *key = match before.and_then(|before| items.get(before)) {
+        Some(SelectItem::ExprWithAlias { alias, .. }) => Expr::Identifier(alias.clone()),
+        Some(SelectItem::UnnamedExpr(expr)) => expr.clone(),
+        _ => {
+            let cause = format!("DISTINCT ON position {place} is not in the select list");
+            return Err(windrow_codec::SqlState::INVALID_REFERENCE.error(cause));
+        }
+    };
+    Ok(())
+}
+
 fn cast(operand: impl FnOnce() -> Expr, to: &DataType) -> Result<Option<Expr>> {
     match (column_type(to), to) {
         (_, DataType::Varchar(None) | DataType::CharacterVarying(None)) => Ok(Some(cast_call(operand(), "varchar"))),
@@ -233,6 +252,9 @@ impl Visitor for Rewriter<'_> {
     }
 
     fn select(&mut self, select: &mut ast::Select) -> Result<()> {
+        if let Some(ast::Distinct::On(keys)) = &mut select.distinct {
+            keys.iter_mut().try_for_each(|key| resolve_place(key, &select.projection))?;
+        }
         select.selection.iter_mut().try_for_each(rows::spell_out_subqueries)
     }
 
