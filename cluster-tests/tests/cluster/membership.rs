@@ -173,7 +173,12 @@ async fn a_node_of_another_protocol_version_is_told_so() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn the_last_node_left_starts_over_with_what_it_has() {
-    let lone = ["CREATE TABLE lone (id INT) WITH (shards = 3, replicas = 1)"];
+    let lone = [
+        "CREATE TABLE lone (id INT) WITH (shards = 3, replicas = 1)",
+        r#"CREATE TABLE codes (id INT PRIMARY KEY, "A code" INT UNIQUE, other INT) WITH (shards = 3, replicas = 1)"#,
+        "CREATE UNIQUE INDEX by_other ON codes (other)",
+        "INSERT INTO codes SELECT id, id * 7, -id FROM numbers",
+    ];
     let (mut cluster, _) = cluster_with(3, &[&NUMBERS[..], &lone].concat()).await;
     assert_sound(&cluster);
     cluster.nodes.iter_mut().for_each(NodeProcess::kill);
@@ -186,12 +191,24 @@ async fn the_last_node_left_starts_over_with_what_it_has() {
         &["numbers: this node has 4 of 4 shards\n", "lone: this node has 1 of 3 shards; the rows"],
     );
     assert_mentions(&preview.failure().unwrap(), &["nothing was changed"]);
-    recover(&["--accept-data-loss"]).success().unwrap();
+    let printed = recover(&["--accept-data-loss"]).success().unwrap();
 
     cluster.nodes[1].flags.pop();
     cluster.nodes[1].restart().unwrap();
     let mut survivor = Session::open(&cluster.nodes[1]).await.unwrap();
     survivor.sql("INSERT INTO lone SELECT id FROM numbers").await.unwrap();
+    for statement in printed.lines().filter(|line| line.starts_with("  ")) {
+        survivor.sql(statement).await.unwrap();
+    }
+    // Exactly the values of the lost rows are free.
+    let kept: u32 = survivor.sql("SELECT count(*) FROM codes").await.unwrap()[0].parse().unwrap();
+    assert!((200..500).contains(&kept), "{kept}");
+    for values in ["id + 1000, id * 7, NULL::int", "id + 2000, NULL::int, -id"] {
+        survivor.sql(format!("INSERT INTO codes SELECT {values} FROM numbers ON CONFLICT DO NOTHING")).await.unwrap();
+    }
+    let counts = r#"SELECT count("A code"), count(DISTINCT "A code"), count(other), count(DISTINCT other) FROM codes"#;
+    assert_eq!(survivor.sql(counts).await.unwrap(), ["1000|1000|1000|1000"]);
+    survivor.sql("DROP TABLE codes").await.unwrap();
     cluster.add(&[1]).unwrap().restart().unwrap();
     assert_even(&cluster, 2, 4 * 2 + 3);
     assert_sound(&cluster);

@@ -4,7 +4,10 @@ use std::path::PathBuf;
 
 use anyhow::{Result, bail};
 
+use super::import::identifier;
 use super::render::{count, harmless};
+use crate::catalog::{Definition, Index};
+use crate::server::{Remains, recover};
 
 #[derive(clap::Args)]
 pub struct Options {
@@ -16,11 +19,28 @@ pub struct Options {
     accept_data_loss: bool,
 }
 
+/// The statement that makes a unique index again.
+fn creation(table: &Definition, index: &Index) -> String {
+    let columns = Vec::from_iter(index.slots.iter().map(|slot| identifier(&table.columns[*slot].name))).join(", ");
+    let [schema, table, name] = [&table.schema, &table.name, &index.name].map(|name| identifier(name));
+    match index.kind.is_constraint() {
+        true => format!("ALTER TABLE {schema}.{table} ADD CONSTRAINT {name} UNIQUE ({columns});"),
+        false => format!("CREATE UNIQUE INDEX {name} ON {schema}.{table} ({columns});"),
+    }
+}
+
 pub fn run(options: Options) -> Result<()> {
-    for (table, shards, lost) in crate::server::recover(&options.data_dir, options.accept_data_loss)? {
+    let mut statements = Vec::new();
+    for Remains { definition, lost_shards, dropped } in recover(&options.data_dir, options.accept_data_loss)? {
+        let (name, shards) = (definition.full_name(), definition.first_hashes.len());
         let kept =
-            format!("{}: this node has {} of {}", harmless(&table), shards - lost, count(shards as u64, "shard"));
-        println!("{kept}{}", if lost > 0 { "; the rows of the others are lost" } else { "" });
+            format!("{}: this node has {} of {}", harmless(&name), shards - lost_shards, count(shards as u64, "shard"));
+        println!("{kept}{}", if lost_shards > 0 { "; the rows of the others are lost" } else { "" });
+        statements.extend(dropped.iter().map(|index| creation(&definition, index)));
+    }
+    if !statements.is_empty() {
+        println!("A recovery drops UNIQUE constraints, which may no longer match their tables. Afterwards, run these:");
+        statements.iter().for_each(|statement| println!("  {}", harmless(statement)));
     }
     if !options.accept_data_loss {
         bail!("nothing was changed. The newest writes may be lost too; to go on, add --accept-data-loss");

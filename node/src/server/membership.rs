@@ -1,5 +1,6 @@
 //! Becoming a member of a cluster, finding it again, and starting over when it is gone.
 
+use std::collections::BTreeMap;
 use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
@@ -10,7 +11,7 @@ use windrow_codec::SqlState;
 use windrow_shard::consensus::{Change, EngineLog, Log, Position};
 
 use super::data_dir::DataDir;
-use crate::catalog::{Catalog, Command, Db, GROUP_ID, Saved, State};
+use crate::catalog::{Catalog, Command, Db, Definition, Edit, GROUP_ID, Index, Saved, State};
 use crate::cluster::join::{self, Admission, Greeting};
 use crate::cluster::wire::Dialer;
 use crate::cluster::{Addresses, Health, Peers};
@@ -72,8 +73,30 @@ pub async fn keep_in_touch(catalog: Arc<Catalog>, seeds: Vec<String>) {
     }
 }
 
-/// Makes a stopped node a new cluster of one. Returns each table's name, shards, and shards that start empty.
-pub fn recover(data_dir: &Path, is_confirmed: bool) -> Result<Vec<(String, usize, usize)>> {
+/// What is left of a table after a recovery.
+pub struct Remains {
+    pub definition: Definition,
+    /// Of its shards, those that start empty.
+    pub lost_shards: usize,
+    pub dropped: Vec<Index>,
+}
+
+/// Drops each unique index that has a hidden table, since the two may have lost different rows. Returns them by table.
+fn drop_doubtful_indexes(state: &mut State) -> Result<BTreeMap<u64, Vec<Index>>> {
+    let (mut dropped, mut tables) = (BTreeMap::new(), Vec::new());
+    for (id, table) in state.tables.iter().filter(|(_, table)| table.definition.made_for.is_none()) {
+        let mut definition = table.definition.clone();
+        let indexes = Vec::from_iter(definition.indexes.extract_if(.., |index| index.entries.is_some()));
+        tables.extend(indexes.iter().filter_map(|index| Some((index.entries?, None))).chain([(*id, Some(definition))]));
+        dropped.insert(*id, indexes);
+    }
+    let (version, last_id) = (state.header.schema_version, state.header.last_id);
+    state.execute(Command::Define(Edit { version, last_id, tables, objects: Vec::new(), nodes: Vec::new() }))?;
+    Ok(dropped)
+}
+
+/// Makes a stopped node a new cluster of one.
+pub fn recover(data_dir: &Path, is_confirmed: bool) -> Result<Vec<Remains>> {
     if !data_dir.is_dir() {
         bail!("there is no data directory at {data_dir:?}");
     }
@@ -81,6 +104,7 @@ pub fn recover(data_dir: &Path, is_confirmed: bool) -> Result<Vec<(String, usize
     let mut db = Db::open(&dir.catalog())?;
     let Saved { node, position, state: before } = db.load()?.context("this node has never been in a cluster")?;
     let mut state = before.clone();
+    let dropped = drop_doubtful_indexes(&mut state)?;
     let emptied = state.leave_alone(node, uuid::Uuid::new_v4().to_string());
     if is_confirmed {
         let position = Position { members: state.shards[&GROUP_ID].founders.clone(), restored: true, ..position };
@@ -88,10 +112,10 @@ pub fn recover(data_dir: &Path, is_confirmed: bool) -> Result<Vec<(String, usize
         db.save(node, &position, &before, &state)?;
         EngineLog::open(&dir.log())?.write(&[(GROUP_ID, Change::Remove)])?;
     }
-    let lost = |shards: &[u64]| shards.iter().filter(|shard| emptied.contains(shard)).count();
-    Ok(state
-        .tables
-        .values()
-        .map(|table| (table.definition.full_name(), table.shards.len(), lost(&table.shards)))
-        .collect())
+    let remains = |(id, dropped): (u64, Vec<Index>)| {
+        let table = &state.tables[&id];
+        let lost_shards = table.shards.iter().filter(|shard| emptied.contains(shard)).count();
+        Remains { definition: table.definition.clone(), lost_shards, dropped }
+    };
+    Ok(dropped.into_iter().map(remains).collect())
 }

@@ -15,7 +15,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result};
 use config::Config;
 pub use member::{Hardware, Member, Opened};
-pub use membership::recover;
+pub use membership::{Remains, recover};
 use ports::Port;
 use tokio::runtime::{Builder, Runtime};
 use tokio::sync::{Semaphore, watch};
