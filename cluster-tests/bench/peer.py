@@ -46,7 +46,7 @@ def duck(directory: str) -> Peer:
     connection = duckdb.connect(str(Path(directory) / "data.duckdb"))
     connection.execute("SET enable_progress_bar = false")
     return Peer(
-        lambda sql: connection.execute(sql).to_arrow_table(),
+        lambda sql: connection.sql(sql).to_arrow_table(),
         lambda sql: [list(row) for row in connection.execute(sql).fetchall()],
     )
 

@@ -149,5 +149,6 @@ async fn a_scrub_on_a_lone_node_writes_a_manifest_again_and_reports_a_segment() 
         Ok(())
     })
     .unwrap();
+    assert_mentions(&node.run("admin", &["shards"]).unwrap().stdout, &[segment.to_str().unwrap()]);
     assert_mentions(&node.log(), &[segment.to_str().unwrap(), "fails its hash"]);
 }

@@ -87,6 +87,8 @@ async fn a_damaged_shard_is_named_and_other_tables_are_served() {
 #[tokio::test]
 async fn sql_prints_aligned_harmless_tables_and_stops_at_an_error() {
     let (node, _) = node_with(&NUMBERS).await;
+    let plan = node.run("sql", &["-c", "EXPLAIN SELECT sum(id) FROM numbers"]).unwrap().success().unwrap();
+    assert!(plan.lines().any(|line| line.contains("ScanExec") && !line.contains("AggregateExec")), "{plan}");
     let printed = node.run("sql", &["-c", "SELECT * FROM numbers ORDER BY id"]).unwrap().success().unwrap();
     assert!(
         printed.starts_with(" id | word\n----+-----------\n  1 | one\n  3 | \\u{1b}[2J\n 20 | 二十\n(3 rows, "),

@@ -136,6 +136,7 @@ pub async fn print(mut result: ResultStream<'_>, format: Format, out: &mut impl 
     let is_number = |kind| {
         matches!(kind, Kind::SmallInt | Kind::Int | Kind::BigInt | Kind::Real | Kind::Double | Kind::Numeric { .. })
     };
+    let is_plan = fields.iter().map(|field| &field.name[..]).eq(["plan_type", "plan"]);
     // For a program the data stays as it is.
     let is_terminal = std::io::stdout().is_terminal();
     let shown = |line: String| if is_terminal { harmless(&line).into_owned() } else { line };
@@ -149,6 +150,12 @@ pub async fn print(mut result: ResultStream<'_>, format: Format, out: &mut impl 
         for row in 0..group.rows {
             let row = group.columns.iter().map(|cells| cells.value(row)).collect::<Result<Vec<_>, _>>()?;
             match format {
+                Format::Table if is_plan => {
+                    let mut title = row[0].to_string();
+                    for line in row[1].to_string().lines() {
+                        table.push([std::mem::take(&mut title), line.into()], out)?;
+                    }
+                }
                 Format::Table => table.push(row.iter().map(Value::to_string), out)?,
                 Format::Csv => writeln!(
                     out,

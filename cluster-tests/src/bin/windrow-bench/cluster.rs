@@ -9,7 +9,7 @@ use windrow_cluster_tests::{Cluster, NodeProcess, Session};
 use crate::analysis::{other_tables, query_text};
 use crate::files::Files;
 use crate::report::{Report, Samples};
-use crate::system::{Agreement, Answer, Name};
+use crate::system::{Agreement, Answer, Name, WARM_UPS};
 
 const FLAGS: [&str; 2] = ["--memory", "4GB"];
 const READS: u64 = 2000;
@@ -96,7 +96,9 @@ async fn costs(nodes: usize, files: &Files, runs: u32, agreed: &mut [Agreement; 
     cluster.settle()?;
     for (number, agreed) in [1, 3].into_iter().zip(agreed) {
         let (sql, mut costs) = (query_text(number, files.scale), Costs::default());
-        session.sql(&sql).await?;
+        for _ in 0..WARM_UPS {
+            session.sql(&sql).await?;
+        }
         for _ in 0..runs {
             let rows = costs.of(&cluster, async { Ok(session.sql(&sql).await?) }).await?;
             agreed.check(Name::Windrow, "a spread query", Answer { rows, seconds: 0.0 })?;

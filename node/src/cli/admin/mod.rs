@@ -78,15 +78,14 @@ enum Command {
 }
 
 fn refused(status: tonic::Status) -> anyhow::Error {
-    match status.code() {
-        tonic::Code::Unknown | tonic::Code::Cancelled => {
-            anyhow!(
-                "no answer in gRPC ({}); is that the node's gRPC port, is it still running, and does it want --tls-ca?",
-                status.message()
-            )
-        }
-        _ => anyhow!("{}", status.message()),
+    let is_of_transport = std::error::Error::source(&status).is_some();
+    if is_of_transport || matches!(status.code(), tonic::Code::Unknown | tonic::Code::Cancelled) {
+        return anyhow!(
+            "no answer in gRPC ({}); is that the node's gRPC port, is it still running, and does it want --tls-ca?",
+            status.message()
+        );
     }
+    anyhow!("{}", status.message())
 }
 
 fn answer<T>(reply: Result<tonic::Response<T>, tonic::Status>) -> Result<T> {

@@ -174,6 +174,8 @@ pub fn shards(shards: &[admin::Shard]) -> Result<Report> {
     let columns = [&own[..], &USAGE_COLUMNS, &[("replicas", false), ("state", false)]].concat();
     let rows = shards.iter().map(|shard| {
         let state = if shard.error.is_empty() { format!("led by node {}", shard.leader) } else { shard.error.clone() };
+        let errors = shard.replicas.iter().filter(|it| !it.error.is_empty() && !state.contains(&it.error));
+        let state = errors.fold(state.clone(), |state, it| format!("{state}; on node {}: {}", it.node, it.error));
         let own = [shard.id.to_string(), shard.table.clone(), format!("{:016x}", shard.first_hash)];
         let replicas = shard.replicas.iter().map(replica_text).collect::<Vec<_>>().join(", ");
         [&own[..], &usage_cells(shard.usage), &[replicas, state]].concat()

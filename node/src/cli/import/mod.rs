@@ -59,7 +59,7 @@ pub struct Choices {
     /// Columns of a new table that are to be text, whatever they look like
     #[arg(long, value_name = "COLUMN,…", value_delimiter = ',')]
     text: Vec<String>,
-    /// Show what was detected and check every row, but store nothing
+    /// Show what was detected and check every value, but not keys or constraints; store nothing
     #[arg(long)]
     dry_run: bool,
     /// Write bad rows to this CSV file, with the reasons, and load the rest
