@@ -10,7 +10,7 @@ use super::{HAS_NULLS, Kind, POWERS_OF_TEN, ROWS_MAX, encoding, numbers};
 use crate::segment::index::Bounds;
 
 /// Bytes of strings in a zone that make up for a table of symbols.
-const CODED_BYTES_MIN: usize = 16 << 10;
+const CODED_BYTES_MIN: usize = 8 << 10;
 /// Strings that are longer than this on average are left to zstd, which finds longer repeats.
 const CODED_LENGTH_MAX: usize = 256;
 /// Tables of symbols in a segment. Each takes 2 KB there, and 170 KB while it is written with.
