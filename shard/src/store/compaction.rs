@@ -147,8 +147,7 @@ impl Store {
                 let new = &mut marks[moved.output];
                 new.dead |= moved.translate(&old.dead);
                 for (old, new) in [(&old.births, &mut new.births), (&old.deaths, &mut new.deaths)] {
-                    let translated = old.0.iter().map(|(time, rows)| (*time, moved.translate(rows)));
-                    translated.filter(|(_, rows)| !rows.is_empty()).for_each(|(time, rows)| *new.at(time) |= rows);
+                    old.sets().for_each(|(time, rows)| new.insert_all(&moved.translate(rows), time));
                 }
             }
             self.garbage.push(part.segment.id());

@@ -77,7 +77,7 @@ impl Store {
             let mut marks = Marks::new(horizon);
             for (row, version) in (0..segment.rows()).zip(&mut versions) {
                 if version.born > horizon {
-                    marks.births.at(version.born).insert(row);
+                    marks.births.insert(row, version.born);
                 }
                 if version.died != NEVER {
                     marks.kill(row, version.died);

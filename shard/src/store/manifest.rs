@@ -15,7 +15,8 @@ use roaring::RoaringBitmap;
 
 use super::command::{Command, Load, Prepare, for_each_row};
 use super::ledger::{Ledger, Outcome};
-use super::marks::{Marks, Timeline};
+use super::marks::Marks;
+use super::timeline::Timeline;
 use super::{Memtable, Part, Store, View};
 use crate::consensus::Position;
 use crate::file::{self, Format, HEADER_BYTES};
@@ -84,7 +85,7 @@ fn save_set(rows: &RoaringBitmap) -> Vec<u8> {
 impl SavedPart {
     fn new(part: &Arc<Part>) -> Self {
         let marks = part.marks.read();
-        let save = |timeline: &Timeline| timeline.0.iter().map(|(time, rows)| (*time, save_set(rows))).collect();
+        let save = |timeline: &Timeline| timeline.sets().map(|(time, rows)| (time, save_set(rows))).collect();
         let name = part.segment.name().clone();
         Self { name, dead: save_set(&marks.dead), births: save(&marks.births), deaths: save(&marks.deaths) }
     }
@@ -93,8 +94,12 @@ impl SavedPart {
         let set = |bytes: &[u8]| {
             RoaringBitmap::deserialize_from(bytes).map_err(|error| ShardError::corrupt(&dir.join(FILE_NAME), error))
         };
-        let timeline = |saved: &BTreeMap<u64, Vec<u8>>| {
-            saved.iter().map(|(time, rows)| Ok((*time, set(rows)?))).collect::<Result<_>>().map(Timeline)
+        let timeline = |saved: &BTreeMap<u64, Vec<u8>>| -> Result<Timeline> {
+            let mut timeline = Timeline::default();
+            for (time, rows) in saved {
+                timeline.insert_all(&set(rows)?, *time);
+            }
+            Ok(timeline)
         };
         let (births, deaths) = (timeline(&self.births)?, timeline(&self.deaths)?);
         Ok(Part::new(Segment::open(env, dir, &self.name)?, Marks { horizon, dead: set(&self.dead)?, births, deaths }))

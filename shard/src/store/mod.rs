@@ -8,6 +8,7 @@ mod ledger;
 mod manifest;
 mod marks;
 mod memtable;
+mod timeline;
 mod view;
 
 use std::collections::BTreeMap;
@@ -188,8 +189,9 @@ impl Store {
                 let run = files.iter().map(|file| {
                     let mut marks = Marks::new(self.view.horizon);
                     marks.dead = collisions.skipped.get(&file.id()).cloned().unwrap_or_default();
-                    marks.births.at(time).insert_range(0..file.rows());
-                    *marks.births.at(time) -= &marks.dead;
+                    let mut born = RoaringBitmap::new();
+                    born.insert_range(0..file.rows());
+                    marks.births.insert_all(&(born - &marks.dead), time);
                     Part::new(file.clone(), marks)
                 });
                 let run = run.collect();
