@@ -11,6 +11,7 @@ use crate::consensus::LogWriter;
 use crate::pool::Pool;
 use crate::scan::ColumnCache;
 use crate::segment::{SegmentCommons, SegmentId};
+use crate::stage::LoadBudget;
 use crate::{Disk, Network, Result, ShardId, Space, Timestamp};
 
 /// Files from other nodes that may be in memory at once.
@@ -43,8 +44,8 @@ pub struct Tuning {
     pub inline_bytes: usize,
     /// Unsorted rows that one load holds in memory.
     pub load_buffer_bytes: usize,
-    /// Loads that may stage files at once.
-    pub bulk_loads: usize,
+    /// Past this total for the node, each load holds less.
+    pub all_load_buffers_bytes: usize,
     /// From this many sorted runs in a shard writers are slowed, and at twice it they wait.
     pub runs_slowdown: usize,
     pub block_cache_bytes: usize,
@@ -66,7 +67,7 @@ impl Tuning {
             segment_bytes: (memory / 64).clamp(4 << 20, 64 << 20),
             inline_bytes: 2 << 20,
             load_buffer_bytes,
-            bulk_loads: (memory / 8 / load_buffer_bytes).max(4),
+            all_load_buffers_bytes: (memory / 8).max(4 * load_buffer_bytes),
             runs_slowdown: 28,
             block_cache_bytes: memory / 16,
             column_cache_bytes: memory / 4,
@@ -88,7 +89,7 @@ pub struct Env {
     pub(crate) urgent: Pool,
     /// Small and large compactions have a pool each, so that a large one never holds up the small.
     pub(crate) compactions: [Pool; 2],
-    pub(crate) bulk_loads: Arc<tokio::sync::Semaphore>,
+    pub(crate) load_budget: Arc<LoadBudget>,
     pub(crate) arriving_files: Arc<tokio::sync::Semaphore>,
     pub(crate) segments: Arc<SegmentCommons>,
     pub(crate) columns: Arc<ColumnCache>,
@@ -114,7 +115,7 @@ impl Env {
             staging_dir,
             urgent: Pool::new(&disk, "storage", cores + 1, 2),
             compactions: [0, 1].map(|_| Pool::new(&disk, "compaction", cores.div_ceil(2), 10)),
-            bulk_loads: tokio::sync::Semaphore::new(tuning.bulk_loads).into(),
+            load_budget: Arc::default(),
             arriving_files: tokio::sync::Semaphore::new(ARRIVING_FILES_MAX).into(),
             segments: SegmentCommons::new(&tuning).into(),
             columns: ColumnCache::new(tuning.column_cache_bytes).into(),

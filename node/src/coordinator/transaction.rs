@@ -241,6 +241,7 @@ impl Transaction {
             let draft =
                 Arc::make_mut(self.scope.drafts.entry(table.id).or_insert_with(new)).shards.entry(shard).or_default();
             draft.add(op, changes, &table.definition.key).map_err(|error| table.explain(error))?;
+            draft.merge(&self.node.env, &table.definition.key).await.map_err(|error| table.explain(error))?;
         }
         Ok(())
     }

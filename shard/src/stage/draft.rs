@@ -18,65 +18,138 @@ use crate::{Env, Op, Result};
 const MORSEL_ROWS: usize = 4096;
 /// What a row in memory costs beside its key and record.
 const ROW_OVERHEAD_BYTES: usize = 96;
+/// Layers that are merged at the least, so that a transaction of a few large statements writes its rows only once more.
+const MERGED_LAYERS_MIN: usize = 8;
 
-enum Layer {
-    /// By key, with the memory that they take.
-    Rows(BTreeMap<Arc<[u8]>, (Op, Bytes)>, usize),
-    Files(Op, Changes),
-}
-
-impl Layer {
-    fn get(&self, key: &[u8]) -> Result<Option<(Op, Bytes)>> {
-        match self {
-            Self::Rows(rows, _) => Ok(rows.get(key).cloned()),
-            Self::Files(op, Changes { files, .. }) => {
-                let Some(file) = files.get(files.partition_point(|file| file.segment.last_key() < key)) else {
-                    return Ok(None);
-                };
-                let found = file.segment.find(key, key::hash(key), |_| Ok(true))?;
-                found.map(|found| Ok((*op, found.record()?))).transpose()
-            }
-        }
-    }
-}
-
-/// Oldest first. A row's `op` is an insert only if its key was found free in the table.
-#[derive(Clone, Default)]
-pub struct Draft(Vec<Arc<Layer>>);
-
-/// The sum of a draft: rows to write with `op`, and other rows to delete.
+/// The sum of some layers: rows to write with `op`, and other rows to delete.
+#[derive(Clone)]
 pub struct Net {
     pub op: Op,
     pub changes: Changes,
     pub deletions: Changes,
 }
 
+#[derive(Default)]
+struct Rows {
+    by_key: BTreeMap<Arc<[u8]>, (Op, Bytes)>,
+    /// The memory that they take.
+    bytes: usize,
+    /// Whether any is an upsert or a deletion.
+    replaces: bool,
+}
+
+enum Layer {
+    Rows(Rows),
+    /// All of its rows are in files.
+    Files(Net),
+}
+
+impl Net {
+    fn parts(&self) -> [(Op, &Changes); 2] {
+        [(self.op, &self.changes), (Op::Delete, &self.deletions)]
+    }
+}
+
+impl Layer {
+    fn get(&self, key: &[u8]) -> Result<Option<(Op, Bytes)>> {
+        let net = match self {
+            Self::Rows(rows) => return Ok(rows.by_key.get(key).cloned()),
+            Self::Files(net) => net,
+        };
+        for (op, Changes { files, .. }) in net.parts() {
+            if let Some(file) = files.get(files.partition_point(|file| file.segment.last_key() < key))
+                && let Some(found) = file.segment.find(key, key::hash(key), |_| Ok(true))?
+            {
+                return Ok(Some((op, found.record()?)));
+            }
+        }
+        Ok(None)
+    }
+
+    /// False if it has none of the keys of older layers.
+    fn replaces(&self) -> bool {
+        match self {
+            Self::Rows(rows) => rows.replaces,
+            Self::Files(net) => net.op != Op::Insert || net.deletions.has_files(),
+        }
+    }
+
+    fn rows(&self) -> usize {
+        match self {
+            Self::Rows(rows) => rows.by_key.len(),
+            Self::Files(net) => {
+                net.changes.files.iter().chain(&net.deletions.files).map(|file| file.segment.rows() as usize).sum()
+            }
+        }
+    }
+
+    fn is_in_memory(&self) -> bool {
+        matches!(self, Self::Rows(_))
+    }
+}
+
+/// Oldest first. A row's `op` is an insert only if its key was found free in the table, and is in no older layer.
+#[derive(Clone, Default)]
+pub struct Draft(Vec<Arc<Layer>>);
+
 fn find(layers: &[Arc<Layer>], key: &[u8]) -> Result<Option<(Op, Bytes)>> {
     layers.iter().rev().find_map(|layer| layer.get(key).transpose()).transpose()
 }
 
+/// Each layer, with the newer ones that may replace some of its rows.
+fn with_replacing(layers: &[Arc<Layer>]) -> Vec<(&Layer, Vec<Arc<Layer>>)> {
+    let replacing = |number: usize| layers[number + 1..].iter().filter(|layer| layer.replaces()).cloned().collect();
+    layers.iter().enumerate().map(|(number, layer)| (&**layer, replacing(number))).collect()
+}
+
 impl Draft {
-    /// `op` is not a skip.
+    /// `op` is not a skip. Call [`Self::merge`] afterwards.
     pub fn add(&mut self, op: Op, changes: Changes, key_columns: &[usize]) -> Result<()> {
         if changes.has_files() {
-            self.0.push(Layer::Files(op, changes).into());
+            let net = match op {
+                Op::Delete => Net { op: Op::Upsert, changes: Changes::default(), deletions: changes },
+                _ => Net { op, changes, deletions: Changes::default() },
+            };
+            self.0.push(Layer::Files(net).into());
             return Ok(());
         }
-        let (mut rows, mut bytes) = (BTreeMap::new(), 0);
+        let mut rows = Rows { replaces: op != Op::Insert, ..Rows::default() };
         for_each_row(&changes.rows, key_columns, |key, record| {
-            bytes += key.len() + record.len() + ROW_OVERHEAD_BYTES;
-            rows.insert(key.into(), (op, record));
+            rows.bytes += key.len() + record.len() + ROW_OVERHEAD_BYTES;
+            rows.by_key.insert(key.into(), (op, record));
             Ok(())
         })?;
         // Merging layers of like size keeps them few, and copies each row only now and then.
-        while let Some(Layer::Rows(older, older_bytes)) = self.0.last().map(|layer| &**layer)
-            && *older_bytes <= 2 * bytes
+        while let Some(Layer::Rows(older)) = self.0.last().map(|layer| &**layer)
+            && older.bytes <= 2 * rows.bytes
         {
-            older.iter().for_each(|(key, row)| _ = rows.entry(Arc::clone(key)).or_insert_with(|| row.clone()));
-            bytes += older_bytes;
+            for (key, row) in &older.by_key {
+                rows.by_key.entry(key.clone()).or_insert_with(|| row.clone());
+            }
+            rows.bytes += older.bytes;
+            rows.replaces |= older.replaces;
             self.0.pop();
         }
-        self.0.extend((!rows.is_empty()).then(|| Layer::Rows(rows, bytes).into()));
+        if !rows.by_key.is_empty() {
+            self.0.push(Layer::Rows(rows).into());
+        }
+        Ok(())
+    }
+
+    /// Merges the newest layers into one of files, once many are of like size. A row's layer grows by half each time
+    /// that it is merged again, so n rows take O(log n) layers, and are each written O(log n) times.
+    pub async fn merge(&mut self, env: &Arc<Env>, key_columns: &[usize]) -> Result<()> {
+        let (mut first, mut newer_rows) = (self.0.len(), 0);
+        while first > 0 && (newer_rows == 0 || self.0[first - 1].rows() <= 2 * newer_rows) {
+            first -= 1;
+            newer_rows += self.0[first].rows();
+        }
+        let newest = &self.0[first..];
+        if newest.len() >= MERGED_LAYERS_MIN && !newest.iter().all(|layer| layer.is_in_memory()) {
+            let merged = Box::pin(sum(newest, env, key_columns, true)).await?;
+            self.0.truncate(first);
+            self.0.push(Layer::Files(merged).into());
+        }
         Ok(())
     }
 
@@ -86,29 +159,29 @@ impl Draft {
     }
 
     pub fn memory_bytes(&self) -> usize {
-        self.0.iter().map(|layer| if let Layer::Rows(_, bytes) = **layer { bytes } else { 0 }).sum()
+        self.0.iter().map(|layer| if let Layer::Rows(rows) = &**layer { rows.bytes } else { 0 }).sum()
     }
 
     /// The rows that have been written and not deleted since.
     pub fn morsels(&self, env: &Env) -> Result<Vec<Morsel>> {
         let mut morsels = Vec::new();
-        for (number, layer) in self.0.iter().enumerate() {
-            let newer = &self.0[number + 1..];
-            match &**layer {
-                Layer::Files(Op::Delete, _) => {}
-                Layer::Rows(rows, _) => {
+        for (layer, newer) in with_replacing(&self.0) {
+            match layer {
+                Layer::Rows(rows) => {
                     let mut records = Vec::new();
-                    for (key, (op, record)) in rows {
-                        records.extend((*op != Op::Delete && find(newer, key)?.is_none()).then(|| record.clone()));
+                    for (key, (op, record)) in &rows.by_key {
+                        if *op != Op::Delete && find(&newer, key)?.is_none() {
+                            records.push(record.clone());
+                        }
                     }
                     morsels.extend(records.chunks(MORSEL_ROWS).map(|records| Morsel::of_records(records.into())));
                 }
-                Layer::Files(_, changes) => {
-                    for file in &changes.files {
+                Layer::Files(net) => {
+                    for file in &net.changes.files {
                         let mut hidden = RoaringBitmap::new();
                         if !newer.is_empty() {
                             file.segment.any_key(|row, key| {
-                                hidden.extend(find(newer, key)?.map(|_| row));
+                                hidden.extend(find(&newer, key)?.map(|_| row));
                                 Ok(false)
                             })?;
                         }
@@ -122,52 +195,49 @@ impl Draft {
 
     /// Moves the rows that are in memory to files.
     pub async fn spill(&mut self, env: &Arc<Env>, key_columns: &[usize]) -> Result<()> {
-        let in_memory = |layer: &Arc<Layer>| matches!(**layer, Layer::Rows(..));
-        let mut layers = Vec::new();
-        for alike in self.0.chunk_by(|a, b| in_memory(a) == in_memory(b)).collect::<Vec<_>>() {
-            if !in_memory(&alike[0]) {
-                layers.extend_from_slice(alike);
-                continue;
+        let mut spilled = Self::default();
+        for alike in self.0.chunk_by(|a, b| a.is_in_memory() == b.is_in_memory()).collect::<Vec<_>>() {
+            if alike[0].is_in_memory() {
+                spilled.0.push(Layer::Files(sum(alike, env, key_columns, true).await?).into());
+            } else {
+                spilled.0.extend_from_slice(alike);
             }
-            let Net { op, changes, deletions } = sum(alike, env, key_columns, true).await?;
-            let parts = [(op, changes), (Op::Delete, deletions)].into_iter().filter(|(_, part)| part.has_files());
-            layers.extend(parts.map(|(op, part)| Layer::Files(op, part).into()));
         }
-        self.0 = layers;
+        spilled.merge(env, key_columns).await?;
+        *self = spilled;
         Ok(())
     }
 
     pub async fn net(&self, env: &Arc<Env>, key_columns: &[usize]) -> Result<Net> {
-        let none = Changes::default;
-        match self.0.first().map(|layer| &**layer).filter(|_| self.0.len() == 1) {
-            Some(Layer::Files(Op::Delete, all)) => Ok(Net { op: Op::Upsert, changes: none(), deletions: all.clone() }),
-            Some(Layer::Files(op, all)) => Ok(Net { op: *op, changes: all.clone(), deletions: none() }),
-            _ => sum(&self.0, env, key_columns, false).await,
+        match &self.0[..] {
+            [only] if let Layer::Files(net) = &**only => Ok(net.clone()),
+            layers => sum(layers, env, key_columns, false).await,
         }
     }
 }
 
-/// One part at a time, so that it never holds one turn to stage files while it waits for another.
+/// The newest row of each key. The rows to write are gathered first, and then those to delete.
 async fn sum(layers: &[Arc<Layer>], env: &Arc<Env>, key_columns: &[usize], as_files: bool) -> Result<Net> {
     let (mut parts, mut all_new) = ([Changes::default(), Changes::default()], true);
+    let layers = with_replacing(layers);
     for (part, deletes) in parts.iter_mut().zip([false, true]) {
         let mut stager = Stager::new(env.clone(), Op::Upsert, key_columns.into(), 1);
-        for (number, layer) in layers.iter().enumerate() {
+        for (layer, newer) in &layers {
             let mut push = |stager: &mut Stager, op: Op, key: &[u8], record: &[u8]| -> Result<()> {
-                if (op == Op::Delete) == deletes && find(&layers[number + 1..], key)?.is_none() {
+                if (op == Op::Delete) == deletes && find(newer, key)?.is_none() {
                     all_new &= op != Op::Upsert;
                     stager.push(0, key, record, 0);
                 }
                 Ok(())
             };
-            match &**layer {
-                Layer::Rows(rows, _) => {
-                    rows.iter().try_for_each(|(key, (op, record))| push(&mut stager, *op, key, record))?;
+            match layer {
+                Layer::Rows(rows) => {
+                    rows.by_key.iter().try_for_each(|(key, (op, record))| push(&mut stager, *op, key, record))?;
                 }
-                Layer::Files(op, _) if (*op == Op::Delete) != deletes => {}
-                Layer::Files(op, changes) => {
+                Layer::Files(net) => {
+                    let (op, changes) = net.parts()[usize::from(deletes)];
                     for piece in changes.pieces(key_columns) {
-                        piece?.iter().try_for_each(|row| push(&mut stager, *op, &row.key, &row.record))?;
+                        piece?.iter().try_for_each(|row| push(&mut stager, op, &row.key, &row.record))?;
                         stager.relieve().await?;
                         tokio::task::consume_budget().await;
                     }
@@ -175,7 +245,7 @@ async fn sum(layers: &[Arc<Layer>], env: &Arc<Env>, key_columns: &[usize], as_fi
             }
         }
         if as_files {
-            stager.take_turn().await?;
+            stager.use_files();
         }
         *part = stager.finish().await?.pop().map(|(_, changes)| changes).unwrap_or_default();
     }

@@ -109,15 +109,19 @@ pub fn write_sorted(env: &Env, buffer: &mut Buffer, op: Op, key_columns: &[usize
 /// Merges the files whose key ranges overlap, so that no key is left in two of them.
 pub fn into_one_run(env: &Env, files: Vec<StagedFile>, op: Op) -> Result<Vec<StagedFile>> {
     let mut run = Vec::new();
-    for mut group in overlapping_groups(files, |file| &file.segment) {
-        // Each file holds a stretch of the input, so this makes ties come out earliest first.
-        group.sort_by_key(|file| file.ordinal(0));
-        run.extend(if group.len() == 1 { group } else { merge(env, &group, op)? });
+    for group in overlapping_groups(files, |file| &file.segment) {
+        run.extend(merge(env, group, op)?);
     }
     Ok(run)
 }
 
-fn merge(env: &Env, files: &[StagedFile], op: Op) -> Result<Vec<StagedFile>> {
+/// Writes the files again as one run, unless there is only one.
+pub fn merge(env: &Env, mut files: Vec<StagedFile>, op: Op) -> Result<Vec<StagedFile>> {
+    if files.len() <= 1 {
+        return Ok(files);
+    }
+    // Each file holds a stretch of the input, so this makes ties come out earliest first.
+    files.sort_by_key(|file| file.ordinal(0));
     let bytes = files.iter().map(|file| file.segment.file_bytes() as usize).sum();
     let mut writer = StagedWriter::new(env, files[0].segment.key_columns(), bytes)?;
     // The best row so far for the current key. No key is empty.

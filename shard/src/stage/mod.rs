@@ -4,31 +4,31 @@
 //! one is sorted and written out as it arrives, and those files become the table's segments
 //! without being written again, unless their key ranges overlap and they must be merged.
 
+mod budget;
 mod buffer;
 mod draft;
 mod files;
 mod travel;
 
-use std::collections::VecDeque;
+use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
-use std::time::Duration;
 
+pub(crate) use budget::LoadBudget;
+use budget::Share;
 use buffer::Buffer;
 use bytes::Bytes;
 pub use draft::{Draft, Net};
 pub(crate) use files::StagedFile;
 use futures::future::try_join_all;
-use tokio::sync::OwnedSemaphorePermit;
 use tokio::task::JoinHandle;
 
 use crate::store::command::for_each_row;
 use crate::{Env, Op, Result, ShardError};
 
-/// How long a load waits for its turn to stage files.
-const TURN_WAIT_MAX: Duration = Duration::from_secs(60);
-
 /// Buffers of one load that may be on their way to the disk at once.
 const SPILLS_MAX: usize = 6;
+/// A load that is short of memory writes small files. It merges a shard's when it has so many.
+const SMALL_FILES_MAX: usize = 16;
 
 /// One shard's part of a write: rows with distinct keys, in key order.
 #[derive(Clone, Default)]
@@ -72,8 +72,31 @@ pub struct Row {
     pub ordinal: u64,
 }
 
-/// Gives the files, and the buffer back.
-type Spill = JoinHandle<Result<(Vec<StagedFile>, Buffer)>>;
+/// A buffer on its way to the disk.
+struct Spill {
+    shard: usize,
+    /// It left early, because the node's loads are short of memory.
+    is_early: bool,
+    /// Gives the files, and the buffer back.
+    job: JoinHandle<Result<(Vec<StagedFile>, Buffer)>>,
+}
+
+/// The files that a load has written for one shard.
+#[derive(Default)]
+struct Spilled {
+    files: Vec<StagedFile>,
+    /// Those of its latest spills, while these have all been early.
+    small: Vec<StagedFile>,
+}
+
+impl Spilled {
+    /// Each file must hold one stretch of the input, so only neighbours may be merged.
+    fn merge_small(&mut self, env: &Env, op: Op) -> Result<()> {
+        let small = std::mem::take(&mut self.small);
+        self.files.extend(files::merge(env, small, op)?);
+        Ok(())
+    }
+}
 
 /// Dropping it, or the [`Changes`] that it gave, deletes the files that no shard has taken.
 pub struct Stager {
@@ -82,16 +105,17 @@ pub struct Stager {
     key_columns: Arc<[usize]>,
     buffers: Vec<Buffer>,
     buffered_bytes: usize,
-    turn: Option<OwnedSemaphorePermit>,
-    spilling: VecDeque<(usize, Spill)>,
-    spilled: Vec<(usize, StagedFile)>,
+    /// Present once the rows are to go to files.
+    share: Option<Share>,
+    spilling: VecDeque<Spill>,
+    spilled: BTreeMap<usize, Spilled>,
 }
 
 impl Stager {
     pub fn new(env: Arc<Env>, op: Op, key_columns: Arc<[usize]>, shards: usize) -> Self {
         let buffers = (0..shards).map(|_| Buffer::default()).collect();
         let (spilling, spilled) = Default::default();
-        Self { env, op, key_columns, buffers, buffered_bytes: 0, turn: None, spilling, spilled }
+        Self { env, op, key_columns, buffers, buffered_bytes: 0, share: None, spilling, spilled }
     }
 
     /// Adds a row for the table's `shard`th shard. Ordinals rise; of two rows with one key, they say which is later.
@@ -101,47 +125,55 @@ impl Stager {
     }
 
     /// From now on the rows go to files.
-    async fn take_turn(&mut self) -> Result<()> {
-        if self.turn.is_none() {
-            let turn = tokio::time::timeout(TURN_WAIT_MAX, self.env.bulk_loads.clone().acquire_owned()).await;
-            let limit = self.env.tuning.bulk_loads;
-            let busy = || ShardError::Unavailable(format!("{limit} large loads are already running; try again"));
-            self.turn = Some(turn.ok().and_then(Result::ok).ok_or_else(busy)?);
-        }
-        Ok(())
+    fn use_files(&mut self) {
+        self.share.get_or_insert_with(|| Share::new(&self.env.load_budget));
     }
 
     /// Brings memory back under the limit. Call it after each batch of rows.
     pub async fn relieve(&mut self) -> Result<()> {
         if self.buffered_bytes > self.env.tuning.inline_bytes {
-            self.take_turn().await?;
+            self.use_files();
         }
-        while self.buffered_bytes > self.env.tuning.load_buffer_bytes {
+        while let Some(share) = &mut self.share
+            && self.buffered_bytes > share.update(self.buffered_bytes, &self.env.tuning)
+        {
             let fullest = (0..self.buffers.len()).max_by_key(|shard| self.buffers[*shard].bytes()).unwrap_or(0);
-            self.spill(fullest).await?;
+            let is_early = self.buffered_bytes < self.env.tuning.load_buffer_bytes / 4;
+            self.spill(fullest, is_early).await?;
         }
         Ok(())
     }
 
-    async fn spill(&mut self, shard: usize) -> Result<()> {
+    async fn spill(&mut self, shard: usize, is_early: bool) -> Result<()> {
         // A used buffer has its pages already, which saves growing and faulting in a new one.
-        let has_finished = self.spilling.front().is_some_and(|(_, job)| job.is_finished());
+        let has_finished = self.spilling.front().is_some_and(|spill| spill.job.is_finished());
         let at_limit = self.spilling.len() > self.env.tuning.cores.min(SPILLS_MAX - 1);
         let mut next = if has_finished || at_limit { self.collect_oldest().await? } else { Buffer::default() };
-        next.shrink_to(2 * self.env.tuning.load_buffer_bytes / self.buffers.len());
+        next.shrink_to(2 * self.buffered_bytes / self.buffers.len());
         let mut buffer = std::mem::replace(&mut self.buffers[shard], next);
         self.buffered_bytes -= buffer.bytes();
         let (env, op, key_columns) = (self.env.clone(), self.op, self.key_columns.clone());
-        let job = move || Ok((files::write_sorted(&env, &mut buffer, op, &key_columns)?, buffer));
+        let write = move || Ok((files::write_sorted(&env, &mut buffer, op, &key_columns)?, buffer));
         let env = self.env.clone();
-        self.spilling.push_back((shard, tokio::spawn(async move { env.urgent.run(job).await })));
+        let job = tokio::spawn(async move { env.urgent.run(write).await });
+        self.spilling.push_back(Spill { shard, is_early, job });
         Ok(())
     }
 
     async fn collect_oldest(&mut self) -> Result<Buffer> {
-        let Some((shard, job)) = self.spilling.pop_front() else { return Ok(Buffer::default()) };
+        let Some(Spill { shard, is_early, job }) = self.spilling.pop_front() else { return Ok(Buffer::default()) };
         let (files, buffer) = job.await.map_err(|_| ShardError::stopped())??;
-        self.spilled.extend(files.into_iter().map(|file| (shard, file)));
+        let mut spilled = self.spilled.remove(&shard).unwrap_or_default();
+        if !spilled.small.is_empty() && (!is_early || spilled.small.len() >= SMALL_FILES_MAX) {
+            let (env, op) = (self.env.clone(), self.op);
+            spilled = self.env.urgent.run(move || spilled.merge_small(&env, op).map(|()| spilled)).await?;
+        }
+        if is_early {
+            spilled.small.extend(files);
+        } else {
+            spilled.files.extend(files);
+        }
+        self.spilled.insert(shard, spilled);
         Ok(buffer)
     }
 
@@ -149,22 +181,21 @@ impl Stager {
     pub async fn finish(mut self) -> Result<Vec<(usize, Changes)>> {
         self.relieve().await?;
         let filled: Vec<_> = (0..self.buffers.len()).filter(|shard| self.buffers[*shard].bytes() > 0).collect();
-        if self.turn.is_none() {
+        if self.share.is_none() {
             let inline = |shard: usize| Ok((shard, std::mem::take(&mut self.buffers[shard]).into_inline(self.op)?));
             return filled.into_iter().map(inline).collect();
         }
         for shard in filled {
-            self.spill(shard).await?;
+            self.spill(shard, false).await?;
         }
         while !self.spilling.is_empty() {
             self.collect_oldest().await?;
         }
-        let mut by_shard = std::collections::BTreeMap::<usize, Vec<StagedFile>>::new();
-        self.spilled.drain(..).for_each(|(shard, file)| by_shard.entry(shard).or_default().push(file));
-        try_join_all(by_shard.into_iter().map(|(shard, staged)| {
+        try_join_all(std::mem::take(&mut self.spilled).into_iter().map(|(shard, mut spilled)| {
             let (env, op) = (self.env.clone(), self.op);
             self.env.urgent.run(move || {
-                let files = files::into_one_run(&env, staged, op)?.into_iter().map(Arc::new).collect();
+                spilled.merge_small(&env, op)?;
+                let files = files::into_one_run(&env, spilled.files, op)?.into_iter().map(Arc::new).collect();
                 Ok((shard, Changes { files, ..Changes::default() }))
             })
         }))

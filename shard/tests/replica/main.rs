@@ -6,4 +6,5 @@ mod model;
 mod net;
 mod replication;
 mod rig;
+mod staging;
 mod transactions;

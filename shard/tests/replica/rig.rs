@@ -98,6 +98,14 @@ pub fn key_of(id: i64) -> Vec<u8> {
     key
 }
 
+pub fn record_of(id: i64, text: &str) -> Vec<u8> {
+    let (mut builder, mut record) = (RecordBuilder::default(), Vec::new());
+    builder.push(Cell::Int(id));
+    builder.push(Cell::Text(text.as_bytes()));
+    builder.finish(&mut record).unwrap();
+    record
+}
+
 pub fn rows(ids: impl IntoIterator<Item = i64>, text: &str) -> Vec<(i64, String)> {
     ids.into_iter().map(|id| (id, text.to_owned())).collect()
 }
@@ -164,11 +172,7 @@ impl Rig {
     pub async fn stage(&self, op: Op, rows: &[(i64, String)]) -> Result<Write> {
         let (txn, mut stager) = (self.now(), Stager::new(self.env.clone(), op, [0].into(), 1));
         for (ordinal, (id, text)) in (1..).zip(rows) {
-            let (mut builder, mut record) = (RecordBuilder::default(), Vec::new());
-            builder.push(Cell::Int(*id));
-            builder.push(Cell::Text(text.as_bytes()));
-            builder.finish(&mut record)?;
-            stager.push(0, &key_of(*id), &record, ordinal);
+            stager.push(0, &key_of(*id), &record_of(*id, text), ordinal);
             stager.relieve().await?;
         }
         Ok(Write {
