@@ -12,6 +12,7 @@ use kameo::mailbox::{self, MailboxReceiver, Signal};
 use kameo::message::{Context, Message};
 use kameo::supervision::RestartPolicy;
 use tokio::sync::{mpsc, oneshot};
+use tokio::time::Instant;
 
 use crate::consensus::{Change, Envelope, Ticker};
 use crate::handle::{OPEN_REQUESTS_MAX, Shared, Status};
@@ -23,7 +24,8 @@ use crate::{Result, ShardError, ShardId, Timestamp, Write};
 /// Messages that may wait for a shard. Requests cannot fill it, which would shut Raft's messages out.
 const MAILBOX_MESSAGES_MAX: usize = 2 * OPEN_REQUESTS_MAX;
 /// A shard that panics more often than this stays down until the node restarts.
-const RESTARTS_MAX: (u32, Duration) = (5, Duration::from_secs(60));
+const RESTARTS_MAX: usize = 5;
+const RESTART_WINDOW: Duration = Duration::from_secs(60);
 
 /// Restarts shards that panic. They stop when its last clone is dropped.
 #[derive(Clone)]
@@ -58,7 +60,8 @@ impl Supervisor {
     pub(crate) async fn spawn(&self, shared: Arc<Shared>) -> ActorRef<ShardActor> {
         ShardActor::supervise(&self.0, shared)
             .restart_policy(RestartPolicy::Transient)
-            .restart_limit(RESTARTS_MAX.0, RESTARTS_MAX.1)
+            // The actor keeps the limit itself, so that it lives on to say why it is down.
+            .restart_limit(u32::MAX, RESTART_WINDOW)
             .spawn_with_mailbox(mailbox::bounded(MAILBOX_MESSAGES_MAX))
             .await
     }
@@ -92,6 +95,14 @@ impl ShardActor {
         tracing::error!(shard = self.shared.config.id, "the shard has stopped: {error}");
         self.replica = None;
         self.shared.set_status(Status::Down(error));
+    }
+
+    /// Returns how many earlier starts there have been within the window.
+    fn count_start(&self) -> usize {
+        let mut starts = self.shared.starts.lock();
+        starts.retain(|start| start.elapsed() < RESTART_WINDOW);
+        starts.push(Instant::now());
+        starts.len() - 1
     }
 
     /// A start, a restart and a snapshot all take the same path as recovery from a crash.
@@ -134,7 +145,14 @@ impl Actor for ShardActor {
 
     async fn on_start(shared: Arc<Shared>, _: ActorRef<Self>) -> Result<Self, Infallible> {
         let mut actor = Self { shared, replica: None, events: mpsc::unbounded_channel().1, ticker: Ticker::default() };
-        drop(actor.reopen(None).await);
+        if actor.count_start() <= RESTARTS_MAX {
+            drop(actor.reopen(None).await);
+        } else {
+            actor.fail(ShardError::Unavailable(format!(
+                "the replica has panicked more than {RESTARTS_MAX} times in {RESTART_WINDOW:?}; \
+                 see the node's log, then restart the node"
+            )));
+        }
         Ok(actor)
     }
 

@@ -8,6 +8,7 @@ use std::fs::File;
 use std::ops::Range;
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
 use parking_lot::Mutex;
 use raft::eraftpb::{Entry, HardState};
@@ -23,6 +24,8 @@ const SEAL_GROUP: u64 = u64::MAX;
 const SEAL_KEY: &[u8] = b"seal";
 const WITNESS_FILE: &str = "witness";
 const FILE_BYTES: u64 = 4 << 20;
+/// Tries of a read that purges keep getting in the way of. Each failure takes a new rewrite of the same entries.
+const READ_TRIES_MAX: usize = 8;
 
 #[derive(Default)]
 struct Group {
@@ -87,6 +90,8 @@ pub struct EngineLog {
     dir: PathBuf,
     witness: File,
     held: Mutex<(Seal, HashMap<u64, Group>)>,
+    /// Rises when a purge of old files begins and when it ends, so it is odd during one.
+    purges: AtomicU64,
 }
 
 fn failed(action: &'static str, dir: &Path) -> impl Fn(raft_engine::Error) -> ShardError {
@@ -132,7 +137,7 @@ impl EngineLog {
         }
         let witness = File::options().create(true).truncate(false).write(true).open(dir.join(WITNESS_FILE));
         let witness = witness.map_err(ShardError::io("open", dir))?;
-        let log = Self { engine, dir: dir.into(), witness, held: (seal, HashMap::new()).into() };
+        let log = Self { engine, dir: dir.into(), witness, held: (seal, HashMap::new()).into(), purges: 0.into() };
         log.load_groups().map(|()| log)
     }
 
@@ -211,9 +216,18 @@ impl Log for EngineLog {
     }
 
     fn entries(&self, group: u64, range: Range<u64>, bytes_max: Option<usize>) -> Result<Vec<Entry>> {
-        let mut entries = Vec::new();
-        let read = self.engine.fetch_entries_to::<Entries>(group, range.start, range.end, bytes_max, &mut entries);
-        read.map(|_| entries).map_err(failed("read", &self.dir))
+        // The engine looks up where entries are, and then reads them. In between, a purge may move them and delete
+        // their file. A lock against that would hold readers up for as long as the purge's syncs take.
+        let mut tries = 1;
+        loop {
+            let (purges, mut entries) = (self.purges.load(SeqCst), Vec::new());
+            let read = self.engine.fetch_entries_to::<Entries>(group, range.start, range.end, bytes_max, &mut entries);
+            let met_purge = purges % 2 == 1 || purges != self.purges.load(SeqCst);
+            if read.is_ok() || !met_purge || tries == READ_TRIES_MAX {
+                return read.map(|_| entries).map_err(failed("read", &self.dir));
+            }
+            tries += 1;
+        }
     }
 
     fn write(&self, changes: &[(u64, Change)]) -> Result<()> {
@@ -231,6 +245,9 @@ impl Log for EngineLog {
         if self.held.lock().1.values().map(|group| group.bytes).sum::<u64>() + FILE_BYTES > free_bytes {
             return Ok(());
         }
-        self.engine.purge_expired_files().map(drop).map_err(failed("trim", &self.dir))
+        self.purges.fetch_add(1, SeqCst);
+        let purged = self.engine.purge_expired_files();
+        self.purges.fetch_add(1, SeqCst);
+        purged.map(drop).map_err(failed("trim", &self.dir))
     }
 }

@@ -14,7 +14,7 @@ use std::time::Duration;
 use kameo::actor::ActorRef;
 use parking_lot::Mutex;
 use tokio::sync::{RwLock, Semaphore, oneshot, watch};
-use tokio::time::timeout;
+use tokio::time::{Instant, timeout};
 pub use upkeep::{Digest, Report};
 
 use crate::actor::{Deliver, ShardActor, Visit};
@@ -65,6 +65,8 @@ pub struct Shared {
     /// `None` until the node has said which secondary indexes there are.
     pub indexes: Mutex<Option<Indexes>>,
     pub wants_indexing: AtomicBool,
+    /// When the actor has lately started.
+    pub starts: Mutex<Vec<Instant>>,
     open_requests: Semaphore,
 }
 
@@ -111,6 +113,7 @@ impl Shard {
             repairing: false.into(),
             indexes: Mutex::default(),
             wants_indexing: false.into(),
+            starts: Mutex::default(),
             open_requests: Semaphore::new(OPEN_REQUESTS_MAX),
         });
         Self { actor: supervisor.spawn(shared.clone()).await, shared }

@@ -125,3 +125,37 @@ fn truncated_entries_do_not_come_back_from_a_rewritten_file() {
     append(&log, 5, "next".into());
     assert_eq!(log.entries(1, 5..6, None).unwrap()[0].data, "next");
 }
+
+#[test]
+fn entries_stay_readable_while_a_purge_moves_them() {
+    let dir = tempfile::tempdir().unwrap();
+    let log = EngineLog::open(dir.path()).unwrap();
+    let write = |group: u64, indexes: std::ops::Range<u64>, bytes: usize| {
+        // A batch for each, so that a read of all goes to the file many times.
+        for index in indexes {
+            let entries = vec![Entry { index, term: 1, data: vec![7; bytes].into(), ..Entry::default() }];
+            log.write(&[(group, Change::Append { entries, state: Default::default() })]).unwrap();
+        }
+    };
+    for group in 2..6 {
+        write(group, 1..31, 20 << 10);
+        std::thread::scope(|threads| {
+            let writer = threads.spawn(|| {
+                let first = 30 * (group - 2) + 1;
+                write(1, first..first + 30, 1 << 20);
+                log.write(&[(1, Change::Truncate(first + 29))]).unwrap();
+                log.reclaim(u64::MAX).unwrap();
+            });
+            let (writer, log) = (std::sync::Arc::new(writer), &log);
+            for _ in 0..4 {
+                let writer = writer.clone();
+                threads.spawn(move || {
+                    while !writer.is_finished() {
+                        assert_eq!(log.entries(group, 1..31, None).unwrap().len(), 30);
+                    }
+                });
+            }
+        });
+    }
+    assert!(!dir.path().join("0000000000000001.raftlog").exists());
+}

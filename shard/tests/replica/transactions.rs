@@ -119,3 +119,16 @@ async fn a_shard_that_panics_restarts_and_finishes_the_write() {
     assert!(!rig.clock.panic_once.load(SeqCst));
     assert_eq!(rig.all().await.unwrap().len(), 2);
 }
+
+#[tokio::test]
+async fn a_shard_that_keeps_panicking_is_down_and_says_why() {
+    let rig = Rig::start().await;
+    for id in 0..5 {
+        rig.clock.panic_once.store(true, SeqCst);
+        rig.write(Op::Insert, &rows([id], "stored")).await.unwrap();
+    }
+    rig.clock.panic_once.store(true, SeqCst);
+    rig.write(Op::Insert, &rows([5], "refused")).await.unwrap_err();
+    assert!(rig.shard.failure().unwrap().to_string().contains("panicked more than 5 times"));
+    assert!(rig.shard.report().await.unwrap_err().to_string().contains("restart the node"));
+}
