@@ -1,6 +1,6 @@
 //! Starting, killing and watching nodes.
 
-use std::io::Write;
+use std::io::{Read, Write};
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, ExitStatus, Stdio};
 use std::time::{Duration, Instant};
@@ -259,6 +259,22 @@ impl NodeProcess {
     pub fn run(&self, command: &str, arguments: &[&str]) -> Result<Finished> {
         let host = if command == "admin" { &self.grpc } else { &self.frames };
         Finished::of(windrow().envs(self.environment.iter().cloned()).args([command, "--host", host]).args(arguments))
+    }
+
+    /// The body of a page of its HTTP port, which must need no password.
+    pub fn page(&self, path: &str) -> Result<String> {
+        let (mut socket, mut response) = (std::net::TcpStream::connect(&self.http)?, String::new());
+        socket.set_read_timeout(Some(Duration::from_secs(30)))?;
+        write!(socket, "GET {path} HTTP/1.1\r\nHost: {}\r\n\r\n", self.http)?;
+        socket.read_to_string(&mut response)?;
+        Ok(response.split_once("\r\n\r\n").context("the response has no body")?.1.into())
+    }
+
+    /// `series` has its labels, as the node writes them.
+    pub fn metric(&self, series: &str) -> Result<f64> {
+        let metrics = self.page("/metrics")?;
+        let value = metrics.lines().find_map(|line| line.strip_prefix(series)?.strip_prefix(' '));
+        Ok(value.with_context(|| format!("there is no {series} in {metrics}"))?.parse()?)
     }
 
     /// Bytes in the files of the data directory whose names end in `suffix`.

@@ -21,7 +21,7 @@ pub fn from_shard(error: ShardError) -> Error {
     let state = match &error {
         ShardError::Row(error) => error.state(),
         ShardError::Duplicate { .. } => SqlState::UNIQUE_VIOLATION,
-        ShardError::Conflict => SqlState::CONFLICT,
+        ShardError::Conflict | ShardError::Fenced => SqlState::CONFLICT,
         ShardError::SnapshotTooOld => SqlState::SNAPSHOT_TOO_OLD,
         ShardError::OutcomeUnknown => SqlState::OUTCOME_UNKNOWN,
         ShardError::NoRoom(_) => SqlState::DISK_FULL,

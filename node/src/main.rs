@@ -16,6 +16,7 @@ mod server;
 #[cfg(all(test, target_os = "linux"))]
 mod simulation;
 mod sql;
+mod supervise;
 
 #[global_allocator]
 static ALLOCATOR: memory::Counting = memory::Counting;

@@ -192,6 +192,7 @@ pub enum Request {
     Decide(Settle),
     Resolve(Settle),
     Tidy(Timestamp),
+    Fence(u64),
     /// The one kind that a follower does too.
     Chore(Chore),
 }
@@ -219,6 +220,7 @@ impl Message<Submit> for ShardActor {
             Request::Decide(settle) => replica.settle(settle, true, reply),
             Request::Resolve(settle) => replica.settle(settle, false, reply),
             Request::Tidy(horizon) => replica.tidy(horizon, reply),
+            Request::Fence(epoch) => replica.fence(epoch, reply),
             Request::Chore(chore) => replica.ask(chore, reply),
         });
     }

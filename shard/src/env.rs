@@ -22,9 +22,9 @@ pub trait Timestamps: Send + Sync {
     /// A timestamp above all that were handed out before this call.
     fn next(&self) -> BoxFuture<'static, Result<Timestamp>>;
 
-    /// Whether writes that were planned for this [epoch](crate::Write::epoch) may commit. It is asked
-    /// after [`Self::next`], and must know of every change that came before that timestamp.
-    fn is_current(&self, shard: ShardId, epoch: u64) -> bool;
+    /// Whether the shard's table has been dropped. It is asked after [`Self::next`], and must know of every drop
+    /// that came before that timestamp.
+    fn is_dropped(&self, shard: ShardId) -> bool;
 }
 
 /// Sizes and thresholds. Tests shrink them to reach in kilobytes what takes gigabytes in use.

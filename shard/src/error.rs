@@ -15,6 +15,8 @@ pub enum ShardError {
     Duplicate { record: Bytes, ordinal: u64 },
     #[error("another transaction wrote one of the same keys first; try again")]
     Conflict,
+    #[error("a table was altered before the transaction could commit; try again")]
+    Fenced,
     #[error("the snapshot is too old: the rows that it would see have been compacted away")]
     SnapshotTooOld,
     #[error("the shard stopped before it answered, so the write may or may not have been stored")]

@@ -54,6 +54,10 @@ async fn operate(client: &mut Client) -> Result<Result<()>, Failure> {
 
 #[async_trait]
 impl Workload for Bank {
+    fn name(&self) -> &'static str {
+        "bank"
+    }
+
     fn tables(&self) -> &'static [(&'static str, &'static str)] {
         &[("accounts", "id INT PRIMARY KEY, balance BIGINT")]
     }

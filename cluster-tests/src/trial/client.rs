@@ -63,13 +63,19 @@ pub struct Client {
     shared: Arc<Shared>,
     connection: Option<Box<dyn Connection>>,
     patience: Duration,
-    /// A further SQLSTATE that is no surprise.
-    pub expects: Option<&'static str>,
+    /// Further SQLSTATEs that are no surprise.
+    pub expects: &'static [&'static str],
+    /// The workload that it works for.
+    pub(super) crew: Option<&'static str>,
+    is_in_transaction: bool,
+    /// Whether rows have been written since the last commit.
+    has_written: bool,
 }
 
 impl Client {
     pub(super) fn new(shared: &Arc<Shared>, random: Rng) -> Self {
-        Self { random, shared: shared.clone(), connection: None, patience: Duration::ZERO, expects: None }
+        let (connection, patience, expects, crew, is_in_transaction, has_written) = Default::default();
+        Self { random, shared: shared.clone(), connection, patience, expects, crew, is_in_transaction, has_written }
     }
 
     pub(super) fn patient(shared: &Arc<Shared>, random: Rng) -> Self {
@@ -94,19 +100,37 @@ impl Client {
             self.connection = tokio::time::timeout(self.patience, connect).await.ok().flatten();
         }
         let Some(connection) = &mut self.connection else { return Err(Failure::Refused("the node is down".into())) };
-        let answer = tokio::time::timeout(self.patience, connection.call(request)).await;
+        let answer = tokio::time::timeout(self.patience, connection.call(request.clone())).await;
         let answer = answer.unwrap_or_else(|_| Err(Failure::Unknown("no answer came".into())));
         self.shared.counts[Outcome::of(&answer) as usize].fetch_add(1, SeqCst);
         if let Err(refusal @ Failure::Refused(text)) = &answer
             && !EXPECTED
                 .into_iter()
-                .chain(self.expects)
+                .chain(self.expects.iter().copied())
                 .chain(self.shared.database.excuses())
                 .any(|sqlstate| refusal.is(sqlstate))
         {
             locked(&self.shared.surprises).push(text.clone());
         }
-        answer.inspect_err(|_| self.connection = None)
+        match answer {
+            Ok(_) => self.note_acknowledged(&request),
+            Err(_) => (self.connection, self.is_in_transaction, self.has_written) = (None, false, false),
+        }
+        answer
+    }
+
+    /// Notes when the crew has committed rows.
+    fn note_acknowledged(&mut self, request: &Request) {
+        let verb = if let Request::Query { sql } = request { sql.split(' ').next() } else { None };
+        match (verb, request) {
+            (Some("BEGIN"), _) => self.is_in_transaction = true,
+            (Some("COMMIT"), _) => self.is_in_transaction = false,
+            (Some("INSERT" | "UPDATE" | "DELETE"), _) | (_, Request::StreamCommit) => self.has_written = true,
+            _ => {}
+        }
+        if !self.is_in_transaction && std::mem::take(&mut self.has_written) {
+            locked(&self.shared.productive).extend(self.crew);
+        }
     }
 
     pub async fn sql(&mut self, sql: impl Into<String>) -> Result<Rows, Failure> {

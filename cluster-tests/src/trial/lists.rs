@@ -120,6 +120,10 @@ async fn run(
 
 #[async_trait]
 impl Workload for Lists {
+    fn name(&self) -> &'static str {
+        "lists"
+    }
+
     fn tables(&self) -> &'static [(&'static str, &'static str)] {
         &[("lists", "id BIGINT PRIMARY KEY, numbers TEXT")]
     }

@@ -118,6 +118,10 @@ impl Loads {
 
 #[async_trait]
 impl Workload for Loads {
+    fn name(&self) -> &'static str {
+        "loads"
+    }
+
     fn tables(&self) -> &'static [(&'static str, &'static str)] {
         &[("loads", "n BIGINT, batch BIGINT, pad TEXT"), ("versions", "n BIGINT PRIMARY KEY, batch BIGINT, pad TEXT")]
     }

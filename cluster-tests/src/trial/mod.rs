@@ -3,12 +3,14 @@
 //! They know nothing of faults, nor of whether the cluster is simulated or real.
 
 mod bank;
+mod changes;
 mod client;
 mod lists;
 mod loads;
 mod registers;
 mod schema;
 
+use std::collections::BTreeSet;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
@@ -18,6 +20,9 @@ use async_trait::async_trait;
 pub use client::{Client, Connection, Database, Failure, Rows};
 use fastrand::Rng;
 use tokio::task::JoinSet;
+use tokio::time::Instant;
+
+const FIRST_WRITE_WAIT_MAX: Duration = Duration::from_secs(120);
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Outcome {
@@ -46,6 +51,7 @@ pub struct Pace {
 
 #[async_trait]
 trait Workload: Send + Sync {
+    fn name(&self) -> &'static str;
     /// Each table's name and columns.
     fn tables(&self) -> &'static [(&'static str, &'static str)];
     async fn fill(&self, _: &mut Client) -> Result<()> {
@@ -66,6 +72,8 @@ struct Shared {
     counts: [AtomicU64; 3],
     /// Errors that no fault explains.
     surprises: Mutex<Vec<String>>,
+    /// The workloads that have had a write of rows acknowledged.
+    productive: Mutex<BTreeSet<&'static str>>,
     stopping: AtomicBool,
 }
 
@@ -78,15 +86,16 @@ pub struct Trial {
 impl Trial {
     /// The cluster must be healthy, and have none of the tables.
     pub async fn start(database: Arc<dyn Database>, pace: Pace, seed: u64) -> Result<Self> {
-        let (clock, counts, surprises, stopping) = Default::default();
+        let (clock, counts, surprises, productive, stopping) = Default::default();
         let (shared, mut random) =
-            (Arc::new(Shared { database, clock, counts, surprises, stopping }), Rng::with_seed(seed));
-        let crews: [(Arc<dyn Workload>, usize); 5] = [
+            (Arc::new(Shared { database, clock, counts, surprises, productive, stopping }), Rng::with_seed(seed));
+        let crews: [(Arc<dyn Workload>, usize); 6] = [
             (Arc::new(registers::Registers::default()), 4),
             (Arc::new(bank::Bank), 2),
             (Arc::new(lists::Lists::default()), 3),
             (Arc::new(loads::Loads::new(pace.bulk_bytes)), 2),
             (Arc::new(schema::Schema::new(seed)), 1),
+            (Arc::new(changes::Changes::new(seed, pace.pause)), 4),
         ];
         let (mut owner, mut clients) = (Client::patient(&shared, random.fork()), JoinSet::new());
         for (workload, _) in &crews {
@@ -97,6 +106,7 @@ impl Trial {
         }
         for workload in crews.iter().flat_map(|(workload, count)| std::iter::repeat_n(workload.clone(), *count)) {
             let (mut client, shared) = (Client::new(&shared, random.fork()), shared.clone());
+            client.crew = Some(workload.name());
             clients.spawn(async move {
                 while !shared.stopping.load(SeqCst) {
                     client.wander();
@@ -109,8 +119,19 @@ impl Trial {
         Ok(Self { shared, workloads: crews.map(|(workload, _)| workload).into(), clients })
     }
 
-    /// Returns once every client has ended its operation.
+    /// The workloads that have yet to commit a row. Their checks would prove nothing.
+    fn idle_workloads(&self) -> Vec<&'static str> {
+        let productive = locked(&self.shared.productive);
+        self.workloads.iter().map(|workload| workload.name()).filter(|name| !productive.contains(name)).collect()
+    }
+
+    /// Call when the faults have stopped. It returns once every workload has written, or has had ample time to,
+    /// and every client has ended its operation.
     pub async fn stop(&mut self) -> Result<()> {
+        let deadline = Instant::now() + FIRST_WRITE_WAIT_MAX;
+        while !self.idle_workloads().is_empty() && Instant::now() < deadline {
+            tokio::time::sleep(Duration::from_millis(100)).await;
+        }
         self.shared.stopping.store(true, SeqCst);
         while let Some(ended) = self.clients.join_next().await {
             ended??;
@@ -125,8 +146,9 @@ impl Trial {
             Client::patient(&self.shared, Rng::with_seed(0)),
         );
         for workload in &self.workloads {
-            workload.check(&mut client).await.with_context(|| format!("checking {:?}", workload.tables()))?;
+            workload.check(&mut client).await.with_context(|| format!("checking the workload {}", workload.name()))?;
         }
+        ensure!(self.idle_workloads().is_empty(), "no write was acknowledged to {:?}", self.idle_workloads());
         let surprises = locked(&self.shared.surprises);
         ensure!(surprises.is_empty(), "errors that no fault explains: {surprises:#?}");
         Ok(counts)

@@ -78,6 +78,10 @@ pub struct Registers {
 
 #[async_trait]
 impl Workload for Registers {
+    fn name(&self) -> &'static str {
+        "registers"
+    }
+
     fn tables(&self) -> &'static [(&'static str, &'static str)] {
         &[("registers", "id BIGINT PRIMARY KEY, value BIGINT")]
     }

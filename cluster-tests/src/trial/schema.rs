@@ -39,14 +39,18 @@ async fn live_and_die(client: &mut Client, table: &str) -> Result<Result<()>, Fa
     }
     client.sql(format!("DROP TABLE {table}")).await?;
     client.wander();
-    client.expects = Some(UNDEFINED_TABLE);
+    client.expects = &[UNDEFINED_TABLE];
     let rows = client.sql(&select).await;
-    client.expects = None;
+    client.expects = &[];
     Ok(rows.map_or(Ok(()), |rows| Err(anyhow!("{table} was dropped, and still has {rows:?}"))))
 }
 
 #[async_trait]
 impl Workload for Schema {
+    fn name(&self) -> &'static str {
+        "schema"
+    }
+
     fn tables(&self) -> &'static [(&'static str, &'static str)] {
         &[]
     }

@@ -168,7 +168,7 @@ async fn a_node_of_another_protocol_version_is_told_so() {
     request.metadata_mut().insert("windrow-protocol", "999".parse().unwrap());
     let mut client = PeerClient::new(windrow_proto::admin::channel(&node.grpc, &Default::default()).await.unwrap());
     let refusal = client.exchange(request).await.unwrap().into_inner().message().await.unwrap().unwrap().end.unwrap();
-    assert_mentions(&refusal, &["protocol version 1", "the caller 999"]);
+    assert_mentions(&refusal, &["protocol version 2", "the caller 999"]);
 }
 
 #[tokio::test(flavor = "multi_thread")]

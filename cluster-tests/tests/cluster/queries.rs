@@ -141,6 +141,26 @@ async fn a_client_that_leaves_stops_the_work_on_every_node() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn a_timeout_stops_an_explain_analyze_on_every_node() {
+    for nodes in [1, 3] {
+        let (cluster, mut first) = cluster_with(nodes, &[TABLES[0], ROWS[0]]).await;
+        first.sql("SET statement_timeout = '2s'").await.unwrap();
+        for condition in ["true", "a.weight + b.weight + c.weight < 0"] {
+            let sql = format!(
+                "EXPLAIN ANALYZE SELECT sum(a.weight * c.weight) FROM sales a, sales b, sales c WHERE {condition}"
+            );
+            assert_mentions(&refusal(first.sql(sql).await), &["57014"]);
+            wait_for_load(&cluster, 0.0..0.05);
+        }
+        let report = first.sql("EXPLAIN ANALYZE SELECT count(*) FROM sales a JOIN sales b ON a.id = b.id AND a.shop <= b.shop AND a.id < 8").await;
+        let report = report.unwrap().join("\n");
+        let join = report.lines().find(|line| line.contains("JoinExec")).unwrap();
+        assert_mentions(join, &["filter=shop", "output_rows=7"]);
+        assert!(!report.contains("Interruptible"), "{report}");
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn a_result_that_loses_a_node_halfway_is_an_error_and_never_short() {
     let (mut cluster, _) = cluster_with(
         3,

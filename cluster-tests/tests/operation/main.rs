@@ -3,6 +3,7 @@
 mod access;
 mod backups;
 mod inside;
+mod metrics;
 mod released;
 
 use std::io::{Read, Write};

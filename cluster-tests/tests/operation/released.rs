@@ -59,3 +59,16 @@ async fn each_release_s_backup_restores() {
         check(&node, &release).await;
     }
 }
+
+/// `released/strand` has made it: a COMMIT over `a` and `b` raced `DROP TABLE a`, and left `b` waiting for good.
+#[tokio::test(flavor = "multi_thread")]
+async fn a_transaction_that_0_1_0_left_without_its_deciding_shard_is_settled() {
+    let mut node = unpacked(&Path::new(env!("CARGO_MANIFEST_DIR")).join("released/stranded-0.1.0.tar.gz"));
+    node.restart().unwrap();
+    let client = connect(&node.postgres).await.unwrap();
+    client.batch_execute("SET statement_timeout = '50s'").await.unwrap();
+    assert_eq!(texts(&client, "SELECT id FROM b").await.unwrap(), ["0"]);
+    assert_mentions(&node.log(), &["is aborted: the table that was to decide it has been dropped"]);
+    client.batch_execute("INSERT INTO b VALUES (1)").await.unwrap();
+    node.run("admin", &["status", "--check"]).unwrap().success().unwrap();
+}

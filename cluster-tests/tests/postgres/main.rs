@@ -4,6 +4,7 @@ mod comparison;
 mod drivers;
 mod joins;
 mod protocol;
+mod races;
 mod schema;
 mod transactions;
 

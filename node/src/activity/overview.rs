@@ -58,6 +58,7 @@ impl Node {
                 "id": node.id, "state": node.state, "draining": node.draining, "frame_address": node.frame_address,
                 "grpc_address": node.grpc_address, "version": node.version, "uptime_seconds": node.uptime_seconds,
                 "replicas": node.replicas, "leaders": node.leaders,
+                "stall": Some(&node.stall).filter(|stall| !stall.is_empty()),
             })
         });
         let tables = catalog.by_id.values().filter(|table| table.definition.made_for.is_none()).map(|table| {
@@ -85,6 +86,7 @@ impl Node {
             "cluster": {
                 "id": status.cluster_id, "under_replicated_shards": status.under_replicated_shards,
                 "unavailable_shards": status.unavailable_shards, "moving_shards": status.moving_shards,
+                "undecided_transactions": status.undecided_transactions.len(),
                 "catalog_leader": Some(status.catalog_leader).filter(|node| *node != 0),
             },
             "nodes": Vec::from_iter(nodes), "tables": Vec::from_iter(tables), "shards": Vec::from_iter(shards),

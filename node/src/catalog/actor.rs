@@ -7,6 +7,7 @@ use std::sync::atomic::Ordering::SeqCst;
 
 use kameo::Actor;
 use kameo::actor::{ActorRef, WeakActorRef};
+use kameo::error::ActorStopReason;
 use kameo::mailbox::{MailboxReceiver, Signal};
 use kameo::message::{Context, Message};
 use tokio::sync::{mpsc, oneshot};
@@ -119,8 +120,12 @@ impl CatalogActor {
     }
 
     async fn save(&mut self, position: &Position, state: State) -> anyhow::Result<()> {
+        let _operation = self.catalog.progress.begin();
         while !self.log.space.fits_record(0) {
             tokio::time::sleep(Space::PAUSE).await;
+        }
+        if let Some(latency) = self.log.space.disk.latency() {
+            tokio::time::sleep(latency).await;
         }
         crate::blocking::in_place(|| self.db.save(self.catalog.peers.me(), position, &self.state, &state))?;
         self.state = state.into();
@@ -209,6 +214,14 @@ impl Actor for CatalogActor {
                 signal = mailbox.recv() => return Ok(signal),
             }
         }
+    }
+
+    /// A panic may have left the group, the database and the routes at odds. Only a new start rebuilds all three.
+    async fn on_stop(&mut self, _: WeakActorRef<Self>, reason: ActorStopReason) -> Result<(), Infallible> {
+        if !matches!(reason, ActorStopReason::Normal) {
+            or_halt(&self.log.space, Err(anyhow::anyhow!("{reason}")));
+        }
+        Ok(())
     }
 }
 

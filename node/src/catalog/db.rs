@@ -12,7 +12,8 @@ use windrow_shard::consensus::{NodeId, Position};
 
 use super::State;
 
-const FORMAT_VERSION: u32 = 1;
+/// Version 2 keeps the shards of dropped tables for a while, which version 1 would not start.
+const FORMAT_VERSION: u32 = 2;
 
 /// `own` has one row. All but its token is NULL until the node is in a cluster. SQLite keeps no
 /// checksums, so `sum` is the [`hash`]es of all rows, XORed.
@@ -54,7 +55,7 @@ impl Db {
                 setup.pragma_update(None, "user_version", FORMAT_VERSION)?;
                 setup.commit()?;
             }
-            FORMAT_VERSION => {}
+            1..=FORMAT_VERSION => {}
             found => bail!(
                 "it has format version {found}, but this build reads up to {FORMAT_VERSION}; \
                  start this node with the release that wrote it, or a later one"
@@ -65,6 +66,14 @@ impl Db {
         // EXTRA syncs the directory too, so that a commit is durable before the log forgets it.
         db.execute_batch("PRAGMA synchronous = EXTRA")?;
         Ok(Self(db, Hashes::new()))
+    }
+
+    /// Makes earlier releases refuse the directory. Call it before anything is written that they cannot read.
+    pub fn upgrade(&mut self) -> Result<()> {
+        if self.0.pragma_query_value(None, "user_version", |row| row.get::<_, u32>(0))? < FORMAT_VERSION {
+            self.0.pragma_update(None, "user_version", FORMAT_VERSION)?;
+        }
+        Ok(())
     }
 
     /// What tells this data directory from every other.

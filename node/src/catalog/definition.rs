@@ -39,9 +39,9 @@ pub struct Definition {
     pub checks: Vec<Check>,
     /// For a table that no user sees: the one that it holds a unique index of, or is to replace.
     pub made_for: Option<u64>,
-    /// Rises when a constraint is added. A write commits only in the epoch that it was planned for.
+    /// Rises when the table is frozen, and again when that ends. Shards refuse writes that were planned before then.
     pub epoch: u64,
-    /// The statement that is checking a new constraint. Nothing commits meanwhile.
+    /// The statement that is checking a new constraint. Writers wait meanwhile.
     pub frozen_by: Option<TxnId>,
     /// An earlier snapshot may hold rows that break today's constraints.
     pub checked_at: Timestamp,

@@ -5,10 +5,12 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 
+use windrow_codec::{Error, SqlState};
 use windrow_shard::consensus::{MemberId, node_of};
 use windrow_shard::{Env, Shard, ShardConfig, ShardId};
 
-use super::{Catalog, Placement, State, Table, Tables};
+use super::state::TableRecord;
+use super::{Catalog, Definition, Placement, State, Table, Tables, no_such_table};
 use crate::cluster::Route;
 
 pub struct Host {
@@ -24,36 +26,49 @@ impl Host {
 
     /// `state` is durable, so no restart can ask for a replica that this deletes.
     pub(super) async fn follow(&mut self, catalog: &Catalog, state: &State) {
-        let before = catalog.tables();
-        let (mut dropped, mut by_id, mut routes) = (before.by_id.clone(), BTreeMap::new(), HashMap::new());
-        for (id, record) in &state.tables {
-            let (definition, mut unwanted) = (&record.definition, Vec::new());
-            let table = match dropped.remove(id) {
-                Some(table) if *table.definition == *definition => table,
-                old => {
-                    let route = |id: &ShardId| Route::new(*id, &definition.full_name(), catalog.peers.clone()).into();
-                    let shards =
-                        old.map_or_else(|| record.shards.iter().map(route).collect(), |old| old.shards.clone());
+        let (before, old_routes) = (catalog.tables(), catalog.routes.load_full());
+        let route_of = |id: ShardId, table: &str| {
+            old_routes.get(&id).cloned().unwrap_or_else(|| Route::new(id, table, catalog.peers.clone()).into())
+        };
+        let (mut by_id, mut routes, mut unwanted) = (BTreeMap::new(), HashMap::new(), Vec::new());
+        for (id, TableRecord { definition, shards }) in &state.tables {
+            let table = match before.by_id.get(id) {
+                Some(table) if *table.definition == *definition => table.clone(),
+                _ => {
+                    let shards = shards.iter().map(|shard| route_of(*shard, &definition.full_name())).collect();
                     Table::new(*id, definition.clone().into(), shards)
                 }
             };
             for route in &table.shards {
-                route.epoch.store(if definition.frozen_by.is_some() { u64::MAX } else { definition.epoch }, SeqCst);
-                unwanted.extend(self.place(catalog, route, &state.shards[&route.id], &table).await);
+                unwanted.extend(self.place(catalog, route, &state.shards[&route.id], &definition.key).await);
                 routes.insert(route.id, route.clone());
             }
-            delete(catalog, unwanted);
             by_id.insert(*id, table);
+        }
+        for (id, placement) in &state.shards {
+            let Some(table) = &placement.dropped else { continue };
+            let route = route_of(*id, &table.name);
+            if !old_routes.contains_key(id) {
+                route.dropped.get_or_init(|| no_such_table(&table.name));
+            }
+            unwanted.extend(self.place(catalog, &route, placement, &table.key).await);
+            routes.insert(*id, route);
         }
         catalog.routes.store(routes.into());
         if before.version != state.header.schema_version || before.schemas.is_empty() {
             catalog.tables.store(Tables::new(state, by_id).into());
         }
-        for route in dropped.values().flat_map(|table| &table.shards) {
+        // Only now, so that whoever hears of a drop and tries again finds the new tables.
+        for table in before.by_id.values().filter(|table| !state.tables.contains_key(&table.id)) {
+            let error = error_after_drop(&table.definition, state);
+            table.shards.iter().for_each(|route| _ = route.dropped.set(error.clone()));
+        }
+        for route in old_routes.values().filter(|route| !state.shards.contains_key(&route.id)) {
             route.seeker.gone.store(true, SeqCst);
             self.members.remove(&route.id);
-            delete(catalog, route.local.swap(None));
+            unwanted.extend(route.local.swap(None));
         }
+        delete(catalog, unwanted);
     }
 
     /// Returns the replica that this node is no longer to have.
@@ -62,7 +77,7 @@ impl Host {
         catalog: &Catalog,
         route: &Route,
         placement: &Placement,
-        table: &Table,
+        key: &[usize],
     ) -> Option<Arc<Shard>> {
         let nodes: Vec<_> = placement.running.iter().copied().map(node_of).collect();
         if **route.seeker.nodes.load() != nodes {
@@ -78,9 +93,20 @@ impl Host {
         };
         self.members.insert(id, member);
         let (slot, founders) = (Placement::slot(id, member), placement.founders.clone());
-        let (dir, key_columns) = (self.dir.join(slot.to_string()), table.definition.key.as_slice().into());
+        let (dir, key_columns) = (self.dir.join(slot.to_string()), key.into());
         let config = ShardConfig { id, member, slot, founders, dir, key_columns };
         route.local.swap(Some(Shard::start(&catalog.supervisor, self.env.clone(), config).await.into()))
+    }
+}
+
+/// What a statement hears that still uses a table which `state` no longer has.
+fn error_after_drop(table: &Definition, state: &State) -> Error {
+    if table.made_for.is_some() {
+        SqlState::CONFLICT.error("the table's constraints have just changed; try again")
+    } else if state.tables.values().any(|other| other.definition.origin == table.origin) {
+        SqlState::CONFLICT.error("a table has been rewritten since the transaction began; try again")
+    } else {
+        no_such_table(&table.full_name())
     }
 }
 

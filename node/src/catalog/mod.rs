@@ -37,10 +37,11 @@ pub use timestamps::CommitClock;
 use timestamps::{Oracle, WAITING_MAX, Waiter};
 use tokio::sync::{mpsc, oneshot, watch};
 use windrow_shard::consensus::{Envelope, GroupReport, LogWriter, Members, NodeId, Position};
-use windrow_shard::{Shard, ShardId, Supervisor};
+use windrow_shard::{Progress, Shard, ShardId, Supervisor};
 
 use crate::cluster::balance::Healths;
 use crate::cluster::{Health, Peers, Route, Seeker};
+use crate::supervise::restarting;
 
 /// The catalog's Raft group. Shards are numbered from 1.
 pub const GROUP_ID: ShardId = 0;
@@ -64,6 +65,8 @@ pub struct Catalog {
     oracle: ArcSwapOption<Oracle>,
     waiting: mpsc::Sender<Waiter>,
     sequences: sequences::Taken,
+    /// Each save of the database is one operation, with any wait for space.
+    pub progress: Progress,
 }
 
 impl Catalog {
@@ -85,8 +88,10 @@ impl Catalog {
             oracle,
             waiting,
             sequences: Default::default(),
+            progress: Progress::default(),
         });
-        tokio::spawn(catalog.clone().serve_waiters(queue));
+        let (served, queue) = (catalog.clone(), Arc::new(tokio::sync::Mutex::new(queue)));
+        tokio::spawn(restarting("timestamps", move || served.clone().serve_waiters(queue.clone())));
         catalog
     }
 
@@ -120,11 +125,16 @@ impl Catalog {
         self.actor.get().map(|actor| actor.tell(Visit(Box::new(visit))).try_send());
     }
 
+    #[cfg(test)]
+    pub fn panic_in_actor(&self) {
+        self.nudge(|_| std::panic::resume_unwind(Box::new("a panic that the test asked for")));
+    }
+
     fn wake(&self) {
         self.nudge(|actor| actor.group.wake());
     }
 
-    /// Call when a node has come or gone.
+    /// Call when a node has come, gone, stalled or got over that.
     pub fn wake_all(&self) {
         self.wake();
         self.replicas().iter().for_each(|shard| shard.wake());
@@ -189,6 +199,15 @@ impl Catalog {
     /// Those that are up and not stopping.
     pub fn ready_nodes(&self) -> Vec<NodeId> {
         self.healths().into_iter().filter(|(_, health)| *health == Health::Up).map(|(node, _)| node).collect()
+    }
+
+    /// The nodes that are ready or, if there are none, the stalled ones, which may yet get over it.
+    fn nodes_for_new_shards(&self) -> Vec<NodeId> {
+        let ready = self.ready_nodes();
+        if !ready.is_empty() {
+            return ready;
+        }
+        self.healths().into_iter().filter(|(_, health)| *health == Health::Stalled).map(|(node, _)| node).collect()
     }
 
     pub fn tables(&self) -> Arc<Tables> {

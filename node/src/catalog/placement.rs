@@ -22,6 +22,16 @@ pub struct Placement {
     pub moving: bool,
     /// An operator has put it where it is, so it is not moved merely to even things out.
     pub pinned: bool,
+    /// Present once its table has been dropped. The shard lives on while it may hold an outcome that another needs.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub dropped: Option<DroppedTable>,
+}
+
+/// What it takes to run a shard without its table's definition.
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
+pub struct DroppedTable {
+    pub name: String,
+    pub key: Vec<usize>,
 }
 
 impl Placement {
@@ -36,6 +46,7 @@ impl Placement {
             voters,
             moving: false,
             pinned: false,
+            dropped: None,
         }
     }
 

@@ -3,17 +3,21 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
+use std::time::Duration;
 
+use tokio::time::timeout;
 use windrow_codec::text::quoted;
 use windrow_codec::{Result, SqlState};
 
 use super::definition::check_name;
-use super::{Catalog, Command, DefaultValue, Definition, Edit, IndexKind, Object, Tables};
+use super::{Catalog, Command, DefaultValue, Definition, Edit, IndexKind, Object, State, Tables};
 
 /// Ids are OIDs to tools, and those have 32 bits. Each takes several.
 const ID_MAX: u64 = 1 << 28;
 /// Indexes of a table, and likewise its CHECK constraints.
 const PARTS_MAX: usize = 200;
+/// How long a statement waits for the shards of the tables that it has dropped to be deleted.
+const DELETION_WAIT_MAX: Duration = Duration::from_secs(3);
 
 pub struct Schema {
     base: Arc<Tables>,
@@ -141,7 +145,9 @@ fn difference<'a, T: Clone + PartialEq + 'a>(
 
 impl Catalog {
     /// Makes all of the changes or none, and says whether there were any. It fails with a conflict if
-    /// the schema has changed since it was copied. It returns once dropped tables' files on this node are gone.
+    /// the schema has changed since it was copied.
+    ///
+    /// It returns once dropped tables' files on this node are gone, unless a transaction keeps their shards for long.
     pub async fn define(&self, mut schema: Schema) -> Result<bool> {
         schema.sweep();
         schema.check()?;
@@ -152,10 +158,14 @@ impl Catalog {
         if tables.is_empty() && objects.is_empty() {
             return Ok(false);
         }
-        let drops = tables.iter().any(|(_, table)| table.is_none());
-        let edit = Edit { version: base.version, last_id, tables, objects, nodes: self.ready_nodes() };
+        let dropped: BTreeSet<_> = tables.iter().filter(|(_, table)| table.is_none()).map(|(id, _)| *id).collect();
+        let nodes = self.nodes_for_new_shards();
+        let edit = Edit { version: base.version, last_id, tables, objects, nodes, keeps_dropped_shards: true };
         self.propose(Command::Define(edit)).await?;
-        if drops {
+        if !dropped.is_empty() {
+            let are_deleted =
+                |state: &Arc<State>| state.dropped_shards().all(|(_, placement)| !dropped.contains(&placement.table));
+            drop(timeout(DELETION_WAIT_MAX, self.watch().wait_for(are_deleted)).await);
             self.deletions.closed().await;
         }
         Ok(true)

@@ -10,6 +10,7 @@ use windrow_shard::ShardId;
 use windrow_shard::consensus::{MemberId, NODE_ID_MAX, NodeId, member_id, node_of};
 
 use super::definition::REPLICAS_DEFAULT;
+use super::placement::DroppedTable;
 use super::{Definition, GROUP_ID, Object, Placement};
 use crate::cluster::Addresses;
 use crate::cluster::balance::Tally;
@@ -23,7 +24,7 @@ pub struct State {
     pub nodes: BTreeMap<NodeId, NodeRecord>,
     pub tables: BTreeMap<u64, TableRecord>,
     pub objects: BTreeMap<u64, Object>,
-    /// The catalog's own group is among them.
+    /// The catalog's own group is among them, and so for a while are those of dropped tables.
     pub shards: BTreeMap<ShardId, Placement>,
 }
 
@@ -92,6 +93,8 @@ pub enum Command {
         shard: ShardId,
         version: u64,
     },
+    /// No transaction needs these shards of dropped tables any more.
+    DeleteShards(Vec<ShardId>),
 }
 
 /// New tables and objects by id, with `None` for one that goes.
@@ -104,6 +107,9 @@ pub struct Edit {
     pub objects: Vec<(u64, Option<Object>)>,
     /// Those that are up.
     pub nodes: Vec<NodeId>,
+    /// False only in records of version 1, which other nodes may have applied by deleting such shards at once.
+    #[serde(default)]
+    pub keeps_dropped_shards: bool,
 }
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -141,8 +147,22 @@ impl State {
         node <= self.header.last_node && !self.nodes.contains_key(&node)
     }
 
+    /// The catalog's group, and the shards of the tables that exist.
+    pub fn live_shards(&self) -> impl Iterator<Item = (&ShardId, &Placement)> {
+        self.shards.iter().filter(|(_, placement)| placement.dropped.is_none())
+    }
+
     pub fn table_shards(&self) -> impl Iterator<Item = (&ShardId, &Placement)> {
-        self.shards.range(GROUP_ID + 1..)
+        self.live_shards().filter(|(id, _)| **id != GROUP_ID)
+    }
+
+    pub fn dropped_shards(&self) -> impl Iterator<Item = (&ShardId, &Placement)> {
+        self.shards.iter().filter(|(_, placement)| placement.dropped.is_some())
+    }
+
+    /// False for a shard that this copy of the catalog has yet to hear of.
+    pub fn is_deleted(&self, shard: ShardId) -> bool {
+        shard <= self.header.last_slot && !self.shards.contains_key(&shard)
     }
 
     /// The groups that still count on a node. Its copy of the catalog is no matter, unless it votes.
@@ -227,6 +247,10 @@ impl State {
                     placement.running.retain(|member| shard == GROUP_ID || placement.voters.contains(member));
                 }
             }
+            Command::DeleteShards(shards) => {
+                let shards = BTreeSet::from_iter(shards);
+                self.shards.retain(|id, placement| placement.dropped.is_none() || !shards.contains(id));
+            }
         }
         Ok(())
     }
@@ -243,7 +267,8 @@ impl State {
         }
     }
 
-    fn define(&mut self, Edit { version, last_id, tables, objects, mut nodes }: Edit) -> Result<()> {
+    fn define(&mut self, edit: Edit) -> Result<()> {
+        let Edit { version, last_id, tables, objects, mut nodes, keeps_dropped_shards } = edit;
         if version != self.header.schema_version {
             return Err(SqlState::CONFLICT.error("the schema was changed at the same time; try again"));
         }
@@ -256,18 +281,29 @@ impl State {
             match (self.tables.get_mut(&id), definition) {
                 (Some(table), Some(definition)) => table.definition = definition,
                 (None, Some(definition)) => self.create_table(id, definition, &mut nodes),
-                (_, None) => drop(self.tables.remove(&id)),
+                (_, None) => self.drop_table(id, keeps_dropped_shards),
             }
         }
         for (id, object) in objects {
             self.objects.remove(&id);
             self.objects.extend(object.map(|object| (id, object)));
         }
-        self.shards.retain(|id, placement| *id == GROUP_ID || self.tables.contains_key(&placement.table));
         let columns = self.tables.values().flat_map(|table| &table.definition.columns);
         let in_use: BTreeSet<_> = columns.filter_map(|column| Some(column.sequence()?.id)).collect();
         self.header.sequences.retain(|id, _| in_use.contains(id));
         Ok(())
+    }
+
+    fn drop_table(&mut self, table: u64, keeps_shards: bool) {
+        let Some(TableRecord { definition, shards }) = self.tables.remove(&table) else { return };
+        let dropped = DroppedTable { name: definition.full_name(), key: definition.key };
+        for shard in shards {
+            if !keeps_shards {
+                self.shards.remove(&shard);
+            } else if let Some(placement) = self.shards.get_mut(&shard) {
+                placement.dropped = Some(dropped.clone());
+            }
+        }
     }
 
     fn create_table(&mut self, table: u64, definition: Definition, nodes: &mut [NodeId]) {
@@ -306,6 +342,7 @@ impl State {
             (cluster_id, self.header.timestamps_reserved + (LEAP << 8));
         self.nodes.retain(|id, _| *id == node);
         self.nodes.values_mut().for_each(|record| record.draining = false);
+        self.tables.values_mut().for_each(|table| table.definition.epoch += LEAP);
         let mut emptied = Vec::new();
         for (id, placement) in &mut self.shards {
             let member =
@@ -313,7 +350,9 @@ impl State {
                     emptied.push(*id);
                     member_id(node, next(&mut self.header.last_slot))
                 });
-            *placement = Placement::founded(placement.table, placement.version + LEAP, vec![member]);
+            let dropped = placement.dropped.take();
+            *placement =
+                Placement { dropped, ..Placement::founded(placement.table, placement.version + LEAP, vec![member]) };
         }
         emptied
     }

@@ -1,7 +1,6 @@
 //! Tables at work: definitions with their shards.
 
 use std::any::Any;
-use std::sync::atomic::Ordering;
 use std::sync::{Arc, OnceLock};
 
 use bytes::Bytes;
@@ -11,7 +10,7 @@ use windrow_codec::text::quoted;
 use windrow_codec::{Error, Result, SqlState, Value, key};
 use windrow_shard::{ShardError, Timestamp};
 
-use super::{Definition, no_such_table};
+use super::Definition;
 use crate::cluster::Route;
 use crate::error;
 
@@ -77,12 +76,27 @@ impl Table {
         Arc::new(Self { id, definition, shards, turn: RwLock::default(), indexes: OnceLock::new() })
     }
 
+    /// What a statement hears that still uses this table, if it has been dropped or rewritten.
+    pub fn error_after_drop(&self) -> Option<&Error> {
+        self.shards.iter().find_map(|shard| shard.dropped.get())
+    }
+
     pub fn is_dropped(&self) -> bool {
-        self.shards.iter().any(|shard| shard.seeker.gone.load(Ordering::SeqCst))
+        self.error_after_drop().is_some()
+    }
+
+    /// Whether it held the entries of a unique index that is gone. Writes to it can be left out.
+    pub fn is_dropped_index(&self) -> bool {
+        self.definition.made_for.is_some() && self.is_dropped()
     }
 
     pub fn explain(&self, error: ShardError) -> Error {
-        if self.is_dropped() { no_such_table(&self.definition.full_name()) } else { self.definition.explain(error) }
+        let error = self.definition.explain(error);
+        match self.error_after_drop() {
+            // Any other error would say that nothing was stored, also in the transaction's other tables.
+            Some(dropped) if error.state() != SqlState::OUTCOME_UNKNOWN => dropped.clone(),
+            _ => error,
+        }
     }
 
     /// The answers of several shards. If some fail, the first error also names the other shards that are unavailable.

@@ -75,7 +75,8 @@ impl Catalog {
         timeout(PATIENCE, wait).await.ok().flatten().unwrap_or_else(|| Err(self.seeker.leaderless(None)))
     }
 
-    pub(super) async fn serve_waiters(self: Arc<Self>, mut queue: mpsc::Receiver<Waiter>) {
+    pub(super) async fn serve_waiters(self: Arc<Self>, queue: Arc<tokio::sync::Mutex<mpsc::Receiver<Waiter>>>) {
+        let mut queue = queue.lock().await;
         let mut waiters = Vec::new();
         while queue.recv_many(&mut waiters, WAITING_MAX).await > 0 {
             waiters.retain(|(_, reply)| !reply.is_closed());
@@ -127,7 +128,7 @@ impl Timestamps for CommitClock {
         async move { Ok(catalog.timestamp().await?) }.boxed()
     }
 
-    fn is_current(&self, shard: ShardId, epoch: u64) -> bool {
-        self.0.route(shard).is_some_and(|route| route.epoch.load(SeqCst) == epoch)
+    fn is_dropped(&self, shard: ShardId) -> bool {
+        self.0.route(shard).is_none_or(|route| route.dropped.get().is_some())
     }
 }

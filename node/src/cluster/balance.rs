@@ -135,7 +135,7 @@ pub fn plan(state: &State, healths: &Healths) -> Vec<Move> {
     };
     let settled_nodes = |placement: &Placement| placement.settled.iter().copied().map(node_of).collect::<Vec<_>>();
     // A group without a majority can change nothing, and must not keep the others waiting.
-    let working = state.shards.iter().filter(|(_, placement)| has_majority(settled_nodes(placement), healths));
+    let working = state.live_shards().filter(|(_, placement)| has_majority(settled_nodes(placement), healths));
     let (moving, still): (Vec<_>, Vec<_>) =
         working.map(|(id, placement)| (*id, placement)).partition(|(_, p)| p.moving);
 
@@ -176,7 +176,7 @@ mod tests {
     use windrow_codec::Type;
 
     use super::*;
-    use crate::catalog::{Column, Command, Definition};
+    use crate::catalog::{Column, Command, Definition, Edit};
     use crate::cluster::Addresses;
 
     fn addresses() -> Addresses {
@@ -193,9 +193,8 @@ mod tests {
             definition.replicas = *replicas;
             let (version, last_id) = (state.header.schema_version, state.header.last_id + 1);
             let (tables, objects) = (vec![(last_id, Some(definition))], Vec::new());
-            state
-                .execute(Command::Define(crate::catalog::Edit { version, last_id, tables, objects, nodes: vec![1] }))
-                .unwrap();
+            let edit = Edit { version, last_id, tables, objects, nodes: vec![1], keeps_dropped_shards: true };
+            state.execute(Command::Define(edit)).unwrap();
         }
         (2..=nodes).for_each(|node| {
             state.execute(Command::AddNode { token: node.to_string(), addresses: addresses() }).unwrap()

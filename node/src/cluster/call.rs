@@ -41,6 +41,11 @@ pub enum Call {
     },
     Resolve(TxnId, Verdict),
     Acknowledge(TxnId),
+    /// The time at which a transaction committed, if the shard knows of that.
+    CommitTime(TxnId),
+    NeededDeciders,
+    /// With the earliest epoch whose writes are still to be admitted.
+    Fence(u64),
     LoadedRows(LoadId),
     Tidy(Timestamp),
     Reconfigure(Members),
@@ -63,6 +68,7 @@ pub struct Answer {
     pub summaries: Vec<Summary>,
     /// Those that narrowed the count.
     pub indexes: BTreeSet<u64>,
+    pub deciders: BTreeSet<ShardId>,
     pub report: Option<Report>,
     pub digest: Option<Digest>,
     #[serde(skip)]
@@ -110,6 +116,9 @@ impl Call {
             Self::Decide { txn, proposed, load } => answer.number = shard.decide(txn, proposed, load).await?.time(),
             Self::Resolve(txn, verdict) => shard.resolve(txn, verdict).await?,
             Self::Acknowledge(txn) => shard.acknowledge(txn).await?,
+            Self::CommitTime(txn) => answer.number = shard.outcome(txn).await?.and_then(Verdict::time),
+            Self::NeededDeciders => answer.deciders = shard.needed_deciders().await?,
+            Self::Fence(epoch) => shard.fence(epoch).await?,
             Self::LoadedRows(id) => answer.number = shard.loaded_rows(id).await?,
             Self::Tidy(horizon) => shard.tidy(horizon).await?,
             Self::Reconfigure(target) => answer.is_done = shard.reconfigure(target).await?,

@@ -4,17 +4,19 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use futures::future::join_all;
-use tokio::time::timeout;
+use tokio::time::{sleep, timeout};
 use windrow_shard::consensus::NodeId;
-use windrow_shard::{Digest, Report, ShardId, Timestamp};
+use windrow_shard::{Digest, Report, ShardId, Timestamp, TxnId};
 
 use super::call::Call;
 use super::wire::Request;
-use super::{Route, listed};
+use super::{Peers, Route, listed};
 use crate::catalog::{Catalog, GROUP_ID};
 
 /// How long a replica gets to report, and a node to gather its replicas' reports.
 const REPORT_TIME_MAX: Duration = Duration::from_secs(5);
+/// The same once its node has stalled, which may never answer.
+const STALLED_REPORT_TIME_MAX: Duration = Duration::from_millis(250);
 
 pub type Reports = Vec<(ShardId, Result<Report, String>)>;
 
@@ -33,18 +35,39 @@ impl GroupSurvey {
         members.filter(|member| member.is_voter && member.has_caught_up && self.works(member.node)).count()
     }
 
+    /// The prepares that have waited too long, with their seconds. A follower's may only show that it lags.
+    pub fn undecided(&self) -> &[(TxnId, u64)] {
+        let furthest = || self.0.values().flatten().max_by_key(|report| report.group.applied);
+        self.leader().map(|(_, report)| report).or_else(furthest).map_or(&[], |report| &report.undecided)
+    }
+
     fn works(&self, node: NodeId) -> bool {
         self.0.get(&node).is_some_and(|report| report.as_ref().is_ok_and(|report| report.damage.is_none()))
     }
 }
 
+/// Gives an answer from `node` so many `times` as long as one report may take.
+async fn in_time<T>(peers: &Peers, node: NodeId, times: u32, answer: impl Future<Output = T>) -> Option<T> {
+    let stalled = async {
+        peers.until(|| peers.stall(node).is_some()).await;
+        sleep(times * STALLED_REPORT_TIME_MAX).await;
+    };
+    tokio::select! {
+        biased;
+        answer = timeout(times * REPORT_TIME_MAX, answer) => answer.ok(),
+        () = stalled => None,
+    }
+}
+
 pub async fn local_reports(catalog: &Catalog) -> Reports {
-    let mut reports = join_all(catalog.replicas().into_iter().map(|shard| async move {
-        let report = timeout(REPORT_TIME_MAX, shard.report()).await;
-        (shard.id(), report.map_or_else(|_| Err("it is still recovering".into()), |got| got.map_err(|e| e.to_string())))
-    }))
-    .await;
-    reports.extend(catalog.report().await.map(|group| (GROUP_ID, Ok(Report { group, ..Report::default() }))));
+    let peers = &catalog.peers;
+    let late = || peers.own_stall().map_or("it is still recovering", |stall| stall.cause()).to_owned();
+    let of_shards = join_all(catalog.replicas().into_iter().map(|shard| async move {
+        let report = in_time(peers, peers.me(), 1, shard.report()).await;
+        (shard.id(), report.ok_or_else(late).and_then(|report| report.map_err(|error| error.to_string())))
+    }));
+    let (mut reports, of_catalog) = tokio::join!(of_shards, in_time(peers, peers.me(), 1, catalog.report()));
+    reports.push((GROUP_ID, of_catalog.flatten().map(|group| Report { group, ..Report::default() }).ok_or_else(late)));
     reports
 }
 
@@ -53,7 +76,7 @@ pub async fn survey(catalog: &Catalog) -> BTreeMap<ShardId, GroupSurvey> {
     let (state, peers) = (catalog.state(), &catalog.peers);
     let ask = async |node: NodeId| match node == peers.me() {
         true => Some(local_reports(catalog).await),
-        false => timeout(2 * REPORT_TIME_MAX, peers.ask::<Reports>(node, Request::Reports)).await.ok()?.ok(),
+        false => in_time(peers, node, 2, peers.ask::<Reports>(node, Request::Reports)).await?.ok(),
     };
     let mut groups: BTreeMap<_, _> = state.shards.keys().map(|id| (*id, GroupSurvey::default())).collect();
     for (node, reports) in state.nodes.keys().zip(join_all(state.nodes.keys().copied().map(ask)).await) {

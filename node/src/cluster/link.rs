@@ -2,26 +2,29 @@
 //!
 //! Heartbeats, Raft's messages, requests and bulk data each have a connection of their own, so that
 //! none queues behind another. The node is up while its heartbeats arrive. A restart always breaks
-//! their connection, so it cannot pass unnoticed.
+//! their connection, so it cannot pass unnoticed. The other three are [lanes](super::lane).
 
 use std::collections::VecDeque;
+use std::convert::Infallible;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use std::time::Duration;
 
+use arc_swap::ArcSwapOption;
 use bytes::Bytes;
 use futures::{Stream, StreamExt, stream};
 use parking_lot::Mutex;
 use prost::Message;
 use serde::{Deserialize, Serialize};
-use tokio::sync::{Notify, watch};
+use tokio::sync::Notify;
 use tokio::time::{Instant, sleep, timeout};
 use windrow_codec::{Error, Result, SqlState};
 use windrow_shard::consensus::{Envelope, NodeId};
 use windrow_shard::{Timestamp, TxnId};
 
-use super::Peers;
-use super::wire::{self, Line, Opening, Packets, Request};
+use super::lane::Lane;
+use super::wire::{self, Opening, Packets, Request};
+use super::{Peers, Stall};
 
 /// A node that is silent for this long is down.
 const SILENCE_MAX: Duration = Duration::from_millis(1500);
@@ -45,6 +48,9 @@ pub struct Beat {
     /// Bytes of rows that its disk can take.
     pub room: u64,
     pub stopping: bool,
+    pub stall: Option<Stall>,
+    /// Its connections to other nodes that have fallen silent.
+    pub connections_replaced: u64,
     pub version: String,
     pub uptime_seconds: u64,
 }
@@ -57,21 +63,20 @@ impl Beat {
 pub enum Health {
     Up,
     Stopping,
+    /// It is heard from, and gets no work done.
+    Stalled,
     /// For how long, in whole seconds.
     Down(u64),
     /// For so long that its replicas are made again elsewhere.
     Dead,
 }
 
-struct Lanes {
-    requests: Box<dyn Line>,
-    bulk: Box<dyn Line>,
-}
-
 pub struct Heard {
     pub beat: Beat,
     /// When it last came or went.
     pub since: Instant,
+    /// When its stall began, if it has one.
+    pub stalled_since: Instant,
 }
 
 pub struct Link {
@@ -81,7 +86,11 @@ pub struct Link {
     pub listed_address: Mutex<String>,
     pub heard: Mutex<Heard>,
     up: AtomicBool,
-    lanes: watch::Sender<Option<Lanes>>,
+    /// Both are there while the node is up.
+    requests: ArcSwapOption<Lane>,
+    bulk: ArcSwapOption<Lane>,
+    /// Lanes that have fallen silent.
+    pub replaced: AtomicU64,
     /// The envelopes, and their bytes.
     outbox: Mutex<(VecDeque<Envelope>, usize)>,
     posted: Notify,
@@ -97,9 +106,11 @@ impl Link {
             node,
             address: address.to_owned().into(),
             listed_address: Mutex::default(),
-            heard: Heard { beat: Beat::default(), since: Instant::now() }.into(),
+            heard: Heard { beat: Beat::default(), since: Instant::now(), stalled_since: Instant::now() }.into(),
             up: false.into(),
-            lanes: watch::Sender::new(None),
+            requests: ArcSwapOption::empty(),
+            bulk: ArcSwapOption::empty(),
+            replaced: 0.into(),
             outbox: Mutex::default(),
             posted: Notify::new(),
             nudge: Notify::new(),
@@ -139,36 +150,30 @@ impl Link {
         }
     }
 
-    /// The exchange fails as soon as the node is down, even if its connections only hang.
+    fn unreachable(&self) -> Error {
+        SqlState::NODE_LOST.error(format_args!("node {} cannot be reached", self.node))
+    }
+
+    /// The exchange fails as soon as the node is down or its lane is silent, even if the connection only hangs.
     pub fn open(&self, opening: &Opening, attachments: impl Stream<Item = Bytes> + Send + 'static) -> Packets {
-        let mut lanes = self.lanes.subscribe();
         let is_bulk = match &opening.request {
             Request::Shard(_, call) => call.has_files(),
             other => matches!(other, Request::Fetch(..) | Request::Query(_)),
         };
-        let down = SqlState::NODE_LOST.error(format_args!("node {} cannot be reached", self.node));
-        let answer = match &*lanes.borrow_and_update() {
-            Some(Lanes { requests, bulk }) => {
-                if is_bulk { bulk } else { requests }.exchange(opening, attachments.boxed())
-            }
-            None => return stream::iter([Err(down)]).boxed(),
-        };
-        let watched = stream::try_unfold((answer, lanes, down), async |(mut answer, mut lanes, down)| {
-            tokio::select! {
-                biased;
-                packet = answer.next() => Ok(packet.transpose()?.map(|packet| (packet, (answer, lanes, down)))),
-                _ = lanes.changed() => Err(down),
-            }
-        });
-        watched.boxed()
+        match &*if is_bulk { &self.bulk } else { &self.requests }.load() {
+            Some(lane) => lane.exchange(opening, attachments.boxed()),
+            None => stream::iter([Err(self.unreachable())]).boxed(),
+        }
     }
 
-    fn set_lanes(&self, peers: &Peers, lanes: Option<Lanes>) {
-        let up = lanes.is_some();
+    fn set_up(&self, peers: &Peers, is_up: bool) {
         self.heard.lock().since = Instant::now();
         *self.outbox.lock() = Default::default();
-        self.lanes.send_replace(lanes);
-        self.up.store(up, SeqCst);
+        if !is_up {
+            self.requests.store(None);
+            self.bulk.store(None);
+        }
+        self.up.store(is_up, SeqCst);
         peers.changes.send_replace(());
     }
 
@@ -179,13 +184,13 @@ impl Link {
             let address = self.address.lock().clone();
             let error = tokio::select! {
                 Err(error) = self.listen(&peers, &address) => error,
-                () = self.closed.notified() => return self.set_lanes(&peers, None),
+                () = self.closed.notified() => return self.set_up(&peers, false),
             };
             if error.state() == SqlState::DISMISSED {
                 peers.dismissed.send_replace(true);
             }
             if self.is_up() {
-                self.set_lanes(&peers, None);
+                self.set_up(&peers, false);
                 tracing::warn!("node {} is down: {}", self.node, error.message());
                 refusal = None;
             } else if error.state() != SqlState::NODE_LOST && refusal.replace(error.clone()).as_ref() != Some(&error) {
@@ -198,30 +203,68 @@ impl Link {
         }
     }
 
-    async fn listen(self: &Arc<Self>, peers: &Arc<Peers>, address: &str) -> Result<std::convert::Infallible, Error> {
-        let open = |request, attachments| {
-            peers.dialer.connect(address).map(|line| line.exchange(&peers.opening(self.node, request), attachments))
-        };
-        let mut beats = open(Request::Heartbeats { address: peers.addresses.grpc.clone() }, stream::empty().boxed())?;
-        let batches = stream::unfold(self.clone(), async |link| Some((link.next_batch().await, link)));
-        let mut raft = open(Request::Raft, batches.boxed())?;
-        loop {
-            let beat: Beat = tokio::select! {
-                beat = timeout(SILENCE_MAX, wire::next_json(&mut beats)) => {
-                    beat.map_err(|_| wire::lost(address, "it has gone silent"))??
-                }
-                ended = wire::next_packet(&mut raft), if self.is_up() => {
-                    return Err(ended.err().unwrap_or_else(|| wire::garbled("Raft's messages take no answer")));
-                }
-            };
-            peers.note_timestamp(beat.latest);
-            peers.follow_up(&beat.reached);
-            self.heard.lock().beat = beat;
-            if !self.is_up() {
-                let (requests, bulk) = (peers.dialer.connect(address)?, peers.dialer.connect(address)?);
-                self.set_lanes(peers, Some(Lanes { requests, bulk }));
-                tracing::info!("node {} is up at {address}", self.node);
+    /// Returns only with the reason why the node is down.
+    async fn listen(self: &Arc<Self>, peers: &Arc<Peers>, address: &str) -> Result<Infallible> {
+        let opening = peers.opening(self.node, Request::Heartbeats { address: peers.addresses.grpc.clone() });
+        let mut beats = peers.dialer.connect(address)?.exchange(&opening, stream::empty().boxed());
+        self.hear_beat(peers, address, &mut beats).await?;
+        let connect = || peers.dialer.connect(address).map(|line| Arc::new(Lane::new(line, self.unreachable())));
+        let (requests, bulk) = (connect()?, connect()?);
+        self.requests.store(Some(requests.clone()));
+        self.bulk.store(Some(bulk.clone()));
+        self.set_up(peers, true);
+        tracing::info!("node {} is up at {address}", self.node);
+
+        let hear_beats = async {
+            loop {
+                self.hear_beat(peers, address, &mut beats).await?;
             }
+        };
+        let keep_lane = async |mut lane: Arc<Lane>, place: &ArcSwapOption<Lane>, purpose: &'static str| loop {
+            lane.until_silent(lane.exchange(&peers.opening(self.node, Request::Pulses), stream::empty().boxed()))
+                .await?;
+            self.note_silence(purpose);
+            lane = connect()?;
+            place.store(Some(lane.clone()));
+        };
+        let send_batches = async {
+            loop {
+                let batches = stream::unfold(self.clone(), async |link| Some((link.next_batch().await, link)));
+                let lane = connect()?;
+                lane.until_silent(lane.exchange(&peers.opening(self.node, Request::Raft), batches.boxed())).await?;
+                self.note_silence("replication");
+            }
+        };
+        tokio::select! {
+            biased;
+            down = hear_beats => down,
+            down = send_batches => down,
+            down = keep_lane(requests, &self.requests, "requests") => down,
+            down = keep_lane(bulk, &self.bulk, "bulk data") => down,
         }
+    }
+
+    fn note_silence(&self, purpose: &str) {
+        self.replaced.fetch_add(1, SeqCst);
+        tracing::warn!("the connection to node {} for {purpose} has gone silent, and is replaced", self.node);
+    }
+
+    async fn hear_beat(&self, peers: &Arc<Peers>, address: &str, beats: &mut Packets) -> Result<()> {
+        let beat = timeout(SILENCE_MAX, wire::next_json(beats)).await;
+        let beat: Beat = beat.map_err(|_| wire::lost(address, "it has gone silent"))??;
+        peers.note_timestamp(beat.latest);
+        peers.follow_up(&beat.reached);
+        let stall = beat.stall;
+        let before = {
+            let mut heard = self.heard.lock();
+            if heard.beat.stall.is_none() {
+                heard.stalled_since = Instant::now();
+            }
+            std::mem::replace(&mut heard.beat, beat).stall
+        };
+        if stall != before {
+            peers.announce_stall(self.node, stall);
+        }
+        Ok(())
     }
 }

@@ -60,7 +60,7 @@ pub async fn run(catalog: Arc<Catalog>, env: Arc<Env>) {
 async fn repair(catalog: &Catalog, shard: &Shard) -> Option<bool> {
     let (peers, route) = (&catalog.peers, catalog.route(shard.id())?);
     let mut others = Vec::clone(&route.seeker.nodes.load());
-    others.retain(|node| *node != peers.me() && peers.is_up(*node));
+    others.retain(|node| *node != peers.me() && peers.is_up(*node) && !peers.is_stalled(*node));
     others.sort_by_key(|node| Some(*node) != shard.followed());
     others.first()?;
     // It takes no lead back while it is being repaired, so requests find sound files.

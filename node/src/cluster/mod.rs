@@ -3,15 +3,18 @@
 
 pub mod balance;
 pub mod call;
+pub mod dropped;
 pub mod grpc;
 pub mod inspect;
 pub mod join;
+pub mod lane;
 mod link;
 pub mod mend;
 mod peers;
 pub mod proof;
 mod route;
 mod seek;
+pub mod stall;
 pub mod steward;
 pub mod wire;
 
@@ -19,6 +22,7 @@ pub use link::{Beat, Health};
 pub use peers::{Addresses, Identity, Peers};
 pub use route::Route;
 pub use seek::{Miss, PATIENCE, Seeker};
+pub use stall::Stall;
 
 /// "3", "3 and 5", "3, 5 and 8"; of a long list, the first few.
 pub fn listed(items: impl IntoIterator<Item = impl ToString>) -> String {

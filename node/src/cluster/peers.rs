@@ -19,7 +19,8 @@ use windrow_shard::{Network, ShardId, Timestamp, TxnId, Wanted};
 
 use super::link::Link;
 use super::wire::{self, Dialer, Opening, Packets, Request};
-use super::{Beat, Health};
+use super::{Beat, Health, Stall};
+use crate::supervise::restarting;
 
 /// For how long the snapshots of a node that is down are kept readable.
 const HORIZON_GRACE: Duration = Duration::from_secs(30);
@@ -40,7 +41,7 @@ pub struct Addresses {
 pub struct Peers {
     pub identity: Identity,
     pub addresses: Addresses,
-    /// Told whenever a node comes or goes.
+    /// Told whenever a node comes, goes, stalls or gets over that.
     pub changes: watch::Sender<()>,
     /// Set once this node learns that it has been decommissioned.
     pub dismissed: watch::Sender<bool>,
@@ -52,6 +53,7 @@ pub struct Peers {
     links: ArcSwap<BTreeMap<NodeId, Arc<Link>>>,
     changing_links: Mutex<()>,
     latest: AtomicU64,
+    own_stall: Mutex<Option<Stall>>,
 }
 
 impl Peers {
@@ -62,7 +64,7 @@ impl Peers {
         dead_after: Duration,
         runtime: Handle,
     ) -> Arc<Self> {
-        let (changes, dismissed, stopping, links, changing_links, latest) = Default::default();
+        let (changes, dismissed, stopping, links, changing_links, latest, own_stall) = Default::default();
         Arc::new(Self {
             identity,
             addresses,
@@ -75,6 +77,7 @@ impl Peers {
             links,
             changing_links,
             latest,
+            own_stall,
         })
     }
 
@@ -87,7 +90,8 @@ impl Peers {
         let mut links = BTreeMap::clone(&self.links.load());
         let new = || {
             let link = Link::new(node, address);
-            self.runtime.spawn(link.clone().keep(self.clone()));
+            let (kept, peers) = (link.clone(), self.clone());
+            self.runtime.spawn(restarting("a link", move || kept.clone().keep(peers.clone())));
             link
         };
         let link = links.entry(node).or_insert_with(new).clone();
@@ -147,14 +151,15 @@ impl Peers {
         let links = self.links.load();
         let Some(link) = links.get(&node) else {
             return match node == self.me() {
+                true if self.own_stall().is_some() => Health::Stalled,
                 true if self.stopping.load(SeqCst) => Health::Stopping,
                 true => Health::Up,
                 false => Health::Down(0),
             };
         };
-        let (stopping, elapsed) = {
+        let (stopping, elapsed, stalled_for) = {
             let heard = link.heard.lock();
-            (heard.beat.stopping, heard.since.elapsed())
+            (heard.beat.stopping, heard.since.elapsed(), heard.beat.stall.map(|_| heard.stalled_since.elapsed()))
         };
         // Another node at its address is what has become of it, after its disk was wiped.
         let address = link.address.lock().clone();
@@ -164,11 +169,53 @@ impl Peers {
                 || self.me() > node && self.addresses.grpc == address
         };
         match link.is_up() {
+            true if stalled_for.is_some_and(|time| time >= self.dead_after) => Health::Dead,
+            true if stalled_for.is_some() => Health::Stalled,
             true if stopping => Health::Stopping,
             true => Health::Up,
             false if elapsed >= self.dead_after || is_replaced() => Health::Dead,
             false => Health::Down(elapsed.as_secs()),
         }
+    }
+
+    pub fn own_stall(&self) -> Option<Stall> {
+        *self.own_stall.lock()
+    }
+
+    pub fn set_own_stall(&self, stall: Option<Stall>) {
+        let before = std::mem::replace(&mut *self.own_stall.lock(), stall);
+        if stall != before {
+            self.announce_stall(self.me(), stall);
+        }
+    }
+
+    pub(super) fn announce_stall(&self, node: NodeId, stall: Option<Stall>) {
+        match stall {
+            Some(stall) => tracing::warn!("node {node} has stalled: {}", stall.cause()),
+            None => tracing::info!("node {node} works again"),
+        }
+        self.changes.send_replace(());
+    }
+
+    /// Of any node that is up, this one included.
+    pub fn stall(&self, node: NodeId) -> Option<Stall> {
+        if node == self.me() {
+            return self.own_stall();
+        }
+        self.links.load().get(&node).filter(|link| link.is_up())?.heard.lock().beat.stall
+    }
+
+    /// Returns once `condition` holds, which depends on nothing but the health of nodes.
+    pub async fn until(&self, condition: impl Fn() -> bool) {
+        let mut changes = self.changes.subscribe();
+        while !condition() {
+            drop(changes.changed().await);
+        }
+    }
+
+    /// How many of the connections to each node have fallen silent.
+    pub fn connections_replaced(&self) -> BTreeMap<NodeId, u64> {
+        self.links.load().iter().map(|(node, link)| (*node, link.replaced.load(SeqCst))).collect()
     }
 
     /// The last heartbeat of another node, if it is up.
@@ -203,9 +250,10 @@ impl Peers {
         self.links.load().values().filter_map(horizon).min().unwrap_or(Timestamp::MAX)
     }
 
-    /// Whether another node says that it is committing `txn`.
+    /// Whether another node says that it is committing `txn`, and has threads to do that with.
     pub fn is_committing(&self, txn: TxnId) -> bool {
-        self.links.load().values().any(|link| link.is_up() && link.heard.lock().beat.committing.contains(&txn))
+        let is_at_it = |beat: &Beat| beat.committing.contains(&txn) && beat.stall != Some(Stall::Threads);
+        self.links.load().values().any(|link| link.is_up() && is_at_it(&link.heard.lock().beat))
     }
 
     pub(super) fn opening(&self, node: NodeId, request: Request) -> Opening {
@@ -241,6 +289,10 @@ impl Transport for Peers {
 
     fn is_up(&self, node: NodeId) -> bool {
         node == self.me() || self.links.load().get(&node).is_some_and(|link| link.is_up())
+    }
+
+    fn is_stalled(&self, node: NodeId) -> bool {
+        self.stall(node).is_some()
     }
 }
 

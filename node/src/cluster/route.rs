@@ -1,12 +1,12 @@
 //! A shard as a coordinator sees it, wherever its leader is.
 
-use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::{Arc, OnceLock};
 
 use arc_swap::ArcSwapOption;
 use bytes::Bytes;
-use windrow_codec::SqlState;
 use windrow_codec::text::quoted;
+use windrow_codec::{Error, SqlState};
 use windrow_shard::consensus::NodeId;
 use windrow_shard::{LoadId, Report, Result, Shard, ShardError, ShardId, Timestamp, TxnId, Verdict, Write};
 
@@ -18,19 +18,23 @@ pub struct Route {
     pub seeker: Seeker,
     /// This node's replica.
     pub local: ArcSwapOption<Shard>,
-    /// That of the writes which may commit.
-    pub epoch: AtomicU64,
+    /// Set once its table has been dropped, to what a statement hears that still uses it.
+    pub dropped: OnceLock<Error>,
 }
 
 impl Route {
     pub fn new(id: ShardId, table: &str, peers: Arc<Peers>) -> Self {
         let seeker = Seeker::new(format!("shard {id} of table {}", quoted(table)), peers);
-        Self { id, seeker, local: ArcSwapOption::empty(), epoch: u64::MAX.into() }
+        Self { id, seeker, local: ArcSwapOption::empty(), dropped: OnceLock::new() }
     }
 
     /// This node's replica, if it leads.
     pub fn leading(&self) -> Option<Arc<Shard>> {
-        self.local.load_full().filter(|shard| shard.is_serving() && !self.seeker.gone.load(SeqCst))
+        self.local.load_full().filter(|shard| shard.is_serving() && !self.is_deleted())
+    }
+
+    pub fn is_deleted(&self) -> bool {
+        self.seeker.gone.load(SeqCst)
     }
 
     async fn attempt(&self, node: NodeId, call: &Call) -> Attempt {

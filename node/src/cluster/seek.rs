@@ -59,9 +59,9 @@ impl Seeker {
             if self.gone.load(SeqCst) {
                 break Err(SqlState::UNDEFINED_TABLE.error(format_args!("{} has been dropped", self.name)));
             }
-            let hinted = target.take().filter(|node| self.peers.is_up(*node));
+            let hinted = target.take().filter(|node| self.is_worth_asking(*node));
             if let Some(node) = hinted.or_else(|| self.next_in_turn(misses)) {
-                match attempt(node).await {
+                match self.unless_shunned(node, || attempt(node)).await {
                     Ok(answer) => {
                         self.hint.store(node, SeqCst);
                         break Ok((node, answer));
@@ -81,7 +81,7 @@ impl Seeker {
             if Instant::now() > *deadline.get_or_insert_with(|| Instant::now() + PATIENCE) {
                 break Err(self.leaderless(failure));
             }
-            if target.is_none_or(|node| !self.peers.is_up(node)) {
+            if target.is_none_or(|node| !self.is_worth_asking(node)) {
                 sleep(Duration::from_millis(1 + misses as u64).min(PAUSE_MAX)).await;
                 misses += 1;
             } else if misses == 0 {
@@ -91,8 +91,32 @@ impl Seeker {
         Sought { answer, unanswered }
     }
 
+    /// Whether the node has stalled and the group can do without it, so that another will lead.
+    fn is_shunned(&self, node: NodeId) -> bool {
+        let works = |node: &&NodeId| self.peers.is_up(**node) && !self.peers.is_stalled(**node);
+        let has_majority = |nodes: &[NodeId]| nodes.iter().filter(works).count() > nodes.len() / 2;
+        self.peers.is_stalled(node) && has_majority(&self.nodes.load())
+    }
+
+    /// Gives an attempt on `node` up once that node is shunned.
+    pub async fn unless_shunned<T, F: Future<Output = Result<T, Miss>>>(
+        &self,
+        node: NodeId,
+        attempt: impl FnOnce() -> F,
+    ) -> Result<T, Miss> {
+        tokio::select! {
+            biased;
+            attempted = attempt() => attempted,
+            () = self.peers.until(|| self.is_shunned(node)), if self.nodes.load().len() > 1 => Err(Miss::Unanswered),
+        }
+    }
+
+    fn is_worth_asking(&self, node: NodeId) -> bool {
+        self.peers.is_up(node) && !self.is_shunned(node)
+    }
+
     fn next_in_turn(&self, misses: usize) -> Option<NodeId> {
-        let up: Vec<_> = self.nodes.load().iter().copied().filter(|node| self.peers.is_up(*node)).collect();
+        let up: Vec<_> = self.nodes.load().iter().copied().filter(|node| self.is_worth_asking(*node)).collect();
         up.get(misses.checked_rem(up.len())?).copied()
     }
 

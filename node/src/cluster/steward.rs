@@ -15,6 +15,7 @@ use windrow_shard::consensus::Members;
 use super::balance;
 use super::call::Call;
 use crate::catalog::{Catalog, Command, GROUP_ID};
+use crate::supervise::joined;
 
 const INTERVAL: Duration = Duration::from_secs(1);
 /// Between two steps of a move.
@@ -28,8 +29,9 @@ pub async fn run(catalog: Arc<Catalog>) {
             () = sleep(INTERVAL) => {}
             _ = states.changed() => {}
             _ = changes.changed() => {}
-            Some(Ok(ended)) = tasks.join_next() => {
-                driven.remove(&ended);
+            Some(ended) = tasks.join_next() => {
+                let Some(key) = joined(ended) else { return };
+                driven.remove(&key);
             }
         }
         let (state, healths) = (catalog.state(), catalog.healths());

@@ -15,7 +15,7 @@ use crate::catalog::CatalogCall;
 use crate::sql::Work;
 
 /// Nodes work together only if they have the same. It covers all that they exchange, query plans included.
-pub const PROTOCOL: &str = "1";
+pub const PROTOCOL: &str = "2";
 
 pub type Packets = BoxStream<'static, Result<Bytes>>;
 
@@ -39,7 +39,9 @@ pub enum Request {
     Heartbeats {
         address: String,
     },
-    /// Followed by batches of envelopes, and never answered.
+    /// Answered with [pulses](super::lane::pulses).
+    Pulses,
+    /// Followed by batches of envelopes, and answered with pulses.
     Raft,
     Catalog(CatalogCall),
     Shard(ShardId, Call),

@@ -5,11 +5,10 @@
 //! commit; the other shards hear of it afterwards, and their readers wait until they have.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
-use futures::future::{join_all, try_join_all};
-use tokio::time::timeout;
+use futures::future::join_all;
+use tokio::time::{sleep, timeout};
 use windrow_codec::{Error, Result, SqlState, key};
 use windrow_shard::{Changes, LoadId, Net, Op, ShardError, TxnId, Verdict, Write};
 
@@ -17,13 +16,15 @@ use super::Node;
 use super::load::{Load, Staged};
 use super::snapshots::Snapshot;
 use super::transaction::Transaction;
-use crate::catalog::Table;
+use crate::catalog::{Catalog, Table};
 use crate::cluster::Route;
 use crate::cluster::call::Call;
 use crate::error::from_shard;
 
 /// How long a transaction that has failed waits for its keys to be freed, so that its next try finds them so.
 const RELEASE_WAIT_MAX: Duration = Duration::from_secs(2);
+/// How long a commit on a stalled node waits for its timestamp.
+const STALLED_TIMESTAMP_WAIT_MAX: Duration = Duration::from_secs(1);
 
 /// While it lives, the transaction is not taken for an orphan.
 pub struct Committing(Arc<Node>, Arc<Snapshot>);
@@ -36,6 +37,13 @@ impl Committing {
 
     pub fn txn(&self) -> TxnId {
         self.1.time
+    }
+}
+
+impl Node {
+    /// For work that has no transaction of its own.
+    pub async fn begin_commit(self: &Arc<Self>) -> Result<Committing> {
+        Ok(Committing::new(self, self.snapshot().await?.into()))
     }
 }
 
@@ -71,10 +79,7 @@ impl Transaction {
         if let Some(Staged { table, op, isolated, parts: staged }) = self.sole.take() {
             parts.extend(staged.into_iter().map(|(shard, changes)| part(&table, shard, isolated, only(op, changes))));
         }
-        // The entries of a unique index that has been dropped are of no use.
-        for draft in
-            self.scope.drafts.values().filter(|it| it.table.definition.made_for.is_none() || !it.table.is_dropped())
-        {
+        for draft in self.scope.drafts.values().filter(|draft| !draft.table.is_dropped_index()) {
             for (shard, rows) in &draft.shards {
                 let net = Box::pin(rows.net(&draft.env, &draft.table.definition.key)).await;
                 parts.push(part(&draft.table, *shard, true, net.map_err(|error| draft.table.explain(error))?));
@@ -103,7 +108,7 @@ impl Transaction {
             return Box::pin(self.commit_prepared(parts)).await;
         }
         let Some((table, shard, write)) = parts.pop() else { return Ok(()) };
-        table.shards[shard].commit(write).await.map_err(|error| self.node.explain(&table, error))
+        table.shards[shard].commit(write).await.map_err(|error| table.explain(error))
     }
 
     /// Returns the load's row count, or the first count if its id has committed before.
@@ -125,83 +130,109 @@ impl Transaction {
         committed.map(|()| rows)
     }
 
+    /// Logs each part on its shard. Of several refusals it gives the most urgent.
+    async fn prepare(&self, parts: Vec<Part>, participants: &[Participant]) -> Result<()> {
+        let txn = self.snapshot.time;
+        // A commit that was acknowledged before this one began may still hold its keys on shards that have yet to
+        // hear of it. That is no conflict, and now, holding nothing, is the time to wait. A statement that has read
+        // nothing and will be run again saves the round trip.
+        if !self.is_retried || parts.iter().any(|(.., write)| write.isolated || write.has_files()) {
+            let waits: Vec<_> = participants.iter().map(|it| it.shard.report_at(txn)).collect();
+            most_urgent(participants, join_all(waits).await)?;
+        }
+        let ids: Vec<_> = participants.iter().map(|it| it.shard.id).collect();
+        let writes = parts.into_iter().map(|(.., write)| write).zip(participants);
+        let prepares: Vec<_> = writes.map(|(write, it)| it.shard.call(Call::Prepare(write, ids.clone()))).collect();
+        most_urgent(participants, join_all(prepares).await)
+    }
+
+    /// Takes the commit timestamp, and has the first shard log the commit.
+    async fn decide(&self, participants: &[Participant]) -> Result<Verdict> {
+        let catalog = &self.node.catalog;
+        let time = tokio::select! {
+            biased;
+            time = catalog.timestamp() => time?,
+            refusal = stalled_too_long(catalog) => return Err(refusal),
+        };
+        // The catalog now has every drop that came before the timestamp. `cluster::dropped` counts on this check.
+        let mut needed = participants.iter().filter(|it| it.is_needed());
+        if let Some(dropped) = needed.find_map(|it| it.table.error_after_drop()) {
+            return Err(dropped.clone());
+        }
+        let (decider, load) = (&participants[0], self.load_id.as_ref().map(|(_, id, rows)| (*id, *rows)));
+        let verdict = decider.shard.decide(self.snapshot.time, Verdict::Committed(time), load).await;
+        verdict.map_err(|error| decider.table.explain(error))
+    }
+
     async fn commit_prepared(&self, parts: Vec<Part>) -> Result<()> {
-        let (node, committing) = (&self.node, Committing::new(&self.node, self.snapshot.clone()));
-        let (txn, tables): (_, Vec<_>) = (committing.txn(), parts.iter().map(|(table, ..)| table.clone()).collect());
-        let shards: Vec<_> = parts.iter().map(|(table, shard, _)| table.shards[*shard].clone()).collect();
-        let ids: Vec<_> = shards.iter().map(|shard| shard.id).collect();
-
-        // A commit that was acknowledged before this one began may still hold its keys on shards that
-        // have yet to hear of it. That is no conflict, and now, holding nothing, is the time to wait.
-        if parts.iter().any(|(.., write)| write.isolated) {
-            let wait = |(place, shard): (usize, &Arc<Route>)| {
-                let (shard, table) = (shard.clone(), &tables[place]);
-                async move { shard.report_at(txn).await.map_err(|error| node.explain(table, error)) }
-            };
-            try_join_all(shards.iter().enumerate().map(wait).collect::<Vec<_>>()).await?;
-        }
-        let prepares: Vec<_> = parts
-            .into_iter()
-            .zip(&shards)
-            .map(|((.., write), shard)| shard.call(Call::Prepare(write, ids.clone())))
-            .collect();
-        let refusals = join_all(prepares)
-            .await
-            .into_iter()
-            .zip(&tables)
-            .filter_map(|(prepared, table)| Some((prepared.err()?, table)));
-        let time = match refusals
-            .min_by_key(|(refusal, _)| urgency(refusal))
-            .map(|(refusal, table)| node.explain(table, refusal))
-        {
-            Some(refusal) => Err(refusal),
-            None => node.catalog.timestamp().await,
+        let committing = Committing::new(&self.node, self.snapshot.clone());
+        let participant = |(place, (table, shard, _)): (usize, &Part)| Participant {
+            table: table.clone(),
+            shard: table.shards[*shard].clone(),
+            decides: place == 0,
         };
-        let is_current =
-            shards.iter().zip(&tables).all(|(shard, table)| shard.epoch.load(SeqCst) == table.definition.epoch);
-        let load = self.load_id.as_ref().map(|(_, id, rows)| (*id, *rows));
-        let verdict = match &time {
-            Ok(time) if is_current => shards[0]
-                .decide(txn, Verdict::Committed(*time), load)
-                .await
-                .map_err(|error| tables[0].explain(error))?,
-            // Nobody else proposes a commit, so this abort need not be logged as an outcome.
-            _ => Verdict::Aborted,
+        let participants: Vec<_> = parts.iter().enumerate().map(participant).collect();
+        let (txn, shards) = (committing.txn(), Vec::from_iter(participants.iter().map(|it| it.shard.clone())));
+        let verdict = match self.prepare(parts, &participants).await {
+            Ok(()) => self.decide(&participants).await,
+            Err(refusal) => Err(refusal),
         };
-        if verdict == Verdict::Aborted {
-            let informed = tokio::spawn(async move { inform(txn, verdict, &shards).await });
-            drop(timeout(RELEASE_WAIT_MAX, informed).await);
-            return Err(time
-                .err()
-                .unwrap_or_else(|| if is_current { from_shard(ShardError::Conflict) } else { altered() }));
-        }
-        tokio::spawn(async move {
-            if inform(txn, verdict, &shards[1..]).await {
-                drop(shards[0].call(Call::Acknowledge(txn)).await);
+        let refusal = match verdict {
+            Ok(verdict @ Verdict::Committed(_)) => {
+                tokio::spawn(async move {
+                    if inform(txn, verdict, &shards[1..]).await {
+                        drop(shards[0].call(Call::Acknowledge(txn)).await);
+                    }
+                    drop(committing);
+                });
+                return Ok(());
             }
-            drop(committing);
-        });
-        Ok(())
+            Ok(Verdict::Aborted) => from_shard(ShardError::Conflict),
+            // Upkeep asks the deciding shard.
+            Err(unknown) if unknown.state() == SqlState::OUTCOME_UNKNOWN => return Err(unknown),
+            Err(refusal) => refusal,
+        };
+        // Nobody else proposes a commit, so this abort need not be logged as an outcome first.
+        let informed = tokio::spawn(async move { inform(txn, Verdict::Aborted, &shards).await });
+        drop(timeout(RELEASE_WAIT_MAX, informed).await);
+        Err(refusal)
     }
 }
 
-fn altered() -> Error {
-    SqlState::CONFLICT.error("a table was altered before the transaction could commit; try again")
+/// A shard that takes part in a commit.
+struct Participant {
+    table: Arc<Table>,
+    shard: Arc<Route>,
+    decides: bool,
 }
 
-impl Node {
-    /// The error of a write that the table's shard has refused. A table that was rewritten has only moved.
-    fn explain(&self, table: &Table, error: ShardError) -> Error {
-        let has_moved = table.is_dropped() && self.catalog.tables().by_origin(table.definition.origin).is_some();
-        match from_shard(error.clone()) {
-            unknown if unknown.state() == SqlState::OUTCOME_UNKNOWN && has_moved => unknown,
-            _ if has_moved => altered(),
-            _ => table.explain(error),
-        }
+impl Participant {
+    /// False if the transaction can commit whatever has become of this part.
+    fn is_needed(&self) -> bool {
+        self.decides || !self.table.is_dropped_index()
     }
 }
 
-/// Passes an outcome on, and says whether every shard has it. Upkeep tells those that do not.
+/// Fails with the most urgent of the refusals among `answers`, which has one for each participant.
+fn most_urgent<T>(participants: &[Participant], answers: Vec<Result<T, ShardError>>) -> Result<()> {
+    let refusals = participants.iter().zip(answers).filter_map(|(it, answer)| Some((it, answer.err()?)));
+    match refusals.filter(|(it, _)| it.is_needed()).min_by_key(|(_, refusal)| urgency(refusal)) {
+        Some((participant, refusal)) => Err(participant.table.explain(refusal)),
+        None => Ok(()),
+    }
+}
+
+/// A timestamp waits for this node's copy of the catalog, which a stalled disk holds back. Meanwhile the
+/// transaction's prepares hold up readers on every node.
+async fn stalled_too_long(catalog: &Catalog) -> Error {
+    sleep(STALLED_TIMESTAMP_WAIT_MAX).await;
+    let peers = &catalog.peers;
+    peers.until(|| catalog.state().nodes.len() > 1 && peers.own_stall().is_some()).await;
+    SqlState::UNAVAILABLE.error("this node has stalled, and nothing was stored; try again on another node")
+}
+
+/// Passes an outcome on, and says whether every shard has it or has been deleted. Upkeep tells the others.
 pub async fn inform(txn: TxnId, verdict: Verdict, shards: &[Arc<Route>]) -> bool {
-    join_all(shards.iter().map(|shard| shard.call(Call::Resolve(txn, verdict)))).await.iter().all(Result::is_ok)
+    let answers = join_all(shards.iter().map(|shard| shard.call(Call::Resolve(txn, verdict)))).await;
+    shards.iter().zip(answers).all(|(shard, answer)| answer.is_ok() || shard.is_deleted())
 }

@@ -1,18 +1,20 @@
 //! Adding a constraint to a table that may have rows.
 //!
-//! The table is frozen in the catalog. A write checks that after it has taken its commit timestamp,
-//! so a snapshot taken from then on holds every row that the table will have. Those are checked, and
-//! copied if the key changes, and one more change of the catalog ends it. If the statement dies
-//! before that, upkeep thaws the table.
+//! The table is frozen in the catalog, so that new writers wait. Then each of its shards logs a fence, which refuses
+//! the writes that were planned earlier, and lets those that it has admitted end. A snapshot taken from then on holds
+//! every row that the table will have. Those are checked, and copied if the key changes, and one more change of the
+//! catalog ends it. If the statement dies before that, upkeep thaws the table.
+//!
+//! The frozen table has an epoch of its own, below the fence, since its definition lacks the new constraint too.
 
 use std::sync::Arc;
 
+use futures::future::join_all;
 use windrow_codec::text::quoted;
 use windrow_codec::{Result, SqlState};
 use windrow_shard::{Op, TxnId};
 
 use super::Node;
-use super::commit::Committing;
 use super::link::Interrupt;
 use super::load::{Kept, Mapping, Target};
 use super::session::Session;
@@ -20,6 +22,7 @@ use super::transaction::Transaction;
 use super::unique::push_entry;
 use super::write::push_batch;
 use crate::catalog::{Column, Definition, Schema, Table};
+use crate::cluster::call::Call;
 use crate::sql::Scope;
 use crate::sql::dml::Change;
 
@@ -27,15 +30,20 @@ impl Node {
     /// Gives up the change that `txn` froze a table for, unless it has ended.
     pub(super) async fn thaw(&self, txn: TxnId) -> Result<()> {
         let thaw = |schema: &mut Schema| {
-            schema
-                .tables
-                .values_mut()
-                .filter(|table| table.frozen_by == Some(txn))
-                .for_each(|table| Arc::make_mut(table).frozen_by = None);
+            for table in schema.tables.values_mut().filter(|table| table.frozen_by == Some(txn)) {
+                let table = Arc::make_mut(table);
+                table.frozen_by = None;
+                table.epoch += 1;
+            }
             Ok(())
         };
         self.redefine(thaw).await
     }
+}
+
+async fn fence(table: &Table, epoch: u64) -> Result<()> {
+    let fences = table.shards.iter().map(|shard| shard.call(Call::Fence(epoch)));
+    table.gather(join_all(fences).await.into_iter().enumerate().collect()).map(drop)
 }
 
 impl Session {
@@ -62,20 +70,22 @@ impl Session {
         let own = self.block.as_ref().and_then(|block| block.transaction.as_ref());
         let made_after = own.filter(|own| own.last_id < old.definition.origin).map(|own| own.snapshot.time);
         schema.check()?;
-        let (new, freezing) =
-            (Definition::clone(&schema.tables[&id]), Committing::new(&self.node, self.node.snapshot().await?.into()));
+        let (new, freezing) = (Definition::clone(&schema.tables[&id]), self.node.begin_commit().await?);
         let (txn, mut frozen) = (freezing.txn(), Definition::clone(&old.definition));
         // Other nodes must know of new columns to scan them.
         let added = new.columns.iter().enumerate().skip(frozen.columns.len());
         frozen
             .columns
             .extend(added.map(|(slot, column)| Column { missing: column.missing.clone(), ..column.dropped(slot) }));
+        frozen.frozen_by = Some(txn);
+        frozen.epoch += 1;
         let epoch = frozen.epoch + 1;
         schema.table(id).made_for = Some(old.id);
-        schema.tables.insert(old.id, Definition { frozen_by: Some(txn), epoch, ..frozen }.into());
+        schema.tables.insert(old.id, frozen.into());
         self.node.catalog.define(schema).await?;
 
         let change = async {
+            interrupt.guard(fence(&old, epoch)).await?;
             let mut transaction = self.begin_alone().await?;
             let rows = interrupt.guard(transaction.check_rows(&old, id, &new)).await?;
             transaction.commit(true).await?;

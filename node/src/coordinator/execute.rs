@@ -3,12 +3,13 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use datafusion::sql::sqlparser::ast;
 use tokio::time::Instant;
 use windrow_codec::{Result, SqlState, key};
 
 use super::link::Interrupt;
 use super::session::Session;
-use super::transaction::Job;
+use super::transaction::{Job, Transaction};
 use super::{Page, RowSet};
 use crate::catalog::Table;
 use crate::error::unsupported;
@@ -96,12 +97,7 @@ impl Session {
         }
     }
 
-    async fn run_planned(
-        &mut self,
-        kind: Kind,
-        mut ast: datafusion::sql::sqlparser::ast::Statement,
-        interrupt: Interrupt,
-    ) -> Result<RowSet> {
+    async fn run_planned(&mut self, kind: Kind, mut ast: ast::Statement, interrupt: Interrupt) -> Result<RowSet> {
         match kind {
             Kind::Locking if self.block.is_some() => return self.write(Job::Lock(&ast), &interrupt).await,
             Kind::Truncate => return self.truncate(&ast, &interrupt).await,
@@ -129,14 +125,24 @@ impl Session {
             Kind::Locking => drop(locking::unlock(&mut ast)?),
             Kind::Query => {}
         }
-        let start = async {
-            let (scope, snapshot) = match self.joined().await? {
-                Some(transaction) => (transaction.scope.clone(), transaction.snapshot.clone()),
-                None => self.begin_alone().await.map(|transaction| (transaction.scope, transaction.snapshot))?,
-            };
-            Ok(RowSet::of_batches(self.node.engine.run(ast, scope).await?, snapshot, interrupt.clone()))
-        };
-        interrupt.guard(start).await
+        interrupt.guard(self.start_query(ast, &interrupt)).await
+    }
+
+    /// Outside a transaction, a query whose table is rewritten as it starts takes a new snapshot.
+    async fn start_query(&mut self, query: ast::Statement, interrupt: &Interrupt) -> Result<RowSet> {
+        if let Some(transaction) = self.joined().await? {
+            let (scope, snapshot) = (transaction.scope.clone(), transaction.snapshot.clone());
+            return Ok(RowSet::of_batches(self.node.engine.run(query, scope).await?, snapshot, interrupt.clone()));
+        }
+        let (deadline, mut conflicts) = (Instant::now() + RETRY_TIME_MAX, 0);
+        loop {
+            let Transaction { scope, snapshot, .. } = self.begin_alone().await?;
+            match self.node.engine.run(query.clone(), scope).await {
+                Err(error) if error.state() == SqlState::CONFLICT && Instant::now() < deadline => conflicts += 1,
+                batches => return Ok(RowSet::of_batches(batches?, snapshot, interrupt.clone())),
+            }
+            pause_after(conflicts).await;
+        }
     }
 
     pub(super) fn surroundings(&self, overview: Option<serde_json::Value>) -> system::Surroundings<'_> {
@@ -186,6 +192,7 @@ impl Session {
                 None => None,
             };
             let mut transaction = interrupt.guard(self.begin_alone()).await?;
+            transaction.is_retried = true;
             let done = interrupt.guard(transaction.run(&job)).await;
             contended = transaction.first_table.clone();
             let committed = match done {

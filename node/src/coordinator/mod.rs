@@ -17,6 +17,7 @@ mod execute;
 mod indexing;
 mod link;
 mod load;
+mod orphans;
 mod restore;
 mod result;
 mod session;

@@ -33,6 +33,12 @@ impl Node {
         Ok(snapshot)
     }
 
+    /// Keeps every shard's horizon where it is, for as long as the result lives.
+    pub fn hold_horizon(&self) -> Snapshot {
+        *self.snapshots.0.lock().entry(0).or_default() += 1;
+        Snapshot { time: 0, floor: 0, open: self.snapshots.clone() }
+    }
+
     /// A time below every snapshot in the cluster that is open or yet to come.
     pub fn horizon(&self) -> Timestamp {
         self.own_horizon().min(self.catalog.peers.horizon())

@@ -42,6 +42,8 @@ pub struct Transaction {
     pub scope: Scope,
     /// It has one statement, so nothing reads what that writes last.
     is_alone: bool,
+    /// It is run again after a conflict, so its client hears of none.
+    pub(super) is_retried: bool,
     /// All that it writes, if that is one load and has no draft.
     pub(super) sole: Option<Staged>,
     /// The load id that it commits under, with its table and its row count.
@@ -72,6 +74,7 @@ impl Transaction {
             snapshot,
             scope,
             is_alone,
+            is_retried: false,
             sole: None,
             load_id: None,
             first_table: None,
@@ -159,7 +162,11 @@ impl Transaction {
         }
         let entries = if has_entries { Box::pin(self.entries_for(&staged)).await? } else { Vec::new() };
         for staged in std::iter::once(staged).chain(entries) {
-            Box::pin(self.add(staged)).await?;
+            let table = staged.table.clone();
+            let added = Box::pin(self.add(staged)).await;
+            if !table.is_dropped_index() {
+                added?;
+            }
         }
         let shards = self.scope.drafts.values().flat_map(|draft| draft.shards.values());
         let most = if crate::memory::is_tight() { MEMORY_BYTES_MAX / 256 } else { MEMORY_BYTES_MAX };

@@ -36,7 +36,8 @@ impl Transaction {
     pub(super) async fn entries_for(&self, Staged { table, op, parts, .. }: &Staged) -> Result<Vec<Staged>> {
         let (definition, mut staged) = (&table.definition, Vec::new());
         for index in &definition.indexes {
-            let Some(entries) = index.entries.map(|id| self.entries(id)).transpose()? else { continue };
+            // If its table is gone, so is the index, or else the write to `table` itself will be refused.
+            let Some(entries) = index.entries.and_then(|id| self.entries(id).ok()) else { continue };
             let load = |op| self.load(Target::Existing(entries.clone()), op, |_| false);
             let (mut going, mut coming) = (load(Op::Delete)?, load(Op::Insert)?);
             for (shard, changes) in parts {

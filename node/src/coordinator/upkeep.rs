@@ -9,23 +9,16 @@ use std::time::Duration;
 use futures::future::join_all;
 use tokio::task::JoinSet;
 use windrow_shard::consensus::node_of;
-use windrow_shard::{Shard, ShardId, Timestamp, TxnId, Verdict};
+use windrow_shard::{ShardId, TxnId};
 
 use super::Node;
-use super::commit::inform;
+use super::orphans::Orphan;
 use crate::cluster::{Beat, Health};
+use crate::supervise::joined;
 
 const INTERVAL: Duration = Duration::from_secs(1);
 /// Shards that a node hands over in one round.
 const HANDOVERS_MAX: usize = 100;
-
-/// What it takes to finish a transaction on one shard.
-enum Loose {
-    /// With the shard that decides it.
-    Prepared(ShardId),
-    /// With the shards that may not know.
-    Committed(Timestamp, Vec<ShardId>),
-}
 
 #[derive(Default)]
 struct Settling {
@@ -46,6 +39,8 @@ impl Node {
             reached: self.catalog.peers.reached(),
             room: self.env.space().room(),
             stopping: self.catalog.peers.stopping.load(SeqCst),
+            stall: self.catalog.peers.own_stall(),
+            connections_replaced: self.catalog.peers.connections_replaced().values().sum(),
             version: env!("CARGO_PKG_VERSION").into(),
             uptime_seconds: self.started.elapsed().as_secs(),
         }
@@ -64,7 +59,7 @@ impl Node {
     }
 
     async fn tick(self: &Arc<Self>, settling: &mut Settling) {
-        while let Some(Ok(ended)) = settling.tasks.try_join_next() {
+        while let Some(ended) = settling.tasks.try_join_next().and_then(joined) {
             settling.under_way.remove(&ended);
         }
         let (horizon, is_alone) = (self.horizon(), self.catalog.state().nodes.len() == 1);
@@ -74,16 +69,18 @@ impl Node {
         let suspects = std::mem::take(&mut settling.suspects);
         for (shard, unsettled) in restless.iter().zip(join_all(ticks).await) {
             let unsettled = unsettled.unwrap_or_default();
-            let prepared = unsettled.prepared.into_iter().map(|(txn, decider)| (txn, Loose::Prepared(decider)));
+            let prepared = unsettled.prepared.into_iter().map(|prepare| (prepare.txn, Orphan::Prepared(prepare)));
             let committed =
-                unsettled.committed.into_iter().map(|(txn, time, rest)| (txn, Loose::Committed(time, rest)));
-            for (txn, loose) in prepared.chain(committed) {
+                unsettled.committed.into_iter().map(|(txn, time, rest)| (txn, Orphan::Committed(time, rest)));
+            for (txn, orphan) in prepared.chain(committed) {
                 let key = (shard.id(), txn);
                 settling.suspects.insert(key);
-                if self.is_orphan(txn) && (is_alone || suspects.contains(&key)) && settling.under_way.insert(key) {
+                // A new leader need not wait a round for a prepare that it has long had as a follower.
+                let is_old = suspects.contains(&key) || matches!(&orphan, Orphan::Prepared(it) if it.age > INTERVAL);
+                if self.is_orphan(txn) && (is_alone || is_old) && settling.under_way.insert(key) {
                     let (node, shard) = (self.clone(), shard.clone());
                     settling.tasks.spawn(async move {
-                        node.settle(&shard, txn, loose).await;
+                        node.settle(&shard, txn, orphan).await;
                         key
                     });
                 }
@@ -102,26 +99,6 @@ impl Node {
             if settling.freezers.contains(&txn) && self.is_orphan(txn) && settling.under_way.insert(key) {
                 let node = self.clone();
                 settling.tasks.spawn(async move { node.thaw(txn).await.map_or(key, |()| key) });
-            }
-        }
-    }
-
-    /// What fails here is found again in a later round.
-    async fn settle(&self, shard: &Shard, txn: TxnId, loose: Loose) {
-        match loose {
-            Loose::Prepared(decider) => {
-                let Some(decider) = self.catalog.route(decider) else { return };
-                // Proposing an abort either finds the outcome that was logged, or makes a late commit lose.
-                match decider.decide(txn, Verdict::Aborted, None).await {
-                    Ok(verdict) => drop(shard.resolve(txn, verdict).await),
-                    Err(error) => shard.report_obstacle(txn, error.to_string()).await,
-                }
-            }
-            Loose::Committed(time, participants) => {
-                let participants: Vec<_> = participants.into_iter().filter_map(|id| self.catalog.route(id)).collect();
-                if inform(txn, Verdict::Committed(time), &participants).await {
-                    drop(shard.acknowledge(txn).await);
-                }
             }
         }
     }

@@ -20,11 +20,12 @@ use crate::access::Gate;
 use crate::catalog::{Catalog, CommitClock, Db, Host, Saved};
 use crate::cluster::join::Greeting;
 use crate::cluster::wire::Dialer;
-use crate::cluster::{Addresses, Identity, Peers, mend, steward};
+use crate::cluster::{Addresses, Identity, Peers, dropped, mend, stall, steward};
 use crate::coordinator::Node;
 use crate::doors::grpc::Door;
 use crate::memory;
 use crate::sql::Engine;
+use crate::supervise::restarting;
 
 /// How long a node waits for a majority before it opens its frame port anyway, to say what is missing.
 const MAJORITY_WAIT_MAX: Duration = Duration::from_secs(5);
@@ -43,6 +44,7 @@ pub struct Hardware {
     pub tuning: Tuning,
     pub queries: Handle,
     pub network: Handle,
+    pub control: Handle,
 }
 
 /// A node that has its directory, and can answer a greeting through `door`.
@@ -75,12 +77,13 @@ impl Opened {
         if saved.as_ref().is_some_and(|saved| saved.state.is_removed(saved.node)) {
             bail!(DISMISSED);
         }
+        db.upgrade().with_context(|| format!("cannot upgrade {:?}", dir.catalog()))?;
         dir.create_layout()?;
         let greeting = match &saved {
             Some(saved) => Greeting::Member(identity(saved)),
             None => Greeting::Waiting { token: db.token()?, seeds: config.join.clone() },
         };
-        let door = Door::new(greeting, hardware.gate.clone());
+        let door = Door::new(greeting, hardware.gate.clone(), hardware.control.clone());
         door.set_serving(false).await;
         Ok(Self { door, hardware, dir, space, db, saved })
     }
@@ -98,10 +101,11 @@ impl Opened {
             }
             None => membership::enter(&*dialer, &mut db, &addresses, &config.join).await?,
         };
-        let peers = Peers::new(identity(&saved), addresses, dialer, config.dead_after, network);
+        let peers = Peers::new(identity(&saved), addresses, dialer, config.dead_after, network.clone());
         membership::find_again(&peers, &saved.state, &config.join).await?;
 
         let log = LogWriter::start(log, space);
+        let log_progress = log.progress.clone();
         dir.remove_unwanted(&saved, &log).await?;
         let (catalog, cores) = (Catalog::new(peers.clone(), saved.state), tuning.cores);
         let (clock, seed) = (Arc::new(CommitClock(catalog.clone())), uuid::Uuid::new_v4().as_u128() as u64);
@@ -112,13 +116,23 @@ impl Opened {
         let engine = engine.with_context(|| format!("cannot set up {:?}", dir.staging()))?;
         let node = Node::new(catalog.clone(), env.clone(), engine, door.gate.clone(), config);
 
-        let mut background = JoinSet::new();
+        // Before the first heartbeat, which would let the other nodes' horizons move.
+        let horizon_hold = node.hold_horizon();
         door.node.get_or_init(|| node.clone());
-        background.spawn(wake_on_changes(catalog.clone()));
-        background.spawn(node.clone().keep_indexes());
-        background.spawn(steward::run(catalog.clone()));
-        background.spawn(membership::keep_in_touch(catalog.clone(), config.join.clone()));
+        let mut lifelong = Jobs::new(&node);
+        let requests = Handle::current();
+        lifelong.start_on(&network, "stalls", move |node| {
+            stall::watch(node.catalog.clone(), log_progress.clone(), requests.clone())
+        });
+        lifelong.start("waking replicas", |node| wake_on_changes(node.catalog.clone()));
+        let mut background = Jobs::new(&node);
+        let (seeds, scrub_interval) = (config.join.clone(), config.scrub_interval);
+        background.start("indexes", Node::keep_indexes);
+        background.start("placement", |node| steward::run(node.catalog.clone()));
+        background.start("dropped tables", |node| dropped::run(node.catalog.clone()));
+        background.start("membership", move |node| membership::keep_in_touch(node.catalog.clone(), seeds.clone()));
         join_all(catalog.replicas().iter().map(|shard| shard.recovered())).await;
+        lifelong.tasks.spawn(node.keep_for_inherited_prepares(horizon_hold).await);
         let has_majority = tokio::select! {
             time = timeout(MAJORITY_WAIT_MAX, catalog.timestamp()) => time.is_ok_and(|time| time.is_ok()),
             () = dismissed(&catalog) => bail!(DISMISSED),
@@ -126,13 +140,39 @@ impl Opened {
         if !has_majority {
             tracing::warn!("no majority of the cluster has answered yet; requests wait for one, and fail without");
         }
-        background.spawn(node.clone().keep_up());
-        background.spawn(mend::run(catalog.clone(), env.clone()));
-        background.spawn(mend::scrub(catalog, config.scrub_interval));
-        background.spawn(give_way(env));
-        let (activity, me) = (node.activity.clone(), node.catalog.peers.me());
-        background.spawn(async move { activity.metrics.keep_samples(me).await });
-        Ok(Member { node, door, dir, background })
+        background.start("upkeep", Node::keep_up);
+        background.start("repairs", |node| mend::run(node.catalog.clone(), node.env.clone()));
+        background.start("scrubbing", move |node| mend::scrub(node.catalog.clone(), scrub_interval));
+        background.start("caches", |node| give_way(node.env.clone()));
+        background.start("metrics", async |node| node.activity.metrics.keep_samples(node.catalog.peers.me()).await);
+        Ok(Member { node, door, dir, network, background, _lifelong: lifelong })
+    }
+}
+
+/// Background jobs. Each starts again after a panic, and all end when this is dropped.
+struct Jobs {
+    node: Arc<Node>,
+    tasks: JoinSet<()>,
+}
+
+impl Jobs {
+    fn new(node: &Arc<Node>) -> Self {
+        Self { node: node.clone(), tasks: JoinSet::new() }
+    }
+
+    fn start<F>(&mut self, name: &'static str, job: impl Fn(Arc<Node>) -> F + Send + 'static)
+    where
+        F: Future<Output = ()> + Send + 'static,
+    {
+        self.start_on(&Handle::current(), name, job);
+    }
+
+    fn start_on<F>(&mut self, runtime: &Handle, name: &'static str, job: impl Fn(Arc<Node>) -> F + Send + 'static)
+    where
+        F: Future<Output = ()> + Send + 'static,
+    {
+        let node = self.node.clone();
+        self.tasks.spawn_on(restarting(name, move || job(node.clone())), runtime);
     }
 }
 
@@ -140,14 +180,19 @@ pub struct Member {
     pub node: Arc<Node>,
     pub door: Arc<Door>,
     pub dir: DataDir,
-    background: JoinSet<()>,
+    network: Handle,
+    /// These end with the first step of a stop, and the others with its last.
+    background: Jobs,
+    _lifelong: Jobs,
 }
 
 impl Member {
     /// Call once clients can connect.
     pub async fn report_health(&mut self) {
-        self.door.set_serving(self.node.catalog.leader().is_some()).await;
-        self.background.spawn(report_health(self.door.clone(), self.node.catalog.clone()));
+        let door = self.door.clone();
+        door.set_serving(is_healthy(&self.node.catalog)).await;
+        self.background
+            .start_on(&self.network, "health", move |node| report_health(door.clone(), node.catalog.clone()));
     }
 
     /// Returns once this node has been decommissioned.
@@ -183,7 +228,7 @@ impl Member {
 
     /// The first step of a stop. Requests are still served after it.
     pub async fn step_back(&mut self) {
-        self.background.shutdown().await;
+        self.background.tasks.shutdown().await;
         self.door.set_serving(false).await;
         if timeout(STEP_TIME_MAX, self.hand_over()).await.is_err() {
             tracing::warn!("some shards found no node to take them over, and will elect one");
@@ -218,11 +263,14 @@ async fn wake_on_changes(catalog: Arc<Catalog>) {
     }
 }
 
-/// A node is healthy while it is in touch with a leader of the catalog.
+fn is_healthy(catalog: &Catalog) -> bool {
+    catalog.leader().is_some() && catalog.peers.own_stall().is_none()
+}
+
 async fn report_health(door: Arc<Door>, catalog: Arc<Catalog>) {
     let mut reported = None;
     loop {
-        let is_healthy = catalog.leader().is_some();
+        let is_healthy = is_healthy(&catalog);
         if reported.replace(is_healthy) != Some(is_healthy) {
             door.set_serving(is_healthy).await;
         }

@@ -91,7 +91,8 @@ fn drop_doubtful_indexes(state: &mut State) -> Result<BTreeMap<u64, Vec<Index>>>
         dropped.insert(*id, indexes);
     }
     let (version, last_id) = (state.header.schema_version, state.header.last_id);
-    state.execute(Command::Define(Edit { version, last_id, tables, objects: Vec::new(), nodes: Vec::new() }))?;
+    let (objects, nodes) = (Vec::new(), Vec::new());
+    state.execute(Command::Define(Edit { version, last_id, tables, objects, nodes, keeps_dropped_shards: true }))?;
     Ok(dropped)
 }
 
@@ -107,6 +108,7 @@ pub fn recover(data_dir: &Path, is_confirmed: bool) -> Result<Vec<Remains>> {
     let dropped = drop_doubtful_indexes(&mut state)?;
     let emptied = state.leave_alone(node, uuid::Uuid::new_v4().to_string());
     if is_confirmed {
+        db.upgrade()?;
         let position = Position { members: state.shards[&GROUP_ID].founders.clone(), restored: true, ..position };
         // What the catalog's log holds past the saved state speaks of nodes that are no more.
         db.save(node, &position, &before, &state)?;

@@ -17,7 +17,7 @@ use config::Config;
 pub use member::{Hardware, Member, Opened};
 pub use membership::{Remains, recover};
 use ports::Port;
-use tokio::runtime::{Builder, Runtime};
+use tokio::runtime::{Builder, Handle, Runtime};
 use tokio::sync::{Semaphore, watch};
 use tokio::task::JoinHandle;
 use tokio::time::timeout;
@@ -49,16 +49,23 @@ pub struct Threads {
     queries: Runtime,
     /// So that neither holds up heartbeats.
     network: Runtime,
+    /// For the HTTP port and for log-ins on the gRPC port, so that a node whose requests are stuck can say so.
+    control: Runtime,
 }
 
 impl Threads {
     pub fn start() -> Result<Self> {
-        Ok(Self { queries: runtime("query", Turns::Query)?, network: runtime("network", Turns::Usual)? })
+        Ok(Self {
+            queries: runtime("query", Turns::Query)?,
+            network: runtime("network", Turns::Usual)?,
+            control: runtime("control", Turns::Usual)?,
+        })
     }
 
     pub fn stop(self) {
         self.queries.shutdown_background();
         self.network.shutdown_background();
+        self.control.shutdown_background();
     }
 }
 
@@ -72,6 +79,7 @@ pub struct Server {
     stop: watch::Sender<()>,
     clients: JoinHandle<((), ())>,
     grpc: JoinHandle<()>,
+    control: Handle,
 }
 
 impl Server {
@@ -96,6 +104,7 @@ impl Server {
             tuning: Tuning::for_memory(config.memory),
             queries: threads.queries.handle().clone(),
             network: threads.network.handle().clone(),
+            control: threads.control.handle().clone(),
         };
         let opened = Opened::open(config, hardware).await?;
         let frame_port = Port::bind((config.host, config.port).into(), "--port")?;
@@ -115,7 +124,12 @@ impl Server {
         let converse =
             move |socket, refusal: Option<_>, _| http::converse(socket, refusal.is_some(), door.clone(), tls.clone());
         let room = Arc::new(Semaphore::new(http::CONNECTIONS_MAX));
-        tokio::spawn(listener::serve(http_port.listen()?, room, stop.subscribe(), converse));
+        let http_listener = http_port.listen()?.into_std()?;
+        let http_listener = {
+            let _on_its_threads = threads.control.enter();
+            tokio::net::TcpListener::from_std(http_listener)?
+        };
+        threads.control.spawn(listener::serve(http_listener, room, stop.subscribe(), converse));
         let mut member = opened.start(config, addresses).await?;
         let node = member.node.clone();
 
@@ -135,7 +149,8 @@ impl Server {
         let (id, tables, memory_mb) = (node.catalog.peers.me(), node.catalog.tables().by_id.len(), config.memory >> 20);
         tracing::info!(node = id, frames = %frame_address, grpc = %grpc_address, postgres = %postgres_address, http = %http_address, data_dir = ?config.data_dir, tables, memory_mb, "ready in {:.0?}", started.elapsed());
         let clients = tokio::spawn(futures::future::join(frames, postgres));
-        Ok(Self { frame_address, grpc_address, postgres_address, http_address, member, stop, clients, grpc })
+        let control = threads.control.handle().clone();
+        Ok(Self { frame_address, grpc_address, postgres_address, http_address, member, stop, clients, grpc, control })
     }
 
     /// Returns once this node has been decommissioned.
@@ -143,8 +158,26 @@ impl Server {
         self.member.dismissed().await;
     }
 
+    /// A node that has stalled cannot stop in good order. It gives up on that, which loses nothing.
+    pub async fn stop(self) {
+        let peers = self.member.node.catalog.peers.clone();
+        let stalled = self.control.spawn(async move {
+            loop {
+                peers.until(|| peers.own_stall().is_some()).await;
+                tokio::time::sleep(STEP_TIME_MAX).await;
+                if let Some(stall) = peers.own_stall() {
+                    return stall;
+                }
+            }
+        });
+        tokio::select! {
+            () = self.stop_in_order() => {}
+            Ok(stall) = stalled => tracing::warn!("stopped, and the next start will replay the log: {}", stall.cause()),
+        }
+    }
+
     /// Hands over, lets requests finish, drops open streams, and saves each shard so that the next start replays nothing.
-    pub async fn stop(mut self) {
+    async fn stop_in_order(mut self) {
         self.member.step_back().await;
         drop(self.stop);
         if timeout(STEP_TIME_MAX, &mut self.clients).await.is_err() {

@@ -10,6 +10,8 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 use windrow_shard::{Disk, DiskFile};
 
+use super::world::now;
+
 /// The error of all that a node does between its end and the end of its turn.
 pub const STOPPED: &str = "the node has stopped";
 
@@ -45,6 +47,8 @@ pub struct State {
     /// In bytes of files; `None` for no limit.
     pub capacity: Option<u64>,
     pub is_slow: bool,
+    /// No job that begins before this time ends before it.
+    pub hung_until: u64,
 }
 
 #[derive(Clone)]
@@ -226,7 +230,8 @@ impl Disk for SimulatedDisk {
 
     fn latency(&self) -> Option<Duration> {
         let most = if self.0.lock().is_slow { 400 } else { [2, 2, 2, 20][fastrand::usize(..4)] };
-        Some(Duration::from_millis(fastrand::u64(..=most)))
+        let hang = self.0.lock().hung_until.saturating_sub(now());
+        Some(Duration::from_millis(hang + fastrand::u64(..=most)))
     }
 
     fn halt(&self) -> ! {

@@ -10,6 +10,7 @@ use tokio::time::sleep;
 use windrow_cluster_tests::trial::{Pace, Trial};
 
 use super::disk::Mishap;
+use super::half_death::{self, HALF_DEATHS, HalfDeath};
 use super::health;
 use super::network::Lane;
 use super::world::{DAMAGE, INLINE_BYTES, Machine, RESERVE_BYTES, World, now};
@@ -35,6 +36,7 @@ enum Fault {
     StalledLane,
     Noise,
     SlowDisk,
+    HalfDeath(HalfDeath),
     FullDisk,
     Damage,
     Join,
@@ -43,7 +45,7 @@ enum Fault {
     Compact,
 }
 
-const FAULTS: [Fault; 18] = {
+const FAULTS: [Fault; 21] = {
     use Fault::*;
     [
         Crash,
@@ -58,6 +60,9 @@ const FAULTS: [Fault; 18] = {
         StalledLane,
         Noise,
         SlowDisk,
+        HalfDeath(HALF_DEATHS[0]),
+        HalfDeath(HALF_DEATHS[1]),
+        HalfDeath(HALF_DEATHS[2]),
         FullDisk,
         Damage,
         Join,
@@ -134,6 +139,7 @@ async fn inflict(world: Arc<World>, fault: Fault, victim: Arc<Machine>) {
             over.await;
             victim.disk.0.lock().is_slow = false;
         }
+        Fault::HalfDeath(kind) => kind.inflict(&world, &victim, lasts),
         Fault::FullDisk => {
             world.excuses.lock().push("53100");
             let used = victim.disk.0.lock().used();
@@ -168,6 +174,10 @@ pub async fn story(world: Arc<World>) -> Result<String> {
     health::recovery(&world).await?;
     let pace = Pace { pause: Duration::from_millis(100), bulk_bytes: 4 * INLINE_BYTES };
     let mut trial = Trial::start(world.clone(), pace, world.seed).await?;
+
+    if initial_nodes(&world) > 1 && fastrand::u8(..4) == 0 {
+        half_death::check_failover(&world, choice(HALF_DEATHS).unwrap()).await?;
+    }
 
     // Each seed has a few kinds of fault, since all at once would leave little working.
     let kinds = fastrand::choose_multiple(FAULTS, fastrand::usize(2..8));

@@ -26,8 +26,8 @@ pub fn end_faults(world: &World) {
     (network.cuts, network.noise) = (Vec::new(), 0.0);
     for machine in world.machines() {
         let (mut life, mut disk) = (machine.life.lock(), machine.disk.0.lock());
-        (life.down_until, life.frozen_until, life.fuse) = (0, 0, None);
-        (disk.fuse, disk.capacity, disk.is_slow) = (None, None, false);
+        (life.down_until, life.frozen_until, life.stuck_until, life.fuse) = (0, 0, 0, None);
+        (disk.fuse, disk.capacity, disk.is_slow, disk.hung_until) = (None, None, false, 0);
         if disk.has_failed {
             disk.end(Mishap::Kill);
         }
@@ -43,6 +43,7 @@ async fn check_node(node: Arc<Node>) -> Result<BTreeMap<String, u64>> {
     }
     let is_settled = [status.under_replicated_shards, status.unavailable_shards, status.moving_shards] == [0; 3];
     ensure!(is_settled && status.nodes.iter().all(|node| node.state == "up" && !node.draining), "{status:?}");
+    ensure!(state.dropped_shards().next().is_none(), "a dropped table still has shards");
     let mut segments = BTreeMap::new();
     for (shard, report) in inspect::local_reports(&node.catalog).await {
         let report = report.map_err(|cause| anyhow!("shard {shard}: {cause}"))?;

@@ -4,10 +4,12 @@ mod client;
 mod disk;
 mod entropy;
 mod faults;
+mod half_death;
 mod health;
 mod log;
 mod network;
 pub mod panics;
+mod stranded;
 mod sweep;
 mod watch;
 mod world;
@@ -25,7 +27,13 @@ fn run_apart(seed: u64) -> Result<String, String> {
     let output =
         command.args(["--exact", "simulation::seeds", "--nocapture"]).env(CHILD, seed.to_string()).output().unwrap();
     let printed = String::from_utf8_lossy(&output.stderr).into_owned();
-    if output.status.success() { Ok(printed) } else { Err(printed) }
+    // A process that finds no test of that name succeeds too.
+    let has_run = printed.lines().any(|line| line.starts_with(&format!("seed {seed}: ")));
+    match (output.status.success(), has_run) {
+        (true, true) => Ok(printed),
+        (true, false) => Err(format!("its process ran no story: {printed}")),
+        (false, _) => Err(printed),
+    }
 }
 
 /// `SEEDS` is one number, or `FIRST..END`.
@@ -40,6 +48,7 @@ fn seeds() {
         Some((first, end)) => (first.parse::<u64>().unwrap().into(), end.parse().unwrap()),
         None => seeds.parse::<u64>().map(|seed| (seed.into(), seed + 1)).unwrap(),
     };
+    assert!(next.load(SeqCst) < end, "{seeds} holds no seed");
     let failed = parking_lot::Mutex::new(Vec::new());
     std::thread::scope(|threads| {
         for _ in 0..std::thread::available_parallelism().map_or(1, usize::from) {

@@ -2,11 +2,12 @@
 //!
 //! Packets are delayed, or held for as long as their way is cut. An exchange may break at any packet,
 //! and a request may arrive long after its caller has given it up and sent it again. Batches of Raft's
-//! messages are also lost, repeated and overtaken.
+//! messages are also lost, repeated and overtaken. One connection may go silent while the others work.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::hash::{DefaultHasher, Hash, Hasher};
-use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::sync::{Arc, Weak};
 
 use bytes::Bytes;
 use futures::stream::{self, BoxStream};
@@ -29,9 +30,24 @@ pub enum Lane {
 type Way = (usize, usize, Lane);
 type Delivery = Box<dyn FnOnce() + Send>;
 
+/// What the exchanges of one [`Line`] share.
+pub struct Connection {
+    from: usize,
+    /// It delivers nothing, either way, before this time.
+    pub silent_until: AtomicU64,
+}
+
+struct Pipe {
+    way: Way,
+    connection: Arc<Connection>,
+    /// Each with its time.
+    queue: VecDeque<(u64, Delivery)>,
+}
+
 #[derive(Default)]
 pub struct Network {
-    pipes: BTreeMap<u64, (Way, VecDeque<(u64, Delivery)>)>,
+    pipes: BTreeMap<u64, Pipe>,
+    connections: Vec<Weak<Connection>>,
     pipes_made: u64,
     pub cuts: Vec<Way>,
     /// The chance that something befalls a packet.
@@ -46,16 +62,24 @@ impl Network {
         self.pipes_made
     }
 
-    fn post(&mut self, pipe: u64, way: Way, delay: u64, delivery: Delivery) {
+    /// Those that a machine has opened, and still uses.
+    pub fn connections_from(&mut self, machine: usize) -> Vec<Arc<Connection>> {
+        self.connections.retain(|connection| connection.strong_count() > 0);
+        self.connections.iter().filter_map(Weak::upgrade).filter(|connection| connection.from == machine).collect()
+    }
+
+    fn post(&mut self, pipe: u64, outlet: &Outlet, delay: u64, delivery: Delivery) {
         let delay = delay + if fastrand::f64() < self.noise { fastrand::u64(..500) } else { fastrand::u64(..3) };
-        self.pipes.entry(pipe).or_insert_with(|| (way, VecDeque::new())).1.push_back((now() + delay, delivery));
+        let new = || Pipe { way: outlet.way, connection: outlet.connection.clone(), queue: VecDeque::new() };
+        self.pipes.entry(pipe).or_insert_with(new).queue.push_back((now() + delay, delivery));
     }
 
     pub fn deliver(network: &Mutex<Self>) {
         let (mut due, mut locked) = (Vec::new(), network.lock());
         let Self { pipes, cuts, trace, .. } = &mut *locked;
-        pipes.retain(|pipe, (way, queue)| {
-            while let Some((_, delivery)) = queue.pop_front_if(|(time, _)| *time <= now() && !cuts.contains(way)) {
+        pipes.retain(|pipe, Pipe { way, connection, queue }| {
+            let is_open = !cuts.contains(way) && connection.silent_until.load(SeqCst) <= now();
+            while let Some((_, delivery)) = queue.pop_front_if(|(time, _)| *time <= now() && is_open) {
                 (pipe, &way, now()).hash(trace);
                 due.push(delivery);
             }
@@ -78,21 +102,28 @@ struct Outlet {
     world: Arc<World>,
     from: Arc<Machine>,
     way: Way,
+    connection: Arc<Connection>,
     pipe: u64,
     /// With what stops the work on the exchange when it is dropped.
     end: Option<(mpsc::UnboundedSender<Item>, oneshot::Sender<()>)>,
 }
 
 impl Outlet {
-    fn new(world: &Arc<World>, way: Way) -> (Self, Packets, oneshot::Receiver<()>) {
+    fn new(world: &Arc<World>, way: Way, connection: Arc<Connection>) -> (Self, Packets, oneshot::Receiver<()>) {
         let ((sender, receiver), (interest, lost)) = (mpsc::unbounded_channel::<Item>(), oneshot::channel());
         let packets = stream::try_unfold(receiver, async |mut receiver| {
             let packet = receiver.recv().await.unwrap_or_else(|| Err(wire::lost("the other end", "it broke off")))?;
             Ok(packet.map(|packet| (packet, receiver)))
         });
         let pipe = world.network.lock().new_pipe();
-        let outlet =
-            Self { world: world.clone(), from: world.machine(way.0), way, pipe, end: Some((sender, interest)) };
+        let outlet = Self {
+            world: world.clone(),
+            from: world.machine(way.0),
+            way,
+            connection,
+            pipe,
+            end: Some((sender, interest)),
+        };
         (outlet, packets.boxed(), lost)
     }
 
@@ -103,7 +134,7 @@ impl Outlet {
     fn post(&self, pipe: u64, delay: u64, item: Item) {
         if let Some((sender, _)) = self.end.as_ref().filter(|_| self.from.may_send()) {
             let sender = sender.clone();
-            self.world.network.lock().post(pipe, self.way, delay, Box::new(move || drop(sender.send(item))));
+            self.world.network.lock().post(pipe, self, delay, Box::new(move || drop(sender.send(item))));
         }
     }
 
@@ -123,7 +154,7 @@ impl Outlet {
         // A machine that has lost power says nothing, and is found out by a timeout.
         let delay = if self.from.is_on() || fastrand::bool() { 0 } else { fastrand::u64(..5000) };
         if let Some(end) = self.end.take() {
-            self.world.network.lock().post(self.pipe, self.way, delay, Box::new(|| drop(end)));
+            self.world.network.lock().post(self.pipe, self, delay, Box::new(|| drop(end)));
         }
     }
 }
@@ -142,11 +173,17 @@ pub struct Port {
 
 impl Dialer for Port {
     fn connect(&self, address: &str) -> Result<Box<dyn Line>> {
-        Ok(Box::new(SimulatedLine(self.clone(), Machine::index_of(address))))
+        let connection = Arc::new(Connection { from: self.machine, silent_until: 0.into() });
+        self.world.network.lock().connections.push(Arc::downgrade(&connection));
+        Ok(Box::new(SimulatedLine { port: self.clone(), to: Machine::index_of(address), connection }))
     }
 }
 
-struct SimulatedLine(Port, usize);
+struct SimulatedLine {
+    port: Port,
+    to: usize,
+    connection: Arc<Connection>,
+}
 
 /// Has the machine answer, if it is there to.
 fn serve(machine: &Machine, request: Packets, abandoned: oneshot::Receiver<()>, mut answer: Outlet) {
@@ -173,21 +210,22 @@ fn serve(machine: &Machine, request: Packets, abandoned: oneshot::Receiver<()>, 
 
 impl Line for SimulatedLine {
     fn exchange(&self, opening: &Opening, mut attachments: BoxStream<'static, Bytes>) -> Packets {
-        let (Port { world, machine: from }, to, first) = (self.0.clone(), self.1, wire::to_json(opening));
+        let (Port { world, machine: from }, to, first) = (self.port.clone(), self.to, wire::to_json(opening));
+        let connection = self.connection.clone();
         let lane = match opening.request {
-            Request::Heartbeats { .. } => Lane::Heartbeats,
+            Request::Heartbeats { .. } | Request::Pulses => Lane::Heartbeats,
             Request::Raft => Lane::Raft,
             _ => Lane::Requests,
         };
         let may_linger = matches!(opening.request, Request::Shard(..) | Request::Catalog(_));
         let start = async move {
-            let (mut request, arriving, abandoned) = Outlet::new(&world, (from, to, lane));
-            let (answer, packets, _) = Outlet::new(&world, (to, from, lane));
+            let (mut request, arriving, abandoned) = Outlet::new(&world, (from, to, lane), connection.clone());
+            let (answer, packets, _) = Outlet::new(&world, (to, from, lane), connection);
             let (lingers, callee) = (may_linger && request.is_unlucky() && fastrand::bool(), world.machine(to));
             let delay = if lingers { fastrand::u64(..3000) } else { 0 };
             if request.from.may_send() {
                 let accept = Box::new(move || serve(&callee, arriving, abandoned, answer));
-                world.network.lock().post(request.pipe, request.way, delay, accept);
+                world.network.lock().post(request.pipe, &request, delay, accept);
             }
             request.post(request.pipe, 0, Ok(Some(first)));
             let (reading, dropped) = oneshot::channel::<()>();

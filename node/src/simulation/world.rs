@@ -1,7 +1,7 @@
 //! The machines, and the loop that gives each its turn.
 //!
-//! A node has a runtime of its own with a paused clock, which moves only in its turns. Dropping the
-//! runtime is a crash. The story that tells what happens to them has one too.
+//! A node has runtimes of its own with paused clocks, which move only in their turns. Dropping
+//! them is a crash. The story that tells what happens to them has one too.
 
 use std::cell::Cell;
 use std::sync::Arc;
@@ -49,7 +49,9 @@ pub fn whose_turn() -> String {
 
 #[derive(Default)]
 pub struct Life {
+    /// Of the runtime for requests, and of the one for the network and all else.
     handle: Option<Handle>,
+    network: Option<Handle>,
     door: Option<Arc<Door>>,
     node: Option<Arc<Node>>,
     /// Asks for a clean stop.
@@ -57,6 +59,8 @@ pub struct Life {
     /// It is not started before this time, and gets no turns before that one.
     pub down_until: u64,
     pub frozen_until: u64,
+    /// Its requests get no turns before this time, while its network does.
+    pub stuck_until: u64,
     /// Milliseconds that its clock is to leap.
     pub leap: u64,
     /// It has been decommissioned.
@@ -105,7 +109,7 @@ impl Machine {
 
     pub fn door(&self) -> Option<(Handle, Arc<Door>)> {
         let life = self.life.lock();
-        life.handle.clone().zip(life.door.clone())
+        life.network.clone().zip(life.door.clone())
     }
 
     /// Once it serves clients.
@@ -123,7 +127,7 @@ impl Machine {
         handle.spawn(work(node)).await.ok()
     }
 
-    async fn live(&self, world: Arc<World>) -> Result<()> {
+    async fn live(&self, world: Arc<World>, network: Handle) -> Result<()> {
         let (log, stop) = (self.log.clone(), self.life.lock().stop.clone());
         let hardware = Hardware {
             disk: Arc::new(self.disk.clone()),
@@ -132,8 +136,9 @@ impl Machine {
             tuning: world.tuning.clone(),
             gate: crate::access::Gate::new(None, None),
             dialer: Arc::new(Port { world, machine: self.index }),
-            queries: Handle::current(),
-            network: Handle::current(),
+            queries: network.clone(),
+            control: network.clone(),
+            network,
         };
         let opened = Opened::open(&self.config, hardware).await?;
         self.life.lock().door = Some(opened.door.clone());
@@ -150,40 +155,59 @@ impl Machine {
         Ok(())
     }
 
-    fn take_turn(self: &Arc<Self>, world: &Arc<World>, process: &mut Option<Runtime>) {
+    fn take_turn(self: &Arc<Self>, world: &Arc<World>, process: &mut Option<Process>) {
         if process.is_some() && !self.is_on() {
             let life = &mut *self.life.lock();
-            (life.handle, life.door, life.node, life.stop, life.frozen_until) = Default::default();
+            (life.handle, life.network, life.door, life.node, life.stop, life.frozen_until, life.stuck_until) =
+                Default::default();
             life.down_until = life.down_until.max(now() + fastrand::u64(..world.downtime_max.load(SeqCst)));
         }
         drop(process.take_if(|_| !self.is_on()));
         let mut life = self.life.lock();
         if process.is_none() && !life.is_gone && now() >= life.down_until {
             self.disk.0.lock().power_on(&self.config.data_dir);
-            let (runtime, machine, world) = (process.insert(paused_runtime()), self.clone(), world.clone());
-            life.handle = Some(runtime.handle().clone());
-            runtime.spawn(async move {
-                let failure = machine.live(world).await.err().map(|error| format!("{error:#}"));
+            let started = process.insert(Process { requests: paused_runtime(), network: paused_runtime(), lag: 0 });
+            let (machine, world, network) = (self.clone(), world.clone(), started.network.handle().clone());
+            (life.handle, life.network) = (Some(started.requests.handle().clone()), Some(network.clone()));
+            started.requests.spawn(async move {
+                let failure = machine.live(world, network).await.err().map(|error| format!("{error:#}"));
                 tracing::info!("the process ends: {failure:?}");
                 machine.life.lock().is_gone |= failure.as_ref().is_some_and(|cause| cause.contains("decommissioned"));
                 machine.life.lock().failure = failure;
                 machine.end(Mishap::Kill);
             });
         }
-        let Some(runtime) = process else { return };
+        let Some(process) = process else { return };
         if now() < life.frozen_until {
             life.leap += world.tick;
             return;
         }
-        let leap = Duration::from_millis(std::mem::take(&mut life.leap));
+        let (leap, is_stuck) = (std::mem::take(&mut life.leap), now() < life.stuck_until);
         drop(life);
-        runtime.block_on(async {
-            if !leap.is_zero() {
-                tokio::time::advance(leap).await;
-            }
-            tokio::time::sleep(Duration::from_millis(world.tick)).await;
-        });
+        work_for(&process.network, leap, world.tick);
+        if is_stuck {
+            process.lag += leap + world.tick;
+        } else {
+            work_for(&process.requests, leap + std::mem::take(&mut process.lag), world.tick);
+        }
     }
+}
+
+struct Process {
+    requests: Runtime,
+    network: Runtime,
+    /// Milliseconds that the clock of `requests` is behind.
+    lag: u64,
+}
+
+/// The runtime's clock first leaps. Both times are in milliseconds.
+fn work_for(runtime: &Runtime, leap: u64, turn: u64) {
+    runtime.block_on(async {
+        if leap > 0 {
+            tokio::time::advance(Duration::from_millis(leap)).await;
+        }
+        tokio::time::sleep(Duration::from_millis(turn)).await;
+    });
 }
 
 fn paused_runtime() -> Runtime {

@@ -1,8 +1,8 @@
 //! When a member speaks up, and when it sleeps. These timers take the place of Raft's own.
 //!
-//! A follower trusts its leader for as long as that node is heard from, and needs no ticks. A
-//! leader ticks until every member that is up has all of its log. Timers only decide when to try
-//! something: nothing that is promised rests on them.
+//! A follower trusts its leader for as long as that node is heard from and has not stalled, and needs
+//! no ticks. A leader ticks until every member that is up has all of its log. Timers only decide when
+//! to try something: nothing that is promised rests on them.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -88,8 +88,15 @@ impl Group {
         voters.iter().filter(|voter| self.is_up(**voter) && works(**voter)).count() > voters.len() / 2
     }
 
+    /// Whether the member's node has stalled and the group can do without it. If it cannot, a slow leader is
+    /// better than none.
+    pub(super) fn is_shunned(&self, member: MemberId) -> bool {
+        let is_stalled = |member| self.config.transport.is_stalled(node_of(member));
+        is_stalled(member) && self.has_majority(&self.position.members.voters, |voter| !is_stalled(voter))
+    }
+
     fn would_lead(&self) -> bool {
-        !self.timers.retiring && !self.timers.is_benched
+        !self.timers.retiring && !self.timers.is_benched && !self.is_shunned(self.config.member)
     }
 
     fn may_campaign(&self) -> bool {
@@ -129,6 +136,7 @@ impl Group {
         let answers = |member| self.timers.silence.get(&member).is_none_or(|ticks| *ticks < SILENT_TICKS_MAX);
         let is_lost = match self.node.raft.leader_id {
             0 => false,
+            leader if self.is_shunned(leader) => true,
             _ if self.leads() => !self.has_majority(&self.position.members.voters, answers),
             leader => !self.is_up(leader) || self.timers.doubt > Some(DOUBT_TICKS_MAX),
         };
@@ -185,7 +193,7 @@ impl Group {
         if !self.leads() {
             return match raft.leader_id {
                 0 => self.may_campaign(),
-                leader => self.timers.doubt.is_some() || !self.is_up(leader),
+                leader => self.timers.doubt.is_some() || !self.is_up(leader) || self.is_shunned(leader),
             };
         }
         let last = raft.raft_log.last_index();

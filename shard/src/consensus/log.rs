@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use raft::eraftpb::{Entry, HardState};
 use tokio::sync::Notify;
 
-use crate::{Result, Space};
+use crate::{Progress, Result, Space};
 
 /// Changes that may wait for the writer. A group has one append outstanding at most.
 const QUEUED_CHANGES_MAX: usize = 1 << 16;
@@ -67,6 +67,8 @@ type Queued = (u64, Change, Done);
 pub struct LogWriter {
     log: Arc<dyn Log>,
     pub space: Arc<Space>,
+    /// Each group commit is one operation, with any wait for space.
+    pub progress: Arc<Progress>,
     queue: SyncSender<Queued>,
     /// Wakes a writer that is a task.
     posted: Option<Arc<Notify>>,
@@ -78,13 +80,15 @@ impl LogWriter {
         let (batch, reclaimed) = (Batch::default(), Instant::now());
         let writer = Writer { log: log.clone(), space: space.clone(), queued, batch, reclaimed };
         let posted = space.disk.latency().map(|_| Arc::<Notify>::default());
+        let progress = Arc::<Progress>::default();
+        let watched = progress.clone();
         if let Some(posted) = &posted {
-            tokio::spawn(writer.run_as_task(posted.clone()));
+            tokio::spawn(writer.run_as_task(posted.clone(), watched));
         } else {
             let thread = std::thread::Builder::new().name("log".into());
-            thread.spawn(|| writer.run()).expect("threads can be made at start-up");
+            thread.spawn(move || writer.run(&watched)).expect("threads can be made at start-up");
         }
-        Self { log, space, queue, posted }
+        Self { log, space, progress, queue, posted }
     }
 
     pub fn log(&self) -> &Arc<dyn Log> {
@@ -124,8 +128,9 @@ struct Writer {
 }
 
 impl Writer {
-    fn run(mut self) {
+    fn run(mut self, progress: &Progress) {
         while let Ok(first) = self.queued.recv() {
+            let _operation = progress.begin();
             self.gather(first);
             while !self.write() {
                 std::thread::sleep(Space::PAUSE);
@@ -133,12 +138,13 @@ impl Writer {
         }
     }
 
-    async fn run_as_task(mut self, posted: Arc<Notify>) {
+    async fn run_as_task(mut self, posted: Arc<Notify>, progress: Arc<Progress>) {
         loop {
             let Ok(first) = self.queued.try_recv() else {
                 posted.notified().await;
                 continue;
             };
+            let _operation = progress.begin();
             self.gather(first);
             tokio::time::sleep(self.space.disk.latency().unwrap_or_default()).await;
             while !self.write() {

@@ -65,7 +65,8 @@ pub struct Follower {
 impl Group {
     pub(super) fn has_caught_up(&self, member: MemberId) -> bool {
         let keeps_pace = |has: &raft::Progress| has.matched >= self.timers.recent_commit.max(1);
-        member == self.config.member || self.is_up(member) && self.node.raft.prs().get(member).is_some_and(keeps_pace)
+        let works = self.is_up(member) && !self.is_shunned(member);
+        member == self.config.member || works && self.node.raft.prs().get(member).is_some_and(keeps_pace)
     }
 
     pub fn report(&self) -> GroupReport {

@@ -23,6 +23,8 @@ pub trait Transport: Send + Sync {
     fn send(&self, node: NodeId, envelope: Envelope);
     /// Whether the node is being heard from. Whoever changes the answer wakes the groups.
     fn is_up(&self, node: NodeId) -> bool;
+    /// Whether the node, which may be this one, says that it gets no work done. A change wakes the groups too.
+    fn is_stalled(&self, node: NodeId) -> bool;
 }
 
 /// The last record that a saved state holds, and the group's members as of that record.

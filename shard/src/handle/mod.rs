@@ -182,6 +182,15 @@ impl Shard {
         self.visit(|replica| replica.is_serving().then(|| visit(replica))).await?.ok_or(ShardError::NotLeader(None))
     }
 
+    /// As [`Self::visit_leader`], on a replica that has all that was acknowledged before this call.
+    async fn visit_confirmed_leader<T: Send + 'static>(
+        &self,
+        visit: impl FnOnce(&mut Replica) -> T + Send + 'static,
+    ) -> Result<T> {
+        self.confirm(&*self.leader().await?).await?;
+        self.visit_leader(visit).await
+    }
+
     /// Returns once the replica has opened or has failed to, however long that takes.
     pub async fn recovered(&self) {
         drop(self.shared.status.subscribe().wait_for(|status| !matches!(status, Status::Starting)).await);

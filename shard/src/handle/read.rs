@@ -23,7 +23,7 @@ impl Shard {
         Ok(self.leader().await?.view.load_full())
     }
 
-    async fn wait_for(&self, writer: &Reservation) -> Result<()> {
+    pub(super) async fn wait_for(&self, writer: &Reservation) -> Result<()> {
         let deadline = Instant::now() + READ_WAIT_MAX;
         while timeout(OBSTACLE_CHECK, writer.released()).await.is_err() {
             if let Some(cause) = writer.obstacle().or((Instant::now() > deadline).then(|| "it takes too long".into())) {
@@ -63,7 +63,6 @@ impl Shard {
 
     /// The row count of the committed load with this id, if this shard decided it.
     pub async fn loaded_rows(&self, id: LoadId) -> Result<Option<u64>> {
-        self.confirm(&*self.leader().await?).await?;
-        self.visit_leader(move |replica| replica.loaded_rows(&id)).await
+        self.visit_confirmed_leader(move |replica| replica.loaded_rows(&id)).await
     }
 }

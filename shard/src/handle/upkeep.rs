@@ -16,7 +16,10 @@ use crate::replica::{Chore, Refusal};
 use crate::secondary::Indexes;
 use crate::segment::SegmentName;
 use crate::transfer::{self, Packets, Wanted};
-use crate::{Result, ShardError, Timestamp, Unsettled, Usage, View};
+use crate::{Result, ShardError, Timestamp, TxnId, Unsettled, Usage, View};
+
+/// A prepare that is open for this long is reported.
+const UNDECIDED_AFTER: Duration = Duration::from_secs(60);
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Report {
@@ -24,6 +27,8 @@ pub struct Report {
     pub usage: Usage,
     /// Transactions that hold keys, or whose outcome has yet to reach every participant.
     pub unsettled: usize,
+    /// Prepares that have waited too long for their outcome, each with the seconds so far.
+    pub undecided: Vec<(TxnId, u64)>,
     /// What is wrong with its files.
     pub damage: Option<String>,
 }
@@ -108,6 +113,7 @@ impl Shard {
             group: replica.group.report(),
             usage: replica.view().usage(),
             unsettled: replica.unsettled_count(),
+            undecided: replica.prepares_older_than(UNDECIDED_AFTER),
             damage: replica.damage().map(|damage| damage.to_string()),
         })
         .await

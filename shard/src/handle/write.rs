@@ -1,5 +1,7 @@
 //! Writes. Each may be sent again, to this replica or a later leader, and is applied once.
 
+use std::collections::BTreeSet;
+use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
 use tokio::sync::oneshot;
@@ -61,9 +63,9 @@ impl Shard {
             }
             match answer {
                 Some(Ok(verdict)) => return Ok(verdict),
-                Some(Err(Refusal::Failed(error @ (ShardError::Duplicate { .. } | ShardError::Conflict)))) => {
-                    return Err(error);
-                }
+                Some(Err(Refusal::Failed(
+                    error @ (ShardError::Duplicate { .. } | ShardError::Conflict | ShardError::Fenced),
+                ))) => return Err(error),
                 Some(Err(Refusal::Failed(error))) => break error,
                 Some(Err(Refusal::Held(holder))) => {
                     if !may_wait(holder.txn) || timeout_at(deadline, holder.released()).await.is_err() {
@@ -114,6 +116,33 @@ impl Shard {
     /// Passes an outcome on to a participant.
     pub async fn resolve(&self, txn: TxnId, verdict: Verdict) -> Result<()> {
         self.submit(Request::Resolve(Settle { txn, time: verdict.time(), load: None }), |_| true).await.map(drop)
+    }
+
+    /// Refuses, for good, the writes of epochs before `epoch`, and returns once those already admitted have ended.
+    /// So a snapshot that is taken afterwards holds every row that those epochs will ever store here.
+    pub async fn fence(&self, epoch: u64) -> Result<()> {
+        self.submit(Request::Fence(epoch), |_| true).await?;
+        let leader = self.leader().await?;
+        for writer in leader.locks.all() {
+            self.wait_for(&writer).await?;
+        }
+        // A leader that steps down releases reservations whose writes may yet commit.
+        if leader.retired.load(SeqCst) { Err(ShardError::NotLeader(None)) } else { Ok(()) }
+    }
+
+    /// The transaction's outcome, if this shard has it and has not forgotten it. Nothing is logged.
+    pub async fn outcome(&self, txn: TxnId) -> Result<Option<Verdict>> {
+        self.visit_confirmed_leader(move |replica| replica.outcome(txn)).await
+    }
+
+    /// The shards that decide the transactions which are unsettled here, this one perhaps among them.
+    pub async fn needed_deciders(&self) -> Result<BTreeSet<ShardId>> {
+        self.visit_confirmed_leader(|replica| replica.needed_deciders()).await
+    }
+
+    /// The transactions that this replica has a prepare of, applied or only logged.
+    pub async fn prepares(&self) -> Result<BTreeSet<TxnId>> {
+        self.visit(|replica| replica.prepares()).await
     }
 
     /// Tells the deciding shard that every participant has the outcome. If lost, a tick reports it again.

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
-use super::{Event, Replica, Reply};
+use super::{Event, Replica, Reply, Unsettled};
 use crate::consensus::Position;
 use crate::secondary::{self, Indexes};
 use crate::segment::Segment;
@@ -13,7 +13,7 @@ use crate::store::command::{Command, Tidy};
 use crate::store::compaction::{Compacted, Compaction};
 use crate::store::flush::Flushed;
 use crate::store::{Run, View};
-use crate::{Env, Result, ShardError, ShardId, Timestamp, TxnId};
+use crate::{Env, Result, ShardError, Timestamp, TxnId};
 
 /// Ticks without a record after which a shard saves its state, so that it holds none of the log.
 const QUIET_TICKS: u32 = 3;
@@ -34,15 +34,6 @@ pub enum Chore {
     CompactAll,
     Checkpoint,
     Index,
-}
-
-/// Transactions that this shard knows to be unfinished. Their coordinator may have died.
-#[derive(Debug, Default)]
-pub struct Unsettled {
-    /// Open prepares, each with the shard that decides it.
-    pub prepared: Vec<(TxnId, ShardId)>,
-    /// Commits decided here, each with the shards that may not know yet.
-    pub committed: Vec<(TxnId, Timestamp, Vec<ShardId>)>,
 }
 
 pub struct Finished {
@@ -83,7 +74,8 @@ pub struct Chores {
     quiet_ticks: u32,
     /// Until the files of a fetch that was cut off go.
     arrived_ticks: u32,
-    acknowledged: Vec<TxnId>,
+    /// Commits that every participant has, until a record says so.
+    pub acknowledged: Vec<TxnId>,
 }
 
 impl Chores {
@@ -171,17 +163,6 @@ impl Replica {
             if let Err(error) = self.remove_strays() {
                 tracing::warn!(shard = self.shared.config.id, "unused files stay until the next start: {error}");
             }
-        }
-    }
-
-    fn unsettled(&self) -> Unsettled {
-        let acknowledged: std::collections::HashSet<_> = self.chores.acknowledged.iter().copied().collect();
-        let outcomes = self.store.ledger.outcomes.values();
-        let owed = outcomes.filter(|outcome| !outcome.uninformed.is_empty() && !acknowledged.contains(&outcome.txn));
-        let prepares = self.store.prepared.values().map(|prepared| &prepared.record);
-        Unsettled {
-            prepared: prepares.filter_map(|record| Some((record.txn, *record.participants.first()?))).collect(),
-            committed: owed.filter_map(|o| Some((o.txn, o.time?, o.uninformed.clone()))).collect(),
         }
     }
 

@@ -5,6 +5,7 @@
 mod catch_up;
 mod chores;
 mod locks;
+mod unsettled;
 mod writes;
 
 use std::collections::VecDeque;
@@ -15,10 +16,11 @@ use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use arc_swap::ArcSwap;
 pub use catch_up::Source;
 use catch_up::{Fetch, Fetched};
-pub use chores::{Chore, Unsettled};
+pub use chores::Chore;
 use chores::{Chores, Finished};
 pub use locks::{Locks, Reservation};
 use tokio::sync::{mpsc, oneshot};
+pub use unsettled::{OpenPrepare, Unsettled};
 pub use writes::Write;
 
 use crate::consensus::{Group, GroupConfig, NodeId, Position};
@@ -201,12 +203,6 @@ impl Replica {
 
     pub fn damage(&self) -> Option<ShardError> {
         self.store.segments().find_map(|segment| segment.damage().cloned())
-    }
-
-    /// Transactions that hold keys here, or whose outcome others have yet to acknowledge.
-    pub fn unsettled_count(&self) -> usize {
-        let owed = self.store.ledger.outcomes.values().filter(|outcome| !outcome.uninformed.is_empty());
-        self.store.prepared.len().max(self.leader.locks.all().len()) + owed.count()
     }
 
     pub fn loaded_rows(&self, id: &[u8]) -> Option<u64> {

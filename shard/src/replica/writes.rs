@@ -10,7 +10,7 @@ use super::{Answer, Event, Refusal, Replica, Reply, Reservation};
 use crate::consensus::{MemberId, node_of};
 use crate::stage::StagedFile;
 use crate::store::Probe;
-use crate::store::command::{Batch, Command, Commit, Prepare, Settle, for_each_row};
+use crate::store::command::{Batch, Command, Commit, Fence, Prepare, Settle, for_each_row};
 use crate::{Changes, Env, Op, Result, ShardError, ShardId, Timestamp, TxnId, Verdict, View, file};
 
 /// One shard's part of a transaction.
@@ -20,7 +20,7 @@ pub struct Write {
     /// Fail with a conflict if one of the keys was written after the transaction began.
     /// Not needed by a statement that read nothing and so could as well have begun later.
     pub isolated: bool,
-    /// Names the constraints that its rows were checked against.
+    /// Names the constraints that its rows were checked against. A shard's [fence](crate::Shard::fence) refuses old ones.
     pub epoch: u64,
     pub op: Op,
     /// These two travel [apart](Changes::send), and have no key in common.
@@ -122,6 +122,9 @@ impl Replica {
 
     /// Reserves the write's keys. Those in files are checked later, against what is reserved now.
     fn reserve(&self, write: &Write) -> Result<Arc<Reservation>, Refusal> {
+        if write.epoch < self.store.fence {
+            return Err(ShardError::Fenced.into());
+        }
         self.check_room(write)?;
         let (files, mut keys) = (write.files().map(|file| file.segment.clone()), self.keys_of(&write.changes.rows)?);
         keys.extend(self.keys_of(&write.deletions.rows)?);
@@ -168,8 +171,8 @@ impl Replica {
     }
 
     pub(super) fn commit_at(&mut self, write: Write, time: Result<Timestamp>, reply: Reply) {
-        let (txn, is_current) = (write.txn, self.env.timestamps.is_current(self.shared.config.id, write.epoch));
-        let time = time.and_then(|time| if is_current { Ok(time) } else { Err(ShardError::Conflict) });
+        let (txn, is_dropped) = (write.txn, self.env.timestamps.is_dropped(self.shared.config.id));
+        let time = time.and_then(|time| if is_dropped { Err(ShardError::Fenced) } else { Ok(time) });
         if let (Ok(time), Some(reservation)) = (&time, self.leader.locks.get(txn)) {
             reservation.may_commit_from(*time);
         }
@@ -217,6 +220,15 @@ impl Replica {
                 self.leader.locks.release(txn);
                 drop(reply.send(Err(refusal)));
             }
+        }
+    }
+
+    /// Answers once the log has a fence at `epoch` or later.
+    pub fn fence(&mut self, epoch: u64, reply: Reply) {
+        if self.store.fence >= epoch {
+            drop(reply.send(Ok(None)));
+        } else {
+            self.propose(Command::Fence(Fence { epoch }), reply);
         }
     }
 

@@ -108,6 +108,13 @@ pub struct Tidy {
     pub acknowledged: Vec<u64>,
 }
 
+/// From here on, the leader admits no write that was planned for an earlier [epoch](crate::Write::epoch).
+#[derive(Clone, PartialEq, Message)]
+pub struct Fence {
+    #[prost(uint64, tag = "1")]
+    pub epoch: u64,
+}
+
 #[derive(Clone, PartialEq, prost::Oneof)]
 pub enum Command {
     #[prost(message, tag = "1")]
@@ -120,11 +127,14 @@ pub enum Command {
     Resolve(Settle),
     #[prost(message, tag = "5")]
     Tidy(Tidy),
+    /// Since version 2.
+    #[prost(message, tag = "6")]
+    Fence(Fence),
 }
 
 #[derive(Clone, PartialEq, Message)]
 struct Envelope {
-    #[prost(oneof = "Command", tags = "1, 2, 3, 4, 5")]
+    #[prost(oneof = "Command", tags = "1, 2, 3, 4, 5, 6")]
     command: Option<Command>,
 }
 

@@ -23,7 +23,7 @@ use crate::file::{self, Format, HEADER_BYTES};
 use crate::segment::{Segment, SegmentId, SegmentName};
 use crate::{Env, Result, ShardError, transfer};
 
-const FORMAT: Format = Format { magic: *b"WRMF", version: 1 };
+const FORMAT: Format = Format { magic: *b"WRMF", version: 2 };
 const FILE_NAME: &str = "manifest";
 
 #[derive(Message)]
@@ -45,6 +45,9 @@ struct Manifest {
     outcomes: Vec<Outcome>,
     #[prost(message, repeated, tag = "8")]
     loads: Vec<Load>,
+    /// Since version 2.
+    #[prost(uint64, tag = "9")]
+    fence: u64,
 }
 
 #[derive(Message)]
@@ -203,7 +206,7 @@ impl Store {
         if manifest.position.index < least_index {
             return Err(ShardError::corrupt(&dir.join(FILE_NAME), "it is missing, or older than the log allows"));
         }
-        let Manifest { position, horizon, last_commit, runs, rows, prepares, outcomes, loads } = manifest;
+        let Manifest { position, horizon, last_commit, runs, rows, prepares, outcomes, loads, fence } = manifest;
 
         let memtable = Memtable::new(&env.memtable_bytes);
         for row in rows {
@@ -220,7 +223,7 @@ impl Store {
         loads.into_iter().for_each(|load| ledger.record_load(load));
 
         let (prepared, garbage) = Default::default();
-        let mut store = Self { env, dir, key_columns, view, prepared, ledger, last_commit, garbage };
+        let mut store = Self { env, dir, key_columns, view, prepared, ledger, last_commit, fence, garbage };
         prepares.into_iter().try_for_each(|prepare| store.open_prepare(prepare))?;
         Ok((store, Some(position).filter(|position| position.index > 0)))
     }
@@ -261,6 +264,7 @@ impl Store {
             prepares: self.prepared.values().map(|prepared| prepared.record.clone()).collect(),
             outcomes: self.ledger.outcomes.values().cloned().collect(),
             loads: self.ledger.loads.iter().cloned().collect(),
+            fence: self.fence,
         };
         (Checkpoint { manifest, dir: self.dir.clone(), garbage: self.garbage.clone() }, self.garbage.len())
     }

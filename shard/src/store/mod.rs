@@ -24,6 +24,7 @@ use marks::Marks;
 use memtable::NEVER;
 pub use memtable::{Memtable, Version};
 use roaring::RoaringBitmap;
+use tokio::time::Instant;
 use view::{Part, Place};
 pub use view::{Probe, Run, Usage, View};
 
@@ -36,6 +37,8 @@ pub struct Prepared {
     pub record: Prepare,
     /// The files of each batch.
     pub files: Vec<Vec<Arc<Segment>>>,
+    /// When this replica applied it, or last started.
+    pub since: Instant,
 }
 
 /// Where the keys of a transaction's files meet rows that are already live.
@@ -82,6 +85,8 @@ pub struct Store {
     pub ledger: Ledger,
     /// The newest commit. Once the horizon reaches it there is nothing left to forget.
     pub last_commit: Timestamp,
+    /// The earliest epoch whose writes are admitted.
+    pub fence: u64,
     /// Files that can go once a checkpoint no longer names them.
     garbage: Vec<SegmentId>,
 }
@@ -159,13 +164,17 @@ impl Store {
                 }
                 Ok(None)
             }
+            Command::Fence(fence) => {
+                self.fence = self.fence.max(fence.epoch);
+                Ok(None)
+            }
         }
     }
 
     fn open_prepare(&mut self, record: Prepare) -> Result<()> {
         let open = |batch: &Batch| batch.files.iter().map(|name| Segment::open(&self.env, &self.dir, name)).collect();
         let files = record.batches.iter().map(open).collect::<Result<_>>()?;
-        self.prepared.insert(record.txn, Prepared { record, files });
+        self.prepared.insert(record.txn, Prepared { record, files, since: Instant::now() });
         Ok(())
     }
 

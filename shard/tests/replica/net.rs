@@ -58,6 +58,10 @@ impl Transport for Port {
         }
     }
 
+    fn is_stalled(&self, _: NodeId) -> bool {
+        false
+    }
+
     fn is_up(&self, node: NodeId) -> bool {
         let is_unaware = |net: &Net| net.unnoticed.load(SeqCst) && net.cut.lock().contains(&self.1);
         self.0.upgrade().is_some_and(|net| is_unaware(&net) || net.reach(self.1, node).is_some())

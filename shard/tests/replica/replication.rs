@@ -97,7 +97,7 @@ async fn a_late_copy_of_a_prepare_is_not_applied_again() {
     rig.shard.prepare(write.clone(), vec![2, 1]).await.unwrap();
     rig.shard.resolve(write.txn, Verdict::Committed(rig.now())).await.unwrap();
     rig.shard.prepare(write, vec![2, 1]).await.unwrap();
-    assert_eq!(rig.shard.tick(0).await.prepared, []);
+    assert!(rig.shard.tick(0).await.prepared.is_empty());
 }
 
 #[tokio::test]

@@ -26,8 +26,8 @@ pub struct Counter {
 }
 
 impl Timestamps for Counter {
-    fn is_current(&self, _: u64, epoch: u64) -> bool {
-        epoch == 0
+    fn is_dropped(&self, _: u64) -> bool {
+        false
     }
 
     fn next(&self) -> BoxFuture<'static, Result<Timestamp>> {

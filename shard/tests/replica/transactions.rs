@@ -2,7 +2,7 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
 use tokio::time::timeout;
-use windrow_shard::{Op, ShardError, Verdict};
+use windrow_shard::{Op, ShardError, Verdict, Write};
 
 use crate::rig::{Rig, rows};
 
@@ -38,7 +38,8 @@ async fn a_prepare_holds_its_keys_and_its_readers_across_a_restart() {
         assert_eq!(rig.get(1, before).await.unwrap(), None);
         let (commit_time, snapshot) = (rig.now(), rig.now());
         assert!(timeout(A_MOMENT, rig.get(1, snapshot)).await.is_err());
-        assert_eq!(rig.shard.tick(before).await.prepared, [(txn, 2)]);
+        let open = rig.shard.tick(before).await.prepared.into_iter().map(|open| (open.txn, open.participants));
+        assert_eq!(Vec::from_iter(open), [(txn, vec![2, 1])]);
 
         let (seen, _) = tokio::join!(rig.scan(snapshot, &[]), rig.shard.resolve(txn, Verdict::Committed(commit_time)));
         assert_eq!(seen.unwrap().len() as i64, held + 1);
@@ -131,4 +132,29 @@ async fn a_shard_that_keeps_panicking_is_down_and_says_why() {
     rig.write(Op::Insert, &rows([5], "refused")).await.unwrap_err();
     assert!(rig.shard.failure().unwrap().to_string().contains("panicked more than 5 times"));
     assert!(rig.shard.report().await.unwrap_err().to_string().contains("restart the node"));
+}
+
+#[tokio::test]
+async fn a_fence_waits_for_open_prepares_and_refuses_earlier_epochs_for_good() {
+    for size in SIZES {
+        let mut rig = Rig::start().await;
+        let admitted = rig.stage(Op::Insert, &rows(0..size, "admitted")).await.unwrap();
+        let txn = admitted.txn;
+        rig.shard.prepare(admitted, vec![2, 1]).await.unwrap();
+        assert!(timeout(4 * A_MOMENT, rig.shard.fence(2)).await.is_err());
+        let (fenced, resolved) =
+            tokio::join!(rig.shard.fence(2), rig.shard.resolve(txn, Verdict::Committed(rig.now())));
+        fenced.and(resolved).unwrap();
+
+        // It comes back from the log first, and then from the manifest.
+        for _ in 0..2 {
+            rig.reopen().await;
+            let late = rig.stage(Op::Insert, &rows(size..2 * size, "late")).await.unwrap();
+            assert!(matches!(rig.commit(Write { epoch: 1, ..late }).await, Err(ShardError::Fenced)));
+            rig.shard.checkpoint().await.unwrap();
+        }
+        let current = rig.stage(Op::Insert, &rows([-1], "current")).await.unwrap();
+        rig.commit(Write { epoch: 2, ..current }).await.unwrap();
+        assert_eq!(rig.all().await.unwrap().len() as i64, size + 1);
+    }
 }

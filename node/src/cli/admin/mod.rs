@@ -36,7 +36,7 @@ pub struct Options {
 enum Command {
     /// Show the cluster and its nodes
     Status {
-        /// Exit with 3 if a shard is under-replicated
+        /// Exit with 3 if a shard is under-replicated, a node has stalled or a transaction stays undecided
         #[arg(long)]
         check: bool,
     },
@@ -77,6 +77,12 @@ enum Command {
     User(users::Command),
 }
 
+fn is_sound(status: &admin::StatusResponse) -> bool {
+    status.under_replicated_shards == 0
+        && status.undecided_transactions.is_empty()
+        && status.nodes.iter().all(|node| node.stall.is_empty())
+}
+
 fn refused(status: tonic::Status) -> anyhow::Error {
     let is_of_transport = std::error::Error::source(&status).is_some();
     if is_of_transport || matches!(status.code(), tonic::Code::Unknown | tonic::Code::Cancelled) {
@@ -113,7 +119,7 @@ async fn ask(hosts: &Hosts, command: Command) -> Result<(Report, bool)> {
     let report = match command {
         Command::Status { check } => {
             let status = answer(client.status(admin::StatusRequest {}).await)?;
-            return Ok((report::status(&status)?, !check || status.under_replicated_shards == 0));
+            return Ok((report::status(&status)?, !check || is_sound(&status)));
         }
         Command::Health => {
             let health = answer(HealthClient::new(channel).check(HealthCheckRequest::default()).await)?;
@@ -172,4 +178,18 @@ pub async fn run(options: Options) -> Result<ExitCode> {
     let text = if options.json { format!("{:#}\n", report.json).into_bytes() } else { report.text };
     std::io::stdout().write_all(&text)?;
     Ok(if is_well { ExitCode::SUCCESS } else { UNHEALTHY.into() })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_undecided_transaction_or_a_stall_fails_the_check_by_itself() {
+        let sound = admin::StatusResponse { nodes: vec![admin::Node::default()], ..Default::default() };
+        let undecided = admin::StatusResponse { undecided_transactions: vec![Default::default()], ..sound.clone() };
+        let stalled = admin::Node { stall: "disk".into(), ..Default::default() };
+        let stalled = admin::StatusResponse { nodes: vec![stalled], ..sound.clone() };
+        assert_eq!([sound, undecided, stalled].each_ref().map(is_sound), [true, false, false]);
+    }
 }

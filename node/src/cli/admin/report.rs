@@ -6,6 +6,7 @@ use serde_json::{Value, json};
 use windrow_proto::admin::{self, Usage};
 
 use crate::cli::render::{Table, count, harmless};
+use crate::cluster::listed;
 
 /// One answer, both ways.
 pub struct Report {
@@ -82,10 +83,9 @@ pub fn nodes(nodes: &[admin::Node]) -> Result<Report> {
     let columns = names.map(|name| (name, matches!(name, "node" | "replicas" | "leaders")));
     let rows = nodes.iter().map(|node| {
         let up = indicatif::HumanDuration(std::time::Duration::from_secs(node.uptime_seconds)).to_string();
-        let (state, up) = (
-            node.state.clone() + if node.draining { ", draining" } else { "" },
-            if node.version.is_empty() { String::new() } else { up },
-        );
+        let up = if node.version.is_empty() { String::new() } else { up };
+        let stall = if node.stall.is_empty() { String::new() } else { format!(" ({})", node.stall) };
+        let state = format!("{}{stall}{}", node.state, if node.draining { ", draining" } else { "" });
         let [id, replicas, leaders] = [node.id, node.replicas, node.leaders].map(|number| number.to_string());
         vec![
             id,
@@ -102,6 +102,8 @@ pub fn nodes(nodes: &[admin::Node]) -> Result<Report> {
         json!({
             "id": node.id,
             "state": node.state,
+            "stall": Some(&node.stall).filter(|stall| !stall.is_empty()),
+            "connections_replaced": node.connections_replaced,
             "draining": node.draining,
             "frame_address": node.frame_address,
             "grpc_address": node.grpc_address,
@@ -128,6 +130,7 @@ pub fn status(status: &admin::StatusResponse) -> Result<Report> {
     let state =
         format!("{under_replicated_shards} under-replicated, {unavailable_shards} unavailable, {moving_shards} moving");
     let (summary, nodes) = (format!("Cluster {cluster_id}: {sizes}; {state}\n\n"), nodes(&status.nodes)?);
+    let undecided = |admin::UndecidedTransaction { id, seconds, shards, tables }: &admin::UndecidedTransaction| json!({ "id": id, "seconds": seconds, "shards": shards, "tables": tables });
     let json = json!({
         "cluster_id": cluster_id,
         "nodes": nodes.json,
@@ -137,8 +140,22 @@ pub fn status(status: &admin::StatusResponse) -> Result<Report> {
         "unavailable_shards": unavailable_shards,
         "moving_shards": moving_shards,
         "catalog_leader": Some(status.catalog_leader).filter(|node| *node != 0),
+        "undecided_transactions": status.undecided_transactions.iter().map(undecided).collect::<Value>(),
     });
-    Ok(Report { json, text: [summary.into_bytes(), nodes.text].concat() })
+    Ok(Report { json, text: [summary.into_bytes(), nodes.text, remarks(status).into_bytes()].concat() })
+}
+
+/// What the counts and the list of nodes do not say.
+fn remarks(status: &admin::StatusResponse) -> String {
+    let undecided = status.undecided_transactions.iter().map(|it| {
+        let tables = harmless(&listed(&it.tables)).into_owned();
+        format!("Transaction {} has been undecided for {} s, and holds keys of {tables}", it.id, it.seconds)
+    });
+    let replaced = status.nodes.iter().filter(|node| node.connections_replaced > 0).map(|node| {
+        format!("Node {} has replaced {} that went silent", node.id, count(node.connections_replaced, "connection"))
+    });
+    let lines: String = undecided.chain(replaced).map(|line| line + "\n").collect();
+    if lines.is_empty() { lines } else { format!("\n{lines}") }
 }
 
 pub fn tables(tables: &[admin::Table]) -> Result<Report> {

@@ -48,7 +48,7 @@ impl Door {
         let log_in = async move {
             node.gate.log_in_basic(&node.catalog, pass.address, header.as_deref()).await.inspect(|_| pass.admit())
         };
-        self.workers.spawn(log_in).await.unwrap_or_else(|_| Err(crate::error::internal())).map_err(refusal)
+        self.control.spawn(log_in).await.unwrap_or_else(|_| Err(crate::error::internal())).map_err(refusal)
     }
 
     /// Every call begins with this.
@@ -57,11 +57,14 @@ impl Door {
         account.require(needed, &self.node()?.catalog).map(|()| account.clone()).map_err(refusal)
     }
 
-    /// One table, or all if `name` is empty. Without a majority they are those that this node last knew.
+    /// One table, or all if `name` is empty. Without a majority, or in a stall, they are those that this node last knew.
     async fn tables(&self, name: &str) -> Result<Vec<Arc<Table>>, Status> {
         let catalog = &self.node()?.catalog;
         if catalog.leader().is_some() {
-            drop(catalog.timestamp().await);
+            tokio::select! {
+                () = catalog.peers.until(|| catalog.peers.own_stall().is_some()) => {}
+                _ = catalog.timestamp() => {}
+            }
         }
         match name {
             "" => Ok(catalog.tables().by_id.values().cloned().collect()),

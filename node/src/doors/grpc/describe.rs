@@ -10,8 +10,11 @@ use windrow_shard::{ShardId, Usage};
 use crate::catalog::{GROUP_ID, Placement, State, Table};
 use crate::cluster::balance::{self, Healths};
 use crate::cluster::inspect::{self, GroupSurvey};
-use crate::cluster::{Health, listed};
+use crate::cluster::{Health, Stall, listed};
 use crate::coordinator::Node;
+
+/// The oldest so many undecided transactions are listed.
+const UNDECIDED_SHOWN_MAX: usize = 100;
 
 /// What the nodes said at one time.
 pub struct Picture<'a> {
@@ -42,6 +45,7 @@ impl<'a> Picture<'a> {
             let state = match self.healths.get(id) {
                 Some(Health::Up) => "up",
                 Some(Health::Stopping) => "stopping",
+                Some(Health::Stalled) => "stalled",
                 Some(Health::Dead) => "dead",
                 _ => "down",
             };
@@ -53,6 +57,8 @@ impl<'a> Picture<'a> {
                 version: beat.version,
                 uptime_seconds: beat.uptime_seconds,
                 state: state.into(),
+                stall: beat.stall.map_or("", Stall::name).into(),
+                connections_replaced: beat.connections_replaced,
                 draining: record.draining,
                 replicas: held.count() as u64,
                 leaders: self.state.table_shards().filter(|(shard, _)| self.leader(**shard) == Some(*id)).count()
@@ -64,7 +70,7 @@ impl<'a> Picture<'a> {
 
     pub fn status(&self) -> admin::StatusResponse {
         let count = |holds: &dyn Fn(ShardId, &Placement) -> bool| {
-            self.state.shards.iter().filter(|(id, placement)| holds(**id, placement)).count() as u64
+            self.state.live_shards().filter(|(id, placement)| holds(**id, placement)).count() as u64
         };
         let planned = balance::plan(&self.state, &self.healths);
         let is_misled = |id, placement: &Placement| {
@@ -83,7 +89,25 @@ impl<'a> Picture<'a> {
             unavailable_shards: count(&|id, _| self.leader(id).is_none()),
             moving_shards: count(&|id, p| p.moving || is_misled(id, p) || planned.iter().any(|to| to.shard == id)),
             catalog_leader: self.leader(GROUP_ID).unwrap_or(0),
+            undecided_transactions: self.undecided_transactions(),
         }
+    }
+
+    fn undecided_transactions(&self) -> Vec<admin::UndecidedTransaction> {
+        let mut found = BTreeMap::<_, admin::UndecidedTransaction>::new();
+        for (shard, placement) in self.state.table_shards() {
+            let table = self.state.tables.get(&placement.table).map(|table| table.definition.full_name());
+            for (id, seconds) in self.groups.get(shard).map_or(&[][..], GroupSurvey::undecided) {
+                let transaction = found.entry(*id).or_default();
+                transaction.id = *id;
+                transaction.seconds = transaction.seconds.max(*seconds);
+                transaction.shards.push(*shard);
+                if let Some(table) = table.as_ref().filter(|table| !transaction.tables.contains(table)) {
+                    transaction.tables.push(table.clone());
+                }
+            }
+        }
+        found.into_values().take(UNDECIDED_SHOWN_MAX).collect()
     }
 
     fn replica(group: &GroupSurvey, node: NodeId, placement: &Placement) -> admin::Replica {

@@ -1,5 +1,5 @@
 //! Taking connections on the gRPC port. Until a caller has shown a password or the cluster key, it gets
-//! little memory and little time.
+//! little memory, and little time unless it watches the node's health.
 
 use std::io;
 use std::net::IpAddr;
@@ -28,6 +28,8 @@ const STRANGERS_MAX: usize = 512;
 const STRANGER_BYTES_MAX: usize = 128 << 10;
 /// Calls that one may make.
 const STRANGER_CALLS_MAX: u32 = 64;
+/// Further bytes that one which is watching may send each time that its stay is renewed: enough for pings and checks.
+const RENEWAL_BYTES: usize = 4 << 10;
 
 /// What is known of a connection. Each of its calls can see this.
 pub struct Pass {
@@ -36,10 +38,38 @@ pub struct Pass {
     pub is_peer: bool,
     is_known: AtomicBool,
     calls: AtomicU32,
+    watches: AtomicU32,
     reader: AtomicWaker,
 }
 
+/// While it lives, its connection stays open.
+pub struct Watch(Arc<Pass>);
+
+impl Drop for Watch {
+    fn drop(&mut self) {
+        self.0.watches.fetch_sub(1, SeqCst);
+    }
+}
+
 impl Pass {
+    pub fn is_known(&self) -> bool {
+        self.is_known.load(SeqCst)
+    }
+
+    pub fn watch(self: Arc<Self>) -> Watch {
+        self.watches.fetch_add(1, SeqCst);
+        Watch(self)
+    }
+
+    pub fn is_watching(&self) -> bool {
+        self.watches.load(SeqCst) > 0
+    }
+
+    /// For a call that has ended, and so holds no memory.
+    pub fn refund_call(&self) {
+        self.calls.fetch_sub(1, SeqCst);
+    }
+
     pub fn may_call(&self) -> bool {
         self.is_known.load(SeqCst) || self.calls.fetch_add(1, SeqCst) < STRANGER_CALLS_MAX
     }
@@ -54,7 +84,8 @@ impl Pass {
 struct Probation {
     deadline: Pin<Box<Sleep>>,
     bytes_left: usize,
-    _place: OwnedSemaphorePermit,
+    /// Given up at the first renewal. Watches have places of their own.
+    place: Option<OwnedSemaphorePermit>,
 }
 
 pub struct Entrant {
@@ -77,8 +108,16 @@ impl Entrant {
     /// Fails once a stranger's time is up.
     fn check(&mut self, context: &mut Context<'_>) -> io::Result<()> {
         self.probation.take_if(|_| self.pass.is_known.load(SeqCst));
-        let is_late = self.probation.as_mut().is_some_and(|it| it.deadline.poll_unpin(context).is_ready());
-        if is_late { Err(io::ErrorKind::TimedOut.into()) } else { Ok(()) }
+        let Some(probation) = &mut self.probation else { return Ok(()) };
+        while probation.deadline.poll_unpin(context).is_ready() {
+            if !self.pass.is_watching() {
+                return Err(io::ErrorKind::TimedOut.into());
+            }
+            probation.deadline.as_mut().reset(Instant::now() + LOGIN_TIME_MAX);
+            probation.bytes_left = (probation.bytes_left + RENEWAL_BYTES).min(STRANGER_BYTES_MAX);
+            probation.place = None;
+        }
+        Ok(())
     }
 }
 
@@ -159,7 +198,7 @@ pub fn entrants(
             }
         }
     };
-    let enter = move |(socket, address, _place)| {
+    let enter = move |(socket, address, place)| {
         let (gate, tls, deadline) = (gate.clone(), tls.clone(), Instant::now() + LOGIN_TIME_MAX);
         async move {
             let (socket, first_byte) = timeout_at(deadline, greet(socket, &gate, tls.as_ref())).await.ok()?.ok()?;
@@ -169,10 +208,14 @@ pub fn entrants(
                 is_peer,
                 is_known: is_peer.into(),
                 calls: 0.into(),
+                watches: 0.into(),
                 reader: AtomicWaker::new(),
             });
-            let probation =
-                Probation { deadline: Box::pin(sleep_until(deadline)), bytes_left: STRANGER_BYTES_MAX, _place };
+            let probation = Probation {
+                deadline: Box::pin(sleep_until(deadline)),
+                bytes_left: STRANGER_BYTES_MAX,
+                place: Some(place),
+            };
             Some(Ok(Entrant { socket, first_byte, pass, probation: Some(probation) }))
         }
     };

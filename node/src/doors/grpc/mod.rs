@@ -6,6 +6,7 @@ mod admin;
 pub mod describe;
 mod entry;
 mod guard;
+mod health;
 pub mod operate;
 mod peers;
 
@@ -44,13 +45,24 @@ pub struct Door {
     is_serving: AtomicBool,
     /// Where requests are worked on, so that this port's own threads are never busy for long.
     workers: Handle,
+    /// Where callers log in, so that a node whose workers are stuck can still be asked about that.
+    control: Handle,
     stop: watch::Sender<bool>,
 }
 
 impl Door {
-    pub fn new(waiting: Greeting, gate: Arc<Gate>) -> Arc<Self> {
+    pub fn new(waiting: Greeting, gate: Arc<Gate>, control: Handle) -> Arc<Self> {
         let (node, health, stop) = (OnceLock::new(), HealthReporter::new(), watch::Sender::new(false));
-        Arc::new(Self { waiting, node, gate, health, is_serving: false.into(), workers: Handle::current(), stop })
+        Arc::new(Self {
+            waiting,
+            node,
+            gate,
+            health,
+            is_serving: false.into(),
+            workers: Handle::current(),
+            control,
+            stop,
+        })
     }
 
     pub fn is_serving(&self) -> bool {
@@ -85,8 +97,7 @@ impl Door {
             let builder = builder.register_encoded_file_descriptor_set(windrow_proto::admin::DESCRIPTOR);
             builder.register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET)
         };
-        let health = tonic_health::server::HealthService::from_health_reporter(self.health.clone());
-        let health = tonic_health::pb::health_server::HealthServer::new(health);
+        let health = tonic_health::pb::health_server::HealthServer::new(health::Service::new(self.clone()));
         let admin =
             AdminServer::from_arc(self.clone()).max_decoding_message_size(windrow_codec::limits::FRAME_BYTES_MAX);
         let peer = PeerServer::from_arc(self.clone()).max_decoding_message_size(grpc::PACKET_BYTES_MAX);

@@ -23,7 +23,7 @@ use crate::catalog::{Catalog, Command};
 use crate::cluster::grpc::PROTOCOL_KEY;
 use crate::cluster::join::{Admission, Greeting};
 use crate::cluster::wire::{self, Opening, PROTOCOL, Packets, Request};
-use crate::cluster::{Addresses, Beat, Identity, inspect};
+use crate::cluster::{Addresses, Beat, Identity, inspect, lane};
 use crate::coordinator::Node;
 use crate::error;
 
@@ -85,7 +85,8 @@ async fn admit(catalog: &Catalog, token: String, addresses: Addresses) -> Result
     Ok(Admission { node: node.ok_or_else(error::internal)?, state, position })
 }
 
-async fn deliver(node: Arc<Node>, mut batches: Packets) -> Result<Packets> {
+/// Returns only with the error that ends the exchange.
+async fn deliver(node: Arc<Node>, mut batches: Packets) -> Result<Bytes> {
     while let Some(batch) = batches.try_next().await? {
         // From a slice, so that a row in a memtable does not keep its whole batch in memory.
         let mut rest = &batch[..];
@@ -93,7 +94,7 @@ async fn deliver(node: Arc<Node>, mut batches: Packets) -> Result<Packets> {
             node.catalog.deliver(Envelope::decode_length_delimited(&mut rest).map_err(wire::garbled)?);
         }
     }
-    Ok(packets(Vec::new()))
+    Err(wire::lost("the caller", "it sends no more"))
 }
 
 async fn fetch(node: &Node, shard: u64, wanted: Wanted) -> Result<Packets> {
@@ -124,7 +125,9 @@ async fn work_on(node: Arc<Node>, request: Request, attachments: Packets) -> Res
         Request::Backup(copy) => return node.send_copy(copy, attachments).await,
         Request::Fetch(shard, wanted) => return fetch(&node, shard, wanted).await,
         Request::Query(work) => return node.engine.worker.answer(work, attachments).await,
-        Request::Greet | Request::Heartbeats { .. } | Request::Raft => return Err(wire::garbled("it names no caller")),
+        Request::Greet | Request::Heartbeats { .. } | Request::Pulses | Request::Raft => {
+            return Err(wire::garbled("it names no caller"));
+        }
     }))
 }
 
@@ -153,7 +156,9 @@ impl Door {
         let caller = match (between, &request) {
             (Some((caller, wanted)), _) => match check_caller(&node.catalog, &caller, wanted) {
                 Ok(()) => caller.node,
-                Err(error) if matches!(request, Request::Heartbeats { .. } | Request::Raft) => return Err(error),
+                Err(error) if matches!(request, Request::Heartbeats { .. } | Request::Pulses | Request::Raft) => {
+                    return Err(error);
+                }
                 // To a client's request it is all one why this node is out of reach.
                 Err(error) => return Err(SqlState::NODE_LOST.error(error.message())),
             },
@@ -171,7 +176,8 @@ impl Door {
                 });
                 beats.boxed()
             }
-            Request::Raft => stream::once(deliver(node, attachments)).try_flatten().boxed(),
+            Request::Pulses => lane::pulses(),
+            Request::Raft => stream::select(lane::pulses(), stream::once(deliver(node, attachments))).boxed(),
             Request::Query(_) => produce(&node.engine.runtime.clone(), work_on(node, request, attachments)),
             _ => produce(&self.workers, work_on(node, request, attachments)),
         })

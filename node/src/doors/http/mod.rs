@@ -3,6 +3,7 @@
 //! It opens before the node is in a cluster, so that a slow start does not look like a hang.
 
 mod prometheus;
+mod share;
 
 use std::convert::Infallible;
 use std::io;
@@ -79,6 +80,10 @@ async fn answer(door: &Door, address: IpAddr, request: Request<Incoming>) -> Res
         }
         ("/livez" | "/healthz", _) => return say(StatusCode::OK, "alive"),
         ("/readyz", _) if door.is_serving() => return say(StatusCode::OK, "ready"),
+        ("/readyz", Some(node)) if let Some(stall) = node.catalog.peers.own_stall() => {
+            let text = format!("not ready: node {} has stalled: {}", node.catalog.peers.me(), stall.cause());
+            return say(StatusCode::SERVICE_UNAVAILABLE, &text);
+        }
         ("/readyz", _) | (_, None) => {
             return say(
                 StatusCode::SERVICE_UNAVAILABLE,

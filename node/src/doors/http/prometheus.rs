@@ -1,9 +1,12 @@
 //! This node's own metrics, in Prometheus's text format. Summed over the nodes, they are the cluster's.
 
+use std::collections::{BTreeMap, BTreeSet};
 use std::fmt::{Display, Write};
 use std::sync::atomic::Ordering::Relaxed;
 
-use crate::cluster::{Health, inspect};
+use super::share::share;
+use crate::catalog::{Table, Tables};
+use crate::cluster::{Health, Stall, inspect};
 use crate::coordinator::Node;
 
 pub const TYPE: &str = "text/plain; version=0.0.4; charset=utf-8";
@@ -36,11 +39,12 @@ fn label(name: &str, value: &str) -> String {
 }
 
 pub async fn text(node: &Node, is_ready: bool) -> String {
-    let (mut out, metrics, catalog) = (Text::default(), &node.activity.metrics, &node.catalog);
+    let (mut out, metrics) = (Text::default(), &node.activity.metrics);
     out.family("build_info", "gauge", "The release.", [(label("version", env!("CARGO_PKG_VERSION")), 1)]);
     out.one("ready", "Whether the node serves and is in touch with the catalog's leader.", u8::from(is_ready));
     out.one("uptime_seconds", "Since the node started.", node.started.elapsed().as_secs());
     out.one("statements_total", "Statements that have ended.", metrics.statements.load(Relaxed));
+    out.one("planned_queries_total", "Queries that took the planner, not a shortcut.", node.engine.runs.load(Relaxed));
     out.one("loads_total", "Loads that have ended.", metrics.loads.load(Relaxed));
     out.one("errors_total", "Those of both that failed.", metrics.errors.load(Relaxed));
     out.one("rows_read_total", "Rows sent to clients.", metrics.rows_read.load(Relaxed));
@@ -66,35 +70,60 @@ pub async fn text(node: &Node, is_ready: bool) -> String {
     out.one("memory_bytes", "What the node has allocated.", allocated);
     out.one("memory_limit_bytes", "The ceiling on that.", ceiling);
     out.one("disk_room_bytes", "What the disk can take before writes are refused.", node.env.space().room());
-    let (state, healths, tables) = (catalog.state(), catalog.healths(), catalog.tables());
-    out.one("nodes", "Members of the cluster.", healths.len());
-    out.one("nodes_up", "Those that this node hears from.", healths.values().filter(|it| **it == Health::Up).count());
-
-    let reports = inspect::local_reports(catalog).await;
-    let sound: std::collections::BTreeMap<_, _> =
-        reports.iter().filter_map(|(id, it)| Some((*id, it.as_ref().ok()?))).collect();
-    let led = || sound.iter().filter(|(_, report)| !report.group.members.is_empty());
-    let is_short = |(id, report): &(&u64, &&windrow_shard::Report)| {
-        let voters = report.group.members.iter().filter(|member| member.is_voter && member.has_caught_up).count();
-        state.shards.get(id).is_some_and(|placement| voters < state.wanted_replicas(placement))
-    };
-    out.one("replicas", "Those on this node, the catalog's included.", reports.len());
-    out.one(
-        "replicas_failed",
-        "Those that are down or damaged.",
-        reports.len() - sound.values().filter(|it| it.damage.is_none()).count(),
-    );
-    out.one("leaders", "Those that lead.", led().count());
-    out.one("under_replicated_shards", "Of the shards that it leads.", led().filter(is_short).count());
-    let by_table = |value: fn(&windrow_shard::Report) -> u64| {
-        let shown = tables.by_id.values().map(|table| {
-            let reports = table.shards.iter().filter_map(|route| sound.get(&route.id));
-            (label("table", &table.definition.full_name()), reports.map(|report| value(report)).sum::<u64>())
-        });
-        shown.collect::<Vec<_>>()
-    };
-    let rows = by_table(|report| if report.group.members.is_empty() { 0 } else { report.usage.rows });
-    out.family("table_rows", "gauge", "In the shards that it leads.", rows);
-    out.family("table_segment_bytes", "gauge", "Of all its replicas.", by_table(|report| report.usage.segment_bytes));
+    write_nodes(&mut out, node);
+    write_shards(&mut out, node).await;
     out.0
+}
+
+fn write_nodes(out: &mut Text, node: &Node) {
+    let (healths, peers) = (node.catalog.healths(), &node.catalog.peers);
+    out.one("nodes", "Members of the cluster.", healths.len());
+    let up = healths.values().filter(|health| **health == Health::Up).count();
+    out.one("nodes_up", "Those that this node hears from, and that work.", up);
+    let stalls = healths.keys().flat_map(|id| {
+        [Stall::Disk, Stall::Threads].map(|stall| {
+            (format!("{{node=\"{id}\",cause=\"{}\"}}", stall.name()), u8::from(peers.stall(*id) == Some(stall)))
+        })
+    });
+    out.family("node_stalled", "gauge", "Whether a node is heard from, and gets no work done.", stalls);
+    let replaced = peers.connections_replaced().into_iter().map(|(id, count)| (label("node", &id.to_string()), count));
+    out.family("connections_replaced_total", "counter", "Connections to a node that have gone silent.", replaced);
+}
+
+/// Whether it is being filled to take the place of the table whose name it has.
+fn is_replacement(table: &Table, tables: &Tables) -> bool {
+    let original = table.definition.made_for.and_then(|id| tables.by_id.get(&id));
+    original.is_some_and(|original| original.definition.origin == table.definition.origin)
+}
+
+async fn write_shards(out: &mut Text, node: &Node) {
+    let reports = inspect::local_reports(&node.catalog).await;
+    let sound: BTreeMap<_, _> = reports.iter().filter_map(|(id, it)| Some((*id, it.as_ref().ok()?))).collect();
+    let undamaged = sound.values().filter(|report| report.damage.is_none()).count();
+    out.one("replicas", "Those on this node, the catalog's included.", reports.len());
+    out.one("replicas_failed", "Those that are down or damaged.", reports.len() - undamaged);
+
+    let share = share(&node.catalog, &sound);
+    let led = share.values().filter(|shard| shard.has_leader).count();
+    let under_replicated = share.values().filter(|shard| shard.is_under_replicated).count();
+    let undecided = share.values().filter_map(|shard| shard.report).flat_map(|report| &report.undecided);
+    let undecided: BTreeSet<_> = undecided.map(|(txn, _)| txn).collect();
+    out.one("leaders", "Those that lead.", led);
+    out.one("under_replicated_shards", "Of the shards that this node speaks for.", under_replicated);
+    out.one("unavailable_shards", "Of the same, those that have no leader.", share.len() - led);
+    out.one("undecided_transactions", "Those that have held keys of the same for a minute.", undecided.len());
+
+    let tables = node.catalog.tables();
+    let (mut rows, mut bytes) = (BTreeMap::<_, u64>::new(), BTreeMap::<_, u64>::new());
+    for table in tables.by_id.values() {
+        let name = label("table", &table.definition.full_name());
+        let held = table.shards.iter().filter_map(|route| sound.get(&route.id));
+        *bytes.entry(name.clone()).or_default() += held.map(|report| report.usage.segment_bytes).sum::<u64>();
+        if !is_replacement(table, &tables) {
+            let spoken_for = table.shards.iter().filter_map(|route| share.get(&route.id)?.report);
+            *rows.entry(name).or_default() += spoken_for.map(|report| report.usage.rows).sum::<u64>();
+        }
+    }
+    out.family("table_rows", "gauge", "In the shards that this node speaks for.", rows);
+    out.family("table_segment_bytes", "gauge", "Of all its replicas.", bytes);
 }

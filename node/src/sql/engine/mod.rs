@@ -16,6 +16,7 @@ mod floats;
 mod formats;
 mod grouping;
 mod indexes;
+mod interruptible;
 mod intervals;
 mod job;
 mod joins;
@@ -40,6 +41,7 @@ mod windows;
 
 use std::path::Path;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 pub use cast::{UNSIGNED, cast_call};
 pub use checks::Checker;
@@ -93,6 +95,8 @@ pub struct Engine {
     spreading: Arc<SessionState>,
     pub worker: Arc<Worker>,
     pub runtime: Handle,
+    /// Queries that have been planned to be run.
+    pub runs: AtomicU64,
     /// By the ids of the constraints.
     checkers: quick_cache::sync::Cache<Vec<u64>, Arc<Checker>>,
 }
@@ -156,6 +160,7 @@ impl Engine {
             spreading,
             worker,
             runtime,
+            runs: 0.into(),
             checkers: quick_cache::sync::Cache::new(CHECKERS_MAX),
         })
     }
@@ -211,6 +216,7 @@ impl Engine {
     /// Starts a query, or an EXPLAIN of one.
     pub async fn run(&self, query: ast::Statement, scope: Scope) -> Result<Batches> {
         crate::memory::admit(QUERY_BYTES).await?;
+        self.runs.fetch_add(1, Relaxed);
         let (local, spreading) = (self.state.clone(), self.spreading.clone());
         let in_cluster = self.worker.catalog.state().nodes.len() > 1;
         self.on_own_threads(async move {

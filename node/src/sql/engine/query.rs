@@ -17,7 +17,8 @@ use tokio::sync::mpsc;
 use windrow_codec::{Result, SqlState};
 
 use super::errors::explain;
-use super::job::{Interest, Job, interruptible};
+use super::interruptible::interruptible;
+use super::job::{Interest, Job};
 use super::joins::sieve;
 use crate::cluster::listed;
 use crate::memory;
@@ -80,6 +81,7 @@ impl Query {
         };
         let is_alone = interest.0.nodes.lock().is_empty();
         let physical = if is_alone { sieve::attach(super::decimals::quicken(physical)?)? } else { physical };
+        let physical = interruptible(physical, &interest.0, matches!(self.plan, LogicalPlan::Analyze(_)))?;
         let context = self.state.task_ctx();
         let batches = match &self.plan {
             LogicalPlan::Analyze(analyze) if analyzes => {
@@ -87,8 +89,7 @@ impl Query {
                 let report = futures::stream::once(analysis(physical, context, job, schema.clone()));
                 Box::pin(RecordBatchStreamAdapter::new(schema, report))
             }
-            LogicalPlan::Analyze(_) => execute_stream(physical, context)?,
-            _ => execute_stream(interruptible(physical, &interest.0)?, context)?,
+            _ => execute_stream(physical, context)?,
         };
         Ok(Run { batches, interest })
     }

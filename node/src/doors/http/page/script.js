@@ -3,9 +3,10 @@
 
 /**
  * @typedef {{id: string, under_replicated_shards: number, unavailable_shards: number, moving_shards: number,
- *   catalog_leader: ?number}} Cluster
- * @typedef {{id: number, state: "up" | "stopping" | "down" | "dead", draining: boolean, frame_address: string,
- *   grpc_address: string, version: ?string, uptime_seconds: ?number, replicas: number, leaders: number}} Member
+ *   undecided_transactions: number, catalog_leader: ?number}} Cluster
+ * @typedef {{id: number, state: "up" | "stopping" | "stalled" | "down" | "dead", stall: ?string, draining: boolean,
+ *   frame_address: string, grpc_address: string, version: ?string, uptime_seconds: ?number, replicas: number,
+ *   leaders: number}} Member
  * @typedef {{name: string, rows: ?number, shards: number, replicas: number, segments: ?number,
  *   segment_bytes: ?number, memtable_bytes: ?number}} Table
  * @typedef {{id: number, table_name: string, leader: ?number, nodes: number[], lagging: number[], rows: ?number,
@@ -181,12 +182,15 @@ function showHealth({ cluster, nodes, shards }) {
     const ids = members.map((node) => node.id).join(", ");
     return members.length ? [members.length === 1 ? `Node ${ids} is ${state}.` : `Nodes ${ids} are ${state}.`] : [];
   };
+  const undecided = cluster.undecided_transactions;
   const outages = [
     ...(cluster.catalog_leader ? [] : ["The catalog has no leader."]),
     ...shardsAre(Math.max(cluster.unavailable_shards, shards.filter(fault).length), "unavailable"),
+    ...(undecided ? [`Some keys are held by ${plural(undecided, "undecided transaction")}.`] : []),
   ];
   const risks = [
-    ...["dead", "down", "stopping"].flatMap((state) => nodesAre(nodes.filter((node) => node.state === state), state)),
+    ...["dead", "down", "stalled", "stopping"]
+      .flatMap((state) => nodesAre(nodes.filter((node) => node.state === state), state)),
     ...shardsAre(cluster.under_replicated_shards, "under-replicated"),
   ];
   const changes = [
@@ -234,12 +238,14 @@ function showTotals({ nodes, tables, shards, queries }) {
 /** @param {Status} status */
 function showNodes({ cluster, nodes }) {
   /** @type {Record<Member["state"], Tone>} */
-  const tones = { up: "good", stopping: "warn", down: "bad", dead: "bad" };
+  const tones = { up: "good", stopping: "warn", stalled: "bad", down: "bad", dead: "bad" };
   /** @param {Member} node */
   const isSilent = (node) => node.state === "down" || node.state === "dead";
+  /** @param {Member} node */
+  const state = (node) => node.state + (node.stall ? ` (${node.stall})` : "") + (node.draining ? ", draining" : "");
   show("nodes", ...table(nodes, [
     ["Node", "", (node) => String(node.id)],
-    ["State", "", (node) => badge(tones[node.state], node.state + (node.draining ? ", draining" : ""))],
+    ["State", "", (node) => badge(tones[node.state], state(node))],
     ["Frames", "", (node) => node.frame_address],
     ["gRPC", "", (node) => node.grpc_address],
     ["Version", "", (node) => node.version || UNKNOWN],

@@ -114,6 +114,7 @@ impl WorkerChannel for Channel {
             ending = self.clone().run_task(headers, request, ended.clone(), context.clone()) => ending,
             // A query that has all of its rows waits for no node, unless it wants their metrics.
             () = ended, if !is_measured => Ok(Ending::default()),
+            () = job.until_stopped() => Ok(Ending::default()),
         };
         // The library would report this only once the query has ended, which without the task it may never.
         let ending =

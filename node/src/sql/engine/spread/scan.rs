@@ -117,7 +117,8 @@ impl Scan {
     async fn morsels(&self, place: usize) -> Result<Result<Vec<Morsel>, ShardError>, Miss> {
         let (ScanSpec { snapshot, filter, limit, .. }, route) = (&self.spec, &self.table.shards[place]);
         let shard = route.local.load_full().ok_or(Miss::NotLeader(None))?;
-        let morsels = shard.view(*snapshot).await.and_then(|view| view.narrowed(*snapshot, filter));
+        let view = route.seeker.unless_shunned(route.seeker.peers.me(), || shard.view(*snapshot).map(Ok)).await?;
+        let morsels = view.and_then(|view| view.narrowed(*snapshot, filter));
         sort_out(morsels.map(|(morsels, _)| keep_first(morsels, *limit)), &shard)
     }
 
@@ -159,7 +160,8 @@ impl Scan {
             Ok(opening?.map(|()| batches).map_err(|refusal| error::from_text(&refusal)))
         };
         let sought = self.table.shards[place].seeker.seek(|node| attempt(node).boxed()).await;
-        sought.answer.and_then(|(_, batches)| batches).map_err(external)
+        let batches = sought.answer.and_then(|(_, batches)| batches);
+        batches.map_err(|error| external(self.table.explain(error.into())))
     }
 
     /// Morsels are dealt round the partitions, and so are the shards that are elsewhere.

@@ -4,9 +4,11 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Weak};
 
 use datafusion::common::DataFusionError;
+use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::execution::runtime_env::RuntimeEnv;
 use datafusion::execution::{SendableRecordBatchStream, SessionState, SessionStateBuilder};
 use datafusion::physical_plan::ExecutionPlan;
+use datafusion::physical_plan::joins::HashJoinExec;
 use datafusion::physical_plan::metrics::{MetricValue, MetricsSet};
 use datafusion_distributed::{
     DistributedConfig, DistributedExt, ExecuteTaskRequest, MaybeEncoded, ProducerHead, SetPlanRequest, TaskKey,
@@ -21,7 +23,8 @@ use super::{ScanSpec, ShardScanExec, batches, channel};
 use crate::catalog::Catalog;
 use crate::cluster::wire::{self, Packets};
 use crate::sql::engine::errors::explain;
-use crate::sql::engine::job::{Interest, Job, interruptible};
+use crate::sql::engine::interruptible::interruptible;
+use crate::sql::engine::job::{Interest, Job};
 
 /// A query's id, a stage, and a task of that stage.
 pub type Key = (u128, usize, usize);
@@ -78,13 +81,14 @@ pub fn cannot_run(error: DataFusionError) -> Error {
 }
 
 fn watch(event: WorkerPlanRewriteEvent<'_>) -> datafusion::common::Result<WorkerPlanRewriteEventResponse> {
-    // Metrics are matched to the coordinator's plan by their place, so that plan must keep its shape.
     let is_measured = DistributedConfig::from_session_config(event.session_config)?.collect_metrics;
-    Ok(WorkerPlanRewriteEventResponse::new(if is_measured {
-        event.plan
-    } else {
-        interruptible(event.plan, &Job::of(event.session_config))?
-    }))
+    // A task on the coordinator shares its joins' metrics with the plan that is shown, which would count them twice.
+    let unshare = |node: Arc<dyn ExecutionPlan>| match node.is::<HashJoinExec>() {
+        true => node.reset_state().map(Transformed::yes),
+        false => Ok(Transformed::no(node)),
+    };
+    let plan = if is_measured { event.plan.transform_up(unshare)?.data } else { event.plan };
+    interruptible(plan, &Job::of(event.session_config), is_measured).map(WorkerPlanRewriteEventResponse::new)
 }
 
 impl Worker {
@@ -159,15 +163,27 @@ impl Worker {
         Ok(self.tasks.execute_task(request).await.map_err(cannot_run)?.0.swap_remove(0))
     }
 
+    /// Waits for this node's catalog to reach `index`. If a stall holds that back, the query runs again elsewhere.
+    async fn catch_up(&self, index: u64) -> Result<()> {
+        let peers = &self.catalog.peers;
+        tokio::select! {
+            biased;
+            caught_up = self.catalog.wait_for(index) => caught_up,
+            () = peers.until(|| peers.own_stall().is_some()) => {
+                Err(SqlState::NODE_LOST.error(format_args!("node {} has stalled", peers.me())))
+            }
+        }
+    }
+
     /// Answers another node. It must run on the threads for queries.
     pub async fn answer(&self, work: Work, mut attachments: Packets) -> Result<Packets> {
         match work {
             Work::Scan { catalog, spec, place } => {
-                self.catalog.wait_for(catalog).await?;
+                self.catch_up(catalog).await?;
                 Ok(ShardScanExec::find(&self.catalog, spec)?.serve(place).await)
             }
             Work::Plan { catalog, task } => {
-                self.catalog.wait_for(catalog).await?;
+                self.catch_up(catalog).await?;
                 let plan = MaybeEncoded::Encoded(wire::next_packet(&mut attachments).await?.into());
                 let ending = self.host(task, plan, attachments.next().map(drop)).await?;
                 Ok(stream::iter([Ok(wire::to_json(&ending))]).boxed())

@@ -1,0 +1,58 @@
+//! The standard health service. It needs no log-in, so a watch keeps a stranger's connection open.
+
+use std::sync::Arc;
+
+use futures::StreamExt;
+use futures::stream::BoxStream;
+use tokio::sync::Semaphore;
+use tonic::{Request, Response, Status};
+use tonic_health::pb::health_server::Health;
+use tonic_health::pb::{HealthCheckRequest, HealthCheckResponse};
+use tonic_health::server::HealthService;
+
+use super::Door;
+use super::entry::Pass;
+
+/// Watches at a time by callers who have not logged in.
+const STRANGERS_WATCHES_MAX: usize = 256;
+
+pub struct Service {
+    inner: HealthService,
+    door: Arc<Door>,
+    places: Arc<Semaphore>,
+}
+
+impl Service {
+    pub fn new(door: Arc<Door>) -> Self {
+        let inner = HealthService::from_health_reporter(door.health.clone());
+        Self { inner, door, places: Semaphore::new(STRANGERS_WATCHES_MAX).into() }
+    }
+}
+
+fn stranger<T>(request: &Request<T>) -> Option<Arc<Pass>> {
+    request.extensions().get::<Arc<Pass>>().filter(|pass| !pass.is_known()).cloned()
+}
+
+#[tonic::async_trait]
+impl Health for Service {
+    async fn check(&self, request: Request<HealthCheckRequest>) -> Result<Response<HealthCheckResponse>, Status> {
+        if let Some(pass) = stranger(&request).filter(|pass| pass.is_watching()) {
+            pass.refund_call();
+        }
+        self.inner.check(request).await
+    }
+
+    type WatchStream = BoxStream<'static, Result<HealthCheckResponse, Status>>;
+
+    async fn watch(&self, request: Request<HealthCheckRequest>) -> Result<Response<Self::WatchStream>, Status> {
+        let begin = |pass: Arc<Pass>| self.places.clone().try_acquire_owned().map(|place| (place, pass.watch()));
+        let held = stranger(&request).map(begin).transpose().map_err(|_| {
+            Status::resource_exhausted(format!("{STRANGERS_WATCHES_MAX} callers are watching already without a log-in"))
+        })?;
+        let statuses = self.inner.watch(request).await?.into_inner().take_until(self.door.closed());
+        let holding = statuses.inspect(move |_| {
+            let _until_the_stream_is_dropped = &held;
+        });
+        Ok(Response::new(holding.boxed()))
+    }
+}
