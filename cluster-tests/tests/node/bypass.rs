@@ -1,6 +1,6 @@
 //! Statements that go by key must give what the planner gives.
 
-use windrow_cluster_tests::Session;
+use windrow_cluster_tests::{NodeProcess, Session};
 use windrow_codec::Value;
 use windrow_codec::frame::Request;
 
@@ -65,12 +65,28 @@ async fn outcome(
     result.map_err(|error| error.sqlstate().unwrap().to_owned())
 }
 
+fn planned_queries(node: &NodeProcess) -> f64 {
+    node.metric("windrow_planned_queries_total").unwrap()
+}
+
+/// As [`outcome`], and whether the planner ran the statement.
+async fn traced(
+    node: &NodeProcess,
+    session: &mut Session,
+    sql: String,
+    parameter: Option<&Value<'static>>,
+) -> (Result<Vec<String>, String>, bool) {
+    let before = planned_queries(node);
+    let outcome = outcome(session, sql, parameter).await;
+    (outcome, planned_queries(node) > before)
+}
+
 #[tokio::test]
 async fn reads_by_key_agree_with_the_planner_and_with_a_full_scan() {
-    let (_node, mut session) = node_with(&[]).await;
+    let (node, mut session) = node_with(&[]).await;
     let parameters =
         [1.into(), 1.0.into(), 0.1.into(), f64::NAN.into(), Value::Unsigned(1), "abc ".into(), Value::Null];
-    let (mut found, mut differences) = (0, Vec::new());
+    let (mut found_by_shortcut, mut differences) = (0, Vec::new());
     for (ty, stored) in KEYS {
         session.sql(format!("CREATE TABLE t (k {ty} PRIMARY KEY, n INT) WITH (shards = 3)")).await.unwrap();
         for (n, key) in stored.iter().enumerate() {
@@ -78,8 +94,12 @@ async fn reads_by_key_agree_with_the_planner_and_with_a_full_scan() {
         }
         let literals = LITERALS.iter().map(|literal| (*literal, None));
         for (text, parameter) in literals.chain(parameters.iter().map(|value| ("$1", Some(value)))) {
-            let direct = outcome(&mut session, format!("SELECT * FROM t WHERE k = {text}"), parameter).await;
-            let pushed = outcome(&mut session, format!("SELECT * FROM t WHERE k = {text} ORDER BY n"), parameter).await;
+            let sql = format!("SELECT * FROM t WHERE k = {text}");
+            let (direct, has_missed_shortcut) = traced(&node, &mut session, sql, parameter).await;
+            // The filter moves into the subquery, and on into the scan.
+            let sql = format!("SELECT * FROM (SELECT * FROM t) AS t WHERE k = {text}");
+            let (pushed, is_planned) = traced(&node, &mut session, sql, parameter).await;
+            assert!(is_planned || pushed.is_err(), "a shortcut would be compared with itself");
             // No filter moves below a LIMIT.
             let scanned = outcome(
                 &mut session,
@@ -87,14 +107,16 @@ async fn reads_by_key_agree_with_the_planner_and_with_a_full_scan() {
                 parameter,
             )
             .await;
-            found += direct.iter().flatten().count();
+            if !has_missed_shortcut {
+                found_by_shortcut += direct.iter().flatten().count();
+            }
             if direct != pushed || direct != scanned {
                 differences.push(format!("{ty} = {text} {parameter:?}: {direct:?}, {pushed:?}, {scanned:?}"));
             }
         }
         session.sql("DROP TABLE t").await.unwrap();
     }
-    assert!(differences.is_empty() && found > 40, "{found} found\n{}", differences.join("\n"));
+    assert!(differences.is_empty() && found_by_shortcut > 25, "{found_by_shortcut} found\n{}", differences.join("\n"));
 }
 
 #[tokio::test]
@@ -102,7 +124,8 @@ async fn writes_by_key_agree_with_the_planner() {
     let table = |name| {
         format!("CREATE TABLE {name} (k INT PRIMARY KEY, i SMALLINT NOT NULL DEFAULT 7, n NUMERIC(5,2), f FLOAT8)")
     };
-    let (_node, mut session) = node_with(&[&table("direct"), &table("planned")]).await;
+    let (node, mut session) = node_with(&[&table("direct"), &table("planned")]).await;
+    let mut shortcuts = 0;
     let mut random = fastrand::Rng::with_seed(1);
     for _ in 0..250 {
         let (key, column) = (random.u8(..4), ["i", "n", "f"][random.usize(..3)]);
@@ -120,12 +143,13 @@ async fn writes_by_key_agree_with_the_planner() {
                 _ => format!("UPDATE {table} SET {column} = {column} + {value} WHERE k = {key}{more}"),
             }),
         };
-        assert_eq!(
-            outcome(&mut session, direct.clone(), None).await,
-            outcome(&mut session, planned, None).await,
-            "{direct}"
-        );
+        let (found, has_missed_shortcut) = traced(&node, &mut session, direct.clone(), None).await;
+        let (expected, is_planned) = traced(&node, &mut session, planned, None).await;
+        assert!(is_planned || expected.is_err(), "a shortcut would be compared with itself");
+        assert_eq!(found, expected, "{direct}");
+        shortcuts += usize::from(!has_missed_shortcut);
         let row = |table| format!("SELECT * FROM {table} WHERE k = {key}");
         assert_eq!(session.sql(row("direct")).await.unwrap(), session.sql(row("planned")).await.unwrap(), "{direct}");
     }
+    assert!(shortcuts > 125, "only {shortcuts} took a shortcut");
 }

@@ -7,8 +7,21 @@ use windrow_proto::admin;
 struct Database {
     session: Session,
     shards: usize,
-    /// The gRPC address, if tables are to be compacted.
-    compact: Option<String>,
+    grpc: String,
+    compacts: bool,
+}
+
+/// Gives a `CREATE TABLE` so many shards, unless it has options of its own.
+fn placed(sql: &str, shards: usize) -> String {
+    let Some(rest) = sql.strip_prefix("CREATE TABLE ").filter(|rest| !rest.contains(") WITH (")) else {
+        return sql.into();
+    };
+    match rest.split_once(' ') {
+        Some((name, query)) if query.starts_with("AS ") => {
+            format!("CREATE TABLE {name} WITH (shards = {shards}) {query}")
+        }
+        _ => format!("{sql} WITH (shards = {shards})"),
+    }
 }
 
 #[async_trait::async_trait]
@@ -17,14 +30,12 @@ impl AsyncDB for Database {
     type ColumnType = DefaultColumnType;
 
     async fn run(&mut self, sql: &str) -> Result<DBOutput<DefaultColumnType>, Self::Error> {
-        let shards = self.shards;
-        let placed = sql.starts_with("CREATE TABLE") && sql.ends_with(')') && !sql.contains("WITH");
-        let rows =
-            self.session.sql(if placed { format!("{sql} WITH (shards = {shards})") } else { sql.into() }).await?;
-        if let Some(address) = self.compact.as_ref().filter(|_| !sql.starts_with("SELECT")) {
-            let mut admin = admin::connect(address, &Default::default()).await?;
+        let rows = self.session.sql(placed(sql, self.shards)).await?;
+        if sql.to_uppercase().contains("CREATE") || self.compacts && !sql.starts_with("SELECT") {
+            let mut admin = admin::connect(&self.grpc, &Default::default()).await?;
             let tables = admin.list_tables(admin::ListTablesRequest {}).await.unwrap().into_inner().tables;
-            futures::future::join_all(tables.into_iter().map(async |table| {
+            assert!(tables.iter().all(|table| table.shards == self.shards as u64), "after {sql}: {tables:?}");
+            futures::future::join_all(tables.into_iter().filter(|_| self.compacts).map(async |table| {
                 admin.clone().compact(admin::CompactRequest { table: table.name }).await.unwrap();
             }))
             .await;
@@ -45,7 +56,7 @@ async fn run_files(nodes: usize, shards: usize, compacted: bool) {
         let cluster = Cluster::start(nodes, &["--memory", "256MB"]).unwrap();
         let node = &cluster.nodes[nodes - 1];
         let connect = || async {
-            Ok(Database { session: Session::open(node).await?, shards, compact: compacted.then(|| node.grpc.clone()) })
+            Ok(Database { session: Session::open(node).await?, shards, grpc: node.grpc.clone(), compacts: compacted })
         };
         let mut runner = Runner::new(connect);
         for record in sqllogictest::parse_file(&file).unwrap() {
