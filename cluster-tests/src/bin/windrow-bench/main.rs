@@ -5,6 +5,7 @@ mod chart;
 mod cluster;
 mod files;
 mod growth;
+mod history;
 mod indexes;
 mod keys;
 mod memory;
@@ -50,6 +51,7 @@ enum Part {
     Keys,
     Unlike,
     Growth,
+    History,
     Results,
     Indexes,
     Cluster,
@@ -81,6 +83,9 @@ async fn main() -> anyhow::Result<()> {
     }
     if wants(Part::Growth) {
         growth::run(&files, runs, &mut report).await?;
+    }
+    if wants(Part::History) {
+        history::run(runs, &mut report).await?;
     }
     if wants(Part::Results) {
         results::run(&files, &mut report).await?;
