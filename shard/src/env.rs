@@ -12,7 +12,7 @@ use crate::pool::Pool;
 use crate::scan::ColumnCache;
 use crate::segment::{SegmentCommons, SegmentId};
 use crate::stage::LoadBudget;
-use crate::{Disk, Network, Result, ShardId, Space, Timestamp};
+use crate::{Disk, Network, Progress, Result, ShardId, Space, Timestamp};
 
 /// Files from other nodes that may be in memory at once.
 const ARRIVING_FILES_MAX: usize = 4;
@@ -79,7 +79,7 @@ impl Tuning {
 
 pub struct Env {
     pub(crate) disk: Arc<dyn Disk>,
-    pub(crate) log: LogWriter,
+    pub log: LogWriter,
     pub(crate) network: Arc<dyn Network>,
     pub(crate) timestamps: Arc<dyn Timestamps>,
     pub(crate) tuning: Tuning,
@@ -128,6 +128,11 @@ impl Env {
 
     pub fn space(&self) -> &Arc<Space> {
         &self.log.space
+    }
+
+    /// Of the work on files that someone waits for.
+    pub fn file_progress(&self) -> &Progress {
+        &self.urgent.progress
     }
 
     /// Returns once a file has been found damaged since the last call. [`Shard::damage`](crate::Shard::damage) says whose.

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use futures::FutureExt;
 use tokio::sync::{Semaphore, oneshot};
 
-use crate::{Disk, Result, ShardError, Turns};
+use crate::{Disk, Progress, Result, ShardError, Turns};
 
 /// Jobs that may wait in a pool's channel. Further callers wait for a place.
 const QUEUED_JOBS_MAX: usize = 256;
@@ -17,6 +17,8 @@ type Job = Box<dyn FnOnce() + Send>;
 pub struct Pool {
     workers: Workers,
     places: Arc<Semaphore>,
+    /// Each job is an operation from when it is queued.
+    pub progress: Arc<Progress>,
 }
 
 enum Workers {
@@ -35,7 +37,7 @@ impl Pool {
     pub fn new(disk: &Arc<dyn Disk>, name: &str, threads: usize, niceness: i32) -> Self {
         let places = Semaphore::new(QUEUED_JOBS_MAX).into();
         if disk.latency().is_some() {
-            return Self { workers: Workers::Tasks(disk.clone()), places };
+            return Self { workers: Workers::Tasks(disk.clone()), places, progress: Arc::default() };
         }
         let (jobs, queue) = crossbeam_channel::bounded::<Job>(QUEUED_JOBS_MAX);
         for _ in 0..threads {
@@ -47,15 +49,17 @@ impl Pool {
             };
             std::thread::Builder::new().name(name.into()).spawn(work).expect("threads can be made at start-up");
         }
-        Self { workers: Workers::Threads(jobs), places }
+        Self { workers: Workers::Threads(jobs), places, progress: Arc::default() }
     }
 
     pub async fn run<T: Send + 'static>(&self, job: impl FnOnce() -> Result<T> + Send + 'static) -> Result<T> {
         let place = self.places.clone().acquire_owned().await;
         let (reply, answer) = oneshot::channel();
+        let operation = self.progress.begin();
         let job = Box::new(move || {
             drop(place);
             drop(reply.send(job()));
+            drop(operation);
         });
         match &self.workers {
             Workers::Threads(jobs) => jobs.send(job).map_err(|_| ShardError::stopped())?,

@@ -1,32 +1,33 @@
-//! Telling a disk that hangs from one that is only busy.
+//! Telling work that hangs from work that only never runs out.
 
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
-/// The operations of one writer, which does one at a time.
+/// Counts the operations of a writer, or of a pool.
 #[derive(Default)]
 pub struct Progress {
-    /// Rises when an operation begins and again when it ends, so it is odd in between.
-    steps: AtomicU64,
+    begun: AtomicU64,
+    ended: AtomicU64,
 }
 
 /// Ends its operation when it is dropped.
-pub struct Operation<'a>(&'a Progress);
+pub struct Operation(Arc<Progress>);
 
 impl Progress {
-    pub fn begin(&self) -> Operation<'_> {
-        self.steps.fetch_add(1, Relaxed);
-        Operation(self)
+    pub fn begin(self: &Arc<Self>) -> Operation {
+        self.begun.fetch_add(1, SeqCst);
+        Operation(self.clone())
     }
 
-    /// A number that no other operation has, for the one that is under way.
+    /// While operations are under way, a number that changes whenever one ends.
     pub fn current(&self) -> Option<u64> {
-        let steps = self.steps.load(Relaxed);
-        (steps % 2 == 1).then_some(steps)
+        let ended = self.ended.load(SeqCst);
+        (self.begun.load(SeqCst) > ended).then_some(ended)
     }
 }
 
-impl Drop for Operation<'_> {
+impl Drop for Operation {
     fn drop(&mut self) {
-        self.0.steps.fetch_add(1, Relaxed);
+        self.0.ended.fetch_add(1, SeqCst);
     }
 }

@@ -1,14 +1,14 @@
 //! Statements that meet a change to the schema, or each other's loads.
 
 use std::cell::Cell;
-use std::pin::pin;
+use std::pin::Pin;
 use std::time::Duration;
 
 use bytes::Bytes;
 use futures::SinkExt;
 use futures::future::join_all;
 use tokio::time::{sleep, timeout};
-use tokio_postgres::Client;
+use tokio_postgres::{Client, CopyInSink};
 
 use crate::{client, cluster_with, outcome, rows, state};
 
@@ -72,48 +72,66 @@ async fn inserts_go_on_while_a_unique_constraint_is_dropped() {
     assert_eq!(rows(&admin, "SELECT id FROM t WHERE id < 0 ORDER BY id").await, ["-2", "-1"]);
 }
 
-/// Rows of an id and about a hundred bytes of text.
-fn lines(count: usize) -> Bytes {
-    (0..count).map(|id| format!("{id}\t{id:0100}\n")).collect::<String>().into()
+/// Sends rows of an id and a hundred bytes of text, in pieces as clients do, and leaves the COPY open.
+async fn start_copy(client: &Client, table: &str, count: usize) -> Pin<Box<CopyInSink<Bytes>>> {
+    let mut sink = Box::pin(client.copy_in(&format!("COPY {table} FROM STDIN")).await.unwrap());
+    for first in (0..count).step_by(500) {
+        let ids = first..count.min(first + 500);
+        sink.send(Bytes::from(ids.map(|id| format!("{id}\t{id:0100}\n")).collect::<String>())).await.unwrap();
+    }
+    sink
 }
 
 #[tokio::test]
 async fn a_session_does_not_conflict_with_its_own_last_statement() {
-    let (_cluster, client) = cluster_with(3, "CREATE TABLE t (id INT PRIMARY KEY, pad TEXT)").await;
-    for round in 0..40 {
-        rows(&client, "TRUNCATE t").await;
-        let mut sink = pin!(client.copy_in("COPY t FROM STDIN").await.unwrap());
-        sink.send(lines(50)).await.unwrap();
-        assert_eq!(state(sink.finish().await), "ok", "in round {round}");
+    let (cluster, client) = cluster_with(3, "CREATE TABLE t (id INT PRIMARY KEY) WITH (shards = 16)").await;
+    cluster.settle().unwrap();
+    let (copy, lines) = (client.prepare("COPY t FROM STDIN").await.unwrap(), (0..32).map(|id| format!("{id}\n")));
+    let lines = Bytes::from(lines.collect::<String>());
+    // A small load that is pipelined behind a large TRUNCATE follows it most closely.
+    for _ in 0..12 {
+        rows(&client, "INSERT INTO t SELECT * FROM generate_series(0, 2000) ON CONFLICT DO NOTHING").await;
+        let load = async {
+            let mut sink = Box::pin(client.copy_in(&copy).await?);
+            sink.send(lines.clone()).await?;
+            sink.as_mut().finish().await
+        };
+        let (truncated, loaded) = tokio::join!(biased; outcome(&client, "TRUNCATE t"), load);
+        assert_eq!([truncated, state(loaded)], ["ok"; 2]);
     }
+    assert_eq!(rows(&client, "SELECT count(*) FROM t").await, ["32"]);
+}
+
+/// Writes 10 MB, which is staged in files. With 256 MB, a node has room for four such loads' buffers.
+async fn upsert(client: &Client, table: &str) -> String {
+    let new = "SELECT i, repeat('x', 400) FROM generate_series(1, 25000) AS i";
+    outcome(client, &format!("INSERT INTO {table} {new} ON CONFLICT (id) DO UPDATE SET pad = {table}.pad || 'y'")).await
 }
 
 #[tokio::test]
-async fn large_writes_wait_neither_for_idle_loads_nor_for_each_other() {
-    let tables = (0..4).map(|table| format!("CREATE TABLE t{table} (id INT PRIMARY KEY, pad TEXT) WITH (shards = 1);"));
-    let (cluster, admin) = cluster_with(1, &tables.collect::<String>()).await;
-    let upsert = async |table: usize| {
-        let new = "SELECT i, repeat('x', 400) FROM generate_series(1, 15000) AS i";
-        let sql = format!("INSERT INTO t{table} {new} ON CONFLICT (id) DO UPDATE SET pad = t{table}.pad || 'y'");
-        outcome(&client(&cluster, 0).await, &sql).await
+async fn large_upserts_do_not_wait_for_each_other() {
+    let (cluster, admin) = cluster_with(1, "SELECT 1").await;
+    let twice = async |table: &str| {
+        let client = client(&cluster, 0).await;
+        rows(&client, &format!("CREATE TABLE {table} (id INT PRIMARY KEY, pad TEXT) WITH (shards = 1)")).await;
+        [upsert(&client, table).await, upsert(&client, table).await]
     };
-    for _ in 0..2 {
-        assert_eq!(timeout(HANG, join_all((0..4).map(upsert))).await.expect("they deadlock"), ["ok"; 4]);
-    }
+    assert_eq!(join_all(["a", "b", "c", "d"].map(twice)).await, [["ok"; 2]; 4]);
+    assert_eq!(rows(&admin, "SELECT count(*), min(length(pad)) FROM a").await, ["25000|401"]);
+}
 
-    let (loaders, mut sinks) = (join_all((0..4).map(|_| client(&cluster, 0))).await, Vec::new());
-    rows(&admin, "CREATE TABLE loaded (id INT, pad TEXT) WITH (shards = 1)").await;
-    for loader in &loaders {
-        let sink = sinks.push_mut(Box::pin(loader.copy_in("COPY loaded FROM STDIN").await.unwrap()));
-        sink.send(lines(50_000)).await.unwrap();
-    }
+#[tokio::test]
+async fn a_large_write_does_not_wait_for_idle_loads() {
+    let tables = "CREATE TABLE t (id INT PRIMARY KEY, pad TEXT); CREATE TABLE loaded (id INT, pad TEXT)";
+    let (cluster, admin) = cluster_with(1, tables).await;
+    let loaders = join_all((0..4).map(|_| client(&cluster, 0))).await;
+    let sinks = join_all(loaders.iter().map(|loader| start_copy(loader, "loaded", 50_000))).await;
     let waiting = "SELECT count(*) FROM windrow_queries WHERE kind = 'load' AND rows > 40000";
     while rows(&admin, waiting).await != ["4"] {
         sleep(Duration::from_millis(100)).await;
     }
-    assert_eq!(timeout(HANG, upsert(0)).await.expect("it waits for the idle loads"), "ok");
+    assert_eq!(upsert(&admin, "t").await, "ok");
     for mut sink in sinks {
         assert_eq!(sink.as_mut().finish().await.unwrap(), 50_000);
     }
-    assert_eq!(rows(&admin, "SELECT count(*), min(length(pad)) FROM t0").await, ["15000|402"]);
 }

@@ -66,7 +66,7 @@ pub struct Catalog {
     waiting: mpsc::Sender<Waiter>,
     sequences: sequences::Taken,
     /// Each save of the database is one operation, with any wait for space.
-    pub progress: Progress,
+    pub progress: Arc<Progress>,
 }
 
 impl Catalog {
@@ -88,7 +88,7 @@ impl Catalog {
             oracle,
             waiting,
             sequences: Default::default(),
-            progress: Progress::default(),
+            progress: Arc::default(),
         });
         let (served, queue) = (catalog.clone(), Arc::new(tokio::sync::Mutex::new(queue)));
         tokio::spawn(restarting("timestamps", move || served.clone().serve_waiters(queue.clone())));

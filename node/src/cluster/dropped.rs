@@ -13,7 +13,9 @@ use futures::future::join_all;
 use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
 use windrow_shard::ShardId;
+use windrow_shard::consensus::{NodeId, node_of};
 
+use super::Health;
 use super::call::Call;
 use crate::catalog::{Catalog, Command};
 use crate::supervise::joined;
@@ -24,6 +26,8 @@ const ANSWER_TIME_MAX: Duration = Duration::from_secs(1);
 /// The pause between two looks at a table's shards doubles from the first of these to the second.
 const FIRST_PAUSE: Duration = Duration::from_millis(5);
 const PAUSE_MAX: Duration = Duration::from_secs(5);
+/// How long a node that is being decommissioned must have been down for its outcomes to be given up.
+const GONE_SECONDS_MIN: u64 = 30;
 
 pub async fn run(catalog: Arc<Catalog>) {
     let (mut states, mut tasks, mut under_way) = (catalog.watch(), JoinSet::new(), HashSet::new());
@@ -74,6 +78,19 @@ async fn needed_deciders(catalog: &Catalog, shards: &[ShardId]) -> Vec<Option<BT
     join_all(shards.iter().copied().map(ask)).await
 }
 
+/// Whether the shard has no majority without nodes that are down and being decommissioned. Its outcomes are lost then.
+fn is_given_up(catalog: &Catalog, shard: ShardId) -> bool {
+    let (state, peers) = (catalog.state(), &catalog.peers);
+    let is_gone = |node: NodeId| {
+        let is_away = matches!(peers.health(node), Health::Down(GONE_SECONDS_MIN..) | Health::Dead);
+        is_away && state.nodes.get(&node).is_none_or(|record| record.draining)
+    };
+    state.shards.get(&shard).is_some_and(|placement| {
+        let left = placement.settled.iter().filter(|voter| !is_gone(node_of(**voter))).count();
+        left <= placement.settled.len() / 2
+    })
+}
+
 /// Those of the dropped `shards` that decide no unsettled transaction.
 async fn unneeded(catalog: &Catalog, shards: &[ShardId]) -> Vec<ShardId> {
     let (mut unneeded, mut silent) = (Vec::new(), Vec::new());
@@ -81,6 +98,7 @@ async fn unneeded(catalog: &Catalog, shards: &[ShardId]) -> Vec<ShardId> {
         match deciders {
             Some(deciders) if deciders.contains(shard) => {}
             Some(_) => unneeded.push(*shard),
+            None if is_given_up(catalog, *shard) => unneeded.push(*shard),
             None => silent.push(*shard),
         }
     }

@@ -16,7 +16,7 @@ use futures::{Stream, StreamExt, stream};
 use parking_lot::Mutex;
 use prost::Message;
 use serde::{Deserialize, Serialize};
-use tokio::sync::Notify;
+use tokio::sync::{Notify, watch};
 use tokio::time::{Instant, sleep, timeout};
 use windrow_codec::{Error, Result, SqlState};
 use windrow_shard::consensus::{Envelope, NodeId};
@@ -25,9 +25,12 @@ use windrow_shard::{Timestamp, TxnId};
 use super::lane::Lane;
 use super::wire::{self, Opening, Packets, Request};
 use super::{Peers, Stall};
+use crate::catalog::CatalogCall;
 
 /// A node that is silent for this long is down.
 const SILENCE_MAX: Duration = Duration::from_millis(1500);
+/// How long a copy of files or of the catalog waits for the next packet from a node that has stalled.
+const STALLED_SILENCE_MAX: Duration = Duration::from_millis(250);
 const RECONNECT_PAUSE: Duration = Duration::from_millis(500);
 /// Bytes of Raft's messages that may wait for a node. Further ones are dropped, and Raft sends them again.
 const OUTBOX_BYTES_MAX: usize = 64 << 20;
@@ -76,7 +79,13 @@ pub struct Heard {
     /// When it last came or went.
     pub since: Instant,
     /// When its stall began, if it has one.
-    pub stalled_since: Instant,
+    stalled_since: Instant,
+}
+
+impl Heard {
+    pub fn stalled_for(&self) -> Option<Duration> {
+        self.beat.stall.map(|_| self.stalled_since.elapsed())
+    }
 }
 
 pub struct Link {
@@ -89,6 +98,7 @@ pub struct Link {
     /// Both are there while the node is up.
     requests: ArcSwapOption<Lane>,
     bulk: ArcSwapOption<Lane>,
+    is_stalled: watch::Sender<bool>,
     /// Lanes that have fallen silent.
     pub replaced: AtomicU64,
     /// The envelopes, and their bytes.
@@ -110,6 +120,7 @@ impl Link {
             up: false.into(),
             requests: ArcSwapOption::empty(),
             bulk: ArcSwapOption::empty(),
+            is_stalled: watch::Sender::new(false),
             replaced: 0.into(),
             outbox: Mutex::default(),
             posted: Notify::new(),
@@ -160,10 +171,31 @@ impl Link {
             Request::Shard(_, call) => call.has_files(),
             other => matches!(other, Request::Fetch(..) | Request::Query(_)),
         };
-        match &*if is_bulk { &self.bulk } else { &self.requests }.load() {
-            Some(lane) => lane.exchange(opening, attachments.boxed()),
-            None => stream::iter([Err(self.unreachable())]).boxed(),
-        }
+        let lane = if is_bulk { self.bulk.load() } else { self.requests.load() };
+        let Some(lane) = &*lane else { return stream::iter([Err(self.unreachable())]).boxed() };
+        let answer = lane.exchange(opening, attachments.boxed());
+        // A call to a leader is given up by its seeker, which knows whether another node can answer.
+        let is_copy =
+            matches!(opening.request, Request::Fetch(..) | Request::Backup(_) | Request::Catalog(CatalogCall::Copy));
+        if is_copy { self.unless_stalled(answer) } else { answer }
+    }
+
+    /// Fails the exchange if the node has stalled and sends no more of it.
+    fn unless_stalled(&self, answer: Packets) -> Packets {
+        let error = SqlState::NODE_LOST.error(format_args!("node {} has stalled", self.node));
+        let start = (answer, self.is_stalled.subscribe(), error);
+        let watched = stream::try_unfold(start, async |(mut answer, mut is_stalled, error)| {
+            let stalled = async {
+                drop(is_stalled.wait_for(|is_stalled| *is_stalled).await);
+                sleep(STALLED_SILENCE_MAX).await;
+            };
+            tokio::select! {
+                biased;
+                packet = answer.next() => Ok(packet.transpose()?.map(|packet| (packet, (answer, is_stalled, error)))),
+                () = stalled => Err(error),
+            }
+        });
+        watched.boxed()
     }
 
     fn set_up(&self, peers: &Peers, is_up: bool) {
@@ -263,6 +295,7 @@ impl Link {
             std::mem::replace(&mut heard.beat, beat).stall
         };
         if stall != before {
+            self.is_stalled.send_replace(stall.is_some());
             peers.announce_stall(self.node, stall);
         }
         Ok(())

@@ -17,13 +17,15 @@ use windrow_codec::{Result, SqlState};
 use windrow_shard::consensus::{Envelope, NodeId, Transport};
 use windrow_shard::{Network, ShardId, Timestamp, TxnId, Wanted};
 
-use super::link::Link;
+use super::link::{Heard, Link};
 use super::wire::{self, Dialer, Opening, Packets, Request};
 use super::{Beat, Health, Stall};
 use crate::supervise::restarting;
 
-/// For how long the snapshots of a node that is down are kept readable.
+/// For how long the snapshots of a node that is down or stalled are kept readable.
 const HORIZON_GRACE: Duration = Duration::from_secs(30);
+/// For how long a node whose disk has stalled keeps its commits and frozen tables. One slow sync costs it none.
+const STALLED_COMMIT_GRACE: Duration = Duration::from_secs(5);
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Identity {
@@ -159,7 +161,7 @@ impl Peers {
         };
         let (stopping, elapsed, stalled_for) = {
             let heard = link.heard.lock();
-            (heard.beat.stopping, heard.since.elapsed(), heard.beat.stall.map(|_| heard.stalled_since.elapsed()))
+            (heard.beat.stopping, heard.since.elapsed(), heard.stalled_for())
         };
         // Another node at its address is what has become of it, after its disk was wiped.
         let address = link.address.lock().clone();
@@ -245,15 +247,20 @@ impl Peers {
     pub fn horizon(&self) -> Timestamp {
         let horizon = |link: &Arc<Link>| {
             let heard = link.heard.lock();
-            (link.is_up() || heard.since.elapsed() < HORIZON_GRACE).then_some(heard.beat.horizon)
+            let away_for = if link.is_up() { heard.stalled_for() } else { Some(heard.since.elapsed()) };
+            away_for.is_none_or(|time| time < HORIZON_GRACE).then_some(heard.beat.horizon)
         };
         self.links.load().values().filter_map(horizon).min().unwrap_or(Timestamp::MAX)
     }
 
-    /// Whether another node says that it is committing `txn`, and has threads to do that with.
+    /// Whether another node says that it is committing `txn`, and is fit to.
     pub fn is_committing(&self, txn: TxnId) -> bool {
-        let is_at_it = |beat: &Beat| beat.committing.contains(&txn) && beat.stall != Some(Stall::Threads);
-        self.links.load().values().any(|link| link.is_up() && is_at_it(&link.heard.lock().beat))
+        let is_at_it = |heard: &Heard| {
+            let is_fit = heard.beat.stall != Some(Stall::Threads)
+                && heard.stalled_for().is_none_or(|time| time < STALLED_COMMIT_GRACE);
+            is_fit && heard.beat.committing.contains(&txn)
+        };
+        self.links.load().values().any(|link| link.is_up() && is_at_it(&link.heard.lock()))
     }
 
     pub(super) fn opening(&self, node: NodeId, request: Request) -> Opening {

@@ -9,13 +9,15 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 use tokio::runtime::Handle;
 use tokio::time::sleep;
-use windrow_shard::Progress;
+use windrow_shard::Env;
 
 use crate::catalog::Catalog;
 
 const ROUND: Duration = Duration::from_millis(250);
 /// Rounds that one operation may last.
 const SLOW_ROUNDS_MAX: u32 = 8;
+/// Rounds in which no job on files ends, after which the disk is probed.
+const FILE_ROUNDS_MAX: u32 = 2;
 /// Rounds without a slow operation that end a stall, so that leaders do not go back and forth.
 const CALM_ROUNDS_MIN: u32 = 12;
 /// Rounds that an operation may last during those.
@@ -85,8 +87,8 @@ impl Judge {
 }
 
 /// It must run on other threads than those of `requests`.
-pub async fn watch(catalog: Arc<Catalog>, log: Arc<Progress>, requests: Handle) {
-    let (mut of_log, mut of_catalog, mut of_threads) = <(Probe, Probe, Probe)>::default();
+pub async fn watch(catalog: Arc<Catalog>, env: Arc<Env>, requests: Handle) {
+    let [mut of_log, mut of_catalog, mut of_files, mut of_threads] = <[Probe; 4]>::default();
     let mut judge = Judge::default();
     let mut task = requests.spawn(async {});
     let mut task_number = 0;
@@ -96,7 +98,11 @@ pub async fn watch(catalog: Arc<Catalog>, log: Arc<Progress>, requests: Handle) 
             task = requests.spawn(async {});
             task_number += 1;
         }
-        let disk = of_log.look(log.current()).max(of_catalog.look(catalog.progress.current()));
+        // A large file may rightly take long. Whether the disk is to blame shows in a small write to the log.
+        if of_files.look(env.file_progress().current()) >= FILE_ROUNDS_MAX && env.log.progress.current().is_none() {
+            env.log.probe();
+        }
+        let disk = of_log.look(env.log.progress.current()).max(of_catalog.look(catalog.progress.current()));
         catalog.peers.set_own_stall(judge.round(disk, of_threads.look(Some(task_number))));
     }
 }

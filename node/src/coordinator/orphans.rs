@@ -1,17 +1,19 @@
 //! Finishing a transaction that has lost its coordinator.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
 use futures::future::{join_all, try_join_all};
 use tokio::time::{Instant, sleep};
+use windrow_codec::text::quoted;
 use windrow_shard::{OpenPrepare, Result, Shard, ShardError, ShardId, Timestamp, TxnId, Verdict};
 
 use super::Node;
 use super::commit::inform;
 use super::snapshots::Snapshot;
-use crate::cluster::Route;
 use crate::cluster::call::Call;
+use crate::cluster::{Route, listed};
 
 /// How long the prepares that a node starts with may hold the horizon, and how often it looks whether they still do.
 const INHERITED_HOLD_MAX: Duration = Duration::from_secs(600);
@@ -57,18 +59,28 @@ impl Node {
             // Proposing an abort either finds the outcome that was logged, or makes a late commit lose.
             return decider.decide(*txn, Verdict::Aborted, None).await;
         }
-        // A deciding shard is deleted only when it owes nobody a commit, but release 0.1.0 did not wait for that.
+        // It was on nodes that are gone for good, or release 0.1.0 deleted it without waiting.
         let others = self.surviving(participants)?;
         let asked: Vec<_> = others.iter().map(|other| other.call(Call::CommitTime(*txn))).collect();
         let verdict = Verdict::from(try_join_all(asked).await?.iter().find_map(|answer| answer.number));
-        let (done, knows) =
-            if verdict == Verdict::Aborted { ("aborted", "no other") } else { ("committed", "another") };
-        tracing::warn!(
-            shard,
-            "transaction {txn} is {done}: the table that was to decide it has been dropped, \
-             and {knows} shard knows of a commit"
-        );
+        let cause = "the table that was to decide it has been dropped";
+        if verdict == Verdict::Aborted {
+            tracing::warn!(
+                shard,
+                "transaction {txn} is aborted: {cause}, and no other shard remembers a commit. \
+                 If one has forgotten it, the transaction is there in part; check {}",
+                self.tables_of(participants)
+            );
+        } else {
+            tracing::warn!(shard, "transaction {txn} is committed: {cause}, and another shard remembers its commit");
+        }
         Ok(verdict)
+    }
+
+    fn tables_of(&self, shards: &[ShardId]) -> String {
+        let state = self.catalog.state();
+        let tables = shards.iter().filter_map(|shard| state.tables.get(&state.shards.get(shard)?.table));
+        listed(BTreeSet::from_iter(tables.map(|table| quoted(&table.definition.full_name()))))
     }
 
     /// Gives a task that keeps `hold` until the prepares which this node's replicas have now are settled. Until then

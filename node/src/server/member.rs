@@ -105,7 +105,6 @@ impl Opened {
         membership::find_again(&peers, &saved.state, &config.join).await?;
 
         let log = LogWriter::start(log, space);
-        let log_progress = log.progress.clone();
         dir.remove_unwanted(&saved, &log).await?;
         let (catalog, cores) = (Catalog::new(peers.clone(), saved.state), tuning.cores);
         let (clock, seed) = (Arc::new(CommitClock(catalog.clone())), uuid::Uuid::new_v4().as_u128() as u64);
@@ -122,7 +121,7 @@ impl Opened {
         let mut lifelong = Jobs::new(&node);
         let requests = Handle::current();
         lifelong.start_on(&network, "stalls", move |node| {
-            stall::watch(node.catalog.clone(), log_progress.clone(), requests.clone())
+            stall::watch(node.catalog.clone(), node.env.clone(), requests.clone())
         });
         lifelong.start("waking replicas", |node| wake_on_changes(node.catalog.clone()));
         let mut background = Jobs::new(&node);

@@ -17,6 +17,9 @@ use crate::doors::grpc::describe::Picture;
 const FAILOVER_MILLISECONDS_MAX: u64 = 5000;
 /// What was sent on a dead connection arrives after this long, as when TCP gets through in the end.
 const SILENT_MILLISECONDS: u64 = 12_000;
+/// Of tables that have transactions, and loads of files, under way.
+const SCANS: [&str; 3] =
+    ["SELECT sum(balance) FROM accounts", "SELECT count(*) FROM loads", "SELECT count(*) FROM versions"];
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum HalfDeath {
@@ -54,7 +57,7 @@ async fn insist(world: &World, machine: usize, sql: &str) {
 }
 
 /// A cluster of three or more that is at work, and has no other fault, soon writes to every shard of a table and
-/// reads those of another. It also says which node has stalled.
+/// reads those of others. It also says which node has stalled.
 pub async fn check_failover(world: &Arc<World>, kind: HalfDeath) -> Result<()> {
     let machines = world.machines();
     sql(world, format!("CREATE TABLE probed (id INT) WITH (shards = {})", machines.len())).await?;
@@ -70,7 +73,8 @@ pub async fn check_failover(world: &Arc<World>, kind: HalfDeath) -> Result<()> {
         // Statements that come a little later meet the fault, rather than slip by ahead of it.
         sleep(Duration::from_millis(100)).await;
         let write = insist(world, asked.index, "UPDATE probed SET id = id + 1");
-        tokio::join!(write, insist(world, asked.index, "SELECT sum(balance) FROM accounts"));
+        let scans = SCANS.map(|scan| insist(world, asked.index, scan));
+        tokio::join!(write, futures::future::join_all(scans));
     };
     if timeout(Duration::from_millis(FAILOVER_MILLISECONDS_MAX), serve).await.is_err() {
         bail!("machine {} does not serve after {kind:?} on machine {}", asked.index, victim.index);
@@ -91,6 +95,74 @@ fn a_node_whose_catalog_panics_stops_and_recovers() {
         machine.visit(async |node| node.catalog.panic_in_actor()).await;
         sleep(Duration::from_secs(1)).await;
         Ok(sql(&world, "CREATE TABLE t (id INT)".into()).await?)
+    };
+    super::world::run(1, story).unwrap();
+}
+
+/// Three idle nodes, and a table with a few rows.
+async fn start(world: &World, shards: usize) -> Result<()> {
+    (0..3).for_each(|_| drop(world.add_machine()));
+    health::recovery(world).await?;
+    sql(world, format!("CREATE TABLE t (id INT PRIMARY KEY, pad TEXT) WITH (shards = {shards})")).await?;
+    sql(world, "INSERT INTO t VALUES (-1, 'a'), (-2, 'b'), (-3, 'c')".into()).await?;
+    health::recovery(world).await
+}
+
+/// It travels as files.
+const LOAD: &str = "INSERT INTO t SELECT i, repeat('x', 200) || i FROM generate_series(1, 40) AS i";
+
+fn send(world: &Arc<World>, machine: usize, sql: &'static str) {
+    let world = world.clone();
+    tokio::spawn(async move { world.connect(machine).await?.call(Request::Query { sql: sql.into() }).await.ok() });
+}
+
+async fn within(milliseconds: u64, world: &World, machine: usize, sql: &str) -> Result<()> {
+    let served = timeout(Duration::from_millis(milliseconds), insist(world, machine, sql)).await;
+    served.with_context(|| format!("{sql} is not served"))
+}
+
+#[test]
+fn a_leader_s_threads_may_stick_at_any_moment_of_a_load() {
+    for delay in (0..160).step_by(16) {
+        let story = async move |world: Arc<World>| {
+            start(&world, 1).await?;
+            let leads = |machine: &Arc<Machine>| {
+                machine.node().is_some_and(|(_, node)| node.catalog.replicas().iter().any(|shard| shard.is_serving()))
+            };
+            let leader = world.machines().into_iter().find(leads).context("none leads")?;
+            let other = (leader.index + 1) % 3;
+            send(&world, other, LOAD);
+            sleep(Duration::from_millis(delay)).await;
+            HalfDeath::StuckThreads.inflict(&world, &leader, 60_000);
+            within(FAILOVER_MILLISECONDS_MAX, &world, other, "UPDATE t SET pad = 'new' WHERE id < 0").await
+        };
+        super::world::run(1, story).with_context(|| format!("after {delay} ms")).unwrap();
+    }
+}
+
+#[test]
+fn a_hung_disk_is_noticed_under_loads_that_never_reach_its_log() {
+    let story = async |world: Arc<World>| {
+        start(&world, 3).await?;
+        sleep(Duration::from_secs(20)).await;
+        HalfDeath::HungDisk.inflict(&world, &world.machine(2), 60_000);
+        within(FAILOVER_MILLISECONDS_MAX, &world, 0, LOAD).await
+    };
+    super::world::run(1, story).unwrap();
+}
+
+#[test]
+fn a_table_is_thawed_when_the_disk_of_the_node_that_alters_it_hangs() {
+    let story = async |world: Arc<World>| {
+        start(&world, 3).await?;
+        sql(&world, LOAD.into()).await?;
+        let (victim, node) = (world.machine(2), world.machine(2).node().context("it is down")?.1);
+        send(&world, 2, "ALTER TABLE t ADD UNIQUE (pad)");
+        while node.catalog.tables().get_or_folded("t")?.definition.frozen_by.is_none() {
+            sleep(Duration::from_millis(1)).await;
+        }
+        HalfDeath::HungDisk.inflict(&world, &victim, 60_000);
+        within(12_000, &world, 0, "INSERT INTO t VALUES (-4, 'd')").await
     };
     super::world::run(1, story).unwrap();
 }

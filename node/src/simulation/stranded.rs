@@ -7,17 +7,20 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use tokio::time::sleep;
+use windrow_cluster_tests::trial::Database;
 use windrow_codec::Value;
+use windrow_codec::frame::Request;
 use windrow_codec::row::RecordBuilder;
 use windrow_shard::{Op, ShardId, Stager, TxnId, Verdict, Write};
 
 use super::disk::Mishap;
 use super::health;
 use super::sweep::sql;
-use super::world::{self, World};
+use super::world::{self, Machine, World};
 use crate::catalog::{Command, Edit, Table};
 use crate::cluster::call::Call;
 use crate::coordinator::Node;
+use crate::doors::grpc::operate;
 
 const TABLES: [&str; 3] = ["a", "b", "c"];
 
@@ -126,4 +129,36 @@ fn a_commit_stays_owed_to_a_shard_that_the_catalog_has_yet_to_hear_of() {
         health::recovery(&world).await
     };
     world::run(1, story).unwrap();
+}
+
+#[test]
+fn a_decider_that_is_lost_for_good_is_given_up_with_its_table_and_its_node() {
+    let prepare_both = async |node: Arc<Node>| {
+        let (known, committing) = (node.catalog.tables(), node.begin_commit().await?);
+        let tables = [known.get_or_folded("lone")?, known.get_or_folded("b")?];
+        for table in &tables {
+            prepare(&node, table, committing.txn(), tables.iter().map(|table| table.shards[0].id).collect()).await?;
+        }
+        anyhow::Ok((committing, tables[0].shards[0].seeker.nodes.load()[0]))
+    };
+    let story = async move |world: Arc<World>| {
+        start(&world, 4, &["b"]).await?;
+        sql(&world, "CREATE TABLE lone (id BIGINT PRIMARY KEY) WITH (shards = 1, replicas = 1)".into()).await?;
+        let (committing, lost) = world.machine(0).visit(prepare_both).await.context("it is down")??;
+        let is_lost = |machine: &Arc<Machine>| machine.node().is_some_and(|(_, node)| node.catalog.peers.me() == lost);
+        let victim = world.machines().into_iter().find(is_lost).context("no machine has it")?;
+        victim.life.lock().is_gone = true;
+        victim.end(Mishap::PowerCut);
+        drop(committing);
+        sleep(Duration::from_secs(5)).await;
+
+        let mut session = world.connect(0).await.context("it is down")?;
+        session.call(Request::Query { sql: "DROP TABLE lone".into() }).await?;
+        assert!(sql(&world, "SELECT * FROM b".into()).await.is_err());
+        let decommission = async move |node: Arc<Node>| operate::decommission(&node.catalog, lost).await;
+        world.machines()[0].visit(decommission).await.context("it is down")??;
+        health::recovery(&world).await?;
+        Ok(sql(&world, "SELECT * FROM b".into()).await?.len())
+    };
+    assert_eq!(world::run(1, story).unwrap(), 0);
 }

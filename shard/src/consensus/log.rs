@@ -18,6 +18,9 @@ const COMMIT_BYTES_MAX: usize = 32 << 20;
 /// How often a busy writer gives the space of truncated entries back.
 const RECLAIM_INTERVAL: Duration = Duration::from_millis(250);
 
+/// An id that no group is given.
+const UNUSED_GROUP: u64 = u64::MAX - 1;
+
 /// One group's part of a write to the log.
 #[derive(Debug)]
 pub enum Change {
@@ -102,6 +105,11 @@ impl LogWriter {
         self.posted.iter().for_each(|posted| posted.notify_one());
     }
 
+    /// Has the writer sync something that changes nothing, so that its progress tells whether the disk works.
+    pub fn probe(&self) {
+        self.submit(UNUSED_GROUP, Change::Remove, || ());
+    }
+
     /// Returns once the change is durable.
     pub async fn write(&self, group: u64, change: Change) {
         let (done, written) = tokio::sync::oneshot::channel();
@@ -128,7 +136,7 @@ struct Writer {
 }
 
 impl Writer {
-    fn run(mut self, progress: &Progress) {
+    fn run(mut self, progress: &Arc<Progress>) {
         while let Ok(first) = self.queued.recv() {
             let _operation = progress.begin();
             self.gather(first);

@@ -82,6 +82,7 @@ fn stuck(catalog: &Catalog, state: &State, node: NodeId) -> Vec<ShardId> {
     let healths = catalog.healths();
     let held = state
         .held_by(node)
+        .filter(|(_, placement)| placement.dropped.is_none())
         .filter(|(_, placement)| !has_majority(placement.settled.iter().copied().map(node_of), &healths));
     held.map(|(id, _)| *id).collect()
 }
