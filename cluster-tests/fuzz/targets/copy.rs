@@ -2,20 +2,9 @@
 
 #![no_main]
 
-// The node is a binary, so its source is borrowed.
-#[allow(dead_code, unused_imports)]
-#[path = "../../../node/src/postgres/mod.rs"]
-mod postgres;
-
-mod error {
-    pub fn unsupported(what: impl std::fmt::Display) -> windrow_codec::Error {
-        windrow_codec::SqlState::NOT_SUPPORTED.error(what)
-    }
-}
-
-use postgres::copy::{Format, Options, Reader};
-use postgres::{Zone, binary, types};
 use windrow_codec::{Result, Type};
+use windrow_formats::postgres::copy::{Format, Options, Reader};
+use windrow_formats::postgres::{Zone, binary, types};
 
 const TYPES: [Type; 13] = {
     use Type::*;

@@ -2,11 +2,7 @@
 
 #![no_main]
 
-// The node is a binary, so its source is borrowed.
-#[path = "../../../node/src/cli/import/csv.rs"]
-mod csv;
-
-use csv::{Fault, Field, Records};
+use windrow_formats::csv::{self, Fault, Field, Records};
 
 fn read(bytes: &[u8], separator: u8) -> Result<Vec<Vec<Field<'_>>>, Fault> {
     let (mut records, mut fields, mut all) = (Records::new(bytes, separator)?, Vec::new(), Vec::new());

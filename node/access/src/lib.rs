@@ -1,0 +1,158 @@
+//! Who may come in, and what they may do. Every door logs in through the [`Gate`], and every request
+//! asks [`Account::require`].
+
+mod throttle;
+pub mod tls;
+
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use base64::prelude::{BASE64_STANDARD, Engine};
+use serde::{Deserialize, Serialize};
+use throttle::Throttle;
+use windrow_catalog::scram::{self, Verifier};
+use windrow_catalog::{Object, Role, User};
+use windrow_cluster::Catalog;
+use windrow_codec::frame::Secret;
+use windrow_codec::text::quoted;
+use windrow_codec::{Error, Result, SqlState};
+use windrow_formats::postgres::USER;
+
+/// How long a connection gets to log in.
+pub const LOGIN_TIME_MAX: Duration = Duration::from_secs(10);
+pub const PASSWORD_BYTES_MAX: usize = 1024;
+/// How long a log-in waits to hear of the latest users, before it goes by those that this node knows.
+const CATALOG_WAIT_MAX: Duration = Duration::from_secs(2);
+
+/// Whoever has logged in.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Account {
+    pub name: String,
+    /// In the catalog. The default user is not there, and is an admin.
+    id: Option<u64>,
+}
+
+impl Default for Account {
+    fn default() -> Self {
+        Self { name: USER.into(), id: None }
+    }
+}
+
+impl Account {
+    /// It goes by the catalog as it is now, so a change reaches connections that are open.
+    pub fn require(&self, needed: Role, catalog: &Catalog) -> Result<()> {
+        let Some(id) = self.id else { return Ok(()) };
+        let name = || quoted(&self.name);
+        match catalog.tables().objects.get(&id) {
+            Some(Object::User(user)) if user.role >= needed => Ok(()),
+            Some(Object::User(user)) => Err(SqlState::NOT_ALLOWED.error(format_args!(
+                "permission denied: that needs the role {}, and user {} has {}",
+                needed.name(),
+                name(),
+                user.role.name()
+            ))),
+            _ => Err(SqlState::NOT_LOGGED_IN.error(format_args!("user {} has been removed", name()))),
+        }
+    }
+}
+
+pub fn not_logged_in(how: &str) -> Error {
+    SqlState::NOT_LOGGED_IN.error(format_args!("this node needs a password; {how}"))
+}
+
+pub struct Gate {
+    /// The default user's.
+    verifier: Option<Verifier>,
+    /// What peers must prove. Without a key of its own a node takes its password, or they would be a way round that.
+    pub cluster_key: Option<Secret>,
+    throttle: Throttle,
+    /// Gives an unknown user the same salt each time, as a known one has.
+    decoy_key: [u8; 32],
+}
+
+/// A log-in under way.
+pub struct Attempt<'a> {
+    pub verifier: Verifier,
+    gate: &'a Gate,
+    who: (IpAddr, String),
+    account: Option<Account>,
+}
+
+impl Gate {
+    pub fn new(password: Option<&Secret>, cluster_key: Option<&Secret>) -> Arc<Self> {
+        let (verifier, cluster_key) = (password.map(|it| Verifier::new(&it.0)), cluster_key.or(password).cloned());
+        Arc::new(Self { verifier, cluster_key, throttle: Throttle::default(), decoy_key: scram::random() })
+    }
+
+    pub fn has_password(&self) -> bool {
+        self.verifier.is_some()
+    }
+
+    /// Whether anyone may do anything. A node that has users never is, even if it was started without its password.
+    pub fn is_open(&self, catalog: &Catalog) -> bool {
+        !self.has_password() && catalog.tables().users().next().is_none()
+    }
+
+    pub fn failures(&self) -> u64 {
+        self.throttle.failures()
+    }
+
+    pub async fn attempt(&self, catalog: &Catalog, address: IpAddr, name: &str) -> Attempt<'_> {
+        let who = (address, name[..name.floor_char_boundary(256)].to_owned());
+        let known = if name == USER {
+            self.verifier.clone().map(|verifier| (verifier, Account::default()))
+        } else {
+            drop(tokio::time::timeout(CATALOG_WAIT_MAX, catalog.timestamp()).await);
+            let account =
+                |(id, user): (u64, &User)| (user.verifier.clone(), Account { name: name.into(), id: Some(id) });
+            catalog.tables().users().find(|(_, user)| user.name == name).map(account)
+        };
+        let (verifier, account) = known.unzip();
+        let verifier = verifier.unwrap_or_else(|| Verifier::decoy(&self.decoy_key, name));
+        Attempt { verifier, gate: self, who, account }
+    }
+
+    pub async fn log_in(&self, catalog: &Catalog, address: IpAddr, name: &str, password: &str) -> Result<Account> {
+        let attempt = self.attempt(catalog, address, name).await;
+        let is_right = windrow_common::blocking::in_place(|| attempt.verifier.accepts(password));
+        attempt.conclude(is_right).await
+    }
+
+    /// For gRPC and HTTP, whose every request has an `authorization` header.
+    pub async fn log_in_basic(&self, catalog: &Catalog, address: IpAddr, header: Option<&[u8]>) -> Result<Account> {
+        if self.is_open(catalog) {
+            return Ok(Account::default());
+        }
+        let encoded = header.and_then(|it| it.split_at_checked(6)).filter(|it| it.0.eq_ignore_ascii_case(b"basic "));
+        let text = encoded.and_then(|(_, encoded)| String::from_utf8(BASE64_STANDARD.decode(encoded).ok()?).ok());
+        let missing = || not_logged_in("give a user and theirs (the commands take WINDROW_PASSWORD)");
+        let (name, password) = text.as_deref().and_then(|text| text.split_once(':')).ok_or_else(missing)?;
+        self.log_in(catalog, address, name, password).await
+    }
+
+    /// Has a peer wait its turn, and notes whether it has proved the key.
+    pub async fn judge_peer(&self, address: IpAddr, is_right: bool) -> bool {
+        let who = (address, String::new());
+        let is_admitted = self.throttle.take_turn(&who).await.is_ok() && is_right;
+        if !is_admitted {
+            self.throttle.fail(who, "a node with another cluster key").await;
+        }
+        is_admitted
+    }
+}
+
+impl Attempt<'_> {
+    pub async fn conclude(self, is_right: bool) -> Result<Account> {
+        // Only now, or a guesser could collect turns before any failure is known.
+        self.gate.throttle.take_turn(&self.who).await?;
+        let name = quoted(&self.who.1);
+        match self.account {
+            Some(account) if is_right => return Ok(account),
+            Some(_) => self.gate.throttle.fail(self.who, &format!("a wrong password for user {name}")).await,
+            // What was typed for a name may be a password.
+            None => self.gate.throttle.fail(self.who, "an unknown user").await,
+        }
+        Err(SqlState::WRONG_PASSWORD.error(format_args!("password authentication failed for user {name}")))
+    }
+}

@@ -1,0 +1,54 @@
+//! Where a row belongs.
+
+use windrow_codec::row::Record;
+use windrow_codec::text::quoted;
+use windrow_codec::{Error, Result, SqlState, Value, key};
+use windrow_common::error;
+use windrow_shard::ShardError;
+
+use crate::Definition;
+
+/// A row's key, and the shard that holds it.
+pub struct Address {
+    pub key: Vec<u8>,
+    pub shard: usize,
+}
+
+impl Definition {
+    /// `values` are those of the key's columns, in its order and of its types.
+    pub fn address(&self, values: &[Value<'_>]) -> Address {
+        let encode = |slots: &[usize]| {
+            let mut bytes = Vec::with_capacity(32);
+            let places = slots.iter().filter_map(|slot| self.key.iter().position(|key| key == slot));
+            places.for_each(|place| key::push(values[place].cell(), &mut bytes));
+            bytes
+        };
+        let key = encode(&self.key);
+        let hash = if self.shard_by == self.key { key::hash(&key) } else { key::hash(&encode(&self.shard_by)) };
+        Address { key, shard: self.shard_of(hash) }
+    }
+
+    /// Where a record of this table belongs.
+    pub fn address_of(&self, record: &[u8]) -> Result<Address> {
+        let (record, mut key, mut placed) = (Record::new(record)?, Vec::new(), Vec::new());
+        key::push_columns(record, &self.key, &mut key)?;
+        key::push_columns(record, &self.shard_by, &mut placed)?;
+        Ok(Address { key, shard: self.shard_of(key::hash(&placed)) })
+    }
+
+    /// What a client hears of an error from one of this table's shards, or from a load for it.
+    pub fn explain(&self, error: ShardError) -> Error {
+        let ShardError::Duplicate { record, ordinal } = &error else { return error::from_shard(error) };
+        let columns = self.key.iter().map(|slot| (*slot, &self.columns[*slot]));
+        let shown = columns.clone().map(|(slot, column)| {
+            Ok(match Value::from_cell(Record::new(record)?.get(slot)?, column.ty)? {
+                Value::Text(text) => quoted(&text),
+                other => other.to_string(),
+            })
+        });
+        let values = shown.collect::<Result<Vec<_>>>().unwrap_or_default().join(", ");
+        let names = columns.map(|(_, column)| &column.name[..]).collect::<Vec<_>>().join(", ");
+        let (kind, name) = (if self.made_for.is_some() { "unique index" } else { "table" }, quoted(&self.full_name()));
+        SqlState::UNIQUE_VIOLATION.error(format!("row {ordinal}: duplicate key ({names})=({values}) in {kind} {name}"))
+    }
+}

@@ -1,0 +1,218 @@
+//! What a table is. Definitions are stored as JSON, so field names are part of the stored format.
+
+use std::collections::HashSet;
+
+use serde::{Deserialize, Serialize};
+use windrow_codec::limits::COLUMNS_MAX;
+use windrow_codec::row::{Record, RecordBuilder};
+use windrow_codec::text::{self, quoted};
+use windrow_codec::{Error, Result, Rounding, SqlState, Type, Value};
+use windrow_shard::{Timestamp, TxnId, scan};
+
+use crate::{Check, Index, Sequence};
+
+pub const DEFAULT_SCHEMA: &str = "public";
+pub const SHARDS_DEFAULT: usize = 8;
+pub const SHARDS_MAX: usize = 4096;
+pub const REPLICAS_DEFAULT: usize = 3;
+pub const REPLICAS_MAX: usize = 7;
+const NAME_BYTES_MAX: usize = 255;
+/// The key of a table that declares none. No user can give a column this name.
+pub const HIDDEN_KEY: &str = "\u{1}row";
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Definition {
+    /// The id of the table that it was first. Tools know it by this, also after it is rewritten.
+    pub origin: u64,
+    pub schema: String,
+    pub name: String,
+    /// A column's place here is its slot: its id, and its place in a stored row.
+    pub columns: Vec<Column>,
+    /// Slots, in the key's order.
+    pub key: Vec<usize>,
+    /// The slots of the key whose hash picks the shard.
+    pub shard_by: Vec<usize>,
+    pub replicas: usize,
+    /// The least hash of each shard, rising from 0.
+    pub first_hashes: Vec<u64>,
+    pub indexes: Vec<Index>,
+    pub checks: Vec<Check>,
+    /// For a table that no user sees: the one that it holds a unique index of, or is to replace.
+    pub made_for: Option<u64>,
+    /// Rises when the table is frozen, and again when that ends. Shards refuse writes that were planned before then.
+    pub epoch: u64,
+    /// The statement that is checking a new constraint. Writers wait meanwhile.
+    pub frozen_by: Option<TxnId>,
+    /// An earlier snapshot may hold rows that break today's constraints.
+    pub checked_at: Timestamp,
+    /// An earlier snapshot lacks the rows, which were copied here then.
+    pub filled_at: Timestamp,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Column {
+    pub name: String,
+    #[serde(rename = "type", with = "type_name")]
+    pub ty: Type,
+    pub not_null: bool,
+    pub default: DefaultValue,
+    /// The text of its value in the rows that were stored before it was added.
+    pub missing: Option<String>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum DefaultValue {
+    Null,
+    /// The value's text.
+    Constant(String),
+    Now,
+    RandomUuid,
+    /// SQL that is evaluated once for each statement.
+    Expression(String),
+    Sequence(Sequence),
+    /// A number that no other row in the cluster has.
+    RowId,
+}
+
+mod type_name {
+    use serde::{Deserialize, Deserializer, Serializer, de};
+    use windrow_codec::Type;
+
+    pub fn serialize<S: Serializer>(ty: &Type, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_str(ty)
+    }
+
+    pub fn deserialize<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Type, D::Error> {
+        String::deserialize(deserializer)?.parse().map_err(de::Error::custom)
+    }
+}
+
+impl Column {
+    pub fn new(name: String, ty: Type) -> Self {
+        Self { name, ty, not_null: false, default: DefaultValue::Null, missing: None }
+    }
+
+    /// What is left in the slot of a dropped column. Slots are never used again.
+    pub fn dropped(&self, slot: usize) -> Self {
+        Self::new(format!("\u{1}dropped {slot}"), self.ty)
+    }
+
+    /// The hidden key, or a column that has been dropped.
+    pub fn is_hidden(&self) -> bool {
+        self.name.starts_with('\u{1}')
+    }
+
+    pub fn sequence(&self) -> Option<&Sequence> {
+        if let DefaultValue::Sequence(sequence) = &self.default { Some(sequence) } else { None }
+    }
+
+    fn missing_value(&self) -> Result<Value<'static>> {
+        self.missing.as_ref().map_or(Ok(Value::Null), |missing| text::parse(missing, self.ty, Rounding::Round))
+    }
+}
+
+pub fn check_name(name: &str) -> Result<()> {
+    if name.is_empty() || name.len() > NAME_BYTES_MAX || name.contains(char::is_control) {
+        let rule = format!("a name has 1 to {NAME_BYTES_MAX} bytes and no control characters");
+        return Err(SqlState::INVALID_NAME.error(format_args!("invalid name {}: {rule}", quoted(name))));
+    }
+    Ok(())
+}
+
+pub fn named_twice(name: &str) -> Error {
+    SqlState::DUPLICATE_COLUMN.error(format_args!("column {} is named more than once", quoted(name)))
+}
+
+impl Definition {
+    /// A table with the default placement. With no `key` it gets a hidden one.
+    pub fn new(name: String, columns: Vec<Column>, key: &[String]) -> Result<Self> {
+        check_name(&name)?;
+        if !(1..=COLUMNS_MAX).contains(&columns.len()) {
+            return Err(SqlState::INVALID_TABLE_DEFINITION.error(format!("a table has 1 to {COLUMNS_MAX} columns")));
+        }
+        let mut names = HashSet::new();
+        for column in &columns {
+            check_name(&column.name)?;
+            names.insert(&column.name).then_some(()).ok_or_else(|| named_twice(&column.name))?;
+        }
+        let schema = DEFAULT_SCHEMA.into();
+        let mut table = Self { schema, name, columns, replicas: REPLICAS_DEFAULT, ..Self::default() };
+        table.key = table.slots(key, Self::slot)?;
+        if key.is_empty() {
+            let hidden = Column { default: DefaultValue::RowId, ..Column::new(HIDDEN_KEY.into(), Type::BigInt) };
+            table.columns.insert(0, hidden);
+            table.key.push(0);
+        }
+        table.key.iter().for_each(|slot| table.columns[*slot].not_null = true);
+        table.shard_by.clone_from(&table.key);
+        table.set_shards(SHARDS_DEFAULT);
+        Ok(table)
+    }
+
+    /// With its schema, unless that is the default.
+    pub fn full_name(&self) -> String {
+        if self.schema == DEFAULT_SCHEMA { self.name.clone() } else { format!("{}.{}", self.schema, self.name) }
+    }
+
+    pub fn has_hidden_key(&self) -> bool {
+        self.columns[self.key[0]].is_hidden()
+    }
+
+    /// One column of a stored row.
+    #[inline]
+    pub fn value<'a>(&self, record: Record<'a>, slot: usize) -> Result<Value<'a>> {
+        let column = &self.columns[slot];
+        record.stored(slot)?.map_or_else(|| column.missing_value(), |cell| Value::from_cell(cell, column.ty))
+    }
+
+    /// One column, as a scan reads it.
+    pub fn scanned(&self, slot: usize) -> Result<scan::Column> {
+        let (column, mut missing) = (&self.columns[slot], Vec::new());
+        if column.missing.is_some() {
+            let mut builder = RecordBuilder::default();
+            builder.push(column.missing_value()?.cell());
+            builder.finish(&mut missing)?;
+        }
+        Ok(scan::Column { slot, ty: column.ty, missing: (!missing.is_empty()).then(|| missing.into()) })
+    }
+
+    /// Cuts the hashes into `count` equal ranges.
+    pub fn set_shards(&mut self, count: usize) {
+        self.first_hashes = (0..count as u128).map(|shard| ((shard << 64) / count as u128) as u64).collect();
+    }
+
+    #[inline]
+    pub fn shard_of(&self, hash: u64) -> usize {
+        self.first_hashes.partition_point(|first| *first <= hash) - 1
+    }
+
+    /// The columns that users see, with their slots.
+    pub fn visible(&self) -> impl Iterator<Item = (usize, &Column)> {
+        self.columns.iter().enumerate().filter(|(_, column)| !column.is_hidden())
+    }
+
+    pub fn slot(&self, name: &str) -> Result<usize> {
+        let missing = || format!("column {} of table {} does not exist", quoted(name), quoted(&self.name));
+        let found = self.visible().find(|(_, column)| column.name == name);
+        found.map(|(slot, _)| slot).ok_or_else(|| SqlState::UNDEFINED_COLUMN.error(missing()))
+    }
+
+    /// For a name from outside SQL: as it is written or, failing that, as SQL would fold it.
+    pub fn slot_or_folded(&self, name: &str) -> Result<usize> {
+        self.slot(name).or_else(|error| self.slot(&name.to_ascii_lowercase()).map_err(|_| error))
+    }
+
+    /// The slots of `names`, none of which may be given twice.
+    pub fn slots(&self, names: &[String], find: impl Fn(&Self, &str) -> Result<usize>) -> Result<Vec<usize>> {
+        let mut slots = Vec::new();
+        for name in names {
+            let slot = find(self, name)?;
+            if slots.contains(&slot) {
+                return Err(named_twice(name));
+            }
+            slots.push(slot);
+        }
+        Ok(slots)
+    }
+}

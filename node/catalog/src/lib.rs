@@ -1,0 +1,29 @@
+//! The catalog as plain data: nodes, tables, users and the placement of shards, the commands that change them, and
+//! their file. The `cluster` crate replicates it.
+
+mod address;
+mod db;
+pub mod definition;
+mod objects;
+mod placement;
+mod schema;
+pub mod scram;
+pub mod state;
+mod tally;
+mod users;
+
+pub use address::Address;
+pub use db::{Db, Saved};
+pub use definition::{Column, DefaultValue, Definition};
+pub use objects::{Check, Identity, Index, IndexKind, IndexUse, Object, Pinned, Sequence, View};
+pub use placement::Placement;
+pub use schema::Schema;
+pub use state::{Command, Edit, Move, NodeRecord, State, no_such_node};
+pub use tally::Tally;
+pub use users::{Role, User};
+use windrow_shard::ShardId;
+
+/// The catalog's Raft group. Shards are numbered from 1.
+pub const GROUP_ID: ShardId = 0;
+/// The name of the only database.
+pub const DATABASE: &str = "windrow";

@@ -1,0 +1,118 @@
+//! What the catalog holds beside tables, and what belongs to one. Field names are part of the stored format.
+//!
+//! Stored SQL about a table writes `$n` for the column in slot `n - 1`, so that it outlives renaming.
+
+use serde::{Deserialize, Serialize};
+
+use crate::{Column, User};
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Object {
+    Schema(String),
+    View(View),
+    User(User),
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct View {
+    pub schema: String,
+    pub name: String,
+    pub sql: String,
+    pub columns: Vec<Column>,
+    pub reads: Vec<Pinned>,
+    /// The tables and views that it reads.
+    pub size: usize,
+}
+
+/// A table or view as a view's query knows it, whatever has been renamed or added since.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Pinned {
+    /// The parts of its name in the query.
+    pub written: Vec<String>,
+    /// A view's id, or a table's origin.
+    pub id: u64,
+    /// The slots that the query may use, and their names in it.
+    pub columns: Vec<(usize, String)>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Index {
+    pub id: u64,
+    pub name: String,
+    pub kind: IndexKind,
+    pub method: String,
+    /// The SQL of each key, and what follows it, such as ` DESC`.
+    pub keys: Vec<(String, String)>,
+    pub predicate: Option<String>,
+    /// The columns that it uses. Those of a unique index are its keys.
+    pub slots: Vec<usize>,
+    /// The table that maps its keys to primary keys, if it is unique and the primary key does not see to that.
+    pub entries: Option<u64>,
+}
+
+impl Index {
+    /// With their OIDs.
+    pub const METHODS: [(&str, i64); 6] =
+        [("btree", 403), ("hash", 405), ("gist", 783), ("gin", 2742), ("brin", 3580), ("spgist", 4000)];
+    /// As in PostgreSQL.
+    pub const KEYS_MAX: usize = 32;
+
+    /// `None` if it is only recorded. The primary key needs no index, and zones' bounds do BRIN's work.
+    pub fn usage(&self) -> Option<IndexUse> {
+        let are_trigrams = self.keys.iter().all(|(_, options)| options.to_ascii_lowercase().contains("_trgm_ops"));
+        match self.method.as_str() {
+            _ if self.kind == IndexKind::PrimaryKey => None,
+            "btree" | "hash" => Some(IndexUse::Ordered),
+            "gin" | "gist" if are_trigrams => Some(IndexUse::Trigrams),
+            _ => None,
+        }
+    }
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum IndexUse {
+    Ordered,
+    Trigrams,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum IndexKind {
+    PrimaryKey,
+    UniqueConstraint,
+    Unique,
+    Plain,
+}
+
+impl IndexKind {
+    pub fn is_constraint(self) -> bool {
+        matches!(self, Self::PrimaryKey | Self::UniqueConstraint)
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Check {
+    pub id: u64,
+    pub name: String,
+    pub sql: String,
+    pub slots: Vec<usize>,
+    /// The time zone that it is evaluated in.
+    pub zone: String,
+}
+
+/// The counter of a SERIAL or identity column. To restart it, it gets a new id.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Sequence {
+    pub id: u64,
+    pub first: i64,
+    pub step: i64,
+    pub identity: Option<Identity>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Identity {
+    Always,
+    ByDefault,
+}

@@ -1,0 +1,72 @@
+//! Where one group's replicas are, and where they are going.
+
+use serde::{Deserialize, Serialize};
+use windrow_shard::ShardId;
+use windrow_shard::consensus::{MemberId, Members, NodeId, node_of, serial_of};
+
+use crate::GROUP_ID;
+
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
+pub struct Placement {
+    /// 0 for the catalog's group.
+    pub table: u64,
+    pub founders: Members,
+    /// Rises with each change.
+    pub version: u64,
+    /// The voters that it is to have. The first is to lead.
+    pub voters: Vec<MemberId>,
+    /// Its voters when its last move ended.
+    pub settled: Vec<MemberId>,
+    /// Every replica that exists. One is deleted only once the group has done without it.
+    pub running: Vec<MemberId>,
+    pub moving: bool,
+    /// An operator has put it where it is, so it is not moved merely to even things out.
+    pub pinned: bool,
+    /// Present once its table has been dropped. The shard lives on while it may hold an outcome that another needs.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub dropped: Option<DroppedTable>,
+}
+
+/// What it takes to run a shard without its table's definition.
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
+pub struct DroppedTable {
+    pub name: String,
+    pub key: Vec<usize>,
+}
+
+impl Placement {
+    pub fn founded(table: u64, version: u64, voters: Vec<MemberId>) -> Self {
+        let founders = Members { version, voters: voters.clone(), learners: Vec::new() };
+        Self {
+            table,
+            founders,
+            version,
+            settled: voters.clone(),
+            running: voters.clone(),
+            voters,
+            moving: false,
+            pinned: false,
+            dropped: None,
+        }
+    }
+
+    /// Those of the voters.
+    pub fn nodes(&self) -> Vec<NodeId> {
+        self.voters.iter().copied().map(node_of).collect()
+    }
+
+    pub fn member_on(&self, node: NodeId) -> Option<MemberId> {
+        self.running.iter().copied().find(|member| node_of(*member) == node)
+    }
+
+    /// What names the replica's directory, and its share of the log.
+    pub fn slot(shard: ShardId, member: MemberId) -> u64 {
+        if serial_of(member) == 0 { shard } else { serial_of(member) }
+    }
+
+    /// The members that the group is to have.
+    pub fn target(&self, shard: ShardId) -> Members {
+        let learners = self.running.iter().copied().filter(|member| shard == GROUP_ID && !self.voters.contains(member));
+        Members { version: self.version, voters: self.voters.clone(), learners: learners.collect() }
+    }
+}

@@ -1,0 +1,168 @@
+//! Changing tables and objects. A statement edits a copy, and the catalog takes the difference
+//! unless something else has changed meanwhile.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+use windrow_codec::text::quoted;
+use windrow_codec::{Result, SqlState};
+use windrow_shard::consensus::NodeId;
+
+use crate::definition::check_name;
+use crate::{DefaultValue, Definition, Edit, IndexKind, Object};
+
+/// Ids are OIDs to tools, and those have 32 bits. Each takes several.
+const ID_MAX: u64 = 1 << 28;
+/// Indexes of a table, and likewise its CHECK constraints.
+const PARTS_MAX: usize = 200;
+
+pub struct Schema {
+    /// The version that was copied, and what it had.
+    version: u64,
+    tables_before: BTreeMap<u64, Arc<Definition>>,
+    objects_before: BTreeMap<u64, Object>,
+    last_id: u64,
+    pub tables: BTreeMap<u64, Arc<Definition>>,
+    pub objects: BTreeMap<u64, Object>,
+}
+
+impl Schema {
+    pub fn new(
+        version: u64,
+        last_id: u64,
+        tables: BTreeMap<u64, Arc<Definition>>,
+        objects: BTreeMap<u64, Object>,
+    ) -> Self {
+        Self { version, tables_before: tables.clone(), objects_before: objects.clone(), last_id, tables, objects }
+    }
+
+    /// What has been changed, if anything has. The shards of new tables go to `nodes`.
+    pub fn into_edit(mut self, nodes: Vec<NodeId>) -> Result<Option<Edit>> {
+        self.sweep();
+        self.check()?;
+        let tables_before = self.tables_before.iter().map(|(id, table)| (id, &**table));
+        let tables = difference(tables_before, self.tables.iter().map(|(id, table)| (id, &**table)));
+        let objects = difference(self.objects_before.iter(), self.objects.iter());
+        if tables.is_empty() && objects.is_empty() {
+            return Ok(None);
+        }
+        Ok(Some(Edit {
+            version: self.version,
+            last_id: self.last_id,
+            tables,
+            objects,
+            nodes,
+            keeps_dropped_shards: true,
+        }))
+    }
+
+    pub fn new_id(&mut self) -> u64 {
+        self.last_id += 1;
+        self.last_id
+    }
+
+    /// The table must be there.
+    pub fn table(&mut self, id: u64) -> &mut Definition {
+        Arc::make_mut(self.tables.get_mut(&id).expect("the caller has found the table"))
+    }
+
+    /// Every table, view and index, with its schema.
+    fn names(&self) -> impl Iterator<Item = (&str, &str)> {
+        let tables = self.tables.values().filter(|table| table.made_for.is_none()).flat_map(|table| {
+            let names = table.indexes.iter().map(|index| &index.name).chain([&table.name]);
+            names.map(|name| (table.schema.as_str(), name.as_str()))
+        });
+        tables.chain(self.objects.values().filter_map(|object| match object {
+            Object::View(view) => Some((view.schema.as_str(), view.name.as_str())),
+            Object::Schema(_) | Object::User(_) => None,
+        }))
+    }
+
+    pub fn is_taken(&self, schema: &str, name: &str) -> bool {
+        self.names().any(|taken| taken == (schema, name))
+    }
+
+    /// Gives ids to the table and to what is new in it, and a table of entries to each unique index that needs one.
+    pub fn put(&mut self, id: Option<u64>, mut table: Definition) -> u64 {
+        let id = id.unwrap_or_else(|| self.new_id());
+        let sequences = table.columns.iter_mut().filter_map(|column| match &mut column.default {
+            DefaultValue::Sequence(sequence) => Some(&mut sequence.id),
+            _ => None,
+        });
+        let (indexes, checks) = (table.indexes.iter_mut(), table.checks.iter_mut());
+        let parts = sequences.chain(indexes.map(|index| &mut index.id)).chain(checks.map(|check| &mut check.id));
+        parts.filter(|id| **id == 0).for_each(|id| *id = self.new_id());
+        table.origin = if table.origin == 0 { id } else { table.origin };
+        for place in 0..table.indexes.len() {
+            let index = &table.indexes[place];
+            let follows_from_key = table.key.iter().all(|slot| index.slots.contains(slot));
+            if index.kind != IndexKind::Plain && !follows_from_key {
+                let entries = index.entries.unwrap_or_else(|| self.new_id());
+                let columns = index.slots.iter().chain(&table.key).map(|slot| table.columns[*slot].clone());
+                let columns = columns.map(|column| super::Column::new(column.name, column.ty)).collect();
+                let key: Vec<_> = (0..index.slots.len()).collect();
+                let definition = Definition {
+                    origin: entries,
+                    schema: table.schema.clone(),
+                    name: index.name.clone(),
+                    columns,
+                    shard_by: key.clone(),
+                    key,
+                    replicas: table.replicas,
+                    first_hashes: table.first_hashes.clone(),
+                    made_for: Some(id),
+                    ..Definition::default()
+                };
+                self.tables.insert(entries, definition.into());
+                table.indexes[place].entries = Some(entries);
+            }
+        }
+        self.tables.insert(id, table.into());
+        id
+    }
+
+    /// Drops the hidden tables that nothing needs. Those of a frozen table are still being filled.
+    fn sweep(&mut self) {
+        loop {
+            let is_needed = |id: u64, owner: &Arc<Definition>| {
+                owner.frozen_by.is_some() || owner.indexes.iter().any(|index| index.entries == Some(id))
+            };
+            let unneeded = self.tables.iter().find(|(id, table)| {
+                table.made_for.is_some_and(|owner| !self.tables.get(&owner).is_some_and(|owner| is_needed(**id, owner)))
+            });
+            let Some(id) = unneeded.map(|(id, _)| *id) else { return };
+            self.tables.remove(&id);
+        }
+    }
+
+    pub fn check(&self) -> Result<()> {
+        let mut seen = BTreeSet::new();
+        for (schema, name) in self.names() {
+            check_name(name)?;
+            if !seen.insert((schema, name)) {
+                return Err(
+                    SqlState::DUPLICATE_TABLE.error(format!("table, view or index {} already exists", quoted(name)))
+                );
+            }
+        }
+        if self.tables.values().any(|table| table.indexes.len().max(table.checks.len()) > PARTS_MAX) {
+            let limit = format!("a table has at most {PARTS_MAX} indexes and as many CHECK constraints");
+            return Err(SqlState::LIMIT_EXCEEDED.error(limit));
+        }
+        if self.last_id > ID_MAX {
+            return Err(SqlState::LIMIT_EXCEEDED.error(format_args!("the cluster has used up its {ID_MAX} ids")));
+        }
+        Ok(())
+    }
+}
+
+/// What `now` has that `before` has not, and `None` for what it has lost.
+fn difference<'a, T: Clone + PartialEq + 'a>(
+    before: impl Iterator<Item = (&'a u64, &'a T)>,
+    now: impl Iterator<Item = (&'a u64, &'a T)>,
+) -> Vec<(u64, Option<T>)> {
+    let mut before: BTreeMap<_, _> = before.collect();
+    let changed = now.filter(|(id, new)| before.remove(id) != Some(new));
+    let changed: Vec<_> = changed.map(|(id, new)| (*id, Some(new.clone()))).collect();
+    before.into_keys().map(|id| (*id, None)).chain(changed).collect()
+}

@@ -1,0 +1,364 @@
+//! The state that the catalog's log is applied to. It advances through plain calls, the same on
+//! every node. It is stored and sent as JSON, so field names are part of the format.
+
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::ops::Range;
+
+use serde::{Deserialize, Serialize};
+use windrow_codec::{Result, SqlState};
+use windrow_rpc::Addresses;
+use windrow_shard::ShardId;
+use windrow_shard::consensus::{MemberId, NODE_ID_MAX, NodeId, member_id, node_of};
+
+use crate::definition::REPLICAS_DEFAULT;
+use crate::placement::DroppedTable;
+use crate::{Definition, GROUP_ID, Object, Placement, Tally};
+
+/// Requests that are remembered, so that one sent again after a failover is done once.
+const REQUESTS_MAX: usize = 512;
+
+#[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
+pub struct State {
+    pub header: Header,
+    pub nodes: BTreeMap<NodeId, NodeRecord>,
+    pub tables: BTreeMap<u64, TableRecord>,
+    pub objects: BTreeMap<u64, Object>,
+    /// The catalog's own group is among them, and so for a while are those of dropped tables.
+    pub shards: BTreeMap<ShardId, Placement>,
+}
+
+/// No id is ever used twice.
+#[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
+pub struct Header {
+    pub cluster_id: String,
+    /// Timestamps up to this one may have been handed out.
+    pub timestamps_reserved: u64,
+    last_node: NodeId,
+    /// Rises with each change to tables and objects.
+    pub schema_version: u64,
+    /// Tables, objects, indexes, constraints and sequences are numbered together.
+    pub last_id: u64,
+    /// How many values of each sequence nodes have taken.
+    pub sequences: BTreeMap<u64, u64>,
+    /// Shards and the serials of later replicas are numbered together, since either names a directory.
+    last_slot: u64,
+    requests: VecDeque<u64>,
+}
+
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
+pub struct NodeRecord {
+    /// Made up by its data directory, so that a repeated request to join gives the same id.
+    pub token: String,
+    pub addresses: Addresses,
+    pub draining: bool,
+}
+
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
+pub struct TableRecord {
+    pub definition: Definition,
+    /// In the order of the definition's hash ranges.
+    pub shards: Vec<ShardId>,
+}
+
+/// A record of the catalog's log.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Record {
+    pub request: u64,
+    pub command: Command,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Command {
+    ReserveTimestamps {
+        through: u64,
+    },
+    Define(Edit),
+    /// Takes some values of a sequence, unless others have been taken since they were counted.
+    Take {
+        sequence: u64,
+        values: Range<u64>,
+    },
+    AddNode {
+        token: String,
+        addresses: Addresses,
+    },
+    Readdress(NodeId, Addresses),
+    Drain(NodeId),
+    RemoveNode(NodeId),
+    Place(Vec<Move>),
+    /// The group has the members of this version of its placement.
+    Placed {
+        shard: ShardId,
+        version: u64,
+    },
+    /// No transaction needs these shards of dropped tables any more.
+    DeleteShards(Vec<ShardId>),
+}
+
+/// New tables and objects by id, with `None` for one that goes.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Edit {
+    /// Of the schema that it was made from.
+    pub version: u64,
+    pub last_id: u64,
+    pub tables: Vec<(u64, Option<Definition>)>,
+    pub objects: Vec<(u64, Option<Object>)>,
+    /// Those that are up.
+    pub nodes: Vec<NodeId>,
+    /// False only in records of version 1, which other nodes may have applied by deleting such shards at once.
+    #[serde(default)]
+    pub keeps_dropped_shards: bool,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Move {
+    pub shard: ShardId,
+    /// Of the placement that it was planned from.
+    pub version: u64,
+    /// The first is to lead.
+    pub nodes: Vec<NodeId>,
+    pub pinned: bool,
+}
+
+fn next(last: &mut u64) -> u64 {
+    *last += 1;
+    *last
+}
+
+pub fn no_such_node(node: NodeId) -> windrow_codec::Error {
+    SqlState::INVALID_PARAMETER.error(format_args!("there is no node {node}; `windrow admin nodes` lists them"))
+}
+
+impl From<Command> for Record {
+    fn from(command: Command) -> Self {
+        Self { request: uuid::Uuid::new_v4().as_u64_pair().1, command }
+    }
+}
+
+impl State {
+    /// A new cluster, whose one node has id 1.
+    pub fn found(cluster_id: String, token: String, addresses: Addresses) -> Self {
+        Self {
+            header: Header { cluster_id, last_node: 1, ..Header::default() },
+            nodes: [(1, NodeRecord { token, addresses, draining: false })].into(),
+            tables: BTreeMap::new(),
+            objects: BTreeMap::new(),
+            shards: [(GROUP_ID, Placement::founded(0, 1, vec![1]))].into(),
+        }
+    }
+
+    pub fn is_removed(&self, node: NodeId) -> bool {
+        node <= self.header.last_node && !self.nodes.contains_key(&node)
+    }
+
+    /// The catalog's group, and the shards of the tables that exist.
+    pub fn live_shards(&self) -> impl Iterator<Item = (&ShardId, &Placement)> {
+        self.shards.iter().filter(|(_, placement)| placement.dropped.is_none())
+    }
+
+    pub fn table_shards(&self) -> impl Iterator<Item = (&ShardId, &Placement)> {
+        self.live_shards().filter(|(id, _)| **id != GROUP_ID)
+    }
+
+    pub fn dropped_shards(&self) -> impl Iterator<Item = (&ShardId, &Placement)> {
+        self.shards.iter().filter(|(_, placement)| placement.dropped.is_some())
+    }
+
+    /// False for a shard that this copy of the catalog has yet to hear of.
+    pub fn is_deleted(&self, shard: ShardId) -> bool {
+        shard <= self.header.last_slot && !self.shards.contains_key(&shard)
+    }
+
+    /// The groups that still count on a node. Its copy of the catalog is no matter, unless it votes.
+    pub fn held_by(&self, node: NodeId) -> impl Iterator<Item = (&ShardId, &Placement)> {
+        self.shards.iter().filter(move |(id, placement)| match **id {
+            GROUP_ID => placement.voters.contains(&node) || placement.settled.contains(&node),
+            _ => placement.member_on(node).is_some(),
+        })
+    }
+
+    /// The voters that a group should have. The catalog is as hard to lose as any table.
+    pub fn wanted_replicas(&self, placement: &Placement) -> usize {
+        let most = || self.tables.values().map(|table| table.definition.replicas).fold(REPLICAS_DEFAULT, usize::max);
+        let asked = self.tables.get(&placement.table).map_or_else(most, |table| table.definition.replicas);
+        asked.min(self.nodes.values().filter(|node| !node.draining).count())
+    }
+
+    /// A refusal changes nothing.
+    pub fn apply(&mut self, Record { request, command }: Record) -> Result<()> {
+        if !self.header.requests.contains(&request) {
+            // The others do no harm if they are repeated, and are far more.
+            let is_remembered = matches!(command, Command::Define(_));
+            self.execute(command)?;
+            self.header.requests.extend(is_remembered.then_some(request));
+            self.header.requests.drain(..self.header.requests.len().saturating_sub(REQUESTS_MAX));
+        }
+        Ok(())
+    }
+
+    pub fn execute(&mut self, command: Command) -> Result<()> {
+        match command {
+            Command::ReserveTimestamps { through } => {
+                self.header.timestamps_reserved = self.header.timestamps_reserved.max(through);
+            }
+            Command::Define(edit) => self.define(edit)?,
+            Command::Take { sequence, values } => {
+                if self.header.sequences.get(&sequence).copied().unwrap_or(0) != values.start {
+                    return Err(SqlState::CONFLICT.error("another node took the same values of a sequence"));
+                }
+                self.header.sequences.insert(sequence, values.end);
+            }
+            Command::AddNode { token, addresses } if self.nodes.values().all(|node| node.token != token) => {
+                if self.header.last_node == NODE_ID_MAX {
+                    return Err(
+                        SqlState::NOT_NOW.error(format_args!("{NODE_ID_MAX} nodes have joined, which is the limit"))
+                    );
+                }
+                self.nodes.insert(next(&mut self.header.last_node), NodeRecord { token, addresses, draining: false });
+                self.copy_catalog_to_all();
+            }
+            Command::AddNode { .. } => {}
+            Command::Readdress(node, addresses) => self.node(node)?.addresses = addresses,
+            Command::Drain(node) => {
+                self.node(node)?;
+                if self.nodes.iter().all(|(id, other)| *id == node || other.draining) {
+                    return Err(
+                        SqlState::NOT_NOW.error(format_args!("node {node} is the last, so its rows would be lost"))
+                    );
+                }
+                self.node(node)?.draining = true;
+            }
+            Command::RemoveNode(node) if self.held_by(node).next().is_some() => {
+                return Err(SqlState::NOT_NOW.error(format_args!("node {node} still has replicas")));
+            }
+            Command::RemoveNode(node) => {
+                self.nodes.remove(&node);
+                self.copy_catalog_to_all();
+            }
+            Command::Place(moves) => {
+                let is_current = |to: &Move| {
+                    let has_nodes = !to.nodes.is_empty() && to.nodes.iter().all(|node| self.nodes.contains_key(node));
+                    has_nodes && self.shards.get(&to.shard).is_some_and(|now| now.version == to.version)
+                };
+                if !moves.iter().all(is_current) {
+                    return Err(SqlState::NOT_NOW.error("the placement has just changed; try again"));
+                }
+                moves.into_iter().for_each(|to| self.place(to));
+            }
+            Command::Placed { shard, version } => {
+                if let Some(placement) = self.shards.get_mut(&shard).filter(|now| now.version == version) {
+                    (placement.moving, placement.settled) = (false, placement.voters.clone());
+                    placement.running.retain(|member| shard == GROUP_ID || placement.voters.contains(member));
+                }
+            }
+            Command::DeleteShards(shards) => {
+                let shards = BTreeSet::from_iter(shards);
+                self.shards.retain(|id, placement| placement.dropped.is_none() || !shards.contains(id));
+            }
+        }
+        Ok(())
+    }
+
+    fn node(&mut self, node: NodeId) -> Result<&mut NodeRecord> {
+        self.nodes.get_mut(&node).ok_or_else(|| no_such_node(node))
+    }
+
+    /// Every node has a replica of the catalog, as a learner if it is no voter.
+    fn copy_catalog_to_all(&mut self) {
+        if let Some(catalog) = self.shards.get_mut(&GROUP_ID) {
+            (catalog.version, catalog.moving) = (catalog.version + 1, true);
+            catalog.running = self.nodes.keys().copied().collect();
+        }
+    }
+
+    fn define(&mut self, edit: Edit) -> Result<()> {
+        let Edit { version, last_id, tables, objects, mut nodes, keeps_dropped_shards } = edit;
+        if version != self.header.schema_version {
+            return Err(SqlState::CONFLICT.error("the schema was changed at the same time; try again"));
+        }
+        nodes.retain(|node| self.nodes.get(node).is_some_and(|record| !record.draining));
+        if nodes.is_empty() && tables.iter().any(|(id, _)| !self.tables.contains_key(id)) {
+            return Err(SqlState::UNAVAILABLE.error("every node that is up is stopping or being drained"));
+        }
+        (self.header.schema_version, self.header.last_id) = (version + 1, last_id);
+        for (id, definition) in tables {
+            match (self.tables.get_mut(&id), definition) {
+                (Some(table), Some(definition)) => table.definition = definition,
+                (None, Some(definition)) => self.create_table(id, definition, &mut nodes),
+                (_, None) => self.drop_table(id, keeps_dropped_shards),
+            }
+        }
+        for (id, object) in objects {
+            self.objects.remove(&id);
+            self.objects.extend(object.map(|object| (id, object)));
+        }
+        let columns = self.tables.values().flat_map(|table| &table.definition.columns);
+        let in_use: BTreeSet<_> = columns.filter_map(|column| Some(column.sequence()?.id)).collect();
+        self.header.sequences.retain(|id, _| in_use.contains(id));
+        Ok(())
+    }
+
+    fn drop_table(&mut self, table: u64, keeps_shards: bool) {
+        let Some(TableRecord { definition, shards }) = self.tables.remove(&table) else { return };
+        let dropped = DroppedTable { name: definition.full_name(), key: definition.key };
+        for shard in shards {
+            if !keeps_shards {
+                self.shards.remove(&shard);
+            } else if let Some(placement) = self.shards.get_mut(&shard) {
+                placement.dropped = Some(dropped.clone());
+            }
+        }
+    }
+
+    fn create_table(&mut self, table: u64, definition: Definition, nodes: &mut [NodeId]) {
+        let mut shards = Vec::new();
+        let (mut replicas, mut leaders) = (Tally::of_replicas(self), Tally::of_leaders(self));
+        for _ in &definition.first_hashes {
+            nodes.sort_by_key(|node| (replicas.load(table, *node), leaders.load(table, *node), *node));
+            let mut chosen = nodes[..definition.replicas.min(nodes.len())].to_vec();
+            chosen.sort_by_key(|node| leaders.load(table, *node));
+            chosen.iter().for_each(|node| replicas.add(table, *node, 1));
+            leaders.add(table, chosen[0], 1);
+            shards.push(next(&mut self.header.last_slot));
+            self.shards.insert(self.header.last_slot, Placement::founded(table, 1, chosen));
+        }
+        self.tables.insert(table, TableRecord { definition, shards });
+    }
+
+    fn place(&mut self, Move { shard, nodes, pinned, .. }: Move) {
+        let Some(placement) = self.shards.get_mut(&shard) else { return };
+        let member =
+            |node| placement.member_on(node).unwrap_or_else(|| member_id(node, next(&mut self.header.last_slot)));
+        let voters: Vec<MemberId> = nodes.into_iter().map(member).collect();
+        let joiners: Vec<_> = voters.iter().copied().filter(|voter| !placement.running.contains(voter)).collect();
+        placement.running.extend(joiners);
+        placement.moving |=
+            voters.len() != placement.settled.len() || voters.iter().any(|v| !placement.settled.contains(v));
+        (placement.version, placement.voters, placement.pinned) = (placement.version + 1, voters, pinned);
+    }
+
+    /// Makes `node` a new cluster of one, with the replicas that it has. Returns the shards of which
+    /// it has none, and which therefore start empty.
+    pub fn leave_alone(&mut self, node: NodeId, cluster_id: String) -> Vec<ShardId> {
+        // This copy may be behind the lost ones, whose numbers are in the shards' logs.
+        const LEAP: u64 = 1 << 32;
+        (self.header.cluster_id, self.header.timestamps_reserved) =
+            (cluster_id, self.header.timestamps_reserved + (LEAP << 8));
+        self.nodes.retain(|id, _| *id == node);
+        self.nodes.values_mut().for_each(|record| record.draining = false);
+        self.tables.values_mut().for_each(|table| table.definition.epoch += LEAP);
+        let mut emptied = Vec::new();
+        for (id, placement) in &mut self.shards {
+            let member =
+                placement.running.iter().copied().find(|member| node_of(*member) == node).unwrap_or_else(|| {
+                    emptied.push(*id);
+                    member_id(node, next(&mut self.header.last_slot))
+                });
+            let dropped = placement.dropped.take();
+            *placement =
+                Placement { dropped, ..Placement::founded(placement.table, placement.version + LEAP, vec![member]) };
+        }
+        emptied
+    }
+}

@@ -1,0 +1,49 @@
+//! Counting replicas and leaders, so that they can be spread evenly.
+
+use std::collections::HashMap;
+
+use windrow_shard::consensus::NodeId;
+
+use crate::State;
+
+/// Replicas, or leaders, on each node: of each table, and in all.
+#[derive(Default)]
+pub struct Tally(HashMap<(Option<u64>, NodeId), isize>);
+
+impl Tally {
+    pub fn of_replicas(state: &State) -> Self {
+        Self::of(state, usize::MAX)
+    }
+
+    pub fn of_leaders(state: &State) -> Self {
+        Self::of(state, 1)
+    }
+
+    fn of(state: &State, counted: usize) -> Self {
+        let mut tally = Self::default();
+        for placement in state.table_shards().map(|(_, placement)| placement) {
+            placement.nodes().into_iter().take(counted).for_each(|node| tally.add(placement.table, node, 1));
+        }
+        tally
+    }
+
+    pub fn add(&mut self, table: u64, node: NodeId, count: isize) {
+        [Some(table), None].into_iter().for_each(|of| *self.0.entry((of, node)).or_default() += count);
+    }
+
+    pub fn load(&self, table: u64, node: NodeId) -> [isize; 2] {
+        [Some(table), None].map(|of| self.0.get(&(of, node)).copied().unwrap_or(0))
+    }
+
+    /// Makes the move from one of `from` to one of `to` that evens things out most, if any does.
+    pub fn even_out(&mut self, table: u64, from: &[NodeId], to: &[NodeId]) -> Option<(NodeId, NodeId)> {
+        let from = *from.iter().max_by_key(|node| self.load(table, **node))?;
+        let to = *to.iter().min_by_key(|node| self.load(table, **node))?;
+        let (more, less) = (self.load(table, from), self.load(table, to));
+        ([more[0] - less[0], more[1] - less[1]] >= [1, 2]).then(|| {
+            self.add(table, from, -1);
+            self.add(table, to, 1);
+            (from, to)
+        })
+    }
+}

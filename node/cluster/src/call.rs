@@ -1,0 +1,214 @@
+//! What a coordinator asks of one replica, here or on another node.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use futures::{StreamExt, TryStreamExt, stream};
+use serde::{Deserialize, Serialize};
+use windrow_common::error;
+use windrow_rpc::wire::{self, Packets};
+use windrow_rpc::{Method, Miss, Peers, Request};
+use windrow_shard::consensus::{Members, NodeId};
+use windrow_shard::scan::{Filter, Morsel, Summary};
+use windrow_shard::{
+    Changes, Digest, Env, LoadId, Report, Shard, ShardError, ShardId, Timestamp, TxnId, Verdict, Write,
+};
+
+/// Each is safe to make twice. All but the last two need the leader.
+#[derive(Clone, Serialize, Deserialize)]
+pub enum Call {
+    Get {
+        key: Vec<u8>,
+        snapshot: Timestamp,
+    },
+    /// The rows that a scan would read, and a summary of each of `slots`.
+    Count {
+        snapshot: Timestamp,
+        filter: Filter,
+        slots: Vec<usize>,
+    },
+    /// A report, made once every write at or below this time has been applied.
+    ReportAt(Timestamp),
+    Check(Write),
+    Commit(Write),
+    Prepare(Write, Vec<ShardId>),
+    Decide {
+        txn: TxnId,
+        proposed: Verdict,
+        load: Option<(LoadId, u64)>,
+    },
+    Resolve(TxnId, Verdict),
+    Acknowledge(TxnId),
+    /// The time at which a transaction committed, if the shard knows of that.
+    CommitTime(TxnId),
+    NeededDeciders,
+    /// With the earliest epoch whose writes are still to be admitted.
+    Fence(u64),
+    LoadedRows(LoadId),
+    Tidy(Timestamp),
+    Reconfigure(Members),
+    BuildIndex(u64),
+    Compact {
+        after_index: u64,
+    },
+    Digest {
+        after_index: u64,
+        snapshot: Timestamp,
+    },
+}
+
+/// A call to another node's replica. The rows of a write follow it.
+#[derive(Serialize, Deserialize)]
+pub struct ShardRequest {
+    pub shard: ShardId,
+    pub call: Call,
+}
+
+impl Request for ShardRequest {
+    const METHOD: Method = Method::Shard;
+
+    fn is_bulk(&self) -> bool {
+        self.call.write().is_some_and(Write::has_files)
+    }
+}
+
+/// A call fills in what it has.
+#[derive(Default, Serialize, Deserialize)]
+pub struct Answer {
+    /// A count, or the time of a commit.
+    pub number: Option<u64>,
+    pub is_done: bool,
+    pub summaries: Vec<Summary>,
+    /// Those that narrowed the count.
+    pub indexes: BTreeSet<u64>,
+    pub deciders: BTreeSet<ShardId>,
+    pub report: Option<Report>,
+    pub digest: Option<Digest>,
+    #[serde(skip)]
+    pub record: Option<Bytes>,
+}
+
+pub type Attempt = Result<Result<Answer, ShardError>, Miss>;
+
+/// A record follows it, if there is one to give.
+#[derive(Serialize, Deserialize)]
+enum Reply {
+    Answer(Box<Answer>),
+    Miss(Miss),
+    Duplicate(u64),
+    Failed(String),
+}
+
+impl Call {
+    fn write(&self) -> Option<&Write> {
+        if let Self::Check(write) | Self::Commit(write) | Self::Prepare(write, _) = self { Some(write) } else { None }
+    }
+
+    async fn run(self, shard: &Shard) -> Result<Answer, ShardError> {
+        let mut answer = Answer::default();
+        match self {
+            Self::Get { key, snapshot } => answer.record = shard.get(&key, snapshot).await?,
+            Self::Count { snapshot, filter, slots } => {
+                let morsels;
+                (morsels, answer.indexes) = shard.view(snapshot).await?.narrowed(snapshot, &filter)?;
+                answer.summaries = slots.into_iter().map(|slot| Summary::of(&morsels, slot)).collect();
+                answer.number = Some(morsels.iter().map(Morsel::rows).sum::<usize>() as u64);
+            }
+            Self::ReportAt(snapshot) => {
+                shard.view(snapshot).await?;
+                let report = Some(shard.report().await?).filter(|report| !report.group.members.is_empty());
+                answer.report = Some(report.ok_or(ShardError::NotLeader(None))?);
+            }
+            Self::Check(write) => shard.check(write).await?,
+            Self::Commit(write) => shard.commit(write).await?,
+            Self::Prepare(write, participants) => shard.prepare(write, participants).await?,
+            Self::Decide { txn, proposed, load } => answer.number = shard.decide(txn, proposed, load).await?.time(),
+            Self::Resolve(txn, verdict) => shard.resolve(txn, verdict).await?,
+            Self::Acknowledge(txn) => shard.acknowledge(txn).await?,
+            Self::CommitTime(txn) => answer.number = shard.outcome(txn).await?.and_then(Verdict::time),
+            Self::NeededDeciders => answer.deciders = shard.needed_deciders().await?,
+            Self::Fence(epoch) => shard.fence(epoch).await?,
+            Self::LoadedRows(id) => answer.number = shard.loaded_rows(id).await?,
+            Self::Tidy(horizon) => shard.tidy(horizon).await?,
+            Self::Reconfigure(target) => answer.is_done = shard.reconfigure(target).await?,
+            Self::BuildIndex(id) => {
+                shard.peek().await?;
+                shard.build_index(id).await?;
+            }
+            Self::Compact { after_index } => {
+                shard.view_after(after_index).await?;
+                shard.compact().await?;
+            }
+            Self::Digest { after_index, snapshot } => answer.digest = Some(shard.digest(snapshot, after_index).await?),
+        }
+        Ok(answer)
+    }
+
+    /// Makes the call on this node's replica, if it has one.
+    pub async fn here(self, shard: Option<Arc<Shard>>) -> Attempt {
+        let shard = shard.ok_or(Miss::NotLeader(None))?;
+        sort_out(self.run(&shard).await, &shard)
+    }
+
+    pub async fn there(&self, peers: &Peers, node: NodeId, shard: ShardId) -> Attempt {
+        let attachments =
+            stream::iter(self.write().map(|write| write.changes.send().chain(write.deletions.send()))).flatten();
+        let mut packets = peers.open(node, &ShardRequest { shard, call: self.clone() }, attachments);
+        let read = async { Ok((wire::next_json(&mut packets).await?, packets.try_next().await?)) };
+        match read.await.map_err(|_: windrow_codec::Error| Miss::Unanswered)? {
+            (Reply::Answer(answer), record) => Ok(Ok(Answer { record, ..*answer })),
+            (Reply::Miss(miss), _) => Err(miss),
+            (Reply::Failed(text), _) => Ok(Err(error::from_text(&text).into())),
+            (Reply::Duplicate(number), record) => {
+                let ordinal = self.write().map_or(number, |write| write.changes.ordinal_of(number));
+                Ok(Err(ShardError::Duplicate { record: record.unwrap_or_default(), ordinal }))
+            }
+        }
+    }
+
+    /// The other end of [`Self::there`].
+    pub async fn answer(mut self, shard: Option<Arc<Shard>>, env: &Arc<Env>, attachments: Packets) -> Vec<Bytes> {
+        let attempt = async {
+            if let (Self::Check(write) | Self::Commit(write) | Self::Prepare(write, _), Some(shard)) =
+                (&mut self, &shard)
+            {
+                // Files are not taken in, only for the write to be sent elsewhere.
+                if let Err(error) = sort_out(shard.peek().await, shard)? {
+                    return Ok(Err(error));
+                }
+                let mut packets = attachments.err_into().boxed();
+                for part in [&mut write.changes, &mut write.deletions] {
+                    match Changes::receive(env, &mut packets).await {
+                        Ok(changes) => *part = changes,
+                        Err(error) => return Ok(Err(error)),
+                    }
+                }
+            }
+            self.here(shard).await
+        };
+        let (reply, record) = match attempt.await {
+            Ok(Ok(mut answer)) => {
+                let record = answer.record.take();
+                (Reply::Answer(answer.into()), record)
+            }
+            Ok(Err(ShardError::Duplicate { record, ordinal })) => (Reply::Duplicate(ordinal), Some(record)),
+            Ok(Err(error)) => (Reply::Failed(error::from_shard(error).to_string()), None),
+            Err(miss) => (Reply::Miss(miss), None),
+        };
+        std::iter::once(wire::to_json(&reply)).chain(record).collect()
+    }
+}
+
+/// Tells an answer that stands from one that another replica may better.
+pub fn sort_out<T>(result: Result<T, ShardError>, shard: &Shard) -> Result<Result<T, ShardError>, Miss> {
+    match result {
+        Err(ShardError::NotLeader(leader)) => Err(Miss::NotLeader(leader)),
+        Err(ShardError::OutcomeUnknown) => Err(Miss::Unanswered),
+        // The lead will pass to a sound replica, if there is one.
+        Err(error) if shard.failure().is_some() || matches!(error, ShardError::Corrupt { .. }) => {
+            Err(Miss::Down(error::from_shard(error).to_string()))
+        }
+        other => Ok(other),
+    }
+}

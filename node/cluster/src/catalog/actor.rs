@@ -1,0 +1,238 @@
+//! The catalog's actor: it owns this node's member of the catalog's Raft group.
+
+use std::collections::VecDeque;
+use std::convert::Infallible;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
+
+use kameo::Actor;
+use kameo::actor::{ActorRef, WeakActorRef};
+use kameo::error::ActorStopReason;
+use kameo::mailbox::{MailboxReceiver, Signal};
+use kameo::message::{Context, Message};
+use tokio::sync::{mpsc, oneshot};
+use windrow_catalog::state::Record;
+use windrow_catalog::{Db, GROUP_ID, State};
+use windrow_codec::Result;
+use windrow_rpc::Miss;
+use windrow_shard::Space;
+use windrow_shard::consensus::{Change, Envelope, Group, GroupConfig, LogWriter, Position, Ticker};
+
+use super::CopyCatalog;
+use super::timestamps::Oracle;
+use crate::{Catalog, Host};
+
+enum Event {
+    Durable,
+    Fetched(Option<Box<(State, Position)>>),
+}
+
+/// The record's index, once it is applied and unless it was refused.
+type Reply = oneshot::Sender<Result<Result<u64>, Miss>>;
+
+pub struct CatalogActor {
+    catalog: Arc<Catalog>,
+    db: Db,
+    log: LogWriter,
+    host: Host,
+    pub group: Group,
+    ticker: Ticker,
+    /// What the database holds.
+    pub state: Arc<State>,
+    /// Their number is bounded: one write and one fetch at a time.
+    events: (mpsc::UnboundedSender<Event>, mpsc::UnboundedReceiver<Event>),
+    fetching: bool,
+    /// Who waits for which index in which term: one for each connection at most.
+    proposals: VecDeque<((u64, u64), Reply)>,
+}
+
+fn open_group(
+    catalog: &Catalog,
+    log: &LogWriter,
+    saved: Position,
+    events: mpsc::UnboundedSender<Event>,
+) -> anyhow::Result<Group> {
+    let (member, transport, seed) = (catalog.peers.me(), catalog.peers.clone(), fastrand::u64(..));
+    let config = GroupConfig {
+        id: GROUP_ID,
+        member,
+        slot: GROUP_ID,
+        log: log.clone(),
+        transport,
+        seed,
+        eager: false,
+        prompt: true,
+    };
+    Ok(Group::open(config, saved, move || drop(events.send(Event::Durable)))?)
+}
+
+impl CatalogActor {
+    /// Starts the replicas that the saved state gives this node.
+    pub async fn open(
+        catalog: Arc<Catalog>,
+        db: Db,
+        position: Position,
+        log: LogWriter,
+        host: Host,
+    ) -> anyhow::Result<Self> {
+        let (events, state) = (mpsc::unbounded_channel(), catalog.state());
+        let group = open_group(&catalog, &log, position, events.0.clone())?;
+        let (ticker, proposals) = Default::default();
+        let mut actor = Self { catalog, db, log, host, group, ticker, state, events, fetching: false, proposals };
+        actor.publish().await;
+        Ok(actor)
+    }
+
+    pub fn propose(&mut self, record: &Record, reply: Reply) {
+        match self.group.propose(serde_json::to_vec(record).expect("a record is plain data")) {
+            Some(index) => self.proposals.push_back(((index, self.group.term()), reply)),
+            None => drop(reply.send(Err(Miss::NotLeader(self.group.leader())))),
+        }
+    }
+
+    pub fn receive(&mut self, envelope: Envelope) {
+        if let Some(node) = self.group.step(envelope).filter(|_| !self.fetching) {
+            let (peers, events) = (self.catalog.peers.clone(), self.events.0.clone());
+            self.fetching = true;
+            tokio::spawn(async move {
+                drop(events.send(Event::Fetched(peers.ask(node, &CopyCatalog).await.ok().map(Box::new))));
+            });
+        }
+    }
+
+    async fn handle(&mut self, event: Event) -> anyhow::Result<()> {
+        match event {
+            Event::Durable => self.group.durable(),
+            Event::Fetched(copy) => {
+                self.fetching = false;
+                if let Some((state, position)) =
+                    copy.map(|copy| *copy).filter(|(_, at)| at.index > self.group.commit_index())
+                {
+                    let position = Position { restored: true, ..position };
+                    self.log.write(GROUP_ID, Change::Barrier).await;
+                    self.save(&position, state).await?;
+                    self.events = mpsc::unbounded_channel();
+                    self.group = open_group(&self.catalog, &self.log, position, self.events.0.clone())?;
+                    self.publish().await;
+                }
+            }
+        }
+        Ok(())
+    }
+
+    async fn save(&mut self, position: &Position, state: State) -> anyhow::Result<()> {
+        let _operation = self.catalog.progress.begin();
+        while !self.log.space.fits_record(0) {
+            tokio::time::sleep(Space::PAUSE).await;
+        }
+        if let Some(latency) = self.log.space.disk.latency() {
+            tokio::time::sleep(latency).await;
+        }
+        windrow_common::blocking::in_place(|| self.db.save(self.catalog.peers.me(), position, &self.state, &state))?;
+        self.state = state.into();
+        Ok(())
+    }
+
+    async fn publish(&mut self) {
+        let (catalog, state) = (&self.catalog, &self.state);
+        let nodes = state.nodes.iter().map(|(id, node)| (*id, node.addresses.grpc.as_str()));
+        catalog.peers.update(nodes, |node| state.is_removed(node));
+        let placement = &state.shards[&GROUP_ID];
+        let joiners = placement.voters.iter().filter(|voter| !placement.settled.contains(voter));
+        catalog.seeker.nodes.store(Arc::new(placement.settled.iter().chain(joiners).copied().collect()));
+        self.host.follow(catalog, state).await;
+        catalog.state.send_replace(state.clone());
+        catalog.applied.send_replace(self.group.position().index);
+    }
+
+    /// Keeps the source of timestamps in step with who leads.
+    fn follow_role(&mut self) {
+        let term = self.group.is_serving().then(|| self.group.term());
+        let oracle = &self.catalog.oracle;
+        if oracle.load().as_ref().map(|oracle| oracle.term) != term {
+            let new = term.map(|term| Oracle::new(term, self.state.header.timestamps_reserved).into());
+            oracle.swap(new).inspect(|old| old.retired.store(true, SeqCst));
+            // Those who wait are left without an answer, and ask the next leader.
+            self.proposals.clear();
+        }
+        oracle.load().iter().for_each(|oracle| oracle.alone.store(self.group.is_alone(), SeqCst));
+        self.catalog.seeker.hint.store(self.group.leader().unwrap_or(0), SeqCst);
+    }
+
+    async fn advance(&mut self) -> anyhow::Result<()> {
+        self.group.advance();
+        self.follow_role();
+        while self.group.next_committed().is_some() {
+            let (mut state, mut answers) = (State::clone(&self.state), Vec::new());
+            while let Some(entry) = self.group.next_committed() {
+                let record = (!entry.data.is_empty()).then(|| serde_json::from_slice(&entry.data)).transpose()?;
+                let (place, answer) = ((entry.index, entry.term), record.map_or(Ok(()), |record| state.apply(record)));
+                let waiter = self.proposals.pop_front_if(|(awaited, _)| *awaited == place);
+                answers.extend(waiter.map(|(_, reply)| (reply, answer.map(|()| place.0))));
+                self.group.applied()?;
+            }
+            let position = self.group.position().clone();
+            self.save(&position, state).await?;
+            self.group.saved(&position);
+            self.publish().await;
+            self.follow_role();
+            answers.into_iter().for_each(|(reply, answer)| drop(reply.send(Ok(answer))));
+            self.group.advance();
+        }
+        Ok(())
+    }
+}
+
+/// A node that cannot keep its catalog cannot serve. What it has logged is applied at the next start.
+fn or_halt(space: &Space, result: anyhow::Result<()>) {
+    if let Err(error) = result {
+        tracing::error!("stopping, because the catalog failed: {error:#}");
+        space.disk.halt();
+    }
+}
+
+impl Actor for CatalogActor {
+    type Args = Self;
+    type Error = Infallible;
+
+    async fn on_start(this: Self, _: ActorRef<Self>) -> Result<Self, Infallible> {
+        Ok(this)
+    }
+
+    async fn next(
+        &mut self,
+        _: WeakActorRef<Self>,
+        mailbox: &mut MailboxReceiver<Self>,
+    ) -> Result<Option<Signal<Self>>, Infallible> {
+        let space = self.log.space.clone();
+        loop {
+            or_halt(&space, self.advance().await);
+            let tick = self.ticker.due(Some(&self.group));
+            tokio::select! {
+                biased;
+                Some(event) = self.events.1.recv() => or_halt(&space, self.handle(event).await),
+                () = tick => self.group.tick(),
+                signal = mailbox.recv() => return Ok(signal),
+            }
+        }
+    }
+
+    /// A panic may have left the group, the database and the routes at odds. Only a new start rebuilds all three.
+    async fn on_stop(&mut self, _: WeakActorRef<Self>, reason: ActorStopReason) -> Result<(), Infallible> {
+        if !matches!(reason, ActorStopReason::Normal) {
+            or_halt(&self.log.space, Err(anyhow::anyhow!("{reason}")));
+        }
+        Ok(())
+    }
+}
+
+/// Something brief, done with the actor to itself.
+pub struct Visit(pub Box<dyn FnOnce(&mut CatalogActor) + Send>);
+
+impl Message<Visit> for CatalogActor {
+    type Reply = ();
+
+    async fn handle(&mut self, Visit(visit): Visit, _: &mut Context<Self, ()>) {
+        visit(self);
+    }
+}

@@ -1,0 +1,118 @@
+//! What any node asks of the catalog's leader.
+
+use serde::{Deserialize, Serialize};
+use tokio::sync::oneshot;
+use tokio::time::timeout;
+use windrow_catalog::state::Record;
+use windrow_catalog::{Command, State};
+use windrow_codec::{Result, SqlState};
+use windrow_common::error;
+use windrow_rpc::{Method, Miss, PATIENCE, Question, Request};
+use windrow_shard::consensus::{NodeId, Position};
+
+use crate::Catalog;
+
+#[derive(Clone, Serialize, Deserialize)]
+pub enum CatalogCall {
+    Timestamps(u64),
+    Propose(Record),
+    HandOver(NodeId),
+}
+
+impl Request for CatalogCall {
+    const METHOD: Method = Method::Catalog;
+}
+
+impl Question for CatalogCall {
+    type Answer = Attempt;
+}
+
+/// Asks any member for its state, and for the position in the log that goes with it.
+#[derive(Serialize, Deserialize)]
+pub struct CopyCatalog;
+
+impl Request for CopyCatalog {
+    const METHOD: Method = Method::CopyCatalog;
+    const IS_COPY: bool = true;
+}
+
+impl Question for CopyCatalog {
+    type Answer = (State, Position);
+}
+
+#[derive(Default, Serialize, Deserialize)]
+pub struct Grant {
+    /// The first timestamp.
+    pub number: u64,
+    /// How far the caller's own copy must have come before it goes on.
+    pub applied: u64,
+}
+
+/// The inner error is a refusal, as text.
+type Attempt = Result<Result<Grant, String>, Miss>;
+
+impl Catalog {
+    /// Returns once this node's own copy has the change.
+    pub async fn propose(&self, command: Command) -> Result<()> {
+        self.call(CatalogCall::Propose(command.into())).await.map(drop)
+    }
+
+    pub async fn call(&self, call: CatalogCall) -> Result<u64> {
+        let sought = self.seeker.seek(|node| self.attempt(node, call.clone())).await;
+        let (granted, may_be_done) = match sought.answer {
+            Ok((_, Ok(grant))) => (self.wait_for(grant.applied).await.map(|()| grant.number), true),
+            Ok((_, Err(refusal))) => return Err(error::from_text(&refusal)),
+            Err(error) => (Err(error), sought.unanswered),
+        };
+        granted.map_err(|error| match call {
+            CatalogCall::Propose(_) if may_be_done => SqlState::OUTCOME_UNKNOWN
+                .error(format_args!("the change may or may not have been made: {}", error.message())),
+            _ => error,
+        })
+    }
+
+    /// Returns once this node's copy has applied the record at `index`.
+    pub async fn wait_for(&self, index: u64) -> Result<()> {
+        let mut applied = self.applied.subscribe();
+        let caught_up = timeout(PATIENCE, applied.wait_for(|applied| *applied >= index)).await;
+        caught_up
+            .map(drop)
+            .map_err(|_| SqlState::UNAVAILABLE.error("this node's copy of the catalog is still catching up"))
+    }
+
+    async fn attempt(&self, node: NodeId, call: CatalogCall) -> Attempt {
+        if node == self.peers.me() {
+            return self.attempt_here(call).await;
+        }
+        self.peers.ask(node, &call).await.unwrap_or(Err(Miss::Unanswered))
+    }
+
+    /// Answers `call` if this node leads.
+    pub async fn attempt_here(&self, call: CatalogCall) -> Attempt {
+        match call {
+            CatalogCall::Timestamps(count) => self.hand_out(count).await.map(Ok),
+            CatalogCall::Propose(record) => {
+                let applied = self.propose_here(record).await?;
+                Ok(applied.map(|applied| Grant { number: 0, applied }).map_err(|refusal| refusal.to_string()))
+            }
+            CatalogCall::HandOver(node) if self.leads() => {
+                self.hand_over(vec![node]).await;
+                Ok(Ok(Grant::default()))
+            }
+            CatalogCall::HandOver(_) => Err(Miss::NotLeader(self.leader())),
+        }
+    }
+
+    pub(super) async fn propose_here(&self, record: Record) -> Result<Result<u64>, Miss> {
+        let (reply, answer) = oneshot::channel();
+        self.visit(move |actor| actor.propose(&record, reply)).await;
+        timeout(PATIENCE, answer).await.ok().and_then(Result::ok).unwrap_or(Err(Miss::Unanswered))
+    }
+
+    /// A state and its position, which belong together.
+    pub async fn copy(&self) -> Result<(State, Position)> {
+        self.visit(|actor| (State::clone(&actor.state), actor.group.position().clone()))
+            .await
+            .ok_or_else(error::internal)
+    }
+}

@@ -1,0 +1,52 @@
+//! Values of sequences. A node takes them from the catalog a range at a time, and loses the rest when it stops.
+
+use std::collections::HashMap;
+use std::ops::Range;
+
+use tokio::sync::Mutex;
+use windrow_catalog::Command;
+use windrow_codec::{Result, SqlState};
+
+use crate::Catalog;
+
+/// A node takes as many as the sequence has given out so far, within these bounds.
+const TAKEN_MIN: u64 = 32;
+const TAKEN_MAX: u64 = 4096;
+/// Times that it tries while other nodes get there first.
+const TRIES_MAX: usize = 100;
+
+/// What this node has taken and not used, for each sequence that exists.
+#[derive(Default)]
+pub struct Taken(Mutex<HashMap<u64, Range<u64>>>);
+
+impl Catalog {
+    /// The first of `count` consecutive places in a sequence that nobody else gets. Places start at 0.
+    pub async fn next_values(&self, sequence: u64, count: u64) -> Result<u64> {
+        let (mut taken, mut tries) = (self.sequences.0.lock().await, 0);
+        while taken.get(&sequence).is_none_or(|left| left.end - left.start < count) {
+            let state = self.state();
+            taken.retain(|id, _| state.header.sequences.contains_key(id));
+            let start = state.header.sequences.get(&sequence).copied().unwrap_or(0);
+            let end = start + count.max(start.clamp(TAKEN_MIN, TAKEN_MAX));
+            match self.propose(Command::Take { sequence, values: start..end }).await {
+                Ok(()) => {
+                    let left = taken.get(&sequence).filter(|left| left.end == start);
+                    let start = left.map_or(start, |left| left.start);
+                    taken.insert(sequence, start..end);
+                }
+                // Values that are taken and never used do no harm.
+                Err(error) if [SqlState::CONFLICT, SqlState::OUTCOME_UNKNOWN].contains(&error.state()) => {
+                    tries += 1;
+                    if tries == TRIES_MAX {
+                        return Err(SqlState::CONFLICT.error(error.message()));
+                    }
+                    self.timestamp().await?;
+                }
+                Err(error) => return Err(error),
+            }
+        }
+        let left = taken.entry(sequence).or_default();
+        left.start += count;
+        Ok(left.start - count)
+    }
+}

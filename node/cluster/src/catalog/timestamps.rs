@@ -1,0 +1,137 @@
+//! Timestamps: a counter on the catalog's leader, handed out from ranges that its log has reserved.
+//!
+//! The leader confirms that it still leads for each request. A node has one request out at a time,
+//! for all who were waiting when it was sent.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::{AtomicBool, AtomicU64};
+
+use futures::FutureExt;
+use futures::future::BoxFuture;
+use tokio::sync::{mpsc, oneshot};
+use tokio::time::timeout;
+use windrow_catalog::Command;
+use windrow_codec::Result;
+use windrow_rpc::{Miss, PATIENCE};
+use windrow_shard::{ShardId, Timestamp, Timestamps};
+
+use super::Grant;
+use crate::{Catalog, CatalogCall};
+
+/// How many are reserved at a time. A new term skips what is left of them.
+const RESERVATION: u64 = 1 << 24;
+/// Callers that may wait for the next request. Further ones wait to join them.
+pub const WAITING_MAX: usize = 8192;
+
+/// How many are wanted, and who wants the first.
+pub type Waiter = (u64, oneshot::Sender<Result<Timestamp>>);
+
+/// The counter of one term.
+pub struct Oracle {
+    pub term: u64,
+    last: AtomicU64,
+    reserved: AtomicU64,
+    reserving: tokio::sync::Mutex<()>,
+    /// No other node can lead, so none need be asked.
+    pub alone: AtomicBool,
+    pub retired: AtomicBool,
+}
+
+impl Oracle {
+    pub fn new(term: u64, reserved: Timestamp) -> Self {
+        let (reserving, alone, retired) = Default::default();
+        Self { term, last: reserved.into(), reserved: reserved.into(), reserving, alone, retired }
+    }
+}
+
+impl Catalog {
+    /// The first of `count` consecutive numbers, above all that were handed out before this call.
+    /// Once it returns, this node's catalog has every change that was acknowledged before the call.
+    pub async fn timestamps(&self, count: u64) -> Result<Timestamp> {
+        match self.timestamps_alone(count) {
+            Some(first) => Ok(first),
+            None => Box::pin(self.timestamps_in_turn(count)).await,
+        }
+    }
+
+    pub async fn timestamp(&self) -> Result<Timestamp> {
+        self.timestamps(1).await
+    }
+
+    fn timestamps_alone(&self, count: u64) -> Option<Timestamp> {
+        let oracle = self.oracle.load();
+        let oracle = oracle.as_ref().filter(|oracle| oracle.alone.load(SeqCst))?;
+        let last = oracle.last.fetch_add(count, SeqCst) + count;
+        (last <= oracle.reserved.load(SeqCst)).then(|| {
+            self.peers.note_timestamp(last);
+            last + 1 - count
+        })
+    }
+
+    async fn timestamps_in_turn(&self, count: u64) -> Result<Timestamp> {
+        let (reply, answer) = oneshot::channel();
+        let wait = async {
+            self.waiting.send((count, reply)).await.ok()?;
+            answer.await.ok()
+        };
+        timeout(PATIENCE, wait).await.ok().flatten().unwrap_or_else(|| Err(self.seeker.leaderless(None)))
+    }
+
+    pub(super) async fn serve_waiters(self: Arc<Self>, queue: Arc<tokio::sync::Mutex<mpsc::Receiver<Waiter>>>) {
+        let mut queue = queue.lock().await;
+        let mut waiters = Vec::new();
+        while queue.recv_many(&mut waiters, WAITING_MAX).await > 0 {
+            waiters.retain(|(_, reply)| !reply.is_closed());
+            if waiters.is_empty() {
+                continue;
+            }
+            let total = waiters.iter().map(|(count, _)| count).sum();
+            let mut next = self.call(CatalogCall::Timestamps(total)).await;
+            next.iter().for_each(|first| self.peers.note_timestamp(first + total - 1));
+            for (count, reply) in waiters.drain(..) {
+                drop(reply.send(next.clone()));
+                next = next.map(|first| first + count);
+            }
+        }
+    }
+
+    /// The leader's part.
+    pub(super) async fn hand_out(&self, count: u64) -> Result<Grant, Miss> {
+        let deposed = || Miss::NotLeader(self.leader());
+        let Some(oracle) = self.oracle.load_full() else {
+            self.wake();
+            return Err(deposed());
+        };
+        let last = oracle.last.fetch_add(count, SeqCst) + count;
+        if last > oracle.reserved.load(SeqCst) {
+            let _alone = oracle.reserving.lock().await;
+            if last > oracle.reserved.load(SeqCst) {
+                let through = last + RESERVATION;
+                let reserved = self.propose_here(Command::ReserveTimestamps { through }.into()).await;
+                reserved.ok().and_then(Result::ok).ok_or_else(deposed)?;
+                oracle.reserved.store(through, SeqCst);
+            }
+        }
+        let (reply, confirmed) = oneshot::channel();
+        self.visit(|actor| actor.group.confirm(reply)).await;
+        if confirmed.await.is_err() || oracle.retired.load(SeqCst) {
+            return Err(deposed());
+        }
+        Ok(Grant { number: last + 1 - count, applied: *self.applied.borrow() })
+    }
+}
+
+/// The catalog, as shards see it.
+pub struct CommitClock(pub Arc<Catalog>);
+
+impl Timestamps for CommitClock {
+    fn next(&self) -> BoxFuture<'static, windrow_shard::Result<Timestamp>> {
+        let catalog = self.0.clone();
+        async move { Ok(catalog.timestamp().await?) }.boxed()
+    }
+
+    fn is_dropped(&self, shard: ShardId) -> bool {
+        self.0.route(shard).is_none_or(|route| route.dropped.get().is_some())
+    }
+}

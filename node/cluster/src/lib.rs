@@ -1,0 +1,22 @@
+//! This node's part in a cluster: its copy of the catalog, the timestamps, the routes to every shard, and the
+//! background jobs that place, move and repair replicas.
+
+pub mod balance;
+pub mod call;
+mod catalog;
+mod drafts;
+pub mod dropped;
+pub mod inspect;
+pub mod join;
+pub mod mend;
+mod names;
+mod route;
+pub mod steward;
+mod table;
+pub mod watchdog;
+
+pub use catalog::{Catalog, CatalogCall, CommitClock, CopyCatalog, Host};
+pub use drafts::{Drafts, TableDraft};
+pub use names::{Named, Namespace, Tables, no_such_table};
+pub use route::Route;
+pub use table::Table;

@@ -1,0 +1,162 @@
+//! The tables and objects at one time, and finding them by name.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use windrow_catalog::definition::DEFAULT_SCHEMA;
+use windrow_catalog::{DATABASE, Object, Schema, State, User, View};
+use windrow_codec::text::quoted;
+use windrow_codec::{Error, Result, SqlState};
+
+use crate::Table;
+
+/// Tables, views and indexes share the names of a schema.
+#[derive(Clone)]
+pub enum Named {
+    Table(Arc<Table>),
+    View(u64, Arc<View>),
+    /// With its place among its table's indexes.
+    Index(Arc<Table>, usize),
+}
+
+#[derive(Default)]
+pub struct Tables {
+    /// The schema's version, the same on every node.
+    pub version: u64,
+    pub last_id: u64,
+    /// Those that no user sees among them.
+    pub by_id: BTreeMap<u64, Arc<Table>>,
+    pub objects: BTreeMap<u64, Object>,
+    /// By schema and then by name.
+    pub schemas: BTreeMap<String, BTreeMap<String, Named>>,
+}
+
+pub fn no_such_table(name: &str) -> Error {
+    SqlState::UNDEFINED_TABLE.error(format_args!("table {} does not exist", quoted(name)))
+}
+
+impl Tables {
+    pub(super) fn new(state: &State, by_id: BTreeMap<u64, Arc<Table>>) -> Self {
+        let mut schemas = BTreeMap::from([(DEFAULT_SCHEMA.to_owned(), BTreeMap::new())]);
+        for (id, object) in &state.objects {
+            match object {
+                Object::Schema(name) => _ = schemas.entry(name.clone()).or_default(),
+                Object::User(_) => {}
+                Object::View(view) => {
+                    let names = schemas.entry(view.schema.clone()).or_default();
+                    names.insert(view.name.clone(), Named::View(*id, view.clone().into()));
+                }
+            }
+        }
+        for table in by_id.values().filter(|table| table.definition.made_for.is_none()) {
+            let (names, indexes) =
+                (schemas.entry(table.definition.schema.clone()).or_default(), &table.definition.indexes);
+            names.insert(table.definition.name.clone(), Named::Table(table.clone()));
+            names.extend(
+                (0..).zip(indexes).map(|(place, index)| (index.name.clone(), Named::Index(table.clone(), place))),
+            );
+        }
+        let (version, last_id) = (state.header.schema_version, state.header.last_id);
+        Self { version, last_id, by_id, objects: state.objects.clone(), schemas }
+    }
+
+    /// A copy for a statement to change.
+    pub fn edit(&self) -> Schema {
+        let tables = self.by_id.iter().map(|(id, table)| (*id, table.definition.clone())).collect();
+        Schema::new(self.version, self.last_id, tables, self.objects.clone())
+    }
+
+    /// Each user, with their id.
+    pub fn users(&self) -> impl Iterator<Item = (u64, &User)> {
+        self.objects.iter().filter_map(|(id, object)| match object {
+            Object::User(user) => Some((*id, user)),
+            Object::Schema(_) | Object::View(_) => None,
+        })
+    }
+
+    fn named(&self, schema: &str, name: &str) -> Option<&Named> {
+        self.schemas.get(schema)?.get(name)
+    }
+
+    /// For a name from outside SQL, `table` or `schema.table`: as it is written or, failing that, as SQL would fold it.
+    pub fn get_or_folded(&self, name: &str) -> Result<Arc<Table>> {
+        let find = |name: &str| {
+            let qualified = || name.split_once('.').and_then(|(schema, name)| self.named(schema, name));
+            self.named(DEFAULT_SCHEMA, name).or_else(qualified).cloned()
+        };
+        find(name).or_else(|| find(&name.to_ascii_lowercase())).ok_or_else(|| no_such_table(name))?.into_table(name)
+    }
+
+    /// The view with this id, or the table with this origin.
+    pub fn by_origin(&self, id: u64) -> Option<Named> {
+        let mut all = self.schemas.values().flat_map(BTreeMap::values);
+        all.find(|named| named.origin() == id).cloned()
+    }
+}
+
+impl Named {
+    pub fn origin(&self) -> u64 {
+        match self {
+            Self::Table(table) => table.definition.origin,
+            Self::View(id, _) => *id,
+            Self::Index(table, place) => table.definition.indexes[*place].id,
+        }
+    }
+
+    pub fn into_table(self, name: &str) -> Result<Arc<Table>> {
+        let Self::Table(table) = self else {
+            return Err(SqlState::WRONG_OBJECT_TYPE.error(format_args!("{} is not a table", quoted(name))));
+        };
+        Ok(table)
+    }
+}
+
+/// What names mean to one session.
+#[derive(Clone, Default)]
+pub struct Namespace {
+    pub tables: Arc<Tables>,
+    /// The schemas that a bare name is looked for in.
+    pub path: Arc<[String]>,
+}
+
+impl Namespace {
+    /// A dotted name's schema, if it has one, and its last part.
+    fn split(parts: &[String]) -> Result<(Option<&str>, &str)> {
+        match parts {
+            [name] => Ok((None, name)),
+            [schema, name] => Ok((Some(schema), name)),
+            [database, schema, name] if database == DATABASE => Ok((Some(schema), name)),
+            _ => Err(windrow_common::error::unsupported(format_args!(
+                "{}, in another database,",
+                quoted(&parts.join("."))
+            ))),
+        }
+    }
+
+    pub fn find(&self, parts: &[String]) -> Result<Named> {
+        let found = match Self::split(parts)? {
+            (Some(schema), name) => self.tables.named(schema, name),
+            (None, name) => self.path.iter().find_map(|schema| self.tables.named(schema, name)),
+        };
+        found.cloned().ok_or_else(|| no_such_table(&parts.join(".")))
+    }
+
+    pub fn table(&self, parts: &[String]) -> Result<Arc<Table>> {
+        self.find(parts)?.into_table(&parts.join("."))
+    }
+
+    /// Where a bare name is created.
+    pub fn current_schema(&self) -> Option<&str> {
+        self.path.iter().map(String::as_str).find(|schema| self.tables.schemas.contains_key(*schema))
+    }
+
+    /// The schema and the name for something new.
+    pub fn place(&self, parts: &[String]) -> Result<(String, String)> {
+        let (schema, name) = Self::split(parts)?;
+        match schema.or(self.current_schema()) {
+            Some(schema) if self.tables.schemas.contains_key(schema) => Ok((schema.into(), name.into())),
+            Some(schema) => Err(SqlState::INVALID_SCHEMA.error(format!("schema {} does not exist", quoted(schema)))),
+            None => Err(SqlState::INVALID_SCHEMA.error("no schema of the search_path exists")),
+        }
+    }
+}

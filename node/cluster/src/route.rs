@@ -1,0 +1,118 @@
+//! A shard as a coordinator sees it, wherever its leader is.
+
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::{Arc, OnceLock};
+
+use arc_swap::ArcSwapOption;
+use bytes::Bytes;
+use windrow_codec::text::quoted;
+use windrow_codec::{Error, SqlState};
+use windrow_rpc::{Miss, Peers, Seeker};
+use windrow_shard::consensus::NodeId;
+use windrow_shard::{LoadId, Report, Result, Shard, ShardError, ShardId, Timestamp, TxnId, Verdict, Write};
+
+use crate::call::{Answer, Attempt, Call};
+
+pub struct Route {
+    pub id: ShardId,
+    pub seeker: Seeker,
+    /// This node's replica.
+    pub local: ArcSwapOption<Shard>,
+    /// Set once its table has been dropped, to what a statement hears that still uses it.
+    pub dropped: OnceLock<Error>,
+}
+
+impl Route {
+    pub fn new(id: ShardId, table: &str, peers: Arc<Peers>) -> Self {
+        let seeker = Seeker::new(format!("shard {id} of table {}", quoted(table)), peers);
+        Self { id, seeker, local: ArcSwapOption::empty(), dropped: OnceLock::new() }
+    }
+
+    /// This node's replica, if it leads.
+    pub fn leading(&self) -> Option<Arc<Shard>> {
+        self.local.load_full().filter(|shard| shard.is_serving() && !self.is_deleted())
+    }
+
+    pub fn is_deleted(&self) -> bool {
+        self.seeker.gone.load(SeqCst)
+    }
+
+    async fn attempt(&self, node: NodeId, call: &Call) -> Attempt {
+        match &self.seeker.peers {
+            peers if node == peers.me() => call.clone().here(self.local.load_full()).await,
+            peers => call.there(peers, node, self.id).await,
+        }
+    }
+
+    /// Also says whether some copy of the call went unanswered.
+    async fn seek(&self, call: Call) -> (Result<(NodeId, Answer)>, bool) {
+        let sought = self.seeker.seek(|node| self.attempt(node, &call)).await;
+        let answer = sought.answer.map_err(ShardError::from).and_then(|(node, answer)| Ok((node, answer?)));
+        (answer, sought.unanswered)
+    }
+
+    /// The leader's answer, and its node.
+    pub async fn locate(&self, call: Call) -> Result<(NodeId, Answer)> {
+        self.seek(call).await.0
+    }
+
+    pub async fn call(&self, call: Call) -> Result<Answer> {
+        self.locate(call).await.map(|(_, answer)| answer)
+    }
+
+    /// For a call that any replica answers for itself.
+    pub async fn call_on(&self, node: NodeId, call: Call) -> Result<Answer> {
+        self.attempt(node, &call).await.unwrap_or_else(|miss| match miss {
+            Miss::Down(cause) => Err(windrow_common::error::from_text(&cause).into()),
+            _ => Err(ShardError::Unavailable(format!("{} does not answer", self.seeker.peers.name(node)))),
+        })
+    }
+
+    pub async fn get(&self, key: &[u8], snapshot: Timestamp) -> Result<Option<Bytes>> {
+        if let Some(shard) = self.leading()
+            && let Ok(record) = shard.get(key, snapshot).await
+        {
+            return Ok(record);
+        }
+        Ok(Box::pin(self.call(Call::Get { key: key.into(), snapshot })).await?.record)
+    }
+
+    /// The leader's report, made once it has applied every write at or below `snapshot`.
+    pub async fn report_at(&self, snapshot: Timestamp) -> Result<Report> {
+        self.call(Call::ReportAt(snapshot)).await?.report.ok_or(ShardError::NotLeader(None))
+    }
+
+    pub async fn commit(&self, write: Write) -> Result<()> {
+        let txn = write.txn;
+        match self.seek(Call::Commit(write)).await {
+            (Ok(_), _) => Ok(()),
+            (Err(refusal), false) => Err(refusal),
+            (Err(refusal), true) => {
+                // The copy that went unanswered may still arrive. Only a logged abort makes the refusal true.
+                let state = windrow_common::error::from_shard(refusal.clone()).state();
+                let can_settle = [SqlState::CONFLICT, SqlState::UNIQUE_VIOLATION].contains(&state);
+                match if can_settle { self.decide(txn, Verdict::Aborted, None).await.ok() } else { None } {
+                    Some(Verdict::Aborted) => Err(refusal),
+                    Some(Verdict::Committed(_)) => Ok(()),
+                    None => Err(unknown(&refusal)),
+                }
+            }
+        }
+    }
+
+    /// Proposes an outcome, and returns the one that stands.
+    pub async fn decide(&self, txn: TxnId, proposed: Verdict, load: Option<(LoadId, u64)>) -> Result<Verdict> {
+        match self.seek(Call::Decide { txn, proposed, load }).await {
+            (Err(cause), true) if proposed != Verdict::Aborted => Err(unknown(&cause)),
+            (answer, _) => Ok(answer?.1.number.into()),
+        }
+    }
+
+    pub async fn loaded_rows(&self, id: LoadId) -> Result<Option<u64>> {
+        Ok(self.call(Call::LoadedRows(id)).await?.number)
+    }
+}
+
+fn unknown(cause: &ShardError) -> ShardError {
+    SqlState::OUTCOME_UNKNOWN.error(format_args!("the write may or may not have been stored: {cause}")).into()
+}

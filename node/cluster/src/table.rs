@@ -1,0 +1,75 @@
+//! Tables at work: definitions with their shards.
+
+use std::any::Any;
+use std::sync::{Arc, OnceLock};
+
+use bytes::Bytes;
+use tokio::sync::RwLock;
+use windrow_catalog::{Address, Definition};
+use windrow_codec::{Error, Result, SqlState};
+use windrow_common::error;
+use windrow_shard::{ShardError, Timestamp};
+
+use crate::Route;
+
+pub struct Table {
+    pub id: u64,
+    pub definition: Arc<Definition>,
+    /// In the order of the definition's hash ranges.
+    pub shards: Vec<Arc<Route>>,
+    /// Shared by this node's commits. A statement that keeps losing conflicts takes it alone, and so gets through.
+    pub turn: RwLock<()>,
+    /// Those that speed something up, compiled when they are first needed. The type is hidden, or the compiler
+    /// would search all of the engine's expression types whenever it asks if a table may cross threads.
+    pub indexes: OnceLock<Box<dyn Any + Send + Sync>>,
+}
+
+impl Table {
+    pub fn new(id: u64, definition: Arc<Definition>, shards: Vec<Arc<Route>>) -> Arc<Self> {
+        Arc::new(Self { id, definition, shards, turn: RwLock::default(), indexes: OnceLock::new() })
+    }
+
+    /// What a statement hears that still uses this table, if it has been dropped or rewritten.
+    pub fn error_after_drop(&self) -> Option<&Error> {
+        self.shards.iter().find_map(|shard| shard.dropped.get())
+    }
+
+    pub fn is_dropped(&self) -> bool {
+        self.error_after_drop().is_some()
+    }
+
+    /// Whether it held the entries of a unique index that is gone. Writes to it can be left out.
+    pub fn is_dropped_index(&self) -> bool {
+        self.definition.made_for.is_some() && self.is_dropped()
+    }
+
+    pub fn explain(&self, error: ShardError) -> Error {
+        let error = self.definition.explain(error);
+        match self.error_after_drop() {
+            // Any other error would say that nothing was stored, also in the transaction's other tables.
+            Some(dropped) if error.state() != SqlState::OUTCOME_UNKNOWN => dropped.clone(),
+            _ => error,
+        }
+    }
+
+    /// The answers of several shards. If some fail, the first error also names the other shards that are unavailable.
+    pub fn gather<T>(&self, answers: Vec<(usize, Result<T, ShardError>)>) -> Result<Vec<T>> {
+        let is_unavailable = |error: &ShardError| error::from_shard(error.clone()).state() == SqlState::UNAVAILABLE;
+        let mut failed = answers.iter().filter_map(|(place, answer)| Some((*place, answer.as_ref().err()?)));
+        let Some((_, first)) = failed.next() else {
+            return Ok(answers.into_iter().filter_map(|(_, answer)| answer.ok()).collect());
+        };
+        let others = failed.filter(|(_, error)| is_unavailable(error)).map(|(place, _)| self.shards[place].id);
+        let (first, others) = (self.explain(first.clone()), windrow_common::text::listed(others));
+        Err(if others.is_empty() {
+            first
+        } else {
+            first.state().error(format!("{}; also unavailable: shard {others}", first.message()))
+        })
+    }
+
+    /// The record at `address`, as `snapshot` sees it.
+    pub async fn get(&self, address: &Address, snapshot: Timestamp) -> Result<Option<Bytes>> {
+        self.shards[address.shard].get(&address.key, snapshot).await.map_err(|error| self.explain(error))
+    }
+}

@@ -1,0 +1,112 @@
+//! Noticing that this node gets no work done, though its heartbeats go on.
+//!
+//! The node says so in those heartbeats, and the groups that can do without it elect other leaders. The watchdog
+//! counts its own rounds rather than time, so that a process which was suspended as a whole does not blame its parts.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::runtime::Handle;
+use tokio::time::sleep;
+use windrow_rpc::Stall;
+use windrow_shard::Env;
+
+use crate::Catalog;
+
+const ROUND: Duration = Duration::from_millis(250);
+/// Rounds that one operation may last.
+const SLOW_ROUNDS_MAX: u32 = 8;
+/// Rounds in which no job on files ends, after which the disk is probed.
+const FILE_ROUNDS_MAX: u32 = 2;
+/// Rounds without a slow operation that end a stall, so that leaders do not go back and forth.
+const CALM_ROUNDS_MIN: u32 = 12;
+/// Rounds that an operation may last during those.
+const CALM_OPERATION_ROUNDS_MAX: u32 = 4;
+
+/// For how many rounds something has been at one and the same operation.
+#[derive(Default)]
+struct Probe {
+    operation: Option<u64>,
+    rounds: u32,
+}
+
+impl Probe {
+    fn look(&mut self, operation: Option<u64>) -> u32 {
+        let is_same = operation.is_some() && operation == self.operation;
+        self.rounds = if is_same { self.rounds.saturating_add(1) } else { 0 };
+        self.operation = operation;
+        self.rounds
+    }
+}
+
+#[derive(Default)]
+struct Judge {
+    stall: Option<Stall>,
+    calm_rounds: u32,
+}
+
+impl Judge {
+    /// Takes the rounds that the disk and the threads have each spent on their present operation.
+    fn round(&mut self, disk: u32, threads: u32) -> Option<Stall> {
+        let is_calm = disk.max(threads) < CALM_OPERATION_ROUNDS_MAX;
+        self.calm_rounds = if is_calm { self.calm_rounds.saturating_add(1) } else { 0 };
+        // Without threads, work on the disk is not finished either.
+        if threads >= SLOW_ROUNDS_MAX {
+            self.stall = Some(Stall::Threads);
+        } else if disk >= SLOW_ROUNDS_MAX {
+            self.stall = Some(Stall::Disk);
+        } else if self.calm_rounds >= CALM_ROUNDS_MIN {
+            self.stall = None;
+        }
+        self.stall
+    }
+}
+
+/// It must run on other threads than those of `requests`.
+pub async fn watch(catalog: Arc<Catalog>, env: Arc<Env>, requests: Handle) {
+    let [mut of_log, mut of_catalog, mut of_files, mut of_threads] = <[Probe; 4]>::default();
+    let mut judge = Judge::default();
+    let mut task = requests.spawn(async {});
+    let mut task_number = 0;
+    loop {
+        sleep(ROUND).await;
+        if task.is_finished() {
+            task = requests.spawn(async {});
+            task_number += 1;
+        }
+        // A large file may rightly take long. Whether the disk is to blame shows in a small write to the log.
+        if of_files.look(env.file_progress().current()) >= FILE_ROUNDS_MAX && env.log.progress.current().is_none() {
+            env.log.probe();
+        }
+        let disk = of_log.look(env.log.progress.current()).max(of_catalog.look(catalog.progress.current()));
+        catalog.peers.set_own_stall(judge.round(disk, of_threads.look(Some(task_number))));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn verdicts(operations: impl IntoIterator<Item = Option<u64>>) -> Vec<Option<Stall>> {
+        let (mut probe, mut judge) = (Probe::default(), Judge::default());
+        operations.into_iter().map(|operation| judge.round(probe.look(operation), 0)).collect()
+    }
+
+    #[test]
+    fn a_disk_that_is_idle_or_always_busy_has_not_stalled() {
+        assert_eq!(verdicts([None; 40]), [None; 40]);
+        assert_eq!(verdicts((0..40).map(|round| Some(round / 8))), [None; 40]);
+    }
+
+    #[test]
+    fn a_stall_begins_after_two_seconds_and_ends_after_three_calm_ones() {
+        let seen = verdicts([Some(1); 10].into_iter().chain([None; 13]));
+        assert_eq!(seen, [&[None; 8][..], &[Some(Stall::Disk); 13], &[None; 2]].concat());
+    }
+
+    #[test]
+    fn a_stall_lasts_while_operations_stay_slow() {
+        let seen = verdicts([Some(0); 10].into_iter().chain((6..60).map(|round| Some(round / 6))));
+        assert_eq!(seen.last(), Some(&Some(Stall::Disk)));
+    }
+}

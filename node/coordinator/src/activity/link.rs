@@ -1,0 +1,112 @@
+//! What a door and its coordinator share, so that neither need ask the other.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::{AtomicBool, AtomicU64};
+
+use arc_swap::ArcSwap;
+use parking_lot::Mutex;
+use tokio::sync::Notify;
+use tokio::time::{Instant, sleep_until};
+use windrow_access::Account;
+use windrow_codec::{Error, Result, SqlState};
+use windrow_sql::Settings;
+
+use super::Running;
+
+#[derive(Clone, Copy, Default, PartialEq)]
+pub enum Status {
+    #[default]
+    Idle,
+    /// Statements of one request, or of one pipeline, share a transaction.
+    Implicit,
+    InTransaction,
+    Failed,
+}
+
+#[derive(Default)]
+pub struct Link {
+    /// What PostgreSQL's clients take for a process id.
+    pub id: i32,
+    pub account: Account,
+    pub running: Mutex<Option<Running>>,
+    /// That it has sent or loaded.
+    pub rows: AtomicU64,
+    pub status: Mutex<Status>,
+    pub settings: ArcSwap<Settings>,
+    /// The door takes them after each statement.
+    pub notices: Mutex<Vec<Error>>,
+    cancelled: AtomicBool,
+    wake: Notify,
+}
+
+impl Link {
+    pub fn new(account: Account) -> Arc<Self> {
+        let settings = ArcSwap::from_pointee(Settings::of_user(&account.name));
+        Arc::new(Self { id: fastrand::i32(1..), account, settings, ..Self::default() })
+    }
+
+    pub fn status(&self) -> Status {
+        *self.status.lock()
+    }
+
+    /// Stops the statement that is running, unless it is committing.
+    pub fn cancel(&self) {
+        self.cancelled.store(true, SeqCst);
+        self.wake.notify_waiters();
+    }
+
+    /// For a statement that begins now.
+    pub fn interrupt(self: &Arc<Self>) -> Interrupt {
+        self.cancelled.store(false, SeqCst);
+        Interrupt {
+            link: self.clone(),
+            deadline: self.settings.load().statement_timeout.map(|timeout| Instant::now() + timeout),
+        }
+    }
+}
+
+/// What may stop one statement.
+#[derive(Clone)]
+pub struct Interrupt {
+    link: Arc<Link>,
+    deadline: Option<Instant>,
+}
+
+impl Interrupt {
+    /// For a load, which may take any time.
+    pub fn untimed(self) -> Self {
+        Self { deadline: None, ..self }
+    }
+
+    pub fn check(&self) -> Result<()> {
+        match self.deadline {
+            _ if self.link.cancelled.load(SeqCst) => {
+                Err(SqlState::CANCELLED.error("canceling statement due to user request"))
+            }
+            Some(deadline) if Instant::now() >= deadline => {
+                Err(SqlState::CANCELLED.error("canceling statement due to statement timeout"))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// Drops `work` if the statement is stopped, so it must store nothing.
+    pub async fn guard<T>(&self, work: impl Future<Output = Result<T>>) -> Result<T> {
+        let stopped = async {
+            loop {
+                let woken = self.link.wake.notified();
+                self.check()?;
+                tokio::select! {
+                    () = woken => {}
+                    () = async { sleep_until(self.deadline.unwrap_or_else(Instant::now)).await }, if self.deadline.is_some() => {}
+                }
+            }
+        };
+        tokio::select! {
+            biased;
+            done = work => done,
+            stopped = stopped => stopped,
+        }
+    }
+}

@@ -1,0 +1,158 @@
+//! What a node is doing, and has done: running statements and loads, counters, and the last minutes.
+
+pub mod link;
+mod metrics;
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use link::Link;
+pub use metrics::{Metrics, Sample};
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
+use tokio::time::Instant;
+
+/// No statement of ours takes a password, but someone may try PostgreSQL's.
+fn without_secrets(text: &str) -> String {
+    const WORD: &str = "password";
+    match text.to_ascii_lowercase().find(WORD).map(|start| start + WORD.len()) {
+        Some(end) if text[end..].contains(['\'', '$', '"']) => format!("{} …", &text[..end]),
+        _ => text.into(),
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Kind {
+    Statement,
+    Load,
+}
+
+/// What a connection is busy with.
+pub struct Running {
+    kind: Kind,
+    text: Arc<str>,
+    started: Instant,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Query {
+    pub id: i32,
+    pub node: u64,
+    pub user_name: String,
+    pub kind: Kind,
+    pub elapsed_ms: u64,
+    pub rows: u64,
+    pub query: Option<String>,
+}
+
+pub struct Activity {
+    pub metrics: Metrics,
+    /// Every connection that has logged in, by its address in memory.
+    links: Mutex<BTreeMap<usize, Arc<Link>>>,
+    slow: Duration,
+}
+
+impl Activity {
+    /// Whatever takes `slow` or longer is logged.
+    pub fn new(slow: Duration) -> Arc<Self> {
+        Arc::new(Self { metrics: Metrics::default(), links: Mutex::default(), slow })
+    }
+
+    pub fn enter(&self, link: &Arc<Link>) {
+        self.links.lock().insert(Arc::as_ptr(link).addr(), link.clone());
+    }
+
+    pub fn leave(&self, link: &Arc<Link>) {
+        self.links.lock().remove(&Arc::as_ptr(link).addr());
+    }
+
+    pub fn connections(&self) -> usize {
+        self.links.lock().len()
+    }
+
+    pub fn queries(&self, node: u64) -> Vec<Query> {
+        let describe = |link: &Arc<Link>| {
+            link.running.lock().as_ref().map(|running| Query {
+                id: link.id,
+                node,
+                user_name: link.account.name.clone(),
+                kind: running.kind,
+                elapsed_ms: running.started.elapsed().as_millis() as u64,
+                rows: link.rows.load(Relaxed),
+                query: Some(without_secrets(&running.text)),
+            })
+        };
+        self.links.lock().values().filter_map(describe).collect()
+    }
+
+    /// Says whether the connection was busy. With an `owner`, it must be that user's.
+    pub fn cancel(&self, id: i32, owner: Option<&str>) -> bool {
+        let is_meant = |link: &&Arc<Link>| link.id == id && owner.is_none_or(|owner| owner == link.account.name);
+        let link = self.links.lock().values().find(is_meant).cloned();
+        link.filter(|link| link.running.lock().is_some()).map(|link| link.cancel()).is_some()
+    }
+
+    pub fn watch(self: &Arc<Self>, link: &Arc<Link>, kind: Kind, text: Arc<str>) -> Watch {
+        let started = Instant::now();
+        link.rows.store(0, Relaxed);
+        *link.running.lock() = Some(Running { kind, text: text.clone(), started });
+        Watch {
+            activity: self.clone(),
+            link: link.clone(),
+            work: Running { kind, text, started },
+            rows: 0,
+            ending: None,
+        }
+    }
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Ending {
+    Read,
+    Written,
+    Failed,
+    /// It is about to be run another way, and counted then.
+    Withdrawn,
+}
+
+/// One statement or load, which is counted when this is dropped.
+pub struct Watch {
+    activity: Arc<Activity>,
+    link: Arc<Link>,
+    work: Running,
+    rows: u64,
+    /// Without one, its client has lost interest.
+    ending: Option<Ending>,
+}
+
+impl Watch {
+    pub fn add_rows(&mut self, rows: u64) {
+        self.rows += rows;
+        self.link.rows.store(self.rows, Relaxed);
+    }
+
+    pub fn end(mut self, ending: Ending) {
+        self.ending = Some(ending);
+    }
+}
+
+impl Drop for Watch {
+    fn drop(&mut self) {
+        // A connection may have begun something else while a portal was open.
+        self.link.running.lock().take_if(|running| running.started == self.work.started);
+        let unwanted = if self.work.kind == Kind::Load { Ending::Failed } else { Ending::Read };
+        let (time, ending) = (self.work.started.elapsed(), self.ending.unwrap_or(unwanted));
+        if ending == Ending::Withdrawn {
+            return;
+        }
+        self.activity.metrics.count(self.work.kind, ending, self.rows, time);
+        if time >= self.activity.slow && self.work.kind == Kind::Statement {
+            let (ms, failed, query) =
+                (time.as_millis() as u64, ending == Ending::Failed, without_secrets(&self.work.text));
+            tracing::warn!(ms, rows = self.rows, failed, user = self.link.account.name, query, "a slow query");
+        }
+    }
+}

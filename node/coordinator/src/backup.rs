@@ -1,0 +1,146 @@
+//! One snapshot of the whole cluster, as a stream of pieces. Each shard's files come from its leader.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures::{FutureExt, StreamExt, TryStreamExt, stream};
+use prost::Message;
+use serde::{Deserialize, Serialize};
+use tokio::time::{Instant, sleep};
+use windrow_catalog::{Definition, Object};
+use windrow_cluster::call::sort_out;
+use windrow_cluster::{Table, Tables};
+use windrow_codec::{Result, SqlState};
+use windrow_common::error;
+use windrow_proto::admin::piece::Content;
+use windrow_proto::admin::{self, Piece};
+use windrow_rpc::wire::{self, Packets};
+use windrow_rpc::{Method, Miss, Request};
+use windrow_shard::consensus::NodeId;
+use windrow_shard::{ShardId, Timestamp};
+
+use crate::Node;
+use crate::execute::RETRY_TIME_MAX;
+use crate::snapshots::Snapshot;
+
+const DATA_BYTES_MAX: usize = 1 << 20;
+
+/// All of a backup but its rows. Field names are part of its format.
+#[derive(Serialize, Deserialize)]
+pub struct Contents {
+    pub tables: BTreeMap<u64, Definition>,
+    pub objects: BTreeMap<u64, Object>,
+    /// How many values each has given out.
+    pub sequences: BTreeMap<u64, u64>,
+}
+
+/// What a shard's leader is asked for. The hashes of the files that need not be sent come with it.
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub struct ShardCopy {
+    table: u64,
+    shard: ShardId,
+    snapshot: Timestamp,
+}
+
+impl Request for ShardCopy {
+    const METHOD: Method = Method::Backup;
+    const IS_COPY: bool = true;
+}
+
+/// The first packet of the answer. The inner error is a refusal, as text.
+type Opening = Result<Result<(), String>, Miss>;
+
+fn packet(content: Content) -> Bytes {
+    Piece { content: Some(content) }.encode_to_vec().into()
+}
+
+impl Node {
+    /// The other end of [`Self::copy_shard`].
+    pub async fn send_copy(&self, copy: ShardCopy, held: Packets) -> Result<Packets> {
+        let held: Vec<Bytes> = held.try_collect().await?;
+        let held: BTreeSet<_> = held.iter().flat_map(|hashes| hashes.chunks(blake3::OUT_LEN)).collect();
+        let found = match self.catalog.replica(copy.shard) {
+            Some(shard) => {
+                let view = shard.view(copy.snapshot).await;
+                sort_out(view.and_then(|view| windrow_common::blocking::in_place(|| view.files(copy.snapshot))), &shard)
+            }
+            None => Err(Miss::NotLeader(None)),
+        };
+        let (opening, files): (Opening, _) = match found {
+            Ok(Ok(files)) => (Ok(Ok(())), files),
+            Ok(Err(error)) => (Ok(Err(error::from_shard(error).to_string())), Vec::new()),
+            Err(miss) => (Err(miss), Vec::new()),
+        };
+        let files: Vec<_> = files.into_iter().map(|file| (!held.contains(&file.blake3[..]), file)).collect();
+        let pieces = files.into_iter().flat_map(move |(is_sent, file)| {
+            let (kind, blake3, bytes) = (file.kind.into(), file.blake3.clone(), file.bytes());
+            let head =
+                Content::File(admin::File { table: copy.table, kind, blake3, bytes: bytes as u64, rows: file.rows });
+            let starts = (0..if is_sent { bytes } else { 0 }).step_by(DATA_BYTES_MAX);
+            let data = starts.map(move |start| Content::Data(file.read(start..bytes.min(start + DATA_BYTES_MAX))));
+            [head].into_iter().chain(data).map(packet)
+        });
+        Ok(stream::iter([wire::to_json(&opening)].into_iter().chain(pieces)).map(Ok).boxed())
+    }
+
+    async fn copy_shard(
+        self: Arc<Self>,
+        table: Arc<Table>,
+        place: usize,
+        snapshot: Timestamp,
+        held: Bytes,
+    ) -> Result<Packets> {
+        let (route, peers) = (&table.shards[place], &self.catalog.peers);
+        let copy = ShardCopy { table: table.id, shard: route.id, snapshot };
+        let attempt = async |node: NodeId| {
+            let held = stream::iter([held.clone()]);
+            let packets = match node == peers.me() {
+                true => self.send_copy(copy, held.map(Ok).boxed()).await,
+                false => Ok(peers.open(node, &copy, held)),
+            };
+            let mut packets = packets.map_err(|_| Miss::Unanswered)?;
+            let opening: Opening = wire::next_json(&mut packets).await.map_err(|_| Miss::Unanswered)?;
+            Ok(opening?.map(|()| packets).map_err(|refusal| error::from_text(&refusal)))
+        };
+        route.seeker.seek(|node| attempt(node).boxed()).await.answer?.1
+    }
+
+    /// A snapshot, and the schema that held at just that time.
+    async fn settled_snapshot(&self) -> Result<(Snapshot, Arc<Tables>)> {
+        let deadline = Instant::now() + RETRY_TIME_MAX;
+        while Instant::now() < deadline {
+            self.catalog.timestamp().await?;
+            let (tables, snapshot) = (self.catalog.tables(), self.snapshot().await?);
+            let is_settled = tables.by_id.values().all(|table| table.definition.frozen_by.is_none());
+            if is_settled && tables.version == self.catalog.tables().version {
+                return Ok((snapshot, tables));
+            }
+            sleep(Duration::from_millis(20)).await;
+        }
+        Err(SqlState::CONFLICT.error("the schema is being changed; try again when that has ended"))
+    }
+
+    /// Encoded [`Piece`]s. `held` has the hashes, end to end, of the files whose data is to be left out.
+    pub async fn backup(self: Arc<Self>, held: Bytes) -> Result<Packets> {
+        let (snapshot, catalog) = self.settled_snapshot().await?;
+        // Those behind unique indexes are filled again by a restore.
+        let tables: Vec<_> =
+            catalog.by_id.values().filter(|table| table.definition.made_for.is_none()).cloned().collect();
+        let contents = Contents {
+            tables: tables.iter().map(|table| (table.id, Definition::clone(&table.definition))).collect(),
+            objects: catalog.objects.clone(),
+            sequences: self.catalog.state().header.sequences.clone(),
+        };
+        let first = packet(Content::Catalog(serde_json::to_string(&contents).map_err(wire::garbled)?));
+        let shards = tables.iter().flat_map(|table| (0..table.shards.len()).map(|place| (table.clone(), place)));
+        let copy = move |(table, place): (Arc<Table>, usize)| {
+            // The whole snapshot moves in here, and so stays open until the stream is dropped.
+            let snapshot: &Snapshot = &snapshot;
+            self.clone().copy_shard(table, place, snapshot.time, held.clone()).boxed()
+        };
+        let files = stream::iter(Vec::from_iter(shards)).then(copy).try_flatten();
+        Ok(stream::iter([Ok(first)]).chain(files).chain(stream::iter([Ok(packet(Content::End(true)))])).boxed())
+    }
+}

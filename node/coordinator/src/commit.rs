@@ -1,0 +1,237 @@
+//! Committing a transaction on all of its shards or on none.
+//!
+//! One shard and no files: one log record. Otherwise each shard logs a prepare, the commit
+//! timestamp is taken once all have, and the first shard logs the outcome. That record is the
+//! commit; the other shards hear of it afterwards, and their readers wait until they have.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures::future::join_all;
+use tokio::time::{sleep, timeout};
+use windrow_cluster::call::Call;
+use windrow_cluster::{Catalog, Route, Table};
+use windrow_codec::{Error, Result, SqlState, key};
+use windrow_common::error::from_shard;
+use windrow_shard::{Changes, LoadId, Net, Op, ShardError, TxnId, Verdict, Write};
+
+use crate::Node;
+use crate::load::{Load, Staged};
+use crate::snapshots::Snapshot;
+use crate::transaction::Transaction;
+
+/// How long a transaction that has failed waits for its keys to be freed, so that its next try finds them so.
+const RELEASE_WAIT_MAX: Duration = Duration::from_secs(2);
+/// How long a commit on a stalled node waits for its timestamp.
+const STALLED_TIMESTAMP_WAIT_MAX: Duration = Duration::from_secs(1);
+
+/// While it lives, the transaction is not taken for an orphan.
+pub struct Committing(Arc<Node>, Arc<Snapshot>);
+
+impl Committing {
+    pub fn new(node: &Arc<Node>, snapshot: Arc<Snapshot>) -> Self {
+        node.committing.lock().insert(snapshot.time);
+        Self(node.clone(), snapshot)
+    }
+
+    pub fn txn(&self) -> TxnId {
+        self.1.time
+    }
+}
+
+impl Node {
+    /// For work that has no transaction of its own.
+    pub async fn begin_commit(self: &Arc<Self>) -> Result<Committing> {
+        Ok(Committing::new(self, self.snapshot().await?.into()))
+    }
+}
+
+impl Drop for Committing {
+    fn drop(&mut self) {
+        self.0.committing.lock().remove(&self.1.time);
+    }
+}
+
+/// The shard that remembers a load id, whichever shards the load's rows reach.
+pub fn home_of(table: &Table, id: &LoadId) -> usize {
+    table.definition.shard_of(key::hash(id))
+}
+
+/// Of several refusals, the repeated key nearest the top of the input is the one to mend first.
+pub fn urgency(refusal: &ShardError) -> u64 {
+    if let ShardError::Duplicate { ordinal, .. } = refusal { *ordinal } else { u64::MAX }
+}
+
+/// A table, the place of one of its shards, and that shard's part.
+type Part = (Arc<Table>, usize, Write);
+
+impl Transaction {
+    async fn parts(&mut self) -> Result<Vec<Part>> {
+        let part = |table: &Arc<Table>, shard, isolated, Net { op, changes, deletions }| {
+            (
+                table.clone(),
+                shard,
+                Write { txn: self.scope.snapshot, isolated, epoch: table.definition.epoch, op, changes, deletions },
+            )
+        };
+        let (mut parts, only) = (Vec::new(), |op, changes| Net { op, changes, deletions: Changes::default() });
+        if let Some(Staged { table, op, isolated, parts: staged }) = self.sole.take() {
+            parts.extend(staged.into_iter().map(|(shard, changes)| part(&table, shard, isolated, only(op, changes))));
+        }
+        for draft in self.scope.drafts.values().filter(|draft| !draft.table.is_dropped_index()) {
+            for (shard, rows) in &draft.shards {
+                let net = Box::pin(rows.net(&draft.env, &draft.table.definition.key)).await;
+                parts.push(part(&draft.table, *shard, true, net.map_err(|error| draft.table.explain(error))?));
+            }
+        }
+        if let Some((table, id, _)) = &self.load_id {
+            let home = home_of(table, id);
+            let place = parts.iter().position(|(of, shard, _)| of.id == table.id && *shard == home);
+            let first = place.map_or_else(
+                || part(table, home, true, only(Op::Insert, Changes::default())),
+                |place| parts.remove(place),
+            );
+            parts.insert(0, first);
+        }
+        Ok(parts)
+    }
+
+    /// `has_turn` says that the caller holds back other writers, or that none can be.
+    pub async fn commit(mut self, has_turn: bool) -> Result<()> {
+        let (mut parts, first) = (self.parts().await?, self.first_table.take().filter(|_| !has_turn));
+        let _turn = match &first {
+            Some(table) => Some(table.turn.read().await),
+            None => None,
+        };
+        if self.load_id.is_some() || parts.len() > 1 || parts.iter().any(|(.., write)| write.has_files()) {
+            return Box::pin(self.commit_prepared(parts)).await;
+        }
+        let Some((table, shard, write)) = parts.pop() else { return Ok(()) };
+        table.shards[shard].commit(write).await.map_err(|error| table.explain(error))
+    }
+
+    /// Returns the load's row count, or the first count if its id has committed before.
+    pub(super) async fn commit_load(mut self, load: Load, id: Option<LoadId>) -> Result<u64> {
+        let (rows, absorbed) = (load.rows, self.absorb(load, true).await);
+        let named = self.first_table.clone().zip(id);
+        self.load_id = named.clone().map(|(table, id)| (table, id, rows));
+        let committed = match absorbed {
+            Ok(()) => self.commit(false).await,
+            refused => refused,
+        };
+        // A copy of this load may have got there first, and be the very reason that this one failed.
+        if let (Err(error), Some((table, id))) = (&committed, named)
+            && error.state() != SqlState::UNAVAILABLE
+            && let Ok(Some(rows)) = table.shards[home_of(&table, &id)].loaded_rows(id).await
+        {
+            return Ok(rows);
+        }
+        committed.map(|()| rows)
+    }
+
+    /// Logs each part on its shard. Of several refusals it gives the most urgent.
+    async fn prepare(&self, parts: Vec<Part>, participants: &[Participant]) -> Result<()> {
+        let txn = self.snapshot.time;
+        // A commit that was acknowledged before this one began may still hold its keys on shards that have yet to
+        // hear of it. That is no conflict, and now, holding nothing, is the time to wait. A statement that has read
+        // nothing and will be run again saves the round trip.
+        if !self.is_retried || parts.iter().any(|(.., write)| write.isolated || write.has_files()) {
+            let waits: Vec<_> = participants.iter().map(|it| it.shard.report_at(txn)).collect();
+            most_urgent(participants, join_all(waits).await)?;
+        }
+        let ids: Vec<_> = participants.iter().map(|it| it.shard.id).collect();
+        let writes = parts.into_iter().map(|(.., write)| write).zip(participants);
+        let prepares: Vec<_> = writes.map(|(write, it)| it.shard.call(Call::Prepare(write, ids.clone()))).collect();
+        most_urgent(participants, join_all(prepares).await)
+    }
+
+    /// Takes the commit timestamp, and has the first shard log the commit.
+    async fn decide(&self, participants: &[Participant]) -> Result<Verdict> {
+        let catalog = &self.node.catalog;
+        let time = tokio::select! {
+            biased;
+            time = catalog.timestamp() => time?,
+            refusal = stalled_too_long(catalog) => return Err(refusal),
+        };
+        // The catalog now has every drop that came before the timestamp. `cluster::dropped` counts on this check.
+        let mut needed = participants.iter().filter(|it| it.is_needed());
+        if let Some(dropped) = needed.find_map(|it| it.table.error_after_drop()) {
+            return Err(dropped.clone());
+        }
+        let (decider, load) = (&participants[0], self.load_id.as_ref().map(|(_, id, rows)| (*id, *rows)));
+        let verdict = decider.shard.decide(self.snapshot.time, Verdict::Committed(time), load).await;
+        verdict.map_err(|error| decider.table.explain(error))
+    }
+
+    async fn commit_prepared(&self, parts: Vec<Part>) -> Result<()> {
+        let committing = Committing::new(&self.node, self.snapshot.clone());
+        let participant = |(place, (table, shard, _)): (usize, &Part)| Participant {
+            table: table.clone(),
+            shard: table.shards[*shard].clone(),
+            decides: place == 0,
+        };
+        let participants: Vec<_> = parts.iter().enumerate().map(participant).collect();
+        let (txn, shards) = (committing.txn(), Vec::from_iter(participants.iter().map(|it| it.shard.clone())));
+        let verdict = match self.prepare(parts, &participants).await {
+            Ok(()) => self.decide(&participants).await,
+            Err(refusal) => Err(refusal),
+        };
+        let refusal = match verdict {
+            Ok(verdict @ Verdict::Committed(_)) => {
+                tokio::spawn(async move {
+                    if inform(txn, verdict, &shards[1..]).await {
+                        drop(shards[0].call(Call::Acknowledge(txn)).await);
+                    }
+                    drop(committing);
+                });
+                return Ok(());
+            }
+            Ok(Verdict::Aborted) => from_shard(ShardError::Conflict),
+            // Upkeep asks the deciding shard.
+            Err(unknown) if unknown.state() == SqlState::OUTCOME_UNKNOWN => return Err(unknown),
+            Err(refusal) => refusal,
+        };
+        // Nobody else proposes a commit, so this abort need not be logged as an outcome first.
+        let informed = tokio::spawn(async move { inform(txn, Verdict::Aborted, &shards).await });
+        drop(timeout(RELEASE_WAIT_MAX, informed).await);
+        Err(refusal)
+    }
+}
+
+/// A shard that takes part in a commit.
+struct Participant {
+    table: Arc<Table>,
+    shard: Arc<Route>,
+    decides: bool,
+}
+
+impl Participant {
+    /// False if the transaction can commit whatever has become of this part.
+    fn is_needed(&self) -> bool {
+        self.decides || !self.table.is_dropped_index()
+    }
+}
+
+/// Fails with the most urgent of the refusals among `answers`, which has one for each participant.
+fn most_urgent<T>(participants: &[Participant], answers: Vec<Result<T, ShardError>>) -> Result<()> {
+    let refusals = participants.iter().zip(answers).filter_map(|(it, answer)| Some((it, answer.err()?)));
+    match refusals.filter(|(it, _)| it.is_needed()).min_by_key(|(_, refusal)| urgency(refusal)) {
+        Some((participant, refusal)) => Err(participant.table.explain(refusal)),
+        None => Ok(()),
+    }
+}
+
+/// A timestamp waits for this node's copy of the catalog, which a stalled disk holds back. Meanwhile the
+/// transaction's prepares hold up readers on every node.
+async fn stalled_too_long(catalog: &Catalog) -> Error {
+    sleep(STALLED_TIMESTAMP_WAIT_MAX).await;
+    let peers = &catalog.peers;
+    peers.until(|| catalog.state().nodes.len() > 1 && peers.own_stall().is_some()).await;
+    SqlState::UNAVAILABLE.error("this node has stalled, and nothing was stored; try again on another node")
+}
+
+/// Passes an outcome on, and says whether every shard has it or has been deleted. Upkeep tells the others.
+pub async fn inform(txn: TxnId, verdict: Verdict, shards: &[Arc<Route>]) -> bool {
+    let answers = join_all(shards.iter().map(|shard| shard.call(Call::Resolve(txn, verdict)))).await;
+    shards.iter().zip(answers).all(|(shard, answer)| answer.is_ok() || shard.is_deleted())
+}

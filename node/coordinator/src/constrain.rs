@@ -1,0 +1,166 @@
+//! Adding a constraint to a table that may have rows.
+//!
+//! The table is frozen in the catalog, so that new writers wait. Then each of its shards logs a fence, which refuses
+//! the writes that were planned earlier, and lets those that it has admitted end. A snapshot taken from then on holds
+//! every row that the table will have. Those are checked, and copied if the key changes, and one more change of the
+//! catalog ends it. If the statement dies before that, upkeep thaws the table.
+//!
+//! The frozen table has an epoch of its own, below the fence, since its definition lacks the new constraint too.
+
+use std::sync::Arc;
+
+use futures::future::join_all;
+use windrow_analytics::Scope;
+use windrow_catalog::{Column, Definition, Schema};
+use windrow_cluster::Table;
+use windrow_cluster::call::Call;
+use windrow_codec::text::quoted;
+use windrow_codec::{Result, SqlState};
+use windrow_shard::{Op, TxnId};
+use windrow_sql::dml::Change;
+
+use crate::Node;
+use crate::activity::link::Interrupt;
+use crate::load::{Kept, Mapping, Target};
+use crate::session::Session;
+use crate::transaction::Transaction;
+use crate::unique::push_entry;
+use crate::write::push_batch;
+
+impl Node {
+    /// Gives up the change that `txn` froze a table for, unless it has ended.
+    pub(super) async fn thaw(&self, txn: TxnId) -> Result<()> {
+        let thaw = |schema: &mut Schema| {
+            for table in schema.tables.values_mut().filter(|table| table.frozen_by == Some(txn)) {
+                let table = Arc::make_mut(table);
+                table.frozen_by = None;
+                table.epoch += 1;
+            }
+            Ok(())
+        };
+        self.redefine(thaw).await
+    }
+}
+
+async fn fence(table: &Table, epoch: u64) -> Result<()> {
+    let fences = table.shards.iter().map(|shard| shard.call(Call::Fence(epoch)));
+    table.gather(join_all(fences).await.into_iter().enumerate().collect()).map(drop)
+}
+
+impl Session {
+    /// `schema` has the table as it is to be, under `id`.
+    pub(super) async fn constrain(
+        &mut self,
+        mut schema: Schema,
+        old: Arc<Table>,
+        id: u64,
+        interrupt: &Interrupt,
+    ) -> Result<()> {
+        let own = self
+            .block
+            .as_ref()
+            .and_then(|block| block.transaction.as_ref())
+            .map(|transaction| &transaction.scope.drafts);
+        if own.is_some_and(|drafts| drafts.contains_key(&old.id)) {
+            let reason = "a ROLLBACK could leave rows that break it; COMMIT first";
+            return Err(SqlState::NOT_SUPPORTED.error(format!(
+                "adding a constraint to a table that the transaction has written to is not supported: {reason}"
+            )));
+        }
+        let has_written = own.is_some_and(|drafts| !drafts.is_empty());
+        let own = self.block.as_ref().and_then(|block| block.transaction.as_ref());
+        let made_after = own.filter(|own| own.last_id < old.definition.origin).map(|own| own.snapshot.time);
+        schema.check()?;
+        let (new, freezing) = (Definition::clone(&schema.tables[&id]), self.node.begin_commit().await?);
+        let (txn, mut frozen) = (freezing.txn(), Definition::clone(&old.definition));
+        // Other nodes must know of new columns to scan them.
+        let added = new.columns.iter().enumerate().skip(frozen.columns.len());
+        frozen
+            .columns
+            .extend(added.map(|(slot, column)| Column { missing: column.missing.clone(), ..column.dropped(slot) }));
+        frozen.frozen_by = Some(txn);
+        frozen.epoch += 1;
+        let epoch = frozen.epoch + 1;
+        schema.table(id).made_for = Some(old.id);
+        schema.tables.insert(old.id, frozen.into());
+        self.node.catalog.define(schema).await?;
+
+        let change = async {
+            interrupt.guard(fence(&old, epoch)).await?;
+            let mut transaction = self.begin_alone().await?;
+            let rows = interrupt.guard(transaction.check_rows(&old, id, &new)).await?;
+            transaction.commit(true).await?;
+            let time = self.node.catalog.timestamp().await?;
+            // A table that was made after the open transaction's snapshot, and is still empty, looks the same from there.
+            let filled_at = if id == old.id { new.filled_at } else { made_after.filter(|_| rows == 0).unwrap_or(time) };
+            let finish = |schema: &mut Schema| {
+                if schema.tables.remove(&old.id).is_none_or(|table| table.frozen_by != Some(txn)) {
+                    return Err(SqlState::NOT_NOW.error(format!(
+                        "the change to table {} was given up meanwhile; try again",
+                        quoted(&new.name)
+                    )));
+                }
+                schema.tables.insert(id, Definition { epoch, checked_at: time, filled_at, ..new.clone() }.into());
+                Ok(())
+            };
+            self.node.redefine(finish).await
+        };
+        if let Err(error) = change.await {
+            drop(self.node.thaw(txn).await);
+            return Err(error);
+        }
+        // Its old snapshot lacks the copied rows and entries. READ COMMITTED allows it a new one.
+        if let Some(block) = self.block.as_mut().filter(|_| !has_written)
+            && self.settings.show("transaction_isolation")?.1 != "repeatable read"
+        {
+            block.transaction = None;
+        }
+        Ok(())
+    }
+}
+
+impl Transaction {
+    /// Passes the rows of `old` through a load for `new`, which is the table `id`, and counts them.
+    async fn check_rows(&mut self, old: &Table, id: u64, new: &Definition) -> Result<u64> {
+        let as_table = |definition: Definition| Table::new(old.id, definition.into(), old.shards.clone());
+        let (key, shard_by) = (old.definition.key.clone(), old.definition.shard_by.clone());
+        let source = as_table(Definition { key, shard_by, checked_at: u64::MAX, ..new.clone() });
+        let is_copy = id != old.id;
+        let mut load = self.sql_load(
+            Target::Existing(if is_copy { self.entries(id)? } else { as_table(new.clone()) }),
+            Op::Insert,
+            |_| false,
+        )?;
+        (load.only_proposes, load.kept) = (!is_copy, (!is_copy).then(Kept::default));
+        let is_new =
+            |index: &&windrow_catalog::Index| !is_copy && old.definition.indexes.iter().all(|old| old.id != index.id);
+        let mut entries = Vec::new();
+        for (index, id) in new.indexes.iter().filter(is_new).filter_map(|index| Some((index, index.entries?))) {
+            entries.push((&index.slots, self.load(Target::Existing(self.entries(id)?), Op::Insert, |_| false)?));
+        }
+
+        let slots: Vec<_> =
+            (0..new.columns.len()).filter(|slot| !new.columns[*slot].is_hidden() || new.key.contains(slot)).collect();
+        let all = Change::delete_all(source.clone());
+        let query = all.select(slots.iter().map(|slot| all.relation.column(*slot)).collect());
+        let mut batches = self.node.engine.run(query, Scope { target: Some(source), ..self.scope.clone() }).await?;
+        let (columns, mapping) = (batches.columns.clone(), Mapping::new(new, &slots));
+        while let Some(batch) = batches.next().await? {
+            load.make_room(&self.node, 0).await?;
+            push_batch(&mut load, &batch, &columns, &mapping, |_| None)?;
+            let records = load.take_proposed()?;
+            for (slots, entries) in &mut entries {
+                let first = load.rows + 1 - records.len() as u64;
+                (first..).zip(&records).try_for_each(|(row, record)| push_entry(entries, new, slots, record, row))?;
+                entries.make_room(&self.node, 0).await?;
+            }
+        }
+        let rows = load.rows;
+        let loads: Vec<_> = entries.into_iter().map(|(_, load)| load).chain(is_copy.then_some(load)).collect();
+        let is_last = loads.len() == 1;
+        for load in loads {
+            self.absorb(load, is_last).await?;
+        }
+        Ok(rows)
+    }
+}

@@ -1,0 +1,117 @@
+//! What a statement takes and gives, found without running it.
+
+use std::sync::Arc;
+
+use windrow_analytics::Scope;
+use windrow_codec::{Result, SqlState, Value};
+use windrow_formats::postgres::types::Oid;
+use windrow_sql::command::Command;
+use windrow_sql::dml::{Change, Returning};
+use windrow_sql::infer::Inference;
+use windrow_sql::{Body, Kind, Parameters, ResultColumn, Statement, locking};
+
+use crate::RowSet;
+use crate::define::is_fill;
+use crate::session::Session;
+
+/// Rounds of planning in which one parameter's type may tell another's.
+const ROUNDS_MAX: usize = 4;
+
+#[derive(Clone)]
+pub struct Signature {
+    pub parameters: Arc<[Oid]>,
+    /// `None` for a statement that gives no rows.
+    pub columns: Option<Arc<[ResultColumn]>>,
+    /// Of the schema that it holds for.
+    pub version: u64,
+}
+
+impl Session {
+    /// Parses a statement for later runs through frames, and checks that what it names exists.
+    pub async fn prepare(&mut self, sql: &str) -> Result<Arc<Statement>> {
+        let statement = Statement::prepare(sql)?;
+        // Frames give no types, so only names can be judged; anything else shows when it runs.
+        match self.describe(&statement, vec![0; statement.parameters]).await {
+            Err(error) if [SqlState::UNDEFINED_TABLE, SqlState::UNDEFINED_COLUMN].contains(&error.state()) => {
+                Err(error)
+            }
+            _ => Ok(statement.into()),
+        }
+    }
+
+    pub async fn columns_of(&mut self, sql: &str, values: Vec<Value<'static>>) -> Result<Arc<[ResultColumn]>> {
+        let (mut statement, given) = (Statement::parse(sql)?, Parameters { values, types: None });
+        if !given.values.is_empty() {
+            let arguments = statement.arguments(&given, self.clock())?;
+            if let Body::Sql(kind, ast) = &statement.body {
+                statement = Statement::new(Body::Sql(*kind, statement.bind(ast, arguments).into()));
+            }
+        }
+        let without_rows = match statement.kind() {
+            Some(Kind::Change) => RowSet::affected("", 0),
+            _ if matches!(&statement.body, Body::Sql(_, ast) if is_fill(ast)) => RowSet::affected("", 0),
+            _ => RowSet::message(""),
+        };
+        Ok(self.describe(&statement, vec![0; statement.parameters]).await?.columns.unwrap_or(without_rows.columns))
+    }
+
+    /// `declared` has a 0 for each parameter whose type is to be inferred.
+    pub async fn describe(&mut self, statement: &Statement, declared: Vec<Oid>) -> Result<Signature> {
+        let (kind, ast) = match &statement.body {
+            Body::Command(Command::Show(name)) => {
+                return Ok(Signature {
+                    parameters: declared.into(),
+                    columns: Some(self.show(name)?.columns),
+                    version: 0,
+                });
+            }
+            Body::Command(_) | Body::Sql(Kind::Other | Kind::Truncate, _) => {
+                return Ok(Signature { parameters: declared.into(), columns: None, version: 0 });
+            }
+            Body::Sql(kind, ast) => (*kind, &**ast),
+        };
+        self.admit(false)?;
+        self.node.catalog.timestamp().await?;
+        let (mut inference, mut scope) = (
+            Inference::new(ast, declared)?,
+            Scope { names: self.names(), clock: self.clock(), user: Some(self.user.clone()), ..Scope::default() },
+        );
+        let (mut queries, mut columns, mut gives_last) = (vec![ast.clone()], None, true);
+        if kind == Kind::Change {
+            let change = Change::plan(ast, &scope.names)?;
+            (queries, gives_last) =
+                (inference.of_change(&change), matches!(change.returning, Some(Returning::Query(_))));
+            (scope.target, scope.held) = (Some(change.relation.table), vec![Default::default(); 2]);
+            columns = if let Some(Returning::Columns(_, columns)) = change.returning { Some(columns) } else { None };
+        } else {
+            locking::unlock(&mut queries[0])?;
+        }
+        for round in 1.. {
+            let (is_closed, mut has_learnt) = (!inference.types.contains(&0), false);
+            for query in &queries {
+                let (found, hints) = match kind {
+                    Kind::System => windrow_common::blocking::in_place(|| {
+                        windrow_interpreter::run(&inference.typed(query), &self.surroundings(None), true)
+                    })
+                    .map(|answer| (Ok(answer.columns), answer.hints))?,
+                    _ => self
+                        .node
+                        .engine
+                        .describe(inference.typed(query), scope.clone())
+                        .await
+                        .map(|it| (it.columns, it.hints))?,
+                };
+                hints.into_iter().for_each(|(index, oid)| has_learnt |= inference.hint(index, oid));
+                if is_closed {
+                    columns = Some(found?).filter(|_| gives_last).or(columns);
+                }
+            }
+            if is_closed {
+                break;
+            } else if !has_learnt || round == ROUNDS_MAX {
+                inference.close();
+            }
+        }
+        Ok(Signature { parameters: inference.types.into(), columns, version: scope.names.tables.version })
+    }
+}

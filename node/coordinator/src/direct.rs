@@ -1,0 +1,106 @@
+//! Reads by key or by index, which need no plan.
+
+use std::panic::AssertUnwindSafe;
+use std::sync::Arc;
+
+use futures::FutureExt;
+use windrow_catalog::Role;
+use windrow_cluster::{Drafts, Namespace, Table};
+use windrow_codec::row::Record;
+use windrow_codec::{Result, SqlState, Value};
+use windrow_common::error;
+use windrow_formats::postgres::Clock;
+use windrow_shard::Timestamp;
+use windrow_sql::shortcut::Shortcut;
+use windrow_sql::{Arguments, Parameters, ResultColumn, Statement};
+
+use crate::activity::{Ending, Kind};
+use crate::session::now;
+use crate::{Link, Node, Page, RowSet, Status};
+
+fn selected(
+    table: &Table,
+    slots: &[usize],
+    columns: &Arc<[ResultColumn]>,
+    records: impl IntoIterator<Item = bytes::Bytes>,
+) -> Result<RowSet> {
+    let row = |record: bytes::Bytes| {
+        let (record, mut values) = (Record::new(&record)?, Vec::with_capacity(slots.len()));
+        for slot in slots {
+            values.push(table.definition.value(record, *slot).map(Value::into_owned)?);
+        }
+        Ok(Page::Row(values))
+    };
+    Ok(RowSet::of_pages("SELECT", columns.clone(), records.into_iter().map(row).collect::<Result<_>>()?))
+}
+
+impl Node {
+    fn shortcut(&self, statement: &Statement, path: &Arc<[String]>) -> Option<Arc<Shortcut>> {
+        statement.shortcut(&Namespace { tables: self.catalog.tables(), path: path.clone() })
+    }
+
+    /// `own` is what the open transaction sees. `None` if the statement is no such read, or is none for these arguments.
+    pub(super) async fn read_directly(
+        &self,
+        statement: &Statement,
+        arguments: Arguments<'_>,
+        path: &Arc<[String]>,
+        own: Option<(Timestamp, Drafts)>,
+    ) -> Result<Option<RowSet>> {
+        let (is_alone, (snapshot, drafts)) = match own {
+            Some(own) => (false, own),
+            None => (true, (self.catalog.timestamp().await?, Drafts::new())),
+        };
+        // Only now does this node's catalog have every change that came before the snapshot.
+        let shortcut = self.shortcut(statement, path);
+        let get = match shortcut.as_deref() {
+            Some(Shortcut::Get(get)) => get,
+            Some(Shortcut::Find(find)) if !drafts.contains_key(&find.table.id) => {
+                find.table.check_readable(snapshot)?;
+                let records = self.engine.find(find, arguments, snapshot).await;
+                return records.map(|records| selected(&find.table, &find.slots, &find.columns, records)).transpose();
+            }
+            _ => return Ok(None),
+        };
+        let Some(address) = get.address(arguments) else { return Ok(None) };
+        match get.table.get_with(&drafts, &address, snapshot).await {
+            // Registering a snapshot would cost every read; this costs the rare one that a horizon overtakes.
+            Err(error) if is_alone && (error.state() == SqlState::SNAPSHOT_TOO_OLD || get.table.is_dropped()) => {
+                Ok(None)
+            }
+            record => selected(&get.table, &get.slots, &get.columns, record?).map(Some),
+        }
+    }
+
+    /// A read by key outside a transaction changes nothing of its session, so it need not enter the actor's mailbox.
+    pub(super) async fn read_alone(
+        &self,
+        link: &Arc<Link>,
+        statement: &Statement,
+        parameters: &Parameters,
+    ) -> Result<Option<RowSet>> {
+        let (zone, path) = {
+            let settings = link.settings.load();
+            (settings.zone, settings.path.clone())
+        };
+        if link.status() != Status::Idle
+            || !matches!(self.shortcut(statement, &path).as_deref(), Some(Shortcut::Get(_)))
+        {
+            return Ok(None);
+        }
+        // A pipeline of these might never wait for anything.
+        tokio::task::coop::consume_budget().await;
+        let watch = self.activity.watch(link, Kind::Statement, statement.text.clone());
+        let read = async {
+            link.account.require(Role::Read, &self.catalog)?;
+            self.read_directly(statement, statement.arguments(parameters, Clock { zone, now: now() })?, &path, None)
+                .await
+        };
+        let read = AssertUnwindSafe(read).catch_unwind().map(|read| read.unwrap_or_else(|_| Err(error::internal())));
+        let Some(result) = link.interrupt().guard(read).await.transpose() else {
+            watch.end(Ending::Withdrawn);
+            return Ok(None);
+        };
+        RowSet::watched(result, watch).map(Some)
+    }
+}

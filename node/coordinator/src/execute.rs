@@ -1,0 +1,213 @@
+//! Running one statement: by its shortcut if it has one, else through the query engine.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use sqlparser::ast;
+use tokio::time::Instant;
+use windrow_cluster::Table;
+use windrow_codec::{Result, SqlState, key};
+use windrow_common::error::unsupported;
+use windrow_sql::dml::ChangeKind;
+use windrow_sql::shortcut::Shortcut;
+use windrow_sql::{Arguments, Body, Kind, Parameters, Statement, locking};
+
+use crate::activity::link::Interrupt;
+use crate::session::Session;
+use crate::transaction::{Job, Transaction};
+use crate::{Page, RowSet};
+
+/// How long a statement goes on retrying its conflicts.
+pub const RETRY_TIME_MAX: Duration = Duration::from_secs(60);
+/// Conflicts after which a statement holds back the table's other writers.
+const CONFLICTS_BEFORE_EXCLUSIVE: u32 = 3;
+
+/// What to run.
+pub enum Source {
+    /// If it holds several statements, they are one transaction and the last one answers.
+    Text(String),
+    /// Text that must be a query, and is refused before it can change anything if it is not.
+    Query(String),
+    Prepared(Arc<Statement>),
+}
+
+pub async fn pause_after(conflicts: u32) {
+    if conflicts > 1 {
+        tokio::time::sleep(Duration::from_millis(fastrand::u64(..u64::from(conflicts.min(50))))).await;
+    }
+}
+
+impl Session {
+    /// With `is_followed`, more statements come before the next [sync](Self::sync).
+    pub async fn execute(&mut self, source: Source, parameters: Parameters, is_followed: bool) -> Result<RowSet> {
+        let statements = match source {
+            Source::Prepared(statement) => return self.run(&statement, &parameters, is_followed).await,
+            Source::Query(sql) => match Statement::parse(&sql)? {
+                statement if statement.only_reads() => vec![statement],
+                _ => return Err(unsupported("a cursor over anything but a query")),
+            },
+            Source::Text(sql) if !parameters.values.is_empty() => {
+                let statement = self.node.shapes.parse(&sql)?;
+                return self.run(&statement, &parameters, is_followed).await;
+            }
+            Source::Text(sql) => match self.try_shape(&sql).await? {
+                Some(result) => return Ok(result),
+                None => Statement::parse_all(&sql)?,
+            },
+        };
+        let (last, earlier) = statements.split_last().ok_or_else(windrow_common::error::internal)?;
+        for statement in earlier {
+            let mut result = self.run(statement, &parameters, true).await?;
+            while result.next().await?.is_some() {}
+        }
+        let mut result = self.run(last, &parameters, false).await?;
+        if !earlier.is_empty() {
+            result.finish().await?;
+            self.sync().await?;
+        }
+        Ok(result)
+    }
+
+    /// Runs text whose shape has a shortcut, without parsing it.
+    pub async fn try_shape(&mut self, sql: &str) -> Result<Option<RowSet>> {
+        let found = self.node.shapes.find(sql, false).filter(|(shape, literals)| shape.parameters == literals.len());
+        let Some((shape, literals)) = found.filter(|(shape, _)| shape.shortcut(&self.names()).is_some()) else {
+            return Ok(None);
+        };
+        let (arguments, interrupt) = (Arguments::literals(&literals, self.clock()), self.link.interrupt());
+        self.admit(false)?;
+        match shape.kind() {
+            Some(Kind::Change) => Box::pin(self.write(Job::Change(&shape, arguments), &interrupt)).await.map(Some),
+            _ => interrupt.guard(self.get(&shape, arguments)).await,
+        }
+    }
+
+    async fn run(&mut self, statement: &Statement, parameters: &Parameters, is_followed: bool) -> Result<RowSet> {
+        if !matches!(&statement.body, Body::Command(command) if command.ends_failure()) {
+            self.admit(is_followed)?;
+        }
+        let (arguments, interrupt) = (statement.arguments(parameters, self.clock())?, self.link.interrupt());
+        match &statement.body {
+            Body::Command(command) => Box::pin(self.command(command)).await,
+            Body::Sql(Kind::Change, _) => Box::pin(self.write(Job::Change(statement, arguments), &interrupt)).await,
+            Body::Sql(kind, ast) => match interrupt.guard(self.get(statement, arguments)).await? {
+                Some(result) => Ok(result),
+                None => Box::pin(self.run_planned(*kind, statement.bind(ast, arguments), interrupt)).await,
+            },
+        }
+    }
+
+    async fn run_planned(&mut self, kind: Kind, mut ast: ast::Statement, interrupt: Interrupt) -> Result<RowSet> {
+        match kind {
+            Kind::Locking if self.block.is_some() => return self.write(Job::Lock(&ast), &interrupt).await,
+            Kind::Truncate => return self.truncate(&ast, &interrupt).await,
+            Kind::Other | Kind::Change => return self.define(&ast, &interrupt).await,
+            Kind::System => {
+                // The view inside must answer while the catalog has no majority, too.
+                let overview = match windrow_interpreter::needs_overview(&mut ast) {
+                    true => Some(self.node.overview(&self.link.account).await),
+                    false => self.node.catalog.timestamp().await.map(|_| None)?,
+                };
+                let answer = windrow_common::blocking::in_place(|| {
+                    windrow_interpreter::run(&ast, &self.surroundings(overview), false)
+                })?;
+                for id in answer.cancelled {
+                    self.node.cancel(id, &self.link.account).await;
+                }
+                answer
+                    .settings
+                    .into_iter()
+                    .try_for_each(|(name, value, local)| self.set(&[(name, Some(value))], local))?;
+                return Ok(RowSet::of_pages(
+                    "SELECT",
+                    answer.columns,
+                    answer.rows.into_iter().map(Page::Row).collect(),
+                ));
+            }
+            Kind::Locking => drop(locking::unlock(&mut ast)?),
+            Kind::Query => {}
+        }
+        interrupt.guard(self.start_query(ast, &interrupt)).await
+    }
+
+    /// Outside a transaction, a query whose table is rewritten as it starts takes a new snapshot.
+    async fn start_query(&mut self, query: ast::Statement, interrupt: &Interrupt) -> Result<RowSet> {
+        if let Some(transaction) = self.joined().await? {
+            let (scope, snapshot) = (transaction.scope.clone(), transaction.snapshot.clone());
+            return Ok(RowSet::of_batches(self.node.engine.run(query, scope).await?, snapshot, interrupt.clone()));
+        }
+        let (deadline, mut conflicts) = (Instant::now() + RETRY_TIME_MAX, 0);
+        loop {
+            let Transaction { scope, snapshot, .. } = self.begin_alone().await?;
+            match self.node.engine.run(query.clone(), scope).await {
+                Err(error) if error.state() == SqlState::CONFLICT && Instant::now() < deadline => conflicts += 1,
+                batches => return Ok(RowSet::of_batches(batches?, snapshot, interrupt.clone())),
+            }
+            pause_after(conflicts).await;
+        }
+    }
+
+    pub(super) fn surroundings(&self, overview: Option<serde_json::Value>) -> windrow_interpreter::Surroundings<'_> {
+        let (names, user) = (self.names(), &*self.user);
+        windrow_interpreter::Surroundings { names, settings: &self.settings, process: self.link.id, user, overview }
+    }
+
+    /// `None` if the statement is no read by key or by index, or is none for these arguments.
+    async fn get(&mut self, statement: &Statement, arguments: Arguments<'_>) -> Result<Option<RowSet>> {
+        if statement.shortcut(&self.names()).is_none() {
+            return Ok(None);
+        }
+        let own =
+            self.joined().await?.map(|transaction| (transaction.scope.snapshot, transaction.scope.drafts.clone()));
+        self.node.read_directly(statement, arguments, &self.settings.path, own).await
+    }
+
+    /// The queue for the one key that a job changes, if it is plain which that is.
+    fn queue_of(&self, job: &Job<'_>) -> Option<usize> {
+        let Job::Change(statement, arguments) = job else { return None };
+        let shortcut = statement.shortcut(&self.names())?;
+        let Shortcut::Change(change) = &*shortcut else { return None };
+        let ChangeKind::Modify { key: Some(key), .. } = &change.kind else { return None };
+        let table = &change.relation.table;
+        Some(
+            (key::hash(&key.address(&table.definition, *arguments)?.key) ^ table.id) as usize
+                % self.node.key_queues.len(),
+        )
+    }
+
+    /// Does a job in the open transaction. Without one it commits the job, and does it again after a conflict.
+    pub(super) async fn write(&mut self, job: Job<'_>, interrupt: &Interrupt) -> Result<RowSet> {
+        self.admit_write()?;
+        if let Some(transaction) = self.joined().await? {
+            return interrupt.guard(transaction.run(&job)).await;
+        }
+        let _queued = match self.queue_of(&job) {
+            Some(queue) => Some(interrupt.guard(async { Ok(self.node.key_queues[queue].lock().await) }).await?),
+            None => None,
+        };
+        let (deadline, mut conflicts) = (Instant::now() + RETRY_TIME_MAX, 0);
+        let mut contended: Option<Arc<Table>> = None;
+        loop {
+            let table = contended.take().filter(|_| conflicts >= CONFLICTS_BEFORE_EXCLUSIVE);
+            let turn = match &table {
+                Some(table) => Some(table.turn.write().await),
+                None => None,
+            };
+            let mut transaction = interrupt.guard(self.begin_alone()).await?;
+            transaction.is_retried = true;
+            let done = interrupt.guard(transaction.run(&job)).await;
+            contended = transaction.first_table.clone();
+            let committed = match done {
+                Ok(result) => transaction.commit(turn.is_some()).await.map(|()| result),
+                Err(error) => Err(error),
+            };
+            match committed {
+                Err(error) if error.state() == SqlState::CONFLICT && Instant::now() < deadline => conflicts += 1,
+                result => return result,
+            }
+            drop(turn);
+            pause_after(conflicts).await;
+            interrupt.check()?;
+        }
+    }
+}

@@ -1,0 +1,280 @@
+//! Rows on their way into a table. Every write, of one row or a billion, is a [`Load`]: here its
+//! values are cast, checked, encoded and routed.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use windrow_analytics::Checker;
+use windrow_catalog::Definition;
+use windrow_cluster::Table;
+use windrow_codec::limits::KEY_BYTES_MAX;
+use windrow_codec::row::{Cell, Record, RecordBuilder};
+use windrow_codec::scbf::{Cells, RowGroup};
+use windrow_codec::text::{plain_cell, quoted};
+use windrow_codec::{Error, Result, Rounding, SqlState, Value, key};
+use windrow_formats::postgres::{Clock, binary};
+use windrow_shard::{Changes, Op, Stager};
+
+use crate::Node;
+use crate::defaults::Defaults;
+use crate::result::{HELD_BYTES_MAX, too_much_held};
+
+/// The table that a load is for.
+#[derive(Clone)]
+pub enum Target {
+    Existing(Arc<Table>),
+    /// Created when the load ends, so that one that fails leaves no table behind. If it `is_shared`,
+    /// another load may create it meanwhile.
+    New {
+        definition: Arc<Definition>,
+        is_shared: bool,
+    },
+}
+
+impl Target {
+    pub fn definition(&self) -> &Arc<Definition> {
+        match self {
+            Self::Existing(table) => &table.definition,
+            Self::New { definition, .. } => definition,
+        }
+    }
+}
+
+/// Records that are held in memory.
+#[derive(Default)]
+pub struct Kept {
+    pub records: Vec<Bytes>,
+    bytes: usize,
+}
+
+impl Kept {
+    pub fn push(&mut self, record: Bytes) -> Result<()> {
+        self.bytes += self.records.push_mut(record).len() + size_of::<Bytes>();
+        if self.bytes > HELD_BYTES_MAX { Err(too_much_held()) } else { Ok(()) }
+    }
+}
+
+/// A finished load: sorted rows for each shard that has any.
+pub struct Staged {
+    pub table: Arc<Table>,
+    pub op: Op,
+    pub isolated: bool,
+    pub parts: Vec<(usize, Changes)>,
+}
+
+pub struct Load {
+    pub target: Target,
+    op: Op,
+    /// Whether a write to one of its keys since it began is a conflict.
+    pub isolated: bool,
+    pub rounding: Rounding,
+    /// Rows pushed so far.
+    pub rows: u64,
+    /// Its rows, if they are wanted.
+    pub kept: Option<Kept>,
+    /// Its rows are made, checked and kept, and go no further.
+    pub only_proposes: bool,
+    clock: Clock,
+    stager: Stager,
+    defaults: Defaults,
+    /// The CHECK constraints, and the latest rows, which they have yet to see.
+    checker: Option<(Arc<Checker>, Vec<Bytes>)>,
+    builder: RecordBuilder,
+    record: Vec<u8>,
+    key: Vec<u8>,
+}
+
+impl Load {
+    /// `defaulted` says which slots may take their default.
+    pub fn new(node: &Node, clock: Clock, target: Target, op: Op, defaulted: impl Fn(usize) -> bool) -> Result<Self> {
+        let table = target.definition();
+        let checker = match &target {
+            Target::Existing(existing) if op != Op::Delete && !table.checks.is_empty() => {
+                Some((node.engine.checker(existing)?, Vec::new()))
+            }
+            _ => None,
+        };
+        Ok(Self {
+            stager: Stager::new(node.env.clone(), op, table.key.as_slice().into(), table.first_hashes.len()),
+            defaults: Defaults::new(table, defaulted),
+            target,
+            op,
+            isolated: false,
+            rounding: Rounding::Refuse,
+            rows: 0,
+            kept: None,
+            only_proposes: false,
+            clock,
+            checker,
+            builder: RecordBuilder::default(),
+            record: Vec::new(),
+            key: Vec::new(),
+        })
+    }
+
+    /// From now on only these slots may take their default.
+    pub fn expect_defaults(&mut self, defaulted: impl Fn(usize) -> bool) {
+        self.defaults.expect(defaulted);
+    }
+
+    fn check(&mut self) -> Result<()> {
+        let Some((checker, unchecked)) = self.checker.as_mut().filter(|(_, unchecked)| !unchecked.is_empty()) else {
+            return Ok(());
+        };
+        let first = (self.rows + 1).saturating_sub(unchecked.len() as u64);
+        checker.check(self.target.definition(), std::mem::take(unchecked), first)
+    }
+
+    /// Call before pushing a batch of `rows` rows. It waits while too much is buffered.
+    pub async fn make_room(&mut self, node: &Node, rows: usize) -> Result<()> {
+        self.check()?;
+        self.defaults.prepare(node, self.target.definition(), self.clock, rows as u64).await?;
+        self.stager.relieve().await.map_err(|error| self.target.definition().explain(error))
+    }
+
+    /// The rows that have been kept since the last call.
+    pub fn take_proposed(&mut self) -> Result<Vec<Bytes>> {
+        self.check().map(|()| self.kept.as_mut().map(std::mem::take).unwrap_or_default().records)
+    }
+
+    pub async fn finish(mut self, node: &Node) -> Result<Staged> {
+        self.check()?;
+        let parts = self.stager.finish().await.map_err(|error| self.target.definition().explain(error))?;
+        let table = match self.target {
+            Target::Existing(table) => table,
+            Target::New { definition, is_shared } => Box::pin(node.create_for_load(&definition, is_shared)).await?,
+        };
+        Ok(Staged { table, op: self.op, isolated: self.isolated, parts })
+    }
+
+    /// Adds a row that another load has made and checked.
+    pub fn push_record(&mut self, record: &[u8]) -> Result<()> {
+        self.rows += 1;
+        record.clone_into(&mut self.record);
+        self.stage()
+    }
+
+    /// Names the row that is about to be pushed, and one of its columns, in an error.
+    #[cold]
+    pub fn blame(&self, error: Error, slot: usize) -> Error {
+        error.at(format_args!("row {}, column {}", self.rows + 1, quoted(&self.target.definition().columns[slot].name)))
+    }
+
+    /// Adds a row. `value_of` gives each slot's value, or `None` for its default. After an error
+    /// the load must be dropped.
+    #[inline]
+    pub fn push<'a>(&mut self, mut value_of: impl FnMut(usize) -> Result<Option<Value<'a>>>) -> Result<()> {
+        for slot in 0..self.target.definition().columns.len() {
+            if let Err(error) = value_of(slot).and_then(|value| self.push_value(slot, value)) {
+                return Err(self.blame(error, slot));
+            }
+        }
+        self.finish_row()
+    }
+
+    /// As [`Self::push`], for values in PostgreSQL's text form. The inner `None` is a NULL.
+    #[inline]
+    pub fn push_texts<'a>(&mut self, text_of: impl Fn(usize) -> Option<Option<&'a [u8]>>) -> Result<()> {
+        for slot in 0..self.target.definition().columns.len() {
+            let (text, ty) = (text_of(slot), self.target.definition().columns[slot].ty);
+            match text.flatten().and_then(|text| plain_cell(text, ty)) {
+                Some(cell) => self.builder.push(cell),
+                None => self.push_text(slot, text)?,
+            }
+        }
+        self.finish_row()
+    }
+
+    #[inline(never)]
+    fn push_text(&mut self, slot: usize, text: Option<Option<&[u8]>>) -> Result<()> {
+        let value = text.map(|text| text.map_or(Ok(Value::Null), |text| binary::text_of(text).map(Value::from)));
+        value.transpose().and_then(|value| self.push_value(slot, value)).map_err(|error| self.blame(error, slot))
+    }
+
+    /// Adds some of a group's rows, as [`Self::push`] would.
+    pub fn push_group(&mut self, group: &RowGroup, rows: Range<usize>, mapping: &Mapping) -> Result<()> {
+        let inputs = mapping.0.iter().map(|input| input.map(|column| &group.columns[column]));
+        let columns = inputs.zip(&self.target.definition().columns);
+        let inputs: Vec<_> =
+            columns.map(|(cells, to)| (cells, cells.and_then(|cells| cells.stored_as(to.ty, to.not_null)))).collect();
+        for row in rows {
+            for (slot, (cells, stored)) in inputs.iter().enumerate() {
+                match stored {
+                    Some(stored) => stored.push(row, &mut self.builder),
+                    None => self.push_cell(slot, *cells, row)?,
+                }
+            }
+            self.finish_row()?;
+        }
+        Ok(())
+    }
+
+    #[inline(never)]
+    fn push_cell(&mut self, slot: usize, cells: Option<&Cells>, row: usize) -> Result<()> {
+        let value = cells.map(|cells| cells.value(row)).transpose();
+        value.and_then(|value| self.push_value(slot, value)).map_err(|error| self.blame(error, slot))
+    }
+
+    #[inline]
+    fn push_value(&mut self, slot: usize, value: Option<Value<'_>>) -> Result<()> {
+        let column = &self.target.definition().columns[slot];
+        let value = match value {
+            Some(value) => self.clock.zone.cast(value, column.ty, self.rounding)?,
+            None if self.op == Op::Delete => {
+                self.builder.push(Cell::Null);
+                return Ok(());
+            }
+            None => self.defaults.next(slot, column)?,
+        };
+        if column.not_null && value.is_null() {
+            return Err(SqlState::NOT_NULL_VIOLATION.error("NULL in a column that is NOT NULL"));
+        }
+        self.builder.push(value.cell());
+        Ok(())
+    }
+
+    #[inline]
+    fn finish_row(&mut self) -> Result<()> {
+        self.rows += 1;
+        self.record.clear();
+        self.builder.finish(&mut self.record).map_err(|error| error.at(format_args!("row {}", self.rows)))?;
+        if self.checker.is_some() || self.kept.is_some() {
+            let record = Bytes::copy_from_slice(&self.record);
+            self.checker.iter_mut().for_each(|(_, unchecked)| unchecked.push(record.clone()));
+            self.kept.as_mut().map_or(Ok(()), |kept| kept.push(record))?;
+        }
+        if self.only_proposes { Ok(()) } else { self.stage() }
+    }
+
+    #[inline]
+    fn stage(&mut self) -> Result<()> {
+        let (table, row) = (self.target.definition(), self.rows);
+        let record = Record::new(&self.record)?;
+        self.key.clear();
+        key::push_columns(record, &table.shard_by, &mut self.key)?;
+        let shard = table.shard_of(key::hash(&self.key));
+        if table.shard_by != table.key {
+            self.key.clear();
+            key::push_columns(record, &table.key, &mut self.key)?;
+        }
+        if self.key.len() > KEY_BYTES_MAX {
+            let excess = format!("row {row}: a key of {} bytes is over the limit of {KEY_BYTES_MAX}", self.key.len());
+            return Err(SqlState::LIMIT_EXCEEDED.error(excess));
+        }
+        self.stager.push(shard, &self.key, &self.record, row);
+        Ok(())
+    }
+}
+
+/// For each of a table's slots, which column of the input fills it, if any.
+pub struct Mapping(pub Vec<Option<usize>>);
+
+impl Mapping {
+    /// `slots` has the slot of each input column.
+    pub fn new(table: &Definition, slots: &[usize]) -> Self {
+        let mut inputs = vec![None; table.columns.len()];
+        slots.iter().enumerate().for_each(|(input, slot)| inputs[*slot] = Some(input));
+        Self(inputs)
+    }
+}

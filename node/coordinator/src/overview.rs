@@ -1,0 +1,126 @@
+//! The whole cluster at one time, as the status page and the system tables both show it.
+
+use std::time::Duration;
+
+use futures::future::join_all;
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
+use tokio::time::timeout;
+use windrow_access::Account;
+use windrow_catalog::Role;
+use windrow_rpc::{Method, Question, Request};
+use windrow_shard::consensus::Transport;
+
+use crate::Node;
+use crate::activity::{Query, Sample};
+use crate::status::Picture;
+
+const ANSWER_TIME_MAX: Duration = Duration::from_secs(2);
+
+/// Asks a node for its running queries and its samples.
+#[derive(Serialize, Deserialize)]
+struct ReportActivity;
+
+impl Request for ReportActivity {
+    const METHOD: Method = Method::Activity;
+}
+
+impl Question for ReportActivity {
+    type Answer = (Vec<Query>, Vec<Sample>);
+}
+
+/// Asks a node to stop what a connection is running. It answers whether that was busy.
+#[derive(Serialize, Deserialize)]
+pub struct Cancel {
+    pub connection: i32,
+    /// The user that the connection must belong to.
+    pub owner: Option<String>,
+}
+
+impl Request for Cancel {
+    const METHOD: Method = Method::Cancel;
+}
+
+impl Question for Cancel {
+    type Answer = bool;
+}
+
+impl Node {
+    /// The answers of the other nodes that are up.
+    async fn ask_others<Q: Question>(&self, request: &Q) -> Vec<Q::Answer> {
+        let (state, peers) = (self.catalog.state(), &self.catalog.peers);
+        let others = state.nodes.keys().filter(|node| **node != peers.me() && peers.is_up(**node));
+        let asked: Vec<_> = others.map(|node| timeout(ANSWER_TIME_MAX, peers.ask(*node, request))).collect();
+        join_all(asked).await.into_iter().flatten().flatten().collect()
+    }
+
+    pub fn own_activity(&self) -> (Vec<Query>, Vec<Sample>) {
+        (self.activity.queries(self.catalog.peers.me()), self.activity.metrics.samples())
+    }
+
+    /// Of all nodes. The longest query comes first.
+    pub async fn activity_for(&self, viewer: &Account) -> (Vec<Query>, Vec<Sample>) {
+        let (mut queries, mut samples) = self.own_activity();
+        for (more_queries, more_samples) in self.ask_others(&ReportActivity).await {
+            queries.extend(more_queries);
+            samples.extend(more_samples);
+        }
+        if viewer.require(Role::Admin, &self.catalog).is_err() {
+            queries.iter_mut().filter(|it| it.user_name != viewer.name).for_each(|it| it.query = None);
+        }
+        queries.sort_by_key(|query| std::cmp::Reverse(query.elapsed_ms));
+        (queries, samples)
+    }
+
+    /// Says whether it was running, on any node. Only an admin reaches another user's.
+    pub async fn cancel(&self, id: i32, by: &Account) -> bool {
+        let owner = by.require(Role::Admin, &self.catalog).is_err().then(|| by.name.clone());
+        self.activity.cancel(id, owner.as_deref())
+            || self.ask_others(&Cancel { connection: id, owner }).await.contains(&true)
+    }
+
+    /// Each list in it is also the system table `windrow_NAME`.
+    pub async fn overview(&self, viewer: &Account) -> Value {
+        let (picture, (queries, metrics)) = tokio::join!(Picture::take(self), self.activity_for(viewer));
+        let (status, catalog) = (picture.status(), self.catalog.tables());
+        let nodes = status.nodes.iter().map(|node| {
+            json!({
+                "id": node.id, "state": node.state, "draining": node.draining, "frame_address": node.frame_address,
+                "grpc_address": node.grpc_address, "version": node.version, "uptime_seconds": node.uptime_seconds,
+                "replicas": node.replicas, "leaders": node.leaders,
+                "stall": Some(&node.stall).filter(|stall| !stall.is_empty()),
+            })
+        });
+        let tables = catalog.by_id.values().filter(|table| table.definition.made_for.is_none()).map(|table| {
+            let is_known = picture.shards(table).into_iter().all(|shard| shard.leader != 0);
+            let table = picture.table(table);
+            let usage = table.usage.filter(|_| is_known);
+            json!({
+                "name": table.name, "rows": usage.map(|it| it.rows), "shards": table.shards, "replicas": table.replicas,
+                "segments": usage.map(|it| it.segments), "segment_bytes": usage.map(|it| it.segment_bytes),
+                "memtable_bytes": usage.map(|it| it.memtable_bytes),
+            })
+        });
+        let shards = catalog.by_id.values().flat_map(|table| picture.shards(table)).map(|shard| {
+            let (usage, replicas) = (shard.usage.filter(|_| shard.leader != 0), shard.replicas.iter());
+            json!({
+                "id": shard.id, "table_name": shard.table, "leader": Some(shard.leader).filter(|node| *node != 0),
+                "nodes": Vec::from_iter(replicas.clone().map(|replica| replica.node)),
+                "lagging": Vec::from_iter(replicas.filter(|replica| !replica.caught_up).map(|replica| replica.node)),
+                "rows": usage.map(|it| it.rows), "segment_bytes": usage.map(|it| it.segment_bytes),
+                "error": Some(&shard.error).filter(|error| !error.is_empty()),
+            })
+        });
+        json!({
+            "node": self.catalog.peers.me(),
+            "cluster": {
+                "id": status.cluster_id, "under_replicated_shards": status.under_replicated_shards,
+                "unavailable_shards": status.unavailable_shards, "moving_shards": status.moving_shards,
+                "undecided_transactions": status.undecided_transactions.len(),
+                "catalog_leader": Some(status.catalog_leader).filter(|node| *node != 0),
+            },
+            "nodes": Vec::from_iter(nodes), "tables": Vec::from_iter(tables), "shards": Vec::from_iter(shards),
+            "queries": queries, "metrics": metrics,
+        })
+    }
+}

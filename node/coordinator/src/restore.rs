@@ -1,0 +1,253 @@
+//! Filling the cluster from a backup.
+//!
+//! Rows are loaded like any others, so the cluster may have any size and every constraint is checked again.
+//! The tables are filled in a schema of their own, and one edit of the catalog then puts all of them in place.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use futures::TryStreamExt;
+use futures::stream::BoxStream;
+use windrow_access::Account;
+use windrow_catalog::definition::{DEFAULT_SCHEMA, SHARDS_MAX};
+use windrow_catalog::{Command, DefaultValue, Definition, Object, Schema};
+use windrow_codec::scbf::{Field, RowGroup};
+use windrow_codec::text::quoted;
+use windrow_codec::{Error, Result, SqlState};
+use windrow_formats::cells;
+use windrow_proto::admin::piece::Content;
+use windrow_proto::admin::{self, RestoreOptions, RestoreResponse};
+use windrow_shard::{Op, backup};
+
+use crate::backup::Contents;
+use crate::{BulkRows, Coordinator, Feed, Node, StreamFormat};
+
+/// Far more than any segment has.
+const FILE_BYTES_MAX: u64 = 256 << 20;
+
+pub type Pieces = BoxStream<'static, Result<Content>>;
+
+fn malformed(cause: impl std::fmt::Display) -> Error {
+    SqlState::INVALID_PARAMETER.error(format_args!("the backup is malformed: {cause}"))
+}
+
+async fn next(pieces: &mut Pieces) -> Result<Content> {
+    pieces.try_next().await?.ok_or_else(|| malformed("it ends too soon"))
+}
+
+async fn read_file(file: &admin::File, pieces: &mut Pieces) -> Result<Bytes> {
+    let length =
+        Some(file.bytes).filter(|bytes| *bytes <= FILE_BYTES_MAX).ok_or_else(|| malformed("a file is too large"))?;
+    windrow_common::memory::admit(2 * length as usize).await?;
+    let mut data = Vec::with_capacity(length as usize);
+    while data.len() < length as usize {
+        let Content::Data(more) = next(pieces).await? else { return Err(malformed("a file is cut short")) };
+        data.extend_from_slice(&more);
+    }
+    let is_sound = windrow_common::blocking::in_place(|| blake3::hash(&data) == file.blake3[..]);
+    if is_sound { Ok(data.into()) } else { Err(malformed("a file fails its hash")) }
+}
+
+fn is_well_formed(table: &Definition) -> bool {
+    let slots = table.indexes.iter().map(|it| &it.slots).chain(table.checks.iter().map(|it| &it.slots));
+    slots.chain([&table.key, &table.shard_by]).flatten().all(|slot| *slot < table.columns.len())
+        && !table.key.is_empty()
+        && table.first_hashes.first() == Some(&0)
+        && table.first_hashes.len() <= SHARDS_MAX
+        && table.replicas > 0
+}
+
+struct Restore {
+    contents: Contents,
+    replaces: bool,
+    /// The schema that the tables are filled in.
+    staging: String,
+}
+
+impl Restore {
+    /// Adds the tables, empty.
+    fn stage(&self, schema: &mut Schema) -> Result<()> {
+        let id = schema.new_id();
+        schema.objects.insert(id, Object::Schema(self.staging.clone()));
+        for (id, old) in &self.contents.tables {
+            let (name, home) = (format!("t{id}"), self.staging.clone());
+            let mut table =
+                Definition { origin: 0, schema: home, name, epoch: 0, checked_at: 0, filled_at: 0, ..old.clone() };
+            table.indexes.iter_mut().for_each(|it| (it.name, it.id, it.entries) = (format!("i{}", it.id), 0, None));
+            table.checks.iter_mut().for_each(|check| check.id = 0);
+            for column in &mut table.columns {
+                if let DefaultValue::Sequence(sequence) = &mut column.default {
+                    sequence.id = 0;
+                }
+            }
+            is_well_formed(&table).then(|| schema.put(None, table)).ok_or_else(|| malformed("a table is not whole"))?;
+        }
+        Ok(())
+    }
+
+    /// The new id of the table that had `old`.
+    fn staged(&self, schema: &Schema, old: u64) -> Result<u64> {
+        let found =
+            schema.tables.iter().find(|(_, table)| table.schema == self.staging && table.name == format!("t{old}"));
+        found
+            .map(|(id, _)| *id)
+            .ok_or_else(|| SqlState::CONFLICT.error("a table was dropped while it was being restored"))
+    }
+
+    fn unstage(&self, schema: &mut Schema) -> Result<()> {
+        schema.tables.retain(|_, table| table.schema != self.staging);
+        schema.objects.retain(|_, object| *object != Object::Schema(self.staging.clone()));
+        Ok(())
+    }
+
+    /// Removes what has the name of something that is restored, if that is allowed.
+    fn make_way(&self, schema: &mut Schema) -> Result<()> {
+        let name_of = |object: &Object| match object {
+            Object::View(view) => Some((view.schema.clone(), view.name.clone())),
+            Object::User(user) => Some((String::new(), user.name.clone())),
+            Object::Schema(_) => None,
+        };
+        let of_table = |table: &Definition| (table.schema.clone(), table.name.clone());
+        let wanted =
+            self.contents.tables.values().map(of_table).chain(self.contents.objects.values().filter_map(name_of));
+        let (wanted, mut gone): (std::collections::BTreeSet<_>, _) = (wanted.collect(), BTreeMap::new());
+        let tables =
+            schema.tables.extract_if(.., |_, table| table.made_for.is_none() && wanted.contains(&of_table(table)));
+        gone.extend(tables.map(|(_, table)| (table.origin, table.name.clone())));
+        let objects =
+            schema.objects.extract_if(.., |_, object| name_of(object).is_some_and(|name| wanted.contains(&name)));
+        gone.extend(objects.filter_map(|(id, object)| Some((id, name_of(&object)?.1))));
+        if let Some(name) = gone.values().next().filter(|_| !self.replaces) {
+            let taken = format!("{} exists already, and nothing was restored; --replace overwrites it", quoted(name));
+            return Err(SqlState::NOT_NOW.error(taken));
+        }
+        for object in schema.objects.values() {
+            if let Object::View(view) = object
+                && let Some(name) = view.reads.iter().find_map(|read| gone.get(&read.id))
+            {
+                let (view, name) = (quoted(&view.name), quoted(name));
+                return Err(SqlState::NOT_NOW
+                    .error(format_args!("view {view} reads {name}, which would be replaced; drop it first")));
+            }
+        }
+        Ok(())
+    }
+
+    /// Gives the tables their own names, and adds the rest.
+    fn install(&self, schema: &mut Schema) -> Result<()> {
+        self.make_way(schema)?;
+        let (mut new_ids, mut homes) = (BTreeMap::new(), Vec::new());
+        for (old_id, old) in &self.contents.tables {
+            let id = self.staged(schema, *old_id)?;
+            let mut table =
+                Definition { schema: old.schema.clone(), name: old.name.clone(), ..schema.table(id).clone() };
+            table.indexes.iter_mut().zip(&old.indexes).for_each(|(index, old)| index.name.clone_from(&old.name));
+            new_ids.insert(old.origin, schema.put(Some(id), table));
+            homes.push(Object::Schema(old.schema.clone()));
+        }
+        self.unstage(schema)?;
+        new_ids.extend(self.contents.objects.keys().map(|old| (*old, schema.new_id())));
+        let objects = self.contents.objects.iter().map(|(old, object)| (new_ids.get(old).copied(), object.clone()));
+        for (id, mut object) in objects.chain(homes.into_iter().map(|home| (None, home))) {
+            if let Object::View(view) = &mut object {
+                for read in &mut view.reads {
+                    read.id = *new_ids.get(&read.id).ok_or_else(|| malformed("a view reads what is not in it"))?;
+                }
+            }
+            if object != Object::Schema(DEFAULT_SCHEMA.into()) && !schema.objects.values().any(|other| *other == object)
+            {
+                let id = id.unwrap_or_else(|| schema.new_id());
+                schema.objects.insert(id, object);
+            }
+        }
+        Ok(())
+    }
+
+    async fn resume_sequences(&self, node: &Node) -> Result<()> {
+        let schema = node.catalog.tables().edit();
+        for (id, old) in &self.contents.tables {
+            for (old, new) in old.columns.iter().zip(&schema.tables[&self.staged(&schema, *id)?].columns) {
+                let taken = old.sequence().and_then(|old| self.contents.sequences.get(&old.id));
+                if let Some((new, taken)) = new.sequence().zip(taken) {
+                    node.catalog.propose(Command::Take { sequence: new.id, values: 0..*taken }).await?;
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Loads the table that `piece` is a file of, and leaves the first piece that is not.
+    async fn fill(&self, node: &Node, loader: &Coordinator, piece: &mut Content, pieces: &mut Pieces) -> Result<u64> {
+        let Content::File(admin::File { table: id, .. }) = *piece else { return Err(malformed("data has no file")) };
+        let table = self.contents.tables.get(&id).ok_or_else(|| malformed("a file has no table"))?;
+        let columns = table.visible().map(|(slot, _)| table.scanned(slot)).collect::<Result<Vec<_>>>()?;
+        let fields: Arc<[_]> = table.visible().map(|(_, column)| Field::new(&column.name, column.ty)).collect();
+        let (name, mut reader, mut expected) = (format!("{}.t{id}", self.staging), backup::Reader::default(), 0);
+        loader.start_stream(name, StreamFormat::Tagged([].into()), Op::Insert, None, false).await?;
+        while let Content::File(file) = &*piece
+            && file.table == id
+        {
+            let morsels = reader.morsels(&node.env, &file.kind, read_file(file, pieces).await?);
+            for morsel in morsels.map_err(|error| table.explain(error))? {
+                let group = windrow_common::blocking::in_place(|| {
+                    let arrays = morsel.read(&columns, &[]).map_err(|error| table.explain(error))?;
+                    let cells = arrays.iter().zip(&columns).map(|(array, column)| cells::cells(&[array], column.ty));
+                    Ok::<_, Error>(RowGroup { rows: morsel.rows(), columns: cells.collect::<Result<_>>()? })
+                })?;
+                loader.feed_stream(Feed::Whole(BulkRows::Columnar { fields: fields.clone(), group })).await?;
+            }
+            expected += file.rows;
+            *piece = next(pieces).await?;
+        }
+        let rows = loader.commit_stream().await?;
+        if rows == expected {
+            Ok(rows)
+        } else {
+            Err(malformed(format_args!("it has {rows} rows, and lists {expected}")))
+        }
+    }
+}
+
+impl Node {
+    /// It must be run to its end, since that is where a failure is cleaned up.
+    pub async fn restore(self: Arc<Self>, account: Account, mut pieces: Pieces) -> Result<RestoreResponse> {
+        let (Content::Options(RestoreOptions { tables, replace }), Content::Catalog(json)) =
+            (next(&mut pieces).await?, next(&mut pieces).await?)
+        else {
+            return Err(malformed("it does not begin with its options and its catalog"));
+        };
+        let (mut contents, mut notes): (Contents, _) = (serde_json::from_str(&json).map_err(malformed)?, Vec::new());
+        if !tables.is_empty() {
+            contents.tables.retain(|id, _| tables.contains(id));
+            contents.objects.clear();
+        }
+        if !self.gate.has_password()
+            && contents.objects.extract_if(.., |_, it| matches!(it, Object::User(_))).count() > 0
+        {
+            notes.push("Its users were left out, since this node has no password.".into());
+        }
+        let restore = Restore { contents, replaces: replace, staging: format!("restoring_{:08x}", fastrand::u32(..)) };
+        // A trial on a copy finds what stands in the way, before any row has been sent.
+        self.catalog.timestamp().await?;
+        let mut trial = self.catalog.tables().edit();
+        restore.stage(&mut trial)?;
+        restore.install(&mut trial).and_then(|()| trial.check())?;
+
+        let work = async {
+            self.redefine(|schema| restore.stage(schema)).await?;
+            restore.resume_sequences(&self).await?;
+            let (loader, mut piece, mut rows) =
+                (Coordinator::start(self.clone(), account), next(&mut pieces).await?, 0);
+            while piece != Content::End(true) {
+                rows += restore.fill(&self, &loader, &mut piece, &mut pieces).await?;
+            }
+            self.redefine(|schema| restore.install(schema)).await.map(|()| rows)
+        };
+        let restored = work.await;
+        if restored.is_err() && self.redefine(|schema| restore.unstage(schema)).await.is_err() {
+            tracing::warn!("a restore has failed; remove what it left with DROP SCHEMA {} CASCADE", restore.staging);
+        }
+        Ok(RestoreResponse { tables: restore.contents.tables.len() as u64, rows: restored?, notes })
+    }
+}

@@ -1,0 +1,321 @@
+//! One connection's state: its settings, its transaction, and the statements that change those.
+
+use std::sync::Arc;
+use std::time::SystemTime;
+
+use windrow_catalog::Role;
+use windrow_cluster::{Drafts, Namespace};
+use windrow_codec::text::quoted;
+use windrow_codec::{Error, Result, SqlState, Type};
+use windrow_common::error::unsupported;
+use windrow_formats::postgres::Clock;
+use windrow_sql::command::{Command, Modes};
+use windrow_sql::{ResultColumn, Settings};
+
+use crate::activity::link::{Link, Status};
+use crate::activity::{Kind, Watch};
+use crate::transaction::Transaction;
+use crate::{Node, Page, RowSet};
+
+/// Savepoints that a transaction holds at a time.
+const SAVEPOINTS_MAX: usize = 1000;
+
+/// What a rollback goes back to.
+#[derive(Clone)]
+struct Mark {
+    drafts: Drafts,
+    settings: Arc<Settings>,
+    lasting: Arc<Settings>,
+    definitions: usize,
+}
+
+/// From BEGIN to COMMIT, or from the first of several statements to the last.
+pub(super) struct Block {
+    /// Begins with the first statement that reads or writes.
+    pub transaction: Option<Transaction>,
+    pub status: Status,
+    now: i64,
+    /// The settings without those that are local to it.
+    lasting: Arc<Settings>,
+    /// Changes to the schema so far, which cannot be undone.
+    pub definitions: usize,
+    /// The first has no name, and is where it began.
+    marks: Vec<(String, Mark)>,
+}
+
+pub struct Session {
+    pub(super) node: Arc<Node>,
+    pub(super) link: Arc<Link>,
+    pub(super) user: Arc<str>,
+    pub(super) settings: Arc<Settings>,
+    /// What RESET goes back to.
+    initial: Arc<Settings>,
+    pub(super) block: Option<Block>,
+}
+
+pub(super) fn now() -> i64 {
+    SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_micros() as i64
+}
+
+fn no_transaction() -> Error {
+    SqlState::NO_TRANSACTION.error("there is no transaction in progress")
+}
+
+impl Session {
+    pub fn new(node: Arc<Node>, link: Arc<Link>) -> Self {
+        let settings = link.settings.load_full();
+        Self { node, user: link.account.name.as_str().into(), link, initial: settings.clone(), settings, block: None }
+    }
+
+    pub(super) fn clock(&self) -> Clock {
+        Clock { zone: self.settings.zone, now: self.block.as_ref().map_or_else(now, |block| block.now) }
+    }
+
+    pub(super) fn names(&self) -> Namespace {
+        Namespace { tables: self.node.catalog.tables(), path: self.settings.path.clone() }
+    }
+
+    pub(super) fn watch(&self, kind: Kind, text: Arc<str>) -> Watch {
+        self.node.activity.watch(&self.link, kind, text)
+    }
+
+    pub(super) fn notify(&self, notice: Error) {
+        self.link.notices.lock().push(notice);
+    }
+
+    fn status(&self) -> Status {
+        self.block.as_ref().map_or(Status::Idle, |block| block.status)
+    }
+
+    /// Call when a request ends. An error fails the transaction.
+    pub fn settle<T>(&mut self, result: Result<T>) -> Result<T> {
+        match (&result, &mut self.block) {
+            (Err(_), Some(Block { status: Status::Implicit, .. })) => self.roll_back(),
+            (Err(_), Some(block)) => block.status = Status::Failed,
+            _ => {}
+        }
+        *self.link.status.lock() = self.status();
+        if !Arc::ptr_eq(&self.link.settings.load(), &self.settings) {
+            self.link.settings.store(self.settings.clone());
+        }
+        result
+    }
+
+    /// Call before a statement. With `is_followed`, more of them come before the next [sync](Self::sync).
+    pub(super) fn admit(&mut self, is_followed: bool) -> Result<()> {
+        self.link.account.require(Role::Read, &self.node.catalog)?;
+        match self.status() {
+            Status::Failed => Err(SqlState::ABORTED
+                .error("current transaction is aborted, commands ignored until end of transaction block")),
+            Status::Idle if is_followed => {
+                self.open(Status::Implicit);
+                Ok(())
+            }
+            _ => Ok(()),
+        }
+    }
+
+    pub(super) fn admit_write(&self) -> Result<()> {
+        self.link.account.require(Role::Write, &self.node.catalog)?;
+        if self.settings.is_read_only { Err(SqlState::READ_ONLY.error("the transaction is read-only")) } else { Ok(()) }
+    }
+
+    /// Commits what statements have done outside BEGIN.
+    pub async fn sync(&mut self) -> Result<()> {
+        if self.status() == Status::Implicit { self.commit().await } else { Ok(()) }
+    }
+
+    /// The open block's transaction, ready for another statement.
+    pub(super) async fn joined(&mut self) -> Result<Option<&mut Transaction>> {
+        let (clock, path) = (self.clock(), self.settings.path.clone());
+        let Some(block) = &mut self.block else { return Ok(None) };
+        let transaction = match block.transaction.take() {
+            Some(transaction) => transaction,
+            None => Transaction::begin(&self.node, path.clone(), clock, false).await?,
+        };
+        let transaction = block.transaction.insert(transaction);
+        transaction.scope.user = Some(self.user.clone());
+        (transaction.scope.clock, transaction.scope.names) =
+            (clock, Namespace { tables: self.node.catalog.tables(), path });
+        Ok(Some(transaction))
+    }
+
+    /// A transaction for one statement.
+    pub(super) async fn begin_alone(&self) -> Result<Transaction> {
+        let mut transaction = Transaction::begin(&self.node, self.settings.path.clone(), self.clock(), true).await?;
+        transaction.scope.user = Some(self.user.clone());
+        Ok(transaction)
+    }
+
+    fn open(&mut self, status: Status) {
+        let (settings, lasting) = (self.settings.clone(), self.settings.clone());
+        let marks =
+            vec![(String::new(), Mark { drafts: Drafts::new(), settings, lasting: lasting.clone(), definitions: 0 })];
+        self.block
+            .get_or_insert(Block { transaction: None, status, now: now(), lasting, definitions: 0, marks })
+            .status = status;
+    }
+
+    async fn commit(&mut self) -> Result<()> {
+        let committed = match self.block.as_mut().and_then(|block| block.transaction.take()) {
+            // Its user may have lost the role meanwhile.
+            Some(transaction)
+                if !transaction.scope.drafts.is_empty()
+                    && let Err(refusal) = self.link.account.require(Role::Write, &self.node.catalog) =>
+            {
+                Err(refusal)
+            }
+            Some(transaction) => transaction.commit(false).await,
+            None => Ok(()),
+        };
+        match self.block.take_if(|_| committed.is_ok()) {
+            Some(block) => self.settings = block.lasting,
+            None => self.roll_back(),
+        }
+        committed
+    }
+
+    fn go_back(&mut self, place: usize) {
+        let Some(block) = &mut self.block else { return };
+        block.marks.truncate(place + 1);
+        let Mark { drafts, settings, lasting, definitions } = block.marks[place].1.clone();
+        (self.settings, block.lasting, block.status) = (settings, lasting, Status::InTransaction);
+        block.transaction.iter_mut().for_each(|transaction| transaction.scope.drafts.clone_from(&drafts));
+        if block.definitions > definitions {
+            self.notify(SqlState::WARNING.error("the changes that the transaction made to the schema are not undone"));
+            self.forget_dropped();
+        }
+    }
+
+    pub fn roll_back(&mut self) {
+        self.go_back(0);
+        self.block = None;
+    }
+
+    fn savepoint(&self, name: &str) -> Result<usize> {
+        let block = self.block.as_ref().filter(|block| block.status != Status::Implicit).ok_or_else(no_transaction)?;
+        let found = block.marks.iter().rposition(|(given, _)| given == name).filter(|place| *place > 0);
+        found.ok_or_else(|| {
+            SqlState::UNDEFINED_SAVEPOINT.error(format_args!("savepoint {} does not exist", quoted(name)))
+        })
+    }
+
+    /// The open transaction's modes, which stay as they are when their defaults change.
+    fn modes(&self) -> Result<Modes> {
+        let names = ["transaction_isolation", "transaction_read_only"].into_iter().filter(|_| self.block.is_some());
+        names.map(|name| self.settings.show(name).map(|(name, value)| (name, Some(value)))).collect()
+    }
+
+    pub fn set(&mut self, changes: &[(String, Option<String>)], local: bool) -> Result<()> {
+        if changes.iter().any(|(name, _)| name.starts_with("default_transaction_")) {
+            self.set(&self.modes()?, true)?;
+        }
+        let changed = |settings: &Settings, lasts: bool| {
+            let mut settings = settings.clone();
+            // A transaction's own settings end with it, however they were set.
+            let mut changes = changes.iter().filter(|(name, _)| !(lasts && name.starts_with("transaction_")));
+            changes
+                .try_for_each(|(name, value)| settings.set(name, value.as_deref(), &self.initial))
+                .map(|()| Arc::new(settings))
+        };
+        let (now, lasting) =
+            (changed(&self.settings, false)?, self.block.as_ref().map_or(&self.settings, |block| &block.lasting));
+        let lasting = if local { lasting.clone() } else { changed(lasting, true)? };
+        match &mut self.block {
+            Some(block) => (self.settings, block.lasting) = (now, lasting),
+            None => self.settings = lasting,
+        }
+        Ok(())
+    }
+
+    /// The settings that a client has connected with.
+    pub fn start_with(&mut self, settings: &[(String, Option<String>)]) -> Result<()> {
+        self.set(settings, false).map(|()| self.initial = self.settings.clone())
+    }
+
+    pub(super) fn show(&self, name: &str) -> Result<RowSet> {
+        let (names, rows) = match name {
+            "all" => (
+                vec!["name".into(), "setting".into()],
+                self.settings.list(false).into_iter().map(|it| Vec::from(<[_; 2]>::from(it))).collect(),
+            ),
+            _ => self.settings.show(name).map(|(name, value)| (vec![name], vec![vec![value]]))?,
+        };
+        let rows = rows.into_iter().map(|row: Vec<String>| Page::Row(row.into_iter().map(Into::into).collect()));
+        Ok(RowSet::of_pages(
+            "SHOW",
+            names.into_iter().map(|name: String| ResultColumn::new(name, Type::Text)).collect(),
+            rows.collect(),
+        ))
+    }
+
+    pub(super) async fn command(&mut self, command: &Command) -> Result<RowSet> {
+        let (status, is_explicit) = (self.status(), matches!(self.status(), Status::InTransaction | Status::Failed));
+        if !is_explicit && matches!(command, Command::Commit | Command::Rollback) {
+            self.notify(no_transaction());
+        }
+        Ok(RowSet::message(match command {
+            Command::Empty => "",
+            Command::Begin(tag, modes) => {
+                // Modes that are refused begin nothing.
+                self.admit(true).and_then(|()| self.set(modes, true))?;
+                if is_explicit {
+                    self.notify(SqlState::IN_PROGRESS.error("there is already a transaction in progress"));
+                }
+                self.open(Status::InTransaction);
+                tag
+            }
+            Command::Commit if status != Status::Failed => self.commit().await.map(|()| "COMMIT")?,
+            Command::Commit | Command::Rollback => {
+                self.roll_back();
+                "ROLLBACK"
+            }
+            Command::Savepoint(name) => {
+                let block = self.block.as_mut().filter(|_| is_explicit).ok_or_else(no_transaction)?;
+                if block.marks.len() > SAVEPOINTS_MAX {
+                    return Err(SqlState::LIMIT_EXCEEDED
+                        .error(format!("a transaction holds at most {SAVEPOINTS_MAX} savepoints; release some")));
+                }
+                let drafts =
+                    block.transaction.as_ref().map(|transaction| transaction.scope.drafts.clone()).unwrap_or_default();
+                let mark = Mark {
+                    drafts,
+                    settings: self.settings.clone(),
+                    lasting: block.lasting.clone(),
+                    definitions: block.definitions,
+                };
+                block.marks.push((name.clone(), mark));
+                "SAVEPOINT"
+            }
+            Command::Release(name) => {
+                let place = self.savepoint(name)?;
+                self.block.iter_mut().for_each(|block| block.marks.truncate(place));
+                "RELEASE"
+            }
+            Command::RollbackTo(name) => {
+                self.go_back(self.savepoint(name)?);
+                "ROLLBACK"
+            }
+            Command::Set { tag, changes, local } => self.set(changes, *local).map(|()| *tag)?,
+            Command::DiscardAll if is_explicit => {
+                return Err(SqlState::IN_PROGRESS.error("DISCARD ALL cannot run inside a transaction"));
+            }
+            Command::ResetAll | Command::DiscardAll => {
+                let modes = self.modes()?;
+                self.settings = self.initial.clone();
+                self.block.iter_mut().for_each(|block| block.lasting = self.initial.clone());
+                self.set(&modes, true)?;
+                if matches!(command, Command::ResetAll) { "RESET" } else { "DISCARD ALL" }
+            }
+            Command::Show(name) => return self.show(name),
+            Command::Deallocate(name) => name.as_ref().map_or("DEALLOCATE ALL", |_| "DEALLOCATE"),
+            Command::Idle(tag, tables) => {
+                if !tables.is_empty() {
+                    self.node.catalog.timestamp().await?;
+                }
+                tables.iter().try_for_each(|table| self.names().find(table).map(drop)).map(|()| *tag)?
+            }
+            Command::Copy(_) => return Err(unsupported("COPY through frames (use a load, or QueryColumnar)")),
+        }))
+    }
+}

@@ -1,0 +1,257 @@
+//! A transaction: a snapshot, and what has been written on top of it. No shard hears of a write
+//! before the commit, so nobody waits for an open transaction, and its conflicts show at the end.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use futures::future::join_all;
+use futures::{StreamExt, TryStreamExt};
+use sqlparser::ast;
+use windrow_analytics::Scope;
+use windrow_catalog::{Address, Definition};
+use windrow_cluster::call::Call;
+use windrow_cluster::{Namespace, Table, TableDraft};
+use windrow_codec::Result;
+use windrow_formats::postgres::Clock;
+use windrow_shard::{Changes, Draft, LoadId, Op, Row, ShardError, Stager, Write};
+use windrow_sql::dml::Change;
+use windrow_sql::shortcut::Shortcut;
+use windrow_sql::{Arguments, Body, Statement};
+
+use crate::load::{Load, Staged, Target};
+use crate::snapshots::Snapshot;
+use crate::{BulkRows, Node, RowSet};
+
+/// Bytes of small writes that a transaction keeps in memory. Past that they go to files.
+const MEMORY_BYTES_MAX: usize = 16 << 20;
+/// Reads by key that may be on their way at once.
+const LOOKUPS_AT_ONCE: usize = 64;
+
+/// Something that writes.
+pub enum Job<'a> {
+    Change(&'a Statement, Arguments<'a>),
+    Truncate(&'a [Vec<String>]),
+    /// A query with FOR UPDATE.
+    Lock(&'a ast::Statement),
+    Bulk(&'a str, &'a BulkRows, Op),
+    /// A new table, and the query that fills it.
+    Fill(&'a Arc<Definition>, &'a ast::Statement),
+}
+
+pub struct Transaction {
+    pub node: Arc<Node>,
+    pub snapshot: Arc<Snapshot>,
+    pub scope: Scope,
+    /// It has one statement, so nothing reads what that writes last.
+    is_alone: bool,
+    /// It is run again after a conflict, so its client hears of none.
+    pub(super) is_retried: bool,
+    /// All that it writes, if that is one load and has no draft.
+    pub(super) sole: Option<Staged>,
+    /// The load id that it commits under, with its table and its row count.
+    pub(super) load_id: Option<(Arc<Table>, LoadId, u64)>,
+    pub first_table: Option<Arc<Table>>,
+    /// Tables with a greater id were made after the snapshot.
+    pub(super) last_id: u64,
+}
+
+impl Transaction {
+    pub async fn begin(node: &Arc<Node>, path: Arc<[String]>, clock: Clock, is_alone: bool) -> Result<Self> {
+        let snapshot = Arc::new(node.snapshot().await?);
+        // Names are looked up only now, so that they are those of every acknowledged change.
+        let names = Namespace { tables: node.catalog.tables(), path };
+        let last_id = names.tables.last_id;
+        let scope = Scope {
+            user: None,
+            names,
+            snapshot: snapshot.time,
+            clock,
+            drafts: Default::default(),
+            target: None,
+            held: Vec::new(),
+            shows_hidden: false,
+        };
+        Ok(Self {
+            node: node.clone(),
+            snapshot,
+            scope,
+            is_alone,
+            is_retried: false,
+            sole: None,
+            load_id: None,
+            first_table: None,
+            last_id,
+        })
+    }
+
+    /// False if the table was being altered. That is over then, and names must be looked up again.
+    pub async fn is_ready(&mut self, table: &Table) -> bool {
+        if table.definition.frozen_by.is_some() {
+            let is_over = |state: &Arc<windrow_catalog::State>| {
+                state.tables.get(&table.id).is_none_or(|it| it.definition.frozen_by.is_none())
+            };
+            drop(self.node.catalog.watch().wait_for(is_over).await);
+            self.scope.names.tables = self.node.catalog.tables();
+        }
+        table.definition.frozen_by.is_none()
+    }
+
+    pub async fn run(&mut self, job: &Job<'_>) -> Result<RowSet> {
+        match job {
+            Job::Change(statement, arguments) => loop {
+                let (shortcut, planned) = (statement.shortcut(&self.scope.names), &mut None);
+                let change = match (shortcut.as_deref(), &statement.body) {
+                    (Some(Shortcut::Change(change)), _) => &**change,
+                    (_, Body::Sql(_, ast)) => planned.insert(Change::plan(ast, &self.scope.names)?),
+                    _ => return Err(windrow_common::error::internal()),
+                };
+                if self.is_ready(&change.relation.table).await {
+                    return self.change(change, *arguments, true).await;
+                }
+            },
+            Job::Truncate(tables) => {
+                for name in *tables {
+                    while !self.is_ready(&*self.scope.names.table(name)?).await {}
+                    let change = Change::delete_all(self.scope.names.table(name)?);
+                    Box::pin(self.change(&change, Arguments::literals(&[], self.scope.clock), tables.len() == 1))
+                        .await?;
+                }
+                Ok(RowSet::message("TRUNCATE TABLE"))
+            }
+            Job::Lock(query) => Box::pin(self.lock(ast::Statement::clone(query))).await,
+            Job::Bulk(name, rows, op) => {
+                Box::pin(self.bulk_insert(name, rows, *op)).await.map(|rows| RowSet::affected("", rows))
+            }
+            Job::Fill(table, query) => Box::pin(self.fill(table, ast::Statement::clone(query))).await,
+        }
+    }
+
+    /// `defaulted` says which slots may take their default.
+    pub fn load(&self, target: Target, op: Op, defaulted: impl Fn(usize) -> bool) -> Result<Load> {
+        Load::new(&self.node, self.scope.clock, target, op, defaulted)
+    }
+
+    pub async fn get_many(&self, table: &Table, addresses: &[Option<Address>]) -> Result<Vec<Option<Bytes>>> {
+        let get = |address| Box::pin(self.get(table, address));
+        let lookups: Vec<_> = addresses.iter().map(Option::as_ref).map(get).collect();
+        futures::stream::iter(lookups).buffered(LOOKUPS_AT_ONCE).try_collect().await
+    }
+
+    pub async fn get(&self, table: &Table, address: Option<&Address>) -> Result<Option<Bytes>> {
+        let Some(address) = address else { return Ok(None) };
+        table.get_with(&self.scope.drafts, address, self.scope.snapshot).await
+    }
+
+    /// The rows that the transaction sees under the keys of `rows`.
+    pub(super) async fn olds(&self, table: &Table, shard: usize, rows: &[Row]) -> Result<Vec<Option<Bytes>>> {
+        self.get_many(table, &rows.iter().map(|row| Some(Address { key: row.key.clone(), shard })).collect::<Vec<_>>())
+            .await
+    }
+
+    /// Takes a load's rows in. `is_last` says that the statement writes nothing after them.
+    pub async fn absorb(&mut self, load: Load, is_last: bool) -> Result<()> {
+        let mut staged = load.finish(&self.node).await?;
+        let table = staged.table.clone();
+        table.check_readable(self.scope.snapshot)?;
+        self.first_table.get_or_insert_with(|| table.clone());
+        let has_entries = table.definition.indexes.iter().any(|index| index.entries.is_some());
+        if self.is_alone && is_last && self.scope.drafts.is_empty() && !has_entries {
+            self.sole = Some(staged);
+            return Ok(());
+        }
+        if staged.op == Op::Skip {
+            Box::pin(self.leave_out_existing(&mut staged)).await?;
+        }
+        let entries = if has_entries { Box::pin(self.entries_for(&staged)).await? } else { Vec::new() };
+        for staged in std::iter::once(staged).chain(entries) {
+            let table = staged.table.clone();
+            let added = Box::pin(self.add(staged)).await;
+            if !table.is_dropped_index() {
+                added?;
+            }
+        }
+        let shards = self.scope.drafts.values().flat_map(|draft| draft.shards.values());
+        let most = if windrow_common::memory::is_tight() { MEMORY_BYTES_MAX / 256 } else { MEMORY_BYTES_MAX };
+        if shards.map(Draft::memory_bytes).sum::<usize>() > most {
+            for TableDraft { table, shards, env } in self.scope.drafts.values_mut().map(Arc::make_mut) {
+                for draft in shards.values_mut() {
+                    Box::pin(draft.spill(env, &table.definition.key)).await.map_err(|error| table.explain(error))?;
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn restager(&self, table: &Table) -> Stager {
+        Stager::new(self.node.env.clone(), Op::Insert, table.definition.key.as_slice().into(), table.shards.len())
+    }
+
+    async fn leave_out_existing(&self, staged: &mut Staged) -> Result<()> {
+        let (table, mut stager) = (&staged.table, self.restager(&staged.table));
+        for (shard, changes) in &staged.parts {
+            for rows in changes.pieces(&table.definition.key) {
+                let rows = rows.map_err(|error| table.explain(error))?;
+                let new = rows.iter().zip(self.olds(table, *shard, &rows).await?).filter(|(_, old)| old.is_none());
+                new.for_each(|(row, _)| stager.push(*shard, &row.key, &row.record, row.ordinal));
+                stager.relieve().await.map_err(|error| table.explain(error))?;
+            }
+        }
+        (staged.op, staged.parts) = (Op::Insert, stager.finish().await.map_err(|error| table.explain(error))?);
+        Ok(())
+    }
+
+    /// Fails if a key is taken. Otherwise returns the op that the rows are to be stored with.
+    async fn check_new(&self, table: &Table, shard: usize, changes: &Changes) -> Result<Op, ShardError> {
+        let (mut op, mut unwritten) = (Op::Insert, changes.clone());
+        if let Some(draft) = self.scope.drafts.get(&table.id).and_then(|draft| draft.shards.get(&shard)) {
+            for rows in changes.pieces(&table.definition.key) {
+                for Row { key, record, ordinal } in rows? {
+                    match draft.get(&key)? {
+                        Some(Some(_)) => return Err(ShardError::Duplicate { record, ordinal }),
+                        Some(None) => op = Op::Upsert,
+                        None => {}
+                    }
+                }
+                tokio::task::consume_budget().await;
+            }
+            // The shard still has the rows that the transaction has deleted, and must not be asked about those.
+            if op == Op::Upsert {
+                let mut stager = self.restager(table);
+                for rows in changes.pieces(&table.definition.key) {
+                    for row in rows? {
+                        if draft.get(&row.key)?.is_none() {
+                            stager.push(shard, &row.key, &row.record, row.ordinal);
+                        }
+                    }
+                    stager.relieve().await?;
+                }
+                unwritten = stager.finish().await?.pop().map(|(_, changes)| changes).unwrap_or_default();
+            }
+        }
+        let (txn, epoch, deletions) = (self.scope.snapshot, table.definition.epoch, Changes::default());
+        let write = Write { txn, isolated: true, epoch, op: Op::Insert, changes: unwritten, deletions };
+        table.shards[shard].call(Call::Check(write)).await.map(|_| op)
+    }
+
+    async fn add(&mut self, Staged { table, op, parts, .. }: Staged) -> Result<()> {
+        let mut ops = vec![op; parts.len()];
+        if op == Op::Insert && !table.definition.has_hidden_key() {
+            let checks: Vec<_> = parts.iter().map(|(shard, changes)| self.check_new(&table, *shard, changes)).collect();
+            let (checked, mut refusals) = (join_all(checks).await, Vec::new());
+            ops = checked.into_iter().filter_map(|op| op.map_err(|error| refusals.push(error)).ok()).collect();
+            refusals
+                .into_iter()
+                .min_by_key(super::commit::urgency)
+                .map_or(Ok(()), |error| Err(table.explain(error)))?;
+        }
+        for ((shard, changes), op) in parts.into_iter().zip(ops) {
+            let new =
+                || TableDraft { table: table.clone(), shards: Default::default(), env: self.node.env.clone() }.into();
+            let draft =
+                Arc::make_mut(self.scope.drafts.entry(table.id).or_insert_with(new)).shards.entry(shard).or_default();
+            draft.add(op, changes, &table.definition.key).map_err(|error| table.explain(error))?;
+            draft.merge(&self.node.env, &table.definition.key).await.map_err(|error| table.explain(error))?;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,115 @@
+//! UNIQUE constraints that the primary key does not see to. Each has a hidden table, keyed by its
+//! columns, which is written in the same transaction. Its rows go on with the primary key.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use windrow_catalog::{Address, Definition};
+use windrow_cluster::Table;
+use windrow_codec::row::Record;
+use windrow_codec::{Result, SqlState, Value};
+use windrow_shard::Op;
+
+use crate::load::{Load, Staged, Target};
+use crate::transaction::Transaction;
+
+/// The values of some slots; `None` if one is NULL, since such a row equals no other.
+pub fn values_of<'a>(table: &Definition, record: &'a [u8], slots: &[usize]) -> Result<Option<Vec<Value<'a>>>> {
+    let record = Record::new(record)?;
+    let values = slots.iter().map(|slot| table.value(record, *slot)).collect::<Result<Vec<_>>>()?;
+    Ok(Some(values).filter(|values| !values.iter().any(Value::is_null)))
+}
+
+/// Adds the entry of a row, which is number `ordinal` of its input.
+pub fn push_entry(load: &mut Load, table: &Definition, slots: &[usize], record: &[u8], ordinal: u64) -> Result<()> {
+    let Some(values) = values_of(table, record, &[slots, &table.key].concat())? else { return Ok(()) };
+    load.rows = ordinal.saturating_sub(1);
+    load.push(|slot| Ok(Some(values[slot].borrowed())))
+}
+
+impl Transaction {
+    pub(super) fn entries(&self, id: u64) -> Result<Arc<Table>> {
+        let gone = || SqlState::CONFLICT.error("the table's constraints have just changed; try again");
+        self.node.catalog.tables().by_id.get(&id).cloned().ok_or_else(gone)
+    }
+
+    /// For each unique index, the entries that go and then those that come.
+    pub(super) async fn entries_for(&self, Staged { table, op, parts, .. }: &Staged) -> Result<Vec<Staged>> {
+        let (definition, mut staged) = (&table.definition, Vec::new());
+        for index in &definition.indexes {
+            // If its table is gone, so is the index, or else the write to `table` itself will be refused.
+            let Some(entries) = index.entries.and_then(|id| self.entries(id).ok()) else { continue };
+            let load = |op| self.load(Target::Existing(entries.clone()), op, |_| false);
+            let (mut going, mut coming) = (load(Op::Delete)?, load(Op::Insert)?);
+            for (shard, changes) in parts {
+                for rows in changes.pieces(&definition.key) {
+                    let rows = rows.map_err(|error| table.explain(error))?;
+                    let olds = if *op == Op::Insert {
+                        vec![None; rows.len()]
+                    } else {
+                        self.olds(table, *shard, &rows).await?
+                    };
+                    for (row, old) in rows.iter().zip(&olds) {
+                        let new = Some(&row.record).filter(|_| *op != Op::Delete);
+                        let [before, after] = [old.as_ref(), new]
+                            .map(|it| it.map(|it| values_of(definition, it, &index.slots)).transpose());
+                        if before? != after? {
+                            old.iter().try_for_each(|old| {
+                                push_entry(&mut going, definition, &index.slots, old, row.ordinal)
+                            })?;
+                            new.iter().try_for_each(|new| {
+                                push_entry(&mut coming, definition, &index.slots, new, row.ordinal)
+                            })?;
+                        }
+                    }
+                    going.make_room(&self.node, 0).await?;
+                    coming.make_room(&self.node, 0).await?;
+                }
+            }
+            staged.extend([going.finish(&self.node).await?, coming.finish(&self.node).await?]);
+        }
+        Ok(staged)
+    }
+
+    /// For each of `records`, the row that has the same values in `slots`, which a constraint keeps unique.
+    pub(super) async fn rivals(
+        &self,
+        table: &Table,
+        slots: &[usize],
+        entries: Option<&Table>,
+        records: &[Bytes],
+    ) -> Result<Vec<Option<Bytes>>> {
+        let definition = &table.definition;
+        let addresses = |of: &Definition,
+                         at: &Definition,
+                         slots: &[usize],
+                         records: &[Option<Bytes>]|
+         -> Result<Vec<Option<Address>>> {
+            let address = |record: &Bytes| Ok(values_of(of, record, slots)?.map(|values| at.address(&values)));
+            records.iter().map(|record| record.as_ref().map_or(Ok(None), address)).collect()
+        };
+        let sought: Vec<_> = records.iter().cloned().map(Some).collect();
+        let Some(entries) = entries else {
+            let mut found = self.get_many(table, &addresses(definition, definition, &definition.key, &sought)?).await?;
+            for (found, record) in found.iter_mut().zip(records) {
+                let same = found.as_ref().map(|old| key_of(definition, old, slots)).transpose()?.flatten();
+                if same.is_none() || same != key_of(definition, record, slots)? {
+                    *found = None;
+                }
+            }
+            return Ok(found);
+        };
+        let found = self.get_many(entries, &addresses(definition, &entries.definition, slots, &sought)?).await?;
+        let key: Vec<_> = (slots.len()..slots.len() + definition.key.len()).collect();
+        self.get_many(table, &addresses(&entries.definition, definition, &key, &found)?).await
+    }
+}
+
+/// Bytes that are the same for two rows if SQL takes their `slots` for equal.
+pub fn key_of(table: &Definition, record: &[u8], slots: &[usize]) -> Result<Option<Vec<u8>>> {
+    Ok(values_of(table, record, slots)?.map(|values| {
+        let mut bytes = Vec::new();
+        values.iter().for_each(|value| windrow_codec::key::push(value.cell(), &mut bytes));
+        bytes
+    }))
+}

@@ -1,0 +1,82 @@
+//! Cursors. Their row count is told when they are declared, so the query runs to its end then,
+//! into a spool. That holds no snapshot open, however slowly it is read.
+
+use std::io::{self, BufReader, Read, Seek, Write};
+use std::path::Path;
+use std::sync::Arc;
+
+use tempfile::SpooledTempFile;
+use windrow_codec::frame::Rows;
+use windrow_codec::limits::FRAME_BYTES_MAX;
+use windrow_codec::{Result, SqlState};
+use windrow_common::error::from_io;
+use windrow_coordinator::RowSet;
+
+use super::Output;
+use super::results::put_row;
+use super::session::Failure;
+
+/// Bytes that a cursor keeps in memory. A larger one is in a file.
+const MEMORY_BYTES_MAX: usize = 1 << 20;
+/// Bytes of rows in one CursorBatch.
+const BATCH_BYTES_MAX: usize = FRAME_BYTES_MAX - 16;
+
+pub struct Cursor {
+    /// Each row's length as a `u32`, then its tagged values.
+    spool: BufReader<SpooledTempFile>,
+    remaining: u64,
+}
+
+impl Cursor {
+    pub async fn fill(mut result: RowSet, dir: Arc<Path>, output: &mut Output) -> Result<Self, Failure> {
+        let failed = |error: io::Error| from_io("spool a cursor", &error);
+        let mut spool = io::BufWriter::with_capacity(64 << 10, SpooledTempFile::new_in(MEMORY_BYTES_MAX, dir));
+        let (mut remaining, mut bytes) = (0, Vec::new());
+        while let Some(page) = output.next_page(&mut result).await? {
+            windrow_common::blocking::in_place(|| {
+                (0..page.rows()).try_for_each(|row| {
+                    bytes.clear();
+                    put_row(&page, row, &result.columns, &mut bytes);
+                    if bytes.len() > BATCH_BYTES_MAX {
+                        return Err(SqlState::LIMIT_EXCEEDED
+                            .error("a row is too large for one frame; use QueryColumnar (0x22)"));
+                    }
+                    spool
+                        .write_all(&(bytes.len() as u32).to_le_bytes())
+                        .and_then(|()| spool.write_all(&bytes))
+                        .map_err(failed)
+                })
+            })?;
+            remaining += page.rows() as u64;
+        }
+        let mut spool = spool.into_inner().map_err(|error| failed(error.into_error()))?;
+        spool.rewind().map_err(failed)?;
+        Ok(Self { spool: BufReader::with_capacity(64 << 10, spool), remaining })
+    }
+
+    pub fn remaining(&self) -> u64 {
+        self.remaining
+    }
+
+    /// The next `most` rows, or as many as fit a frame. After an error the cursor has lost its place.
+    pub fn fetch(&mut self, most: u32) -> Result<Rows> {
+        let (mut count, mut data) = (0, Vec::new());
+        let mut read = || {
+            while count < most && self.remaining > 0 {
+                let mut length = [0; 4];
+                self.spool.read_exact(&mut length)?;
+                let (start, end) = (data.len(), data.len() + u32::from_le_bytes(length) as usize);
+                if end > BATCH_BYTES_MAX {
+                    return self.spool.seek_relative(-4);
+                }
+                data.resize(end, 0);
+                self.spool.read_exact(&mut data[start..])?;
+                (count, self.remaining) = (count + 1, self.remaining - 1);
+            }
+            Ok(())
+        };
+        windrow_common::blocking::in_place(&mut read)
+            .map_err(|error| from_io("read a cursor, which is now closed", &error))?;
+        Ok(Rows { count, data: data.into() })
+    }
+}

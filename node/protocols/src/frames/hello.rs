@@ -1,0 +1,48 @@
+//! The first frame of a connection to a node that has a password.
+
+use std::io;
+
+use bytes::BytesMut;
+use tokio::io::AsyncReadExt;
+use windrow_access::{Account, not_logged_in};
+use windrow_codec::frame::{Frame, Reply, Request};
+use windrow_codec::{Result, SqlState};
+use windrow_coordinator::Node;
+
+use super::Output;
+
+const VERSION: u16 = 1;
+/// All that is held for a client that has not logged in.
+const HELLO_BYTES_MAX: usize = 4096;
+
+pub fn greeting(version: u16) -> Result<Reply> {
+    if version != VERSION {
+        return Err(
+            SqlState::NOT_SUPPORTED.error(format_args!("version {version} of the protocol is not supported; send 1"))
+        );
+    }
+    Ok(Reply::Hello { version, server: concat!("Windrow ", env!("CARGO_PKG_VERSION")).into() })
+}
+
+/// The inner error is for the client. What follows the Hello stays in `input`.
+pub async fn log_in(node: &Node, output: &mut Output, input: &mut BytesMut) -> io::Result<Result<Account>> {
+    input.reserve(HELLO_BYTES_MAX);
+    let frame = loop {
+        match Frame::take(input) {
+            Ok(None) if input.len() < HELLO_BYTES_MAX => {}
+            taken => break taken.ok().flatten(),
+        }
+        if output.socket.read_buf(input).await? == 0 {
+            return Err(io::ErrorKind::UnexpectedEof.into());
+        }
+    };
+    let Some(Ok(Some(Request::Hello { version, user, password }))) = frame.as_ref().map(Request::decode) else {
+        return Ok(Err(not_logged_in("send Hello first (the commands take WINDROW_PASSWORD)")));
+    };
+    let address = output.socket.tcp().peer_addr()?.ip();
+    let admit = async { Ok((greeting(version)?, node.gate.log_in(&node.catalog, address, &user, &password.0).await?)) };
+    match admit.await {
+        Ok((greeting, account)) => output.send(&greeting).await.map(|()| Ok(account)),
+        Err(refusal) => Ok(Err(refusal)),
+    }
+}

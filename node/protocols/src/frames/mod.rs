@@ -1,0 +1,131 @@
+//! The frame port: sockets in, replies out, in order.
+
+mod cursor;
+mod groups;
+mod hello;
+mod results;
+mod session;
+
+use std::io;
+use std::path::Path;
+use std::sync::Arc;
+
+use bytes::BytesMut;
+use session::{Failure, Session};
+use tokio::io::AsyncWriteExt;
+use tokio::net::TcpStream;
+use tokio::sync::watch;
+use tokio::time::{Instant, timeout, timeout_at};
+use tokio_rustls::TlsAcceptor;
+use windrow_access::{Account, LOGIN_TIME_MAX, tls};
+use windrow_codec::frame::{Frame, Reply};
+use windrow_codec::{Error, SqlState};
+use windrow_coordinator::{Coordinator, Link, Node, Page, RowSet};
+use windrow_proto::socket::Socket;
+
+use crate::listener::{
+    LINGER, STREAM_IDLE_MAX, WRITE_BYTES, attend, idle_too_long, make_room, only_tls, push_out, receive, send,
+};
+
+/// The sending half of a connection.
+pub struct Output {
+    socket: Socket,
+    link: Arc<Link>,
+    buffer: Vec<u8>,
+    check_at: Option<Instant>,
+}
+
+impl Output {
+    async fn attend<T>(&mut self, work: impl Future<Output = T>) -> T {
+        attend(&self.socket, &mut self.check_at, &self.link, work).await
+    }
+
+    async fn next_page(&mut self, result: &mut RowSet) -> Result<Option<Page>, Failure> {
+        Ok(self.attend(result.next()).await?)
+    }
+
+    /// Queues a reply, or the error that says why it cannot be sent.
+    async fn send(&mut self, reply: &Reply) -> io::Result<()> {
+        if let Err(error) = reply.encode(&mut self.buffer) {
+            Reply::Error(error.to_string()).encode(&mut self.buffer).map_err(io::Error::other)?;
+        }
+        if self.buffer.len() >= WRITE_BYTES { self.flush().await } else { Ok(()) }
+    }
+
+    async fn flush(&mut self) -> io::Result<()> {
+        let mut sent = 0;
+        while sent < self.buffer.len() {
+            sent += send(&mut self.socket, &self.buffer[sent..]).await?;
+        }
+        self.buffer.clear();
+        push_out(&mut self.socket).await
+    }
+
+    async fn refuse(mut self, error: Error) -> io::Result<()> {
+        self.send(&Reply::Error(error.to_string())).await?;
+        self.flush().await?;
+        self.socket.shutdown().await?;
+        timeout(LINGER, tokio::io::copy(&mut self.socket, &mut tokio::io::sink())).await?.map(drop)
+    }
+}
+
+pub async fn converse(
+    socket: TcpStream,
+    refusal: Option<Error>,
+    mut stop: watch::Receiver<()>,
+    node: Arc<Node>,
+    tls: Option<TlsAcceptor>,
+    spill_dir: Arc<Path>,
+) -> io::Result<()> {
+    let (deadline, is_open) = (Instant::now() + LOGIN_TIME_MAX, node.gate.is_open(&node.catalog));
+    let is_plain = tls.is_some() && timeout_at(deadline, tls::is_plain(&socket)).await??;
+    let socket = timeout_at(deadline, Box::pin(tls::accept(socket, tls.as_ref().filter(|_| !is_plain)))).await??;
+    let (mut output, mut input) =
+        (Output { socket, link: Arc::default(), buffer: Vec::new(), check_at: None }, BytesMut::new());
+    let admitted = match refusal {
+        Some(refusal) => Err(refusal),
+        None if is_plain => Err(only_tls("give the client its CA (the commands take --tls-ca)")),
+        None if is_open => Ok(Account::default()),
+        None => timeout_at(deadline, Box::pin(hello::log_in(&node, &mut output, &mut input))).await??,
+    };
+    let coordinator = match admitted {
+        Ok(account) => Coordinator::start(node, account),
+        Err(refusal) => return output.refuse(refusal).await,
+    };
+    output.link = coordinator.link.clone();
+    let mut session = Session::new(coordinator, spill_dir, is_open);
+    let mut stopped = std::pin::pin!(stop.changed());
+    loop {
+        match Frame::take(&mut input) {
+            Ok(Some(frame)) => {
+                output.check_at = None;
+                session.answer(&frame, &mut output).await?;
+                continue;
+            }
+            Ok(None) => output.flush().await?,
+            Err(too_large) => return output.refuse(too_large).await,
+        }
+        if !session.is_alive() {
+            return Ok(());
+        }
+        output.buffer.shrink_to(2 * WRITE_BYTES);
+        let length = input.first_chunk().map_or(0, |length| u32::from_le_bytes(*length) as usize + 4);
+        if let Err(error) = make_room(&mut input, length, session.has_stream()).await {
+            drop((session, input));
+            return output.refuse(error).await;
+        }
+        let read = tokio::select! {
+            biased;
+            _ = &mut stopped => return Ok(()),
+            read = receive(&mut output.socket, &mut input) => read?,
+            error = idle_too_long(&output.link) => return output.refuse(error).await,
+            () = async { tokio::time::sleep(STREAM_IDLE_MAX).await }, if session.has_stream() => {
+                session.fail_stream(SqlState::ABORTED.error("it was idle for ten minutes")).await;
+                continue;
+            }
+        };
+        if read == 0 {
+            return Ok(());
+        }
+    }
+}

@@ -1,0 +1,129 @@
+//! Results as frames: tagged values in one, or SCBF or row buffers in many.
+
+use windrow_codec::frame::{Reply, Rows, put_value};
+use windrow_codec::limits::FRAME_BYTES_MAX;
+use windrow_codec::row_buffer::Layout;
+use windrow_codec::scbf::{Compression, Field, Writer};
+use windrow_codec::{Result, SqlState};
+use windrow_common::blocking::in_place_if;
+use windrow_common::error::unsupported;
+use windrow_coordinator::{Page, RowSet};
+use windrow_formats::arrow;
+use windrow_sql::ResultColumn;
+
+use super::Output;
+use super::groups::{BLOCKING_ROWS, Groups};
+use super::session::Failure;
+use crate::listener::WRITE_BYTES;
+
+/// Bytes of SCBF in one Chunk.
+const CHUNK_BYTES_MAX: usize = 1 << 20;
+
+pub fn names(result: &RowSet) -> Vec<String> {
+    result.columns.iter().map(|column| column.name.clone()).collect()
+}
+
+/// Appends one row as tagged values. It stops short once `out` is too long for any frame.
+pub fn put_row(page: &Page, row: usize, columns: &[ResultColumn], out: &mut Vec<u8>) {
+    for (column, ResultColumn { ty, .. }) in columns.iter().enumerate() {
+        if out.len() <= FRAME_BYTES_MAX {
+            put_value(&arrow::padded(page.value(row, column, *ty), *ty), out);
+        }
+    }
+}
+
+/// There must be room to copy the rows into their frame. Waiting for it would only hold what others need.
+fn check_memory(result: &RowSet, data: &[u8]) -> Result<()> {
+    if data.len() > WRITE_BYTES && !result.is_complete() {
+        windrow_common::memory::check(2 * data.len())
+    } else {
+        Ok(())
+    }
+}
+
+/// Any other error would say that nothing was stored.
+fn maybe_stored(cause: &str) -> windrow_codec::Error {
+    SqlState::OUTCOME_UNKNOWN.error(format_args!("what the statement wrote may be stored, but {cause}"))
+}
+
+/// The whole result as one Result frame.
+pub async fn whole(mut result: RowSet, output: &mut Output) -> Result<Reply, Failure> {
+    let (columns, mut data, mut count) = (names(&result), Vec::with_capacity(256), 0u64);
+    let room = FRAME_BYTES_MAX.saturating_sub(7 + columns.iter().map(|name| 2 + name.len()).sum::<usize>());
+    while let Some(page) = output.next_page(&mut result).await? {
+        for row in 0..page.rows() {
+            let capacity = data.capacity();
+            put_row(&page, row, &result.columns, &mut data);
+            if data.capacity() > capacity {
+                check_memory(&result, &data)?;
+            }
+        }
+        count += page.rows() as u64;
+        if data.len() > room || count > u32::MAX.into() {
+            let advice =
+                "the result is too large for one frame of 64 MiB; read it with a cursor (0x11) or QueryColumnar (0x22)";
+            let error = match result.is_complete() {
+                true => maybe_stored(advice),
+                false => SqlState::LIMIT_EXCEEDED.error(advice),
+            };
+            return Err(error.into());
+        }
+    }
+    check_memory(&result, &data)?;
+    Ok(Reply::Result { columns, rows: Rows { count: count as u32, data: data.into() } })
+}
+
+pub fn fields(columns: &[ResultColumn]) -> Vec<Field> {
+    columns.iter().map(|column| Field::new(&column.name, column.ty)).collect()
+}
+
+/// What the flags of QueryColumnar ask for; `None` for version 1.
+pub fn compression(flags: u8) -> Result<Option<Compression>> {
+    match flags {
+        0 => Ok(None),
+        1 => Ok(Some(Compression::None)),
+        3 => Ok(Some(Compression::Lz4)),
+        5 => Ok(Some(Compression::Zstd)),
+        _ => Err(unsupported(format_args!("QueryColumnar with flags {flags:#04x}"))),
+    }
+}
+
+/// Sends the result as Chunks, and returns the Done that ends them.
+pub async fn columnar(mut groups: Groups, how: Option<Compression>, output: &mut Output) -> Result<Reply, Failure> {
+    let fields = fields(groups.columns());
+    let mut writer = how.map_or_else(|| Writer::new(&fields), |how| Writer::compressing(how, &fields))?;
+    while let Some(group) = groups.next(output).await? {
+        in_place_if(group.rows >= BLOCKING_ROWS, || writer.push(&group))?;
+        drop(group);
+        drain(&mut writer, output).await?;
+    }
+    writer.finish();
+    drain(&mut writer, output).await?;
+    Ok(Reply::Done { rows: groups.rows })
+}
+
+async fn drain(writer: &mut Writer, output: &mut Output) -> Result<(), Failure> {
+    while let Some(chunk) = writer.chunk(CHUNK_BYTES_MAX) {
+        output.send(&Reply::Chunk(chunk)).await.map_err(Failure::Socket)?;
+    }
+    Ok(())
+}
+
+pub async fn send_layout(columns: &[ResultColumn], output: &mut Output) -> Result<Layout, Failure> {
+    let (layout, mut frame) = (Layout::new(fields(columns))?, Vec::new());
+    Reply::Layout(layout.encode()).encode(&mut frame)?;
+    output.buffer.append(&mut frame);
+    Ok(layout)
+}
+
+/// Sends the result as a Layout and RowBuffers, and returns the Done that ends them.
+pub async fn row_buffers(mut groups: Groups, is_exact: bool, output: &mut Output) -> Result<Reply, Failure> {
+    let layout = send_layout(groups.columns(), output).await?;
+    while let Some(group) = groups.next(output).await? {
+        let buffer = in_place_if(group.rows >= BLOCKING_ROWS, || layout.buffer(&group, is_exact));
+        drop(group);
+        let buffer = buffer.map_err(|error| if groups.has_written { maybe_stored(error.message()) } else { error })?;
+        output.send(&Reply::RowBuffer(buffer)).await.map_err(Failure::Socket)?;
+    }
+    Ok(Reply::Done { rows: groups.rows })
+}

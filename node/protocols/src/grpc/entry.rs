@@ -1,0 +1,228 @@
+//! Taking connections on the gRPC port. Until a caller has shown a password or the cluster key, it gets
+//! little memory, and little time unless it watches the node's health.
+
+use std::io;
+use std::net::IpAddr;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::{AtomicBool, AtomicU32};
+use std::task::{Context, Poll};
+use std::time::Duration;
+
+use futures::stream::{self, BoxStream};
+use futures::task::AtomicWaker;
+use futures::{FutureExt, StreamExt};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, ReadBuf};
+use tokio::net::{TcpListener, TcpStream};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tokio::time::{Instant, Sleep, sleep, sleep_until, timeout_at};
+use tokio_rustls::TlsAcceptor;
+use windrow_access::{Gate, LOGIN_TIME_MAX, tls};
+use windrow_proto::socket::Socket;
+use windrow_rpc::proof;
+
+/// Connections of strangers at a time. Further ones wait to be accepted.
+const STRANGERS_MAX: usize = 512;
+/// Bytes that are read from one.
+const STRANGER_BYTES_MAX: usize = 128 << 10;
+/// Calls that one may make.
+const STRANGER_CALLS_MAX: u32 = 64;
+/// Further bytes that one which is watching may send each time that its stay is renewed: enough for pings and checks.
+const RENEWAL_BYTES: usize = 4 << 10;
+
+/// What is known of a connection. Each of its calls can see this.
+pub struct Pass {
+    pub address: IpAddr,
+    /// It has proved the cluster key, or the node has none.
+    pub is_peer: bool,
+    is_known: AtomicBool,
+    calls: AtomicU32,
+    watches: AtomicU32,
+    reader: AtomicWaker,
+}
+
+/// While it lives, its connection stays open.
+pub struct Watch(Arc<Pass>);
+
+impl Drop for Watch {
+    fn drop(&mut self) {
+        self.0.watches.fetch_sub(1, SeqCst);
+    }
+}
+
+impl Pass {
+    pub fn is_known(&self) -> bool {
+        self.is_known.load(SeqCst)
+    }
+
+    pub fn watch(self: Arc<Self>) -> Watch {
+        self.watches.fetch_add(1, SeqCst);
+        Watch(self)
+    }
+
+    pub fn is_watching(&self) -> bool {
+        self.watches.load(SeqCst) > 0
+    }
+
+    /// For a call that has ended, and so holds no memory.
+    pub fn refund_call(&self) {
+        self.calls.fetch_sub(1, SeqCst);
+    }
+
+    pub fn may_call(&self) -> bool {
+        self.is_known.load(SeqCst) || self.calls.fetch_add(1, SeqCst) < STRANGER_CALLS_MAX
+    }
+
+    /// Lifts its limits.
+    pub fn admit(&self) {
+        self.is_known.store(true, SeqCst);
+        self.reader.wake();
+    }
+}
+
+struct Probation {
+    deadline: Pin<Box<Sleep>>,
+    bytes_left: usize,
+    /// Given up at the first renewal. Watches have places of their own.
+    place: Option<OwnedSemaphorePermit>,
+}
+
+pub struct Entrant {
+    socket: Socket,
+    /// It was read to tell a peer from a client.
+    first_byte: Option<u8>,
+    pass: Arc<Pass>,
+    probation: Option<Probation>,
+}
+
+impl tonic::transport::server::Connected for Entrant {
+    type ConnectInfo = Arc<Pass>;
+
+    fn connect_info(&self) -> Arc<Pass> {
+        self.pass.clone()
+    }
+}
+
+impl Entrant {
+    /// Fails once a stranger's time is up.
+    fn check(&mut self, context: &mut Context<'_>) -> io::Result<()> {
+        self.probation.take_if(|_| self.pass.is_known.load(SeqCst));
+        let Some(probation) = &mut self.probation else { return Ok(()) };
+        while probation.deadline.poll_unpin(context).is_ready() {
+            if !self.pass.is_watching() {
+                return Err(io::ErrorKind::TimedOut.into());
+            }
+            probation.deadline.as_mut().reset(Instant::now() + LOGIN_TIME_MAX);
+            probation.bytes_left = (probation.bytes_left + RENEWAL_BYTES).min(STRANGER_BYTES_MAX);
+            probation.place = None;
+        }
+        Ok(())
+    }
+}
+
+impl AsyncRead for Entrant {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        buffer: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        if self.probation.is_some() {
+            self.pass.reader.register(context.waker());
+        }
+        self.check(context)?;
+        if let Some(byte) = self.first_byte.take_if(|_| buffer.remaining() > 0) {
+            buffer.put_slice(&[byte]);
+            return Poll::Ready(Ok(()));
+        }
+        if self.probation.as_ref().is_some_and(|it| it.bytes_left == 0) {
+            return Poll::Pending;
+        }
+        let (before, read) = (buffer.remaining(), Pin::new(&mut self.socket).poll_read(context, buffer));
+        self.probation
+            .iter_mut()
+            .for_each(|it| it.bytes_left = it.bytes_left.saturating_sub(before - buffer.remaining()));
+        read
+    }
+}
+
+impl AsyncWrite for Entrant {
+    fn poll_write(self: Pin<&mut Self>, context: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
+        self.poll_write_vectored(context, &[io::IoSlice::new(bytes)])
+    }
+
+    fn poll_write_vectored(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        pieces: &[io::IoSlice<'_>],
+    ) -> Poll<io::Result<usize>> {
+        self.check(context)?;
+        Pin::new(&mut self.socket).poll_write_vectored(context, pieces)
+    }
+
+    fn is_write_vectored(&self) -> bool {
+        true
+    }
+
+    fn poll_flush(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        self.check(context)?;
+        Pin::new(&mut self.socket).poll_flush(context)
+    }
+
+    fn poll_shutdown(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        self.check(context)?;
+        Pin::new(&mut self.socket).poll_shutdown(context)
+    }
+}
+
+async fn greet(socket: TcpStream, gate: &Gate, tls: Option<&TlsAcceptor>) -> io::Result<(Socket, Option<u8>)> {
+    socket.set_nodelay(true)?;
+    let mut socket = tls::accept(socket, tls).await?;
+    match socket.read_u8().await? {
+        proof::MARK => {
+            let address = socket.tcp().peer_addr()?.ip();
+            proof::take(&mut socket, gate.cluster_key.as_ref(), |has_key| gate.judge_peer(address, has_key)).await?;
+            Ok((socket, None))
+        }
+        other => Ok((socket, Some(other))),
+    }
+}
+
+pub fn entrants(
+    listener: TcpListener,
+    gate: Arc<Gate>,
+    tls: Option<TlsAcceptor>,
+) -> BoxStream<'static, io::Result<Entrant>> {
+    let accept = async |(listener, room): (TcpListener, Arc<Semaphore>)| {
+        let place = room.clone().acquire_owned().await.ok()?;
+        loop {
+            match listener.accept().await {
+                Ok((socket, address)) => return Some(((socket, address.ip(), place), (listener, room))),
+                Err(_) => sleep(Duration::from_millis(100)).await,
+            }
+        }
+    };
+    let enter = move |(socket, address, place)| {
+        let (gate, tls, deadline) = (gate.clone(), tls.clone(), Instant::now() + LOGIN_TIME_MAX);
+        async move {
+            let (socket, first_byte) = timeout_at(deadline, greet(socket, &gate, tls.as_ref())).await.ok()?.ok()?;
+            let is_peer = first_byte.is_none() || gate.cluster_key.is_none();
+            let pass = Arc::new(Pass {
+                address,
+                is_peer,
+                is_known: is_peer.into(),
+                calls: 0.into(),
+                watches: 0.into(),
+                reader: AtomicWaker::new(),
+            });
+            let probation = Probation {
+                deadline: Box::pin(sleep_until(deadline)),
+                bytes_left: STRANGER_BYTES_MAX,
+                place: Some(place),
+            };
+            Some(Ok(Entrant { socket, first_byte, pass, probation: Some(probation) }))
+        }
+    };
+    let accepted = stream::unfold((listener, Arc::new(Semaphore::new(STRANGERS_MAX))), accept);
+    accepted.map(enter).buffer_unordered(STRANGERS_MAX).filter_map(std::future::ready).boxed()
+}

@@ -1,0 +1,75 @@
+//! What a call must pass before its body is read, since a message's announced length is allocated at once.
+
+use std::convert::Infallible;
+use std::sync::Arc;
+use std::task::{Context, Poll};
+
+use futures::future::BoxFuture;
+use tonic::Status;
+use tonic::body::Body;
+use tonic::codegen::Service;
+use tonic::codegen::http::{Request, Response};
+use tonic::server::NamedService;
+
+use super::Door;
+use super::entry::Pass;
+
+#[derive(Clone)]
+pub struct Guarded<S> {
+    inner: S,
+    /// Where callers log in, unless the service is open to all.
+    door: Option<Arc<Door>>,
+}
+
+impl<S> Guarded<S> {
+    pub fn open(inner: S) -> Self {
+        Self { inner, door: None }
+    }
+
+    /// Each call gets the caller's [account](windrow_access::Account) as an extension.
+    pub fn with_log_in(inner: S, door: Arc<Door>) -> Self {
+        Self { inner, door: Some(door) }
+    }
+}
+
+impl<S: NamedService> NamedService for Guarded<S> {
+    const NAME: &'static str = S::NAME;
+}
+
+async fn check(door: Option<Arc<Door>>, request: &mut Request<Body>) -> Result<(), Status> {
+    let pass = request.extensions().get::<Arc<Pass>>().cloned();
+    let pass = pass.ok_or_else(|| Status::internal("the caller is unknown"))?;
+    if !pass.may_call() {
+        return Err(Status::resource_exhausted("too many calls on a connection that has not logged in"));
+    }
+    if let Some(door) = door {
+        let header = request.headers().get("authorization").map(|header| header.as_bytes().to_vec());
+        let account = door.log_in(pass, header).await?;
+        request.extensions_mut().insert(account);
+    }
+    Ok(())
+}
+
+impl<S> Service<Request<Body>> for Guarded<S>
+where
+    S: Service<Request<Body>, Response = Response<Body>, Error = Infallible, Future: Send> + Clone + Send + 'static,
+{
+    type Response = Response<Body>;
+    type Error = Infallible;
+    type Future = BoxFuture<'static, Result<Response<Body>, Infallible>>;
+
+    /// Generated services are always ready.
+    fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<Result<(), Infallible>> {
+        Poll::Ready(Ok(()))
+    }
+
+    fn call(&mut self, mut request: Request<Body>) -> Self::Future {
+        let Self { mut inner, door } = self.clone();
+        Box::pin(async move {
+            match check(door, &mut request).await {
+                Ok(()) => inner.call(request).await,
+                Err(refusal) => Ok(refusal.into_http()),
+            }
+        })
+    }
+}

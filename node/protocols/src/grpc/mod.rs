@@ -1,0 +1,120 @@
+//! The gRPC port: the control plane, health checks, reflection, and the other nodes.
+//!
+//! It opens before the node is in a cluster, since nodes that start together find each other through it.
+
+mod admin;
+mod entry;
+mod guard;
+mod health;
+pub mod operate;
+mod peers;
+
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
+
+use tokio::net::TcpListener;
+use tokio::runtime::Handle;
+use tokio::sync::watch;
+use tokio_rustls::TlsAcceptor;
+use tonic_health::ServingStatus;
+use tonic_health::server::HealthReporter;
+use windrow_access::Gate;
+use windrow_cluster::join::Greeting;
+use windrow_coordinator::Node;
+use windrow_proto::admin::admin_server::AdminServer;
+use windrow_proto::peer::peer_server::PeerServer;
+use windrow_rpc::grpc;
+
+use self::guard::Guarded;
+
+/// A connection whose other end has vanished is closed after two of these, and its queries stop.
+const KEEPALIVE: Duration = Duration::from_secs(5);
+/// Each query that is cancelled resets several streams, which HTTP/2 would otherwise take for abuse.
+const RESET_STREAMS_MAX: usize = 1 << 16;
+/// Of a request for health or reflection, which need no log-in.
+const OPEN_MESSAGE_BYTES_MAX: usize = 4096;
+
+pub struct Door {
+    /// What the node answers to a greeting until `node` is set.
+    waiting: Greeting,
+    pub node: OnceLock<Arc<Node>>,
+    pub gate: Arc<Gate>,
+    health: HealthReporter,
+    is_serving: AtomicBool,
+    /// Where requests are worked on, so that this port's own threads are never busy for long.
+    workers: Handle,
+    /// Where callers log in, so that a node whose workers are stuck can still be asked about that.
+    control: Handle,
+    stop: watch::Sender<bool>,
+}
+
+impl Door {
+    pub fn new(waiting: Greeting, gate: Arc<Gate>, control: Handle) -> Arc<Self> {
+        let (node, health, stop) = (OnceLock::new(), HealthReporter::new(), watch::Sender::new(false));
+        Arc::new(Self {
+            waiting,
+            node,
+            gate,
+            health,
+            is_serving: false.into(),
+            workers: Handle::current(),
+            control,
+            stop,
+        })
+    }
+
+    pub fn is_serving(&self) -> bool {
+        self.is_serving.load(SeqCst)
+    }
+
+    pub async fn set_serving(&self, is_serving: bool) {
+        self.is_serving.store(is_serving, SeqCst);
+        let status = if is_serving { ServingStatus::Serving } else { ServingStatus::NotServing };
+        for service in ["", windrow_proto::admin::admin_server::SERVICE_NAME] {
+            self.health.set_service_status(service, status).await;
+        }
+    }
+
+    pub fn close(&self) {
+        self.stop.send_replace(true);
+    }
+
+    fn closed(&self) -> impl Future<Output = ()> + Send + use<> {
+        let mut stop = self.stop.subscribe();
+        async move { drop(stop.wait_for(|stop| *stop).await) }
+    }
+
+    /// Returns once the door is closed and its calls have ended.
+    pub async fn serve(
+        self: Arc<Self>,
+        listener: std::net::TcpListener,
+        tls: Option<TlsAcceptor>,
+    ) -> anyhow::Result<()> {
+        let described = || {
+            let builder = tonic_reflection::server::Builder::configure();
+            let builder = builder.register_encoded_file_descriptor_set(windrow_proto::admin::DESCRIPTOR);
+            builder.register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET)
+        };
+        let health = tonic_health::pb::health_server::HealthServer::new(health::Service::new(self.clone()));
+        let admin =
+            AdminServer::from_arc(self.clone()).max_decoding_message_size(windrow_codec::limits::FRAME_BYTES_MAX);
+        let peer = PeerServer::from_arc(self.clone()).max_decoding_message_size(grpc::PACKET_BYTES_MAX);
+        let server = tonic::transport::Server::builder()
+            .initial_stream_window_size(grpc::STREAM_WINDOW_BYTES)
+            .initial_connection_window_size(grpc::CONNECTION_WINDOW_BYTES)
+            .max_frame_size(grpc::FRAME_BYTES)
+            .http2_keepalive_interval(Some(KEEPALIVE))
+            .http2_keepalive_timeout(Some(KEEPALIVE))
+            .http2_max_pending_accept_reset_streams(Some(RESET_STREAMS_MAX))
+            .http2_max_local_error_reset_streams(Some(RESET_STREAMS_MAX))
+            .add_service(Guarded::with_log_in(admin, self.clone()))
+            .add_service(Guarded::open(peer))
+            .add_service(Guarded::open(health.max_decoding_message_size(OPEN_MESSAGE_BYTES_MAX)))
+            .add_service(Guarded::open(described().build_v1()?.max_decoding_message_size(OPEN_MESSAGE_BYTES_MAX)))
+            .add_service(Guarded::open(described().build_v1alpha()?.max_decoding_message_size(OPEN_MESSAGE_BYTES_MAX)));
+        let incoming = entry::entrants(TcpListener::from_std(listener)?, self.gate.clone(), tls);
+        Ok(server.serve_with_incoming_shutdown(incoming, self.closed()).await?)
+    }
+}

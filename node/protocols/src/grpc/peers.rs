@@ -1,0 +1,228 @@
+//! The serving end of [`wire`]: who is calling, and what each request leads to.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures::stream::{self, BoxStream};
+use futures::{StreamExt, TryStreamExt};
+use prost::Message;
+use tokio::runtime::Handle;
+use tokio::sync::mpsc;
+use tokio::time::{sleep, timeout};
+use tonic::{Response, Status, Streaming};
+use windrow_catalog::Command;
+use windrow_cluster::call::ShardRequest;
+use windrow_cluster::join::{Admission, Greeting, Join};
+use windrow_cluster::{Catalog, inspect};
+use windrow_codec::{Result, SqlState};
+use windrow_common::error;
+use windrow_coordinator::Node;
+use windrow_coordinator::overview::Cancel;
+use windrow_proto::peer::Packet;
+use windrow_proto::peer::peer_server::Peer;
+use windrow_rpc::grpc::PROTOCOL_KEY;
+use windrow_rpc::request::{Fetch, Heartbeats};
+use windrow_rpc::wire::{self, Opening, PROTOCOL, Packets};
+use windrow_rpc::{Beat, Identity, Method, lane};
+use windrow_shard::Wanted;
+use windrow_shard::consensus::{Envelope, NodeId};
+
+use super::Door;
+use super::entry::Pass;
+
+/// How long a caller gets to say what it wants.
+const OPENING_TIME_MAX: Duration = Duration::from_secs(30);
+/// Packets of an answer that may be made ahead of the connection.
+const PACKETS_AHEAD_MAX: usize = 2;
+/// The pace of each snapshot, so that catching up leaves room for requests.
+const SNAPSHOT_BYTES_PER_SECOND: f64 = 100e6;
+
+fn packets(answer: Vec<Bytes>) -> Packets {
+    stream::iter(answer).map(Ok).boxed()
+}
+
+/// Makes the answer on `runtime`, for as long as it is being read.
+pub(super) fn produce(runtime: &Handle, answer: impl Future<Output = Result<Packets>> + Send + 'static) -> Packets {
+    let (sender, receiver) = mpsc::channel(PACKETS_AHEAD_MAX);
+    runtime.spawn(async move {
+        let mut answer = stream::once(answer).try_flatten().boxed();
+        let send_all = async {
+            loop {
+                let next = answer.try_next().await;
+                let more = matches!(next, Ok(Some(_)));
+                if sender.send(next).await.is_err() || !more {
+                    return;
+                }
+            }
+        };
+        tokio::select! {
+            () = send_all => {}
+            () = sender.closed() => {}
+        }
+    });
+    // A task that ends without a word has panicked, and its answer is not whole.
+    let next = async |mut receiver: mpsc::Receiver<Result<Option<Bytes>>>| {
+        let packet = receiver.recv().await.unwrap_or_else(|| Err(error::internal()))?;
+        Ok(packet.map(|packet| (packet, receiver)))
+    };
+    stream::try_unfold(receiver, next).boxed()
+}
+
+fn check_caller(catalog: &Catalog, caller: &Identity, wanted: NodeId) -> Result<()> {
+    let own = &catalog.peers.identity;
+    if caller.cluster_id != own.cluster_id {
+        Err(SqlState::NOT_NOW.error(format_args!("the node there is in another cluster, {}", own.cluster_id)))
+    } else if catalog.state().is_removed(caller.node) {
+        Err(SqlState::DISMISSED.error(format_args!("node {} has been decommissioned", caller.node)))
+    } else if wanted != own.node {
+        Err(SqlState::NOT_NOW.error(format_args!("the node there is node {}", own.node)))
+    } else {
+        Ok(())
+    }
+}
+
+async fn admit(catalog: &Catalog, Join { token, addresses }: Join) -> Result<Admission> {
+    catalog.propose(Command::AddNode { token: token.clone(), addresses }).await?;
+    let (state, position) = catalog.copy().await?;
+    let node = state.nodes.iter().find(|(_, record)| record.token == token).map(|(node, _)| *node);
+    Ok(Admission { node: node.ok_or_else(error::internal)?, state, position })
+}
+
+/// Returns only with the error that ends the exchange.
+async fn deliver(node: Arc<Node>, mut batches: Packets) -> Result<Bytes> {
+    while let Some(batch) = batches.try_next().await? {
+        // From a slice, so that a row in a memtable does not keep its whole batch in memory.
+        let mut rest = &batch[..];
+        while !rest.is_empty() {
+            node.catalog.deliver(Envelope::decode_length_delimited(&mut rest).map_err(wire::garbled)?);
+        }
+    }
+    Err(wire::lost("the caller", "it sends no more"))
+}
+
+async fn fetch(node: &Node, Fetch { shard, wanted }: Fetch) -> Result<Packets> {
+    let missing = || SqlState::UNAVAILABLE.error(format_args!("shard {shard} has no replica there any more"));
+    let is_paced = matches!(wanted, Wanted::Snapshot { .. });
+    let sent = node.catalog.replica(shard).ok_or_else(missing)?.send(wanted).await.map_err(error::from_shard)?;
+    let mut due = tokio::time::Instant::now();
+    let paced = sent.map_err(error::from_shard).and_then(move |packet| {
+        due += Duration::from_secs_f64(packet.len() as f64 / SNAPSHOT_BYTES_PER_SECOND);
+        let wait = is_paced.then(|| tokio::time::sleep_until(due));
+        async move {
+            futures::future::OptionFuture::from(wait).await;
+            Ok(packet)
+        }
+    });
+    Ok(paced.boxed())
+}
+
+async fn work_on(node: Arc<Node>, opening: Opening, attachments: Packets) -> Result<Packets> {
+    let catalog = &node.catalog;
+    let answer = match opening.method {
+        Method::Join => wire::to_json(&admit(catalog, opening.request()?).await?),
+        Method::Catalog => wire::to_json(&catalog.attempt_here(opening.request()?).await),
+        Method::CopyCatalog => wire::to_json(&catalog.copy().await?),
+        Method::Reports => wire::to_json(&inspect::local_reports(catalog).await),
+        Method::Activity => wire::to_json(&node.own_activity()),
+        Method::Cancel => {
+            let Cancel { connection, owner } = opening.request()?;
+            wire::to_json(&node.activity.cancel(connection, owner.as_deref()))
+        }
+        Method::Shard => {
+            let ShardRequest { shard, call } = opening.request()?;
+            return Ok(packets(call.answer(catalog.replica(shard), &node.env, attachments).await));
+        }
+        Method::Backup => return node.send_copy(opening.request()?, attachments).await,
+        Method::Fetch => return fetch(&node, opening.request()?).await,
+        Method::Query => return node.engine.worker.answer(opening.request()?, attachments).await,
+        Method::Greet | Method::Heartbeats | Method::Pulses | Method::Raft => {
+            return Err(wire::garbled("it names no caller"));
+        }
+    };
+    Ok(packets(vec![answer]))
+}
+
+impl Door {
+    pub async fn answer(&self, protocol: Option<String>, mut attachments: Packets) -> Result<Packets> {
+        if protocol.as_deref() != Some(PROTOCOL) {
+            return Err(SqlState::NOT_SUPPORTED.error(format_args!(
+                "the node there (Windrow {}) speaks protocol version {PROTOCOL}, and the caller {}; \
+                 run releases with the same version on all nodes",
+                env!("CARGO_PKG_VERSION"),
+                protocol.as_deref().unwrap_or("none")
+            )));
+        }
+        let opening = timeout(OPENING_TIME_MAX, wire::next_json(&mut attachments)).await;
+        let opening: Opening = opening.map_err(|_| wire::garbled("it never came"))??;
+        let node = match (self.node.get().cloned(), opening.method) {
+            (node, Method::Greet) => {
+                let member = node.map(|node| Greeting::Member(node.catalog.peers.identity.clone()));
+                return Ok(packets(vec![wire::to_json(member.as_ref().unwrap_or(&self.waiting))]));
+            }
+            (node, _) => node.ok_or_else(|| SqlState::NODE_LOST.error("the node there is still starting"))?,
+        };
+        if self.gate.cluster_key.is_none() && !self.gate.is_open(&node.catalog) {
+            return Err(SqlState::NOT_NOW.error("the node there has users, and was started without its cluster key"));
+        }
+        let caller = match (&opening.between, opening.method) {
+            (Some((caller, wanted)), _) => match check_caller(&node.catalog, caller, *wanted) {
+                Ok(()) => caller.node,
+                Err(error) if matches!(opening.method, Method::Heartbeats | Method::Pulses | Method::Raft) => {
+                    return Err(error);
+                }
+                // To a client's request it is all one why this node is out of reach.
+                Err(error) => return Err(SqlState::NODE_LOST.error(error.message())),
+            },
+            (None, Method::Join) => 0,
+            (None, _) => return Err(wire::garbled("it names no caller")),
+        };
+        Ok(match opening.method {
+            Method::Heartbeats => {
+                let Heartbeats { address } = opening.request()?;
+                node.catalog.peers.meet(caller, &address);
+                let beats = stream::try_unfold((node, Duration::ZERO), move |(node, pause)| async move {
+                    sleep(pause).await;
+                    let own = &node.catalog.peers.identity;
+                    check_caller(&node.catalog, &Identity { node: caller, ..own.clone() }, own.node)?;
+                    Ok(Some((wire::to_json(&node.beat()), (node, Beat::INTERVAL))))
+                });
+                beats.boxed()
+            }
+            Method::Pulses => lane::pulses(),
+            Method::Raft => stream::select(lane::pulses(), stream::once(deliver(node, attachments))).boxed(),
+            Method::Query => produce(&node.engine.runtime.clone(), work_on(node, opening, attachments)),
+            _ => produce(&self.workers, work_on(node, opening, attachments)),
+        })
+    }
+}
+
+#[tonic::async_trait]
+impl Peer for Door {
+    type ExchangeStream = BoxStream<'static, Result<Packet, Status>>;
+
+    async fn exchange(
+        &self,
+        call: tonic::Request<Streaming<Packet>>,
+    ) -> Result<Response<Self::ExchangeStream>, Status> {
+        let protocol = call.metadata().get(PROTOCOL_KEY).and_then(|version| version.to_str().ok()).map(String::from);
+        let is_peer = call.extensions().get::<Arc<Pass>>().is_some_and(|pass| pass.is_peer);
+        let attachments =
+            call.into_inner().map_ok(|packet| packet.data).map_err(|status| wire::lost("the caller", status));
+        let answer = match is_peer {
+            true => self.answer(protocol, attachments.boxed()).await,
+            false => Err(SqlState::NOT_NOW.error("the node there needs the cluster key; set WINDROW_CLUSTER_KEY")),
+        };
+        let answer = stream::iter([answer]).try_flatten().boxed();
+        let next = |answer: Option<Packets>| async {
+            let mut answer = answer?;
+            let end = match answer.try_next().await {
+                Ok(Some(data)) => return Some((Packet { data, end: None }, Some(answer))),
+                Ok(None) => String::new(),
+                Err(error) => error.to_string(),
+            };
+            Some((Packet { data: Bytes::new(), end: Some(end) }, None))
+        };
+        Ok(Response::new(stream::unfold(Some(answer), next).map(Ok).take_until(self.closed()).boxed()))
+    }
+}

@@ -1,0 +1,43 @@
+//! The shards that this node speaks for in its metrics, so that a sum over the nodes counts each once.
+//!
+//! A shard's leader speaks for it. For one that has none, it is the first of its nodes that works, or the first
+//! of all nodes that work.
+
+use std::collections::BTreeMap;
+
+use windrow_catalog::{GROUP_ID, Placement};
+use windrow_cluster::Catalog;
+use windrow_cluster::balance::has_majority;
+use windrow_rpc::Health;
+use windrow_shard::consensus::{NodeId, node_of};
+use windrow_shard::{Report, ShardId};
+
+pub struct Spoken<'a> {
+    /// Of this node's replica, if it has one that works.
+    pub report: Option<&'a Report>,
+    pub has_leader: bool,
+    pub is_under_replicated: bool,
+}
+
+/// `reports` are those of this node's replicas.
+pub fn share<'a>(catalog: &Catalog, reports: &BTreeMap<ShardId, &'a Report>) -> BTreeMap<ShardId, Spoken<'a>> {
+    let (state, healths) = (catalog.state(), catalog.healths());
+    let works = |node: &NodeId| matches!(healths.get(node), Some(Health::Up | Health::Stopping));
+    let lacks_leader = |id: ShardId, placement: &Placement| {
+        let knows_none = match id {
+            GROUP_ID => catalog.leader().is_none(),
+            _ => reports.contains_key(&id) && catalog.replica(id).is_some_and(|replica| replica.followed().is_none()),
+        };
+        knows_none || !has_majority(placement.settled.iter().copied().map(node_of), &healths)
+    };
+    let spoken = |id: ShardId, placement: &Placement| {
+        let report = reports.get(&id).copied();
+        let members = report.map_or(&[][..], |report| &report.group.members);
+        let voters = members.iter().filter(|member| member.is_voter && member.has_caught_up).count();
+        let first = placement.nodes().into_iter().chain(healths.keys().copied()).find(works);
+        let has_leader = !members.is_empty();
+        let speaks = has_leader || first == Some(catalog.peers.me()) && lacks_leader(id, placement);
+        speaks.then(|| Spoken { report, has_leader, is_under_replicated: voters < state.wanted_replicas(placement) })
+    };
+    state.live_shards().filter_map(|(id, placement)| Some((*id, spoken(*id, placement)?))).collect()
+}

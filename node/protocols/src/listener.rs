@@ -1,0 +1,158 @@
+//! What the doors for clients have in common: accepting connections, and noticing that one has gone.
+
+use std::io;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::BytesMut;
+use tokio::io::{AsyncReadExt, AsyncWriteExt, Interest};
+use tokio::net::{TcpListener, TcpStream};
+use tokio::sync::{Semaphore, watch};
+use tokio::task::JoinSet;
+use tokio::time::{Instant, sleep_until};
+use windrow_codec::{Error, SqlState};
+use windrow_common::memory;
+use windrow_coordinator::{Link, Status};
+use windrow_proto::socket::Socket;
+
+/// Bytes asked of a socket at a time, unless a larger message is on its way.
+const READ_BYTES: usize = 16 << 10;
+/// Replies to pipelined requests gather up to this many bytes before they are sent.
+pub const WRITE_BYTES: usize = 64 << 10;
+/// A stream that sends nothing for this long fails, since it holds memory and a snapshot.
+pub const STREAM_IDLE_MAX: Duration = Duration::from_secs(600);
+/// How long a client may read nothing of its answer or stop in mid-message; and while memory is short.
+const STALL_MAX: Duration = Duration::from_secs(3600);
+const STALL_MAX_WHEN_SHORT: Duration = Duration::from_secs(5);
+/// How long a refused client may go on sending, so that it gets to read why it was refused.
+pub const LINGER: Duration = Duration::from_secs(2);
+/// How often a running statement looks whether its client has gone. One that only stops sending looks the
+/// same, so a quick statement is always answered.
+const PRESENCE_CHECK: Duration = Duration::from_secs(1);
+
+/// Accepts connections until `stop` changes, and returns once each has finished its request.
+/// One that finds no room is given the error to answer with.
+pub async fn serve<F: Future<Output = io::Result<()>> + Send + 'static>(
+    listener: TcpListener,
+    room: Arc<Semaphore>,
+    mut stop: watch::Receiver<()>,
+    converse: impl Fn(TcpStream, Option<Error>, watch::Receiver<()>) -> F,
+) {
+    let mut connections = JoinSet::new();
+    loop {
+        let accepted = tokio::select! {
+            biased;
+            _ = stop.changed() => break,
+            Some(_) = connections.join_next() => continue,
+            accepted = listener.accept() => accepted,
+        };
+        match accepted.and_then(|(socket, _)| socket.set_nodelay(true).map(|()| socket)) {
+            Ok(socket) => {
+                let place = room.clone().try_acquire_owned();
+                let full = || {
+                    SqlState::TOO_MANY_CONNECTIONS
+                        .error("the node has too many connections; close some, or raise max_connections")
+                };
+                let conversation = converse(socket, place.is_err().then(full), stop.clone());
+                connections.spawn(async move { drop((conversation.await, place)) });
+            }
+            Err(error) => {
+                tracing::warn!("cannot accept a connection: {error}");
+                tokio::time::sleep(Duration::from_millis(100)).await;
+            }
+        }
+    }
+    drop(listener);
+    while connections.join_next().await.is_some() {}
+}
+
+/// Awaits a statement's work, and cancels the statement if its client goes meanwhile.
+/// `check_at` is when to look next; the door clears it for each request.
+pub async fn attend<T>(
+    socket: &Socket,
+    check_at: &mut Option<Instant>,
+    link: &Link,
+    work: impl Future<Output = T>,
+) -> T {
+    let watch = async {
+        loop {
+            sleep_until(*check_at.get_or_insert_with(|| Instant::now() + PRESENCE_CHECK)).await;
+            *check_at = None;
+            if socket.tcp().ready(Interest::READABLE).await.map_or(true, |ready| ready.is_read_closed()) {
+                link.cancel();
+            }
+        }
+    };
+    tokio::select! {
+        biased;
+        done = work => done,
+        never = watch => never,
+    }
+}
+
+/// Returns once a connection has sat in a transaction for too long. It must then be closed.
+pub async fn idle_too_long(link: &Link) -> Error {
+    match link.settings.load().idle_timeout.filter(|_| link.status() != Status::Idle) {
+        Some(timeout) => tokio::time::sleep(timeout).await,
+        None => std::future::pending().await,
+    }
+    SqlState::IDLE_TIMEOUT.error("terminating connection due to idle-in-transaction timeout")
+}
+
+/// Grows the buffer towards a message of `length` bytes, but never far past the bytes that really have arrived.
+pub async fn make_room(input: &mut BytesMut, length: usize, expects_more: bool) -> Result<(), Error> {
+    if input.is_empty() && !expects_more && input.try_reclaim(64 * READ_BYTES) {
+        *input = BytesMut::new();
+    }
+    if input.capacity() - input.len() < READ_BYTES / 16 {
+        let ahead = if expects_more && !memory::is_tight() { 16 * READ_BYTES } else { READ_BYTES };
+        let missing = length.saturating_sub(input.len()).min(64 * input.len());
+        if missing > READ_BYTES {
+            // With room for what will be made of the message.
+            memory::admit(3 * missing).await?;
+        }
+        input.reserve(missing + ahead);
+    }
+    Ok(())
+}
+
+/// Awaits one read or write in mid-message, and gives up on a client that holds memory by stalling.
+async fn unless_stalled<T>(step: impl Future<Output = io::Result<T>>) -> io::Result<T> {
+    let stalled = async {
+        let since = Instant::now();
+        loop {
+            tokio::time::sleep(STALL_MAX_WHEN_SHORT).await;
+            if memory::is_short() || since.elapsed() >= STALL_MAX {
+                tracing::info!("closing a connection that has stalled for {:.0?}", since.elapsed());
+                return Err(io::ErrorKind::TimedOut.into());
+            }
+        }
+    };
+    tokio::select! {
+        biased;
+        done = step => done,
+        stalled = stalled => stalled,
+    }
+}
+
+/// Reads what has arrived. A client is waited for without end unless much of a message is held for it.
+pub async fn receive(socket: &mut Socket, input: &mut BytesMut) -> io::Result<usize> {
+    match input.len() >= READ_BYTES / 2 {
+        true => unless_stalled(socket.read_buf(input)).await,
+        false => socket.read_buf(input).await,
+    }
+}
+
+/// Sends some of `output`, and says how much. It can be given up at any time.
+pub async fn send(socket: &mut Socket, output: &[u8]) -> io::Result<usize> {
+    Some(unless_stalled(socket.write(output)).await?).filter(|sent| *sent > 0).ok_or(io::ErrorKind::WriteZero.into())
+}
+
+/// Sends what TLS has kept back.
+pub async fn push_out(socket: &mut Socket) -> io::Result<()> {
+    if matches!(socket, Socket::Tls(_)) { Box::pin(unless_stalled(socket.flush())).await } else { Ok(()) }
+}
+
+pub fn only_tls(how: &str) -> Error {
+    SqlState::NOT_LOGGED_IN.error(format_args!("this node takes only TLS; {how}"))
+}

@@ -1,0 +1,284 @@
+//! Extended queries: prepared statements and portals.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use pgwire::messages::data::{NoData, ParameterDescription};
+use pgwire::messages::extendedquery::{BindComplete, CloseComplete, ParseComplete, PortalSuspended};
+use windrow_codec::text::quoted;
+use windrow_codec::{Error, SqlState, Value};
+use windrow_coordinator::{Outcome, Signature, Status};
+use windrow_formats::postgres::binary;
+use windrow_formats::postgres::types::{self, Oid};
+use windrow_sql::command::Command;
+use windrow_sql::{Body, Parameters, ResultColumn, Statement};
+
+use super::Connection;
+use super::requests::{Request, violation};
+use super::results::{Reading, description, is_binary};
+use super::wire::Failure;
+use crate::{STATEMENT_BYTES_MAX, STATEMENTS_MAX, too_many_statements};
+
+/// Portals that a connection has open. Each may hold a running query.
+const PORTALS_MAX: usize = 64;
+
+#[derive(Clone)]
+struct Prepared {
+    statement: Arc<Statement>,
+    /// With a 0 for each that the client has left open.
+    declared: Arc<[Oid]>,
+    /// Found when it is first needed, which for a statement without a name may be never.
+    signature: Option<Signature>,
+    bytes: usize,
+}
+
+pub struct Portal {
+    prepared: Prepared,
+    parameters: Parameters,
+    formats: Vec<i16>,
+    reading: Option<Reading>,
+    /// The savepoints that it was opened under.
+    depth: usize,
+}
+
+/// The name of each unnamed one is empty.
+#[derive(Default)]
+pub struct Named {
+    statements: HashMap<String, Prepared>,
+    bytes: usize,
+    portals: HashMap<String, Portal>,
+    savepoints: Vec<String>,
+}
+
+impl Named {
+    pub fn forget(&mut self, name: &str) -> Option<()> {
+        self.statements.remove(name).map(|prepared| self.bytes -= prepared.bytes)
+    }
+
+    pub fn end_transaction(&mut self) {
+        self.portals.clear();
+        self.savepoints.clear();
+    }
+
+    /// Call when a command has succeeded. A portal ends with the transaction or savepoint that it was opened under.
+    pub fn follow(&mut self, command: &Command) {
+        let place = |name| self.savepoints.iter().rposition(|given| given == name).unwrap_or(0);
+        match command {
+            Command::Commit | Command::Rollback => self.end_transaction(),
+            Command::Savepoint(name) => self.savepoints.push(name.clone()),
+            Command::Release(name) => {
+                let place = place(name);
+                self.savepoints.truncate(place);
+                self.portals.values_mut().for_each(|portal| portal.depth = portal.depth.min(place));
+            }
+            Command::RollbackTo(name) => {
+                let place = place(name);
+                self.savepoints.truncate(place + 1);
+                self.portals.retain(|_, portal| portal.depth <= place);
+            }
+            _ => {}
+        }
+    }
+
+    pub fn forget_all(&mut self) {
+        self.statements.retain(|name, _| name.is_empty());
+        self.bytes = self.statements.values().map(|prepared| prepared.bytes).sum();
+    }
+}
+
+pub fn no_such_statement(name: &str) -> Error {
+    SqlState::UNDEFINED_STATEMENT.error(format_args!("prepared statement {} does not exist", quoted(name)))
+}
+
+impl Connection {
+    pub(super) async fn extended(&mut self, request: Request<'_>) -> Result<(), Failure> {
+        match request {
+            Request::Parse { name, sql, types } => self.parse(name, sql, types).await?,
+            Request::Bind { portal, statement, formats, values, result_formats } => {
+                self.bind(portal, statement, &formats, &values, result_formats).await?;
+            }
+            Request::Describe { is_portal: false, name } => {
+                let signature = self.signature(name).await?;
+                self.wire.send(ParameterDescription::new(signature.parameters.to_vec()));
+                self.describe_rows(signature.columns.as_deref(), &[]);
+            }
+            Request::Describe { name, .. } | Request::Execute { portal: name, .. } => {
+                let missing =
+                    || SqlState::UNDEFINED_PORTAL.error(format_args!("portal {} does not exist", quoted(name)));
+                let (name, mut portal) = self.named.portals.remove_entry(name).ok_or_else(missing)?;
+                match request {
+                    Request::Execute { rows_max, .. } => {
+                        self.run(&mut portal, u64::try_from(rows_max).ok().filter(|most| *most > 0)).await?
+                    }
+                    _ => self.describe(&mut portal).await?,
+                }
+                self.named.portals.insert(name, portal);
+            }
+            Request::Close { is_portal, name } => {
+                if is_portal {
+                    self.named.portals.remove(name).map(drop)
+                } else {
+                    self.named.forget(name)
+                };
+                self.wire.send(CloseComplete::new());
+            }
+            Request::Flush => self.wire.flush().await?,
+            Request::Sync => self.sync().await?,
+            Request::Query(_) | Request::Terminate | Request::Stale => {}
+        }
+        Ok(self.wire.relieve().await?)
+    }
+
+    async fn parse(&mut self, name: &str, sql: &str, mut declared: Vec<Oid>) -> Result<(), Error> {
+        if name.is_empty() {
+            self.named.forget(name);
+        } else if self.named.statements.contains_key(name) {
+            return Err(
+                SqlState::DUPLICATE_STATEMENT.error(format_args!("prepared statement {} already exists", quoted(name)))
+            );
+        }
+        let (statement, bytes) = (self.node.shapes.parse(sql)?, name.len() + sql.len() + 4 * declared.len());
+        if self.named.statements.len() >= STATEMENTS_MAX || self.named.bytes + bytes > STATEMENT_BYTES_MAX {
+            return Err(too_many_statements());
+        }
+        declared.resize(declared.len().max(statement.parameters), 0);
+        declared.iter_mut().filter(|oid| **oid == types::UNKNOWN).for_each(|oid| *oid = 0);
+        let signature = if name.is_empty() {
+            None
+        } else {
+            Some(self.coordinator.describe(statement.clone(), declared.clone()).await?)
+        };
+        self.named.statements.insert(name.into(), Prepared { statement, declared: declared.into(), signature, bytes });
+        self.named.bytes += bytes;
+        self.wire.send(ParseComplete::new());
+        Ok(())
+    }
+
+    async fn signature(&mut self, name: &str) -> Result<Signature, Error> {
+        let prepared = self.named.statements.get_mut(name).ok_or_else(|| no_such_statement(name))?;
+        let signature = match prepared.signature.take() {
+            Some(signature) => signature,
+            None => self.coordinator.describe(prepared.statement.clone(), prepared.declared.to_vec()).await?,
+        };
+        Ok(prepared.signature.insert(signature).clone())
+    }
+
+    async fn bind(
+        &mut self,
+        name: &str,
+        statement: &str,
+        formats: &[i16],
+        values: &[Option<&[u8]>],
+        result_formats: Vec<i16>,
+    ) -> Result<(), Error> {
+        let declared =
+            self.named.statements.get(statement).ok_or_else(|| no_such_statement(statement))?.declared.clone();
+        if values.len() != declared.len() || formats.len() > 1 && formats.len() != values.len() {
+            return Err(violation(format_args!(
+                "Bind has {} values, and the statement takes {}",
+                values.len(),
+                declared.len()
+            )));
+        }
+        // Text of an open type does for an untyped literal, and that spares planning the statement twice.
+        if (0..values.len()).any(|place| declared[place] == 0 && values[place].is_some() && is_binary(formats, place)) {
+            self.signature(statement).await?;
+        }
+        let (prepared, zone) = (self.named.statements[statement].clone(), self.coordinator.link.settings.load().zone);
+        let types = prepared.signature.as_ref().map_or(declared, |signature| signature.parameters.clone());
+        let value = |(place, bytes): (usize, &Option<&[u8]>)| {
+            let value = match bytes {
+                None => Ok(Value::Null),
+                Some(bytes) if is_binary(formats, place) => binary::decode(bytes, types[place]),
+                Some(bytes) => binary::text_of(bytes).and_then(|text| binary::from_text(text, types[place], zone)),
+            };
+            value.map(Value::into_owned).map_err(|error| error.at(format_args!("parameter ${}", place + 1)))
+        };
+        let values =
+            values.iter().take(prepared.statement.parameters).enumerate().map(value).collect::<Result<_, _>>()?;
+        if !name.is_empty() && self.named.portals.contains_key(name) {
+            return Err(SqlState::DUPLICATE_PORTAL.error(format_args!("portal {} already exists", quoted(name))));
+        } else if !name.is_empty() && self.named.portals.len() >= PORTALS_MAX {
+            return Err(
+                SqlState::LIMIT_EXCEEDED.error(format_args!("a connection has at most {PORTALS_MAX} portals open"))
+            );
+        }
+        let parameters = Parameters { values, types: Some(types) };
+        self.named.portals.insert(
+            name.into(),
+            Portal { prepared, parameters, formats: result_formats, reading: None, depth: self.named.savepoints.len() },
+        );
+        self.wire.send(BindComplete::new());
+        Ok(())
+    }
+
+    fn describe_rows(&mut self, columns: Option<&[ResultColumn]>, formats: &[i16]) {
+        match columns {
+            Some(columns) => self.wire.send(description(columns, formats)),
+            None => self.wire.send(NoData::new()),
+        }
+    }
+
+    async fn describe(&mut self, portal: &mut Portal) -> Result<(), Error> {
+        let Prepared { statement, declared, signature, .. } = &portal.prepared;
+        // Starting a query is the quickest way to its columns.
+        let columns = if statement.only_reads() {
+            Some(self.start(portal, false).await?.result.columns.clone())
+        } else if signature.is_some() || !statement.may_give_rows() {
+            signature.as_ref().and_then(|signature| signature.columns.clone())
+        } else {
+            let signature = self.coordinator.describe(statement.clone(), declared.to_vec()).await?;
+            portal.prepared.signature.insert(signature).columns.clone()
+        };
+        self.describe_rows(columns.as_deref(), &portal.formats);
+        Ok(())
+    }
+
+    async fn start<'a>(&mut self, portal: &'a mut Portal, is_followed: bool) -> Result<&'a mut Reading, Error> {
+        if portal.reading.is_none() {
+            let result =
+                self.execute(&portal.prepared.statement, std::mem::take(&mut portal.parameters), is_followed).await?;
+            let oids = |columns: &[ResultColumn]| columns.iter().map(|column| column.oid).collect::<Vec<_>>();
+            let promised = portal.prepared.signature.as_ref().and_then(|signature| signature.columns.as_deref());
+            if result.outcome == Outcome::Rows
+                && promised.is_some_and(|promised| oids(promised) != oids(&result.columns))
+            {
+                return Err(SqlState::NOT_SUPPORTED.error("cached plan must not change result type"));
+            }
+            portal.reading = Some(result.into());
+        }
+        portal.reading.as_mut().ok_or_else(windrow_common::error::internal)
+    }
+
+    async fn run(&mut self, portal: &mut Portal, most: Option<u64>) -> Result<(), Failure> {
+        let (statement, link) = (portal.prepared.statement.clone(), self.coordinator.link.clone());
+        if let Body::Command(Command::Copy(copy)) = &statement.body {
+            return self.copy(copy, (link.status() != Status::Idle).then_some(false)).await;
+        }
+        // A statement that has the transaction to itself can retry its conflicts, and skips the draft.
+        let is_followed = link.status() == Status::Idle && !statement.only_reads() && self.wire.peek().await? != b'S';
+        if let Some(reading) = &mut portal.reading {
+            if link.status() == Status::Failed {
+                return Err(SqlState::ABORTED.error("current transaction is aborted").into());
+            }
+            // Each piece has a statement's time.
+            reading.result.interrupt = Some(link.interrupt());
+        }
+        // Rows that cannot be sent as they were promised must fail before the commit.
+        let may_fail_later =
+            statement.may_give_rows() && !statement.only_reads() && portal.prepared.has_aged(&self.node);
+        let formats = portal.formats.clone();
+        let reading = self.start(portal, is_followed || may_fail_later).await?;
+        if !self.send_rows(reading, &formats, most.unwrap_or(u64::MAX)).await? {
+            self.wire.send(PortalSuspended::new());
+        }
+        Ok(())
+    }
+}
+
+impl Prepared {
+    /// Whether the schema has changed since it was described.
+    fn has_aged(&self, node: &windrow_coordinator::Node) -> bool {
+        self.signature.as_ref().is_some_and(|signature| signature.version != node.catalog.tables().version)
+    }
+}

@@ -1,0 +1,173 @@
+//! One connection's socket and buffers.
+
+use std::io;
+
+use bytes::{Buf, Bytes, BytesMut};
+use pgwire::messages::Message;
+use pgwire::messages::response::{ErrorResponse, NoticeResponse};
+use tokio::io::AsyncWriteExt;
+use tokio::time::{Instant, timeout};
+use tokio_rustls::TlsAcceptor;
+use windrow_codec::limits::FRAME_BYTES_MAX;
+use windrow_codec::{Error, SqlState};
+use windrow_coordinator::Link;
+use windrow_proto::socket::Socket;
+
+use super::requests::{Opening, violation};
+use crate::listener::{LINGER, WRITE_BYTES, attend, make_room, push_out, receive, send};
+
+const OPENING_BYTES_MAX: usize = 10_000;
+/// Bytes of an error's text. Some clients take a longer one for a broken connection.
+const COMPLAINT_BYTES_MAX: usize = 8000;
+
+pub enum Failure {
+    Refused(Error),
+    Socket(io::Error),
+}
+
+impl From<Error> for Failure {
+    fn from(error: Error) -> Self {
+        Self::Refused(error)
+    }
+}
+
+impl From<io::Error> for Failure {
+    fn from(error: io::Error) -> Self {
+        Self::Socket(error)
+    }
+}
+
+pub struct Wire {
+    pub socket: Socket,
+    input: BytesMut,
+    pub output: Vec<u8>,
+    /// How much of the output has been sent, so that sending can be given up and taken up again.
+    sent: usize,
+    scratch: BytesMut,
+    check_at: Option<Instant>,
+}
+
+impl Wire {
+    pub fn new(socket: Socket) -> Self {
+        Self { socket, input: BytesMut::new(), output: Vec::new(), sent: 0, scratch: BytesMut::new(), check_at: None }
+    }
+
+    /// Waits for `length` bytes of input. What there is to send goes first.
+    async fn fill(&mut self, length: usize, expects_more: bool) -> Result<(), Failure> {
+        while self.input.len() < length {
+            self.flush().await?;
+            make_room(&mut self.input, length, expects_more).await?;
+            if receive(&mut self.socket, &mut self.input).await? == 0 {
+                return Err(Failure::Socket(io::ErrorKind::UnexpectedEof.into()));
+            }
+        }
+        Ok(())
+    }
+
+    /// The body of the message whose length is `start` bytes in.
+    async fn body(&mut self, start: usize, most: usize, expects_more: bool) -> Result<Bytes, Failure> {
+        self.fill(start + 4, expects_more).await?;
+        let length = (&self.input[start..]).get_u32() as usize;
+        if !(4..=most).contains(&length) {
+            return Err(SqlState::PROTOCOL_VIOLATION
+                .error(format_args!("a message of {length} bytes; the limit is {most}"))
+                .into());
+        }
+        self.fill(start + length, expects_more).await?;
+        Ok(self.input.split_to(start + length).freeze().split_off(start + 4))
+    }
+
+    pub async fn opening(&mut self) -> Result<Opening, Failure> {
+        Ok(Opening::decode(&self.body(0, OPENING_BYTES_MAX, false).await?)?)
+    }
+
+    /// Agrees to TLS, and begins it.
+    pub async fn secure(mut self, tls: &TlsAcceptor) -> io::Result<Self> {
+        self.output.push(b'S');
+        self.flush().await?;
+        match self.socket {
+            // What came in the clear must not pass for something that came under TLS.
+            Socket::Plain(socket) if self.input.is_empty() => {
+                windrow_access::tls::accept(socket, Some(tls)).await.map(Self::new)
+            }
+            _ => Err(io::ErrorKind::InvalidData.into()),
+        }
+    }
+
+    /// The body of a client's step in logging in.
+    pub async fn credentials(&mut self) -> Result<Bytes, Failure> {
+        match self.peek().await? {
+            b'p' => self.body(1, OPENING_BYTES_MAX, false).await,
+            _ => Err(windrow_access::not_logged_in("log in first").into()),
+        }
+    }
+
+    /// The type of the next message.
+    pub async fn peek(&mut self) -> Result<u8, Failure> {
+        self.fill(1, false).await.map(|()| self.input[0])
+    }
+
+    /// A message's type and body. After a refusal nothing more can be read. It can be given up at any time.
+    pub async fn request(&mut self, expects_more: bool) -> Result<(u8, Bytes), Failure> {
+        self.fill(1, expects_more).await?;
+        let kind = self.input[0];
+        if !b"QPBDECHSXdcf".contains(&kind) {
+            return Err(violation(format_args!("message type {:?} is not known", char::from(kind))).into());
+        }
+        self.check_at = None;
+        Ok((kind, self.body(1, FRAME_BYTES_MAX, expects_more).await?))
+    }
+
+    /// Whether a whole message has arrived.
+    pub fn has_request(&self) -> bool {
+        self.input.get(1..5).is_some_and(|mut length| (length.get_u32() as usize) < self.input.len())
+    }
+
+    pub async fn attend<T>(&mut self, link: &Link, work: impl Future<Output = T>) -> T {
+        attend(&self.socket, &mut self.check_at, link, work).await
+    }
+
+    pub fn send<M: Message>(&mut self, message: M) {
+        // `Message::encode` would refuse some long ones that PostgreSQL sends.
+        self.scratch.clear();
+        message.encode_body(&mut self.scratch).expect("a buffer takes any message");
+        self.output.extend(M::message_type().into_iter().chain((self.scratch.len() as u32 + 4).to_be_bytes()));
+        self.output.extend_from_slice(&self.scratch);
+    }
+
+    pub fn complain(&mut self, severity: &str, error: &Error) {
+        let text = error.message()[..error.message().floor_char_boundary(COMPLAINT_BYTES_MAX)].replace('\0', "\\0");
+        let fields =
+            vec![(b'S', severity.into()), (b'V', severity.into()), (b'C', error.state().0.into()), (b'M', text)];
+        if ["ERROR", "FATAL"].contains(&severity) {
+            self.send(ErrorResponse::new(fields))
+        } else {
+            self.send(NoticeResponse::new(fields))
+        }
+    }
+
+    /// Sends the output if there is much of it.
+    pub async fn relieve(&mut self) -> io::Result<()> {
+        if self.output.len() >= WRITE_BYTES { self.flush().await } else { Ok(()) }
+    }
+
+    pub async fn flush(&mut self) -> io::Result<()> {
+        while self.sent < self.output.len() {
+            self.sent += send(&mut self.socket, &self.output[self.sent..]).await?;
+        }
+        self.output.clear();
+        self.output.shrink_to(2 * WRITE_BYTES);
+        self.sent = 0;
+        push_out(&mut self.socket).await
+    }
+
+    pub async fn close(&mut self, failure: Failure) -> io::Result<()> {
+        match failure {
+            Failure::Socket(error) => return Err(error),
+            Failure::Refused(error) => self.complain("FATAL", &error),
+        }
+        timeout(LINGER, self.flush()).await??;
+        self.socket.shutdown().await?;
+        timeout(LINGER / 10, tokio::io::copy(&mut self.socket, &mut tokio::io::sink())).await?.map(drop)
+    }
+}

@@ -1,0 +1,76 @@
+//! One of a link's connections, and noticing that it has died without a word.
+//!
+//! The other node sends pulses on it. A connection that falls silent while the node's heartbeats go on is given up,
+//! and its exchanges fail, long before TCP would say so.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures::stream::{self, BoxStream};
+use futures::{StreamExt, TryStreamExt};
+use parking_lot::Mutex;
+use tokio::sync::watch;
+use tokio::time::{Instant, sleep, sleep_until};
+use windrow_codec::{Error, Result};
+
+use crate::wire::{self, Line, Opening, Packets};
+
+const PULSE_INTERVAL: Duration = Duration::from_millis(500);
+/// Longer than a node may be silent, so that the loss of a whole node is not blamed on its connections.
+const SILENCE_MAX: Duration = Duration::from_millis(2200);
+
+/// What the serving end sends for as long as the lane lives.
+pub fn pulses() -> Packets {
+    let pulses = stream::unfold(Duration::ZERO, async |pause| {
+        sleep(pause).await;
+        Some((Ok(Bytes::new()), PULSE_INTERVAL))
+    });
+    pulses.boxed()
+}
+
+/// Its exchanges fail when it is dropped.
+pub struct Lane {
+    line: Box<dyn Line>,
+    /// When any packet last came, since pulses may queue behind other answers.
+    heard: Arc<Mutex<Instant>>,
+    alive: watch::Sender<()>,
+    /// What an exchange then fails with.
+    loss: Error,
+}
+
+impl Lane {
+    pub fn new(line: Box<dyn Line>, loss: Error) -> Self {
+        Self { line, heard: Mutex::new(Instant::now()).into(), alive: watch::Sender::new(()), loss }
+    }
+
+    pub fn exchange(&self, opening: &Opening, attachments: BoxStream<'static, Bytes>) -> Packets {
+        let start = (self.line.exchange(opening, attachments), self.alive.subscribe(), self.loss.clone());
+        let watched = stream::try_unfold(start, async |(mut answer, mut alive, loss)| {
+            tokio::select! {
+                biased;
+                packet = answer.next() => Ok(packet.transpose()?.map(|packet| (packet, (answer, alive, loss)))),
+                _ = alive.changed() => Err(loss),
+            }
+        });
+        let heard = self.heard.clone();
+        watched.inspect_ok(move |_| *heard.lock() = Instant::now()).boxed()
+    }
+
+    /// Returns once the lane has fallen silent. It fails if the lane breaks, or has never worked.
+    pub async fn until_silent(&self, mut pulses: Packets) -> Result<()> {
+        let mut has_worked = false;
+        loop {
+            let heard = *self.heard.lock();
+            tokio::select! {
+                biased;
+                pulse = wire::next_packet(&mut pulses) => has_worked = pulse.map(|_| true)?,
+                () = sleep_until(heard + SILENCE_MAX) => {
+                    if *self.heard.lock() == heard {
+                        return if has_worked { Ok(()) } else { Err(self.loss.clone()) };
+                    }
+                }
+            }
+        }
+    }
+}

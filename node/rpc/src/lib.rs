@@ -1,0 +1,19 @@
+//! Calls between nodes: the connections that carry them, the heartbeats that say which nodes are fit to answer, and
+//! the search for a group's leader.
+//!
+//! This crate does not know what most requests mean. The crate that makes one defines it, as a [`Request`].
+
+pub mod grpc;
+mod health;
+pub mod lane;
+mod link;
+mod locator;
+mod peers;
+pub mod proof;
+pub mod request;
+pub mod wire;
+
+pub use health::{Beat, Health, Healths, Stall};
+pub use locator::{Miss, PATIENCE, Seeker};
+pub use peers::{Addresses, Identity, Peers};
+pub use request::{Method, Question, Request};

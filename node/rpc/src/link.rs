@@ -1,0 +1,259 @@
+//! The connections to one other node.
+//!
+//! Heartbeats, Raft's messages, requests and bulk data each have a connection of their own, so that
+//! none queues behind another. The node is up while its heartbeats arrive. A restart always breaks
+//! their connection, so it cannot pass unnoticed. The other three are [lanes](super::lane).
+
+use std::collections::VecDeque;
+use std::convert::Infallible;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::time::Duration;
+
+use arc_swap::ArcSwapOption;
+use bytes::Bytes;
+use futures::StreamExt;
+use futures::stream::{self, BoxStream};
+use parking_lot::Mutex;
+use prost::Message;
+use tokio::sync::{Notify, watch};
+use tokio::time::{Instant, sleep, timeout};
+use windrow_codec::{Error, Result, SqlState};
+use windrow_shard::consensus::{Envelope, NodeId};
+
+use crate::lane::Lane;
+use crate::request::{Heartbeats, Pulses, Raft};
+use crate::wire::{self, Opening, Packets};
+use crate::{Beat, Peers};
+
+/// A node that is silent for this long is down.
+const SILENCE_MAX: Duration = Duration::from_millis(1500);
+/// How long a copy of files or of the catalog waits for the next packet from a node that has stalled.
+const STALLED_SILENCE_MAX: Duration = Duration::from_millis(250);
+const RECONNECT_PAUSE: Duration = Duration::from_millis(500);
+/// Bytes of Raft's messages that may wait for a node. Further ones are dropped, and Raft sends them again.
+const OUTBOX_BYTES_MAX: usize = 64 << 20;
+/// Bytes at which a batch of them is closed.
+const BATCH_BYTES: usize = 1 << 20;
+
+pub struct Heard {
+    pub beat: Beat,
+    /// When it last came or went.
+    pub since: Instant,
+    /// When its stall began, if it has one.
+    stalled_since: Instant,
+}
+
+impl Heard {
+    pub fn stalled_for(&self) -> Option<Duration> {
+        self.beat.stall.map(|_| self.stalled_since.elapsed())
+    }
+}
+
+pub struct Link {
+    node: NodeId,
+    pub address: Mutex<String>,
+    /// Its address as the catalog last gave it.
+    pub listed_address: Mutex<String>,
+    pub heard: Mutex<Heard>,
+    up: AtomicBool,
+    /// Both are there while the node is up.
+    requests: ArcSwapOption<Lane>,
+    bulk: ArcSwapOption<Lane>,
+    is_stalled: watch::Sender<bool>,
+    /// Lanes that have fallen silent.
+    pub replaced: AtomicU64,
+    /// The envelopes, and their bytes.
+    outbox: Mutex<(VecDeque<Envelope>, usize)>,
+    posted: Notify,
+    /// The node is known to be there again.
+    pub nudge: Notify,
+    /// It has left the cluster.
+    pub closed: Notify,
+}
+
+impl Link {
+    pub fn new(node: NodeId, address: &str) -> Arc<Self> {
+        Arc::new(Self {
+            node,
+            address: address.to_owned().into(),
+            listed_address: Mutex::default(),
+            heard: Heard { beat: Beat::default(), since: Instant::now(), stalled_since: Instant::now() }.into(),
+            up: false.into(),
+            requests: ArcSwapOption::empty(),
+            bulk: ArcSwapOption::empty(),
+            is_stalled: watch::Sender::new(false),
+            replaced: 0.into(),
+            outbox: Mutex::default(),
+            posted: Notify::new(),
+            nudge: Notify::new(),
+            closed: Notify::new(),
+        })
+    }
+
+    pub fn is_up(&self) -> bool {
+        self.up.load(SeqCst)
+    }
+
+    pub fn post(&self, envelope: Envelope) {
+        let (envelopes, bytes) = &mut *self.outbox.lock();
+        if self.is_up() && *bytes < OUTBOX_BYTES_MAX {
+            *bytes += envelope.encoded_len();
+            envelopes.push_back(envelope);
+            self.posted.notify_one();
+        }
+    }
+
+    /// Whatever has gathered, end to end.
+    async fn next_batch(&self) -> Bytes {
+        loop {
+            let mut batch = Vec::new();
+            while batch.len() < BATCH_BYTES {
+                let envelope = {
+                    let (envelopes, bytes) = &mut *self.outbox.lock();
+                    envelopes.pop_front().inspect(|envelope| *bytes -= envelope.encoded_len())
+                };
+                let Some(envelope) = envelope else { break };
+                envelope.encode_length_delimited(&mut batch).expect("a Vec has room");
+            }
+            if !batch.is_empty() {
+                return batch.into();
+            }
+            self.posted.notified().await;
+        }
+    }
+
+    fn unreachable(&self) -> Error {
+        SqlState::NODE_LOST.error(format_args!("node {} cannot be reached", self.node))
+    }
+
+    /// The exchange fails as soon as the node is down or its lane is silent, even if the connection only hangs.
+    pub fn open(&self, opening: &Opening, is_bulk: bool, attachments: BoxStream<'static, Bytes>) -> Packets {
+        let lane = if is_bulk { self.bulk.load() } else { self.requests.load() };
+        match &*lane {
+            Some(lane) => lane.exchange(opening, attachments),
+            None => stream::iter([Err(self.unreachable())]).boxed(),
+        }
+    }
+
+    /// Fails the exchange if the node has stalled and sends no more of it.
+    pub fn unless_stalled(&self, answer: Packets) -> Packets {
+        let error = SqlState::NODE_LOST.error(format_args!("node {} has stalled", self.node));
+        let start = (answer, self.is_stalled.subscribe(), error);
+        let watched = stream::try_unfold(start, async |(mut answer, mut is_stalled, error)| {
+            let stalled = async {
+                drop(is_stalled.wait_for(|is_stalled| *is_stalled).await);
+                sleep(STALLED_SILENCE_MAX).await;
+            };
+            tokio::select! {
+                biased;
+                packet = answer.next() => Ok(packet.transpose()?.map(|packet| (packet, (answer, is_stalled, error)))),
+                () = stalled => Err(error),
+            }
+        });
+        watched.boxed()
+    }
+
+    fn set_up(&self, peers: &Peers, is_up: bool) {
+        self.heard.lock().since = Instant::now();
+        *self.outbox.lock() = Default::default();
+        if !is_up {
+            self.requests.store(None);
+            self.bulk.store(None);
+        }
+        self.up.store(is_up, SeqCst);
+        peers.changes.send_replace(());
+    }
+
+    /// Keeps in touch until the link is closed.
+    pub async fn keep(self: Arc<Self>, peers: Arc<Peers>) {
+        let mut refusal = None;
+        loop {
+            let address = self.address.lock().clone();
+            let error = tokio::select! {
+                Err(error) = self.listen(&peers, &address) => error,
+                () = self.closed.notified() => return self.set_up(&peers, false),
+            };
+            if error.state() == SqlState::DISMISSED {
+                peers.dismissed.send_replace(true);
+            }
+            if self.is_up() {
+                self.set_up(&peers, false);
+                tracing::warn!("node {} is down: {}", self.node, error.message());
+                refusal = None;
+            } else if error.state() != SqlState::NODE_LOST && refusal.replace(error.clone()).as_ref() != Some(&error) {
+                tracing::warn!("node {} is not at {address}: {}", self.node, error.message());
+            }
+            tokio::select! {
+                () = sleep(RECONNECT_PAUSE) => {}
+                () = self.nudge.notified() => {}
+            }
+        }
+    }
+
+    /// Returns only with the reason why the node is down.
+    async fn listen(self: &Arc<Self>, peers: &Arc<Peers>, address: &str) -> Result<Infallible> {
+        let opening = peers.opening(self.node, &Heartbeats { address: peers.addresses.grpc.clone() });
+        let mut beats = peers.dialer.connect(address)?.exchange(&opening, stream::empty().boxed());
+        self.hear_beat(peers, address, &mut beats).await?;
+        let connect = || peers.dialer.connect(address).map(|line| Arc::new(Lane::new(line, self.unreachable())));
+        let (requests, bulk) = (connect()?, connect()?);
+        self.requests.store(Some(requests.clone()));
+        self.bulk.store(Some(bulk.clone()));
+        self.set_up(peers, true);
+        tracing::info!("node {} is up at {address}", self.node);
+
+        let hear_beats = async {
+            loop {
+                self.hear_beat(peers, address, &mut beats).await?;
+            }
+        };
+        let keep_lane = async |mut lane: Arc<Lane>, place: &ArcSwapOption<Lane>, purpose: &'static str| loop {
+            lane.until_silent(lane.exchange(&peers.opening(self.node, &Pulses), stream::empty().boxed())).await?;
+            self.note_silence(purpose);
+            lane = connect()?;
+            place.store(Some(lane.clone()));
+        };
+        let send_batches = async {
+            loop {
+                let batches = stream::unfold(self.clone(), async |link| Some((link.next_batch().await, link)));
+                let lane = connect()?;
+                lane.until_silent(lane.exchange(&peers.opening(self.node, &Raft), batches.boxed())).await?;
+                self.note_silence("replication");
+            }
+        };
+        tokio::select! {
+            biased;
+            down = hear_beats => down,
+            down = send_batches => down,
+            down = keep_lane(requests, &self.requests, "requests") => down,
+            down = keep_lane(bulk, &self.bulk, "bulk data") => down,
+        }
+    }
+
+    fn note_silence(&self, purpose: &str) {
+        self.replaced.fetch_add(1, SeqCst);
+        tracing::warn!("the connection to node {} for {purpose} has gone silent, and is replaced", self.node);
+    }
+
+    async fn hear_beat(&self, peers: &Arc<Peers>, address: &str, beats: &mut Packets) -> Result<()> {
+        let beat = timeout(SILENCE_MAX, wire::next_json(beats)).await;
+        let beat: Beat = beat.map_err(|_| wire::lost(address, "it has gone silent"))??;
+        peers.note_timestamp(beat.latest);
+        peers.follow_up(&beat.reached);
+        let stall = beat.stall;
+        let before = {
+            let mut heard = self.heard.lock();
+            if heard.beat.stall.is_none() {
+                heard.stalled_since = Instant::now();
+            }
+            std::mem::replace(&mut heard.beat, beat).stall
+        };
+        if stall != before {
+            self.is_stalled.send_replace(stall.is_some());
+            peers.announce_stall(self.node, stall);
+        }
+        Ok(())
+    }
+}

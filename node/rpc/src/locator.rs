@@ -1,0 +1,137 @@
+//! Finding a group's leader, and staying with a request through an election.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::time::Duration;
+
+use arc_swap::ArcSwap;
+use serde::{Deserialize, Serialize};
+use tokio::time::{Instant, sleep};
+use windrow_codec::{Error, SqlState};
+use windrow_common::text::listed;
+use windrow_shard::consensus::{NodeId, Transport};
+
+use crate::Peers;
+
+/// How long a request waits for a group to have a leader.
+pub const PATIENCE: Duration = Duration::from_secs(10);
+const PAUSE_MAX: Duration = Duration::from_millis(50);
+
+/// Why a node gave no answer of the leader's.
+#[derive(Debug, Serialize, Deserialize)]
+pub enum Miss {
+    /// It did nothing, and takes this node for the leader.
+    NotLeader(Option<NodeId>),
+    /// It did nothing, since its replica has stopped with this error.
+    Down(String),
+    /// It may have done what was asked, or may yet.
+    Unanswered,
+}
+
+pub struct Sought<T> {
+    /// With the node that gave it.
+    pub answer: Result<(NodeId, T), Error>,
+    /// Whether some copy of the request went [unanswered](Miss::Unanswered).
+    pub unanswered: bool,
+}
+
+pub struct Seeker {
+    /// The group, as an error names it.
+    name: String,
+    pub peers: Arc<Peers>,
+    /// Those that have a replica.
+    pub nodes: ArcSwap<Vec<NodeId>>,
+    /// The node to try first; 0 for none.
+    pub hint: AtomicU64,
+    /// The group has been dropped.
+    pub gone: AtomicBool,
+}
+
+impl Seeker {
+    pub fn new(name: String, peers: Arc<Peers>) -> Self {
+        Self { name, peers, nodes: ArcSwap::default(), hint: 0.into(), gone: false.into() }
+    }
+
+    /// Makes `attempt` on one node after another until one answers as the leader. It must be safe to repeat.
+    pub async fn seek<T, F: Future<Output = Result<T, Miss>>>(&self, attempt: impl Fn(NodeId) -> F) -> Sought<T> {
+        let (mut target, mut deadline) = (Some(self.hint.load(SeqCst)), None);
+        let (mut unanswered, mut failure, mut misses) = (false, None, 0);
+        let answer = loop {
+            if self.gone.load(SeqCst) {
+                break Err(SqlState::UNDEFINED_TABLE.error(format_args!("{} has been dropped", self.name)));
+            }
+            let hinted = target.take().filter(|node| self.is_worth_asking(*node));
+            if let Some(node) = hinted.or_else(|| self.next_in_turn(misses)) {
+                match self.unless_shunned(node, || attempt(node)).await {
+                    Ok(answer) => {
+                        self.hint.store(node, SeqCst);
+                        break Ok((node, answer));
+                    }
+                    // Hints that go round in a circle must not keep the others from being asked.
+                    Err(Miss::NotLeader(leader)) => target = leader.filter(|_| hinted.is_none() || misses == 0),
+                    Err(Miss::Unanswered) => unanswered = true,
+                    Err(Miss::Down(cause)) => {
+                        let cause = windrow_common::error::from_text(&cause);
+                        if **self.nodes.load() == [node] && cause.state() != SqlState::UNAVAILABLE {
+                            break Err(cause);
+                        }
+                        failure = Some(format!("; on node {node}, {}", cause.message()));
+                    }
+                }
+            }
+            if Instant::now() > *deadline.get_or_insert_with(|| Instant::now() + PATIENCE) {
+                break Err(self.leaderless(failure));
+            }
+            if target.is_none_or(|node| !self.is_worth_asking(node)) {
+                sleep(Duration::from_millis(1 + misses as u64).min(PAUSE_MAX)).await;
+                misses += 1;
+            } else if misses == 0 {
+                misses = 1;
+            }
+        };
+        Sought { answer, unanswered }
+    }
+
+    /// Whether the node has stalled and the group can do without it, so that another will lead.
+    fn is_shunned(&self, node: NodeId) -> bool {
+        let works = |node: &&NodeId| self.peers.is_up(**node) && !self.peers.is_stalled(**node);
+        let has_majority = |nodes: &[NodeId]| nodes.iter().filter(works).count() > nodes.len() / 2;
+        self.peers.is_stalled(node) && has_majority(&self.nodes.load())
+    }
+
+    /// Gives an attempt on `node` up once that node is shunned.
+    pub async fn unless_shunned<T, F: Future<Output = Result<T, Miss>>>(
+        &self,
+        node: NodeId,
+        attempt: impl FnOnce() -> F,
+    ) -> Result<T, Miss> {
+        tokio::select! {
+            biased;
+            attempted = attempt() => attempted,
+            () = self.peers.until(|| self.is_shunned(node)), if self.nodes.load().len() > 1 => Err(Miss::Unanswered),
+        }
+    }
+
+    fn is_worth_asking(&self, node: NodeId) -> bool {
+        self.peers.is_up(node) && !self.is_shunned(node)
+    }
+
+    fn next_in_turn(&self, misses: usize) -> Option<NodeId> {
+        let up: Vec<_> = self.nodes.load().iter().copied().filter(|node| self.is_worth_asking(*node)).collect();
+        up.get(misses.checked_rem(up.len())?).copied()
+    }
+
+    pub fn leaderless(&self, failure: Option<String>) -> Error {
+        let nodes = self.nodes.load();
+        let down = listed(nodes.iter().filter(|node| !self.peers.is_up(**node)).map(|node| self.peers.name(*node)));
+        let down = if down.is_empty() { down } else { format!("; {down} cannot be reached") };
+        SqlState::UNAVAILABLE.error(format_args!(
+            "{} has had no leader for {PATIENCE:?}: it needs a majority of its replicas, on node{} {}{down}{}",
+            self.name,
+            if nodes.len() == 1 { "" } else { "s" },
+            listed(nodes.iter()),
+            failure.unwrap_or_default()
+        ))
+    }
+}

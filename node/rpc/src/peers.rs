@@ -1,0 +1,317 @@
+//! This node's links to all of the others, and what their heartbeats add up to.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::time::Duration;
+
+use arc_swap::ArcSwap;
+use bytes::Bytes;
+use futures::{Stream, StreamExt, TryStreamExt, stream};
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
+use tokio::runtime::Handle;
+use tokio::sync::watch;
+use windrow_codec::{Result, SqlState};
+use windrow_common::supervise::restarting;
+use windrow_shard::consensus::{Envelope, NodeId, Transport};
+use windrow_shard::{Network, ShardId, Timestamp, TxnId, Wanted};
+
+use crate::link::{Heard, Link};
+use crate::request::Fetch;
+use crate::wire::{self, Dialer, Opening, Packets};
+use crate::{Beat, Health, Question, Request, Stall};
+
+/// For how long the snapshots of a node that is down or stalled are kept readable.
+const HORIZON_GRACE: Duration = Duration::from_secs(30);
+/// For how long a node whose disk has stalled keeps its commits and frozen tables. One slow sync costs it none.
+const STALLED_COMMIT_GRACE: Duration = Duration::from_secs(5);
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Identity {
+    pub cluster_id: String,
+    pub node: NodeId,
+}
+
+/// Where others reach a node, each as `host:port`.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Addresses {
+    pub grpc: String,
+    pub frames: String,
+}
+
+pub struct Peers {
+    pub identity: Identity,
+    pub addresses: Addresses,
+    /// Told whenever a node comes, goes, stalls or gets over that.
+    pub changes: watch::Sender<()>,
+    /// Set once this node learns that it has been decommissioned.
+    pub dismissed: watch::Sender<bool>,
+    pub stopping: AtomicBool,
+    pub dialer: Arc<dyn Dialer>,
+    dead_after: Duration,
+    /// Where the links run, so that a busy node still hears and is heard.
+    runtime: Handle,
+    links: ArcSwap<BTreeMap<NodeId, Arc<Link>>>,
+    changing_links: Mutex<()>,
+    latest: AtomicU64,
+    own_stall: Mutex<Option<Stall>>,
+}
+
+impl Peers {
+    pub fn new(
+        identity: Identity,
+        addresses: Addresses,
+        dialer: Arc<dyn Dialer>,
+        dead_after: Duration,
+        runtime: Handle,
+    ) -> Arc<Self> {
+        let (changes, dismissed, stopping, links, changing_links, latest, own_stall) = Default::default();
+        Arc::new(Self {
+            identity,
+            addresses,
+            changes,
+            dismissed,
+            stopping,
+            dialer,
+            dead_after,
+            runtime,
+            links,
+            changing_links,
+            latest,
+            own_stall,
+        })
+    }
+
+    pub fn me(&self) -> NodeId {
+        self.identity.node
+    }
+
+    fn link(self: &Arc<Self>, node: NodeId, address: &str) -> Arc<Link> {
+        let _alone = self.changing_links.lock();
+        let mut links = BTreeMap::clone(&self.links.load());
+        let new = || {
+            let link = Link::new(node, address);
+            let (kept, peers) = (link.clone(), self.clone());
+            self.runtime.spawn(restarting("a link", move || kept.clone().keep(peers.clone())));
+            link
+        };
+        let link = links.entry(node).or_insert_with(new).clone();
+        self.links.store(links.into());
+        link
+    }
+
+    /// The node has itself said where it is, which the catalog may not know yet.
+    pub fn meet(self: &Arc<Self>, node: NodeId, address: &str) {
+        if node != self.me() {
+            let link = self.link(node, address);
+            *link.address.lock() = address.into();
+            link.nudge.notify_one();
+        }
+    }
+
+    /// The nodes that are up, and where.
+    pub fn reached(&self) -> Vec<(NodeId, String)> {
+        let links = self.links.load();
+        links.iter().filter(|(_, link)| link.is_up()).map(|(node, link)| (*node, link.address.lock().clone())).collect()
+    }
+
+    /// Looks for the nodes that are down where another node reaches them. Two that have both moved meet no other way.
+    pub fn follow_up(self: &Arc<Self>, reached: &[(NodeId, String)]) {
+        for (node, address) in reached {
+            if self.links.load().get(node).is_some_and(|link| !link.is_up() && *link.address.lock() != *address) {
+                self.meet(*node, address);
+            }
+        }
+    }
+
+    /// Follows the catalog, which has these nodes and has removed those for which `is_removed` holds.
+    pub fn update<'a>(
+        self: &Arc<Self>,
+        nodes: impl Iterator<Item = (NodeId, &'a str)>,
+        is_removed: impl Fn(NodeId) -> bool,
+    ) {
+        for (node, address) in nodes.filter(|(node, _)| *node != self.me()) {
+            let link = self.link(node, address);
+            let before = std::mem::replace(&mut *link.listed_address.lock(), address.into());
+            if !before.is_empty() && before != address {
+                self.meet(node, address);
+            }
+        }
+        let _alone = self.changing_links.lock();
+        let mut links = BTreeMap::clone(&self.links.load());
+        links.extract_if(.., |node, _| is_removed(*node)).for_each(|(_, link)| link.closed.notify_one());
+        self.links.store(links.into());
+        self.dismissed.send_if_modified(|dismissed| is_removed(self.me()) && !std::mem::replace(dismissed, true));
+    }
+
+    pub fn close(&self) {
+        self.links.load().values().for_each(|link| link.closed.notify_one());
+    }
+
+    pub fn health(&self, node: NodeId) -> Health {
+        let links = self.links.load();
+        let Some(link) = links.get(&node) else {
+            return match node == self.me() {
+                true if self.own_stall().is_some() => Health::Stalled,
+                true if self.stopping.load(SeqCst) => Health::Stopping,
+                true => Health::Up,
+                false => Health::Down(0),
+            };
+        };
+        let (stopping, elapsed, stalled_for) = {
+            let heard = link.heard.lock();
+            (heard.beat.stopping, heard.since.elapsed(), heard.stalled_for())
+        };
+        // Another node at its address is what has become of it, after its disk was wiped.
+        let address = link.address.lock().clone();
+        let is_replaced = || {
+            let mut later = links.range(node + 1..).filter(|(_, other)| other.is_up());
+            later.any(|(_, other)| *other.address.lock() == address)
+                || self.me() > node && self.addresses.grpc == address
+        };
+        match link.is_up() {
+            true if stalled_for.is_some_and(|time| time >= self.dead_after) => Health::Dead,
+            true if stalled_for.is_some() => Health::Stalled,
+            true if stopping => Health::Stopping,
+            true => Health::Up,
+            false if elapsed >= self.dead_after || is_replaced() => Health::Dead,
+            false => Health::Down(elapsed.as_secs()),
+        }
+    }
+
+    pub fn own_stall(&self) -> Option<Stall> {
+        *self.own_stall.lock()
+    }
+
+    pub fn set_own_stall(&self, stall: Option<Stall>) {
+        let before = std::mem::replace(&mut *self.own_stall.lock(), stall);
+        if stall != before {
+            self.announce_stall(self.me(), stall);
+        }
+    }
+
+    pub(super) fn announce_stall(&self, node: NodeId, stall: Option<Stall>) {
+        match stall {
+            Some(stall) => tracing::warn!("node {node} has stalled: {}", stall.cause()),
+            None => tracing::info!("node {node} works again"),
+        }
+        self.changes.send_replace(());
+    }
+
+    /// Of any node that is up, this one included.
+    pub fn stall(&self, node: NodeId) -> Option<Stall> {
+        if node == self.me() {
+            return self.own_stall();
+        }
+        self.links.load().get(&node).filter(|link| link.is_up())?.heard.lock().beat.stall
+    }
+
+    /// Returns once `condition` holds, which depends on nothing but the health of nodes.
+    pub async fn until(&self, condition: impl Fn() -> bool) {
+        let mut changes = self.changes.subscribe();
+        while !condition() {
+            drop(changes.changed().await);
+        }
+    }
+
+    /// How many of the connections to each node have fallen silent.
+    pub fn connections_replaced(&self) -> BTreeMap<NodeId, u64> {
+        self.links.load().iter().map(|(node, link)| (*node, link.replaced.load(SeqCst))).collect()
+    }
+
+    /// The last heartbeat of another node, if it is up.
+    pub fn beat(&self, node: NodeId) -> Option<Beat> {
+        self.links.load().get(&node).filter(|link| link.is_up()).map(|link| link.heard.lock().beat.clone())
+    }
+
+    /// "node 2 (host:port)"
+    pub fn name(&self, node: NodeId) -> String {
+        match self.links.load().get(&node) {
+            Some(link) => format!("node {node} ({})", link.address.lock()),
+            None => format!("node {node}"),
+        }
+    }
+
+    /// A time below every timestamp that is asked for from now on.
+    pub fn latest_timestamp(&self) -> Timestamp {
+        self.latest.load(SeqCst)
+    }
+
+    /// `time` has been handed out.
+    pub fn note_timestamp(&self, time: Timestamp) {
+        self.latest.fetch_max(time, SeqCst);
+    }
+
+    /// A time below the snapshots that are open on the other nodes.
+    pub fn horizon(&self) -> Timestamp {
+        let horizon = |link: &Arc<Link>| {
+            let heard = link.heard.lock();
+            let away_for = if link.is_up() { heard.stalled_for() } else { Some(heard.since.elapsed()) };
+            away_for.is_none_or(|time| time < HORIZON_GRACE).then_some(heard.beat.horizon)
+        };
+        self.links.load().values().filter_map(horizon).min().unwrap_or(Timestamp::MAX)
+    }
+
+    /// Whether another node says that it is committing `txn`, and is fit to.
+    pub fn is_committing(&self, txn: TxnId) -> bool {
+        let is_at_it = |heard: &Heard| {
+            let is_fit = heard.beat.stall != Some(Stall::Threads)
+                && heard.stalled_for().is_none_or(|time| time < STALLED_COMMIT_GRACE);
+            is_fit && heard.beat.committing.contains(&txn)
+        };
+        self.links.load().values().any(|link| link.is_up() && is_at_it(&link.heard.lock()))
+    }
+
+    pub(super) fn opening(&self, node: NodeId, request: &impl Request) -> Opening {
+        Opening::new(Some((self.identity.clone(), node)), request)
+    }
+
+    /// Sends `request` and then the `attachments`, and gives the packets of the answer.
+    pub fn open<R: Request>(
+        &self,
+        node: NodeId,
+        request: &R,
+        attachments: impl Stream<Item = Bytes> + Send + 'static,
+    ) -> Packets {
+        let links = self.links.load();
+        let Some(link) = links.get(&node) else {
+            return stream::iter([Err(SqlState::NODE_LOST.error(format_args!("node {node} is unknown")))]).boxed();
+        };
+        let answer = link.open(&self.opening(node, request), request.is_bulk(), attachments.boxed());
+        if R::IS_COPY { link.unless_stalled(answer) } else { answer }
+    }
+
+    pub async fn ask<Q: Question>(&self, node: NodeId, request: &Q) -> Result<Q::Answer> {
+        let mut packets = self.open(node, request, stream::empty());
+        let answer = wire::next_json(&mut packets).await?;
+        packets.try_next().await.map(|_| answer)
+    }
+}
+
+impl Transport for Peers {
+    fn send(&self, node: NodeId, envelope: Envelope) {
+        if let Some(link) = self.links.load().get(&node) {
+            link.post(envelope);
+        }
+    }
+
+    fn is_up(&self, node: NodeId) -> bool {
+        node == self.me() || self.links.load().get(&node).is_some_and(|link| link.is_up())
+    }
+
+    fn is_stalled(&self, node: NodeId) -> bool {
+        self.stall(node).is_some()
+    }
+}
+
+impl Network for Peers {
+    fn room(&self, node: NodeId) -> Option<u64> {
+        self.links.load().get(&node).filter(|link| link.is_up()).map(|link| link.heard.lock().beat.room)
+    }
+
+    fn fetch(&self, node: NodeId, shard: ShardId, wanted: Wanted) -> windrow_shard::Packets {
+        self.open(node, &Fetch { shard, wanted }, stream::empty()).err_into().boxed()
+    }
+}

@@ -1,0 +1,190 @@
+//! Starting and stopping a node.
+
+pub mod config;
+mod data_dir;
+mod machine;
+mod member;
+mod membership;
+mod ports;
+pub mod values;
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result};
+use config::Config;
+pub use member::{Hardware, Member, Opened};
+pub use membership::{Remains, recover};
+use ports::Port;
+use tokio::runtime::{Builder, Handle, Runtime};
+use tokio::sync::{Semaphore, watch};
+use tokio::task::JoinHandle;
+use tokio::time::timeout;
+use windrow_access::Gate;
+use windrow_access::tls::Tls;
+use windrow_common::memory;
+use windrow_protocols::{frames, http, listener, postgres};
+use windrow_rpc::Addresses;
+use windrow_rpc::grpc::GrpcDialer;
+use windrow_shard::consensus::EngineLog;
+use windrow_shard::{OsDisk, Space, Tuning, Turns};
+
+/// Room for the deepest syntax tree and plan that the SQL limits let through. Only what is touched takes memory.
+const STACK_BYTES: usize = 64 << 20;
+/// How long each step of a stop gets: handing over, finishing requests, and saving shards.
+const STEP_TIME_MAX: Duration = Duration::from_secs(5);
+
+pub fn runtime(name: &str, turns: Turns) -> Result<Runtime> {
+    let mut builder = Builder::new_multi_thread();
+    builder.on_thread_start(move || turns.take()).on_thread_stop(memory::settle_thread);
+    builder.enable_all().thread_name(name).thread_stack_size(STACK_BYTES).build().context("cannot start threads")
+}
+
+/// The threads that a node has beside those that its requests run on.
+pub struct Threads {
+    /// So that a long scan does not hold up reads by key.
+    queries: Runtime,
+    /// So that neither holds up heartbeats.
+    network: Runtime,
+    /// For the HTTP port and for log-ins on the gRPC port, so that a node whose requests are stuck can say so.
+    control: Runtime,
+}
+
+impl Threads {
+    pub fn start() -> Result<Self> {
+        Ok(Self {
+            queries: runtime("query", Turns::Query)?,
+            network: runtime("network", Turns::Usual)?,
+            control: runtime("control", Turns::Usual)?,
+        })
+    }
+
+    pub fn stop(self) {
+        self.queries.shutdown_background();
+        self.network.shutdown_background();
+        self.control.shutdown_background();
+    }
+}
+
+/// A [`Member`] on this machine's disk, with its ports open.
+pub struct Server {
+    pub frame_address: SocketAddr,
+    pub grpc_address: SocketAddr,
+    pub postgres_address: SocketAddr,
+    pub http_address: SocketAddr,
+    member: Member,
+    stop: watch::Sender<()>,
+    clients: JoinHandle<((), ())>,
+    grpc: JoinHandle<()>,
+    control: Handle,
+}
+
+impl Server {
+    /// Returns once the node is in a cluster, has recovered and serves.
+    pub async fn start(config: &Config, threads: &Threads) -> Result<Self> {
+        let started = Instant::now();
+        machine::raise_file_limit();
+        let (gate, tls) = (
+            Gate::new(config.password.as_ref(), config.cluster_key.as_ref()),
+            config.tls.as_ref().map(Tls::load).transpose()?,
+        );
+        let (dialer, for_clients) = (
+            GrpcDialer { tls: tls.as_ref().map(|tls| tls.peers.clone()), cluster_key: gate.cluster_key.clone() },
+            tls.as_ref().map(|tls| tls.clients.clone()),
+        );
+        let hardware = Hardware {
+            disk: Arc::new(OsDisk),
+            reserve_bytes: Space::RESERVE_BYTES,
+            open_log: Box::new(|dir| Ok(Arc::new(EngineLog::open(dir)?))),
+            gate,
+            dialer: Arc::new(dialer),
+            tuning: Tuning::for_memory(config.memory),
+            queries: threads.queries.handle().clone(),
+            network: threads.network.handle().clone(),
+            control: threads.control.handle().clone(),
+            panicking_function: None,
+        };
+        let opened = Opened::open(config, hardware).await?;
+        let frame_port = Port::bind((config.host, config.port).into(), "--port")?;
+        let grpc_port = Port::bind((config.host, config.grpc_port).into(), "--grpc-port")?;
+        let postgres_port = Port::bind((config.host, config.pg_port).into(), "--pg-port")?;
+        let http_port = Port::bind((config.host, config.http_port).into(), "--http-port")?;
+        let (frame_address, grpc_address, postgres_address, http_address) =
+            (frame_port.address, grpc_port.address, postgres_port.address, http_port.address);
+        let advertised = |address: SocketAddr| windrow_proto::with_port(&config.advertise, address.port());
+        let addresses = Addresses { grpc: advertised(grpc_address), frames: advertised(frame_address) };
+
+        let serving = opened.door.clone().serve(grpc_port.listen()?.into_std()?, tls.map(|tls| tls.grpc));
+        let grpc = threads.network.spawn(async {
+            serving.await.unwrap_or_else(|error| tracing::error!("the gRPC port has failed: {error:#}"));
+        });
+        let (stop, door, tls) = (watch::Sender::new(()), opened.door.clone(), for_clients.clone());
+        let converse =
+            move |socket, refusal: Option<_>, _| http::converse(socket, refusal.is_some(), door.clone(), tls.clone());
+        let room = Arc::new(Semaphore::new(http::CONNECTIONS_MAX));
+        let http_listener = http_port.listen()?.into_std()?;
+        let http_listener = {
+            let _on_its_threads = threads.control.enter();
+            tokio::net::TcpListener::from_std(http_listener)?
+        };
+        threads.control.spawn(listener::serve(http_listener, room, stop.subscribe(), converse));
+        let mut member = opened.start(config, addresses).await?;
+        let node = member.node.clone();
+
+        let room = Arc::new(Semaphore::new(config.max_connections));
+        let (served, tls, all) = (node.clone(), for_clients.clone(), postgres::Cancellable::default());
+        let converse = move |socket, refusal, stop| {
+            postgres::converse(socket, refusal, stop, served.clone(), tls.clone(), all.clone())
+        };
+        let postgres = listener::serve(postgres_port.listen()?, room.clone(), stop.subscribe(), converse);
+        let (served, staging) = (node.clone(), Arc::<std::path::Path>::from(member.dir.staging()));
+        let converse = move |socket, refusal, stop| {
+            frames::converse(socket, refusal, stop, served.clone(), for_clients.clone(), staging.clone())
+        };
+        let frames = listener::serve(frame_port.listen()?, room, stop.subscribe(), converse);
+        member.report_health().await;
+        config.warn_of_exposure();
+        let (id, tables, memory_mb) = (node.catalog.peers.me(), node.catalog.tables().by_id.len(), config.memory >> 20);
+        tracing::info!(node = id, frames = %frame_address, grpc = %grpc_address, postgres = %postgres_address, http = %http_address, data_dir = ?config.data_dir, tables, memory_mb, "ready in {:.0?}", started.elapsed());
+        let clients = tokio::spawn(futures::future::join(frames, postgres));
+        let control = threads.control.handle().clone();
+        Ok(Self { frame_address, grpc_address, postgres_address, http_address, member, stop, clients, grpc, control })
+    }
+
+    /// Returns once this node has been decommissioned.
+    pub async fn dismissed(&self) {
+        self.member.dismissed().await;
+    }
+
+    /// A node that has stalled cannot stop in good order. It gives up on that, which loses nothing.
+    pub async fn stop(self) {
+        let peers = self.member.node.catalog.peers.clone();
+        let stalled = self.control.spawn(async move {
+            loop {
+                peers.until(|| peers.own_stall().is_some()).await;
+                tokio::time::sleep(STEP_TIME_MAX).await;
+                if let Some(stall) = peers.own_stall() {
+                    return stall;
+                }
+            }
+        });
+        tokio::select! {
+            () = self.stop_in_order() => {}
+            Ok(stall) = stalled => tracing::warn!("stopped, and the next start will replay the log: {}", stall.cause()),
+        }
+    }
+
+    /// Hands over, lets requests finish, drops open streams, and saves each shard so that the next start replays nothing.
+    async fn stop_in_order(mut self) {
+        self.member.step_back().await;
+        drop(self.stop);
+        if timeout(STEP_TIME_MAX, &mut self.clients).await.is_err() {
+            tracing::warn!("closing connections whose requests are still running");
+            self.clients.abort();
+        }
+        self.member.door.close();
+        drop(timeout(STEP_TIME_MAX / 5, &mut self.grpc).await);
+        self.member.stop().await;
+    }
+}

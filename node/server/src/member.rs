@@ -1,0 +1,292 @@
+//! A node without its ports: what it opens, in which order, and what it does in the background.
+
+use std::path::Path;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
+use std::time::Duration;
+
+use anyhow::{Context, Result, anyhow, bail};
+use futures::future::join_all;
+use tokio::runtime::Handle;
+use tokio::task::JoinSet;
+use tokio::time::{sleep, timeout};
+use windrow_access::Gate;
+use windrow_analytics::{Engine, EngineConfig};
+use windrow_catalog::{Db, Saved};
+use windrow_cluster::join::Greeting;
+use windrow_cluster::{Catalog, CommitClock, Host, dropped, mend, steward, watchdog};
+use windrow_common::memory;
+use windrow_common::supervise::restarting;
+use windrow_coordinator::{Node, NodeConfig};
+use windrow_protocols::grpc::Door;
+use windrow_rpc::wire::Dialer;
+use windrow_rpc::{Addresses, Identity, Peers};
+use windrow_shard::consensus::{Log, LogWriter};
+use windrow_shard::{Disk, Env, ShardError, Space, Tuning};
+
+use crate::config::Config;
+use crate::data_dir::{ADVICE, DataDir};
+use crate::{STEP_TIME_MAX, membership};
+
+/// How long a node waits for a majority before it opens its frame port anyway, to say what is missing.
+const MAJORITY_WAIT_MAX: Duration = Duration::from_secs(5);
+const HEALTH_INTERVAL: Duration = Duration::from_millis(500);
+const DISMISSED: &str = "this node has been decommissioned; empty its data directory to join again";
+
+type OpenLog = dyn FnOnce(&Path) -> Result<Arc<dyn Log>, ShardError> + Send;
+
+/// What a node takes from the world outside it, but for the catalog's file. Its clock is its runtime's.
+pub struct Hardware {
+    pub disk: Arc<dyn Disk>,
+    pub reserve_bytes: u64,
+    pub open_log: Box<OpenLog>,
+    pub gate: Arc<Gate>,
+    pub dialer: Arc<dyn Dialer>,
+    pub tuning: Tuning,
+    pub queries: Handle,
+    pub network: Handle,
+    pub control: Handle,
+    /// See [`EngineConfig::panicking_function`].
+    pub panicking_function: Option<&'static str>,
+}
+
+/// A node that has its directory, and can answer a greeting through `door`.
+pub struct Opened {
+    pub door: Arc<Door>,
+    hardware: Hardware,
+    dir: DataDir,
+    space: Arc<Space>,
+    db: Db,
+    saved: Option<Saved>,
+}
+
+fn unreadable(path: &Path, error: anyhow::Error) -> anyhow::Error {
+    match format!("{error:#}") {
+        cause if cause.contains("format version") => anyhow!("cannot open {path:?}: {cause}"),
+        cause => anyhow!("cannot open {path:?}: {cause}. If that cannot be mended: {ADVICE}"),
+    }
+}
+
+fn identity(saved: &Saved) -> Identity {
+    Identity { cluster_id: saved.state.header.cluster_id.clone(), node: saved.node }
+}
+
+impl Opened {
+    pub async fn open(config: &Config, hardware: Hardware) -> Result<Self> {
+        let dir = DataDir::open(&config.data_dir, hardware.disk.clone())?;
+        let space = Space::new(hardware.disk.clone(), &config.data_dir, hardware.reserve_bytes);
+        let mut db = Db::open(&dir.catalog()).map_err(|error| unreadable(&dir.catalog(), error))?;
+        let saved = db.load().map_err(|error| unreadable(&dir.catalog(), error))?;
+        if saved.as_ref().is_some_and(|saved| saved.state.is_removed(saved.node)) {
+            bail!(DISMISSED);
+        }
+        db.upgrade().with_context(|| format!("cannot upgrade {:?}", dir.catalog()))?;
+        dir.create_layout()?;
+        let greeting = match &saved {
+            Some(saved) => Greeting::Member(identity(saved)),
+            None => Greeting::Waiting { token: db.token()?, seeds: config.join.clone() },
+        };
+        let door = Door::new(greeting, hardware.gate.clone(), hardware.control.clone());
+        door.set_serving(false).await;
+        Ok(Self { door, hardware, dir, space, db, saved })
+    }
+
+    /// Returns once the node is in a cluster and has recovered.
+    pub async fn start(self, config: &Config, addresses: Addresses) -> Result<Member> {
+        let Self { door, hardware, dir, space, mut db, saved } = self;
+        let Hardware { open_log, dialer, tuning, queries, network, panicking_function, .. } = hardware;
+        let log = open_log(&dir.log()).map_err(|error| unreadable(&dir.log(), error.into()))?;
+        let saved = match saved {
+            Some(saved) => saved,
+            // A new cluster's catalog would take all of them for leftovers.
+            None if !log.groups().is_empty() => {
+                return Err(unreadable(&dir.catalog(), anyhow!("it is older than the log")));
+            }
+            None => membership::enter(&*dialer, &mut db, &addresses, &config.join).await?,
+        };
+        let peers = Peers::new(identity(&saved), addresses, dialer, config.dead_after, network.clone());
+        membership::find_again(&peers, &saved.state, &config.join).await?;
+
+        let log = LogWriter::start(log, space);
+        dir.remove_unwanted(&saved, &log).await?;
+        let (catalog, cores) = (Catalog::new(peers.clone(), saved.state), tuning.cores);
+        let (clock, seed) = (Arc::new(CommitClock(catalog.clone())), uuid::Uuid::new_v4().as_u128() as u64);
+        let env = Env::new(log.clone(), peers, clock, tuning, dir.staging(), seed);
+        let started = catalog.start(db, saved.position, log, Host::new(env.clone(), dir.shards())).await;
+        started.map_err(|error| unreadable(&dir.log(), error))?;
+        let engine = EngineConfig { cores, memory: config.memory / 4, spill_dir: dir.staging(), panicking_function };
+        let engine = Engine::new(catalog.clone(), queries, engine);
+        let engine = engine.with_context(|| format!("cannot set up {:?}", dir.staging()))?;
+        let settings = NodeConfig { slow_query: config.slow_query, auto_create_tables: config.auto_create_tables };
+        let node = Node::new(catalog.clone(), env.clone(), engine, door.gate.clone(), settings);
+
+        // Before the first heartbeat, which would let the other nodes' horizons move.
+        let horizon_hold = node.hold_horizon();
+        door.node.get_or_init(|| node.clone());
+        let mut lifelong = Jobs::new(&node);
+        let requests = Handle::current();
+        lifelong.start_on(&network, "stalls", move |node| {
+            watchdog::watch(node.catalog.clone(), node.env.clone(), requests.clone())
+        });
+        lifelong.start("waking replicas", |node| wake_on_changes(node.catalog.clone()));
+        let mut background = Jobs::new(&node);
+        let (seeds, scrub_interval) = (config.join.clone(), config.scrub_interval);
+        background.start("indexes", Node::keep_indexes);
+        background.start("placement", |node| steward::run(node.catalog.clone()));
+        background.start("dropped tables", |node| dropped::run(node.catalog.clone()));
+        background.start("membership", move |node| membership::keep_in_touch(node.catalog.clone(), seeds.clone()));
+        join_all(catalog.replicas().iter().map(|shard| shard.recovered())).await;
+        lifelong.tasks.spawn(node.keep_for_inherited_prepares(horizon_hold).await);
+        let has_majority = tokio::select! {
+            time = timeout(MAJORITY_WAIT_MAX, catalog.timestamp()) => time.is_ok_and(|time| time.is_ok()),
+            () = dismissed(&catalog) => bail!(DISMISSED),
+        };
+        if !has_majority {
+            tracing::warn!("no majority of the cluster has answered yet; requests wait for one, and fail without");
+        }
+        background.start("upkeep", Node::keep_up);
+        background.start("repairs", |node| mend::run(node.catalog.clone(), node.env.clone()));
+        background.start("scrubbing", move |node| mend::scrub(node.catalog.clone(), scrub_interval));
+        background.start("caches", |node| give_way(node.env.clone()));
+        background.start("metrics", async |node| node.activity.metrics.keep_samples(node.catalog.peers.me()).await);
+        Ok(Member { node, door, dir, network, background, _lifelong: lifelong })
+    }
+}
+
+/// Background jobs. Each starts again after a panic, and all end when this is dropped.
+struct Jobs {
+    node: Arc<Node>,
+    tasks: JoinSet<()>,
+}
+
+impl Jobs {
+    fn new(node: &Arc<Node>) -> Self {
+        Self { node: node.clone(), tasks: JoinSet::new() }
+    }
+
+    fn start<F>(&mut self, name: &'static str, job: impl Fn(Arc<Node>) -> F + Send + 'static)
+    where
+        F: Future<Output = ()> + Send + 'static,
+    {
+        self.start_on(&Handle::current(), name, job);
+    }
+
+    fn start_on<F>(&mut self, runtime: &Handle, name: &'static str, job: impl Fn(Arc<Node>) -> F + Send + 'static)
+    where
+        F: Future<Output = ()> + Send + 'static,
+    {
+        let node = self.node.clone();
+        self.tasks.spawn_on(restarting(name, move || job(node.clone())), runtime);
+    }
+}
+
+pub struct Member {
+    pub node: Arc<Node>,
+    pub door: Arc<Door>,
+    pub dir: DataDir,
+    network: Handle,
+    /// These end with the first step of a stop, and the others with its last.
+    background: Jobs,
+    _lifelong: Jobs,
+}
+
+impl Member {
+    /// Call once clients can connect.
+    pub async fn report_health(&mut self) {
+        let door = self.door.clone();
+        door.set_serving(is_healthy(&self.node.catalog)).await;
+        self.background
+            .start_on(&self.network, "health", move |node| report_health(door.clone(), node.catalog.clone()));
+    }
+
+    /// Returns once this node has been decommissioned.
+    pub async fn dismissed(&self) {
+        dismissed(&self.node.catalog).await;
+    }
+
+    /// Passes on the lead of every group that another node could lead.
+    async fn hand_over(&self) {
+        let catalog = &self.node.catalog;
+        catalog.peers.stopping.store(true, SeqCst);
+        catalog.retire();
+        join_all(catalog.replicas().iter().map(|shard| shard.retire())).await;
+        loop {
+            let (state, mut heirs) = (catalog.state(), catalog.ready_nodes());
+            let has_heir = |id, heirs: &[_]| {
+                state.shards.get(&id).is_some_and(|it| it.nodes().iter().any(|node| heirs.contains(node)))
+            };
+            let mut led = catalog.replicas();
+            led.retain(|shard| shard.is_serving() && has_heir(shard.id(), &heirs));
+            let leads_catalog = catalog.leads() && has_heir(windrow_catalog::GROUP_ID, &heirs);
+            if led.is_empty() && !leads_catalog {
+                return;
+            }
+            catalog.hand_over(heirs.clone()).await;
+            for shard in led {
+                heirs.rotate_left(1);
+                drop(shard.hand_over(heirs.clone()).await);
+            }
+            sleep(Duration::from_millis(10)).await;
+        }
+    }
+
+    /// The first step of a stop. Requests are still served after it.
+    pub async fn step_back(&mut self) {
+        self.background.tasks.shutdown().await;
+        self.door.set_serving(false).await;
+        if timeout(STEP_TIME_MAX, self.hand_over()).await.is_err() {
+            tracing::warn!("some shards found no node to take them over, and will elect one");
+        }
+    }
+
+    pub async fn stop(self) {
+        let catalog = &self.node.catalog;
+        catalog.peers.close();
+        catalog.stop().await;
+        join_all(catalog.replicas().iter().map(async |shard| {
+            if shard.wants_tick() && !matches!(timeout(STEP_TIME_MAX, shard.checkpoint()).await, Ok(Ok(()))) {
+                tracing::warn!(shard = shard.id(), "it could not be saved, so the next start will replay its log");
+            }
+            shard.stop().await;
+        }))
+        .await;
+        self.dir.clear(*catalog.peers.dismissed.borrow());
+        tracing::info!("stopped");
+    }
+}
+
+async fn dismissed(catalog: &Catalog) {
+    drop(catalog.peers.dismissed.subscribe().wait_for(|dismissed| *dismissed).await);
+}
+
+async fn wake_on_changes(catalog: Arc<Catalog>) {
+    let mut changes = catalog.peers.changes.subscribe();
+    loop {
+        catalog.wake_all();
+        drop(changes.changed().await);
+    }
+}
+
+fn is_healthy(catalog: &Catalog) -> bool {
+    catalog.leader().is_some() && catalog.peers.own_stall().is_none()
+}
+
+async fn report_health(door: Arc<Door>, catalog: Arc<Catalog>) {
+    let mut reported = None;
+    loop {
+        let is_healthy = is_healthy(&catalog);
+        if reported.replace(is_healthy) != Some(is_healthy) {
+            door.set_serving(is_healthy).await;
+        }
+        sleep(HEALTH_INTERVAL).await;
+    }
+}
+
+/// The caches make room for work that finds too little memory.
+async fn give_way(env: Arc<Env>) {
+    loop {
+        memory::shortage().await;
+        env.empty_caches();
+        sleep(Duration::from_millis(100)).await;
+    }
+}

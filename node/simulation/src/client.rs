@@ -1,0 +1,79 @@
+//! Clients of simulated nodes. They talk to a coordinator as the frame port does, and are never cut off.
+
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use tokio::runtime::Handle;
+use windrow_cluster_tests::trial::{Connection, Database, Failure, Rows};
+use windrow_codec::Result;
+use windrow_codec::frame::{LoadMode, Request};
+use windrow_coordinator::{Coordinator, Feed, Source, StreamFormat};
+use windrow_shard::Op;
+
+use crate::world::{Machine, World};
+
+#[async_trait]
+impl Database for World {
+    async fn connect(&self, choice: usize) -> Option<Box<dyn Connection>> {
+        let machines = self.machines();
+        let machine = machines[choice % machines.len()].clone();
+        let (handle, node) = machine.node()?;
+        let coordinator = handle.spawn(async { Arc::new(Coordinator::start(node, Default::default())) }).await.ok()?;
+        Some(Box::new(Session { machine, handle, coordinator }))
+    }
+
+    fn excuses(&self) -> Vec<&'static str> {
+        self.excuses.lock().clone()
+    }
+}
+
+struct Session {
+    machine: Arc<Machine>,
+    handle: Handle,
+    coordinator: Arc<Coordinator>,
+}
+
+async fn answer(coordinator: &Coordinator, request: Request) -> Result<Rows> {
+    let mut rows = Rows::new();
+    match request {
+        Request::Query { sql } => {
+            let mut result = coordinator.execute(Source::Text(sql), Default::default(), false).await?;
+            while let Some(page) = result.next().await? {
+                let columns = || result.columns.iter().enumerate();
+                rows.extend(
+                    (0..page.rows())
+                        .map(|row| columns().map(|(place, it)| page.value(row, place, it.ty).to_string()).collect()),
+                );
+            }
+        }
+        Request::LoadStart { mode, id, table } => {
+            let op = if mode == LoadMode::Upsert { Op::Upsert } else { Op::Insert };
+            coordinator.start_stream(table, StreamFormat::Columnar, op, Some(id), false).await?;
+        }
+        Request::Chunk(bytes) => coordinator.feed_stream(Feed::Columnar(bytes)).await?,
+        Request::StreamCommit => rows.push(vec![coordinator.commit_stream().await?.to_string()]),
+        other => panic!("no workload sends {other:?}"),
+    }
+    Ok(rows)
+}
+
+#[async_trait]
+impl Connection for Session {
+    async fn call(&mut self, request: Request) -> Result<Rows, Failure> {
+        let (machine, coordinator) = (self.machine.clone(), self.coordinator.clone());
+        let task = self.handle.spawn(async move {
+            let asked = if let Request::Query { sql } = &request { sql.clone() } else { "a step of a load".into() };
+            let answer = answer(&coordinator, request).await;
+            tracing::trace!(luck = fastrand::get_seed(), "{asked}: {answer:?}");
+            Some(answer).filter(|_| machine.may_send())
+        });
+        let answer = task.await.ok().flatten().ok_or_else(|| Failure::Unknown("the node has gone".into()))?;
+        answer.map_err(|error| Failure::of_error(error.to_string()))
+    }
+}
+
+impl Drop for Session {
+    fn drop(&mut self) {
+        self.coordinator.link.cancel();
+    }
+}

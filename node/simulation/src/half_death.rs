@@ -1,0 +1,168 @@
+//! Faults under which a node's heartbeats go on, and how soon the cluster must serve in spite of them.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
+use std::time::Duration;
+
+use anyhow::{Context, Result, bail, ensure};
+use tokio::time::{sleep, timeout};
+use windrow_cluster_tests::trial::Database;
+use windrow_codec::frame::Request;
+use windrow_coordinator::status::Picture;
+
+use crate::health;
+use crate::sweep::sql;
+use crate::world::{Machine, World, now};
+
+const FAILOVER_MILLISECONDS_MAX: u64 = 5000;
+/// What was sent on a dead connection arrives after this long, as when TCP gets through in the end.
+const SILENT_MILLISECONDS: u64 = 12_000;
+/// Of tables that have transactions, and loads of files, under way.
+const SCANS: [&str; 3] =
+    ["SELECT sum(balance) FROM accounts", "SELECT count(*) FROM loads", "SELECT count(*) FROM versions"];
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum HalfDeath {
+    HungDisk,
+    StuckThreads,
+    DeadConnection,
+}
+
+pub const HALF_DEATHS: [HalfDeath; 3] = [HalfDeath::HungDisk, HalfDeath::StuckThreads, HalfDeath::DeadConnection];
+
+impl HalfDeath {
+    pub fn inflict(self, world: &World, victim: &Machine, milliseconds: u64) {
+        match self {
+            Self::HungDisk => victim.disk.0.lock().hung_until = now() + milliseconds,
+            Self::StuckThreads => victim.life.lock().stuck_until = now() + milliseconds,
+            Self::DeadConnection => {
+                if let Some(connection) = fastrand::choice(world.network.lock().connections_from(victim.index)) {
+                    connection.silent_until.store(now() + SILENT_MILLISECONDS, SeqCst);
+                }
+            }
+        }
+    }
+}
+
+/// Sends the statement until it succeeds.
+async fn insist(world: &World, machine: usize, sql: &str) {
+    loop {
+        if let Some(mut session) = world.connect(machine).await
+            && session.call(Request::Query { sql: sql.into() }).await.is_ok()
+        {
+            return;
+        }
+        sleep(Duration::from_millis(20)).await;
+    }
+}
+
+/// A cluster of three or more that is at work, and has no other fault, soon writes to every shard of a table and
+/// reads those of others. It also says which node has stalled.
+pub async fn check_failover(world: &Arc<World>, kind: HalfDeath) -> Result<()> {
+    let machines = world.machines();
+    sql(world, format!("CREATE TABLE probed (id INT) WITH (shards = {})", machines.len())).await?;
+    sql(world, "INSERT INTO probed SELECT * FROM generate_series(1, 20)".into()).await?;
+    let victim = fastrand::choice(&machines).context("there is no machine")?;
+    let sick = victim.node().context("it is down")?.1.catalog.peers.me();
+    let asked = if kind == HalfDeath::DeadConnection { victim } else { &machines[(victim.index + 1) % machines.len()] };
+    tracing::info!("{kind:?} on machine {}, and machine {} must serve", victim.index, asked.index);
+    let over = now() + FAILOVER_MILLISECONDS_MAX + 500;
+    kind.inflict(world, victim, over - now());
+
+    let serve = async {
+        // Statements that come a little later meet the fault, rather than slip by ahead of it.
+        sleep(Duration::from_millis(100)).await;
+        let write = insist(world, asked.index, "UPDATE probed SET id = id + 1");
+        let scans = SCANS.map(|scan| insist(world, asked.index, scan));
+        tokio::join!(write, futures::future::join_all(scans));
+    };
+    if timeout(Duration::from_millis(FAILOVER_MILLISECONDS_MAX), serve).await.is_err() {
+        bail!("machine {} does not serve after {kind:?} on machine {}", asked.index, victim.index);
+    }
+    if kind != HalfDeath::DeadConnection {
+        let nodes = asked.visit(async |node| Picture::take(&node).await.nodes()).await.context("it is down")?;
+        let stalled: Vec<_> = nodes.iter().filter(|node| !node.stall.is_empty()).map(|node| node.id).collect();
+        ensure!(stalled == [sick], "after {kind:?} on node {sick}: {nodes:?}");
+    }
+    Ok(())
+}
+
+#[test]
+fn a_node_whose_catalog_panics_stops_and_recovers() {
+    let story = async |world: Arc<World>| {
+        let machine = world.add_machine();
+        health::recovery(&world).await?;
+        machine.visit(async |node| node.catalog.panic_in_actor()).await;
+        sleep(Duration::from_secs(1)).await;
+        Ok(sql(&world, "CREATE TABLE t (id INT)".into()).await?)
+    };
+    super::world::run(1, story).unwrap();
+}
+
+/// Three idle nodes, and a table with a few rows.
+async fn start(world: &World, shards: usize) -> Result<()> {
+    (0..3).for_each(|_| drop(world.add_machine()));
+    health::recovery(world).await?;
+    sql(world, format!("CREATE TABLE t (id INT PRIMARY KEY, pad TEXT) WITH (shards = {shards})")).await?;
+    sql(world, "INSERT INTO t VALUES (-1, 'a'), (-2, 'b'), (-3, 'c')".into()).await?;
+    health::recovery(world).await
+}
+
+/// It travels as files.
+const LOAD: &str = "INSERT INTO t SELECT i, repeat('x', 200) || i FROM generate_series(1, 40) AS i";
+
+fn send(world: &Arc<World>, machine: usize, sql: &'static str) {
+    let world = world.clone();
+    tokio::spawn(async move { world.connect(machine).await?.call(Request::Query { sql: sql.into() }).await.ok() });
+}
+
+async fn within(milliseconds: u64, world: &World, machine: usize, sql: &str) -> Result<()> {
+    let served = timeout(Duration::from_millis(milliseconds), insist(world, machine, sql)).await;
+    served.with_context(|| format!("{sql} is not served"))
+}
+
+#[test]
+fn a_leader_s_threads_may_stick_at_any_moment_of_a_load() {
+    for delay in (0..160).step_by(16) {
+        let story = async move |world: Arc<World>| {
+            start(&world, 1).await?;
+            let leads = |machine: &Arc<Machine>| {
+                machine.node().is_some_and(|(_, node)| node.catalog.replicas().iter().any(|shard| shard.is_serving()))
+            };
+            let leader = world.machines().into_iter().find(leads).context("none leads")?;
+            let other = (leader.index + 1) % 3;
+            send(&world, other, LOAD);
+            sleep(Duration::from_millis(delay)).await;
+            HalfDeath::StuckThreads.inflict(&world, &leader, 60_000);
+            within(FAILOVER_MILLISECONDS_MAX, &world, other, "UPDATE t SET pad = 'new' WHERE id < 0").await
+        };
+        super::world::run(1, story).with_context(|| format!("after {delay} ms")).unwrap();
+    }
+}
+
+#[test]
+fn a_hung_disk_is_noticed_under_loads_that_never_reach_its_log() {
+    let story = async |world: Arc<World>| {
+        start(&world, 3).await?;
+        sleep(Duration::from_secs(20)).await;
+        HalfDeath::HungDisk.inflict(&world, &world.machine(2), 60_000);
+        within(FAILOVER_MILLISECONDS_MAX, &world, 0, LOAD).await
+    };
+    super::world::run(1, story).unwrap();
+}
+
+#[test]
+fn a_table_is_thawed_when_the_disk_of_the_node_that_alters_it_hangs() {
+    let story = async |world: Arc<World>| {
+        start(&world, 3).await?;
+        sql(&world, LOAD.into()).await?;
+        let (victim, node) = (world.machine(2), world.machine(2).node().context("it is down")?.1);
+        send(&world, 2, "ALTER TABLE t ADD UNIQUE (pad)");
+        while node.catalog.tables().get_or_folded("t")?.definition.frozen_by.is_none() {
+            sleep(Duration::from_millis(1)).await;
+        }
+        HalfDeath::HungDisk.inflict(&world, &victim, 60_000);
+        within(12_000, &world, 0, "INSERT INTO t VALUES (-4, 'd')").await
+    };
+    super::world::run(1, story).unwrap();
+}

@@ -1,0 +1,93 @@
+//! DROP of tables, views, indexes and schemas.
+
+use sqlparser::ast::ObjectType;
+use windrow_catalog::definition::DEFAULT_SCHEMA;
+use windrow_catalog::{Object, Pinned};
+use windrow_cluster::Named;
+use windrow_codec::text::quoted;
+use windrow_codec::{Error, Result, SqlState};
+use windrow_common::error::unsupported;
+
+use super::{Editor, thawed};
+
+fn needed(what: &str, by: &str) -> Error {
+    SqlState::STILL_NEEDED.error(format_args!("cannot drop {what}, since {} depends on it; use CASCADE", quoted(by)))
+}
+
+impl Editor {
+    /// Drops the views with a read that `is_lost`, and those that read them. Without `cascade` there must be none.
+    pub(super) fn drop_views(&mut self, what: &str, cascade: bool, is_lost: impl Fn(&Pinned) -> bool) -> Result<()> {
+        let mut dropped = Vec::new();
+        loop {
+            let dependent = self.schema.objects.iter().find_map(|(id, object)| match object {
+                Object::View(view) if view.reads.iter().any(|read| is_lost(read) || dropped.contains(&read.id)) => {
+                    Some((*id, &view.name))
+                }
+                _ => None,
+            });
+            match dependent {
+                Some((_, name)) if !cascade => return Err(needed(what, name)),
+                Some((id, _)) => drop(self.schema.objects.remove(dropped.push_mut(id))),
+                None => return Ok(()),
+            }
+        }
+    }
+
+    pub(super) fn drop(
+        &mut self,
+        kind: ObjectType,
+        names: Vec<Vec<String>>,
+        if_exists: bool,
+        cascade: bool,
+    ) -> Result<&'static str> {
+        let tag = match kind {
+            ObjectType::Table => "DROP TABLE",
+            ObjectType::View => "DROP VIEW",
+            ObjectType::Index => "DROP INDEX",
+            ObjectType::Schema => "DROP SCHEMA",
+            other => return Err(unsupported(format_args!("DROP {other}"))),
+        };
+        let (word, mut going) = (kind.to_string().to_lowercase(), Vec::new());
+        for parts in &names {
+            let name = parts.join(".");
+            let missing = |state: SqlState| state.error(format_args!("{word} {} does not exist", quoted(&name)));
+            match (kind, self.names.find(parts)) {
+                (ObjectType::Schema, _) => match self.names.tables.schemas.get(&name) {
+                    None => self.excuse(if_exists, missing(SqlState::INVALID_SCHEMA))?,
+                    Some(_) if name == DEFAULT_SCHEMA => return Err(unsupported("dropping the schema public")),
+                    Some(members) => {
+                        if let Some(member) = members.keys().next().filter(|_| !cascade) {
+                            return Err(needed(&format!("schema {}", quoted(&name)), member));
+                        }
+                        going.extend(members.values().filter(|member| !matches!(member, Named::Index(..))).cloned());
+                        self.schema.objects.retain(|_, object| *object != Object::Schema(name.clone()));
+                    }
+                },
+                (ObjectType::Table, Ok(named @ Named::Table(_)))
+                | (ObjectType::View, Ok(named @ Named::View(..)))
+                | (ObjectType::Index, Ok(named @ Named::Index(..))) => going.push(named),
+                (_, Ok(_)) => {
+                    return Err(SqlState::WRONG_OBJECT_TYPE.error(format_args!("{} is no {word}", quoted(&name))));
+                }
+                (ObjectType::Index, Err(_)) => self.excuse(if_exists, missing(SqlState::UNDEFINED_OBJECT))?,
+                (_, Err(_)) => self.excuse(if_exists, missing(SqlState::UNDEFINED_TABLE))?,
+            }
+        }
+        for named in &going {
+            match named {
+                Named::Table(table) => drop(self.schema.tables.remove(&table.id)),
+                Named::View(id, _) => drop(self.schema.objects.remove(id)),
+                Named::Index(table, place) if table.definition.indexes[*place].kind.is_constraint() => {
+                    return Err(
+                        SqlState::STILL_NEEDED.error("the index is a constraint's; use ALTER TABLE … DROP CONSTRAINT")
+                    );
+                }
+                Named::Index(table, _) => {
+                    self.schema.table(thawed(table.clone())?.id).indexes.retain(|index| index.id != named.origin())
+                }
+            }
+        }
+        self.drop_views(&format!("the {word}"), cascade, |read| going.iter().any(|named| named.origin() == read.id))?;
+        Ok(tag)
+    }
+}
