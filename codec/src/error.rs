@@ -1,110 +1,87 @@
-//! The error that a client sees: a SQLSTATE and a message.
+//! The error that a client sees. It keeps its parts from where it arises, across nodes, to the client's protocol.
 
 use std::fmt::{self, Display};
 
-/// One of PostgreSQL's five-character error codes.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct SqlState(pub &'static str);
+use serde::{Deserialize, Serialize};
 
-impl SqlState {
-    pub const NOTICE: Self = Self("00000");
-    pub const WARNING: Self = Self("01000");
-    pub const NODE_LOST: Self = Self("08006");
-    pub const PROTOCOL_VIOLATION: Self = Self("08P01");
-    pub const NOT_SUPPORTED: Self = Self("0A000");
-    pub const CARDINALITY: Self = Self("21000");
-    pub const DATA_EXCEPTION: Self = Self("22000");
-    pub const STRING_TOO_LONG: Self = Self("22001");
-    pub const OUT_OF_RANGE: Self = Self("22003");
-    pub const INVALID_DATETIME: Self = Self("22007");
-    pub const DATETIME_OVERFLOW: Self = Self("22008");
-    pub const SEQUENCE_EXHAUSTED: Self = Self("2200H");
-    pub const DIVISION_BY_ZERO: Self = Self("22012");
-    pub const INVALID_ENCODING: Self = Self("22021");
-    pub const INVALID_PARAMETER: Self = Self("22023");
-    pub const INVALID_TEXT: Self = Self("22P02");
-    pub const INVALID_BINARY: Self = Self("22P03");
-    pub const BAD_COPY_DATA: Self = Self("22P04");
-    pub const NOT_NULL_VIOLATION: Self = Self("23502");
-    pub const UNIQUE_VIOLATION: Self = Self("23505");
-    pub const CHECK_VIOLATION: Self = Self("23514");
-    pub const IN_PROGRESS: Self = Self("25001");
-    pub const READ_ONLY: Self = Self("25006");
-    pub const NO_TRANSACTION: Self = Self("25P01");
-    pub const ABORTED: Self = Self("25P02");
-    pub const IDLE_TIMEOUT: Self = Self("25P03");
-    pub const UNDEFINED_STATEMENT: Self = Self("26000");
-    pub const NOT_LOGGED_IN: Self = Self("28000");
-    pub const WRONG_PASSWORD: Self = Self("28P01");
-    pub const STILL_NEEDED: Self = Self("2BP01");
-    pub const UNDEFINED_PORTAL: Self = Self("34000");
-    pub const UNDEFINED_SAVEPOINT: Self = Self("3B001");
-    pub const INVALID_DATABASE: Self = Self("3D000");
-    pub const INVALID_SCHEMA: Self = Self("3F000");
-    pub const CONFLICT: Self = Self("40001");
-    pub const OUTCOME_UNKNOWN: Self = Self("40003");
-    pub const NOT_ALLOWED: Self = Self("42501");
-    pub const SYNTAX_ERROR: Self = Self("42601");
-    pub const INVALID_NAME: Self = Self("42602");
-    pub const DUPLICATE_COLUMN: Self = Self("42701");
-    pub const AMBIGUOUS_COLUMN: Self = Self("42702");
-    pub const UNDEFINED_COLUMN: Self = Self("42703");
-    pub const UNDEFINED_OBJECT: Self = Self("42704");
-    pub const DUPLICATE_OBJECT: Self = Self("42710");
-    pub const GROUPING_ERROR: Self = Self("42803");
-    pub const TYPE_MISMATCH: Self = Self("42804");
-    pub const WRONG_OBJECT_TYPE: Self = Self("42809");
-    pub const UNDEFINED_FUNCTION: Self = Self("42883");
-    pub const GENERATED_ALWAYS: Self = Self("428C9");
-    pub const UNDEFINED_TABLE: Self = Self("42P01");
-    pub const UNDEFINED_PARAMETER: Self = Self("42P02");
-    pub const DUPLICATE_PORTAL: Self = Self("42P03");
-    pub const DUPLICATE_STATEMENT: Self = Self("42P05");
-    pub const DUPLICATE_SCHEMA: Self = Self("42P06");
-    pub const DUPLICATE_TABLE: Self = Self("42P07");
-    pub const INVALID_REFERENCE: Self = Self("42P10");
-    pub const INVALID_TABLE_DEFINITION: Self = Self("42P16");
-    pub const OUT_OF_RESOURCES: Self = Self("53000");
-    pub const DISK_FULL: Self = Self("53100");
-    pub const OUT_OF_MEMORY: Self = Self("53200");
-    pub const TOO_MANY_CONNECTIONS: Self = Self("53300");
-    pub const LIMIT_EXCEEDED: Self = Self("54000");
-    pub const TOO_COMPLEX: Self = Self("54001");
-    pub const NOT_NOW: Self = Self("55000");
-    pub const CANCELLED: Self = Self("57014");
-    pub const DISMISSED: Self = Self("57P01");
-    pub const UNAVAILABLE: Self = Self("57P03");
-    pub const IO_ERROR: Self = Self("58030");
-    pub const SNAPSHOT_TOO_OLD: Self = Self("72000");
-    pub const INTERNAL: Self = Self("XX000");
-    pub const CORRUPT: Self = Self("XX001");
-
-    /// An error with this code.
-    #[cold]
-    pub fn error(self, message: impl Display) -> Error {
-        Error(Box::new((self, message.to_string())))
-    }
-}
+use crate::SqlState;
 
 /// Prints as its SQLSTATE, a space and its message. Boxed, so that results on hot paths stay small.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Error(Box<(SqlState, String)>);
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Error(Box<Parts>);
 
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+struct Parts {
+    state: SqlState,
+    message: String,
+    diagnostics: Diagnostics,
+}
+
+/// The optional fields of PostgreSQL's errors. Other protocols carry only the message, which must do without them.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Diagnostics {
+    pub detail: Option<String>,
+    /// What the client might do about it.
+    pub hint: Option<String>,
+    /// A character of the client's SQL, counted from 1.
+    pub position: Option<usize>,
+    /// The schema of the table or the constraint.
+    pub schema: Option<String>,
+    pub table: Option<String>,
+    pub column: Option<String>,
+    pub constraint: Option<String>,
+}
+
+impl SqlState {
+    /// An error with this code.
+    #[cold]
+    pub fn error(self, message: impl Display) -> Error {
+        Error::new(self, &message)
+    }
+}
+
 impl Error {
+    fn new(state: SqlState, message: &dyn Display) -> Self {
+        Self(Box::new(Parts { state, message: message.to_string(), diagnostics: Diagnostics::default() }))
+    }
+
     pub fn state(&self) -> SqlState {
-        self.0.0
+        self.0.state
     }
 
     pub fn message(&self) -> &str {
-        &self.0.1
+        &self.0.message
+    }
+
+    #[doc(hidden)]
+    pub fn diagnostics(&self) -> &Diagnostics {
+        &self.0.diagnostics
+    }
+
+    /// Sets those of the fields that `more` has.
+    #[cold]
+    #[doc(hidden)]
+    pub fn with(mut self, more: Diagnostics) -> Self {
+        let own = std::mem::take(&mut self.0.diagnostics);
+        self.0.diagnostics = Diagnostics {
+            detail: more.detail.or(own.detail),
+            hint: more.hint.or(own.hint),
+            position: more.position.or(own.position),
+            schema: more.schema.or(own.schema),
+            table: more.table.or(own.table),
+            column: more.column.or(own.column),
+            constraint: more.constraint.or(own.constraint),
+        };
+        self
     }
 
     /// Says where in the input the error arose, in front of the message.
     #[cold]
-    pub fn at(self, place: impl Display) -> Self {
-        self.state().error(format_args!("{place}: {}", self.message()))
+    pub fn at(mut self, place: impl Display) -> Self {
+        self.0.message = format!("{place}: {}", self.0.message);
+        self
     }
 }
 
@@ -115,3 +92,20 @@ impl Display for Error {
 }
 
 impl std::error::Error for Error {}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_error_keeps_its_fields_through_a_place_and_json() {
+        let column = Diagnostics { column: Some("a".into()), ..Diagnostics::default() };
+        let table = Diagnostics { table: Some("t".into()), ..Diagnostics::default() };
+        let sent = SqlState::NOT_NULL_VIOLATION.error("NULL").with(column).at("row 3").with(table);
+        let received: Error = serde_json::from_str(&serde_json::to_string(&sent).unwrap()).unwrap();
+        assert_eq!(received.to_string(), "23502 row 3: NULL");
+        assert_eq!(received.diagnostics().column.as_deref(), Some("a"));
+        assert_eq!(received.diagnostics().table.as_deref(), Some("t"));
+        assert!(serde_json::from_str::<SqlState>("\"oops\"").is_err());
+    }
+}

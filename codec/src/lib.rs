@@ -12,11 +12,15 @@ pub mod limits;
 pub mod row;
 pub mod row_buffer;
 pub mod scbf;
+mod sql_state;
 pub mod text;
 mod types;
 mod value;
 
 pub use cast::{Rounding, rescale};
-pub use error::{Error, Result, SqlState};
+#[doc(hidden)]
+pub use error::Diagnostics;
+pub use error::{Error, Result};
+pub use sql_state::SqlState;
 pub use types::Type;
 pub use value::Value;

@@ -2,6 +2,7 @@
 
 mod comparison;
 mod drivers;
+mod errors;
 mod joins;
 mod protocol;
 mod races;

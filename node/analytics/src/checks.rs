@@ -9,7 +9,7 @@ use datafusion::physical_expr::PhysicalExpr;
 use windrow_catalog::Check;
 use windrow_cluster::Table;
 use windrow_codec::text::quoted;
-use windrow_codec::{Result, SqlState, Type};
+use windrow_codec::{Diagnostics, Result, SqlState, Type};
 use windrow_formats::postgres::Zone;
 use windrow_shard::scan::Morsel;
 
@@ -40,9 +40,11 @@ impl Checker {
         for (expr, check) in self.checks.iter().zip(&table.checks) {
             let verdicts = self.inputs.evaluate(&**expr, &arrays, rows)?;
             if let Some(row) = verdicts.as_boolean().iter().position(|verdict| verdict == Some(false)) {
+                let fields = Diagnostics { constraint: Some(check.name.clone()), ..table.diagnostics() };
                 let (row, check, table) = (first + row as u64, quoted(&check.name), quoted(&table.full_name()));
                 return Err(SqlState::CHECK_VIOLATION
-                    .error(format!("row {row}: it violates check constraint {check} of table {table}")));
+                    .error(format!("row {row}: it violates check constraint {check} of table {table}"))
+                    .with(fields));
             }
         }
         Ok(())

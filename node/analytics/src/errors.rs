@@ -62,7 +62,7 @@ pub fn explain(error: DataFusionError) -> Error {
         {
             return too_many_digits();
         }
-        _ if says(&["negative substring length", "negative count"]) => SqlState("22011"),
+        _ if says(&["negative substring length", "negative count"]) => SqlState::SUBSTRING_ERROR,
         _ if says(&["Unable to parse date from"]) => SqlState::DATETIME_OVERFLOW,
         _ if says(&["Step cannot be zero"]) => SqlState::INVALID_PARAMETER,
         _ if says(&["Physical plan does not support logical expression"]) => {
@@ -76,8 +76,8 @@ pub fn explain(error: DataFusionError) -> Error {
                 false => SqlState::UNDEFINED_FUNCTION.error(format_args!("function {} does not exist", quoted(name))),
             };
         }
-        DataFusionError::Plan(_) if says(&["LIMIT must be >= 0"]) => SqlState("2201W"),
-        DataFusionError::Plan(_) if says(&["OFFSET must be >="]) => SqlState("2201X"),
+        DataFusionError::Plan(_) if says(&["LIMIT must be >= 0"]) => SqlState::INVALID_LIMIT,
+        DataFusionError::Plan(_) if says(&["OFFSET must be >="]) => SqlState::INVALID_OFFSET,
         DataFusionError::Plan(_) if says(&["Order by column out of bounds", "Cannot find column with position"]) => {
             SqlState::INVALID_REFERENCE
         }

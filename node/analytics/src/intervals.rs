@@ -69,8 +69,9 @@ fn intervals(array: &ArrayRef) -> Result<IntervalMonthDayNanoArray> {
             .unary(|v| Interval::new(0, (v / DAY_MICROS) as i32, v % DAY_MICROS * 1000)),
         DataType::Interval(_) => cast(array, &TYPE)?.as_primitive().clone(),
         _ => {
-            let invalid =
-                |text| SqlState("22007").error(format!("invalid input syntax for type interval: {}", quoted(text)));
+            let invalid = |text| {
+                SqlState::INVALID_DATETIME.error(format!("invalid input syntax for type interval: {}", quoted(text)))
+            };
             let texts = cast(array, &DataType::Utf8View)?;
             let parsed =
                 texts.as_string_view().iter().map(|it| it.map(|it| parse(it).ok_or_else(|| invalid(it))).transpose());

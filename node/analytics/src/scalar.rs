@@ -124,11 +124,13 @@ fn real_function(function: &str, a: f64, b: f64) -> Result<f64> {
         "floor" => (a.floor(), true),
         "trunc" => (a.trunc(), true),
         "sign" => (f64::from(i8::from(a > 0.0) - i8::from(a < 0.0)), true),
-        "sqrt" if a < 0.0 => return Err(SqlState("2201F").error("cannot take square root of a negative number")),
+        "sqrt" if a < 0.0 => return Err(SqlState::INVALID_POWER.error("cannot take square root of a negative number")),
         "sqrt" => (a.sqrt(), true),
         "log" if a == 1.0 && b > 0.0 => return Err(SqlState::DIVISION_BY_ZERO.error("division by zero")),
         "log" => (real_function("log10", b, 0.0)? / real_function("log10", a, 0.0)?, true),
-        "ln" | "log10" if a <= 0.0 => return Err(SqlState("2201E").error("cannot take logarithm of zero or less")),
+        "ln" | "log10" if a <= 0.0 => {
+            return Err(SqlState::INVALID_LOGARITHM.error("cannot take logarithm of zero or less"));
+        }
         "ln" => (a.ln(), true),
         "log10" => (a.log10(), true),
         "exp" => (a.exp(), false),
@@ -140,7 +142,7 @@ fn real_function(function: &str, a: f64, b: f64) -> Result<f64> {
         "cos" => (a.cos(), true),
         "tan" => (a.tan(), true),
         "power" if a == 0.0 && b < 0.0 || a < 0.0 && b.floor() != b && !b.is_nan() => {
-            return Err(SqlState("2201F").error("this power is not a real number"));
+            return Err(SqlState::INVALID_POWER.error("this power is not a real number"));
         }
         "power" => (a.powf(b), a == 0.0),
         _ => return Err(unsupported(format_args!("function {function} for these values"))),

@@ -1,10 +1,7 @@
 //! Where a row belongs.
 
 use windrow_codec::row::Record;
-use windrow_codec::text::quoted;
-use windrow_codec::{Error, Result, SqlState, Value, key};
-use windrow_common::error;
-use windrow_shard::ShardError;
+use windrow_codec::{Result, Value, key};
 
 use crate::Definition;
 
@@ -34,21 +31,5 @@ impl Definition {
         key::push_columns(record, &self.key, &mut key)?;
         key::push_columns(record, &self.shard_by, &mut placed)?;
         Ok(Address { key, shard: self.shard_of(key::hash(&placed)) })
-    }
-
-    /// What a client hears of an error from one of this table's shards, or from a load for it.
-    pub fn explain(&self, error: ShardError) -> Error {
-        let ShardError::Duplicate { record, ordinal } = &error else { return error::from_shard(error) };
-        let columns = self.key.iter().map(|slot| (*slot, &self.columns[*slot]));
-        let shown = columns.clone().map(|(slot, column)| {
-            Ok(match Value::from_cell(Record::new(record)?.get(slot)?, column.ty)? {
-                Value::Text(text) => quoted(&text),
-                other => other.to_string(),
-            })
-        });
-        let values = shown.collect::<Result<Vec<_>>>().unwrap_or_default().join(", ");
-        let names = columns.map(|(_, column)| &column.name[..]).collect::<Vec<_>>().join(", ");
-        let (kind, name) = (if self.made_for.is_some() { "unique index" } else { "table" }, quoted(&self.full_name()));
-        SqlState::UNIQUE_VIOLATION.error(format!("row {ordinal}: duplicate key ({names})=({values}) in {kind} {name}"))
     }
 }

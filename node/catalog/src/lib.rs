@@ -4,6 +4,7 @@
 mod address;
 mod db;
 pub mod definition;
+mod errors;
 mod objects;
 mod placement;
 mod schema;

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use futures::{StreamExt, TryStreamExt, stream};
 use serde::{Deserialize, Serialize};
+use windrow_codec::Error;
 use windrow_common::error;
 use windrow_rpc::wire::{self, Packets};
 use windrow_rpc::{Method, Miss, Peers, Request};
@@ -97,7 +98,7 @@ enum Reply {
     Answer(Box<Answer>),
     Miss(Miss),
     Duplicate(u64),
-    Failed(String),
+    Failed(Error),
 }
 
 impl Call {
@@ -156,10 +157,10 @@ impl Call {
             stream::iter(self.write().map(|write| write.changes.send().chain(write.deletions.send()))).flatten();
         let mut packets = peers.open(node, &ShardRequest { shard, call: self.clone() }, attachments);
         let read = async { Ok((wire::next_json(&mut packets).await?, packets.try_next().await?)) };
-        match read.await.map_err(|_: windrow_codec::Error| Miss::Unanswered)? {
+        match read.await.map_err(|_: Error| Miss::Unanswered)? {
             (Reply::Answer(answer), record) => Ok(Ok(Answer { record, ..*answer })),
             (Reply::Miss(miss), _) => Err(miss),
-            (Reply::Failed(text), _) => Ok(Err(error::from_text(&text).into())),
+            (Reply::Failed(error), _) => Ok(Err(error.into())),
             (Reply::Duplicate(number), record) => {
                 let ordinal = self.write().map_or(number, |write| write.changes.ordinal_of(number));
                 Ok(Err(ShardError::Duplicate { record: record.unwrap_or_default(), ordinal }))
@@ -193,7 +194,7 @@ impl Call {
                 (Reply::Answer(answer.into()), record)
             }
             Ok(Err(ShardError::Duplicate { record, ordinal })) => (Reply::Duplicate(ordinal), Some(record)),
-            Ok(Err(error)) => (Reply::Failed(error::from_shard(error).to_string()), None),
+            Ok(Err(error)) => (Reply::Failed(error::from_shard(error)), None),
             Err(miss) => (Reply::Miss(miss), None),
         };
         std::iter::once(wire::to_json(&reply)).chain(record).collect()
@@ -207,7 +208,7 @@ pub fn sort_out<T>(result: Result<T, ShardError>, shard: &Shard) -> Result<Resul
         Err(ShardError::OutcomeUnknown) => Err(Miss::Unanswered),
         // The lead will pass to a sound replica, if there is one.
         Err(error) if shard.failure().is_some() || matches!(error, ShardError::Corrupt { .. }) => {
-            Err(Miss::Down(error::from_shard(error).to_string()))
+            Err(Miss::Down(error::from_shard(error)))
         }
         other => Ok(other),
     }

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use windrow_catalog::definition::DEFAULT_SCHEMA;
 use windrow_catalog::{DATABASE, Object, Schema, State, User, View};
 use windrow_codec::text::quoted;
-use windrow_codec::{Error, Result, SqlState};
+use windrow_codec::{Diagnostics, Error, Result, SqlState};
 
 use crate::Table;
 
@@ -72,6 +72,17 @@ impl Tables {
             Object::User(user) => Some((*id, user)),
             Object::Schema(_) | Object::View(_) => None,
         })
+    }
+
+    /// Names the table in an error that names only its unique index.
+    pub fn complete(&self, error: Error) -> Error {
+        let Diagnostics { schema: Some(schema), table: None, constraint: Some(index), .. } = error.diagnostics() else {
+            return error;
+        };
+        match self.named(schema, index) {
+            Some(Named::Index(table, _)) => error.with(table.definition.diagnostics()),
+            _ => error,
+        }
     }
 
     fn named(&self, schema: &str, name: &str) -> Option<&Named> {

@@ -63,7 +63,7 @@ impl Route {
     /// For a call that any replica answers for itself.
     pub async fn call_on(&self, node: NodeId, call: Call) -> Result<Answer> {
         self.attempt(node, &call).await.unwrap_or_else(|miss| match miss {
-            Miss::Down(cause) => Err(windrow_common::error::from_text(&cause).into()),
+            Miss::Down(cause) => Err(cause.into()),
             _ => Err(ShardError::Unavailable(format!("{} does not answer", self.seeker.peers.name(node)))),
         })
     }

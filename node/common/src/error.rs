@@ -1,9 +1,8 @@
-//! Errors of storage and of other nodes, as a client hears them.
+//! Errors of storage, as a client hears them.
 
 use std::io::{self, ErrorKind};
 
-use parking_lot::Mutex;
-use windrow_codec::{Error, SqlState};
+use windrow_codec::{Diagnostics, Error, SqlState};
 use windrow_shard::ShardError;
 
 fn io_state(error: &io::Error) -> SqlState {
@@ -19,9 +18,12 @@ pub fn from_io(action: &str, error: &io::Error) -> Error {
 
 pub fn from_shard(error: ShardError) -> Error {
     let state = match &error {
-        ShardError::Row(error) => error.state(),
+        ShardError::Row(error) => return error.clone(),
         ShardError::Duplicate { .. } => SqlState::UNIQUE_VIOLATION,
-        ShardError::Conflict | ShardError::Fenced => SqlState::CONFLICT,
+        ShardError::Conflict | ShardError::Fenced => {
+            let hint = Some("Nothing was stored. Run the whole transaction again.".into());
+            return SqlState::CONFLICT.error(error).with(Diagnostics { hint, ..Diagnostics::default() });
+        }
         ShardError::SnapshotTooOld => SqlState::SNAPSHOT_TOO_OLD,
         ShardError::OutcomeUnknown => SqlState::OUTCOME_UNKNOWN,
         ShardError::NoRoom(_) => SqlState::DISK_FULL,
@@ -31,19 +33,6 @@ pub fn from_shard(error: ShardError) -> Error {
         ShardError::Corrupt { .. } | ShardError::VersionTooNew { .. } => SqlState::CORRUPT,
     };
     state.error(error)
-}
-
-/// The error that printed as `text`, on another node.
-pub fn from_text(text: &str) -> Error {
-    // Codes are static strings, so each that is met is kept for good. Ours are far fewer than this.
-    const CODES_MAX: usize = 256;
-    static CODES: Mutex<Vec<&'static str>> = Mutex::new(Vec::new());
-    let (mut codes, parts) = (CODES.lock(), text.split_once(' '));
-    let Some((code, message)) = parts.filter(|(code, _)| code.len() == 5 && codes.len() < CODES_MAX) else {
-        return SqlState::INTERNAL.error(text);
-    };
-    let known = codes.iter().copied().find(|known| *known == code);
-    SqlState(known.unwrap_or_else(|| *codes.push_mut(code.to_owned().leak()))).error(message)
 }
 
 pub fn unsupported(what: impl std::fmt::Display) -> Error {

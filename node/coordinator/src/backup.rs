@@ -49,8 +49,8 @@ impl Request for ShardCopy {
     const IS_COPY: bool = true;
 }
 
-/// The first packet of the answer. The inner error is a refusal, as text.
-type Opening = Result<Result<(), String>, Miss>;
+/// The first packet of the answer. The inner error is a refusal.
+type Opening = Result<Result<()>, Miss>;
 
 fn packet(content: Content) -> Bytes {
     Piece { content: Some(content) }.encode_to_vec().into()
@@ -70,7 +70,7 @@ impl Node {
         };
         let (opening, files): (Opening, _) = match found {
             Ok(Ok(files)) => (Ok(Ok(())), files),
-            Ok(Err(error)) => (Ok(Err(error::from_shard(error).to_string())), Vec::new()),
+            Ok(Err(error)) => (Ok(Err(error::from_shard(error))), Vec::new()),
             Err(miss) => (Err(miss), Vec::new()),
         };
         let files: Vec<_> = files.into_iter().map(|file| (!held.contains(&file.blake3[..]), file)).collect();
@@ -102,7 +102,7 @@ impl Node {
             };
             let mut packets = packets.map_err(|_| Miss::Unanswered)?;
             let opening: Opening = wire::next_json(&mut packets).await.map_err(|_| Miss::Unanswered)?;
-            Ok(opening?.map(|()| packets).map_err(|refusal| error::from_text(&refusal)))
+            Ok(opening?.map(|()| packets))
         };
         route.seeker.seek(|node| attempt(node).boxed()).await.answer?.1
     }

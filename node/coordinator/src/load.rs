@@ -12,7 +12,7 @@ use windrow_codec::limits::KEY_BYTES_MAX;
 use windrow_codec::row::{Cell, Record, RecordBuilder};
 use windrow_codec::scbf::{Cells, RowGroup};
 use windrow_codec::text::{plain_cell, quoted};
-use windrow_codec::{Error, Result, Rounding, SqlState, Value, key};
+use windrow_codec::{Diagnostics, Error, Result, Rounding, SqlState, Value, key};
 use windrow_formats::postgres::{Clock, binary};
 use windrow_shard::{Changes, Op, Stager};
 
@@ -158,7 +158,10 @@ impl Load {
     /// Names the row that is about to be pushed, and one of its columns, in an error.
     #[cold]
     pub fn blame(&self, error: Error, slot: usize) -> Error {
-        error.at(format_args!("row {}, column {}", self.rows + 1, quoted(&self.target.definition().columns[slot].name)))
+        let table = self.target.definition();
+        let column = &table.columns[slot].name;
+        let fields = Diagnostics { column: Some(column.clone()), ..table.diagnostics() };
+        error.at(format_args!("row {}, column {}", self.rows + 1, quoted(column))).with(fields)
     }
 
     /// Adds a row. `value_of` gives each slot's value, or `None` for its default. After an error

@@ -60,7 +60,9 @@ fn matches(text: &str, pattern: String) -> Result<Datum> {
     LAST.with_borrow_mut(|last| {
         let regex = last.take().filter(|last| last.as_str() == pattern).map_or_else(|| Regex::new(&pattern), Ok);
         Ok(last
-            .insert(regex.map_err(|error| SqlState("2201B").error(format!("invalid regular expression: {error}")))?)
+            .insert(
+                regex.map_err(|error| SqlState::INVALID_REGEX.error(format!("invalid regular expression: {error}")))?,
+            )
             .is_match(text)
             .into())
     })

@@ -145,11 +145,9 @@ fn leading_values(table: &str, world: &World<'_>) -> Result<Rows> {
                     })
                 };
                 let columns = keys(it, &it.indexes[*place])?.into_iter().map(|(_, slot)| column(slot));
-                rows.extend(
-                    columns
-                        .zip(1..)
-                        .map(|((name, ty), number)| attribute(own, number, &windrow_catalog::Column::new(name, ty), world)),
-                );
+                rows.extend(columns.zip(1..).map(|((name, ty), number)| {
+                    attribute(own, number, &windrow_catalog::Column::new(name, ty), world)
+                }));
             }
             ("pg_attrdef", Kind::Table(it)) => {
                 rows.extend(

@@ -13,8 +13,8 @@ use hyper_util::rt::TokioIo;
 use tokio_rustls::TlsConnector;
 use tonic::codegen::Service;
 use tonic::transport::{Channel, Endpoint, Uri};
-use windrow_codec::Result;
 use windrow_codec::frame::Secret;
+use windrow_codec::{Error, Result, SqlState};
 use windrow_proto::peer::Packet;
 use windrow_proto::peer::peer_client::PeerClient;
 use windrow_proto::socket::Socket;
@@ -85,6 +85,14 @@ impl Stream for Outgoing {
     }
 }
 
+/// The error that ends an answer. A node with protocol version 1 sends only the `text`, to refuse ours.
+fn ending_error(json: &[u8], text: &str) -> Error {
+    serde_json::from_slice(json).unwrap_or_else(|_| {
+        let parsed = text.split_once(' ').and_then(|(code, message)| Some(SqlState::parse(code)?.error(message)));
+        parsed.unwrap_or_else(|| SqlState::INTERNAL.error(text))
+    })
+}
+
 impl Line for GrpcLine {
     fn exchange(&self, opening: &Opening, attachments: BoxStream<'static, Bytes>) -> Packets {
         let channel = self.channel.clone();
@@ -100,7 +108,7 @@ impl Line for GrpcLine {
         let answer = stream::try_unfold(start, async |mut state| match state.0.try_next().await {
             Ok(Some(Packet { data, end: None })) => Ok(Some((data, state))),
             Ok(Some(Packet { end: Some(end), .. })) if end.is_empty() => Ok(None),
-            Ok(Some(Packet { end: Some(error), .. })) => Err(windrow_common::error::from_text(&error)),
+            Ok(Some(Packet { data, end: Some(text) })) => Err(ending_error(&data, &text)),
             Ok(None) => Err(lost(&state.1, "its answer broke off")),
             Err(status) => {
                 let causes = std::iter::successors(std::error::Error::source(&status), |error| error.source());

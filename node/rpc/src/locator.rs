@@ -24,7 +24,7 @@ pub enum Miss {
     /// It did nothing, and takes this node for the leader.
     NotLeader(Option<NodeId>),
     /// It did nothing, since its replica has stopped with this error.
-    Down(String),
+    Down(Error),
     /// It may have done what was asked, or may yet.
     Unanswered,
 }
@@ -72,7 +72,6 @@ impl Seeker {
                     Err(Miss::NotLeader(leader)) => target = leader.filter(|_| hinted.is_none() || misses == 0),
                     Err(Miss::Unanswered) => unanswered = true,
                     Err(Miss::Down(cause)) => {
-                        let cause = windrow_common::error::from_text(&cause);
                         if **self.nodes.load() == [node] && cause.state() != SqlState::UNAVAILABLE {
                             break Err(cause);
                         }

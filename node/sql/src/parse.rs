@@ -5,7 +5,7 @@ use sqlparser::dialect::PostgreSqlDialect;
 use sqlparser::keywords::{Keyword, RESERVED_FOR_COLUMN_ALIAS};
 use sqlparser::parser::{Parser, ParserError};
 use sqlparser::tokenizer::{Token, TokenWithSpan, Tokenizer};
-use windrow_codec::{Error, Result, SqlState};
+use windrow_codec::{Diagnostics, Error, Result, SqlState};
 
 use crate::command::{Command, Words};
 use crate::depth::{NESTING_MAX, check_depth, check_relations, too_complex};
@@ -85,7 +85,30 @@ fn put_increments_first(tokens: &mut [TokenWithSpan]) {
     }
 }
 
+/// The character of `sql` that a syntax error is at, counted from 1. The parser says so only in its message.
+fn position_of(error: &Error, sql: &str) -> Option<usize> {
+    if error.state() != SqlState::SYNTAX_ERROR {
+        return None;
+    }
+    if error.message().ends_with("found: EOF") {
+        // Of several statements, it may be any that has ended too soon.
+        let statement = sql.trim_end().trim_end_matches(';');
+        return (!statement.contains(';')).then(|| statement.chars().count() + 1);
+    }
+    let (line, column) = error.message().rsplit_once(" at Line: ")?.1.split_once(", Column: ")?;
+    let lines_before = sql.split_inclusive('\n').take(line.parse::<usize>().ok()?.checked_sub(1)?);
+    column.parse::<usize>().ok()?.checked_add(lines_before.map(|line| line.chars().count()).sum())
+}
+
+/// The statements of a client's request.
 pub(super) fn script(sql: &str) -> Result<Vec<Statement>> {
+    statements(sql).map_err(|error| {
+        let position = position_of(&error, sql);
+        error.with(Diagnostics { position, ..Diagnostics::default() })
+    })
+}
+
+fn statements(sql: &str) -> Result<Vec<Statement>> {
     let (mut statements, mut tokens) = (Vec::new(), tokens(sql)?.into_iter());
     while tokens.len() > 0 {
         let mut own: Vec<_> = tokens.by_ref().take_while(|token| token.token != Token::SemiColon).collect();

@@ -192,7 +192,9 @@ impl Settings {
                 lower
             }
             Some((_, Takes::Isolation)) => return Err(invalid()),
-            Some((_, Takes::Nothing)) => return Err(SqlState("55P02").error(format_args!("{name} cannot be changed"))),
+            Some((_, Takes::Nothing)) => {
+                return Err(SqlState::FIXED_SETTING.error(format_args!("{name} cannot be changed")));
+            }
         };
         self.values.insert(name, value);
         self.derive()

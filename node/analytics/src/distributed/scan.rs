@@ -72,8 +72,8 @@ struct Scan {
     opened: OnceCell<Opened>,
 }
 
-/// The first packet of an answer to [`Work::Scan`]. The inner error is a refusal, as text.
-type Opening = Result<Result<(), String>, Miss>;
+/// The first packet of an answer to [`Work::Scan`]. The inner error is a refusal.
+type Opening = Result<Result<()>, Miss>;
 
 impl ShardScanExec {
     pub fn new(table: Arc<Table>, spec: ScanSpec) -> Result<Self> {
@@ -103,7 +103,7 @@ impl ShardScanExec {
         let opened = self.0.morsels(place).await;
         let (opening, batches): (Opening, _) = match opened {
             Ok(Ok(morsels)) => (Ok(Ok(())), Some(self.0.clone().read_all(morsels))),
-            Ok(Err(error)) => (Ok(Err(self.0.table.explain(error).to_string())), None),
+            Ok(Err(error)) => (Ok(Err(self.0.table.explain(error))), None),
             Err(miss) => (Err(miss), None),
         };
         let batches = batches.map(|batches| batches::encode(self.0.schema.clone(), batches.map_err(explain).boxed()));
@@ -157,7 +157,7 @@ impl Scan {
             let mut packets = catalog.peers.open(node, &work, stream::empty());
             let opening: Opening = wire::next_json(&mut packets).await.map_err(|_| Miss::Unanswered)?;
             let batches = batches::decode(packets, job.clone()).map_err(external).boxed();
-            Ok(opening?.map(|()| batches).map_err(|refusal| error::from_text(&refusal)))
+            Ok(opening?.map(|()| batches))
         };
         let sought = self.table.shards[place].seeker.seek(|node| attempt(node).boxed()).await;
         let batches = sought.answer.and_then(|(_, batches)| batches);

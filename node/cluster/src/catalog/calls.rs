@@ -48,8 +48,8 @@ pub struct Grant {
     pub applied: u64,
 }
 
-/// The inner error is a refusal, as text.
-type Attempt = Result<Result<Grant, String>, Miss>;
+/// The inner error is a refusal.
+type Attempt = Result<Result<Grant>, Miss>;
 
 impl Catalog {
     /// Returns once this node's own copy has the change.
@@ -61,7 +61,7 @@ impl Catalog {
         let sought = self.seeker.seek(|node| self.attempt(node, call.clone())).await;
         let (granted, may_be_done) = match sought.answer {
             Ok((_, Ok(grant))) => (self.wait_for(grant.applied).await.map(|()| grant.number), true),
-            Ok((_, Err(refusal))) => return Err(error::from_text(&refusal)),
+            Ok((_, Err(refusal))) => return Err(refusal),
             Err(error) => (Err(error), sought.unanswered),
         };
         granted.map_err(|error| match call {
@@ -93,7 +93,7 @@ impl Catalog {
             CatalogCall::Timestamps(count) => self.hand_out(count).await.map(Ok),
             CatalogCall::Propose(record) => {
                 let applied = self.propose_here(record).await?;
-                Ok(applied.map(|applied| Grant { number: 0, applied }).map_err(|refusal| refusal.to_string()))
+                Ok(applied.map(|applied| Grant { number: 0, applied }))
             }
             CatalogCall::HandOver(node) if self.leads() => {
                 self.hand_over(vec![node]).await;

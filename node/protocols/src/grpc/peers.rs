@@ -216,12 +216,11 @@ impl Peer for Door {
         let answer = stream::iter([answer]).try_flatten().boxed();
         let next = |answer: Option<Packets>| async {
             let mut answer = answer?;
-            let end = match answer.try_next().await {
-                Ok(Some(data)) => return Some((Packet { data, end: None }, Some(answer))),
-                Ok(None) => String::new(),
-                Err(error) => error.to_string(),
-            };
-            Some((Packet { data: Bytes::new(), end: Some(end) }, None))
+            match answer.try_next().await {
+                Ok(Some(data)) => Some((Packet { data, end: None }, Some(answer))),
+                Ok(None) => Some((Packet { data: Bytes::new(), end: Some(String::new()) }, None)),
+                Err(error) => Some((Packet { data: wire::to_json(&error), end: Some(error.to_string()) }, None)),
+            }
         };
         Ok(Response::new(stream::unfold(Some(answer), next).map(Ok).take_until(self.closed()).boxed()))
     }

@@ -134,7 +134,7 @@ impl Connection {
                 Err(Failure::Refused(error)) => {
                     drop(self.coordinator.fail(error.clone()).await);
                     self.pass_notices();
-                    self.wire.complain("ERROR", &error);
+                    self.wire.send_error("ERROR", &self.node.catalog.tables().complete(error));
                     skips = true;
                 }
             }
@@ -148,7 +148,7 @@ impl Connection {
 
     fn pass_notices(&mut self) {
         for notice in std::mem::take(&mut *self.coordinator.link.notices.lock()) {
-            self.wire.complain(if notice.state() == SqlState::NOTICE { "NOTICE" } else { "WARNING" }, &notice);
+            self.wire.send_error(if notice.state() == SqlState::NOTICE { "NOTICE" } else { "WARNING" }, &notice);
         }
     }
 

@@ -9,7 +9,7 @@ use tokio::io::AsyncWriteExt;
 use tokio::time::{Instant, timeout};
 use tokio_rustls::TlsAcceptor;
 use windrow_codec::limits::FRAME_BYTES_MAX;
-use windrow_codec::{Error, SqlState};
+use windrow_codec::{Diagnostics, Error, SqlState};
 use windrow_coordinator::Link;
 use windrow_proto::socket::Socket;
 
@@ -18,7 +18,7 @@ use crate::listener::{LINGER, WRITE_BYTES, attend, make_room, push_out, receive,
 
 const OPENING_BYTES_MAX: usize = 10_000;
 /// Bytes of an error's text. Some clients take a longer one for a broken connection.
-const COMPLAINT_BYTES_MAX: usize = 8000;
+const ERROR_FIELD_BYTES_MAX: usize = 8000;
 
 pub enum Failure {
     Refused(Error),
@@ -135,10 +135,25 @@ impl Wire {
         self.output.extend_from_slice(&self.scratch);
     }
 
-    pub fn complain(&mut self, severity: &str, error: &Error) {
-        let text = error.message()[..error.message().floor_char_boundary(COMPLAINT_BYTES_MAX)].replace('\0', "\\0");
-        let fields =
-            vec![(b'S', severity.into()), (b'V', severity.into()), (b'C', error.state().0.into()), (b'M', text)];
+    /// Sends an error or a notice.
+    pub fn send_error(&mut self, severity: &str, error: &Error) {
+        let Diagnostics { detail, hint, position, schema, table, column, constraint } = error.diagnostics();
+        let position = position.map(|position| position.to_string());
+        let fields = [
+            (b'S', Some(severity)),
+            (b'V', Some(severity)),
+            (b'C', Some(error.state().0)),
+            (b'M', Some(error.message())),
+            (b'D', detail.as_deref()),
+            (b'H', hint.as_deref()),
+            (b'P', position.as_deref()),
+            (b's', schema.as_deref()),
+            (b't', table.as_deref()),
+            (b'c', column.as_deref()),
+            (b'n', constraint.as_deref()),
+        ];
+        let field = |text: &str| text[..text.floor_char_boundary(ERROR_FIELD_BYTES_MAX)].replace('\0', "\\0");
+        let fields = fields.into_iter().filter_map(|(tag, text)| Some((tag, field(text?)))).collect();
         if ["ERROR", "FATAL"].contains(&severity) {
             self.send(ErrorResponse::new(fields))
         } else {
@@ -164,7 +179,7 @@ impl Wire {
     pub async fn close(&mut self, failure: Failure) -> io::Result<()> {
         match failure {
             Failure::Socket(error) => return Err(error),
-            Failure::Refused(error) => self.complain("FATAL", &error),
+            Failure::Refused(error) => self.send_error("FATAL", &error),
         }
         timeout(LINGER, self.flush()).await??;
         self.socket.shutdown().await?;
