@@ -12,7 +12,7 @@ use mimalloc::MiMalloc;
 use windrow_commands::{admin, certs, report, shell};
 use windrow_common::memory::Counting;
 use windrow_files::{export, import};
-use windrow_shard::Turns;
+use windrow_shard::TimeSlice;
 
 #[global_allocator]
 static ALLOCATOR: Counting<MiMalloc> = Counting { heap: MiMalloc };
@@ -69,13 +69,13 @@ fn examples(lines: &[&str]) -> String {
 
 fn main() -> ExitCode {
     let command = Cli::parse().command;
-    let result = windrow_server::runtime("windrow", Turns::Usual).and_then(|runtime| {
+    let result = windrow_server::runtime("windrow", TimeSlice::Usual).and_then(|runtime| {
         let mut code = ExitCode::SUCCESS;
         let result = match command {
             Command::Serve(options) => serve::run(&runtime, *options),
             Command::Demo(options) => demo::run(&runtime, options),
             Command::Sql(options) => runtime.block_on(shell::run(options)),
-            Command::Import(options) => Turns::Bulk.during(|| runtime.block_on(import::run(options))),
+            Command::Import(options) => TimeSlice::Bulk.during(|| runtime.block_on(import::run(options))),
             Command::Admin(options) => runtime.block_on(admin::run(options)).map(|checked| code = checked),
             Command::Export(options) => runtime.block_on(export::run(options)),
             Command::Certs(options) => certs::run(&options),

@@ -16,7 +16,7 @@ use tokio::time::Instant;
 
 use crate::consensus::{Change, Envelope, Ticker};
 use crate::handle::{OPEN_REQUESTS_MAX, Shared, Status};
-use crate::replica::{Chore, Event, Refusal, Replica, Reply};
+use crate::replica::{Event, MaintenanceJob, Refusal, Replica, Reply};
 use crate::store::Snapshot;
 use crate::store::command::Settle;
 use crate::{Result, ShardError, ShardId, Timestamp, Write};
@@ -194,7 +194,7 @@ pub enum Request {
     Tidy(Timestamp),
     Fence(u64),
     /// The one kind that a follower does too.
-    Chore(Chore),
+    Maintain(MaintenanceJob),
 }
 
 pub struct Submit(pub Request, pub Reply);
@@ -210,8 +210,8 @@ impl Message<Submit> for ShardActor {
     type Reply = ();
 
     async fn handle(&mut self, Submit(request, reply): Submit, _: &mut Context<Self, ()>) {
-        let is_chore = matches!(request, Request::Chore(_));
-        if !self.replica.as_ref().is_some_and(|replica| is_chore || replica.is_serving()) {
+        let is_maintenance = matches!(request, Request::Maintain(_));
+        if !self.replica.as_ref().is_some_and(|replica| is_maintenance || replica.is_serving()) {
             return drop(reply.send(Err(Refusal::NotServing)));
         }
         self.visit(|replica| match request {
@@ -221,7 +221,7 @@ impl Message<Submit> for ShardActor {
             Request::Resolve(settle) => replica.settle(settle, false, reply),
             Request::Tidy(horizon) => replica.tidy(horizon, reply),
             Request::Fence(epoch) => replica.fence(epoch, reply),
-            Request::Chore(chore) => replica.ask(chore, reply),
+            Request::Maintain(job) => replica.ask(job, reply),
         });
     }
 }

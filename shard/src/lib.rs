@@ -24,8 +24,8 @@ mod segment;
 mod space;
 mod stage;
 mod store;
+mod time_slice;
 mod transfer;
-mod turns;
 
 pub use actor::Supervisor;
 pub use disk::{Disk, DiskFile, OsDisk};
@@ -37,8 +37,8 @@ pub use replica::{OpenPrepare, Unsettled, Write};
 pub use space::Space;
 pub use stage::{Changes, Draft, Net, Row, Stager};
 pub use store::{LoadId, Op, Usage, Verdict, View};
+pub use time_slice::TimeSlice;
 pub use transfer::{Network, Packets, Wanted};
-pub use turns::Turns;
 
 /// A point in the order of commits. Never a reading of a clock.
 pub type Timestamp = u64;

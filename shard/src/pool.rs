@@ -6,7 +6,7 @@ use std::sync::Arc;
 use futures::FutureExt;
 use tokio::sync::{Semaphore, oneshot};
 
-use crate::{Disk, Progress, Result, ShardError, Turns};
+use crate::{Disk, Progress, Result, ShardError, TimeSlice};
 
 /// Jobs that may wait in a pool's channel. Further callers wait for a place.
 const QUEUED_JOBS_MAX: usize = 256;
@@ -44,7 +44,7 @@ impl Pool {
             let queue = queue.clone();
             let work = move || {
                 lower_priority(niceness);
-                Turns::Bulk.take();
+                TimeSlice::Bulk.take();
                 queue.into_iter().for_each(work_on);
             };
             std::thread::Builder::new().name(name.into()).spawn(work).expect("threads can be made at start-up");

@@ -1,4 +1,4 @@
-//! Every door, with every way of not being let in.
+//! Every port, with every way of not being let in.
 
 use std::io::{Read, Write};
 use std::process::Command;

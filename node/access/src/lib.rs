@@ -1,4 +1,4 @@
-//! Who may come in, and what they may do. Every door logs in through the [`Gate`], and every request
+//! Who may come in, and what they may do. Every protocol logs in through the [`Authenticator`], and every request
 //! asks [`Account::require`].
 
 mod throttle;
@@ -61,7 +61,7 @@ pub fn not_logged_in(how: &str) -> Error {
     SqlState::NOT_LOGGED_IN.error(format_args!("this node needs a password; {how}"))
 }
 
-pub struct Gate {
+pub struct Authenticator {
     /// The default user's.
     verifier: Option<Verifier>,
     /// What peers must prove. Without a key of its own a node takes its password, or they would be a way round that.
@@ -74,12 +74,12 @@ pub struct Gate {
 /// A log-in under way.
 pub struct Attempt<'a> {
     pub verifier: Verifier,
-    gate: &'a Gate,
+    authenticator: &'a Authenticator,
     who: (IpAddr, String),
     account: Option<Account>,
 }
 
-impl Gate {
+impl Authenticator {
     pub fn new(password: Option<&Secret>, cluster_key: Option<&Secret>) -> Arc<Self> {
         let (verifier, cluster_key) = (password.map(|it| Verifier::new(&it.0)), cluster_key.or(password).cloned());
         Arc::new(Self { verifier, cluster_key, throttle: Throttle::default(), decoy_key: scram::random() })
@@ -110,7 +110,7 @@ impl Gate {
         };
         let (verifier, account) = known.unzip();
         let verifier = verifier.unwrap_or_else(|| Verifier::decoy(&self.decoy_key, name));
-        Attempt { verifier, gate: self, who, account }
+        Attempt { verifier, authenticator: self, who, account }
     }
 
     pub async fn log_in(&self, catalog: &Catalog, address: IpAddr, name: &str, password: &str) -> Result<Account> {
@@ -145,13 +145,13 @@ impl Gate {
 impl Attempt<'_> {
     pub async fn conclude(self, is_right: bool) -> Result<Account> {
         // Only now, or a guesser could collect turns before any failure is known.
-        self.gate.throttle.take_turn(&self.who).await?;
+        self.authenticator.throttle.take_turn(&self.who).await?;
         let name = quoted(&self.who.1);
         match self.account {
             Some(account) if is_right => return Ok(account),
-            Some(_) => self.gate.throttle.fail(self.who, &format!("a wrong password for user {name}")).await,
+            Some(_) => self.authenticator.throttle.fail(self.who, &format!("a wrong password for user {name}")).await,
             // What was typed for a name may be a password.
-            None => self.gate.throttle.fail(self.who, "an unknown user").await,
+            None => self.authenticator.throttle.fail(self.who, "an unknown user").await,
         }
         Err(SqlState::WRONG_PASSWORD.error(format_args!("password authentication failed for user {name}")))
     }

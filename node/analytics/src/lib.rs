@@ -92,7 +92,7 @@ const CHECKERS_MAX: usize = 1024;
 pub struct Engine {
     state: Arc<SessionState>,
     /// For queries that other nodes take part in.
-    spreading: Arc<SessionState>,
+    distributed_state: Arc<SessionState>,
     pub worker: Arc<Worker>,
     pub runtime: Handle,
     /// Queries that have been planned to be run.
@@ -164,10 +164,10 @@ impl Engine {
         let worker = Worker::new(catalog.clone(), environment.clone(), move |task| {
             configure(task, &task_catalog, &task_settings)
         });
-        let spreading = distributed::coordinate(session(), &worker)?.build().into();
+        let distributed_state = distributed::coordinate(session(), &worker)?.build().into();
         Ok(Self {
             state: session().build().into(),
-            spreading,
+            distributed_state,
             worker,
             runtime,
             runs: 0.into(),
@@ -240,17 +240,23 @@ impl Engine {
         Box::pin(async move {
             windrow_common::memory::admit(QUERY_BYTES).await?;
             self.runs.fetch_add(1, Relaxed);
-            let (local, spreading) = (self.state.clone(), self.spreading.clone());
+            let (local, distributed_state) = (self.state.clone(), self.distributed_state.clone());
             let in_cluster = self.worker.catalog.state().nodes.len() > 1;
             self.on_own_threads(async move {
                 let logical = Context::new(&local, &scope).plan(query).map_err(explain)?;
-                let spreads = in_cluster && scope.held.is_empty() && distributed::can_spread(&logical);
-                let mut state = SessionState::clone(if spreads { &spreading } else { &local });
+                let is_distributed = in_cluster && scope.held.is_empty() && distributed::can_distribute(&logical);
+                let mut state = SessionState::clone(if is_distributed { &distributed_state } else { &local });
                 state.mark_start_execution();
                 let (plan, columns) = optimize(&state, logical)?;
                 let demand = job::Demand::default();
-                let mut query =
-                    Query { state, plan, columns: columns.clone(), in_cluster, spreads, unwanted: demand.0.clone() };
+                let mut query = Query {
+                    state,
+                    plan,
+                    columns: columns.clone(),
+                    in_cluster,
+                    is_distributed,
+                    unwanted: demand.0.clone(),
+                };
                 let (run, (sender, batches)) = (query.start().await?, mpsc::channel(BATCHES_AHEAD_MAX));
                 let (reads_later, task) = (run.reads_later(), AbortOnDrop(tokio::spawn(query.forward(run, sender))));
                 Ok(Batches { columns, reads_later, batches, should_yield: false, _task: task, _demand: demand })

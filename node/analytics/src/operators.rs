@@ -27,7 +27,7 @@ use crate::checked::checked;
 use crate::constants;
 use crate::errors::{external, refuse};
 use crate::intervals::{self, is_interval};
-use crate::unify::{self, Meeting};
+use crate::unify::{self, TypeUnifier};
 
 /// The planner's hook for one query.
 #[derive(Debug, Default)]
@@ -36,7 +36,7 @@ pub struct Rules {
     /// The types that parameters without one should have.
     pub hints: Mutex<Vec<(usize, Oid)>>,
     /// The columns of set operations and VALUES lists, by number.
-    pub meetings: Mutex<HashMap<i64, Meeting>>,
+    pub unifiers: Mutex<HashMap<i64, TypeUnifier>>,
     /// The next table is one that has been handed back to DataFusion's planner.
     pub is_handed_back: AtomicBool,
 }

@@ -252,7 +252,7 @@ impl TableProvider for Provider {
             let filter = Filter { bounds: bounds.clone(), probes };
             let Some(found) = self.morsels_here(&shards, &filter).await else {
                 let (slots, me): (Vec<_>, _) =
-                    (columns.iter().map(|column| column.slot).collect(), self.table.shards[0].seeker.peers.me());
+                    (columns.iter().map(|column| column.slot).collect(), self.table.shards[0].locator.peers.me());
                 let (shards, summaries, indexes) = self.locate(&shards, &filter, &slots).await.map_err(external)?;
                 job.add_nodes(std::iter::once(me).chain(shards.iter().map(|(_, node, _)| *node)));
                 let (table, fields) = (

@@ -24,7 +24,7 @@ use windrow_sql::ResultColumn;
 use crate::errors::explain;
 use crate::interruptible::interruptible;
 use crate::job::{Interest, Job};
-use crate::joins::sieve;
+use crate::joins::runtime_filter;
 
 /// Runs of one query. The later ones need only their coordinator to reach each node.
 const SPREAD_RUNS_MAX: usize = 2;
@@ -38,7 +38,7 @@ pub struct Query {
     pub columns: Arc<[ResultColumn]>,
     /// Whether there are other nodes, and whether `state` can give them tasks.
     pub in_cluster: bool,
-    pub spreads: bool,
+    pub is_distributed: bool,
     pub unwanted: Arc<AtomicBool>,
 }
 
@@ -75,14 +75,14 @@ impl Query {
             LogicalPlan::Analyze(analyze) if self.in_cluster => (&*analyze.input, true),
             plan => (plan, false),
         };
-        let physical = if self.spreads {
+        let physical = if self.is_distributed {
             self.state.set_distributed_metrics_collection(analyzes)?;
             self.state.query_planner().create_physical_plan(plan, &self.state).await?
         } else {
             DefaultPhysicalPlanner::default().create_physical_plan(plan, &self.state).await?
         };
         let is_alone = interest.0.nodes.lock().is_empty();
-        let physical = if is_alone { sieve::attach(super::decimals::quicken(physical)?)? } else { physical };
+        let physical = if is_alone { runtime_filter::attach(super::decimals::quicken(physical)?)? } else { physical };
         let physical = interruptible(physical, &interest.0, matches!(self.plan, LogicalPlan::Analyze(_)))?;
         let context = self.state.task_ctx();
         let batches = match &self.plan {
@@ -111,9 +111,11 @@ impl Query {
                 Ok(Some(batch)) if batch.num_rows() == 0 => continue,
                 Ok(batch) => batch.map(conform).transpose().map_err(|error| explain(error.into())),
                 // A task does not know which of its columns are constant, and may refuse a plan that counts on that.
-                Err(refusal) if refusal.state() == SqlState::NOT_SUPPORTED && self.spreads && runs < RUNS_MAX => {
+                Err(refusal)
+                    if refusal.state() == SqlState::NOT_SUPPORTED && self.is_distributed && runs < RUNS_MAX =>
+                {
                     drop(run);
-                    self.spreads = false;
+                    self.is_distributed = false;
                     match self.start().await {
                         Ok(again) => run = again,
                         Err(error) => return drop(sender.send(Err(error)).await),
@@ -124,7 +126,7 @@ impl Query {
                     tracing::debug!("running a query again: {}", lost.message());
                     drop(run);
                     tokio::time::sleep(RERUN_PAUSE).await;
-                    (self.spreads, runs) = (self.spreads && runs < SPREAD_RUNS_MAX, runs + 1);
+                    (self.is_distributed, runs) = (self.is_distributed && runs < SPREAD_RUNS_MAX, runs + 1);
                     match self.start().await {
                         Ok(again) => run = again,
                         Err(error) => return drop(sender.send(Err(error)).await),

@@ -15,12 +15,12 @@ use crate::unify::{is_wrapper, wrap};
 use crate::{Scope, intervals, rows, using};
 
 pub fn rewrite(statement: &mut ast::Statement, scope: &Scope) -> Result<()> {
-    walk(statement, &mut Rewriter { depth: 0, meetings: 0, scope })
+    walk(statement, &mut Rewriter { depth: 0, unifiers: 0, scope })
 }
 
 struct Rewriter<'a> {
     depth: usize,
-    meetings: usize,
+    unifiers: usize,
     scope: &'a Scope,
 }
 
@@ -141,11 +141,11 @@ fn refuse_shared_chance(query: &mut ast::Query) -> Result<()> {
 impl Rewriter<'_> {
     /// Gives each column of a set operation or a VALUES list a meeting, and returns the SELECTs.
     fn meet<'a>(&mut self, body: &'a mut SetExpr) -> Result<Vec<&'a mut ast::Select>> {
-        let (first, is_several) = (self.meetings, !matches!(body, SetExpr::Select(_) | SetExpr::Query(_)));
+        let (first, is_several) = (self.unifiers, !matches!(body, SetExpr::Select(_) | SetExpr::Query(_)));
         let (mut pending, mut selects) = (vec![(body, true)], Vec::new());
         let mut join = |column: usize, expr: &mut Expr| {
             wrap(expr, Some(first + column));
-            self.meetings = self.meetings.max(first + column + 1);
+            self.unifiers = self.unifiers.max(first + column + 1);
         };
         while let Some((body, is_own)) = pending.pop() {
             match body {

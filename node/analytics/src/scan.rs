@@ -24,12 +24,12 @@ use windrow_codec::row::Cell;
 use windrow_codec::{Type, Value};
 use windrow_formats::arrow;
 use windrow_shard::Timestamp;
-use windrow_shard::scan::{Bound, Column, Morsel, Sieve, Summary};
+use windrow_shard::scan::{Bound, Column, Morsel, RuntimeFilter, Summary};
 use windrow_sql::parse::listed;
 
 use crate::constants;
 use crate::errors::external;
-use crate::joins::sieve::Keys;
+use crate::joins::runtime_filter::Keys;
 
 /// Rows that are worth a thread of their own.
 const PARTITION_ROWS_MIN: usize = 8192;
@@ -108,11 +108,11 @@ pub fn read(
     morsel: &Morsel,
     columns: &[Column],
     bounds: &[Bound],
-    sieves: &[Sieve],
+    runtime_filters: &[RuntimeFilter],
     schema: &SchemaRef,
 ) -> Result<RecordBatch> {
     windrow_common::memory::check(0).map_err(external)?;
-    let arrays = morsel.sift(columns, bounds, sieves).map_err(|error| external(table.explain(error)))?;
+    let arrays = morsel.sift(columns, bounds, runtime_filters).map_err(|error| external(table.explain(error)))?;
     let options =
         RecordBatchOptions::new().with_row_count(Some(arrays.first().map_or(morsel.rows(), |array| array.len())));
     Ok(RecordBatch::try_new_with_options(schema.clone(), arrays, &options)?)
@@ -145,13 +145,13 @@ struct Source {
     sample: OnceLock<Option<RecordBatch>>,
     offered: Mutex<Vec<(usize, Keys)>>,
     /// Chosen once, when the first morsel is read.
-    sieves: OnceLock<Vec<Sieve>>,
+    runtime_filters: OnceLock<Vec<RuntimeFilter>>,
 }
 
 impl Source {
     fn read(&self, morsel: usize) -> Result<RecordBatch> {
-        let sieves = self.sieves.get_or_init(|| self.choose_sieves());
-        read(&self.table, &self.morsels[morsel], &self.columns, &self.bounds, sieves, &self.schema)
+        let runtime_filters = self.runtime_filters.get_or_init(|| self.choose_runtime_filters());
+        read(&self.table, &self.morsels[morsel], &self.columns, &self.bounds, runtime_filters, &self.schema)
     }
 
     /// An error is met again by the scan.
@@ -170,21 +170,21 @@ impl Source {
     }
 
     /// Those that are ready and drop a third of what the others leave of the sample, the finest first.
-    fn choose_sieves(&self) -> Vec<Sieve> {
-        let ready = |(column, keys): &(usize, Keys)| Some(Sieve { column: *column, keys: keys.get()?.clone() });
-        let mut sieves = Vec::from_iter(self.offered.lock().iter().filter_map(ready));
-        let Some(sample) = (!sieves.is_empty()).then(|| self.sample()).flatten() else { return Vec::new() };
-        let sift = |sieve: &Sieve, mut rows: Vec<u32>| {
-            sieve.keys.keep(&mut rows, sample.column(sieve.column));
+    fn choose_runtime_filters(&self) -> Vec<RuntimeFilter> {
+        let ready = |(column, keys): &(usize, Keys)| Some(RuntimeFilter { column: *column, keys: keys.get()?.clone() });
+        let mut runtime_filters = Vec::from_iter(self.offered.lock().iter().filter_map(ready));
+        let Some(sample) = (!runtime_filters.is_empty()).then(|| self.sample()).flatten() else { return Vec::new() };
+        let sift = |runtime_filter: &RuntimeFilter, mut rows: Vec<u32>| {
+            runtime_filter.keys.keep(&mut rows, sample.column(runtime_filter.column));
             rows
         };
         let mut rows = Vec::from_iter(0..sample.num_rows() as u32);
-        sieves.sort_by_cached_key(|sieve| sift(sieve, rows.clone()).len());
-        sieves.retain(|sieve| {
-            let left = sift(sieve, rows.clone());
+        runtime_filters.sort_by_cached_key(|runtime_filter| sift(runtime_filter, rows.clone()).len());
+        runtime_filters.retain(|runtime_filter| {
+            let left = sift(runtime_filter, rows.clone());
             (3 * left.len() <= 2 * rows.len()).then(|| rows = left).is_some()
         });
-        sieves
+        runtime_filters
     }
 }
 
@@ -200,8 +200,8 @@ impl ScanExec {
         let rows: usize = morsels.iter().map(Morsel::rows).sum();
         let properties = properties(schema.clone(), (rows / PARTITION_ROWS_MIN).min(partitions_max).max(1));
         let summaries = columns.iter().map(|column| Summary::of(&morsels, column.slot)).collect();
-        let (sample, offered, sieves) = Default::default();
-        let source = Source { table, morsels, columns, bounds, schema, sample, offered, sieves }.into();
+        let (sample, offered, runtime_filters) = Default::default();
+        let source = Source { table, morsels, columns, bounds, schema, sample, offered, runtime_filters }.into();
         Self { source, access, table_rows: table_rows.map_or(MANY_ROWS, |rows| rows as f64), summaries, properties }
     }
 

@@ -24,10 +24,10 @@ pub fn is_wrapper(op: &ast::BinaryOperator) -> bool {
     matches!(op, ast::BinaryOperator::Custom(name) if name == WRAPPER)
 }
 
-/// Has [`Rules::unwrap`] see `expr` once it is planned. Those with the same `meeting` get one type.
-pub fn wrap(expr: &mut ast::Expr, meeting: Option<usize>) {
+/// Has [`Rules::unwrap`] see `expr` once it is planned. Those with the same `unifier` get one type.
+pub fn wrap(expr: &mut ast::Expr, unifier: Option<usize>) {
     let right =
-        ast::Expr::value(meeting.map_or(ast::Value::Null, |number| ast::Value::Number(number.to_string(), false)));
+        ast::Expr::value(unifier.map_or(ast::Value::Null, |number| ast::Value::Number(number.to_string(), false)));
     *expr = ast::Expr::BinaryOp {
         left: parse::take(expr).into(),
         op: ast::BinaryOperator::Custom(WRAPPER.into()),
@@ -37,7 +37,7 @@ pub fn wrap(expr: &mut ast::Expr, meeting: Option<usize>) {
 
 /// The types that one column was given in the last round of planning, and the one that it is to have.
 #[derive(Debug, Default)]
-pub struct Meeting {
+pub struct TypeUnifier {
     seen: Vec<Type>,
     has_open: bool,
     common: Option<Type>,
@@ -84,23 +84,23 @@ impl Rules {
     /// Decides the type of each meeting, and says whether the query must be planned again.
     pub fn settle_meetings(&self) -> Result<bool> {
         let mut is_changed = false;
-        for meeting in self.meetings.lock().values_mut() {
-            let (seen, has_open) = (std::mem::take(&mut meeting.seen), std::mem::take(&mut meeting.has_open));
+        for unifier in self.unifiers.lock().values_mut() {
+            let (seen, has_open) = (std::mem::take(&mut unifier.seen), std::mem::take(&mut unifier.has_open));
             if has_open && !seen.is_empty() || seen.iter().any(|ty| *ty != seen[0]) {
                 let common = common_type(&seen, false).ok_or_else(|| mismatch(&seen))?;
-                is_changed |= meeting.common.replace(common) != Some(common);
+                is_changed |= unifier.common.replace(common) != Some(common);
             }
         }
         Ok(is_changed)
     }
 
-    pub fn unwrap(&self, mut expr: Expr, meeting: &Expr, schema: &DFSchema) -> Result<Expr> {
-        if let Expr::Literal(ScalarValue::Int64(Some(number)), _) = meeting {
-            let mut meetings = self.meetings.lock();
-            let meeting = meetings.entry(*number).or_default();
-            meeting.has_open |= is_open(&expr);
-            meeting.seen.extend(type_of(&expr, schema).filter(|_| !is_open(&expr)));
-            return meeting.common.map_or(Ok(()), |common| self.convert(&mut expr, common, schema)).map(|()| expr);
+    pub fn unwrap(&self, mut expr: Expr, unifier: &Expr, schema: &DFSchema) -> Result<Expr> {
+        if let Expr::Literal(ScalarValue::Int64(Some(number)), _) = unifier {
+            let mut unifiers = self.unifiers.lock();
+            let unifier = unifiers.entry(*number).or_default();
+            unifier.has_open |= is_open(&expr);
+            unifier.seen.extend(type_of(&expr, schema).filter(|_| !is_open(&expr)));
+            return unifier.common.map_or(Ok(()), |common| self.convert(&mut expr, common, schema)).map(|()| expr);
         }
         match expr {
             // DataFusion takes every whole number for a BIGINT.

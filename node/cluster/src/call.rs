@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use windrow_codec::Error;
 use windrow_common::error;
 use windrow_rpc::wire::{self, Packets};
-use windrow_rpc::{Method, Miss, Peers, Request};
+use windrow_rpc::{Method, NoAnswer, Peers, Request};
 use windrow_shard::consensus::{Members, NodeId};
 use windrow_shard::scan::{Filter, Morsel, Summary};
 use windrow_shard::{
@@ -90,13 +90,13 @@ pub struct Answer {
     pub record: Option<Bytes>,
 }
 
-pub type Attempt = Result<Result<Answer, ShardError>, Miss>;
+pub type Attempt = Result<Result<Answer, ShardError>, NoAnswer>;
 
 /// A record follows it, if there is one to give.
 #[derive(Serialize, Deserialize)]
 enum Reply {
     Answer(Box<Answer>),
-    Miss(Miss),
+    NoAnswer(NoAnswer),
     Duplicate(u64),
     Failed(Error),
 }
@@ -148,8 +148,8 @@ impl Call {
 
     /// Makes the call on this node's replica, if it has one.
     pub async fn here(self, shard: Option<Arc<Shard>>) -> Attempt {
-        let shard = shard.ok_or(Miss::NotLeader(None))?;
-        sort_out(self.run(&shard).await, &shard)
+        let shard = shard.ok_or(NoAnswer::NotLeader(None))?;
+        classify(self.run(&shard).await, &shard)
     }
 
     pub async fn there(&self, peers: &Peers, node: NodeId, shard: ShardId) -> Attempt {
@@ -157,9 +157,9 @@ impl Call {
             stream::iter(self.write().map(|write| write.changes.send().chain(write.deletions.send()))).flatten();
         let mut packets = peers.open(node, &ShardRequest { shard, call: self.clone() }, attachments);
         let read = async { Ok((wire::next_json(&mut packets).await?, packets.try_next().await?)) };
-        match read.await.map_err(|_: Error| Miss::Unanswered)? {
+        match read.await.map_err(|_: Error| NoAnswer::Unanswered)? {
             (Reply::Answer(answer), record) => Ok(Ok(Answer { record, ..*answer })),
-            (Reply::Miss(miss), _) => Err(miss),
+            (Reply::NoAnswer(miss), _) => Err(miss),
             (Reply::Failed(error), _) => Ok(Err(error.into())),
             (Reply::Duplicate(number), record) => {
                 let ordinal = self.write().map_or(number, |write| write.changes.ordinal_of(number));
@@ -175,7 +175,7 @@ impl Call {
                 (&mut self, &shard)
             {
                 // Files are not taken in, only for the write to be sent elsewhere.
-                if let Err(error) = sort_out(shard.peek().await, shard)? {
+                if let Err(error) = classify(shard.peek().await, shard)? {
                     return Ok(Err(error));
                 }
                 let mut packets = attachments.err_into().boxed();
@@ -195,20 +195,20 @@ impl Call {
             }
             Ok(Err(ShardError::Duplicate { record, ordinal })) => (Reply::Duplicate(ordinal), Some(record)),
             Ok(Err(error)) => (Reply::Failed(error::from_shard(error)), None),
-            Err(miss) => (Reply::Miss(miss), None),
+            Err(miss) => (Reply::NoAnswer(miss), None),
         };
         std::iter::once(wire::to_json(&reply)).chain(record).collect()
     }
 }
 
 /// Tells an answer that stands from one that another replica may better.
-pub fn sort_out<T>(result: Result<T, ShardError>, shard: &Shard) -> Result<Result<T, ShardError>, Miss> {
+pub fn classify<T>(result: Result<T, ShardError>, shard: &Shard) -> Result<Result<T, ShardError>, NoAnswer> {
     match result {
-        Err(ShardError::NotLeader(leader)) => Err(Miss::NotLeader(leader)),
-        Err(ShardError::OutcomeUnknown) => Err(Miss::Unanswered),
+        Err(ShardError::NotLeader(leader)) => Err(NoAnswer::NotLeader(leader)),
+        Err(ShardError::OutcomeUnknown) => Err(NoAnswer::Unanswered),
         // The lead will pass to a sound replica, if there is one.
         Err(error) if shard.failure().is_some() || matches!(error, ShardError::Corrupt { .. }) => {
-            Err(Miss::Down(error::from_shard(error)))
+            Err(NoAnswer::Down(error::from_shard(error)))
         }
         other => Ok(other),
     }

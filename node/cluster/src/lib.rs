@@ -8,10 +8,10 @@ mod drafts;
 pub mod dropped;
 pub mod inspect;
 pub mod join;
-pub mod mend;
+pub mod mover;
 mod names;
+pub mod repair;
 mod route;
-pub mod steward;
 mod table;
 pub mod watchdog;
 

@@ -7,7 +7,7 @@ use arc_swap::ArcSwapOption;
 use bytes::Bytes;
 use windrow_codec::text::quoted;
 use windrow_codec::{Error, SqlState};
-use windrow_rpc::{Miss, Peers, Seeker};
+use windrow_rpc::{LeaderLocator, NoAnswer, Peers};
 use windrow_shard::consensus::NodeId;
 use windrow_shard::{LoadId, Report, Result, Shard, ShardError, ShardId, Timestamp, TxnId, Verdict, Write};
 
@@ -15,7 +15,7 @@ use crate::call::{Answer, Attempt, Call};
 
 pub struct Route {
     pub id: ShardId,
-    pub seeker: Seeker,
+    pub locator: LeaderLocator,
     /// This node's replica.
     pub local: ArcSwapOption<Shard>,
     /// Set once its table has been dropped, to what a statement hears that still uses it.
@@ -24,8 +24,8 @@ pub struct Route {
 
 impl Route {
     pub fn new(id: ShardId, table: &str, peers: Arc<Peers>) -> Self {
-        let seeker = Seeker::new(format!("shard {id} of table {}", quoted(table)), peers);
-        Self { id, seeker, local: ArcSwapOption::empty(), dropped: OnceLock::new() }
+        let locator = LeaderLocator::new(format!("shard {id} of table {}", quoted(table)), peers);
+        Self { id, locator, local: ArcSwapOption::empty(), dropped: OnceLock::new() }
     }
 
     /// This node's replica, if it leads.
@@ -34,26 +34,26 @@ impl Route {
     }
 
     pub fn is_deleted(&self) -> bool {
-        self.seeker.gone.load(SeqCst)
+        self.locator.gone.load(SeqCst)
     }
 
     async fn attempt(&self, node: NodeId, call: &Call) -> Attempt {
-        match &self.seeker.peers {
+        match &self.locator.peers {
             peers if node == peers.me() => call.clone().here(self.local.load_full()).await,
             peers => call.there(peers, node, self.id).await,
         }
     }
 
     /// Also says whether some copy of the call went unanswered.
-    async fn seek(&self, call: Call) -> (Result<(NodeId, Answer)>, bool) {
-        let sought = self.seeker.seek(|node| self.attempt(node, &call)).await;
+    async fn call_leader(&self, call: Call) -> (Result<(NodeId, Answer)>, bool) {
+        let sought = self.locator.call_leader(|node| self.attempt(node, &call)).await;
         let answer = sought.answer.map_err(ShardError::from).and_then(|(node, answer)| Ok((node, answer?)));
         (answer, sought.unanswered)
     }
 
     /// The leader's answer, and its node.
     pub async fn locate(&self, call: Call) -> Result<(NodeId, Answer)> {
-        self.seek(call).await.0
+        self.call_leader(call).await.0
     }
 
     pub async fn call(&self, call: Call) -> Result<Answer> {
@@ -63,8 +63,8 @@ impl Route {
     /// For a call that any replica answers for itself.
     pub async fn call_on(&self, node: NodeId, call: Call) -> Result<Answer> {
         self.attempt(node, &call).await.unwrap_or_else(|miss| match miss {
-            Miss::Down(cause) => Err(cause.into()),
-            _ => Err(ShardError::Unavailable(format!("{} does not answer", self.seeker.peers.name(node)))),
+            NoAnswer::Down(cause) => Err(cause.into()),
+            _ => Err(ShardError::Unavailable(format!("{} does not answer", self.locator.peers.name(node)))),
         })
     }
 
@@ -84,7 +84,7 @@ impl Route {
 
     pub async fn commit(&self, write: Write) -> Result<()> {
         let txn = write.txn;
-        match self.seek(Call::Commit(write)).await {
+        match self.call_leader(Call::Commit(write)).await {
             (Ok(_), _) => Ok(()),
             (Err(refusal), false) => Err(refusal),
             (Err(refusal), true) => {
@@ -102,7 +102,7 @@ impl Route {
 
     /// Proposes an outcome, and returns the one that stands.
     pub async fn decide(&self, txn: TxnId, proposed: Verdict, load: Option<(LoadId, u64)>) -> Result<Verdict> {
-        match self.seek(Call::Decide { txn, proposed, load }).await {
+        match self.call_leader(Call::Decide { txn, proposed, load }).await {
             (Err(cause), true) if proposed != Verdict::Aborted => Err(unknown(&cause)),
             (answer, _) => Ok(answer?.1.number.into()),
         }

@@ -1,13 +1,13 @@
 //! Long work in the middle of a task.
 
 use tokio::runtime::{Handle, RuntimeFlavor};
-use windrow_shard::Turns;
+use windrow_shard::TimeSlice;
 
 /// Does `work` while the thread's other tasks go to another thread, if the runtime has any.
 pub fn in_place<T>(work: impl FnOnce() -> T) -> T {
     match Handle::current().runtime_flavor() {
         RuntimeFlavor::CurrentThread => work(),
-        _ => tokio::task::block_in_place(|| Turns::Bulk.during(work)),
+        _ => tokio::task::block_in_place(|| TimeSlice::Bulk.during(work)),
     }
 }
 

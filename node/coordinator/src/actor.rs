@@ -19,7 +19,7 @@ use crate::activity::{Ending, Kind};
 use crate::session::Session;
 use crate::stream::Stream;
 use crate::transaction::Job;
-use crate::{BulkRows, Feed, Link, Node, Outcome, RowSet, Signature, Source, StreamFormat};
+use crate::{BulkRows, Feed, Node, Outcome, RowSet, SessionHandle, Signature, Source, StreamFormat};
 
 struct CoordinatorActor {
     session: Session,
@@ -53,29 +53,29 @@ impl CoordinatorActor {
 /// A handle on a connection's coordinator, which stops when this is dropped.
 pub struct Coordinator {
     actor: ActorRef<CoordinatorActor>,
-    pub link: Arc<Link>,
+    pub handle: Arc<SessionHandle>,
     node: Arc<Node>,
 }
 
 impl Drop for Coordinator {
     fn drop(&mut self) {
-        self.node.activity.leave(&self.link);
+        self.node.activity.leave(&self.handle);
     }
 }
 
 impl Coordinator {
     pub fn start(node: Arc<Node>, account: Account) -> Self {
-        let link = Link::new(account);
-        node.activity.enter(&link);
-        let session = Session::new(node.clone(), link.clone());
-        // A door asks for one thing at a time.
-        Self { actor: CoordinatorActor::spawn_with_mailbox(session, kameo::mailbox::bounded(2)), link, node }
+        let handle = SessionHandle::new(account);
+        node.activity.enter(&handle);
+        let session = Session::new(node.clone(), handle.clone());
+        // A protocol asks for one thing at a time.
+        Self { actor: CoordinatorActor::spawn_with_mailbox(session, kameo::mailbox::bounded(2)), handle, node }
     }
 
     /// With `is_followed`, the statement shares a transaction with those up to the next [`Self::sync`].
     pub async fn execute(&self, source: Source, parameters: Parameters, is_followed: bool) -> Result<RowSet> {
         if let (Source::Prepared(statement), false) = (&source, is_followed)
-            && let Some(result) = self.node.read_alone(&self.link, statement, &parameters).await?
+            && let Some(result) = self.node.read_alone(&self.handle, statement, &parameters).await?
         {
             return Ok(result);
         }
@@ -145,7 +145,7 @@ requests! {
         self.session.sync().await
     }
 
-    /// Fails the transaction, after an error that the door has met by itself. It answers with that.
+    /// Fails the transaction, after an error that the protocol has met by itself. It answers with that.
     Fail: fn fail(self, cause: Error) -> () {
         Err(cause)
     }
@@ -168,7 +168,7 @@ requests! {
     /// Stores one message's rows, as a statement would.
     BulkInsert: fn bulk_insert(self, table: String, rows: BulkRows, op: Op) -> u64 {
         self.session.admit(false)?;
-        let (interrupt, watch) = (self.session.link.interrupt(), self.session.watch(Kind::Load, excerpt(&table)));
+        let (interrupt, watch) = (self.session.handle.interrupt(), self.session.watch(Kind::Load, excerpt(&table)));
         let stored = RowSet::watched(self.session.write(Job::Bulk(&table, &rows, op), &interrupt).await, watch)?;
         Ok(if let Outcome::Affected(rows) = stored.outcome { rows } else { 0 })
     }

@@ -10,14 +10,14 @@ use prost::Message;
 use serde::{Deserialize, Serialize};
 use tokio::time::{Instant, sleep};
 use windrow_catalog::{Definition, Object};
-use windrow_cluster::call::sort_out;
+use windrow_cluster::call::classify;
 use windrow_cluster::{Table, Tables};
 use windrow_codec::{Result, SqlState};
 use windrow_common::error;
 use windrow_proto::admin::piece::Content;
 use windrow_proto::admin::{self, Piece};
 use windrow_rpc::wire::{self, Packets};
-use windrow_rpc::{Method, Miss, Request};
+use windrow_rpc::{Method, NoAnswer, Request};
 use windrow_shard::consensus::NodeId;
 use windrow_shard::{ShardId, Timestamp};
 
@@ -50,7 +50,7 @@ impl Request for ShardCopy {
 }
 
 /// The first packet of the answer. The inner error is a refusal.
-type Opening = Result<Result<()>, Miss>;
+type Opening = Result<Result<()>, NoAnswer>;
 
 fn packet(content: Content) -> Bytes {
     Piece { content: Some(content) }.encode_to_vec().into()
@@ -64,9 +64,9 @@ impl Node {
         let found = match self.catalog.replica(copy.shard) {
             Some(shard) => {
                 let view = shard.view(copy.snapshot).await;
-                sort_out(view.and_then(|view| windrow_common::blocking::in_place(|| view.files(copy.snapshot))), &shard)
+                classify(view.and_then(|view| windrow_common::blocking::in_place(|| view.files(copy.snapshot))), &shard)
             }
-            None => Err(Miss::NotLeader(None)),
+            None => Err(NoAnswer::NotLeader(None)),
         };
         let (opening, files): (Opening, _) = match found {
             Ok(Ok(files)) => (Ok(Ok(())), files),
@@ -100,11 +100,11 @@ impl Node {
                 true => self.send_copy(copy, held.map(Ok).boxed()).await,
                 false => Ok(peers.open(node, &copy, held)),
             };
-            let mut packets = packets.map_err(|_| Miss::Unanswered)?;
-            let opening: Opening = wire::next_json(&mut packets).await.map_err(|_| Miss::Unanswered)?;
+            let mut packets = packets.map_err(|_| NoAnswer::Unanswered)?;
+            let opening: Opening = wire::next_json(&mut packets).await.map_err(|_| NoAnswer::Unanswered)?;
             Ok(opening?.map(|()| packets))
         };
-        route.seeker.seek(|node| attempt(node).boxed()).await.answer?.1
+        route.locator.call_leader(|node| attempt(node).boxed()).await.answer?.1
     }
 
     /// A snapshot, and the schema that held at just that time.

@@ -20,7 +20,7 @@ use windrow_shard::{Op, TxnId};
 use windrow_sql::dml::Change;
 
 use crate::Node;
-use crate::activity::link::Interrupt;
+use crate::activity::session_handle::Interrupt;
 use crate::load::{Kept, Mapping, Target};
 use crate::session::Session;
 use crate::transaction::Transaction;

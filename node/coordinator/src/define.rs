@@ -12,7 +12,7 @@ use windrow_common::error::unsupported;
 use windrow_sql::ddl::{self, Changes, Editor};
 use windrow_sql::parse;
 
-use crate::activity::link::Interrupt;
+use crate::activity::session_handle::Interrupt;
 use crate::execute::{RETRY_TIME_MAX, pause_after};
 use crate::session::Session;
 use crate::transaction::Job;

@@ -16,7 +16,7 @@ use windrow_sql::{Arguments, Parameters, ResultColumn, Statement};
 
 use crate::activity::{Ending, Kind};
 use crate::session::now;
-use crate::{Link, Node, Page, RowSet, Status};
+use crate::{Node, Page, RowSet, SessionHandle, Status};
 
 fn selected(
     table: &Table,
@@ -75,29 +75,29 @@ impl Node {
     /// A read by key outside a transaction changes nothing of its session, so it need not enter the actor's mailbox.
     pub(super) async fn read_alone(
         &self,
-        link: &Arc<Link>,
+        handle: &Arc<SessionHandle>,
         statement: &Statement,
         parameters: &Parameters,
     ) -> Result<Option<RowSet>> {
         let (zone, path) = {
-            let settings = link.settings.load();
+            let settings = handle.settings.load();
             (settings.zone, settings.path.clone())
         };
-        if link.status() != Status::Idle
+        if handle.status() != Status::Idle
             || !matches!(self.shortcut(statement, &path).as_deref(), Some(Shortcut::Get(_)))
         {
             return Ok(None);
         }
         // A pipeline of these might never wait for anything.
         tokio::task::coop::consume_budget().await;
-        let watch = self.activity.watch(link, Kind::Statement, statement.text.clone());
+        let watch = self.activity.watch(handle, Kind::Statement, statement.text.clone());
         let read = async {
-            link.account.require(Role::Read, &self.catalog)?;
+            handle.account.require(Role::Read, &self.catalog)?;
             self.read_directly(statement, statement.arguments(parameters, Clock { zone, now: now() })?, &path, None)
                 .await
         };
         let read = AssertUnwindSafe(read).catch_unwind().map(|read| read.unwrap_or_else(|_| Err(error::internal())));
-        let Some(result) = link.interrupt().guard(read).await.transpose() else {
+        let Some(result) = handle.interrupt().guard(read).await.transpose() else {
             watch.end(Ending::Withdrawn);
             return Ok(None);
         };

@@ -12,7 +12,7 @@ use windrow_sql::dml::ChangeKind;
 use windrow_sql::shortcut::Shortcut;
 use windrow_sql::{Arguments, Body, Kind, Parameters, Statement, locking};
 
-use crate::activity::link::Interrupt;
+use crate::activity::session_handle::Interrupt;
 use crate::session::Session;
 use crate::transaction::{Job, Transaction};
 use crate::{Page, RowSet};
@@ -74,7 +74,7 @@ impl Session {
         let Some((shape, literals)) = found.filter(|(shape, _)| shape.shortcut(&self.names()).is_some()) else {
             return Ok(None);
         };
-        let (arguments, interrupt) = (Arguments::literals(&literals, self.clock()), self.link.interrupt());
+        let (arguments, interrupt) = (Arguments::literals(&literals, self.clock()), self.handle.interrupt());
         self.admit(false)?;
         match shape.kind() {
             Some(Kind::Change) => Box::pin(self.write(Job::Change(&shape, arguments), &interrupt)).await.map(Some),
@@ -86,7 +86,7 @@ impl Session {
         if !matches!(&statement.body, Body::Command(command) if command.ends_failure()) {
             self.admit(is_followed)?;
         }
-        let (arguments, interrupt) = (statement.arguments(parameters, self.clock())?, self.link.interrupt());
+        let (arguments, interrupt) = (statement.arguments(parameters, self.clock())?, self.handle.interrupt());
         match &statement.body {
             Body::Command(command) => Box::pin(self.command(command)).await,
             Body::Sql(Kind::Change, _) => Box::pin(self.write(Job::Change(statement, arguments), &interrupt)).await,
@@ -105,14 +105,14 @@ impl Session {
             Kind::System => {
                 // The view inside must answer while the catalog has no majority, too.
                 let overview = match windrow_interpreter::needs_overview(&mut ast) {
-                    true => Some(self.node.overview(&self.link.account).await),
+                    true => Some(self.node.overview(&self.handle.account).await),
                     false => self.node.catalog.timestamp().await.map(|_| None)?,
                 };
                 let answer = windrow_common::blocking::in_place(|| {
                     windrow_interpreter::run(&ast, &self.surroundings(overview), false)
                 })?;
                 for id in answer.cancelled {
-                    self.node.cancel(id, &self.link.account).await;
+                    self.node.cancel(id, &self.handle.account).await;
                 }
                 answer
                     .settings
@@ -149,7 +149,7 @@ impl Session {
 
     pub(super) fn surroundings(&self, overview: Option<serde_json::Value>) -> windrow_interpreter::Surroundings<'_> {
         let (names, user) = (self.names(), &*self.user);
-        windrow_interpreter::Surroundings { names, settings: &self.settings, process: self.link.id, user, overview }
+        windrow_interpreter::Surroundings { names, settings: &self.settings, process: self.handle.id, user, overview }
     }
 
     /// `None` if the statement is no read by key or by index, or is none for these arguments.

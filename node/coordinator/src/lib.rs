@@ -1,6 +1,6 @@
 //! The coordinator: turns a statement or a load into work on shards, and merges what returns.
 //!
-//! Each connection has a [`Coordinator`] actor of its own, whichever door it came through. All of
+//! Each connection has a [`Coordinator`] actor of its own, whichever protocol it speaks. All of
 //! them share one [`Node`].
 
 pub mod activity;
@@ -35,7 +35,7 @@ use std::collections::HashSet;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-pub use activity::link::{Link, Status};
+pub use activity::session_handle::{SessionHandle, Status};
 pub use actor::Coordinator;
 pub use backup::ShardCopy;
 pub use bulk::BulkRows;
@@ -45,7 +45,7 @@ use parking_lot::Mutex;
 pub use result::{Outcome, Page, RowSet};
 use snapshots::Snapshots;
 pub use stream::{Feed, StreamFormat};
-use windrow_access::Gate;
+use windrow_access::Authenticator;
 use windrow_analytics::Engine;
 use windrow_cluster::Catalog;
 use windrow_shard::{Env, TxnId};
@@ -67,7 +67,7 @@ pub struct Node {
     pub catalog: Arc<Catalog>,
     pub env: Arc<Env>,
     pub engine: Engine,
-    pub gate: Arc<Gate>,
+    pub authenticator: Arc<Authenticator>,
     pub activity: Arc<Activity>,
     pub started: Instant,
     auto_create_tables: bool,
@@ -79,14 +79,20 @@ pub struct Node {
 }
 
 impl Node {
-    pub fn new(catalog: Arc<Catalog>, env: Arc<Env>, engine: Engine, gate: Arc<Gate>, config: NodeConfig) -> Arc<Self> {
+    pub fn new(
+        catalog: Arc<Catalog>,
+        env: Arc<Env>,
+        engine: Engine,
+        authenticator: Arc<Authenticator>,
+        config: NodeConfig,
+    ) -> Arc<Self> {
         let (shapes, snapshots, committing) = Default::default();
         let key_queues = (0..KEY_QUEUES).map(|_| Default::default()).collect();
         Arc::new(Self {
             catalog,
             env,
             engine,
-            gate,
+            authenticator,
             activity: Activity::new(config.slow_query),
             started: Instant::now(),
             auto_create_tables: config.auto_create_tables,

@@ -13,7 +13,7 @@ use windrow_shard::consensus::Transport;
 
 use crate::Node;
 use crate::activity::{Query, Sample};
-use crate::status::Picture;
+use crate::status::ClusterStatus;
 
 const ANSWER_TIME_MAX: Duration = Duration::from_secs(2);
 
@@ -81,8 +81,8 @@ impl Node {
 
     /// Each list in it is also the system table `windrow_NAME`.
     pub async fn overview(&self, viewer: &Account) -> Value {
-        let (picture, (queries, metrics)) = tokio::join!(Picture::take(self), self.activity_for(viewer));
-        let (status, catalog) = (picture.status(), self.catalog.tables());
+        let (cluster, (queries, metrics)) = tokio::join!(ClusterStatus::take(self), self.activity_for(viewer));
+        let (status, catalog) = (cluster.status(), self.catalog.tables());
         let nodes = status.nodes.iter().map(|node| {
             json!({
                 "id": node.id, "state": node.state, "draining": node.draining, "frame_address": node.frame_address,
@@ -92,8 +92,8 @@ impl Node {
             })
         });
         let tables = catalog.by_id.values().filter(|table| table.definition.made_for.is_none()).map(|table| {
-            let is_known = picture.shards(table).into_iter().all(|shard| shard.leader != 0);
-            let table = picture.table(table);
+            let is_known = cluster.shards(table).into_iter().all(|shard| shard.leader != 0);
+            let table = cluster.table(table);
             let usage = table.usage.filter(|_| is_known);
             json!({
                 "name": table.name, "rows": usage.map(|it| it.rows), "shards": table.shards, "replicas": table.replicas,
@@ -101,7 +101,7 @@ impl Node {
                 "memtable_bytes": usage.map(|it| it.memtable_bytes),
             })
         });
-        let shards = catalog.by_id.values().flat_map(|table| picture.shards(table)).map(|shard| {
+        let shards = catalog.by_id.values().flat_map(|table| cluster.shards(table)).map(|shard| {
             let (usage, replicas) = (shard.usage.filter(|_| shard.leader != 0), shard.replicas.iter());
             json!({
                 "id": shard.id, "table_name": shard.table, "leader": Some(shard.leader).filter(|node| *node != 0),

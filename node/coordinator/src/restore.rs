@@ -222,7 +222,7 @@ impl Node {
             contents.tables.retain(|id, _| tables.contains(id));
             contents.objects.clear();
         }
-        if !self.gate.has_password()
+        if !self.authenticator.has_password()
             && contents.objects.extract_if(.., |_, it| matches!(it, Object::User(_))).count() > 0
         {
             notes.push("Its users were left out, since this node has no password.".into());

@@ -9,7 +9,7 @@ use windrow_codec::{Result, SqlState, Type, Value};
 use windrow_formats::arrow;
 use windrow_sql::ResultColumn;
 
-use crate::activity::link::Interrupt;
+use crate::activity::session_handle::Interrupt;
 use crate::activity::{Ending, Watch};
 use crate::snapshots::Snapshot;
 

@@ -12,7 +12,7 @@ use windrow_formats::postgres::Clock;
 use windrow_sql::command::{Command, Modes};
 use windrow_sql::{ResultColumn, Settings};
 
-use crate::activity::link::{Link, Status};
+use crate::activity::session_handle::{SessionHandle, Status};
 use crate::activity::{Kind, Watch};
 use crate::transaction::Transaction;
 use crate::{Node, Page, RowSet};
@@ -45,7 +45,7 @@ pub(super) struct Block {
 
 pub struct Session {
     pub(super) node: Arc<Node>,
-    pub(super) link: Arc<Link>,
+    pub(super) handle: Arc<SessionHandle>,
     pub(super) user: Arc<str>,
     pub(super) settings: Arc<Settings>,
     /// What RESET goes back to.
@@ -62,9 +62,16 @@ fn no_transaction() -> Error {
 }
 
 impl Session {
-    pub fn new(node: Arc<Node>, link: Arc<Link>) -> Self {
-        let settings = link.settings.load_full();
-        Self { node, user: link.account.name.as_str().into(), link, initial: settings.clone(), settings, block: None }
+    pub fn new(node: Arc<Node>, handle: Arc<SessionHandle>) -> Self {
+        let settings = handle.settings.load_full();
+        Self {
+            node,
+            user: handle.account.name.as_str().into(),
+            handle,
+            initial: settings.clone(),
+            settings,
+            block: None,
+        }
     }
 
     pub(super) fn clock(&self) -> Clock {
@@ -76,11 +83,11 @@ impl Session {
     }
 
     pub(super) fn watch(&self, kind: Kind, text: Arc<str>) -> Watch {
-        self.node.activity.watch(&self.link, kind, text)
+        self.node.activity.watch(&self.handle, kind, text)
     }
 
     pub(super) fn notify(&self, notice: Error) {
-        self.link.notices.lock().push(notice);
+        self.handle.notices.lock().push(notice);
     }
 
     fn status(&self) -> Status {
@@ -94,16 +101,16 @@ impl Session {
             (Err(_), Some(block)) => block.status = Status::Failed,
             _ => {}
         }
-        *self.link.status.lock() = self.status();
-        if !Arc::ptr_eq(&self.link.settings.load(), &self.settings) {
-            self.link.settings.store(self.settings.clone());
+        *self.handle.status.lock() = self.status();
+        if !Arc::ptr_eq(&self.handle.settings.load(), &self.settings) {
+            self.handle.settings.store(self.settings.clone());
         }
         result
     }
 
     /// Call before a statement. With `is_followed`, more of them come before the next [sync](Self::sync).
     pub(super) fn admit(&mut self, is_followed: bool) -> Result<()> {
-        self.link.account.require(Role::Read, &self.node.catalog)?;
+        self.handle.account.require(Role::Read, &self.node.catalog)?;
         match self.status() {
             Status::Failed => Err(SqlState::ABORTED
                 .error("current transaction is aborted, commands ignored until end of transaction block")),
@@ -116,7 +123,7 @@ impl Session {
     }
 
     pub(super) fn admit_write(&self) -> Result<()> {
-        self.link.account.require(Role::Write, &self.node.catalog)?;
+        self.handle.account.require(Role::Write, &self.node.catalog)?;
         if self.settings.is_read_only { Err(SqlState::READ_ONLY.error("the transaction is read-only")) } else { Ok(()) }
     }
 
@@ -161,7 +168,7 @@ impl Session {
             // Its user may have lost the role meanwhile.
             Some(transaction)
                 if !transaction.scope.drafts.is_empty()
-                    && let Err(refusal) = self.link.account.require(Role::Write, &self.node.catalog) =>
+                    && let Err(refusal) = self.handle.account.require(Role::Write, &self.node.catalog) =>
             {
                 Err(refusal)
             }

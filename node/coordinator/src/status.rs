@@ -18,7 +18,7 @@ use crate::Node;
 const UNDECIDED_SHOWN_MAX: usize = 100;
 
 /// What the nodes said at one time.
-pub struct Picture<'a> {
+pub struct ClusterStatus<'a> {
     node: &'a Node,
     state: Arc<State>,
     healths: Healths,
@@ -29,7 +29,7 @@ fn usage(Usage { rows, segments, segment_bytes, memtable_bytes }: Usage) -> admi
     admin::Usage { rows, segments, segment_bytes, memtable_bytes }
 }
 
-impl<'a> Picture<'a> {
+impl<'a> ClusterStatus<'a> {
     pub async fn take(node: &'a Node) -> Self {
         let groups = inspect::survey(&node.catalog).await;
         Self { node, state: node.catalog.state(), healths: node.catalog.healths(), groups }
@@ -42,7 +42,8 @@ impl<'a> Picture<'a> {
     pub fn nodes(&self) -> Vec<admin::Node> {
         let describe = |(id, record): (&NodeId, &windrow_catalog::NodeRecord)| {
             let peers = &self.node.catalog.peers;
-            let beat = if *id == peers.me() { self.node.beat() } else { peers.beat(*id).unwrap_or_default() };
+            let heartbeat =
+                if *id == peers.me() { self.node.heartbeat() } else { peers.heartbeat(*id).unwrap_or_default() };
             let state = match self.healths.get(id) {
                 Some(Health::Up) => "up",
                 Some(Health::Stopping) => "stopping",
@@ -55,11 +56,11 @@ impl<'a> Picture<'a> {
                 id: *id,
                 frame_address: record.addresses.frames.clone(),
                 grpc_address: record.addresses.grpc.clone(),
-                version: beat.version,
-                uptime_seconds: beat.uptime_seconds,
+                version: heartbeat.version,
+                uptime_seconds: heartbeat.uptime_seconds,
                 state: state.into(),
-                stall: beat.stall.map_or("", Stall::name).into(),
-                connections_replaced: beat.connections_replaced,
+                stall: heartbeat.stall.map_or("", Stall::name).into(),
+                connections_replaced: heartbeat.connections_replaced,
                 draining: record.draining,
                 replicas: held.count() as u64,
                 leaders: self.state.table_shards().filter(|(shard, _)| self.leader(**shard) == Some(*id)).count()

@@ -12,7 +12,7 @@ use windrow_common::text::excerpt;
 use windrow_formats::postgres::{Clock, binary, copy, types};
 use windrow_shard::{LoadId, Op};
 
-use crate::activity::link::Interrupt;
+use crate::activity::session_handle::Interrupt;
 use crate::activity::{Ending, Kind, Watch};
 use crate::commit::home_of;
 use crate::load::{Load, Mapping, Target};
@@ -102,7 +102,7 @@ impl Session {
         }
         let (reader, fields, transaction) = (Reader::up_to(Version::Two), [].into(), own.ok_or(joined));
         let name = target.as_ref().map_or_else(|| table.clone(), |target| target.definition.full_name());
-        let (interrupt, watch) = (self.link.interrupt().untimed(), self.watch(Kind::Load, excerpt(&name)));
+        let (interrupt, watch) = (self.handle.interrupt().untimed(), self.watch(Kind::Load, excerpt(&name)));
         let (copy, state, counted) = (None, State::Untyped, 0);
         let mut stream = Stream {
             table,
@@ -143,7 +143,7 @@ impl Session {
     /// Returns the stream's row count, or the first count if its id has committed before.
     pub async fn finish_stream(&mut self, mut stream: Stream) -> Result<u64> {
         stream.interrupt.check()?;
-        self.link.account.require(windrow_catalog::Role::Write, &self.node.catalog)?;
+        self.handle.account.require(windrow_catalog::Role::Write, &self.node.catalog)?;
         if stream.copy.is_some() {
             stream.copy_in(&self.node, &[], true).await?;
         }

@@ -9,7 +9,7 @@ use std::time::Duration;
 use futures::future::join_all;
 use tokio::task::JoinSet;
 use windrow_common::supervise::joined;
-use windrow_rpc::{Beat, Health};
+use windrow_rpc::{Health, Heartbeat};
 use windrow_shard::consensus::node_of;
 use windrow_shard::{ShardId, TxnId};
 
@@ -31,8 +31,8 @@ struct Settling {
 }
 
 impl Node {
-    pub fn beat(&self) -> Beat {
-        Beat {
+    pub fn heartbeat(&self) -> Heartbeat {
+        Heartbeat {
             horizon: self.own_horizon(),
             latest: self.catalog.peers.latest_timestamp(),
             committing: self.committing.lock().iter().copied().collect(),

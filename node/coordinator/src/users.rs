@@ -30,7 +30,7 @@ fn find(schema: &Schema, name: &str) -> Result<(u64, User)> {
 impl Node {
     /// Of a user who exists, what is not given stays.
     pub async fn put_user(&self, name: &str, role: Option<Role>, password: Option<&str>, is_new: bool) -> Result<()> {
-        if !self.gate.has_password() {
+        if !self.authenticator.has_password() {
             return Err(SqlState::NOT_NOW
                 .error("users need a password for the default user; set WINDROW_PASSWORD on every node"));
         }

@@ -12,7 +12,7 @@ use windrow_codec::{Result, Rounding, SqlState, Value};
 use windrow_formats::arrow;
 use windrow_shard::Op;
 use windrow_sql::dml::{Change, ChangeKind, EXCLUDED, Edit, Returning, Source};
-use windrow_sql::{Arguments, Given, ResultColumn, bind, locking, parse};
+use windrow_sql::{Arguments, Assignment, ResultColumn, bind, locking, parse};
 
 use crate::conflict::Resolver;
 use crate::load::{Kept, Load, Mapping, Target};
@@ -26,7 +26,7 @@ pub struct Written {
 }
 
 /// The slot that `excluded.column` is.
-fn excluded_slot(table: &Definition, given: &Given) -> Option<usize> {
+fn excluded_slot(table: &Definition, given: &Assignment) -> Option<usize> {
     let ast::Expr::CompoundIdentifier(parts) = given.expression()? else { return None };
     let [of, column] = &parts[..] else { return None };
     table.slot(&parse::name(column)).ok().filter(|_| parse::name(of) == EXCLUDED)
@@ -34,7 +34,7 @@ fn excluded_slot(table: &Definition, given: &Given) -> Option<usize> {
 
 /// Whether [`push_edited`] can do the edit's assignments.
 pub fn is_direct(table: &Definition, edit: &Edit, arguments: Arguments<'_>, has_excluded: bool) -> bool {
-    let is_direct = |(slot, given): &(usize, Given)| {
+    let is_direct = |(slot, given): &(usize, Assignment)| {
         given.is_direct(table.columns[*slot].ty, arguments) || has_excluded && excluded_slot(table, given).is_some()
     };
     !edit.moves_rows(table) && edit.sets.iter().all(is_direct)
@@ -84,7 +84,7 @@ impl Transaction {
 
     pub(super) fn edit_load(&self, change: &Change, edit: &Edit, op: Op, keeps: bool) -> Result<Load> {
         let target = Target::Existing(change.relation.table.clone());
-        let mut load = self.sql_load(target, op, |slot| matches!(edit.given(slot), Some(Given::Default)))?;
+        let mut load = self.sql_load(target, op, |slot| matches!(edit.given(slot), Some(Assignment::Default)))?;
         load.kept = keeps.then(Kept::default);
         Ok(load)
     }
@@ -173,11 +173,11 @@ impl Transaction {
             Source::Values(rows) => {
                 let mapping = Mapping::new(&table.definition, slots);
                 let mut load = begin(self, &|slot| {
-                    mapping.0[slot].is_none_or(|input| rows.iter().any(|row| matches!(row[input], Given::Default)))
+                    mapping.0[slot].is_none_or(|input| rows.iter().any(|row| matches!(row[input], Assignment::Default)))
                 })?;
                 // In the order in which the rows below ask for them.
                 let cells = rows.iter().flat_map(|row| mapping.0.iter().flatten().map(|input| &row[*input]));
-                let expressions: Vec<_> = cells.filter_map(Given::expression).cloned().collect();
+                let expressions: Vec<_> = cells.filter_map(Assignment::expression).cloned().collect();
                 let mut computed = match expressions.is_empty() {
                     true => Vec::new().into_iter(),
                     false => Box::pin(self.node.engine.evaluate(
@@ -250,7 +250,8 @@ impl Transaction {
                 }
                 None if !table.key.contains(&slot) && (column.is_hidden() || op == Op::Delete && !keeps) => {}
                 given => {
-                    selected.push(given.and_then(Given::expression).cloned().unwrap_or_else(|| relation.column(slot)));
+                    selected
+                        .push(given.and_then(Assignment::expression).cloned().unwrap_or_else(|| relation.column(slot)));
                     slots.push(slot);
                 }
             }

@@ -1,4 +1,4 @@
-//! The protocols that a node speaks. A door only translates; the coordinator does the work.
+//! The protocols that a node speaks. A protocol only translates; the coordinator does the work.
 
 pub mod frames;
 pub mod grpc;

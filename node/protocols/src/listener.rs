@@ -1,4 +1,4 @@
-//! What the doors for clients have in common: accepting connections, and noticing that one has gone.
+//! What the ports for clients have in common: accepting connections, and noticing that one has gone.
 
 use std::io;
 use std::sync::Arc;
@@ -12,7 +12,7 @@ use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep_until};
 use windrow_codec::{Error, SqlState};
 use windrow_common::memory;
-use windrow_coordinator::{Link, Status};
+use windrow_coordinator::{SessionHandle, Status};
 use windrow_proto::socket::Socket;
 
 /// Bytes asked of a socket at a time, unless a larger message is on its way.
@@ -67,11 +67,11 @@ pub async fn serve<F: Future<Output = io::Result<()>> + Send + 'static>(
 }
 
 /// Awaits a statement's work, and cancels the statement if its client goes meanwhile.
-/// `check_at` is when to look next; the door clears it for each request.
+/// `check_at` is when to look next; the caller clears it for each request.
 pub async fn attend<T>(
     socket: &Socket,
     check_at: &mut Option<Instant>,
-    link: &Link,
+    handle: &SessionHandle,
     work: impl Future<Output = T>,
 ) -> T {
     let watch = async {
@@ -79,7 +79,7 @@ pub async fn attend<T>(
             sleep_until(*check_at.get_or_insert_with(|| Instant::now() + PRESENCE_CHECK)).await;
             *check_at = None;
             if socket.tcp().ready(Interest::READABLE).await.map_or(true, |ready| ready.is_read_closed()) {
-                link.cancel();
+                handle.cancel();
             }
         }
     };
@@ -91,8 +91,8 @@ pub async fn attend<T>(
 }
 
 /// Returns once a connection has sat in a transaction for too long. It must then be closed.
-pub async fn idle_too_long(link: &Link) -> Error {
-    match link.settings.load().idle_timeout.filter(|_| link.status() != Status::Idle) {
+pub async fn idle_too_long(handle: &SessionHandle) -> Error {
+    match handle.settings.load().idle_timeout.filter(|_| handle.status() != Status::Idle) {
         Some(timeout) => tokio::time::sleep(timeout).await,
         None => std::future::pending().await,
     }

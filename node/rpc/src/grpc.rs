@@ -19,7 +19,7 @@ use windrow_proto::peer::Packet;
 use windrow_proto::peer::peer_client::PeerClient;
 use windrow_proto::socket::Socket;
 
-use crate::wire::{Dialer, Line, Opening, PROTOCOL, Packets, lost, to_json};
+use crate::wire::{Connection, Dialer, Opening, PROTOCOL, Packets, lost, to_json};
 
 pub const PROTOCOL_KEY: &str = "windrow-protocol";
 /// The largest packet is the catalog's whole state.
@@ -59,17 +59,17 @@ impl Service<Uri> for GrpcDialer {
 }
 
 impl Dialer for GrpcDialer {
-    fn connect(&self, address: &str) -> Result<Box<dyn Line>> {
+    fn connect(&self, address: &str) -> Result<Box<dyn Connection>> {
         let endpoint = Endpoint::from_shared(format!("http://{address}")).map_err(|error| lost(address, error))?;
         let endpoint = endpoint.connect_timeout(CONNECT_TIME_MAX).max_frame_size(FRAME_BYTES);
         let endpoint = endpoint.initial_stream_window_size(STREAM_WINDOW_BYTES);
         let channel =
             endpoint.initial_connection_window_size(CONNECTION_WINDOW_BYTES).connect_with_connector_lazy(self.clone());
-        Ok(Box::new(GrpcLine { channel, address: address.into() }))
+        Ok(Box::new(GrpcConnection { channel, address: address.into() }))
     }
 }
 
-struct GrpcLine {
+struct GrpcConnection {
     channel: Channel,
     address: String,
 }
@@ -93,7 +93,7 @@ fn ending_error(json: &[u8], text: &str) -> Error {
     })
 }
 
-impl Line for GrpcLine {
+impl Connection for GrpcConnection {
     fn exchange(&self, opening: &Opening, attachments: BoxStream<'static, Bytes>) -> Packets {
         let channel = self.channel.clone();
         let (reading, dropped) = tokio::sync::oneshot::channel::<()>();

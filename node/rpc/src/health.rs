@@ -9,7 +9,7 @@ use windrow_shard::{Timestamp, TxnId};
 
 /// What a node says of itself in each heartbeat.
 #[derive(Clone, Default, Serialize, Deserialize)]
-pub struct Beat {
+pub struct Heartbeat {
     /// No snapshot that is open on it, or yet to come, is older.
     pub horizon: Timestamp,
     /// The newest timestamp that it has seen.
@@ -28,7 +28,7 @@ pub struct Beat {
     pub uptime_seconds: u64,
 }
 
-impl Beat {
+impl Heartbeat {
     pub const INTERVAL: Duration = Duration::from_millis(250);
 }
 

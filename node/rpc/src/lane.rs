@@ -14,7 +14,7 @@ use tokio::sync::watch;
 use tokio::time::{Instant, sleep, sleep_until};
 use windrow_codec::{Error, Result};
 
-use crate::wire::{self, Line, Opening, Packets};
+use crate::wire::{self, Connection, Opening, Packets};
 
 const PULSE_INTERVAL: Duration = Duration::from_millis(500);
 /// Longer than a node may be silent, so that the loss of a whole node is not blamed on its connections.
@@ -31,7 +31,7 @@ pub fn pulses() -> Packets {
 
 /// Its exchanges fail when it is dropped.
 pub struct Lane {
-    line: Box<dyn Line>,
+    connection: Box<dyn Connection>,
     /// When any packet last came, since pulses may queue behind other answers.
     heard: Arc<Mutex<Instant>>,
     alive: watch::Sender<()>,
@@ -40,12 +40,12 @@ pub struct Lane {
 }
 
 impl Lane {
-    pub fn new(line: Box<dyn Line>, loss: Error) -> Self {
-        Self { line, heard: Mutex::new(Instant::now()).into(), alive: watch::Sender::new(()), loss }
+    pub fn new(connection: Box<dyn Connection>, loss: Error) -> Self {
+        Self { connection, heard: Mutex::new(Instant::now()).into(), alive: watch::Sender::new(()), loss }
     }
 
     pub fn exchange(&self, opening: &Opening, attachments: BoxStream<'static, Bytes>) -> Packets {
-        let start = (self.line.exchange(opening, attachments), self.alive.subscribe(), self.loss.clone());
+        let start = (self.connection.exchange(opening, attachments), self.alive.subscribe(), self.loss.clone());
         let watched = stream::try_unfold(start, async |(mut answer, mut alive, loss)| {
             tokio::select! {
                 biased;

@@ -13,7 +13,7 @@ pub mod proof;
 pub mod request;
 pub mod wire;
 
-pub use health::{Beat, Health, Healths, Stall};
-pub use locator::{Miss, PATIENCE, Seeker};
+pub use health::{Health, Healths, Heartbeat, Stall};
+pub use locator::{LeaderLocator, NoAnswer, PATIENCE};
 pub use peers::{Addresses, Identity, Peers};
 pub use request::{Method, Question, Request};

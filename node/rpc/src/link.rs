@@ -25,7 +25,7 @@ use windrow_shard::consensus::{Envelope, NodeId};
 use crate::lane::Lane;
 use crate::request::{Heartbeats, Pulses, Raft};
 use crate::wire::{self, Opening, Packets};
-use crate::{Beat, Peers};
+use crate::{Heartbeat, Peers};
 
 /// A node that is silent for this long is down.
 const SILENCE_MAX: Duration = Duration::from_millis(1500);
@@ -38,7 +38,7 @@ const OUTBOX_BYTES_MAX: usize = 64 << 20;
 const BATCH_BYTES: usize = 1 << 20;
 
 pub struct Heard {
-    pub beat: Beat,
+    pub heartbeat: Heartbeat,
     /// When it last came or went.
     pub since: Instant,
     /// When its stall began, if it has one.
@@ -47,7 +47,7 @@ pub struct Heard {
 
 impl Heard {
     pub fn stalled_for(&self) -> Option<Duration> {
-        self.beat.stall.map(|_| self.stalled_since.elapsed())
+        self.heartbeat.stall.map(|_| self.stalled_since.elapsed())
     }
 }
 
@@ -79,7 +79,8 @@ impl Link {
             node,
             address: address.to_owned().into(),
             listed_address: Mutex::default(),
-            heard: Heard { beat: Beat::default(), since: Instant::now(), stalled_since: Instant::now() }.into(),
+            heard: Heard { heartbeat: Heartbeat::default(), since: Instant::now(), stalled_since: Instant::now() }
+                .into(),
             up: false.into(),
             requests: ArcSwapOption::empty(),
             bulk: ArcSwapOption::empty(),
@@ -195,18 +196,19 @@ impl Link {
     /// Returns only with the reason why the node is down.
     async fn listen(self: &Arc<Self>, peers: &Arc<Peers>, address: &str) -> Result<Infallible> {
         let opening = peers.opening(self.node, &Heartbeats { address: peers.addresses.grpc.clone() });
-        let mut beats = peers.dialer.connect(address)?.exchange(&opening, stream::empty().boxed());
-        self.hear_beat(peers, address, &mut beats).await?;
-        let connect = || peers.dialer.connect(address).map(|line| Arc::new(Lane::new(line, self.unreachable())));
+        let mut heartbeats = peers.dialer.connect(address)?.exchange(&opening, stream::empty().boxed());
+        self.hear_heartbeat(peers, address, &mut heartbeats).await?;
+        let connect =
+            || peers.dialer.connect(address).map(|connection| Arc::new(Lane::new(connection, self.unreachable())));
         let (requests, bulk) = (connect()?, connect()?);
         self.requests.store(Some(requests.clone()));
         self.bulk.store(Some(bulk.clone()));
         self.set_up(peers, true);
         tracing::info!("node {} is up at {address}", self.node);
 
-        let hear_beats = async {
+        let hear_heartbeats = async {
             loop {
-                self.hear_beat(peers, address, &mut beats).await?;
+                self.hear_heartbeat(peers, address, &mut heartbeats).await?;
             }
         };
         let keep_lane = async |mut lane: Arc<Lane>, place: &ArcSwapOption<Lane>, purpose: &'static str| loop {
@@ -225,7 +227,7 @@ impl Link {
         };
         tokio::select! {
             biased;
-            down = hear_beats => down,
+            down = hear_heartbeats => down,
             down = send_batches => down,
             down = keep_lane(requests, &self.requests, "requests") => down,
             down = keep_lane(bulk, &self.bulk, "bulk data") => down,
@@ -237,18 +239,18 @@ impl Link {
         tracing::warn!("the connection to node {} for {purpose} has gone silent, and is replaced", self.node);
     }
 
-    async fn hear_beat(&self, peers: &Arc<Peers>, address: &str, beats: &mut Packets) -> Result<()> {
-        let beat = timeout(SILENCE_MAX, wire::next_json(beats)).await;
-        let beat: Beat = beat.map_err(|_| wire::lost(address, "it has gone silent"))??;
-        peers.note_timestamp(beat.latest);
-        peers.follow_up(&beat.reached);
-        let stall = beat.stall;
+    async fn hear_heartbeat(&self, peers: &Arc<Peers>, address: &str, heartbeats: &mut Packets) -> Result<()> {
+        let heartbeat = timeout(SILENCE_MAX, wire::next_json(heartbeats)).await;
+        let heartbeat: Heartbeat = heartbeat.map_err(|_| wire::lost(address, "it has gone silent"))??;
+        peers.note_timestamp(heartbeat.latest);
+        peers.follow_up(&heartbeat.reached);
+        let stall = heartbeat.stall;
         let before = {
             let mut heard = self.heard.lock();
-            if heard.beat.stall.is_none() {
+            if heard.heartbeat.stall.is_none() {
                 heard.stalled_since = Instant::now();
             }
-            std::mem::replace(&mut heard.beat, beat).stall
+            std::mem::replace(&mut heard.heartbeat, heartbeat).stall
         };
         if stall != before {
             self.is_stalled.send_replace(stall.is_some());

@@ -20,7 +20,7 @@ const PAUSE_MAX: Duration = Duration::from_millis(50);
 
 /// Why a node gave no answer of the leader's.
 #[derive(Debug, Serialize, Deserialize)]
-pub enum Miss {
+pub enum NoAnswer {
     /// It did nothing, and takes this node for the leader.
     NotLeader(Option<NodeId>),
     /// It did nothing, since its replica has stopped with this error.
@@ -29,14 +29,14 @@ pub enum Miss {
     Unanswered,
 }
 
-pub struct Sought<T> {
+pub struct LeaderAnswer<T> {
     /// With the node that gave it.
     pub answer: Result<(NodeId, T), Error>,
-    /// Whether some copy of the request went [unanswered](Miss::Unanswered).
+    /// Whether some copy of the request went [unanswered](NoAnswer::Unanswered).
     pub unanswered: bool,
 }
 
-pub struct Seeker {
+pub struct LeaderLocator {
     /// The group, as an error names it.
     name: String,
     pub peers: Arc<Peers>,
@@ -48,13 +48,16 @@ pub struct Seeker {
     pub gone: AtomicBool,
 }
 
-impl Seeker {
+impl LeaderLocator {
     pub fn new(name: String, peers: Arc<Peers>) -> Self {
         Self { name, peers, nodes: ArcSwap::default(), hint: 0.into(), gone: false.into() }
     }
 
     /// Makes `attempt` on one node after another until one answers as the leader. It must be safe to repeat.
-    pub async fn seek<T, F: Future<Output = Result<T, Miss>>>(&self, attempt: impl Fn(NodeId) -> F) -> Sought<T> {
+    pub async fn call_leader<T, F: Future<Output = Result<T, NoAnswer>>>(
+        &self,
+        attempt: impl Fn(NodeId) -> F,
+    ) -> LeaderAnswer<T> {
         let (mut target, mut deadline) = (Some(self.hint.load(SeqCst)), None);
         let (mut unanswered, mut failure, mut misses) = (false, None, 0);
         let answer = loop {
@@ -69,9 +72,9 @@ impl Seeker {
                         break Ok((node, answer));
                     }
                     // Hints that go round in a circle must not keep the others from being asked.
-                    Err(Miss::NotLeader(leader)) => target = leader.filter(|_| hinted.is_none() || misses == 0),
-                    Err(Miss::Unanswered) => unanswered = true,
-                    Err(Miss::Down(cause)) => {
+                    Err(NoAnswer::NotLeader(leader)) => target = leader.filter(|_| hinted.is_none() || misses == 0),
+                    Err(NoAnswer::Unanswered) => unanswered = true,
+                    Err(NoAnswer::Down(cause)) => {
                         if **self.nodes.load() == [node] && cause.state() != SqlState::UNAVAILABLE {
                             break Err(cause);
                         }
@@ -89,7 +92,7 @@ impl Seeker {
                 misses = 1;
             }
         };
-        Sought { answer, unanswered }
+        LeaderAnswer { answer, unanswered }
     }
 
     /// Whether the node has stalled and the group can do without it, so that another will lead.
@@ -100,15 +103,15 @@ impl Seeker {
     }
 
     /// Gives an attempt on `node` up once that node is shunned.
-    pub async fn unless_shunned<T, F: Future<Output = Result<T, Miss>>>(
+    pub async fn unless_shunned<T, F: Future<Output = Result<T, NoAnswer>>>(
         &self,
         node: NodeId,
         attempt: impl FnOnce() -> F,
-    ) -> Result<T, Miss> {
+    ) -> Result<T, NoAnswer> {
         tokio::select! {
             biased;
             attempted = attempt() => attempted,
-            () = self.peers.until(|| self.is_shunned(node)), if self.nodes.load().len() > 1 => Err(Miss::Unanswered),
+            () = self.peers.until(|| self.is_shunned(node)), if self.nodes.load().len() > 1 => Err(NoAnswer::Unanswered),
         }
     }
 

@@ -21,7 +21,7 @@ use windrow_shard::{Network, ShardId, Timestamp, TxnId, Wanted};
 use crate::link::{Heard, Link};
 use crate::request::Fetch;
 use crate::wire::{self, Dialer, Opening, Packets};
-use crate::{Beat, Health, Question, Request, Stall};
+use crate::{Health, Heartbeat, Question, Request, Stall};
 
 /// For how long the snapshots of a node that is down or stalled are kept readable.
 const HORIZON_GRACE: Duration = Duration::from_secs(30);
@@ -162,7 +162,7 @@ impl Peers {
         };
         let (stopping, elapsed, stalled_for) = {
             let heard = link.heard.lock();
-            (heard.beat.stopping, heard.since.elapsed(), heard.stalled_for())
+            (heard.heartbeat.stopping, heard.since.elapsed(), heard.stalled_for())
         };
         // Another node at its address is what has become of it, after its disk was wiped.
         let address = link.address.lock().clone();
@@ -205,7 +205,7 @@ impl Peers {
         if node == self.me() {
             return self.own_stall();
         }
-        self.links.load().get(&node).filter(|link| link.is_up())?.heard.lock().beat.stall
+        self.links.load().get(&node).filter(|link| link.is_up())?.heard.lock().heartbeat.stall
     }
 
     /// Returns once `condition` holds, which depends on nothing but the health of nodes.
@@ -222,8 +222,8 @@ impl Peers {
     }
 
     /// The last heartbeat of another node, if it is up.
-    pub fn beat(&self, node: NodeId) -> Option<Beat> {
-        self.links.load().get(&node).filter(|link| link.is_up()).map(|link| link.heard.lock().beat.clone())
+    pub fn heartbeat(&self, node: NodeId) -> Option<Heartbeat> {
+        self.links.load().get(&node).filter(|link| link.is_up()).map(|link| link.heard.lock().heartbeat.clone())
     }
 
     /// "node 2 (host:port)"
@@ -249,7 +249,7 @@ impl Peers {
         let horizon = |link: &Arc<Link>| {
             let heard = link.heard.lock();
             let away_for = if link.is_up() { heard.stalled_for() } else { Some(heard.since.elapsed()) };
-            away_for.is_none_or(|time| time < HORIZON_GRACE).then_some(heard.beat.horizon)
+            away_for.is_none_or(|time| time < HORIZON_GRACE).then_some(heard.heartbeat.horizon)
         };
         self.links.load().values().filter_map(horizon).min().unwrap_or(Timestamp::MAX)
     }
@@ -257,9 +257,9 @@ impl Peers {
     /// Whether another node says that it is committing `txn`, and is fit to.
     pub fn is_committing(&self, txn: TxnId) -> bool {
         let is_at_it = |heard: &Heard| {
-            let is_fit = heard.beat.stall != Some(Stall::Threads)
+            let is_fit = heard.heartbeat.stall != Some(Stall::Threads)
                 && heard.stalled_for().is_none_or(|time| time < STALLED_COMMIT_GRACE);
-            is_fit && heard.beat.committing.contains(&txn)
+            is_fit && heard.heartbeat.committing.contains(&txn)
         };
         self.links.load().values().any(|link| link.is_up() && is_at_it(&link.heard.lock()))
     }
@@ -308,7 +308,7 @@ impl Transport for Peers {
 
 impl Network for Peers {
     fn room(&self, node: NodeId) -> Option<u64> {
-        self.links.load().get(&node).filter(|link| link.is_up()).map(|link| link.heard.lock().beat.room)
+        self.links.load().get(&node).filter(|link| link.is_up()).map(|link| link.heard.lock().heartbeat.room)
     }
 
     fn fetch(&self, node: NodeId, shard: ShardId, wanted: Wanted) -> windrow_shard::Packets {

@@ -40,7 +40,7 @@ pub trait Question: Request {
     type Answer: Serialize + DeserializeOwned;
 }
 
-/// Answered with a [`Beat`](crate::Beat) every so often.
+/// Answered with a [`Heartbeat`](crate::Heartbeat) every so often.
 #[derive(Serialize, Deserialize)]
 pub struct Heartbeats {
     /// Where the caller is.

@@ -61,10 +61,10 @@ pub fn lost(address: &str, cause: impl std::fmt::Display) -> Error {
 /// How a node reaches others.
 pub trait Dialer: Send + Sync {
     /// A connection, made when it is first used. Its work is done by the runtime that calls this.
-    fn connect(&self, address: &str) -> Result<Box<dyn Line>>;
+    fn connect(&self, address: &str) -> Result<Box<dyn Connection>>;
 }
 
-pub trait Line: Send + Sync {
+pub trait Connection: Send + Sync {
     /// Sends the request once the answer is first read. Dropping the answer ends the exchange on both nodes.
     fn exchange(&self, opening: &Opening, attachments: BoxStream<'static, Bytes>) -> Packets;
 }

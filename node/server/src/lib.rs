@@ -21,23 +21,23 @@ use tokio::runtime::{Builder, Handle, Runtime};
 use tokio::sync::{Semaphore, watch};
 use tokio::task::JoinHandle;
 use tokio::time::timeout;
-use windrow_access::Gate;
+use windrow_access::Authenticator;
 use windrow_access::tls::Tls;
 use windrow_common::memory;
 use windrow_protocols::{frames, http, listener, postgres};
 use windrow_rpc::Addresses;
 use windrow_rpc::grpc::GrpcDialer;
 use windrow_shard::consensus::EngineLog;
-use windrow_shard::{OsDisk, Space, Tuning, Turns};
+use windrow_shard::{OsDisk, Space, TimeSlice, Tuning};
 
 /// Room for the deepest syntax tree and plan that the SQL limits let through. Only what is touched takes memory.
 const STACK_BYTES: usize = 64 << 20;
 /// How long each step of a stop gets: handing over, finishing requests, and saving shards.
 const STEP_TIME_MAX: Duration = Duration::from_secs(5);
 
-pub fn runtime(name: &str, turns: Turns) -> Result<Runtime> {
+pub fn runtime(name: &str, time_slice: TimeSlice) -> Result<Runtime> {
     let mut builder = Builder::new_multi_thread();
-    builder.on_thread_start(move || turns.take()).on_thread_stop(memory::settle_thread);
+    builder.on_thread_start(move || time_slice.take()).on_thread_stop(memory::settle_thread);
     builder.enable_all().thread_name(name).thread_stack_size(STACK_BYTES).build().context("cannot start threads")
 }
 
@@ -54,9 +54,9 @@ pub struct Threads {
 impl Threads {
     pub fn start() -> Result<Self> {
         Ok(Self {
-            queries: runtime("query", Turns::Query)?,
-            network: runtime("network", Turns::Usual)?,
-            control: runtime("control", Turns::Usual)?,
+            queries: runtime("query", TimeSlice::Query)?,
+            network: runtime("network", TimeSlice::Usual)?,
+            control: runtime("control", TimeSlice::Usual)?,
         })
     }
 
@@ -85,19 +85,22 @@ impl Server {
     pub async fn start(config: &Config, threads: &Threads) -> Result<Self> {
         let started = Instant::now();
         machine::raise_file_limit();
-        let (gate, tls) = (
-            Gate::new(config.password.as_ref(), config.cluster_key.as_ref()),
+        let (authenticator, tls) = (
+            Authenticator::new(config.password.as_ref(), config.cluster_key.as_ref()),
             config.tls.as_ref().map(Tls::load).transpose()?,
         );
         let (dialer, for_clients) = (
-            GrpcDialer { tls: tls.as_ref().map(|tls| tls.peers.clone()), cluster_key: gate.cluster_key.clone() },
+            GrpcDialer {
+                tls: tls.as_ref().map(|tls| tls.peers.clone()),
+                cluster_key: authenticator.cluster_key.clone(),
+            },
             tls.as_ref().map(|tls| tls.clients.clone()),
         );
         let hardware = Hardware {
             disk: Arc::new(OsDisk),
             reserve_bytes: Space::RESERVE_BYTES,
             open_log: Box::new(|dir| Ok(Arc::new(EngineLog::open(dir)?))),
-            gate,
+            authenticator,
             dialer: Arc::new(dialer),
             tuning: Tuning::for_memory(config.memory),
             queries: threads.queries.handle().clone(),
@@ -115,13 +118,14 @@ impl Server {
         let advertised = |address: SocketAddr| windrow_proto::with_port(&config.advertise, address.port());
         let addresses = Addresses { grpc: advertised(grpc_address), frames: advertised(frame_address) };
 
-        let serving = opened.door.clone().serve(grpc_port.listen()?.into_std()?, tls.map(|tls| tls.grpc));
+        let serving = opened.grpc_server.clone().serve(grpc_port.listen()?.into_std()?, tls.map(|tls| tls.grpc));
         let grpc = threads.network.spawn(async {
             serving.await.unwrap_or_else(|error| tracing::error!("the gRPC port has failed: {error:#}"));
         });
-        let (stop, door, tls) = (watch::Sender::new(()), opened.door.clone(), for_clients.clone());
-        let converse =
-            move |socket, refusal: Option<_>, _| http::converse(socket, refusal.is_some(), door.clone(), tls.clone());
+        let (stop, grpc_server, tls) = (watch::Sender::new(()), opened.grpc_server.clone(), for_clients.clone());
+        let converse = move |socket, refusal: Option<_>, _| {
+            http::converse(socket, refusal.is_some(), grpc_server.clone(), tls.clone())
+        };
         let room = Arc::new(Semaphore::new(http::CONNECTIONS_MAX));
         let http_listener = http_port.listen()?.into_std()?;
         let http_listener = {
@@ -183,7 +187,7 @@ impl Server {
             tracing::warn!("closing connections whose requests are still running");
             self.clients.abort();
         }
-        self.member.door.close();
+        self.member.grpc_server.close();
         drop(timeout(STEP_TIME_MAX / 5, &mut self.grpc).await);
         self.member.stop().await;
     }

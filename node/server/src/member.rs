@@ -10,15 +10,15 @@ use futures::future::join_all;
 use tokio::runtime::Handle;
 use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
-use windrow_access::Gate;
+use windrow_access::Authenticator;
 use windrow_analytics::{Engine, EngineConfig};
 use windrow_catalog::{Db, Saved};
 use windrow_cluster::join::Greeting;
-use windrow_cluster::{Catalog, CommitClock, Host, dropped, mend, steward, watchdog};
+use windrow_cluster::{Catalog, CommitClock, Host, dropped, mover, repair, watchdog};
 use windrow_common::memory;
 use windrow_common::supervise::restarting;
 use windrow_coordinator::{Node, NodeConfig};
-use windrow_protocols::grpc::Door;
+use windrow_protocols::grpc::GrpcServer;
 use windrow_rpc::wire::Dialer;
 use windrow_rpc::{Addresses, Identity, Peers};
 use windrow_shard::consensus::{Log, LogWriter};
@@ -40,7 +40,7 @@ pub struct Hardware {
     pub disk: Arc<dyn Disk>,
     pub reserve_bytes: u64,
     pub open_log: Box<OpenLog>,
-    pub gate: Arc<Gate>,
+    pub authenticator: Arc<Authenticator>,
     pub dialer: Arc<dyn Dialer>,
     pub tuning: Tuning,
     pub queries: Handle,
@@ -50,9 +50,9 @@ pub struct Hardware {
     pub panicking_function: Option<&'static str>,
 }
 
-/// A node that has its directory, and can answer a greeting through `door`.
+/// A node that has its directory, and can answer a greeting through `grpc_server`.
 pub struct Opened {
-    pub door: Arc<Door>,
+    pub grpc_server: Arc<GrpcServer>,
     hardware: Hardware,
     dir: DataDir,
     space: Arc<Space>,
@@ -86,14 +86,14 @@ impl Opened {
             Some(saved) => Greeting::Member(identity(saved)),
             None => Greeting::Waiting { token: db.token()?, seeds: config.join.clone() },
         };
-        let door = Door::new(greeting, hardware.gate.clone(), hardware.control.clone());
-        door.set_serving(false).await;
-        Ok(Self { door, hardware, dir, space, db, saved })
+        let grpc_server = GrpcServer::new(greeting, hardware.authenticator.clone(), hardware.control.clone());
+        grpc_server.set_serving(false).await;
+        Ok(Self { grpc_server, hardware, dir, space, db, saved })
     }
 
     /// Returns once the node is in a cluster and has recovered.
     pub async fn start(self, config: &Config, addresses: Addresses) -> Result<Member> {
-        let Self { door, hardware, dir, space, mut db, saved } = self;
+        let Self { grpc_server, hardware, dir, space, mut db, saved } = self;
         let Hardware { open_log, dialer, tuning, queries, network, panicking_function, .. } = hardware;
         let log = open_log(&dir.log()).map_err(|error| unreadable(&dir.log(), error.into()))?;
         let saved = match saved {
@@ -118,11 +118,11 @@ impl Opened {
         let engine = Engine::new(catalog.clone(), queries, engine);
         let engine = engine.with_context(|| format!("cannot set up {:?}", dir.staging()))?;
         let settings = NodeConfig { slow_query: config.slow_query, auto_create_tables: config.auto_create_tables };
-        let node = Node::new(catalog.clone(), env.clone(), engine, door.gate.clone(), settings);
+        let node = Node::new(catalog.clone(), env.clone(), engine, grpc_server.authenticator.clone(), settings);
 
         // Before the first heartbeat, which would let the other nodes' horizons move.
         let horizon_hold = node.hold_horizon();
-        door.node.get_or_init(|| node.clone());
+        grpc_server.node.get_or_init(|| node.clone());
         let mut lifelong = Jobs::new(&node);
         let requests = Handle::current();
         lifelong.start_on(&network, "stalls", move |node| {
@@ -132,7 +132,7 @@ impl Opened {
         let mut background = Jobs::new(&node);
         let (seeds, scrub_interval) = (config.join.clone(), config.scrub_interval);
         background.start("indexes", Node::keep_indexes);
-        background.start("placement", |node| steward::run(node.catalog.clone()));
+        background.start("placement", |node| mover::run(node.catalog.clone()));
         background.start("dropped tables", |node| dropped::run(node.catalog.clone()));
         background.start("membership", move |node| membership::keep_in_touch(node.catalog.clone(), seeds.clone()));
         join_all(catalog.replicas().iter().map(|shard| shard.recovered())).await;
@@ -145,11 +145,11 @@ impl Opened {
             tracing::warn!("no majority of the cluster has answered yet; requests wait for one, and fail without");
         }
         background.start("upkeep", Node::keep_up);
-        background.start("repairs", |node| mend::run(node.catalog.clone(), node.env.clone()));
-        background.start("scrubbing", move |node| mend::scrub(node.catalog.clone(), scrub_interval));
+        background.start("repairs", |node| repair::run(node.catalog.clone(), node.env.clone()));
+        background.start("scrubbing", move |node| repair::scrub(node.catalog.clone(), scrub_interval));
         background.start("caches", |node| give_way(node.env.clone()));
         background.start("metrics", async |node| node.activity.metrics.keep_samples(node.catalog.peers.me()).await);
-        Ok(Member { node, door, dir, network, background, _lifelong: lifelong })
+        Ok(Member { node, grpc_server, dir, network, background, _lifelong: lifelong })
     }
 }
 
@@ -182,7 +182,7 @@ impl Jobs {
 
 pub struct Member {
     pub node: Arc<Node>,
-    pub door: Arc<Door>,
+    pub grpc_server: Arc<GrpcServer>,
     pub dir: DataDir,
     network: Handle,
     /// These end with the first step of a stop, and the others with its last.
@@ -193,10 +193,10 @@ pub struct Member {
 impl Member {
     /// Call once clients can connect.
     pub async fn report_health(&mut self) {
-        let door = self.door.clone();
-        door.set_serving(is_healthy(&self.node.catalog)).await;
+        let grpc_server = self.grpc_server.clone();
+        grpc_server.set_serving(is_healthy(&self.node.catalog)).await;
         self.background
-            .start_on(&self.network, "health", move |node| report_health(door.clone(), node.catalog.clone()));
+            .start_on(&self.network, "health", move |node| report_health(grpc_server.clone(), node.catalog.clone()));
     }
 
     /// Returns once this node has been decommissioned.
@@ -233,7 +233,7 @@ impl Member {
     /// The first step of a stop. Requests are still served after it.
     pub async fn step_back(&mut self) {
         self.background.tasks.shutdown().await;
-        self.door.set_serving(false).await;
+        self.grpc_server.set_serving(false).await;
         if timeout(STEP_TIME_MAX, self.hand_over()).await.is_err() {
             tracing::warn!("some shards found no node to take them over, and will elect one");
         }
@@ -271,12 +271,12 @@ fn is_healthy(catalog: &Catalog) -> bool {
     catalog.leader().is_some() && catalog.peers.own_stall().is_none()
 }
 
-async fn report_health(door: Arc<Door>, catalog: Arc<Catalog>) {
+async fn report_health(grpc_server: Arc<GrpcServer>, catalog: Arc<Catalog>) {
     let mut reported = None;
     loop {
         let is_healthy = is_healthy(&catalog);
         if reported.replace(is_healthy) != Some(is_healthy) {
-            door.set_serving(is_healthy).await;
+            grpc_server.set_serving(is_healthy).await;
         }
         sleep(HEALTH_INTERVAL).await;
     }

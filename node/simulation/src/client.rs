@@ -74,6 +74,6 @@ impl Connection for Session {
 
 impl Drop for Session {
     fn drop(&mut self) {
-        self.coordinator.link.cancel();
+        self.coordinator.handle.cancel();
     }
 }

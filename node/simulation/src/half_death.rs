@@ -8,7 +8,7 @@ use anyhow::{Context, Result, bail, ensure};
 use tokio::time::{sleep, timeout};
 use windrow_cluster_tests::trial::Database;
 use windrow_codec::frame::Request;
-use windrow_coordinator::status::Picture;
+use windrow_coordinator::status::ClusterStatus;
 
 use crate::health;
 use crate::sweep::sql;
@@ -80,7 +80,7 @@ pub async fn check_failover(world: &Arc<World>, kind: HalfDeath) -> Result<()> {
         bail!("machine {} does not serve after {kind:?} on machine {}", asked.index, victim.index);
     }
     if kind != HalfDeath::DeadConnection {
-        let nodes = asked.visit(async |node| Picture::take(&node).await.nodes()).await.context("it is down")?;
+        let nodes = asked.visit(async |node| ClusterStatus::take(&node).await.nodes()).await.context("it is down")?;
         let stalled: Vec<_> = nodes.iter().filter(|node| !node.stall.is_empty()).map(|node| node.id).collect();
         ensure!(stalled == [sick], "after {kind:?} on node {sick}: {nodes:?}");
     }

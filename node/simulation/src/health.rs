@@ -9,7 +9,7 @@ use anyhow::{Context, Result, anyhow, ensure};
 use windrow_catalog::Placement;
 use windrow_cluster::inspect;
 use windrow_coordinator::Node;
-use windrow_coordinator::status::Picture;
+use windrow_coordinator::status::ClusterStatus;
 use windrow_protocols::grpc::operate;
 
 use crate::disk::Mishap;
@@ -36,7 +36,7 @@ pub fn end_faults(world: &World) {
 
 /// The number of segments that each of the node's replicas has, by its directory.
 async fn check_node(node: Arc<Node>) -> Result<BTreeMap<String, u64>> {
-    let (status, state) = (Picture::take(&node).await.status(), node.catalog.state());
+    let (status, state) = (ClusterStatus::take(&node).await.status(), node.catalog.state());
     if let Some((shard, placement)) = state.shards.iter().find(|(_, placement)| placement.moving) {
         let (reports, target) = (inspect::survey(&node.catalog).await.remove(shard), placement.target(*shard));
         return Err(anyhow!("shard {shard} is moving to {target:?}: {:?}", reports.map(|reports| reports.0)));

@@ -17,7 +17,7 @@ use parking_lot::Mutex;
 use tokio::sync::{mpsc, oneshot};
 use windrow_codec::Result;
 use windrow_rpc::Method;
-use windrow_rpc::wire::{self, Dialer, Line, Opening, PROTOCOL, Packets};
+use windrow_rpc::wire::{self, Connection, Dialer, Opening, PROTOCOL, Packets};
 
 use crate::world::{Machine, World, now};
 
@@ -32,8 +32,8 @@ pub enum Lane {
 type Way = (usize, usize, Lane);
 type Delivery = Box<dyn FnOnce() + Send>;
 
-/// What the exchanges of one [`Line`] share.
-pub struct Connection {
+/// What the exchanges of one [`Connection`] share.
+pub struct ConnectionState {
     from: usize,
     /// It delivers nothing, either way, before this time.
     pub silent_until: AtomicU64,
@@ -41,7 +41,7 @@ pub struct Connection {
 
 struct Pipe {
     way: Way,
-    connection: Arc<Connection>,
+    connection: Arc<ConnectionState>,
     /// Each with its time.
     queue: VecDeque<(u64, Delivery)>,
 }
@@ -49,7 +49,7 @@ struct Pipe {
 #[derive(Default)]
 pub struct Network {
     pipes: BTreeMap<u64, Pipe>,
-    connections: Vec<Weak<Connection>>,
+    connections: Vec<Weak<ConnectionState>>,
     pipes_made: u64,
     pub cuts: Vec<Way>,
     /// The chance that something befalls a packet.
@@ -65,7 +65,7 @@ impl Network {
     }
 
     /// Those that a machine has opened, and still uses.
-    pub fn connections_from(&mut self, machine: usize) -> Vec<Arc<Connection>> {
+    pub fn connections_from(&mut self, machine: usize) -> Vec<Arc<ConnectionState>> {
         self.connections.retain(|connection| connection.strong_count() > 0);
         self.connections.iter().filter_map(Weak::upgrade).filter(|connection| connection.from == machine).collect()
     }
@@ -104,14 +104,14 @@ struct Outlet {
     world: Arc<World>,
     from: Arc<Machine>,
     way: Way,
-    connection: Arc<Connection>,
+    connection: Arc<ConnectionState>,
     pipe: u64,
     /// With what stops the work on the exchange when it is dropped.
     end: Option<(mpsc::UnboundedSender<Item>, oneshot::Sender<()>)>,
 }
 
 impl Outlet {
-    fn new(world: &Arc<World>, way: Way, connection: Arc<Connection>) -> (Self, Packets, oneshot::Receiver<()>) {
+    fn new(world: &Arc<World>, way: Way, connection: Arc<ConnectionState>) -> (Self, Packets, oneshot::Receiver<()>) {
         let ((sender, receiver), (interest, lost)) = (mpsc::unbounded_channel::<Item>(), oneshot::channel());
         let packets = stream::try_unfold(receiver, async |mut receiver| {
             let packet = receiver.recv().await.unwrap_or_else(|| Err(wire::lost("the other end", "it broke off")))?;
@@ -174,24 +174,24 @@ pub struct Port {
 }
 
 impl Dialer for Port {
-    fn connect(&self, address: &str) -> Result<Box<dyn Line>> {
-        let connection = Arc::new(Connection { from: self.machine, silent_until: 0.into() });
+    fn connect(&self, address: &str) -> Result<Box<dyn Connection>> {
+        let connection = Arc::new(ConnectionState { from: self.machine, silent_until: 0.into() });
         self.world.network.lock().connections.push(Arc::downgrade(&connection));
-        Ok(Box::new(SimulatedLine { port: self.clone(), to: Machine::index_of(address), connection }))
+        Ok(Box::new(SimulatedConnection { port: self.clone(), to: Machine::index_of(address), connection }))
     }
 }
 
-struct SimulatedLine {
+struct SimulatedConnection {
     port: Port,
     to: usize,
-    connection: Arc<Connection>,
+    connection: Arc<ConnectionState>,
 }
 
 /// Has the machine answer, if it is there to.
 fn serve(machine: &Machine, request: Packets, abandoned: oneshot::Receiver<()>, mut answer: Outlet) {
-    let Some((handle, door)) = machine.door() else { return };
+    let Some((handle, grpc_server)) = machine.grpc_server() else { return };
     handle.spawn(async move {
-        let mut packets = stream::once(door.answer(Some(PROTOCOL.into()), request)).try_flatten().boxed();
+        let mut packets = stream::once(grpc_server.answer(Some(PROTOCOL.into()), request)).try_flatten().boxed();
         let send_all = async {
             loop {
                 let item = packets.try_next().await;
@@ -210,7 +210,7 @@ fn serve(machine: &Machine, request: Packets, abandoned: oneshot::Receiver<()>, 
     });
 }
 
-impl Line for SimulatedLine {
+impl Connection for SimulatedConnection {
     fn exchange(&self, opening: &Opening, mut attachments: BoxStream<'static, Bytes>) -> Packets {
         let (Port { world, machine: from }, to, first) = (self.port.clone(), self.to, wire::to_json(opening));
         let connection = self.connection.clone();

@@ -140,7 +140,7 @@ fn a_decider_that_is_lost_for_good_is_given_up_with_its_table_and_its_node() {
         for table in &tables {
             prepare(&node, table, committing.txn(), tables.iter().map(|table| table.shards[0].id).collect()).await?;
         }
-        anyhow::Ok((committing, tables[0].shards[0].seeker.nodes.load()[0]))
+        anyhow::Ok((committing, tables[0].shards[0].locator.nodes.load()[0]))
     };
     let story = async move |world: Arc<World>| {
         start(&world, 4, &["b"]).await?;

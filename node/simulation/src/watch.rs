@@ -7,7 +7,7 @@ use tracing::field::Field;
 use tracing_subscriber::filter::Targets;
 use tracing_subscriber::fmt::format::Writer;
 use tracing_subscriber::prelude::*;
-use windrow_cluster::mend::FOUND_DAMAGED;
+use windrow_cluster::repair::FOUND_DAMAGED;
 
 use crate::disk::STOPPED;
 use crate::world::{now, whose_turn};

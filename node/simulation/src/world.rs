@@ -15,7 +15,7 @@ use parking_lot::Mutex;
 use tokio::runtime::{Builder, Handle, Runtime};
 use tokio::sync::Notify;
 use windrow_coordinator::Node;
-use windrow_protocols::grpc::Door;
+use windrow_protocols::grpc::GrpcServer;
 use windrow_rpc::Addresses;
 use windrow_server::config::{Config, Settings};
 use windrow_server::{Hardware, Opened};
@@ -53,7 +53,7 @@ pub struct Life {
     /// Of the runtime for requests, and of the one for the network and all else.
     handle: Option<Handle>,
     network: Option<Handle>,
-    door: Option<Arc<Door>>,
+    grpc_server: Option<Arc<GrpcServer>>,
     node: Option<Arc<Node>>,
     /// Asks for a clean stop.
     pub stop: Arc<Notify>,
@@ -108,9 +108,9 @@ impl Machine {
         self.is_on()
     }
 
-    pub fn door(&self) -> Option<(Handle, Arc<Door>)> {
+    pub fn grpc_server(&self) -> Option<(Handle, Arc<GrpcServer>)> {
         let life = self.life.lock();
-        life.network.clone().zip(life.door.clone())
+        life.network.clone().zip(life.grpc_server.clone())
     }
 
     /// Once it serves clients.
@@ -135,7 +135,7 @@ impl Machine {
             reserve_bytes: RESERVE_BYTES,
             open_log: Box::new(|_| Ok(log)),
             tuning: world.tuning.clone(),
-            gate: windrow_access::Gate::new(None, None),
+            authenticator: windrow_access::Authenticator::new(None, None),
             dialer: Arc::new(Port { world, machine: self.index }),
             queries: network.clone(),
             control: network.clone(),
@@ -143,7 +143,7 @@ impl Machine {
             panicking_function: Some(crate::panics::FUNCTION),
         };
         let opened = Opened::open(&self.config, hardware).await?;
-        self.life.lock().door = Some(opened.door.clone());
+        self.life.lock().grpc_server = Some(opened.grpc_server.clone());
         let address = Self::address(self.index);
         let mut member = opened.start(&self.config, Addresses { grpc: address.clone(), frames: address }).await?;
         self.life.lock().node = Some(member.node.clone());
@@ -160,7 +160,7 @@ impl Machine {
     fn take_turn(self: &Arc<Self>, world: &Arc<World>, process: &mut Option<Process>) {
         if process.is_some() && !self.is_on() {
             let life = &mut *self.life.lock();
-            (life.handle, life.network, life.door, life.node, life.stop, life.frozen_until, life.stuck_until) =
+            (life.handle, life.network, life.grpc_server, life.node, life.stop, life.frozen_until, life.stuck_until) =
                 Default::default();
             life.down_until = life.down_until.max(now() + fastrand::u64(..world.downtime_max.load(SeqCst)));
         }

@@ -7,7 +7,7 @@ use crate::Arguments;
 use crate::operand::{Operand, comparand};
 use crate::shortcut::Relation;
 
-pub enum Given {
+pub enum Assignment {
     Default,
     Operand(Operand),
     /// The column's own value plus or minus an operand. The expression is the same, for the engine.
@@ -15,7 +15,7 @@ pub enum Given {
     Expression(Box<Expr>),
 }
 
-impl Given {
+impl Assignment {
     pub(super) fn of(expr: &Expr) -> Self {
         match expr {
             Expr::Identifier(word) if word.quote_style.is_none() && word.value.eq_ignore_ascii_case("default") => {

@@ -13,7 +13,7 @@ use windrow_shard::Op;
 use crate::parse::{self, listed, name, name_parts, require_only};
 use crate::reserved::{HELD_TABLES, ORDINAL, TARGET_TABLE};
 use crate::shortcut::{KeyFilter, Relation};
-use crate::{Given, ResultColumn};
+use crate::{Assignment, ResultColumn};
 
 pub const EXCLUDED: &str = "excluded";
 
@@ -40,7 +40,7 @@ pub enum ChangeKind {
 }
 
 pub enum Source {
-    Values(Vec<Vec<Given>>),
+    Values(Vec<Vec<Assignment>>),
     /// Unless the columns were `named`, the query may fill only the first few.
     Query {
         named: bool,
@@ -51,7 +51,7 @@ pub enum Source {
 /// `SET … WHERE …`
 #[derive(Default)]
 pub struct Edit {
-    pub sets: Vec<(usize, Given)>,
+    pub sets: Vec<(usize, Assignment)>,
     pub condition: Option<Box<Expr>>,
 }
 
@@ -76,10 +76,10 @@ fn clause<T: std::fmt::Display>(word: &str, items: impl IntoIterator<Item = T>) 
     Some(listed(items)).filter(|items| !items.is_empty()).map(|items| format!(" {word} {items}")).unwrap_or_default()
 }
 
-fn refuse_identity(table: &Definition, slot: usize, given: Option<&Given>) -> Result<()> {
+fn refuse_identity(table: &Definition, slot: usize, given: Option<&Assignment>) -> Result<()> {
     let column = &table.columns[slot];
     if column.sequence().is_some_and(|it| it.identity == Some(Identity::Always))
-        && !matches!(given, Some(Given::Default))
+        && !matches!(given, Some(Assignment::Default))
     {
         return Err(SqlState::GENERATED_ALWAYS.error(format!("column {} is GENERATED ALWAYS", quoted(&column.name))));
     }
@@ -100,13 +100,15 @@ impl Edit {
         }
         let table = &relation.table.definition;
         let slots = table.slots(&column_names(pairs.iter().map(|(column, _)| *column)), Definition::slot)?;
-        let sets =
-            slots.into_iter().zip(pairs).map(|(slot, (_, value))| (slot, Given::of_assignment(relation, slot, value)));
+        let sets = slots
+            .into_iter()
+            .zip(pairs)
+            .map(|(slot, (_, value))| (slot, Assignment::of_assignment(relation, slot, value)));
         let edit = Self { sets: sets.collect(), condition: condition.clone().map(Box::new) };
         edit.sets.iter().try_for_each(|(slot, given)| refuse_identity(table, *slot, Some(given))).map(|()| edit)
     }
 
-    pub fn given(&self, slot: usize) -> Option<&Given> {
+    pub fn given(&self, slot: usize) -> Option<&Assignment> {
         self.sets.iter().find(|(set, _)| *set == slot).map(|(_, given)| given)
     }
 
@@ -230,7 +232,7 @@ impl Change {
         let rows: Vec<Vec<_>> = match insert.source.as_ref().map(|query| (query, &*query.body)) {
             None => vec![Vec::new()],
             Some((_, ast::SetExpr::Values(values))) if values.to_string() == source => {
-                values.rows.iter().map(|row| row.content.iter().map(Given::of).collect()).collect()
+                values.rows.iter().map(|row| row.content.iter().map(Assignment::of).collect()).collect()
             }
             Some(_) => Vec::new(),
         };

@@ -8,7 +8,7 @@ use windrow_formats::postgres::types::{self, Oid};
 use crate::dml::{Change, ChangeKind, Edit, Returning, Source};
 use crate::operand::Operand;
 use crate::walk::{Visitor, walk};
-use crate::{Given, parameters, parse};
+use crate::{Assignment, parameters, parse};
 
 pub struct Inference {
     /// 0 where it is still open.
@@ -54,8 +54,8 @@ impl Inference {
     /// That of RETURNING comes last.
     pub fn of_change(&mut self, change: &Change) -> Vec<ast::Statement> {
         let oid = |slot: usize| types::oid_of(change.relation.table.definition.columns[slot].ty);
-        let mut assign = |slot: usize, given: &Given| {
-            if let Given::Operand(Operand::Parameter(index)) = given {
+        let mut assign = |slot: usize, given: &Assignment| {
+            if let Assignment::Operand(Operand::Parameter(index)) = given {
                 self.hint(*index, oid(slot));
             }
             given.expression().cloned()

@@ -29,7 +29,7 @@ pub mod walk;
 
 use std::sync::Arc;
 
-pub use assignment::Given;
+pub use assignment::Assignment;
 pub use operand::Arguments;
 pub use parameters::bind;
 pub use settings::Settings;

@@ -12,7 +12,7 @@ use tokio::time::{Instant, sleep};
 use super::{Shard, WAIT_MAX};
 use crate::actor::{Request, Submit, Visit};
 use crate::consensus::{GroupReport, Members, NodeId};
-use crate::replica::{Chore, Refusal};
+use crate::replica::{MaintenanceJob, Refusal};
 use crate::secondary::Indexes;
 use crate::segment::SegmentName;
 use crate::transfer::{self, Packets, Wanted};
@@ -51,10 +51,10 @@ impl Shard {
         self.visit(move |replica| replica.tick(horizon)).await.unwrap_or_default()
     }
 
-    async fn chore(&self, chore: Chore) -> Result<()> {
+    async fn maintain(&self, job: MaintenanceJob) -> Result<()> {
         let (reply, answer) = oneshot::channel();
         let _place = self.shared.open_requests.acquire().await;
-        drop(self.actor.tell(Submit(Request::Chore(chore), reply)).await);
+        drop(self.actor.tell(Submit(Request::Maintain(job), reply)).await);
         match answer.await {
             Ok(Ok(_)) => Ok(()),
             Ok(Err(Refusal::Failed(error))) => Err(error),
@@ -64,7 +64,7 @@ impl Shard {
 
     /// Writes the memtable out as a segment.
     pub async fn flush(&self) -> Result<()> {
-        self.chore(Chore::Flush).await
+        self.maintain(MaintenanceJob::Flush).await
     }
 
     /// From now on each segment gets just these, in the background. With `rechecks`, that is seen to even if
@@ -88,12 +88,12 @@ impl Shard {
             sleep(Duration::from_millis(2)).await;
         }
         self.flush().await?;
-        self.chore(Chore::Index).await
+        self.maintain(MaintenanceJob::Index).await
     }
 
     /// Saves the replica's state, so that it needs none of the log.
     pub async fn checkpoint(&self) -> Result<()> {
-        self.chore(Chore::Checkpoint).await
+        self.maintain(MaintenanceJob::Checkpoint).await
     }
 
     /// Lets every replica forget the rows that died by `horizon`.
@@ -104,7 +104,7 @@ impl Shard {
     /// Leaves all of this replica's rows in one sorted run, without those that it may forget.
     pub async fn compact(&self) -> Result<()> {
         self.flush().await?;
-        self.chore(Chore::CompactAll).await?;
+        self.maintain(MaintenanceJob::CompactAll).await?;
         self.checkpoint().await
     }
 

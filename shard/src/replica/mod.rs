@@ -3,8 +3,8 @@
 //! It never waits. Slow work goes to a pool, and the result comes back as an [`Event`].
 
 mod catch_up;
-mod chores;
 mod locks;
+mod maintenance;
 mod unsettled;
 mod writes;
 
@@ -16,9 +16,9 @@ use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use arc_swap::ArcSwap;
 pub use catch_up::Source;
 use catch_up::{Fetch, Fetched};
-pub use chores::Chore;
-use chores::{Chores, Finished};
 pub use locks::{Locks, Reservation};
+pub use maintenance::MaintenanceJob;
+use maintenance::{Finished, Maintenance};
 use tokio::sync::{mpsc, oneshot};
 pub use unsettled::{OpenPrepare, Unsettled};
 pub use writes::Write;
@@ -96,7 +96,7 @@ pub struct Replica {
     matching: bool,
     /// Prepares whose files are being checked and moved in.
     checking: usize,
-    chores: Chores,
+    maintenance: Maintenance,
     fetch: Option<Fetch>,
     /// A snapshot that has arrived. The replica must be dropped for it, and opened again.
     pub to_install: Option<Box<Snapshot>>,
@@ -146,7 +146,7 @@ impl Replica {
             proposals: VecDeque::new(),
             matching: false,
             checking: 0,
-            chores: Chores::default(),
+            maintenance: Maintenance::default(),
             fetch: None,
             to_install: None,
             lost: Vec::new(),
@@ -177,7 +177,7 @@ impl Replica {
     /// Deletes the segments that neither the state nor the log names. No job may be at work.
     fn remove_strays(&mut self) -> Result<()> {
         let has_arrived = !crate::transfer::arrived(&self.env, &self.dir)?.is_empty();
-        self.chores.note_arrived(has_arrived);
+        self.maintenance.note_arrived(has_arrived);
         self.shared.restless.fetch_or(has_arrived, SeqCst);
         let logged = self.logged_files()?;
         self.lost.retain(|name| logged.contains(name));
@@ -229,7 +229,7 @@ impl Replica {
                 self.matching = false;
                 self.apply_next(Some(collisions?))?;
             }
-            Event::Finished(finished) => self.chores.finished.push(finished),
+            Event::Finished(finished) => self.maintenance.finished.push(finished),
             Event::Fetched(fetched) => {
                 self.want_sweep();
                 self.fetched(fetched)?;
@@ -260,7 +260,7 @@ impl Replica {
             self.shared.set_status(Status::Following(self.group.leader()));
         }
         if !self.matching {
-            self.do_chores()?;
+            self.maintain()?;
             self.publish();
         }
         Ok(())
@@ -291,7 +291,7 @@ impl Replica {
             self.publish();
             return Ok(());
         };
-        self.chores.note_record(bytes);
+        self.maintenance.note_record(bytes);
         self.shared.restless.store(true, SeqCst);
         // Its coordinator takes the commit timestamp once every shard has answered, so readers must wait from now.
         if let Command::Prepare(prepare) = &command

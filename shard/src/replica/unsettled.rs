@@ -26,7 +26,7 @@ pub struct Unsettled {
 
 impl Replica {
     pub(super) fn unsettled(&self) -> Unsettled {
-        let acknowledged: HashSet<_> = self.chores.acknowledged.iter().copied().collect();
+        let acknowledged: HashSet<_> = self.maintenance.acknowledged.iter().copied().collect();
         let outcomes = self.store.ledger.outcomes.values();
         let owed = outcomes.filter(|outcome| !outcome.uninformed.is_empty() && !acknowledged.contains(&outcome.txn));
         let prepared = self.store.prepared.values().map(|prepared| OpenPrepare {

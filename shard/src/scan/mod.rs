@@ -74,7 +74,7 @@ pub fn intersect(mut bounds: Vec<Bound>) -> Vec<Bound> {
 }
 
 /// Says that only rows whose value in one of the columns that are read is among the keys are to be returned.
-pub struct Sieve {
+pub struct RuntimeFilter {
     pub column: usize,
     pub keys: Arc<KeySet>,
 }
@@ -212,8 +212,13 @@ impl Morsel {
         self.sift(columns, bounds, &[])
     }
 
-    /// As [`Self::read`], and without any row that fails one of the `sieves`.
-    pub fn sift(&self, columns: &[Column], bounds: &[Bound], sieves: &[Sieve]) -> Result<Vec<ArrayRef>> {
+    /// As [`Self::read`], and without any row that fails one of the `runtime_filters`.
+    pub fn sift(
+        &self,
+        columns: &[Column],
+        bounds: &[Bound],
+        runtime_filters: &[RuntimeFilter],
+    ) -> Result<Vec<ArrayRef>> {
         let decode = |records: &[Bytes]| {
             let mut decoder = Decoder::new(columns, records.len());
             decoder.push(records.iter().map(|record| windrow_codec::row::Record::new(record)))?;
@@ -240,18 +245,18 @@ impl Morsel {
                 decode(&records)?
             }
             Source::Zone { segment, zone, hidden, cache } => {
-                let rules_out = |Sieve { column, keys }: &Sieve| {
+                let rules_out = |RuntimeFilter { column, keys }: &RuntimeFilter| {
                     let Column { slot, missing, .. } = &columns[*column];
                     missing.is_none() && !segment.zone_may_hold(*zone, *slot, &keys.ranks())
                 };
-                if sieves.iter().any(rules_out) {
+                if runtime_filters.iter().any(rules_out) {
                     return decode(&[]);
                 }
                 let (arrays, all) = (cache.read(segment, *zone, columns)?, segment.zone_rows(*zone));
                 let hidden = hidden.range(all.clone()).map(|row| row - all.start);
-                return Ok(select::narrow(arrays, hidden, columns, bounds, sieves));
+                return Ok(select::narrow(arrays, hidden, columns, bounds, runtime_filters));
             }
         };
-        Ok(select::narrow(arrays, std::iter::empty(), columns, &[], sieves))
+        Ok(select::narrow(arrays, std::iter::empty(), columns, &[], runtime_filters))
     }
 }

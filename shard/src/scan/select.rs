@@ -7,7 +7,7 @@ use arrow_array::types::{Date32Type, Decimal128Type, Int16Type, Int32Type, Int64
 use arrow_array::{ArrayRef, UInt32Array};
 use windrow_codec::Type;
 
-use super::{Bound, Column, Sieve};
+use super::{Bound, Column, RuntimeFilter};
 
 /// Keeps the rows whose value passes. It does not branch on the values, which would be mispredicted.
 #[inline(always)]
@@ -53,14 +53,14 @@ fn mask_by<T: Copy + Ord + Into<i128> + TryFrom<i128>>(
     clear_outside(mask, values, low, high)
 }
 
-/// The rows of `arrays` that are not `hidden` and pass the `sieves`. Those outside a bound on a column of integers,
+/// The rows of `arrays` that are not `hidden` and pass the `runtime_filters`. Those outside a bound on a column of integers,
 /// whose ranks are their values, are left out too if that saves work.
 pub fn narrow(
     arrays: Vec<ArrayRef>,
     hidden: impl Iterator<Item = u32>,
     columns: &[Column],
     bounds: &[Bound],
-    sieves: &[Sieve],
+    runtime_filters: &[RuntimeFilter],
 ) -> Vec<ArrayRef> {
     let (all, mut must_copy, mut wide) = (arrays[0].len(), false, Vec::new());
     let mut mask = vec![u64::MAX; all / 64];
@@ -88,7 +88,7 @@ pub fn narrow(
     }
     // Copying most of a zone would cost more than it saves whoever filters next.
     let left: usize = mask.iter().map(|word| word.count_ones() as usize).sum();
-    if !must_copy && left >= all / 2 && wide.is_empty() && sieves.is_empty() {
+    if !must_copy && left >= all / 2 && wide.is_empty() && runtime_filters.is_empty() {
         return arrays;
     }
     let mut rows = Vec::with_capacity(left);
@@ -102,7 +102,7 @@ pub fn narrow(
             word &= word - 1;
         }
     }
-    for Sieve { column, keys } in sieves {
+    for RuntimeFilter { column, keys } in runtime_filters {
         let before = rows.len();
         keys.keep(&mut rows, &arrays[*column]);
         // A row that a bound has dropped has not been tested.

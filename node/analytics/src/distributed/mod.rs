@@ -82,7 +82,7 @@ fn route(event: RouteTasksEvent<'_>) -> Option<Result<RouteTasksEventResponse>> 
 
 /// A recursive query would run its stages more than once. A scalar subquery is turned into a join,
 /// which would not notice that it has several rows. A transaction's own rows are here alone.
-pub fn can_spread(plan: &LogicalPlan) -> bool {
+pub fn can_distribute(plan: &LogicalPlan) -> bool {
     let is_doubtful = |expr: &Expr| {
         Ok(matches!(expr, Expr::ScalarSubquery(subquery) if subquery.subquery.max_rows().is_none_or(|rows| rows > 1))
             || matches!(expr, Expr::ScalarFunction(call) if call.name() == super::overlay::UNTOUCHED))

@@ -20,11 +20,10 @@ use futures::stream::{self, BoxStream};
 use futures::{FutureExt, StreamExt, TryStreamExt};
 use serde::{Deserialize, Serialize};
 use tokio::sync::OnceCell;
-use windrow_cluster::call::sort_out;
+use windrow_cluster::call::classify;
 use windrow_cluster::{Catalog, Table, no_such_table};
-use windrow_common::error;
 use windrow_formats::arrow;
-use windrow_rpc::Miss;
+use windrow_rpc::NoAnswer;
 use windrow_rpc::wire::{self, Packets};
 use windrow_shard::consensus::NodeId;
 use windrow_shard::scan::{Column, Filter, Morsel, Summary};
@@ -73,7 +72,7 @@ struct Scan {
 }
 
 /// The first packet of an answer to [`Work::Scan`]. The inner error is a refusal.
-type Opening = Result<Result<()>, Miss>;
+type Opening = Result<Result<(), windrow_codec::Error>, NoAnswer>;
 
 impl ShardScanExec {
     pub fn new(table: Arc<Table>, spec: ScanSpec) -> Result<Self> {
@@ -114,12 +113,12 @@ impl ShardScanExec {
 type Batches = BoxStream<'static, Result<RecordBatch>>;
 
 impl Scan {
-    async fn morsels(&self, place: usize) -> Result<Result<Vec<Morsel>, ShardError>, Miss> {
+    async fn morsels(&self, place: usize) -> Result<Result<Vec<Morsel>, ShardError>, NoAnswer> {
         let (ScanSpec { snapshot, filter, limit, .. }, route) = (&self.spec, &self.table.shards[place]);
-        let shard = route.local.load_full().ok_or(Miss::NotLeader(None))?;
-        let view = route.seeker.unless_shunned(route.seeker.peers.me(), || shard.view(*snapshot).map(Ok)).await?;
+        let shard = route.local.load_full().ok_or(NoAnswer::NotLeader(None))?;
+        let view = route.locator.unless_shunned(route.locator.peers.me(), || shard.view(*snapshot).map(Ok)).await?;
         let morsels = view.and_then(|view| view.narrowed(*snapshot, filter));
-        sort_out(morsels.map(|(morsels, _)| keep_first(morsels, *limit)), &shard)
+        classify(morsels.map(|(morsels, _)| keep_first(morsels, *limit)), &shard)
     }
 
     async fn open(&self) -> Result<Opened> {
@@ -155,11 +154,11 @@ impl Scan {
             let spec = ScanSpec { shards: Vec::new(), ..self.spec.clone() };
             let work = Work::Scan { catalog: catalog.applied(), spec, place };
             let mut packets = catalog.peers.open(node, &work, stream::empty());
-            let opening: Opening = wire::next_json(&mut packets).await.map_err(|_| Miss::Unanswered)?;
+            let opening: Opening = wire::next_json(&mut packets).await.map_err(|_| NoAnswer::Unanswered)?;
             let batches = batches::decode(packets, job.clone()).map_err(external).boxed();
             Ok(opening?.map(|()| batches))
         };
-        let sought = self.table.shards[place].seeker.seek(|node| attempt(node).boxed()).await;
+        let sought = self.table.shards[place].locator.call_leader(|node| attempt(node).boxed()).await;
         let batches = sought.answer.and_then(|(_, batches)| batches);
         batches.map_err(|error| external(self.table.explain(error.into())))
     }

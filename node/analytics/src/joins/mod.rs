@@ -5,7 +5,7 @@
 
 mod estimate;
 mod order;
-pub mod sieve;
+pub mod runtime_filter;
 
 use std::sync::Arc;
 

@@ -14,7 +14,7 @@ use tokio::sync::{mpsc, oneshot};
 use windrow_catalog::state::Record;
 use windrow_catalog::{Db, GROUP_ID, State};
 use windrow_codec::Result;
-use windrow_rpc::Miss;
+use windrow_rpc::NoAnswer;
 use windrow_shard::Space;
 use windrow_shard::consensus::{Change, Envelope, Group, GroupConfig, LogWriter, Position, Ticker};
 
@@ -28,7 +28,7 @@ enum Event {
 }
 
 /// The record's index, once it is applied and unless it was refused.
-type Reply = oneshot::Sender<Result<Result<u64>, Miss>>;
+type Reply = oneshot::Sender<Result<Result<u64>, NoAnswer>>;
 
 pub struct CatalogActor {
     catalog: Arc<Catalog>,
@@ -86,7 +86,7 @@ impl CatalogActor {
     pub fn propose(&mut self, record: &Record, reply: Reply) {
         match self.group.propose(serde_json::to_vec(record).expect("a record is plain data")) {
             Some(index) => self.proposals.push_back(((index, self.group.term()), reply)),
-            None => drop(reply.send(Err(Miss::NotLeader(self.group.leader())))),
+            None => drop(reply.send(Err(NoAnswer::NotLeader(self.group.leader())))),
         }
     }
 
@@ -139,7 +139,7 @@ impl CatalogActor {
         catalog.peers.update(nodes, |node| state.is_removed(node));
         let placement = &state.shards[&GROUP_ID];
         let joiners = placement.voters.iter().filter(|voter| !placement.settled.contains(voter));
-        catalog.seeker.nodes.store(Arc::new(placement.settled.iter().chain(joiners).copied().collect()));
+        catalog.locator.nodes.store(Arc::new(placement.settled.iter().chain(joiners).copied().collect()));
         self.host.follow(catalog, state).await;
         catalog.state.send_replace(state.clone());
         catalog.applied.send_replace(self.group.position().index);
@@ -156,7 +156,7 @@ impl CatalogActor {
             self.proposals.clear();
         }
         oracle.load().iter().for_each(|oracle| oracle.alone.store(self.group.is_alone(), SeqCst));
-        self.catalog.seeker.hint.store(self.group.leader().unwrap_or(0), SeqCst);
+        self.catalog.locator.hint.store(self.group.leader().unwrap_or(0), SeqCst);
     }
 
     async fn advance(&mut self) -> anyhow::Result<()> {

@@ -7,7 +7,7 @@ use windrow_catalog::state::Record;
 use windrow_catalog::{Command, State};
 use windrow_codec::{Result, SqlState};
 use windrow_common::error;
-use windrow_rpc::{Method, Miss, PATIENCE, Question, Request};
+use windrow_rpc::{Method, NoAnswer, PATIENCE, Question, Request};
 use windrow_shard::consensus::{NodeId, Position};
 
 use crate::Catalog;
@@ -49,7 +49,7 @@ pub struct Grant {
 }
 
 /// The inner error is a refusal.
-type Attempt = Result<Result<Grant>, Miss>;
+type Attempt = Result<Result<Grant>, NoAnswer>;
 
 impl Catalog {
     /// Returns once this node's own copy has the change.
@@ -58,7 +58,7 @@ impl Catalog {
     }
 
     pub async fn call(&self, call: CatalogCall) -> Result<u64> {
-        let sought = self.seeker.seek(|node| self.attempt(node, call.clone())).await;
+        let sought = self.locator.call_leader(|node| self.attempt(node, call.clone())).await;
         let (granted, may_be_done) = match sought.answer {
             Ok((_, Ok(grant))) => (self.wait_for(grant.applied).await.map(|()| grant.number), true),
             Ok((_, Err(refusal))) => return Err(refusal),
@@ -84,7 +84,7 @@ impl Catalog {
         if node == self.peers.me() {
             return self.attempt_here(call).await;
         }
-        self.peers.ask(node, &call).await.unwrap_or(Err(Miss::Unanswered))
+        self.peers.ask(node, &call).await.unwrap_or(Err(NoAnswer::Unanswered))
     }
 
     /// Answers `call` if this node leads.
@@ -99,14 +99,14 @@ impl Catalog {
                 self.hand_over(vec![node]).await;
                 Ok(Ok(Grant::default()))
             }
-            CatalogCall::HandOver(_) => Err(Miss::NotLeader(self.leader())),
+            CatalogCall::HandOver(_) => Err(NoAnswer::NotLeader(self.leader())),
         }
     }
 
-    pub(super) async fn propose_here(&self, record: Record) -> Result<Result<u64>, Miss> {
+    pub(super) async fn propose_here(&self, record: Record) -> Result<Result<u64>, NoAnswer> {
         let (reply, answer) = oneshot::channel();
         self.visit(move |actor| actor.propose(&record, reply)).await;
-        timeout(PATIENCE, answer).await.ok().and_then(Result::ok).unwrap_or(Err(Miss::Unanswered))
+        timeout(PATIENCE, answer).await.ok().and_then(Result::ok).unwrap_or(Err(NoAnswer::Unanswered))
     }
 
     /// A state and its position, which belong together.

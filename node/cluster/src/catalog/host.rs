@@ -64,7 +64,7 @@ impl Host {
             table.shards.iter().for_each(|route| _ = route.dropped.set(error.clone()));
         }
         for route in old_routes.values().filter(|route| !state.shards.contains_key(&route.id)) {
-            route.seeker.gone.store(true, SeqCst);
+            route.locator.gone.store(true, SeqCst);
             self.members.remove(&route.id);
             unwanted.extend(route.local.swap(None));
         }
@@ -80,8 +80,8 @@ impl Host {
         key: &[usize],
     ) -> Option<Arc<Shard>> {
         let nodes: Vec<_> = placement.running.iter().copied().map(node_of).collect();
-        if **route.seeker.nodes.load() != nodes {
-            route.seeker.nodes.store(nodes.into());
+        if **route.locator.nodes.load() != nodes {
+            route.locator.nodes.store(nodes.into());
         }
         let (id, member) = (route.id, placement.member_on(catalog.peers.me()));
         if self.members.get(&id).copied() == member {

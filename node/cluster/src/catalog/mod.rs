@@ -23,7 +23,7 @@ use timestamps::{Oracle, WAITING_MAX, Waiter};
 use tokio::sync::{mpsc, oneshot, watch};
 use windrow_catalog::{Db, GROUP_ID, State};
 use windrow_common::supervise::restarting;
-use windrow_rpc::{Health, Healths, Peers, Seeker};
+use windrow_rpc::{Health, Healths, LeaderLocator, Peers};
 use windrow_shard::consensus::{Envelope, GroupReport, LogWriter, Members, NodeId, Position};
 use windrow_shard::{Progress, Shard, ShardId, Supervisor};
 
@@ -37,7 +37,7 @@ pub struct Catalog {
     actor: OnceLock<ActorRef<CatalogActor>>,
     /// The replicas stop with it, so it must outlive the actor.
     supervisor: Supervisor,
-    seeker: Seeker,
+    locator: LeaderLocator,
     state: watch::Sender<Arc<State>>,
     /// The index of the last record that `state`, `tables` and `routes` have.
     applied: watch::Sender<u64>,
@@ -56,14 +56,15 @@ pub struct Catalog {
 impl Catalog {
     /// It does nothing until it is [started](Self::start).
     pub fn new(peers: Arc<Peers>, state: State) -> Arc<Self> {
-        let (seeker, (waiting, queue)) = (Seeker::new("the catalog".into(), peers.clone()), mpsc::channel(WAITING_MAX));
+        let (locator, (waiting, queue)) =
+            (LeaderLocator::new("the catalog".into(), peers.clone()), mpsc::channel(WAITING_MAX));
         let (actor, applied, tables, routes, deletions, oracle) = Default::default();
         let (state, supervisor) = (watch::Sender::new(state.into()), Supervisor::start());
         let catalog = Arc::new(Self {
             peers,
             actor,
             supervisor,
-            seeker,
+            locator,
             state,
             applied,
             tables,
@@ -139,7 +140,7 @@ impl Catalog {
 
     /// The node that this one takes for the catalog's leader.
     pub fn leader(&self) -> Option<NodeId> {
-        Some(self.seeker.hint.load(SeqCst)).filter(|leader| *leader != 0)
+        Some(self.locator.hint.load(SeqCst)).filter(|leader| *leader != 0)
     }
 
     pub async fn report(&self) -> Option<GroupReport> {

@@ -13,7 +13,7 @@ use tokio::sync::{mpsc, oneshot};
 use tokio::time::timeout;
 use windrow_catalog::Command;
 use windrow_codec::Result;
-use windrow_rpc::{Miss, PATIENCE};
+use windrow_rpc::{NoAnswer, PATIENCE};
 use windrow_shard::{ShardId, Timestamp, Timestamps};
 
 use super::Grant;
@@ -75,7 +75,7 @@ impl Catalog {
             self.waiting.send((count, reply)).await.ok()?;
             answer.await.ok()
         };
-        timeout(PATIENCE, wait).await.ok().flatten().unwrap_or_else(|| Err(self.seeker.leaderless(None)))
+        timeout(PATIENCE, wait).await.ok().flatten().unwrap_or_else(|| Err(self.locator.leaderless(None)))
     }
 
     pub(super) async fn serve_waiters(self: Arc<Self>, queue: Arc<tokio::sync::Mutex<mpsc::Receiver<Waiter>>>) {
@@ -97,8 +97,8 @@ impl Catalog {
     }
 
     /// The leader's part.
-    pub(super) async fn hand_out(&self, count: u64) -> Result<Grant, Miss> {
-        let deposed = || Miss::NotLeader(self.leader());
+    pub(super) async fn hand_out(&self, count: u64) -> Result<Grant, NoAnswer> {
+        let deposed = || NoAnswer::NotLeader(self.leader());
         let Some(oracle) = self.oracle.load_full() else {
             self.wake();
             return Err(deposed());

@@ -1,17 +1,17 @@
 //! What a node is doing, and has done: running statements and loads, counters, and the last minutes.
 
-pub mod link;
 mod metrics;
+pub mod session_handle;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use link::Link;
 pub use metrics::{Metrics, Sample};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
+use session_handle::SessionHandle;
 use tokio::time::Instant;
 
 /// No statement of ours takes a password, but someone may try PostgreSQL's.
@@ -51,57 +51,58 @@ pub struct Query {
 pub struct Activity {
     pub metrics: Metrics,
     /// Every connection that has logged in, by its address in memory.
-    links: Mutex<BTreeMap<usize, Arc<Link>>>,
+    sessions: Mutex<BTreeMap<usize, Arc<SessionHandle>>>,
     slow: Duration,
 }
 
 impl Activity {
     /// Whatever takes `slow` or longer is logged.
     pub fn new(slow: Duration) -> Arc<Self> {
-        Arc::new(Self { metrics: Metrics::default(), links: Mutex::default(), slow })
+        Arc::new(Self { metrics: Metrics::default(), sessions: Mutex::default(), slow })
     }
 
-    pub fn enter(&self, link: &Arc<Link>) {
-        self.links.lock().insert(Arc::as_ptr(link).addr(), link.clone());
+    pub fn enter(&self, handle: &Arc<SessionHandle>) {
+        self.sessions.lock().insert(Arc::as_ptr(handle).addr(), handle.clone());
     }
 
-    pub fn leave(&self, link: &Arc<Link>) {
-        self.links.lock().remove(&Arc::as_ptr(link).addr());
+    pub fn leave(&self, handle: &Arc<SessionHandle>) {
+        self.sessions.lock().remove(&Arc::as_ptr(handle).addr());
     }
 
     pub fn connections(&self) -> usize {
-        self.links.lock().len()
+        self.sessions.lock().len()
     }
 
     pub fn queries(&self, node: u64) -> Vec<Query> {
-        let describe = |link: &Arc<Link>| {
-            link.running.lock().as_ref().map(|running| Query {
-                id: link.id,
+        let describe = |handle: &Arc<SessionHandle>| {
+            handle.running.lock().as_ref().map(|running| Query {
+                id: handle.id,
                 node,
-                user_name: link.account.name.clone(),
+                user_name: handle.account.name.clone(),
                 kind: running.kind,
                 elapsed_ms: running.started.elapsed().as_millis() as u64,
-                rows: link.rows.load(Relaxed),
+                rows: handle.rows.load(Relaxed),
                 query: Some(without_secrets(&running.text)),
             })
         };
-        self.links.lock().values().filter_map(describe).collect()
+        self.sessions.lock().values().filter_map(describe).collect()
     }
 
     /// Says whether the connection was busy. With an `owner`, it must be that user's.
     pub fn cancel(&self, id: i32, owner: Option<&str>) -> bool {
-        let is_meant = |link: &&Arc<Link>| link.id == id && owner.is_none_or(|owner| owner == link.account.name);
-        let link = self.links.lock().values().find(is_meant).cloned();
-        link.filter(|link| link.running.lock().is_some()).map(|link| link.cancel()).is_some()
+        let is_meant =
+            |handle: &&Arc<SessionHandle>| handle.id == id && owner.is_none_or(|owner| owner == handle.account.name);
+        let handle = self.sessions.lock().values().find(is_meant).cloned();
+        handle.filter(|handle| handle.running.lock().is_some()).map(|handle| handle.cancel()).is_some()
     }
 
-    pub fn watch(self: &Arc<Self>, link: &Arc<Link>, kind: Kind, text: Arc<str>) -> Watch {
+    pub fn watch(self: &Arc<Self>, handle: &Arc<SessionHandle>, kind: Kind, text: Arc<str>) -> Watch {
         let started = Instant::now();
-        link.rows.store(0, Relaxed);
-        *link.running.lock() = Some(Running { kind, text: text.clone(), started });
+        handle.rows.store(0, Relaxed);
+        *handle.running.lock() = Some(Running { kind, text: text.clone(), started });
         Watch {
             activity: self.clone(),
-            link: link.clone(),
+            handle: handle.clone(),
             work: Running { kind, text, started },
             rows: 0,
             ending: None,
@@ -121,7 +122,7 @@ pub enum Ending {
 /// One statement or load, which is counted when this is dropped.
 pub struct Watch {
     activity: Arc<Activity>,
-    link: Arc<Link>,
+    handle: Arc<SessionHandle>,
     work: Running,
     rows: u64,
     /// Without one, its client has lost interest.
@@ -131,7 +132,7 @@ pub struct Watch {
 impl Watch {
     pub fn add_rows(&mut self, rows: u64) {
         self.rows += rows;
-        self.link.rows.store(self.rows, Relaxed);
+        self.handle.rows.store(self.rows, Relaxed);
     }
 
     pub fn end(mut self, ending: Ending) {
@@ -142,7 +143,7 @@ impl Watch {
 impl Drop for Watch {
     fn drop(&mut self) {
         // A connection may have begun something else while a portal was open.
-        self.link.running.lock().take_if(|running| running.started == self.work.started);
+        self.handle.running.lock().take_if(|running| running.started == self.work.started);
         let unwanted = if self.work.kind == Kind::Load { Ending::Failed } else { Ending::Read };
         let (time, ending) = (self.work.started.elapsed(), self.ending.unwrap_or(unwanted));
         if ending == Ending::Withdrawn {
@@ -152,7 +153,7 @@ impl Drop for Watch {
         if time >= self.activity.slow && self.work.kind == Kind::Statement {
             let (ms, failed, query) =
                 (time.as_millis() as u64, ending == Ending::Failed, without_secrets(&self.work.text));
-            tracing::warn!(ms, rows = self.rows, failed, user = self.link.account.name, query, "a slow query");
+            tracing::warn!(ms, rows = self.rows, failed, user = self.handle.account.name, query, "a slow query");
         }
     }
 }

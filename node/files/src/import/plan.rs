@@ -48,7 +48,7 @@ pub fn map_pieces<T: Send + 'static>(
     let jobs = futures::stream::iter(pieces).map(move |(number, piece)| {
         let work = work.clone();
         let job = move || piece.map(|piece| (number, piece.range.len(), work(number, &piece)));
-        tokio::task::spawn_blocking(|| windrow_shard::Turns::Bulk.during(job))
+        tokio::task::spawn_blocking(|| windrow_shard::TimeSlice::Bulk.during(job))
     });
     jobs.buffered(std::thread::available_parallelism().map_or(1, usize::from) + 1).map(move |joined| {
         let (number, length, done) = joined??;

@@ -40,7 +40,9 @@ pub async fn log_in(node: &Node, output: &mut Output, input: &mut BytesMut) -> i
         return Ok(Err(not_logged_in("send Hello first (the commands take WINDROW_PASSWORD)")));
     };
     let address = output.socket.tcp().peer_addr()?.ip();
-    let admit = async { Ok((greeting(version)?, node.gate.log_in(&node.catalog, address, &user, &password.0).await?)) };
+    let admit = async {
+        Ok((greeting(version)?, node.authenticator.log_in(&node.catalog, address, &user, &password.0).await?))
+    };
     match admit.await {
         Ok((greeting, account)) => output.send(&greeting).await.map(|()| Ok(account)),
         Err(refusal) => Ok(Err(refusal)),

@@ -20,7 +20,7 @@ use tokio_rustls::TlsAcceptor;
 use windrow_access::{Account, LOGIN_TIME_MAX, tls};
 use windrow_codec::frame::{Frame, Reply};
 use windrow_codec::{Error, SqlState};
-use windrow_coordinator::{Coordinator, Link, Node, Page, RowSet};
+use windrow_coordinator::{Coordinator, Node, Page, RowSet, SessionHandle};
 use windrow_proto::socket::Socket;
 
 use crate::listener::{
@@ -30,14 +30,14 @@ use crate::listener::{
 /// The sending half of a connection.
 pub struct Output {
     socket: Socket,
-    link: Arc<Link>,
+    handle: Arc<SessionHandle>,
     buffer: Vec<u8>,
     check_at: Option<Instant>,
 }
 
 impl Output {
     async fn attend<T>(&mut self, work: impl Future<Output = T>) -> T {
-        attend(&self.socket, &mut self.check_at, &self.link, work).await
+        attend(&self.socket, &mut self.check_at, &self.handle, work).await
     }
 
     async fn next_page(&mut self, result: &mut RowSet) -> Result<Option<Page>, Failure> {
@@ -77,11 +77,11 @@ pub async fn converse(
     tls: Option<TlsAcceptor>,
     spill_dir: Arc<Path>,
 ) -> io::Result<()> {
-    let (deadline, is_open) = (Instant::now() + LOGIN_TIME_MAX, node.gate.is_open(&node.catalog));
+    let (deadline, is_open) = (Instant::now() + LOGIN_TIME_MAX, node.authenticator.is_open(&node.catalog));
     let is_plain = tls.is_some() && timeout_at(deadline, tls::is_plain(&socket)).await??;
     let socket = timeout_at(deadline, Box::pin(tls::accept(socket, tls.as_ref().filter(|_| !is_plain)))).await??;
     let (mut output, mut input) =
-        (Output { socket, link: Arc::default(), buffer: Vec::new(), check_at: None }, BytesMut::new());
+        (Output { socket, handle: Arc::default(), buffer: Vec::new(), check_at: None }, BytesMut::new());
     let admitted = match refusal {
         Some(refusal) => Err(refusal),
         None if is_plain => Err(only_tls("give the client its CA (the commands take --tls-ca)")),
@@ -92,7 +92,7 @@ pub async fn converse(
         Ok(account) => Coordinator::start(node, account),
         Err(refusal) => return output.refuse(refusal).await,
     };
-    output.link = coordinator.link.clone();
+    output.handle = coordinator.handle.clone();
     let mut session = Session::new(coordinator, spill_dir, is_open);
     let mut stopped = std::pin::pin!(stop.changed());
     loop {
@@ -118,7 +118,7 @@ pub async fn converse(
             biased;
             _ = &mut stopped => return Ok(()),
             read = receive(&mut output.socket, &mut input) => read?,
-            error = idle_too_long(&output.link) => return output.refuse(error).await,
+            error = idle_too_long(&output.handle) => return output.refuse(error).await,
             () = async { tokio::time::sleep(STREAM_IDLE_MAX).await }, if session.has_stream() => {
                 session.fail_stream(SqlState::ABORTED.error("it was idle for ten minutes")).await;
                 continue;

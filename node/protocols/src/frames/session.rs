@@ -88,7 +88,7 @@ impl Session {
             Ok(Some(reply)) => reply,
             Err(Failure::Refused(error)) => {
                 drop(self.coordinator.fail(error.clone()).await);
-                self.coordinator.link.notices.lock().clear();
+                self.coordinator.handle.notices.lock().clear();
                 Reply::Error(error.to_string())
             }
             Err(Failure::Fixed(text)) => Reply::Error(text.into()),
@@ -99,7 +99,7 @@ impl Session {
 
     async fn execute(&self, source: Source, values: Vec<Value<'static>>, output: &mut Output) -> Result<RowSet, Error> {
         let result = output.attend(self.coordinator.execute(source, Parameters { values, types: None }, false)).await?;
-        Ok(result.with_notices(&std::mem::take(&mut *self.coordinator.link.notices.lock())))
+        Ok(result.with_notices(&std::mem::take(&mut *self.coordinator.handle.notices.lock())))
     }
 
     /// Returns the request's last reply, if it has one.

@@ -12,7 +12,7 @@ use windrow_cluster::Table;
 use windrow_codec::SqlState;
 use windrow_coordinator::Node;
 use windrow_coordinator::activity::Kind;
-use windrow_coordinator::status::Picture;
+use windrow_coordinator::status::ClusterStatus;
 use windrow_formats::postgres::USER;
 use windrow_proto::admin;
 use windrow_proto::admin::admin_server::Admin;
@@ -20,7 +20,7 @@ use windrow_rpc::wire;
 
 use super::entry::Pass;
 use super::peers::produce;
-use super::{Door, operate};
+use super::{GrpcServer, operate};
 
 /// Files of earlier backups that a new one knows of. Any others are sent again.
 const HELD_FILES_MAX: usize = 1 << 20;
@@ -40,7 +40,7 @@ fn refusal(error: windrow_codec::Error) -> Status {
     }
 }
 
-impl Door {
+impl GrpcServer {
     fn node(&self) -> Result<&Arc<Node>, Status> {
         self.node.get().ok_or_else(|| Status::unavailable("the node is still starting, or waiting to join"))
     }
@@ -48,7 +48,10 @@ impl Door {
     pub(super) async fn log_in(&self, pass: Arc<Pass>, header: Option<Vec<u8>>) -> Result<Account, Status> {
         let node = self.node()?.clone();
         let log_in = async move {
-            node.gate.log_in_basic(&node.catalog, pass.address, header.as_deref()).await.inspect(|_| pass.admit())
+            node.authenticator
+                .log_in_basic(&node.catalog, pass.address, header.as_deref())
+                .await
+                .inspect(|_| pass.admit())
         };
         self.control.spawn(log_in).await.unwrap_or_else(|_| Err(windrow_common::error::internal())).map_err(refusal)
     }
@@ -74,34 +77,34 @@ impl Door {
         }
     }
 
-    async fn picture(&self, name: &str) -> Result<(Vec<Arc<Table>>, Picture<'_>), Status> {
-        Ok((self.tables(name).await?, Picture::take(self.node()?).await))
+    async fn survey(&self, name: &str) -> Result<(Vec<Arc<Table>>, ClusterStatus<'_>), Status> {
+        Ok((self.tables(name).await?, ClusterStatus::take(self.node()?).await))
     }
 }
 
 #[tonic::async_trait]
-impl Admin for Door {
+impl Admin for GrpcServer {
     async fn status(&self, request: Request<admin::StatusRequest>) -> Reply<admin::StatusResponse> {
         self.admit(&request, Role::Read)?;
-        Ok(self.picture("").await?.1.status().into())
+        Ok(self.survey("").await?.1.status().into())
     }
 
     async fn list_nodes(&self, request: Request<admin::ListNodesRequest>) -> Reply<admin::ListNodesResponse> {
         self.admit(&request, Role::Read)?;
-        Ok(admin::ListNodesResponse { nodes: self.picture("").await?.1.nodes() }.into())
+        Ok(admin::ListNodesResponse { nodes: self.survey("").await?.1.nodes() }.into())
     }
 
     async fn list_tables(&self, request: Request<admin::ListTablesRequest>) -> Reply<admin::ListTablesResponse> {
         self.admit(&request, Role::Read)?;
-        let (tables, picture) = self.picture("").await?;
+        let (tables, cluster) = self.survey("").await?;
         let shown = tables.iter().filter(|table| table.definition.made_for.is_none());
-        Ok(admin::ListTablesResponse { tables: shown.map(|table| picture.table(table)).collect() }.into())
+        Ok(admin::ListTablesResponse { tables: shown.map(|table| cluster.table(table)).collect() }.into())
     }
 
     async fn list_shards(&self, request: Request<admin::ListShardsRequest>) -> Reply<admin::ListShardsResponse> {
         self.admit(&request, Role::Read)?;
-        let (tables, picture) = self.picture(&request.get_ref().table).await?;
-        Ok(admin::ListShardsResponse { shards: tables.iter().flat_map(|table| picture.shards(table)).collect() }.into())
+        let (tables, cluster) = self.survey(&request.get_ref().table).await?;
+        Ok(admin::ListShardsResponse { shards: tables.iter().flat_map(|table| cluster.shards(table)).collect() }.into())
     }
 
     async fn compact(&self, request: Request<admin::CompactRequest>) -> Reply<admin::CompactResponse> {
@@ -110,7 +113,7 @@ impl Admin for Door {
         node.catalog.timestamp().await.map_err(refusal)?;
         let table = node.catalog.tables().get_or_folded(&request.get_ref().table).map_err(refusal)?;
         operate::compact(node, &table).await.map_err(refusal)?;
-        Ok(admin::CompactResponse { usage: Picture::take(node).await.table(&table).usage }.into())
+        Ok(admin::CompactResponse { usage: ClusterStatus::take(node).await.table(&table).usage }.into())
     }
 
     async fn move_replica(&self, request: Request<admin::MoveReplicaRequest>) -> Reply<admin::MoveReplicaResponse> {

@@ -18,7 +18,7 @@ use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio::time::{Instant, Sleep, sleep, sleep_until, timeout_at};
 use tokio_rustls::TlsAcceptor;
-use windrow_access::{Gate, LOGIN_TIME_MAX, tls};
+use windrow_access::{Authenticator, LOGIN_TIME_MAX, tls};
 use windrow_proto::socket::Socket;
 use windrow_rpc::proof;
 
@@ -175,13 +175,20 @@ impl AsyncWrite for Entrant {
     }
 }
 
-async fn greet(socket: TcpStream, gate: &Gate, tls: Option<&TlsAcceptor>) -> io::Result<(Socket, Option<u8>)> {
+async fn greet(
+    socket: TcpStream,
+    authenticator: &Authenticator,
+    tls: Option<&TlsAcceptor>,
+) -> io::Result<(Socket, Option<u8>)> {
     socket.set_nodelay(true)?;
     let mut socket = tls::accept(socket, tls).await?;
     match socket.read_u8().await? {
         proof::MARK => {
             let address = socket.tcp().peer_addr()?.ip();
-            proof::take(&mut socket, gate.cluster_key.as_ref(), |has_key| gate.judge_peer(address, has_key)).await?;
+            proof::take(&mut socket, authenticator.cluster_key.as_ref(), |has_key| {
+                authenticator.judge_peer(address, has_key)
+            })
+            .await?;
             Ok((socket, None))
         }
         other => Ok((socket, Some(other))),
@@ -190,7 +197,7 @@ async fn greet(socket: TcpStream, gate: &Gate, tls: Option<&TlsAcceptor>) -> io:
 
 pub fn entrants(
     listener: TcpListener,
-    gate: Arc<Gate>,
+    authenticator: Arc<Authenticator>,
     tls: Option<TlsAcceptor>,
 ) -> BoxStream<'static, io::Result<Entrant>> {
     let accept = async |(listener, room): (TcpListener, Arc<Semaphore>)| {
@@ -203,10 +210,11 @@ pub fn entrants(
         }
     };
     let enter = move |(socket, address, place)| {
-        let (gate, tls, deadline) = (gate.clone(), tls.clone(), Instant::now() + LOGIN_TIME_MAX);
+        let (authenticator, tls, deadline) = (authenticator.clone(), tls.clone(), Instant::now() + LOGIN_TIME_MAX);
         async move {
-            let (socket, first_byte) = timeout_at(deadline, greet(socket, &gate, tls.as_ref())).await.ok()?.ok()?;
-            let is_peer = first_byte.is_none() || gate.cluster_key.is_none();
+            let (socket, first_byte) =
+                timeout_at(deadline, greet(socket, &authenticator, tls.as_ref())).await.ok()?.ok()?;
+            let is_peer = first_byte.is_none() || authenticator.cluster_key.is_none();
             let pass = Arc::new(Pass {
                 address,
                 is_peer,

@@ -11,24 +11,24 @@ use tonic::codegen::Service;
 use tonic::codegen::http::{Request, Response};
 use tonic::server::NamedService;
 
-use super::Door;
+use super::GrpcServer;
 use super::entry::Pass;
 
 #[derive(Clone)]
 pub struct Guarded<S> {
     inner: S,
     /// Where callers log in, unless the service is open to all.
-    door: Option<Arc<Door>>,
+    grpc_server: Option<Arc<GrpcServer>>,
 }
 
 impl<S> Guarded<S> {
     pub fn open(inner: S) -> Self {
-        Self { inner, door: None }
+        Self { inner, grpc_server: None }
     }
 
     /// Each call gets the caller's [account](windrow_access::Account) as an extension.
-    pub fn with_log_in(inner: S, door: Arc<Door>) -> Self {
-        Self { inner, door: Some(door) }
+    pub fn with_log_in(inner: S, grpc_server: Arc<GrpcServer>) -> Self {
+        Self { inner, grpc_server: Some(grpc_server) }
     }
 }
 
@@ -36,15 +36,15 @@ impl<S: NamedService> NamedService for Guarded<S> {
     const NAME: &'static str = S::NAME;
 }
 
-async fn check(door: Option<Arc<Door>>, request: &mut Request<Body>) -> Result<(), Status> {
+async fn check(grpc_server: Option<Arc<GrpcServer>>, request: &mut Request<Body>) -> Result<(), Status> {
     let pass = request.extensions().get::<Arc<Pass>>().cloned();
     let pass = pass.ok_or_else(|| Status::internal("the caller is unknown"))?;
     if !pass.may_call() {
         return Err(Status::resource_exhausted("too many calls on a connection that has not logged in"));
     }
-    if let Some(door) = door {
+    if let Some(grpc_server) = grpc_server {
         let header = request.headers().get("authorization").map(|header| header.as_bytes().to_vec());
-        let account = door.log_in(pass, header).await?;
+        let account = grpc_server.log_in(pass, header).await?;
         request.extensions_mut().insert(account);
     }
     Ok(())
@@ -64,9 +64,9 @@ where
     }
 
     fn call(&mut self, mut request: Request<Body>) -> Self::Future {
-        let Self { mut inner, door } = self.clone();
+        let Self { mut inner, grpc_server } = self.clone();
         Box::pin(async move {
-            match check(door, &mut request).await {
+            match check(grpc_server, &mut request).await {
                 Ok(()) => inner.call(request).await,
                 Err(refusal) => Ok(refusal.into_http()),
             }

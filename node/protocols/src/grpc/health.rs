@@ -10,7 +10,7 @@ use tonic_health::pb::health_server::Health;
 use tonic_health::pb::{HealthCheckRequest, HealthCheckResponse};
 use tonic_health::server::HealthService;
 
-use super::Door;
+use super::GrpcServer;
 use super::entry::Pass;
 
 /// Watches at a time by callers who have not logged in.
@@ -18,14 +18,14 @@ const STRANGERS_WATCHES_MAX: usize = 256;
 
 pub struct Service {
     inner: HealthService,
-    door: Arc<Door>,
+    grpc_server: Arc<GrpcServer>,
     places: Arc<Semaphore>,
 }
 
 impl Service {
-    pub fn new(door: Arc<Door>) -> Self {
-        let inner = HealthService::from_health_reporter(door.health.clone());
-        Self { inner, door, places: Semaphore::new(STRANGERS_WATCHES_MAX).into() }
+    pub fn new(grpc_server: Arc<GrpcServer>) -> Self {
+        let inner = HealthService::from_health_reporter(grpc_server.health.clone());
+        Self { inner, grpc_server, places: Semaphore::new(STRANGERS_WATCHES_MAX).into() }
     }
 }
 
@@ -49,7 +49,7 @@ impl Health for Service {
         let held = stranger(&request).map(begin).transpose().map_err(|_| {
             Status::resource_exhausted(format!("{STRANGERS_WATCHES_MAX} callers are watching already without a log-in"))
         })?;
-        let statuses = self.inner.watch(request).await?.into_inner().take_until(self.door.closed());
+        let statuses = self.inner.watch(request).await?.into_inner().take_until(self.grpc_server.closed());
         let holding = statuses.inspect(move |_| {
             let _until_the_stream_is_dropped = &held;
         });

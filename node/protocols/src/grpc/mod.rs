@@ -20,7 +20,7 @@ use tokio::sync::watch;
 use tokio_rustls::TlsAcceptor;
 use tonic_health::ServingStatus;
 use tonic_health::server::HealthReporter;
-use windrow_access::Gate;
+use windrow_access::Authenticator;
 use windrow_cluster::join::Greeting;
 use windrow_coordinator::Node;
 use windrow_proto::admin::admin_server::AdminServer;
@@ -36,11 +36,11 @@ const RESET_STREAMS_MAX: usize = 1 << 16;
 /// Of a request for health or reflection, which need no log-in.
 const OPEN_MESSAGE_BYTES_MAX: usize = 4096;
 
-pub struct Door {
+pub struct GrpcServer {
     /// What the node answers to a greeting until `node` is set.
     waiting: Greeting,
     pub node: OnceLock<Arc<Node>>,
-    pub gate: Arc<Gate>,
+    pub authenticator: Arc<Authenticator>,
     health: HealthReporter,
     is_serving: AtomicBool,
     /// Where requests are worked on, so that this port's own threads are never busy for long.
@@ -50,13 +50,13 @@ pub struct Door {
     stop: watch::Sender<bool>,
 }
 
-impl Door {
-    pub fn new(waiting: Greeting, gate: Arc<Gate>, control: Handle) -> Arc<Self> {
+impl GrpcServer {
+    pub fn new(waiting: Greeting, authenticator: Arc<Authenticator>, control: Handle) -> Arc<Self> {
         let (node, health, stop) = (OnceLock::new(), HealthReporter::new(), watch::Sender::new(false));
         Arc::new(Self {
             waiting,
             node,
-            gate,
+            authenticator,
             health,
             is_serving: false.into(),
             workers: Handle::current(),
@@ -86,7 +86,7 @@ impl Door {
         async move { drop(stop.wait_for(|stop| *stop).await) }
     }
 
-    /// Returns once the door is closed and its calls have ended.
+    /// Returns once the server is closed and its calls have ended.
     pub async fn serve(
         self: Arc<Self>,
         listener: std::net::TcpListener,
@@ -114,7 +114,7 @@ impl Door {
             .add_service(Guarded::open(health.max_decoding_message_size(OPEN_MESSAGE_BYTES_MAX)))
             .add_service(Guarded::open(described().build_v1()?.max_decoding_message_size(OPEN_MESSAGE_BYTES_MAX)))
             .add_service(Guarded::open(described().build_v1alpha()?.max_decoding_message_size(OPEN_MESSAGE_BYTES_MAX)));
-        let incoming = entry::entrants(TcpListener::from_std(listener)?, self.gate.clone(), tls);
+        let incoming = entry::entrants(TcpListener::from_std(listener)?, self.authenticator.clone(), tls);
         Ok(server.serve_with_incoming_shutdown(incoming, self.closed()).await?)
     }
 }

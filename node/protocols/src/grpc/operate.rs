@@ -16,7 +16,7 @@ use windrow_common::error::from_shard;
 use windrow_common::text::listed;
 use windrow_coordinator::Node;
 use windrow_proto::admin;
-use windrow_rpc::{Beat, Health, PATIENCE};
+use windrow_rpc::{Health, Heartbeat, PATIENCE};
 use windrow_shard::ShardId;
 use windrow_shard::consensus::{NodeId, Transport, node_of};
 
@@ -34,7 +34,7 @@ pub async fn compact(node: &Node, table: &Table) -> Result<()> {
     let now = node.catalog.timestamp().await?;
     join_all(table.shards.iter().map(|route| route.report_at(now))).await;
     // The other nodes' horizons take two heartbeats to come this far, if no snapshot holds them back.
-    let deadline = Instant::now() + 4 * Beat::INTERVAL;
+    let deadline = Instant::now() + 4 * Heartbeat::INTERVAL;
     while node.catalog.peers.horizon() < now && Instant::now() < deadline {
         sleep(POLL).await;
     }

@@ -24,11 +24,11 @@ use windrow_proto::peer::peer_server::Peer;
 use windrow_rpc::grpc::PROTOCOL_KEY;
 use windrow_rpc::request::{Fetch, Heartbeats};
 use windrow_rpc::wire::{self, Opening, PROTOCOL, Packets};
-use windrow_rpc::{Beat, Identity, Method, lane};
+use windrow_rpc::{Heartbeat, Identity, Method, lane};
 use windrow_shard::Wanted;
 use windrow_shard::consensus::{Envelope, NodeId};
 
-use super::Door;
+use super::GrpcServer;
 use super::entry::Pass;
 
 /// How long a caller gets to say what it wants.
@@ -143,7 +143,7 @@ async fn work_on(node: Arc<Node>, opening: Opening, attachments: Packets) -> Res
     Ok(packets(vec![answer]))
 }
 
-impl Door {
+impl GrpcServer {
     pub async fn answer(&self, protocol: Option<String>, mut attachments: Packets) -> Result<Packets> {
         if protocol.as_deref() != Some(PROTOCOL) {
             return Err(SqlState::NOT_SUPPORTED.error(format_args!(
@@ -162,7 +162,7 @@ impl Door {
             }
             (node, _) => node.ok_or_else(|| SqlState::NODE_LOST.error("the node there is still starting"))?,
         };
-        if self.gate.cluster_key.is_none() && !self.gate.is_open(&node.catalog) {
+        if self.authenticator.cluster_key.is_none() && !self.authenticator.is_open(&node.catalog) {
             return Err(SqlState::NOT_NOW.error("the node there has users, and was started without its cluster key"));
         }
         let caller = match (&opening.between, opening.method) {
@@ -181,13 +181,13 @@ impl Door {
             Method::Heartbeats => {
                 let Heartbeats { address } = opening.request()?;
                 node.catalog.peers.meet(caller, &address);
-                let beats = stream::try_unfold((node, Duration::ZERO), move |(node, pause)| async move {
+                let heartbeats = stream::try_unfold((node, Duration::ZERO), move |(node, pause)| async move {
                     sleep(pause).await;
                     let own = &node.catalog.peers.identity;
                     check_caller(&node.catalog, &Identity { node: caller, ..own.clone() }, own.node)?;
-                    Ok(Some((wire::to_json(&node.beat()), (node, Beat::INTERVAL))))
+                    Ok(Some((wire::to_json(&node.heartbeat()), (node, Heartbeat::INTERVAL))))
                 });
-                beats.boxed()
+                heartbeats.boxed()
             }
             Method::Pulses => lane::pulses(),
             Method::Raft => stream::select(lane::pulses(), stream::once(deliver(node, attachments))).boxed(),
@@ -198,7 +198,7 @@ impl Door {
 }
 
 #[tonic::async_trait]
-impl Peer for Door {
+impl Peer for GrpcServer {
     type ExchangeStream = BoxStream<'static, Result<Packet, Status>>;
 
     async fn exchange(

@@ -23,7 +23,7 @@ use windrow_access::{LOGIN_TIME_MAX, tls};
 use windrow_catalog::Role;
 use windrow_proto::socket::host_of;
 
-use crate::grpc::Door;
+use crate::grpc::GrpcServer;
 
 pub const CONNECTIONS_MAX: usize = 256;
 const REQUEST_BYTES_MAX: usize = 16 << 10;
@@ -74,13 +74,13 @@ fn is_rebound(request: &Request<Incoming>, address: IpAddr) -> bool {
     address.is_loopback() && !is_plain(host) && !is_plain(host_of(host))
 }
 
-async fn answer(door: &Door, address: IpAddr, request: Request<Incoming>) -> Response<String> {
-    let node = match (request.uri().path(), door.node.get()) {
+async fn answer(grpc_server: &GrpcServer, address: IpAddr, request: Request<Incoming>) -> Response<String> {
+    let node = match (request.uri().path(), grpc_server.node.get()) {
         _ if ![Method::GET, Method::HEAD].contains(request.method()) => {
             return say(StatusCode::METHOD_NOT_ALLOWED, "this port takes only GET and HEAD");
         }
         ("/livez" | "/healthz", _) => return say(StatusCode::OK, "alive"),
-        ("/readyz", _) if door.is_serving() => return say(StatusCode::OK, "ready"),
+        ("/readyz", _) if grpc_server.is_serving() => return say(StatusCode::OK, "ready"),
         ("/readyz", Some(node)) if let Some(stall) = node.catalog.peers.own_stall() => {
             let text = format!("not ready: node {} has stalled: {}", node.catalog.peers.me(), stall.cause());
             return say(StatusCode::SERVICE_UNAVAILABLE, &text);
@@ -94,18 +94,18 @@ async fn answer(door: &Door, address: IpAddr, request: Request<Incoming>) -> Res
         ("/" | "/status.json" | "/metrics", Some(node)) => node,
         _ => return say(StatusCode::NOT_FOUND, "there are /, /status.json, /metrics, /livez and /readyz"),
     };
-    if node.gate.is_open(&node.catalog) && is_rebound(&request, address) {
+    if node.authenticator.is_open(&node.catalog) && is_rebound(&request, address) {
         return say(StatusCode::FORBIDDEN, "without a password, this node answers only at localhost or an IP address");
     }
     let credentials = request.headers().get(header::AUTHORIZATION).map(HeaderValue::as_bytes);
-    let account = node.gate.log_in_basic(&node.catalog, address, credentials).await;
+    let account = node.authenticator.log_in_basic(&node.catalog, address, credentials).await;
     let account = match account.and_then(|account| account.require(Role::Read, &node.catalog).map(|()| account)) {
         Ok(account) => account,
         Err(refusal) => return say(StatusCode::UNAUTHORIZED, refusal.message()),
     };
     match request.uri().path() {
         "/" => respond(StatusCode::OK, "text/html; charset=utf-8", PAGE.clone()),
-        "/metrics" => respond(StatusCode::OK, prometheus::TYPE, prometheus::text(node, door.is_serving()).await),
+        "/metrics" => respond(StatusCode::OK, prometheus::TYPE, prometheus::text(node, grpc_server.is_serving()).await),
         _ => respond(StatusCode::OK, "application/json", node.overview(&account).await.to_string()),
     }
 }
@@ -113,16 +113,17 @@ async fn answer(door: &Door, address: IpAddr, request: Request<Incoming>) -> Res
 pub async fn converse(
     socket: TcpStream,
     is_refused: bool,
-    door: Arc<Door>,
+    grpc_server: Arc<GrpcServer>,
     tls: Option<TlsAcceptor>,
 ) -> io::Result<()> {
     if is_refused {
         return Ok(());
     }
-    let (address, door) = (socket.peer_addr()?.ip(), &*door);
+    let (address, grpc_server) = (socket.peer_addr()?.ip(), &*grpc_server);
     let socket = timeout(LOGIN_TIME_MAX, tls::accept(socket, tls.as_ref())).await??;
-    let service =
-        hyper::service::service_fn(|request| async move { Ok::<_, Infallible>(answer(door, address, request).await) });
+    let service = hyper::service::service_fn(|request| async move {
+        Ok::<_, Infallible>(answer(grpc_server, address, request).await)
+    });
     let mut server = hyper::server::conn::http1::Builder::new();
     server
         .timer(TokioTimer::new())

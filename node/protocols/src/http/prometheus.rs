@@ -50,7 +50,7 @@ pub async fn text(node: &Node, is_ready: bool) -> String {
     out.one("errors_total", "Those of both that failed.", metrics.errors.load(Relaxed));
     out.one("rows_read_total", "Rows sent to clients.", metrics.rows_read.load(Relaxed));
     out.one("rows_written_total", "Rows written for clients.", metrics.rows_written.load(Relaxed));
-    out.one("login_failures_total", "Wrong passwords and cluster keys.", node.gate.failures());
+    out.one("login_failures_total", "Wrong passwords and cluster keys.", node.authenticator.failures());
     let histogram = metrics.histogram();
     let (count, seconds) =
         (histogram.last().map_or(0, |(_, count)| *count), metrics.microseconds.load(Relaxed) as f64 / 1e6);

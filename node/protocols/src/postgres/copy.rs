@@ -66,7 +66,7 @@ impl Connection {
     }
 
     async fn copy_in(&mut self) -> Result<(), Failure> {
-        let (interrupt, mut batch) = (self.coordinator.link.interrupt(), Vec::new());
+        let (interrupt, mut batch) = (self.coordinator.handle.interrupt(), Vec::new());
         loop {
             let next = interrupt
                 .guard(async { Ok(tokio::time::timeout(STREAM_IDLE_MAX, self.wire.request(true)).await) })

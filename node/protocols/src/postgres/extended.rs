@@ -184,7 +184,7 @@ impl Connection {
         if (0..values.len()).any(|place| declared[place] == 0 && values[place].is_some() && is_binary(formats, place)) {
             self.signature(statement).await?;
         }
-        let (prepared, zone) = (self.named.statements[statement].clone(), self.coordinator.link.settings.load().zone);
+        let (prepared, zone) = (self.named.statements[statement].clone(), self.coordinator.handle.settings.load().zone);
         let types = prepared.signature.as_ref().map_or(declared, |signature| signature.parameters.clone());
         let value = |(place, bytes): (usize, &Option<&[u8]>)| {
             let value = match bytes {
@@ -251,18 +251,18 @@ impl Connection {
     }
 
     async fn run(&mut self, portal: &mut Portal, most: Option<u64>) -> Result<(), Failure> {
-        let (statement, link) = (portal.prepared.statement.clone(), self.coordinator.link.clone());
+        let (statement, handle) = (portal.prepared.statement.clone(), self.coordinator.handle.clone());
         if let Body::Command(Command::Copy(copy)) = &statement.body {
-            return self.copy(copy, (link.status() != Status::Idle).then_some(false)).await;
+            return self.copy(copy, (handle.status() != Status::Idle).then_some(false)).await;
         }
         // A statement that has the transaction to itself can retry its conflicts, and skips the draft.
-        let is_followed = link.status() == Status::Idle && !statement.only_reads() && self.wire.peek().await? != b'S';
+        let is_followed = handle.status() == Status::Idle && !statement.only_reads() && self.wire.peek().await? != b'S';
         if let Some(reading) = &mut portal.reading {
-            if link.status() == Status::Failed {
+            if handle.status() == Status::Failed {
                 return Err(SqlState::ABORTED.error("current transaction is aborted").into());
             }
             // Each piece has a statement's time.
-            reading.result.interrupt = Some(link.interrupt());
+            reading.result.interrupt = Some(handle.interrupt());
         }
         // Rows that cannot be sent as they were promised must fail before the commit.
         let may_fail_later =

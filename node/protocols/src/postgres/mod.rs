@@ -22,7 +22,7 @@ use windrow_access::LOGIN_TIME_MAX;
 use windrow_catalog::DATABASE;
 use windrow_codec::text::quoted;
 use windrow_codec::{Error, SqlState};
-use windrow_coordinator::{Coordinator, Link, Node, Source, Status};
+use windrow_coordinator::{Coordinator, Node, SessionHandle, Source, Status};
 use windrow_proto::socket::Socket;
 use windrow_sql::command::Command;
 use windrow_sql::{Body, Parameters, Settings, Statement};
@@ -31,7 +31,7 @@ use wire::{Failure, Wire};
 use crate::listener::idle_too_long;
 
 /// The connections that can be cancelled, by the id and the secret that their clients were given.
-pub type Cancellable = Arc<Mutex<HashMap<(i32, i32), Arc<Link>>>>;
+pub type Cancellable = Arc<Mutex<HashMap<(i32, i32), Arc<SessionHandle>>>>;
 
 struct Registration(Cancellable, (i32, i32));
 
@@ -66,8 +66,8 @@ pub async fn converse(
         Err(failure) => return wire.close(failure).await,
     };
     let coordinator = Coordinator::start(node.clone(), account);
-    let key = (coordinator.link.id, uuid::Uuid::new_v4().as_u128() as i32);
-    all.lock().insert(key, coordinator.link.clone());
+    let key = (coordinator.handle.id, uuid::Uuid::new_v4().as_u128() as i32);
+    all.lock().insert(key, coordinator.handle.clone());
     let (_registration, mut connection) =
         (Registration(all, key), Connection { wire, node, coordinator, named: Default::default(), reported: None });
     match connection.serve(parameters, key, stop).await {
@@ -118,7 +118,7 @@ impl Connection {
                 biased;
                 request = self.wire.request(false) => request?,
                 _ = &mut stopped => return Err(SqlState::DISMISSED.error("the node is stopping").into()),
-                error = idle_too_long(&self.coordinator.link) => return Err(error.into()),
+                error = idle_too_long(&self.coordinator.handle) => return Err(error.into()),
             };
             let ends_cycle = matches!(request, (b'S', _)) || matches!(request, (b'Q', _)) && !skips;
             let answered = match Request::decode(request.0, &request.1) {
@@ -147,23 +147,23 @@ impl Connection {
     }
 
     fn pass_notices(&mut self) {
-        for notice in std::mem::take(&mut *self.coordinator.link.notices.lock()) {
+        for notice in std::mem::take(&mut *self.coordinator.handle.notices.lock()) {
             self.wire.send_error(if notice.state() == SqlState::NOTICE { "NOTICE" } else { "WARNING" }, &notice);
         }
     }
 
     async fn sync(&mut self) -> Result<(), Error> {
-        if self.coordinator.link.status() == Status::Implicit { self.coordinator.sync().await } else { Ok(()) }
+        if self.coordinator.handle.status() == Status::Implicit { self.coordinator.sync().await } else { Ok(()) }
     }
 
     async fn ready(&mut self) -> io::Result<()> {
-        let settings = self.coordinator.link.settings.load_full();
+        let settings = self.coordinator.handle.settings.load_full();
         if !self.reported.as_ref().is_some_and(|reported| Arc::ptr_eq(reported, &settings)) {
             let known = self.reported.replace(settings.clone()).map(|known| known.list(true)).unwrap_or_default();
             let changed = settings.list(true).into_iter().filter(|setting| !known.contains(setting));
             changed.for_each(|(name, value)| self.wire.send(ParameterStatus::new(name, value)));
         }
-        let status = match self.coordinator.link.status() {
+        let status = match self.coordinator.handle.status() {
             Status::Idle | Status::Implicit => TransactionStatus::Idle,
             Status::InTransaction => TransactionStatus::Transaction,
             Status::Failed => TransactionStatus::Error,
@@ -177,8 +177,8 @@ impl Connection {
 
     /// A simple query: any number of statements, which are one transaction unless they say otherwise.
     async fn query(&mut self, sql: &str) -> Result<(), Failure> {
-        let link = self.coordinator.link.clone();
-        if let Some(result) = self.wire.attend(&link, self.coordinator.try_shape(sql.into())).await? {
+        let handle = self.coordinator.handle.clone();
+        if let Some(result) = self.wire.attend(&handle, self.coordinator.try_shape(sql.into())).await? {
             self.sync().await?;
             return self.answer(result).await;
         }
@@ -189,7 +189,7 @@ impl Connection {
                 self.copy(copy, Some(is_followed)).await?;
                 continue;
             }
-            let (statement, is_read) = (Arc::new(statement), !is_followed && link.status() == Status::Implicit);
+            let (statement, is_read) = (Arc::new(statement), !is_followed && handle.status() == Status::Implicit);
             let result = self.execute(&statement, Parameters::default(), is_followed).await?;
             // The last tag says that all is stored, unless rows that may yet fail come before it.
             if is_read && !statement.only_reads() {
@@ -207,7 +207,7 @@ impl Connection {
         is_followed: bool,
     ) -> Result<windrow_coordinator::RowSet, Error> {
         let running = self.coordinator.execute(Source::Prepared(statement.clone()), parameters, is_followed);
-        let result = self.wire.attend(&self.coordinator.link, running).await?;
+        let result = self.wire.attend(&self.coordinator.handle, running).await?;
         match &statement.body {
             Body::Command(Command::Deallocate(Some(name))) => {
                 self.named.forget(name).ok_or_else(|| extended::no_such_statement(name))?

@@ -36,7 +36,7 @@ pub async fn open(
             Ok(Opening::Gssapi) => wire.output.push(b'N'),
             // Most clients send these in the clear.
             Ok(Opening::Cancel(key)) => {
-                all.lock().get(&key).inspect(|link| link.cancel());
+                all.lock().get(&key).inspect(|handle| handle.cancel());
                 break Ok(None);
             }
             Ok(Opening::Start { minor, parameters }) => match refusal {
@@ -55,7 +55,7 @@ async fn start(wire: &mut Wire, node: &Node, minor: u16, all: Parameters) -> Res
     if minor > 0 || !options.is_empty() {
         wire.send(NegotiateProtocolVersion::new(3 << 16, options.into_iter().map(|(name, _)| name).collect()));
     }
-    if node.gate.is_open(&node.catalog) {
+    if node.authenticator.is_open(&node.catalog) {
         return Ok((Account::default(), parameters));
     }
     let user = parameters.iter().find(|(name, _)| name == "user").map_or("", |(_, user)| user);
@@ -65,7 +65,7 @@ async fn start(wire: &mut Wire, node: &Node, minor: u16, all: Parameters) -> Res
 async fn log_in(wire: &mut Wire, node: &Node, user: &str) -> Result<Account, Failure> {
     let address = Socket::tcp(&wire.socket).peer_addr()?.ip();
     wire.send(Authentication::SASL(vec![MECHANISM.into()]));
-    let (first, attempt) = (wire.credentials().await?, node.gate.attempt(&node.catalog, address, user).await);
+    let (first, attempt) = (wire.credentials().await?, node.authenticator.attempt(&node.catalog, address, user).await);
     let mut rest = &first[..];
     let first = (string(&mut rest)? == MECHANISM).then(|| text::utf8(rest.get(4..)?).ok()).flatten();
     let exchange = first.and_then(|first| Exchange::begin(first, &attempt.verifier, &scram::random::<18>()));

@@ -77,11 +77,11 @@ impl Connection {
         most: u64,
         put: impl Fn(Values<'_, '_>, Zone, &mut Vec<u8>) -> Result<()>,
     ) -> Result<u64, Failure> {
-        let (link, columns, mut sent) = (self.coordinator.link.clone(), reading.result.columns.clone(), 0);
-        let zone = link.settings.load().zone;
+        let (handle, columns, mut sent) = (self.coordinator.handle.clone(), reading.result.columns.clone(), 0);
+        let zone = handle.settings.load().zone;
         while sent < most && !reading.has_ended {
             let Some(page) = reading.page.as_ref().filter(|page| reading.row < page.rows()) else {
-                (reading.page, reading.row) = (self.wire.attend(&link, reading.result.next()).await?, 0);
+                (reading.page, reading.row) = (self.wire.attend(&handle, reading.result.next()).await?, 0);
                 reading.has_ended = reading.page.is_none();
                 continue;
             };

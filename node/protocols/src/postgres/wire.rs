@@ -10,7 +10,7 @@ use tokio::time::{Instant, timeout};
 use tokio_rustls::TlsAcceptor;
 use windrow_codec::limits::FRAME_BYTES_MAX;
 use windrow_codec::{Diagnostics, Error, SqlState};
-use windrow_coordinator::Link;
+use windrow_coordinator::SessionHandle;
 use windrow_proto::socket::Socket;
 
 use super::requests::{Opening, violation};
@@ -123,8 +123,8 @@ impl Wire {
         self.input.get(1..5).is_some_and(|mut length| (length.get_u32() as usize) < self.input.len())
     }
 
-    pub async fn attend<T>(&mut self, link: &Link, work: impl Future<Output = T>) -> T {
-        attend(&self.socket, &mut self.check_at, link, work).await
+    pub async fn attend<T>(&mut self, handle: &SessionHandle, work: impl Future<Output = T>) -> T {
+        attend(&self.socket, &mut self.check_at, handle, work).await
     }
 
     pub fn send<M: Message>(&mut self, message: M) {

@@ -1,6 +1,6 @@
 //! How long a thread asks to keep its core at a time.
 //!
-//! From Linux 6.12, a thread that wakes takes the core at once from one that has asked for longer turns. So a short
+//! From Linux 6.12, a thread that wakes takes the core at once from one that has asked for a longer time slice. So a short
 //! request, or its client, does not wait behind long work, and that work still gets its full share. Older kernels
 //! ignore the wish.
 
@@ -8,23 +8,23 @@ use std::cell::Cell;
 
 /// In milliseconds. The system's own are under three.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Turns {
+pub enum TimeSlice {
     Usual = 0,
     Query = 4,
     Bulk = 8,
 }
 
-thread_local!(static PRESENT: Cell<Option<Turns>> = const { Cell::new(None) });
+thread_local!(static PRESENT: Cell<Option<TimeSlice>> = const { Cell::new(None) });
 
-struct Restore(Option<Turns>);
+struct Restore(Option<TimeSlice>);
 
 impl Drop for Restore {
     fn drop(&mut self) {
-        self.0.unwrap_or(Turns::Usual).take();
+        self.0.unwrap_or(TimeSlice::Usual).take();
     }
 }
 
-impl Turns {
+impl TimeSlice {
     /// For this thread, and any that it starts.
     pub fn take(self) {
         if PRESENT.replace(Some(self)) != Some(self) {

@@ -59,7 +59,7 @@ pub async fn run(catalog: Arc<Catalog>, env: Arc<Env>) {
 /// Says whether it worked; `None` if there is no node to copy from.
 async fn repair(catalog: &Catalog, shard: &Shard) -> Option<bool> {
     let (peers, route) = (&catalog.peers, catalog.route(shard.id())?);
-    let mut others = Vec::clone(&route.seeker.nodes.load());
+    let mut others = Vec::clone(&route.locator.nodes.load());
     others.retain(|node| *node != peers.me() && peers.is_up(*node) && !peers.is_stalled(*node));
     others.sort_by_key(|node| Some(*node) != shard.followed());
     others.first()?;

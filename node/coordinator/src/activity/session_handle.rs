@@ -1,4 +1,4 @@
-//! What a door and its coordinator share, so that neither need ask the other.
+//! What a protocol's handler and its coordinator share, so that neither need ask the other.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
@@ -25,22 +25,22 @@ pub enum Status {
 }
 
 #[derive(Default)]
-pub struct Link {
+pub struct SessionHandle {
     /// What PostgreSQL's clients take for a process id.
     pub id: i32,
     pub account: Account,
     pub running: Mutex<Option<Running>>,
-    /// That it has sent or loaded.
+    /// Rows that this session has sent or loaded.
     pub rows: AtomicU64,
     pub status: Mutex<Status>,
     pub settings: ArcSwap<Settings>,
-    /// The door takes them after each statement.
+    /// The protocol takes them after each statement.
     pub notices: Mutex<Vec<Error>>,
     cancelled: AtomicBool,
     wake: Notify,
 }
 
-impl Link {
+impl SessionHandle {
     pub fn new(account: Account) -> Arc<Self> {
         let settings = ArcSwap::from_pointee(Settings::of_user(&account.name));
         Arc::new(Self { id: fastrand::i32(1..), account, settings, ..Self::default() })
@@ -60,7 +60,7 @@ impl Link {
     pub fn interrupt(self: &Arc<Self>) -> Interrupt {
         self.cancelled.store(false, SeqCst);
         Interrupt {
-            link: self.clone(),
+            handle: self.clone(),
             deadline: self.settings.load().statement_timeout.map(|timeout| Instant::now() + timeout),
         }
     }
@@ -69,7 +69,7 @@ impl Link {
 /// What may stop one statement.
 #[derive(Clone)]
 pub struct Interrupt {
-    link: Arc<Link>,
+    handle: Arc<SessionHandle>,
     deadline: Option<Instant>,
 }
 
@@ -81,7 +81,7 @@ impl Interrupt {
 
     pub fn check(&self) -> Result<()> {
         match self.deadline {
-            _ if self.link.cancelled.load(SeqCst) => {
+            _ if self.handle.cancelled.load(SeqCst) => {
                 Err(SqlState::CANCELLED.error("canceling statement due to user request"))
             }
             Some(deadline) if Instant::now() >= deadline => {
@@ -95,7 +95,7 @@ impl Interrupt {
     pub async fn guard<T>(&self, work: impl Future<Output = Result<T>>) -> Result<T> {
         let stopped = async {
             loop {
-                let woken = self.link.wake.notified();
+                let woken = self.handle.wake.notified();
                 self.check()?;
                 tokio::select! {
                     () = woken => {}

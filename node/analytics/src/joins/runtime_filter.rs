@@ -1,6 +1,6 @@
 //! The keys of a join's held side, handed to the scans on its other side so that they drop rows with no partner.
 //!
-//! A scan uses a sieve for all of its rows or for none, so whatever lies between it and the join sees all of
+//! A scan uses a runtime filter for all of its rows or for none, so whatever lies between it and the join sees all of
 //! the rows of a key or none of them.
 
 use std::fmt;
@@ -99,7 +99,7 @@ fn hand_through(join: &HashJoinExec, column: usize, keys: &Keys) {
     };
     let sides = [join.left(), join.right()];
     hand_down(sides[side], column, keys);
-    // A streamed side has the sieve of its own join, so only a held side needs to hear of its partner's.
+    // A streamed side has the runtime filter of its own join, so only a held side needs to hear of its partner's.
     let is_partner = |(_, streamed): &&(_, _)| index_of(streamed) == Some(column);
     if side == 1
         && matches!(ty, Inner | RightSemi)

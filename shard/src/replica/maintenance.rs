@@ -29,7 +29,7 @@ const INDEXED_MEMTABLE_DIVISOR: usize = 8;
 
 /// Work that a caller can ask for and wait on.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Chore {
+pub enum MaintenanceJob {
     Flush,
     CompactAll,
     Checkpoint,
@@ -49,10 +49,10 @@ enum Outcome {
 }
 
 #[derive(Default)]
-pub struct Chores {
+pub struct Maintenance {
     pub finished: Vec<Finished>,
     /// Asked for and not yet started. The handle bounds how many.
-    asked: Vec<(Chore, Reply)>,
+    asked: Vec<(MaintenanceJob, Reply)>,
     flushing: bool,
     /// The runs being merged in each lane.
     compacting: [Option<Vec<Run>>; 2],
@@ -78,7 +78,7 @@ pub struct Chores {
     pub acknowledged: Vec<TxnId>,
 }
 
-impl Chores {
+impl Maintenance {
     pub fn note_record(&mut self, bytes: usize) {
         self.unsaved_records += 1;
         self.unsaved_bytes += bytes;
@@ -89,12 +89,12 @@ impl Chores {
         self.arrived_ticks = if has_files { ARRIVED_TICKS_MAX } else { 0 };
     }
 
-    fn is_asked(&self, chore: Chore) -> bool {
-        self.asked.iter().any(|(asked, _)| *asked == chore)
+    fn is_asked(&self, job: MaintenanceJob) -> bool {
+        self.asked.iter().any(|(asked, _)| *asked == job)
     }
 
-    fn take_waiters(&mut self, chore: Chore) -> Vec<Reply> {
-        self.asked.extract_if(.., |(asked, _)| *asked == chore).map(|(_, reply)| reply).collect()
+    fn take_waiters(&mut self, job: MaintenanceJob) -> Vec<Reply> {
+        self.asked.extract_if(.., |(asked, _)| *asked == job).map(|(_, reply)| reply).collect()
     }
 }
 
@@ -113,21 +113,21 @@ fn index_new(env: &Env, segments: &[Arc<Segment>], indexes: &Indexes, dropped: &
 }
 
 impl Replica {
-    pub fn ask(&mut self, chore: Chore, reply: Reply) {
-        self.chores.asked.push((chore, reply));
+    pub fn ask(&mut self, job: MaintenanceJob, reply: Reply) {
+        self.maintenance.asked.push((job, reply));
     }
 
     /// Every participant has the outcome of `txn`, which was decided here.
     pub fn acknowledge(&mut self, txn: TxnId) {
-        self.chores.acknowledged.push(txn);
+        self.maintenance.acknowledged.push(txn);
     }
 
     /// Logs a new horizon, if that lets the shard forget anything.
     pub fn tidy(&mut self, horizon: Timestamp, reply: Reply) {
         // A write that holds keys has yet to commit, at a time above its id that must stay above the horizon.
         let horizon = self.leader.locks.all().first().map_or(horizon, |oldest| horizon.min(oldest.txn));
-        if self.has_history() && horizon > self.store.view.horizon || !self.chores.acknowledged.is_empty() {
-            let acknowledged = take(&mut self.chores.acknowledged);
+        if self.has_history() && horizon > self.store.view.horizon || !self.maintenance.acknowledged.is_empty() {
+            let acknowledged = take(&mut self.maintenance.acknowledged);
             self.propose(Command::Tidy(Tidy { horizon, acknowledged }), reply);
         } else {
             drop(reply.send(Ok(None)));
@@ -139,7 +139,7 @@ impl Replica {
     }
 
     pub fn want_sweep(&mut self) {
-        self.chores.wants_sweep = true;
+        self.maintenance.wants_sweep = true;
         self.shared.restless.store(true, SeqCst);
     }
 
@@ -149,17 +149,18 @@ impl Replica {
 
     fn sweep(&mut self) {
         let is_fetching = self.is_fetching();
-        if self.chores.arrived_ticks > 0 && !is_fetching {
-            self.chores.arrived_ticks -= 1;
-            if self.chores.arrived_ticks == 0 {
+        if self.maintenance.arrived_ticks > 0 && !is_fetching {
+            self.maintenance.arrived_ticks -= 1;
+            if self.maintenance.arrived_ticks == 0 {
                 drop(crate::transfer::discard_arrived(&self.env, &self.dir));
             }
         }
-        let chores = &self.chores;
-        let has_jobs = chores.flushing || chores.checkpointing || chores.compacting.iter().any(Option::is_some);
-        let is_busy = has_jobs || chores.indexing || self.checking > 0 || is_fetching || self.store.has_garbage();
-        if chores.wants_sweep && !is_busy {
-            (self.chores.wants_sweep, self.chores.indexed) = (false, None);
+        let maintenance = &self.maintenance;
+        let has_jobs =
+            maintenance.flushing || maintenance.checkpointing || maintenance.compacting.iter().any(Option::is_some);
+        let is_busy = has_jobs || maintenance.indexing || self.checking > 0 || is_fetching || self.store.has_garbage();
+        if maintenance.wants_sweep && !is_busy {
+            (self.maintenance.wants_sweep, self.maintenance.indexed) = (false, None);
             if let Err(error) = self.remove_strays() {
                 tracing::warn!(shard = self.shared.config.id, "unused files stay until the next start: {error}");
             }
@@ -175,24 +176,26 @@ impl Replica {
         }
         self.sweep();
 
-        let (has_history, chores) = (self.serving && self.has_history(), &mut self.chores);
-        let failed = take(&mut chores.backing_off);
-        if chores.unsaved_records > 0 {
-            (chores.quiet_ticks, chores.unsaved_ticks) = (chores.quiet_ticks + 1, chores.unsaved_ticks + 1);
-            if chores.quiet_ticks > QUIET_TICKS || chores.unsaved_ticks > UNSAVED_TICKS_MAX {
+        let (has_history, maintenance) = (self.serving && self.has_history(), &mut self.maintenance);
+        let failed = take(&mut maintenance.backing_off);
+        if maintenance.unsaved_records > 0 {
+            (maintenance.quiet_ticks, maintenance.unsaved_ticks) =
+                (maintenance.quiet_ticks + 1, maintenance.unsaved_ticks + 1);
+            if maintenance.quiet_ticks > QUIET_TICKS || maintenance.unsaved_ticks > UNSAVED_TICKS_MAX {
                 // A small memtable rides in the manifest, rather than making a tiny segment.
                 let large = self.store.view.memtable_bytes() > self.env.tuning.memtable_bytes / 64;
-                *if large { &mut chores.wants_flush } else { &mut chores.wants_checkpoint } = true;
+                *if large { &mut maintenance.wants_flush } else { &mut maintenance.wants_checkpoint } = true;
             }
         }
-        let has_chores = failed || chores.unsaved_records > 0 || chores.wants_sweep || chores.arrived_ticks > 0;
+        let has_chores =
+            failed || maintenance.unsaved_records > 0 || maintenance.wants_sweep || maintenance.arrived_ticks > 0;
         let restless = has_chores || has_history || !unsettled.prepared.is_empty();
         self.shared.restless.store(restless, SeqCst);
         unsettled
     }
 
-    pub(super) fn do_chores(&mut self) -> Result<()> {
-        for Finished { outcome, waiters } in take(&mut self.chores.finished) {
+    pub(super) fn maintain(&mut self) -> Result<()> {
+        for Finished { outcome, waiters } in take(&mut self.maintenance.finished) {
             let result = self.install(outcome);
             answer(waiters, &result);
             match result {
@@ -200,7 +203,7 @@ impl Replica {
                 Err(error @ ShardError::SyncFailed { .. }) => return Err(error),
                 Err(error) => {
                     tracing::warn!(shard = self.shared.config.id, "background work will be tried again: {error}");
-                    self.chores.backing_off = true;
+                    self.maintenance.backing_off = true;
                     self.shared.restless.store(true, SeqCst);
                 }
             }
@@ -215,23 +218,23 @@ impl Replica {
     fn install(&mut self, outcome: Outcome) -> Result<()> {
         match outcome {
             Outcome::Flush(result) => {
-                self.chores.flushing = false;
+                self.maintenance.flushing = false;
                 self.store.install_flush(result?);
-                self.chores.wants_checkpoint = true;
+                self.maintenance.wants_checkpoint = true;
             }
             Outcome::Compaction { lane, result } => {
-                (self.chores.compacting[lane], self.chores.planned) = (None, std::sync::Weak::new());
+                (self.maintenance.compacting[lane], self.maintenance.planned) = (None, std::sync::Weak::new());
                 self.store.install_compaction(result?);
             }
             Outcome::Checkpoint { garbage, result } => {
-                self.chores.checkpointing = false;
-                self.group.saved(&result.inspect_err(|_| self.chores.wants_checkpoint = true)?);
+                self.maintenance.checkpointing = false;
+                self.group.saved(&result.inspect_err(|_| self.maintenance.wants_checkpoint = true)?);
                 self.store.forget_garbage(garbage);
-                self.chores.indexed.take_if(|_| garbage > 0);
+                self.maintenance.indexed.take_if(|_| garbage > 0);
             }
             Outcome::Indexing(result) => {
-                self.chores.indexing = false;
-                result.inspect_err(|_| self.chores.indexed = None)?;
+                self.maintenance.indexing = false;
+                result.inspect_err(|_| self.maintenance.indexed = None)?;
             }
         }
         self.publish();
@@ -239,9 +242,9 @@ impl Replica {
     }
 
     fn start_flush(&mut self) {
-        let (tuning, chores) = (&self.env.tuning, &mut self.chores);
-        let asked = chores.is_asked(Chore::Flush);
-        if chores.flushing || chores.backing_off && !asked {
+        let (tuning, maintenance) = (&self.env.tuning, &mut self.maintenance);
+        let asked = maintenance.is_asked(MaintenanceJob::Flush);
+        if maintenance.flushing || maintenance.backing_off && !asked {
             return;
         }
         let bytes = self.store.view.memtables[0].bytes();
@@ -249,12 +252,12 @@ impl Replica {
         let has_indexes = || self.shared.indexes.lock().as_ref().is_some_and(|indexes| !indexes.is_empty());
         let full = bytes >= if crowded { tuning.memtable_bytes / 64 } else { tuning.memtable_bytes }
             || bytes >= tuning.memtable_bytes / INDEXED_MEMTABLE_DIVISOR && has_indexes();
-        if (take(&mut chores.wants_flush) || full) && self.store.view.memtables.len() == 1 || asked {
+        if (take(&mut maintenance.wants_flush) || full) && self.store.view.memtables.len() == 1 || asked {
             self.store.freeze();
         }
-        let waiters = chores.take_waiters(Chore::Flush);
+        let waiters = maintenance.take_waiters(MaintenanceJob::Flush);
         let Some(flush) = self.store.plan_flush() else { return answer(waiters, &Ok(())) };
-        chores.flushing = true;
+        maintenance.flushing = true;
         let finished = |result| Event::Finished(Finished { outcome: Outcome::Flush(result), waiters });
         let (indexes, dropped) = (self.indexes(), self.dropped.clone());
         let job = move |env: &Env| {
@@ -264,28 +267,30 @@ impl Replica {
     }
 
     fn start_compactions(&mut self) {
-        if self.chores.is_asked(Chore::CompactAll) {
-            if self.chores.compacting.iter().all(Option::is_none) {
-                let waiters = self.chores.take_waiters(Chore::CompactAll);
+        if self.maintenance.is_asked(MaintenanceJob::CompactAll) {
+            if self.maintenance.compacting.iter().all(Option::is_none) {
+                let waiters = self.maintenance.take_waiters(MaintenanceJob::CompactAll);
                 self.start_compaction(self.store.plan_full_compaction(), waiters);
             }
             return;
         }
-        if self.chores.backing_off || self.chores.planned.as_ptr() == Arc::as_ptr(&self.store.view) {
+        if self.maintenance.backing_off || self.maintenance.planned.as_ptr() == Arc::as_ptr(&self.store.view) {
             return;
         }
         loop {
-            let busy: Vec<_> = self.chores.compacting.iter().flatten().flatten().cloned().collect();
+            let busy: Vec<_> = self.maintenance.compacting.iter().flatten().flatten().cloned().collect();
             let mut plans = self.store.plan_compactions(&busy).into_iter();
-            let Some(plan) = plans.find(|plan| self.chores.compacting[plan.lane(&self.env)].is_none()) else { break };
+            let Some(plan) = plans.find(|plan| self.maintenance.compacting[plan.lane(&self.env)].is_none()) else {
+                break;
+            };
             self.start_compaction(plan, Vec::new());
         }
-        self.chores.planned = Arc::downgrade(&self.store.view);
+        self.maintenance.planned = Arc::downgrade(&self.store.view);
     }
 
     fn start_compaction(&mut self, compaction: Compaction, waiters: Vec<Reply>) {
         let (lane, dropped) = (compaction.lane(&self.env), self.dropped.clone());
-        self.chores.compacting[lane] = Some(compaction.runs.clone());
+        self.maintenance.compacting[lane] = Some(compaction.runs.clone());
         let finished =
             move |result| Event::Finished(Finished { outcome: Outcome::Compaction { lane, result }, waiters });
         let indexes = self.indexes();
@@ -297,23 +302,24 @@ impl Replica {
     }
 
     fn start_indexing(&mut self) {
-        let (chores, view) = (&mut self.chores, &self.store.view);
-        let is_asked = chores.is_asked(Chore::Index);
+        let (maintenance, view) = (&mut self.maintenance, &self.store.view);
+        let is_asked = maintenance.is_asked(MaintenanceJob::Index);
         if self.shared.wants_indexing.swap(false, SeqCst) {
-            chores.indexed = None;
+            maintenance.indexed = None;
         }
-        let is_done = chores.indexed.as_ref().is_some_and(|indexed| indexed.as_ptr() == Arc::as_ptr(view));
-        if chores.indexing || !is_asked && (is_done || chores.backing_off) {
+        let is_done = maintenance.indexed.as_ref().is_some_and(|indexed| indexed.as_ptr() == Arc::as_ptr(view));
+        if maintenance.indexing || !is_asked && (is_done || maintenance.backing_off) {
             return;
         }
         let Some(indexes) = self.shared.indexes.lock().clone() else { return };
         let segments = view.parts().map(|part| &part.segment).filter(|it| !secondary::is_current(it, &indexes));
         let segments: Vec<_> = segments.cloned().collect();
-        if chores.indexed.replace(Arc::downgrade(view)).is_some() && segments.is_empty() && !is_asked {
+        if maintenance.indexed.replace(Arc::downgrade(view)).is_some() && segments.is_empty() && !is_asked {
             return;
         }
-        chores.indexing = true;
-        let (waiters, dir, dropped) = (chores.take_waiters(Chore::Index), self.dir.clone(), self.dropped.clone());
+        maintenance.indexing = true;
+        let (waiters, dir, dropped) =
+            (maintenance.take_waiters(MaintenanceJob::Index), self.dir.clone(), self.dropped.clone());
         let job = move |env: &Env| {
             secondary::sweep(env, &dir, &indexes)?;
             secondary::provide(env, &segments, &indexes, &dropped)
@@ -323,21 +329,21 @@ impl Replica {
     }
 
     fn start_checkpoint(&mut self) {
-        let chores = &mut self.chores;
-        let overdue =
-            chores.unsaved_records > UNSAVED_RECORDS_MAX || chores.unsaved_bytes > 2 * self.env.tuning.memtable_bytes;
-        let due = chores.wants_checkpoint || overdue || self.store.has_garbage();
-        let is_held = chores.checkpointing
+        let maintenance = &mut self.maintenance;
+        let overdue = maintenance.unsaved_records > UNSAVED_RECORDS_MAX
+            || maintenance.unsaved_bytes > 2 * self.env.tuning.memtable_bytes;
+        let due = maintenance.wants_checkpoint || overdue || self.store.has_garbage();
+        let is_held = maintenance.checkpointing
             || self.fetch.as_ref().is_some_and(|fetch| fetch.is_snapshot)
             || self.shared.repairing.load(SeqCst)
             || self.to_install.is_some();
-        if is_held || !(due && !chores.backing_off || chores.is_asked(Chore::Checkpoint)) {
+        if is_held || !(due && !maintenance.backing_off || maintenance.is_asked(MaintenanceJob::Checkpoint)) {
             return;
         }
-        (chores.checkpointing, chores.wants_checkpoint) = (true, false);
-        (chores.unsaved_records, chores.unsaved_bytes, chores.unsaved_ticks) = (0, 0, 0);
+        (maintenance.checkpointing, maintenance.wants_checkpoint) = (true, false);
+        (maintenance.unsaved_records, maintenance.unsaved_bytes, maintenance.unsaved_ticks) = (0, 0, 0);
         let (checkpoint, garbage) = self.store.checkpoint(self.group.position().clone());
-        let waiters = chores.take_waiters(Chore::Checkpoint);
+        let waiters = maintenance.take_waiters(MaintenanceJob::Checkpoint);
         let finished =
             move |result| Event::Finished(Finished { outcome: Outcome::Checkpoint { garbage, result }, waiters });
         self.spawn(|env| &env.urgent, |env| checkpoint.write(env), finished);
