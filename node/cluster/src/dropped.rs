@@ -9,7 +9,7 @@ use std::collections::{BTreeSet, HashSet};
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures::future::join_all;
+use futures::future::{BoxFuture, join_all};
 use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
 use windrow_catalog::Command;
@@ -30,25 +30,27 @@ const PAUSE_MAX: Duration = Duration::from_secs(5);
 /// How long a node that is being decommissioned must have been down for its outcomes to be given up.
 const GONE_SECONDS_MIN: u64 = 30;
 
-pub async fn run(catalog: Arc<Catalog>) {
-    let (mut states, mut tasks, mut under_way) = (catalog.watch(), JoinSet::new(), HashSet::new());
-    loop {
-        if catalog.leads() {
-            for table in catalog.state().dropped_shards().map(|(_, placement)| placement.table) {
-                if under_way.insert(table) {
-                    tasks.spawn(delete_shards_of(catalog.clone(), table));
+pub fn run(catalog: Arc<Catalog>) -> BoxFuture<'static, ()> {
+    Box::pin(async move {
+        let (mut states, mut tasks, mut under_way) = (catalog.watch(), JoinSet::new(), HashSet::new());
+        loop {
+            if catalog.leads() {
+                for table in catalog.state().dropped_shards().map(|(_, placement)| placement.table) {
+                    if under_way.insert(table) {
+                        tasks.spawn(delete_shards_of(catalog.clone(), table));
+                    }
+                }
+            }
+            tokio::select! {
+                () = sleep(INTERVAL) => {}
+                _ = states.changed() => {}
+                Some(ended) = tasks.join_next() => {
+                    let Some(table) = joined(ended) else { return };
+                    under_way.remove(&table);
                 }
             }
         }
-        tokio::select! {
-            () = sleep(INTERVAL) => {}
-            _ = states.changed() => {}
-            Some(ended) = tasks.join_next() => {
-                let Some(table) = joined(ended) else { return };
-                under_way.remove(&table);
-            }
-        }
-    }
+    })
 }
 
 /// Gives `table` back once it has no shard left, or this node no longer leads.

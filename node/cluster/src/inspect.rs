@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use futures::future::join_all;
+use futures::future::{BoxFuture, join_all};
 use serde::{Deserialize, Serialize};
 use tokio::time::{sleep, timeout};
 use windrow_catalog::GROUP_ID;
@@ -73,32 +73,37 @@ async fn in_time<T>(peers: &Peers, node: NodeId, times: u32, answer: impl Future
     }
 }
 
-pub async fn local_reports(catalog: &Catalog) -> Reports {
-    let peers = &catalog.peers;
-    let late = || peers.own_stall().map_or("it is still recovering", |stall| stall.cause()).to_owned();
-    let of_shards = join_all(catalog.replicas().into_iter().map(|shard| async move {
-        let report = in_time(peers, peers.me(), 1, shard.report()).await;
-        (shard.id(), report.ok_or_else(late).and_then(|report| report.map_err(|error| error.to_string())))
-    }));
-    let (mut reports, of_catalog) = tokio::join!(of_shards, in_time(peers, peers.me(), 1, catalog.report()));
-    reports.push((GROUP_ID, of_catalog.flatten().map(|group| Report { group, ..Report::default() }).ok_or_else(late)));
-    reports
+pub fn local_reports(catalog: &Catalog) -> BoxFuture<'_, Reports> {
+    Box::pin(async move {
+        let peers = &catalog.peers;
+        let late = || peers.own_stall().map_or("it is still recovering", |stall| stall.cause()).to_owned();
+        let of_shards = join_all(catalog.replicas().into_iter().map(|shard| async move {
+            let report = in_time(peers, peers.me(), 1, shard.report()).await;
+            (shard.id(), report.ok_or_else(late).and_then(|report| report.map_err(|error| error.to_string())))
+        }));
+        let (mut reports, of_catalog) = tokio::join!(of_shards, in_time(peers, peers.me(), 1, catalog.report()));
+        reports
+            .push((GROUP_ID, of_catalog.flatten().map(|group| Report { group, ..Report::default() }).ok_or_else(late)));
+        reports
+    })
 }
 
 /// A node that does not answer is left out.
-pub async fn survey(catalog: &Catalog) -> BTreeMap<ShardId, GroupSurvey> {
-    let (state, peers) = (catalog.state(), &catalog.peers);
-    let ask = async |node: NodeId| match node == peers.me() {
-        true => Some(local_reports(catalog).await),
-        false => in_time(peers, node, 2, peers.ask(node, &ReportReplicas)).await?.ok(),
-    };
-    let mut groups: BTreeMap<_, _> = state.shards.keys().map(|id| (*id, GroupSurvey::default())).collect();
-    for (node, reports) in state.nodes.keys().zip(join_all(state.nodes.keys().copied().map(ask)).await) {
-        for (shard, report) in reports.into_iter().flatten() {
-            groups.entry(shard).and_modify(|group| drop(group.0.insert(*node, report)));
+pub fn survey(catalog: &Catalog) -> BoxFuture<'_, BTreeMap<ShardId, GroupSurvey>> {
+    Box::pin(async move {
+        let (state, peers) = (catalog.state(), &catalog.peers);
+        let ask = async |node: NodeId| match node == peers.me() {
+            true => Some(local_reports(catalog).await),
+            false => in_time(peers, node, 2, peers.ask(node, &ReportReplicas)).await?.ok(),
+        };
+        let mut groups: BTreeMap<_, _> = state.shards.keys().map(|id| (*id, GroupSurvey::default())).collect();
+        for (node, reports) in state.nodes.keys().zip(join_all(state.nodes.keys().copied().map(ask)).await) {
+            for (shard, report) in reports.into_iter().flatten() {
+                groups.entry(shard).and_modify(|group| drop(group.0.insert(*node, report)));
+            }
         }
-    }
-    groups
+        groups
+    })
 }
 
 #[derive(Default)]

@@ -6,6 +6,7 @@ use std::collections::HashSet;
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures::future::BoxFuture;
 use tokio::task::JoinSet;
 use tokio::time::sleep;
 use windrow_catalog::{Command, GROUP_ID};
@@ -21,52 +22,56 @@ const INTERVAL: Duration = Duration::from_secs(1);
 /// Between two steps of a move.
 const PAUSE_MAX: Duration = Duration::from_millis(200);
 
-pub async fn run(catalog: Arc<Catalog>) {
-    let (mut states, mut changes) = (catalog.watch(), catalog.peers.changes.subscribe());
-    let (mut tasks, mut driven, mut idle_at) = (JoinSet::new(), HashSet::new(), None);
-    loop {
-        tokio::select! {
-            () = sleep(INTERVAL) => {}
-            _ = states.changed() => {}
-            _ = changes.changed() => {}
-            Some(ended) = tasks.join_next() => {
-                let Some(key) = joined(ended) else { return };
-                driven.remove(&key);
+pub fn run(catalog: Arc<Catalog>) -> BoxFuture<'static, ()> {
+    Box::pin(async move {
+        let (mut states, mut changes) = (catalog.watch(), catalog.peers.changes.subscribe());
+        let (mut tasks, mut driven, mut idle_at) = (JoinSet::new(), HashSet::new(), None);
+        loop {
+            tokio::select! {
+                () = sleep(INTERVAL) => {}
+                _ = states.changed() => {}
+                _ = changes.changed() => {}
+                Some(ended) = tasks.join_next() => {
+                    let Some(key) = joined(ended) else { return };
+                    driven.remove(&key);
+                }
             }
-        }
-        let (state, healths) = (catalog.state(), catalog.healths());
-        if !catalog.leads() || idle_at.as_ref().is_some_and(|(at, with)| Arc::ptr_eq(at, &state) && *with == healths) {
-            continue;
-        }
-        for (shard, placement) in state.shards.iter().filter(|(_, placement)| placement.moving) {
-            let key = (*shard, placement.version);
-            if driven.insert(key) {
-                let (catalog, target) = (catalog.clone(), placement.target(*shard));
-                tasks.spawn(async move {
-                    if let Err(error) = see_through(&catalog, key.0, target).await {
-                        tracing::warn!(shard = key.0, "a move will be tried again: {}", error.message());
-                        sleep(INTERVAL).await;
-                    }
-                    key
-                });
-            }
-        }
-        let moves = balance::plan(&state, &healths);
-        let drained =
-            state.nodes.iter().find(|(node, record)| record.draining && state.held_by(**node).next().is_none());
-        let command = match drained {
-            Some((node, _)) => Command::RemoveNode(*node),
-            None if !moves.is_empty() => Command::Place(moves),
-            None => {
-                idle_at = driven.is_empty().then_some((state, healths));
+            let (state, healths) = (catalog.state(), catalog.healths());
+            if !catalog.leads()
+                || idle_at.as_ref().is_some_and(|(at, with)| Arc::ptr_eq(at, &state) && *with == healths)
+            {
                 continue;
             }
-        };
-        if let Err(error) = catalog.propose(command).await {
-            tracing::debug!("placement will be planned again: {}", error.message());
-            sleep(PAUSE_MAX).await;
+            for (shard, placement) in state.shards.iter().filter(|(_, placement)| placement.moving) {
+                let key = (*shard, placement.version);
+                if driven.insert(key) {
+                    let (catalog, target) = (catalog.clone(), placement.target(*shard));
+                    tasks.spawn(async move {
+                        if let Err(error) = see_through(&catalog, key.0, target).await {
+                            tracing::warn!(shard = key.0, "a move will be tried again: {}", error.message());
+                            sleep(INTERVAL).await;
+                        }
+                        key
+                    });
+                }
+            }
+            let moves = balance::plan(&state, &healths);
+            let drained =
+                state.nodes.iter().find(|(node, record)| record.draining && state.held_by(**node).next().is_none());
+            let command = match drained {
+                Some((node, _)) => Command::RemoveNode(*node),
+                None if !moves.is_empty() => Command::Place(moves),
+                None => {
+                    idle_at = driven.is_empty().then_some((state, healths));
+                    continue;
+                }
+            };
+            if let Err(error) = catalog.propose(command).await {
+                tracing::debug!("placement will be planned again: {}", error.message());
+                sleep(PAUSE_MAX).await;
+            }
         }
-    }
+    })
 }
 
 async fn see_through(catalog: &Catalog, shard: ShardId, target: Members) -> Result<()> {

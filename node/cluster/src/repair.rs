@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures::future::join_all;
+use futures::future::{BoxFuture, join_all};
 use tokio::time::{Instant, sleep, timeout};
 use windrow_shard::consensus::Transport;
 use windrow_shard::{Env, Shard, ShardId};
@@ -18,42 +18,46 @@ const RETRY_PAUSE_MAX: Duration = Duration::from_secs(300);
 /// So that a node which restarts often is scrubbed too.
 const FIRST_SCRUB_AFTER_MAX: Duration = Duration::from_secs(600);
 
-pub async fn scrub(catalog: Arc<Catalog>, interval: Duration) {
-    sleep(interval.min(FIRST_SCRUB_AFTER_MAX)).await;
-    loop {
-        let next = sleep(interval);
-        for shard in catalog.replicas() {
-            if let Some(error) = shard.scrub().await.err().filter(|_| shard.failure().is_none()) {
-                tracing::warn!(shard = shard.id(), "its files could not be checked: {error}");
+pub fn scrub(catalog: Arc<Catalog>, interval: Duration) -> BoxFuture<'static, ()> {
+    Box::pin(async move {
+        sleep(interval.min(FIRST_SCRUB_AFTER_MAX)).await;
+        loop {
+            let next = sleep(interval);
+            for shard in catalog.replicas() {
+                if let Some(error) = shard.scrub().await.err().filter(|_| shard.failure().is_none()) {
+                    tracing::warn!(shard = shard.id(), "its files could not be checked: {error}");
+                }
             }
+            next.await;
         }
-        next.await;
-    }
+    })
 }
 
 /// Repairs one replica at a time.
-pub async fn run(catalog: Arc<Catalog>, env: Arc<Env>) {
-    // When to try each next, and the pause before that.
-    let mut damaged = BTreeMap::<ShardId, (Instant, Duration)>::new();
-    loop {
-        let is_alarmed = timeout(INTERVAL, env.damage_found()).await.is_ok();
-        let mut suspects = catalog.replicas();
-        suspects.retain(|shard| is_alarmed || shard.is_wrecked() || damaged.contains_key(&shard.id()));
-        let (found, before) =
-            (join_all(suspects.iter().map(|shard| shard.damage())).await, std::mem::take(&mut damaged));
-        for (shard, damage) in suspects.iter().zip(found).filter_map(|(shard, damage)| Some((shard, damage?))) {
-            let (due, pause) = before.get(&shard.id()).copied().unwrap_or_else(|| {
-                tracing::warn!(shard = shard.id(), "{damage}; {FOUND_DAMAGED}");
-                (Instant::now(), INTERVAL / 2)
-            });
-            let pause_next = (2 * pause).min(RETRY_PAUSE_MAX);
-            match if Instant::now() < due { None } else { repair(&catalog, shard).await } {
-                Some(true) => None,
-                Some(false) => damaged.insert(shard.id(), (Instant::now() + pause_next, pause_next)),
-                None => damaged.insert(shard.id(), (due, pause)),
-            };
+pub fn run(catalog: Arc<Catalog>, env: Arc<Env>) -> BoxFuture<'static, ()> {
+    Box::pin(async move {
+        // When to try each next, and the pause before that.
+        let mut damaged = BTreeMap::<ShardId, (Instant, Duration)>::new();
+        loop {
+            let is_alarmed = timeout(INTERVAL, env.damage_found()).await.is_ok();
+            let mut suspects = catalog.replicas();
+            suspects.retain(|shard| is_alarmed || shard.is_wrecked() || damaged.contains_key(&shard.id()));
+            let (found, before) =
+                (join_all(suspects.iter().map(|shard| shard.damage())).await, std::mem::take(&mut damaged));
+            for (shard, damage) in suspects.iter().zip(found).filter_map(|(shard, damage)| Some((shard, damage?))) {
+                let (due, pause) = before.get(&shard.id()).copied().unwrap_or_else(|| {
+                    tracing::warn!(shard = shard.id(), "{damage}; {FOUND_DAMAGED}");
+                    (Instant::now(), INTERVAL / 2)
+                });
+                let pause_next = (2 * pause).min(RETRY_PAUSE_MAX);
+                match if Instant::now() < due { None } else { repair(&catalog, shard).await } {
+                    Some(true) => None,
+                    Some(false) => damaged.insert(shard.id(), (Instant::now() + pause_next, pause_next)),
+                    None => damaged.insert(shard.id(), (due, pause)),
+                };
+            }
         }
-    }
+    })
 }
 
 /// Says whether it worked; `None` if there is no node to copy from.

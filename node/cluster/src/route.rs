@@ -5,6 +5,7 @@ use std::sync::{Arc, OnceLock};
 
 use arc_swap::ArcSwapOption;
 use bytes::Bytes;
+use futures::future::BoxFuture;
 use windrow_codec::text::quoted;
 use windrow_codec::{Error, SqlState};
 use windrow_rpc::{LeaderLocator, NoAnswer, Peers};
@@ -45,10 +46,12 @@ impl Route {
     }
 
     /// Also says whether some copy of the call went unanswered.
-    async fn call_leader(&self, call: Call) -> (Result<(NodeId, Answer)>, bool) {
-        let sought = self.locator.call_leader(|node| self.attempt(node, &call)).await;
-        let answer = sought.answer.map_err(ShardError::from).and_then(|(node, answer)| Ok((node, answer?)));
-        (answer, sought.unanswered)
+    fn call_leader(&self, call: Call) -> BoxFuture<'_, (Result<(NodeId, Answer)>, bool)> {
+        Box::pin(async move {
+            let found = self.locator.call_leader(|node| self.attempt(node, &call)).await;
+            let answer = found.answer.map_err(ShardError::from).and_then(|(node, answer)| Ok((node, answer?)));
+            (answer, found.unanswered)
+        })
     }
 
     /// The leader's answer, and its node.
@@ -74,7 +77,7 @@ impl Route {
         {
             return Ok(record);
         }
-        Ok(Box::pin(self.call(Call::Get { key: key.into(), snapshot })).await?.record)
+        Ok(self.call(Call::Get { key: key.into(), snapshot }).await?.record)
     }
 
     /// The leader's report, made once it has applied every write at or below `snapshot`.

@@ -6,6 +6,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures::future::BoxFuture;
 use tokio::runtime::Handle;
 use tokio::time::sleep;
 use windrow_rpc::Stall;
@@ -63,24 +64,26 @@ impl Judge {
 }
 
 /// It must run on other threads than those of `requests`.
-pub async fn watch(catalog: Arc<Catalog>, env: Arc<Env>, requests: Handle) {
-    let [mut of_log, mut of_catalog, mut of_files, mut of_threads] = <[Probe; 4]>::default();
-    let mut judge = Judge::default();
-    let mut task = requests.spawn(async {});
-    let mut task_number = 0;
-    loop {
-        sleep(ROUND).await;
-        if task.is_finished() {
-            task = requests.spawn(async {});
-            task_number += 1;
+pub fn watch(catalog: Arc<Catalog>, env: Arc<Env>, requests: Handle) -> BoxFuture<'static, ()> {
+    Box::pin(async move {
+        let [mut of_log, mut of_catalog, mut of_files, mut of_threads] = <[Probe; 4]>::default();
+        let mut judge = Judge::default();
+        let mut task = requests.spawn(async {});
+        let mut task_number = 0;
+        loop {
+            sleep(ROUND).await;
+            if task.is_finished() {
+                task = requests.spawn(async {});
+                task_number += 1;
+            }
+            // A large file may rightly take long. Whether the disk is to blame shows in a small write to the log.
+            if of_files.look(env.file_progress().current()) >= FILE_ROUNDS_MAX && env.log.progress.current().is_none() {
+                env.log.probe();
+            }
+            let disk = of_log.look(env.log.progress.current()).max(of_catalog.look(catalog.progress.current()));
+            catalog.peers.set_own_stall(judge.round(disk, of_threads.look(Some(task_number))));
         }
-        // A large file may rightly take long. Whether the disk is to blame shows in a small write to the log.
-        if of_files.look(env.file_progress().current()) >= FILE_ROUNDS_MAX && env.log.progress.current().is_none() {
-            env.log.probe();
-        }
-        let disk = of_log.look(env.log.progress.current()).max(of_catalog.look(catalog.progress.current()));
-        catalog.peers.set_own_stall(judge.round(disk, of_threads.look(Some(task_number))));
-    }
+    })
 }
 
 #[cfg(test)]

@@ -5,6 +5,7 @@ use std::path::{Path, PathBuf};
 use std::time::Instant;
 
 use anyhow::{Context, Result, anyhow};
+use futures::future::LocalBoxFuture;
 use rustyline::DefaultEditor;
 use rustyline::error::ReadlineError;
 use rustyline::history::{FileHistory, History};
@@ -32,34 +33,38 @@ pub struct Options {
     format: Format,
 }
 
-pub async fn run(options: Options) -> Result<()> {
-    let mut client = options.hosts.client().await?;
-    let text = match (options.command, options.file) {
-        (Some(text), _) => text,
-        (_, Some(path)) if path != Path::new("-") => {
-            windrow_formats::encoding::read_text(&path).with_context(|| format!("cannot read {path:?}"))?
+pub fn run(options: Options) -> LocalBoxFuture<'static, Result<()>> {
+    Box::pin(async move {
+        let mut client = options.hosts.client().await?;
+        let text = match (options.command, options.file) {
+            (Some(text), _) => text,
+            (_, Some(path)) if path != Path::new("-") => {
+                windrow_formats::encoding::read_text(&path).with_context(|| format!("cannot read {path:?}"))?
+            }
+            (_, None) if std::io::stdin().is_terminal() => return interact(&mut client, options.format).await,
+            _ => std::io::read_to_string(std::io::stdin()).context("cannot read standard input")?,
+        };
+        let (statements, last) = script::split(text.trim_start_matches('\u{FEFF}'));
+        let several = statements.len() + usize::from(last.is_some()) > 1;
+        for sql in statements.into_iter().chain(last) {
+            let ran = execute(&mut client, sql, options.format).await;
+            let line = || text[..sql.as_ptr().addr() - text.as_ptr().addr()].matches('\n').count() + 1;
+            if several { ran.with_context(|| format!("the statement at line {}", line())) } else { ran }?;
         }
-        (_, None) if std::io::stdin().is_terminal() => return interact(&mut client, options.format).await,
-        _ => std::io::read_to_string(std::io::stdin()).context("cannot read standard input")?,
-    };
-    let (statements, last) = script::split(text.trim_start_matches('\u{FEFF}'));
-    let several = statements.len() + usize::from(last.is_some()) > 1;
-    for sql in statements.into_iter().chain(last) {
-        let ran = execute(&mut client, sql, options.format).await;
-        let line = || text[..sql.as_ptr().addr() - text.as_ptr().addr()].matches('\n').count() + 1;
-        if several { ran.with_context(|| format!("the statement at line {}", line())) } else { ran }?;
-    }
-    Ok(())
+        Ok(())
+    })
 }
 
 /// Runs one statement and prints its result.
-pub async fn execute(client: &mut Client, sql: &str, format: Format) -> Result<()> {
-    let (started, mut out) = (Instant::now(), BufWriter::new(std::io::stdout()));
-    let rows = render::print(client.stream(sql, &[]).await?, format, &mut out).await?;
-    if format == Format::Table {
-        writeln!(out, "({}, {:.1} ms)\n", render::count(rows, "row"), started.elapsed().as_secs_f64() * 1000.0)?;
-    }
-    Ok(out.flush()?)
+pub fn execute<'a>(client: &'a mut Client, sql: &'a str, format: Format) -> LocalBoxFuture<'a, Result<()>> {
+    Box::pin(async move {
+        let (started, mut out) = (Instant::now(), BufWriter::new(std::io::stdout()));
+        let rows = render::print(client.stream(sql, &[]).await?, format, &mut out).await?;
+        if format == Format::Table {
+            writeln!(out, "({}, {:.1} ms)\n", render::count(rows, "row"), started.elapsed().as_secs_f64() * 1000.0)?;
+        }
+        Ok(out.flush()?)
+    })
 }
 
 /// Reads lines until they end in a whole statement. `None` if the user leaves.
@@ -82,30 +87,32 @@ fn read_statements(editor: &mut DefaultEditor) -> Result<Option<String>> {
     }
 }
 
-pub async fn interact(client: &mut Client, format: Format) -> Result<()> {
-    let config = rustyline::Config::builder().max_history_size(HISTORY_MAX)?.build();
-    // The shell works as well without a history file.
-    let file = std::env::home_dir().map(|home| home.join(".windrow_history"));
-    let mut history = FileHistory::with_config(&config);
-    file.iter().for_each(|path| _ = history.load(path));
-    println!("{HELP}");
-    loop {
-        // An editor takes SIGINT over for as long as it lives, so none may while a statement runs.
-        let mut editor = DefaultEditor::with_history(config.clone(), history)?;
-        let read = move || (read_statements(&mut editor), std::mem::take(editor.history_mut()));
-        let typed;
-        (typed, history) = tokio::task::spawn_blocking(read).await?;
-        let Some(typed) = typed? else { return Ok(()) };
-        file.iter().for_each(|path| _ = history.append(path));
-        for sql in script::split(&typed).0 {
-            let ran = tokio::select! {
-                ran = execute(client, sql, format) => ran,
-                _ = tokio::signal::ctrl_c() => Err(anyhow!("interrupted; if that was a write, it may still be stored")),
-            };
-            if let Err(error) = ran {
-                super::report(&error);
-                break;
+pub fn interact(client: &mut Client, format: Format) -> LocalBoxFuture<'_, Result<()>> {
+    Box::pin(async move {
+        let config = rustyline::Config::builder().max_history_size(HISTORY_MAX)?.build();
+        // The shell works as well without a history file.
+        let file = std::env::home_dir().map(|home| home.join(".windrow_history"));
+        let mut history = FileHistory::with_config(&config);
+        file.iter().for_each(|path| _ = history.load(path));
+        println!("{HELP}");
+        loop {
+            // An editor takes SIGINT over for as long as it lives, so none may while a statement runs.
+            let mut editor = DefaultEditor::with_history(config.clone(), history)?;
+            let read = move || (read_statements(&mut editor), std::mem::take(editor.history_mut()));
+            let typed;
+            (typed, history) = tokio::task::spawn_blocking(read).await?;
+            let Some(typed) = typed? else { return Ok(()) };
+            file.iter().for_each(|path| _ = history.append(path));
+            for sql in script::split(&typed).0 {
+                let ran = tokio::select! {
+                    ran = execute(client, sql, format) => ran,
+                    _ = tokio::signal::ctrl_c() => Err(anyhow!("interrupted; if that was a write, it may still be stored")),
+                };
+                if let Err(error) = ran {
+                    super::report(&error);
+                    break;
+                }
             }
         }
-    }
+    })
 }

@@ -4,6 +4,7 @@
 use std::convert::Infallible;
 use std::sync::Arc;
 
+use futures::future::BoxFuture;
 use kameo::Actor;
 use kameo::actor::{ActorRef, Spawn};
 use kameo::error::SendError;
@@ -16,6 +17,7 @@ use windrow_shard::{LoadId, Op};
 use windrow_sql::{Parameters, ResultColumn, Statement};
 
 use crate::activity::{Ending, Kind};
+use crate::direct::read_alone;
 use crate::session::Session;
 use crate::stream::Stream;
 use crate::transaction::Job;
@@ -75,7 +77,7 @@ impl Coordinator {
     /// With `is_followed`, the statement shares a transaction with those up to the next [`Self::sync`].
     pub async fn execute(&self, source: Source, parameters: Parameters, is_followed: bool) -> Result<RowSet> {
         if let (Source::Prepared(statement), false) = (&source, is_followed)
-            && let Some(result) = self.node.read_alone(&self.handle, statement, &parameters).await?
+            && let Some(result) = read_alone(&self.node, &self.handle, statement, &parameters).await?
         {
             return Ok(result);
         }
@@ -88,7 +90,15 @@ impl Coordinator {
     }
 }
 
-/// Declares a message, its handler, and the method of [`Coordinator`] that sends it.
+fn request_error<M>(error: SendError<M, Error>) -> Error {
+    match error {
+        SendError::HandlerError(error) => error,
+        _ => SqlState::OUTCOME_UNKNOWN.error("the request failed inside the node, and may have been stored"),
+    }
+}
+
+/// Declares a message, its handler, and the method of [`Coordinator`] that sends it. The method's future is boxed, or
+/// the crate that awaits it would compile the whole handler.
 macro_rules! requests {
     ($($(#[$doc:meta])* $message:ident: fn $method:ident($this:ident $(, $field:ident: $ty:ty)*) -> $reply:ty $body:block)*) => {$(
         struct $message {
@@ -106,11 +116,8 @@ macro_rules! requests {
 
         impl Coordinator {
             $(#[$doc])*
-            pub async fn $method(&self, $($field: $ty),*) -> Result<$reply> {
-                self.actor.ask($message { $($field),* }).await.map_err(|error| match error {
-                    SendError::HandlerError(error) => error,
-                    _ => SqlState::OUTCOME_UNKNOWN.error("the request failed inside the node, and may have been stored"),
-                })
+            pub fn $method(&self, $($field: $ty),*) -> BoxFuture<'_, Result<$reply>> {
+                Box::pin(async move { self.actor.ask($message { $($field),* }).await.map_err(request_error) })
             }
         }
     )*};

@@ -5,13 +5,14 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
+use futures::future::BoxFuture;
 use futures::{FutureExt, StreamExt, TryStreamExt, stream};
 use prost::Message;
 use serde::{Deserialize, Serialize};
 use tokio::time::{Instant, sleep};
 use windrow_catalog::{Definition, Object};
 use windrow_cluster::call::classify;
-use windrow_cluster::{Table, Tables};
+use windrow_cluster::{Catalog, Table, Tables};
 use windrow_codec::{Result, SqlState};
 use windrow_common::error;
 use windrow_proto::admin::piece::Content;
@@ -21,9 +22,8 @@ use windrow_rpc::{Method, NoAnswer, Request};
 use windrow_shard::consensus::NodeId;
 use windrow_shard::{ShardId, Timestamp};
 
-use crate::Node;
 use crate::execute::RETRY_TIME_MAX;
-use crate::snapshots::Snapshot;
+use crate::open_transactions::{OpenTransactions, Snapshot};
 
 const DATA_BYTES_MAX: usize = 1 << 20;
 
@@ -56,12 +56,12 @@ fn packet(content: Content) -> Bytes {
     Piece { content: Some(content) }.encode_to_vec().into()
 }
 
-impl Node {
-    /// The other end of [`Self::copy_shard`].
-    pub async fn send_copy(&self, copy: ShardCopy, held: Packets) -> Result<Packets> {
+/// The other end of [`copy_shard`].
+pub fn send_copy(catalog: &Catalog, copy: ShardCopy, held: Packets) -> BoxFuture<'_, Result<Packets>> {
+    Box::pin(async move {
         let held: Vec<Bytes> = held.try_collect().await?;
         let held: BTreeSet<_> = held.iter().flat_map(|hashes| hashes.chunks(blake3::OUT_LEN)).collect();
-        let found = match self.catalog.replica(copy.shard) {
+        let found = match catalog.replica(copy.shard) {
             Some(shard) => {
                 let view = shard.view(copy.snapshot).await;
                 classify(view.and_then(|view| windrow_common::blocking::in_place(|| view.files(copy.snapshot))), &shard)
@@ -83,64 +83,70 @@ impl Node {
             [head].into_iter().chain(data).map(packet)
         });
         Ok(stream::iter([wire::to_json(&opening)].into_iter().chain(pieces)).map(Ok).boxed())
-    }
+    })
+}
 
-    async fn copy_shard(
-        self: Arc<Self>,
-        table: Arc<Table>,
-        place: usize,
-        snapshot: Timestamp,
-        held: Bytes,
-    ) -> Result<Packets> {
-        let (route, peers) = (&table.shards[place], &self.catalog.peers);
-        let copy = ShardCopy { table: table.id, shard: route.id, snapshot };
-        let attempt = async |node: NodeId| {
-            let held = stream::iter([held.clone()]);
-            let packets = match node == peers.me() {
-                true => self.send_copy(copy, held.map(Ok).boxed()).await,
-                false => Ok(peers.open(node, &copy, held)),
-            };
-            let mut packets = packets.map_err(|_| NoAnswer::Unanswered)?;
-            let opening: Opening = wire::next_json(&mut packets).await.map_err(|_| NoAnswer::Unanswered)?;
-            Ok(opening?.map(|()| packets))
+async fn copy_shard(
+    catalog: Arc<Catalog>,
+    table: Arc<Table>,
+    place: usize,
+    snapshot: Timestamp,
+    held: Bytes,
+) -> Result<Packets> {
+    let (route, peers) = (&table.shards[place], &catalog.peers);
+    let copy = ShardCopy { table: table.id, shard: route.id, snapshot };
+    let attempt = async |node: NodeId| {
+        let held = stream::iter([held.clone()]);
+        let packets = match node == peers.me() {
+            true => send_copy(&catalog, copy, held.map(Ok).boxed()).await,
+            false => Ok(peers.open(node, &copy, held)),
         };
-        route.locator.call_leader(|node| attempt(node).boxed()).await.answer?.1
-    }
+        let mut packets = packets.map_err(|_| NoAnswer::Unanswered)?;
+        let opening: Opening = wire::next_json(&mut packets).await.map_err(|_| NoAnswer::Unanswered)?;
+        Ok(opening?.map(|()| packets))
+    };
+    route.locator.call_leader(|node| attempt(node).boxed()).await.answer?.1
+}
 
-    /// A snapshot, and the schema that held at just that time.
-    async fn settled_snapshot(&self) -> Result<(Snapshot, Arc<Tables>)> {
-        let deadline = Instant::now() + RETRY_TIME_MAX;
-        while Instant::now() < deadline {
-            self.catalog.timestamp().await?;
-            let (tables, snapshot) = (self.catalog.tables(), self.snapshot().await?);
-            let is_settled = tables.by_id.values().all(|table| table.definition.frozen_by.is_none());
-            if is_settled && tables.version == self.catalog.tables().version {
-                return Ok((snapshot, tables));
-            }
-            sleep(Duration::from_millis(20)).await;
+/// A snapshot, and the schema that held at just that time.
+async fn settled_snapshot(catalog: &Catalog, transactions: &Arc<OpenTransactions>) -> Result<(Snapshot, Arc<Tables>)> {
+    let deadline = Instant::now() + RETRY_TIME_MAX;
+    while Instant::now() < deadline {
+        catalog.timestamp().await?;
+        let (tables, snapshot) = (catalog.tables(), transactions.snapshot().await?);
+        let is_settled = tables.by_id.values().all(|table| table.definition.frozen_by.is_none());
+        if is_settled && tables.version == catalog.tables().version {
+            return Ok((snapshot, tables));
         }
-        Err(SqlState::CONFLICT.error("the schema is being changed; try again when that has ended"))
+        sleep(Duration::from_millis(20)).await;
     }
+    Err(SqlState::CONFLICT.error("the schema is being changed; try again when that has ended"))
+}
 
-    /// Encoded [`Piece`]s. `held` has the hashes, end to end, of the files whose data is to be left out.
-    pub async fn backup(self: Arc<Self>, held: Bytes) -> Result<Packets> {
-        let (snapshot, catalog) = self.settled_snapshot().await?;
+/// Encoded [`Piece`]s. `held` has the hashes, end to end, of the files whose data is to be left out.
+pub fn backup(
+    catalog: Arc<Catalog>,
+    transactions: Arc<OpenTransactions>,
+    held: Bytes,
+) -> BoxFuture<'static, Result<Packets>> {
+    Box::pin(async move {
+        let (snapshot, schema) = settled_snapshot(&catalog, &transactions).await?;
         // Those behind unique indexes are filled again by a restore.
         let tables: Vec<_> =
-            catalog.by_id.values().filter(|table| table.definition.made_for.is_none()).cloned().collect();
+            schema.by_id.values().filter(|table| table.definition.made_for.is_none()).cloned().collect();
         let contents = Contents {
             tables: tables.iter().map(|table| (table.id, Definition::clone(&table.definition))).collect(),
-            objects: catalog.objects.clone(),
-            sequences: self.catalog.state().header.sequences.clone(),
+            objects: schema.objects.clone(),
+            sequences: catalog.state().header.sequences.clone(),
         };
         let first = packet(Content::Catalog(serde_json::to_string(&contents).map_err(wire::garbled)?));
         let shards = tables.iter().flat_map(|table| (0..table.shards.len()).map(|place| (table.clone(), place)));
         let copy = move |(table, place): (Arc<Table>, usize)| {
             // The whole snapshot moves in here, and so stays open until the stream is dropped.
             let snapshot: &Snapshot = &snapshot;
-            self.clone().copy_shard(table, place, snapshot.time, held.clone()).boxed()
+            copy_shard(catalog.clone(), table, place, snapshot.time, held.clone()).boxed()
         };
         let files = stream::iter(Vec::from_iter(shards)).then(copy).try_flatten();
         Ok(stream::iter([Ok(first)]).chain(files).chain(stream::iter([Ok(packet(Content::End(true)))])).boxed())
-    }
+    })
 }

@@ -6,7 +6,6 @@ use std::sync::Arc;
 use serde::de::{Deserialize, Deserializer, MapAccess, Visitor};
 use serde_json::value::RawValue;
 use windrow_catalog::{Column, Definition};
-use windrow_cluster::Table;
 use windrow_codec::frame::{Input, Rows};
 use windrow_codec::limits::COLUMNS_MAX;
 use windrow_codec::scbf::{Field, RowGroup};
@@ -216,16 +215,6 @@ fn push_json(load: &mut Load, table: &Definition, input: &mut Input<'_>) -> Resu
     };
     gather().map_err(|error| error.at(format_args!("row {}", load.rows + 1)))?;
     load.push(|slot| values[slot].map(|json| json_value(json, Some(table.columns[slot].ty))).transpose())
-}
-
-impl Node {
-    /// The table of this name; `None` if there is none and a load may create it.
-    pub(super) fn existing_table(&self, name: &str) -> Result<Option<Arc<Table>>> {
-        match self.catalog.tables().get_or_folded(name) {
-            Err(error) if self.auto_create_tables && error.state() == SqlState::UNDEFINED_TABLE => Ok(None),
-            found => found.map(Some),
-        }
-    }
 }
 
 impl Transaction {

@@ -15,42 +15,14 @@ use windrow_codec::{Error, Result, SqlState, key};
 use windrow_common::error::from_shard;
 use windrow_shard::{Changes, LoadId, Net, Op, ShardError, TxnId, Verdict, Write};
 
-use crate::Node;
 use crate::load::{Load, Staged};
-use crate::snapshots::Snapshot;
+use crate::open_transactions::CommitGuard;
 use crate::transaction::Transaction;
 
 /// How long a transaction that has failed waits for its keys to be freed, so that its next try finds them so.
 const RELEASE_WAIT_MAX: Duration = Duration::from_secs(2);
 /// How long a commit on a stalled node waits for its timestamp.
 const STALLED_TIMESTAMP_WAIT_MAX: Duration = Duration::from_secs(1);
-
-/// While it lives, the transaction is not taken for an orphan.
-pub struct Committing(Arc<Node>, Arc<Snapshot>);
-
-impl Committing {
-    pub fn new(node: &Arc<Node>, snapshot: Arc<Snapshot>) -> Self {
-        node.committing.lock().insert(snapshot.time);
-        Self(node.clone(), snapshot)
-    }
-
-    pub fn txn(&self) -> TxnId {
-        self.1.time
-    }
-}
-
-impl Node {
-    /// For work that has no transaction of its own.
-    pub async fn begin_commit(self: &Arc<Self>) -> Result<Committing> {
-        Ok(Committing::new(self, self.snapshot().await?.into()))
-    }
-}
-
-impl Drop for Committing {
-    fn drop(&mut self) {
-        self.0.committing.lock().remove(&self.1.time);
-    }
-}
 
 /// The shard that remembers a load id, whichever shards the load's rows reach.
 pub fn home_of(table: &Table, id: &LoadId) -> usize {
@@ -164,7 +136,7 @@ impl Transaction {
     }
 
     async fn commit_prepared(&self, parts: Vec<Part>) -> Result<()> {
-        let committing = Committing::new(&self.node, self.snapshot.clone());
+        let committing = CommitGuard::new(self.snapshot.clone());
         let participant = |(place, (table, shard, _)): (usize, &Part)| Participant {
             table: table.clone(),
             shard: table.shards[*shard].clone(),

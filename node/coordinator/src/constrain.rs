@@ -12,34 +12,32 @@ use std::sync::Arc;
 use futures::future::join_all;
 use windrow_analytics::Scope;
 use windrow_catalog::{Column, Definition, Schema};
-use windrow_cluster::Table;
 use windrow_cluster::call::Call;
+use windrow_cluster::{Catalog, Table};
 use windrow_codec::text::quoted;
 use windrow_codec::{Result, SqlState};
 use windrow_shard::{Op, TxnId};
 use windrow_sql::dml::Change;
 
-use crate::Node;
 use crate::activity::session_handle::Interrupt;
+use crate::define::redefine;
 use crate::load::{Kept, Mapping, Target};
 use crate::session::Session;
 use crate::transaction::Transaction;
 use crate::unique::push_entry;
 use crate::write::push_batch;
 
-impl Node {
-    /// Gives up the change that `txn` froze a table for, unless it has ended.
-    pub(super) async fn thaw(&self, txn: TxnId) -> Result<()> {
-        let thaw = |schema: &mut Schema| {
-            for table in schema.tables.values_mut().filter(|table| table.frozen_by == Some(txn)) {
-                let table = Arc::make_mut(table);
-                table.frozen_by = None;
-                table.epoch += 1;
-            }
-            Ok(())
-        };
-        self.redefine(thaw).await
-    }
+/// Gives up the change that `txn` froze a table for, unless it has ended.
+pub(super) async fn thaw(catalog: &Catalog, txn: TxnId) -> Result<()> {
+    let thaw = |schema: &mut Schema| {
+        for table in schema.tables.values_mut().filter(|table| table.frozen_by == Some(txn)) {
+            let table = Arc::make_mut(table);
+            table.frozen_by = None;
+            table.epoch += 1;
+        }
+        Ok(())
+    };
+    redefine(catalog, thaw).await
 }
 
 async fn fence(table: &Table, epoch: u64) -> Result<()> {
@@ -71,7 +69,7 @@ impl Session {
         let own = self.block.as_ref().and_then(|block| block.transaction.as_ref());
         let made_after = own.filter(|own| own.last_id < old.definition.origin).map(|own| own.snapshot.time);
         schema.check()?;
-        let (new, freezing) = (Definition::clone(&schema.tables[&id]), self.node.begin_commit().await?);
+        let (new, freezing) = (Definition::clone(&schema.tables[&id]), self.node.transactions.begin_commit().await?);
         let (txn, mut frozen) = (freezing.txn(), Definition::clone(&old.definition));
         // Other nodes must know of new columns to scan them.
         let added = new.columns.iter().enumerate().skip(frozen.columns.len());
@@ -103,10 +101,10 @@ impl Session {
                 schema.tables.insert(id, Definition { epoch, checked_at: time, filled_at, ..new.clone() }.into());
                 Ok(())
             };
-            self.node.redefine(finish).await
+            redefine(&self.node.catalog, finish).await
         };
         if let Err(error) = change.await {
-            drop(self.node.thaw(txn).await);
+            drop(thaw(&self.node.catalog, txn).await);
             return Err(error);
         }
         // Its old snapshot lacks the copied rows and entries. READ COMMITTED allows it a new one.

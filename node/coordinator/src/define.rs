@@ -6,48 +6,47 @@ use sqlparser::ast;
 use tokio::time::Instant;
 use windrow_analytics::Scope;
 use windrow_catalog::{DefaultValue, Definition, Schema};
-use windrow_cluster::Table;
+use windrow_cluster::{Catalog, Table};
 use windrow_codec::{Result, Rounding, SqlState, Value};
 use windrow_common::error::unsupported;
 use windrow_sql::ddl::{self, Changes, Editor};
 use windrow_sql::parse;
 
+use crate::RowSet;
 use crate::activity::session_handle::Interrupt;
 use crate::execute::{RETRY_TIME_MAX, pause_after};
+use crate::indexing::build_indexes;
 use crate::session::Session;
 use crate::transaction::Job;
-use crate::{Node, RowSet};
 
-impl Node {
-    /// Makes an edit of the latest schema, and makes it again if another gets there first.
-    pub async fn redefine(&self, edit: impl Fn(&mut Schema) -> Result<()>) -> Result<()> {
-        let (deadline, mut conflicts) = (Instant::now() + RETRY_TIME_MAX, 0);
-        loop {
-            self.catalog.timestamp().await?;
-            let mut schema = self.catalog.tables().edit();
-            edit(&mut schema)?;
-            match self.catalog.define(schema).await {
-                Err(error) if error.state() == SqlState::CONFLICT && Instant::now() < deadline => conflicts += 1,
-                result => return result.map(drop),
-            }
-            pause_after(conflicts).await;
+/// Makes an edit of the latest schema, and makes it again if another gets there first.
+pub async fn redefine(catalog: &Catalog, edit: impl Fn(&mut Schema) -> Result<()>) -> Result<()> {
+    let (deadline, mut conflicts) = (Instant::now() + RETRY_TIME_MAX, 0);
+    loop {
+        catalog.timestamp().await?;
+        let mut schema = catalog.tables().edit();
+        edit(&mut schema)?;
+        match catalog.define(schema).await {
+            Err(error) if error.state() == SqlState::CONFLICT && Instant::now() < deadline => conflicts += 1,
+            result => return result.map(drop),
         }
+        pause_after(conflicts).await;
     }
+}
 
-    /// The table that a load creates. If it `is_shared`, one just like it that another load has made will do.
-    pub(super) async fn create_for_load(&self, new: &Definition, is_shared: bool) -> Result<Arc<Table>> {
-        let create = |schema: &mut Schema| {
-            if !(is_shared && schema.is_taken(&new.schema, &new.name)) {
-                schema.put(None, new.clone());
-            }
-            Ok(())
-        };
-        self.redefine(create).await?;
-        let names = windrow_cluster::Namespace { tables: self.catalog.tables(), ..Default::default() };
-        let found = names.table(&[new.schema.clone(), new.name.clone()]).ok();
-        let same = found.filter(|table| *table.definition == Definition { origin: table.id, ..new.clone() });
-        same.ok_or_else(|| SqlState::CONFLICT.error("the table was created differently during the load; try again"))
-    }
+/// The table that a load creates. If it `is_shared`, one just like it that another load has made will do.
+pub(super) async fn create_for_load(catalog: &Catalog, new: &Definition, is_shared: bool) -> Result<Arc<Table>> {
+    let create = |schema: &mut Schema| {
+        if !(is_shared && schema.is_taken(&new.schema, &new.name)) {
+            schema.put(None, new.clone());
+        }
+        Ok(())
+    };
+    redefine(catalog, create).await?;
+    let names = windrow_cluster::Namespace { tables: catalog.tables(), ..Default::default() };
+    let found = names.table(&[new.schema.clone(), new.name.clone()]).ok();
+    let same = found.filter(|table| *table.definition == Definition { origin: table.id, ..new.clone() });
+    same.ok_or_else(|| SqlState::CONFLICT.error("the table was created differently during the load; try again"))
 }
 
 impl Session {
@@ -114,7 +113,9 @@ impl Session {
             self.note_definition();
         }
         if let Some(id) = editor.table.filter(|id| is_changed && scope.names.tables.by_id.contains_key(id))
-            && let Err(error) = interrupt.guard(self.node.build_indexes(id, scope.names.tables.last_id)).await
+            && let Err(error) = interrupt
+                .guard(build_indexes(&self.node.catalog, &self.node.engine, id, scope.names.tables.last_id))
+                .await
         {
             let later = format!("the index exists, and goes on being built in the background: {}", error.message());
             self.notify(SqlState::WARNING.error(later));
@@ -202,7 +203,7 @@ impl Session {
                 }
                 Ok(())
             };
-            self.node.redefine(restart).await?;
+            redefine(&self.node.catalog, restart).await?;
         }
         Ok(result)
     }

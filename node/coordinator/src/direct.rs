@@ -4,8 +4,9 @@ use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
 
 use futures::FutureExt;
+use windrow_analytics::Engine;
 use windrow_catalog::Role;
-use windrow_cluster::{Drafts, Namespace, Table};
+use windrow_cluster::{Catalog, Drafts, Namespace, Table};
 use windrow_codec::row::Record;
 use windrow_codec::{Result, SqlState, Value};
 use windrow_common::error;
@@ -34,73 +35,78 @@ fn selected(
     Ok(RowSet::of_pages("SELECT", columns.clone(), records.into_iter().map(row).collect::<Result<_>>()?))
 }
 
-impl Node {
-    fn shortcut(&self, statement: &Statement, path: &Arc<[String]>) -> Option<Arc<Shortcut>> {
-        statement.shortcut(&Namespace { tables: self.catalog.tables(), path: path.clone() })
-    }
+fn current_shortcut(catalog: &Catalog, statement: &Statement, path: &Arc<[String]>) -> Option<Arc<Shortcut>> {
+    statement.shortcut(&Namespace { tables: catalog.tables(), path: path.clone() })
+}
 
-    /// `own` is what the open transaction sees. `None` if the statement is no such read, or is none for these arguments.
-    pub(super) async fn read_directly(
-        &self,
-        statement: &Statement,
-        arguments: Arguments<'_>,
-        path: &Arc<[String]>,
-        own: Option<(Timestamp, Drafts)>,
-    ) -> Result<Option<RowSet>> {
-        let (is_alone, (snapshot, drafts)) = match own {
-            Some(own) => (false, own),
-            None => (true, (self.catalog.timestamp().await?, Drafts::new())),
-        };
-        // Only now does this node's catalog have every change that came before the snapshot.
-        let shortcut = self.shortcut(statement, path);
-        let get = match shortcut.as_deref() {
-            Some(Shortcut::Get(get)) => get,
-            Some(Shortcut::Find(find)) if !drafts.contains_key(&find.table.id) => {
-                find.table.check_readable(snapshot)?;
-                let records = self.engine.find(find, arguments, snapshot).await;
-                return records.map(|records| selected(&find.table, &find.slots, &find.columns, records)).transpose();
-            }
-            _ => return Ok(None),
-        };
-        let Some(address) = get.address(arguments) else { return Ok(None) };
-        match get.table.get_with(&drafts, &address, snapshot).await {
-            // Registering a snapshot would cost every read; this costs the rare one that a horizon overtakes.
-            Err(error) if is_alone && (error.state() == SqlState::SNAPSHOT_TOO_OLD || get.table.is_dropped()) => {
-                Ok(None)
-            }
-            record => selected(&get.table, &get.slots, &get.columns, record?).map(Some),
+/// `own` is what the open transaction sees. `None` if the statement is no such read, or is none for these arguments.
+pub(super) async fn read_directly(
+    catalog: &Catalog,
+    engine: &Engine,
+    statement: &Statement,
+    arguments: Arguments<'_>,
+    path: &Arc<[String]>,
+    own: Option<(Timestamp, Drafts)>,
+) -> Result<Option<RowSet>> {
+    let (is_alone, (snapshot, drafts)) = match own {
+        Some(own) => (false, own),
+        None => (true, (catalog.timestamp().await?, Drafts::new())),
+    };
+    // Only now does this node's catalog have every change that came before the snapshot.
+    let shortcut = current_shortcut(catalog, statement, path);
+    let get = match shortcut.as_deref() {
+        Some(Shortcut::Get(get)) => get,
+        Some(Shortcut::Find(find)) if !drafts.contains_key(&find.table.id) => {
+            find.table.check_readable(snapshot)?;
+            let records = engine.find(find, arguments, snapshot).await;
+            return records.map(|records| selected(&find.table, &find.slots, &find.columns, records)).transpose();
         }
+        _ => return Ok(None),
+    };
+    let Some(address) = get.address(arguments) else { return Ok(None) };
+    match get.table.get_with(&drafts, &address, snapshot).await {
+        // Registering a snapshot would cost every read; this costs the rare one that a horizon overtakes.
+        Err(error) if is_alone && (error.state() == SqlState::SNAPSHOT_TOO_OLD || get.table.is_dropped()) => Ok(None),
+        record => selected(&get.table, &get.slots, &get.columns, record?).map(Some),
     }
+}
 
-    /// A read by key outside a transaction changes nothing of its session, so it need not enter the actor's mailbox.
-    pub(super) async fn read_alone(
-        &self,
-        handle: &Arc<SessionHandle>,
-        statement: &Statement,
-        parameters: &Parameters,
-    ) -> Result<Option<RowSet>> {
-        let (zone, path) = {
-            let settings = handle.settings.load();
-            (settings.zone, settings.path.clone())
-        };
-        if handle.status() != Status::Idle
-            || !matches!(self.shortcut(statement, &path).as_deref(), Some(Shortcut::Get(_)))
-        {
-            return Ok(None);
-        }
-        // A pipeline of these might never wait for anything.
-        tokio::task::coop::consume_budget().await;
-        let watch = self.activity.watch(handle, Kind::Statement, statement.text.clone());
-        let read = async {
-            handle.account.require(Role::Read, &self.catalog)?;
-            self.read_directly(statement, statement.arguments(parameters, Clock { zone, now: now() })?, &path, None)
-                .await
-        };
-        let read = AssertUnwindSafe(read).catch_unwind().map(|read| read.unwrap_or_else(|_| Err(error::internal())));
-        let Some(result) = handle.interrupt().guard(read).await.transpose() else {
-            watch.end(Ending::Withdrawn);
-            return Ok(None);
-        };
-        RowSet::watched(result, watch).map(Some)
+/// A read by key outside a transaction changes nothing of its session, so it need not enter the actor's mailbox.
+pub(super) async fn read_alone(
+    node: &Node,
+    handle: &Arc<SessionHandle>,
+    statement: &Statement,
+    parameters: &Parameters,
+) -> Result<Option<RowSet>> {
+    let catalog = &*node.catalog;
+    let (zone, path) = {
+        let settings = handle.settings.load();
+        (settings.zone, settings.path.clone())
+    };
+    if handle.status() != Status::Idle
+        || !matches!(current_shortcut(catalog, statement, &path).as_deref(), Some(Shortcut::Get(_)))
+    {
+        return Ok(None);
     }
+    // A pipeline of these might never wait for anything.
+    tokio::task::coop::consume_budget().await;
+    let watch = node.activity.watch(handle, Kind::Statement, statement.text.clone());
+    let read = async {
+        handle.account.require(Role::Read, catalog)?;
+        read_directly(
+            catalog,
+            &node.engine,
+            statement,
+            statement.arguments(parameters, Clock { zone, now: now() })?,
+            &path,
+            None,
+        )
+        .await
+    };
+    let read = AssertUnwindSafe(read).catch_unwind().map(|read| read.unwrap_or_else(|_| Err(error::internal())));
+    let Some(result) = handle.interrupt().guard(read).await.transpose() else {
+        watch.end(Ending::Withdrawn);
+        return Ok(None);
+    };
+    RowSet::watched(result, watch).map(Some)
 }

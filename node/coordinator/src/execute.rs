@@ -13,6 +13,8 @@ use windrow_sql::shortcut::Shortcut;
 use windrow_sql::{Arguments, Body, Kind, Parameters, Statement, locking};
 
 use crate::activity::session_handle::Interrupt;
+use crate::direct::read_directly;
+use crate::overview::{cancel, overview};
 use crate::session::Session;
 use crate::transaction::{Job, Transaction};
 use crate::{Page, RowSet};
@@ -105,14 +107,14 @@ impl Session {
             Kind::System => {
                 // The view inside must answer while the catalog has no majority, too.
                 let overview = match windrow_interpreter::needs_overview(&mut ast) {
-                    true => Some(self.node.overview(&self.handle.account).await),
+                    true => Some(overview(&self.node, &self.handle.account).await),
                     false => self.node.catalog.timestamp().await.map(|_| None)?,
                 };
                 let answer = windrow_common::blocking::in_place(|| {
                     windrow_interpreter::run(&ast, &self.surroundings(overview), false)
                 })?;
                 for id in answer.cancelled {
-                    self.node.cancel(id, &self.handle.account).await;
+                    cancel(&self.node.catalog, &self.node.activity, id, &self.handle.account).await;
                 }
                 answer
                     .settings
@@ -159,7 +161,7 @@ impl Session {
         }
         let own =
             self.joined().await?.map(|transaction| (transaction.scope.snapshot, transaction.scope.drafts.clone()));
-        self.node.read_directly(statement, arguments, &self.settings.path, own).await
+        read_directly(&self.node.catalog, &self.node.engine, statement, arguments, &self.settings.path, own).await
     }
 
     /// The queue for the one key that a job changes, if it is plain which that is.

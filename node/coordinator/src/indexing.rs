@@ -2,36 +2,37 @@
 
 use std::sync::Arc;
 
-use futures::future::join_all;
+use futures::future::{BoxFuture, join_all};
+use windrow_analytics::Engine;
+use windrow_cluster::Catalog;
 use windrow_cluster::call::Call;
 use windrow_codec::Result;
+use windrow_shard::Env;
 use windrow_shard::secondary::Indexes;
 
-use crate::Node;
-
-impl Node {
-    pub async fn keep_indexes(self: Arc<Self>) {
-        let (mut applied, mut rechecks) = (self.catalog.watch_applied(), false);
+pub fn keep_indexes(catalog: Arc<Catalog>, env: Arc<Env>, engine: Arc<Engine>) -> BoxFuture<'static, ()> {
+    Box::pin(async move {
+        let (mut applied, mut rechecks) = (catalog.watch_applied(), false);
         loop {
-            for table in self.catalog.tables().by_id.values() {
-                let indexes: Indexes = self.engine.indexes(table).iter().map(|index| index.stored.clone()).collect();
+            for table in catalog.tables().by_id.values() {
+                let indexes: Indexes = engine.indexes(table).iter().map(|index| index.stored.clone()).collect();
                 let replicas = table.shards.iter().filter_map(|route| route.local.load_full());
                 replicas.for_each(|shard| shard.set_indexes(&indexes, rechecks));
             }
             rechecks = tokio::select! {
                 _ = applied.changed() => false,
-                () = self.env.index_damage_found() => true,
+                () = env.index_damage_found() => true,
             };
         }
-    }
+    })
+}
 
-    /// Returns once the shards' leaders have built those of the table's indexes whose ids are above `last_id`.
-    pub(super) async fn build_indexes(&self, table: u64, last_id: u64) -> Result<()> {
-        let Some(table) = self.catalog.tables().by_id.get(&table).cloned() else { return Ok(()) };
-        let Some(newest) = self.engine.indexes(&table).last().filter(|index| index.stored.id > last_id) else {
-            return Ok(());
-        };
-        let builds = table.shards.iter().map(|route| route.call(Call::BuildIndex(newest.stored.id)));
-        table.gather(join_all(builds).await.into_iter().enumerate().collect()).map(drop)
-    }
+/// Returns once the shards' leaders have built those of the table's indexes whose ids are above `last_id`.
+pub(super) async fn build_indexes(catalog: &Catalog, engine: &Engine, table: u64, last_id: u64) -> Result<()> {
+    let Some(table) = catalog.tables().by_id.get(&table).cloned() else { return Ok(()) };
+    let Some(newest) = engine.indexes(&table).last().filter(|index| index.stored.id > last_id) else {
+        return Ok(());
+    };
+    let builds = table.shards.iter().map(|route| route.call(Call::BuildIndex(newest.stored.id)));
+    table.gather(join_all(builds).await.into_iter().enumerate().collect()).map(drop)
 }

@@ -5,7 +5,7 @@
 
 pub mod activity;
 mod actor;
-mod backup;
+pub mod backup;
 mod bulk;
 mod commit;
 mod conflict;
@@ -15,40 +15,41 @@ mod define;
 mod describe;
 mod direct;
 mod execute;
-mod indexing;
+pub mod indexing;
 mod load;
-mod orphans;
+mod open_transactions;
+pub mod orphans;
 pub mod overview;
-mod restore;
+pub mod restore;
 mod result;
 mod session;
-mod snapshots;
 pub mod status;
 mod stream;
+mod suspects;
 mod transaction;
 mod unique;
-mod upkeep;
-mod users;
+pub mod upkeep;
+pub mod users;
 mod write;
 
-use std::collections::HashSet;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
 use std::time::{Duration, Instant};
 
 pub use activity::session_handle::{SessionHandle, Status};
 pub use actor::Coordinator;
-pub use backup::ShardCopy;
 pub use bulk::BulkRows;
 pub use describe::Signature;
 pub use execute::Source;
-use parking_lot::Mutex;
+use open_transactions::OpenTransactions;
 pub use result::{Outcome, Page, RowSet};
-use snapshots::Snapshots;
 pub use stream::{Feed, StreamFormat};
 use windrow_access::Authenticator;
 use windrow_analytics::Engine;
-use windrow_cluster::Catalog;
-use windrow_shard::{Env, TxnId};
+use windrow_cluster::{Catalog, Table};
+use windrow_codec::{Result, SqlState};
+use windrow_rpc::Heartbeat;
+use windrow_shard::Env;
 use windrow_sql::ShapeCache;
 
 use crate::activity::Activity;
@@ -63,18 +64,17 @@ pub struct NodeConfig {
     pub auto_create_tables: bool,
 }
 
+/// What the sessions of one node share.
 pub struct Node {
     pub catalog: Arc<Catalog>,
     pub env: Arc<Env>,
-    pub engine: Engine,
+    pub engine: Arc<Engine>,
     pub authenticator: Arc<Authenticator>,
     pub activity: Arc<Activity>,
+    pub transactions: Arc<OpenTransactions>,
     pub started: Instant,
     auto_create_tables: bool,
     pub shapes: ShapeCache,
-    snapshots: Arc<Snapshots>,
-    /// Transactions of several shards that this node is taking through their commit.
-    committing: Mutex<HashSet<TxnId>>,
     key_queues: Vec<tokio::sync::Mutex<()>>,
 }
 
@@ -86,20 +86,40 @@ impl Node {
         authenticator: Arc<Authenticator>,
         config: NodeConfig,
     ) -> Arc<Self> {
-        let (shapes, snapshots, committing) = Default::default();
-        let key_queues = (0..KEY_QUEUES).map(|_| Default::default()).collect();
         Arc::new(Self {
+            transactions: OpenTransactions::new(catalog.clone()),
             catalog,
             env,
-            engine,
+            engine: engine.into(),
             authenticator,
             activity: Activity::new(config.slow_query),
             started: Instant::now(),
             auto_create_tables: config.auto_create_tables,
-            shapes,
-            snapshots,
-            committing,
-            key_queues,
+            shapes: ShapeCache::default(),
+            key_queues: (0..KEY_QUEUES).map(|_| tokio::sync::Mutex::new(())).collect(),
         })
+    }
+
+    pub fn heartbeat(&self) -> Heartbeat {
+        Heartbeat {
+            horizon: self.transactions.own_horizon(),
+            latest: self.catalog.peers.latest_timestamp(),
+            committing: self.transactions.committing(),
+            reached: self.catalog.peers.reached(),
+            room: self.env.space().room(),
+            stopping: self.catalog.peers.stopping.load(SeqCst),
+            stall: self.catalog.peers.own_stall(),
+            connections_replaced: self.catalog.peers.connections_replaced().values().sum(),
+            version: env!("CARGO_PKG_VERSION").into(),
+            uptime_seconds: self.started.elapsed().as_secs(),
+        }
+    }
+
+    /// The table of this name; `None` if there is none and a load may create it.
+    fn existing_table(&self, name: &str) -> Result<Option<Arc<Table>>> {
+        match self.catalog.tables().get_or_folded(name) {
+            Err(error) if self.auto_create_tables && error.state() == SqlState::UNDEFINED_TABLE => Ok(None),
+            found => found.map(Some),
+        }
     }
 }

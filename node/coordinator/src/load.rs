@@ -18,6 +18,7 @@ use windrow_shard::{Changes, Op, Stager};
 
 use crate::Node;
 use crate::defaults::Defaults;
+use crate::define::create_for_load;
 use crate::result::{HELD_BYTES_MAX, too_much_held};
 
 /// The table that a load is for.
@@ -143,7 +144,9 @@ impl Load {
         let parts = self.stager.finish().await.map_err(|error| self.target.definition().explain(error))?;
         let table = match self.target {
             Target::Existing(table) => table,
-            Target::New { definition, is_shared } => Box::pin(node.create_for_load(&definition, is_shared)).await?,
+            Target::New { definition, is_shared } => {
+                Box::pin(create_for_load(&node.catalog, &definition, is_shared)).await?
+            }
         };
         Ok(Staged { table, op: self.op, isolated: self.isolated, parts })
     }

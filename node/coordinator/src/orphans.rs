@@ -6,15 +6,14 @@ use std::time::Duration;
 
 use futures::future::{join_all, try_join_all};
 use tokio::time::{Instant, sleep};
-use windrow_cluster::Route;
 use windrow_cluster::call::Call;
+use windrow_cluster::{Catalog, Route};
 use windrow_codec::text::quoted;
 use windrow_common::text::listed;
 use windrow_shard::{OpenPrepare, Result, Shard, ShardError, ShardId, Timestamp, TxnId, Verdict};
 
-use crate::Node;
 use crate::commit::inform;
-use crate::snapshots::Snapshot;
+use crate::open_transactions::Snapshot;
 
 /// How long the prepares that a node starts with may hold the horizon, and how often it looks whether they still do.
 const INHERITED_HOLD_MAX: Duration = Duration::from_secs(600);
@@ -27,80 +26,77 @@ pub enum Orphan {
     Committed(Timestamp, Vec<ShardId>),
 }
 
-impl Node {
-    /// What fails here is found again in a later round.
-    pub(super) async fn settle(&self, shard: &Shard, txn: TxnId, orphan: Orphan) {
-        match orphan {
-            Orphan::Prepared(prepare) => match self.outcome_of(&prepare, shard.id()).await {
-                Ok(verdict) => drop(shard.resolve(txn, verdict).await),
-                Err(error) => shard.report_obstacle(txn, error.to_string()).await,
-            },
-            Orphan::Committed(time, participants) => {
-                if let Ok(participants) = self.surviving(&participants)
-                    && inform(txn, Verdict::Committed(time), &participants).await
-                {
-                    drop(shard.acknowledge(txn).await);
-                }
+/// What fails here is found again in a later round.
+pub(super) async fn settle(catalog: &Catalog, shard: &Shard, txn: TxnId, orphan: Orphan) {
+    match orphan {
+        Orphan::Prepared(prepare) => match outcome_of(catalog, &prepare, shard.id()).await {
+            Ok(verdict) => drop(shard.resolve(txn, verdict).await),
+            Err(error) => shard.report_obstacle(txn, error.to_string()).await,
+        },
+        Orphan::Committed(time, participants) => {
+            if let Ok(participants) = surviving(catalog, &participants)
+                && inform(txn, Verdict::Committed(time), &participants).await
+            {
+                drop(shard.acknowledge(txn).await);
             }
         }
     }
+}
 
-    /// Those of `shards` that have not been deleted. Fails if this node's catalog has yet to hear of one.
-    fn surviving(&self, shards: &[ShardId]) -> Result<Vec<Arc<Route>>> {
-        let state = self.catalog.state();
-        let unknown = |shard| ShardError::Unavailable(format!("this node has yet to hear of shard {shard}"));
-        let surviving = shards.iter().filter(|shard| !state.is_deleted(**shard));
-        surviving.map(|shard| self.catalog.route(*shard).ok_or_else(|| unknown(shard))).collect()
+/// Those of `shards` that have not been deleted. Fails if this node's catalog has yet to hear of one.
+fn surviving(catalog: &Catalog, shards: &[ShardId]) -> Result<Vec<Arc<Route>>> {
+    let state = catalog.state();
+    let unknown = |shard| ShardError::Unavailable(format!("this node has yet to hear of shard {shard}"));
+    let surviving = shards.iter().filter(|shard| !state.is_deleted(**shard));
+    surviving.map(|shard| catalog.route(*shard).ok_or_else(|| unknown(shard))).collect()
+}
+
+/// The outcome of a transaction that `shard` has prepared.
+async fn outcome_of(catalog: &Catalog, prepare: &OpenPrepare, shard: ShardId) -> Result<Verdict> {
+    let OpenPrepare { txn, participants, .. } = prepare;
+    if let Some(decider) = surviving(catalog, &participants[..1])?.pop() {
+        // Proposing an abort either finds the outcome that was logged, or makes a late commit lose.
+        return decider.decide(*txn, Verdict::Aborted, None).await;
     }
-
-    /// The outcome of a transaction that `shard` has prepared.
-    async fn outcome_of(&self, prepare: &OpenPrepare, shard: ShardId) -> Result<Verdict> {
-        let OpenPrepare { txn, participants, .. } = prepare;
-        if let Some(decider) = self.surviving(&participants[..1])?.pop() {
-            // Proposing an abort either finds the outcome that was logged, or makes a late commit lose.
-            return decider.decide(*txn, Verdict::Aborted, None).await;
-        }
-        // It was on nodes that are gone for good, or release 0.1.0 deleted it without waiting.
-        let others = self.surviving(participants)?;
-        let asked: Vec<_> = others.iter().map(|other| other.call(Call::CommitTime(*txn))).collect();
-        let verdict = Verdict::from(try_join_all(asked).await?.iter().find_map(|answer| answer.number));
-        let cause = "the table that was to decide it has been dropped";
-        if verdict == Verdict::Aborted {
-            tracing::warn!(
-                shard,
-                "transaction {txn} is aborted: {cause}, and no other shard remembers a commit. \
-                 If one has forgotten it, the transaction is there in part; check {}",
-                self.tables_of(participants)
-            );
-        } else {
-            tracing::warn!(shard, "transaction {txn} is committed: {cause}, and another shard remembers its commit");
-        }
-        Ok(verdict)
+    // It was on nodes that are gone for good, or release 0.1.0 deleted it without waiting.
+    let others = surviving(catalog, participants)?;
+    let asked: Vec<_> = others.iter().map(|other| other.call(Call::CommitTime(*txn))).collect();
+    let verdict = Verdict::from(try_join_all(asked).await?.iter().find_map(|answer| answer.number));
+    let cause = "the table that was to decide it has been dropped";
+    if verdict == Verdict::Aborted {
+        tracing::warn!(
+            shard,
+            "transaction {txn} is aborted: {cause}, and no other shard remembers a commit. \
+             If one has forgotten it, the transaction is there in part; check {}",
+            tables_of(catalog, participants)
+        );
+    } else {
+        tracing::warn!(shard, "transaction {txn} is committed: {cause}, and another shard remembers its commit");
     }
+    Ok(verdict)
+}
 
-    fn tables_of(&self, shards: &[ShardId]) -> String {
-        let state = self.catalog.state();
-        let tables = shards.iter().filter_map(|shard| state.tables.get(&state.shards.get(shard)?.table));
-        listed(BTreeSet::from_iter(tables.map(|table| quoted(&table.definition.full_name()))))
-    }
+fn tables_of(catalog: &Catalog, shards: &[ShardId]) -> String {
+    let state = catalog.state();
+    let tables = shards.iter().filter_map(|shard| state.tables.get(&state.shards.get(shard)?.table));
+    listed(BTreeSet::from_iter(tables.map(|table| quoted(&table.definition.full_name()))))
+}
 
-    /// Gives a task that keeps `hold` until the prepares which this node's replicas have now are settled. Until then
-    /// no shard may forget an outcome, since it may be the last to know it.
-    pub async fn keep_for_inherited_prepares(&self, hold: Snapshot) -> impl Future<Output = ()> + use<> {
-        let replicas = self.catalog.replicas();
-        let found = join_all(replicas.iter().map(|shard| shard.prepares())).await;
-        let mut inherited: Vec<_> =
-            replicas.into_iter().zip(found.into_iter().map(Result::unwrap_or_default)).collect();
-        inherited.retain(|(_, prepares)| !prepares.is_empty());
-        let hold = (!inherited.is_empty()).then_some(hold);
-        async move {
-            let deadline = Instant::now() + INHERITED_HOLD_MAX;
-            for (shard, prepares) in inherited {
-                while Instant::now() < deadline && shard.prepares().await.is_ok_and(|now| !now.is_disjoint(&prepares)) {
-                    sleep(INHERITED_CHECK).await;
-                }
+/// Gives a task that keeps `hold` until the prepares which this node's replicas have now are settled. Until then
+/// no shard may forget an outcome, since it may be the last to know it.
+pub async fn keep_for_inherited_prepares(catalog: &Catalog, hold: Snapshot) -> impl Future<Output = ()> + use<> {
+    let replicas = catalog.replicas();
+    let found = join_all(replicas.iter().map(|shard| shard.prepares())).await;
+    let mut inherited: Vec<_> = replicas.into_iter().zip(found.into_iter().map(Result::unwrap_or_default)).collect();
+    inherited.retain(|(_, prepares)| !prepares.is_empty());
+    let hold = (!inherited.is_empty()).then_some(hold);
+    async move {
+        let deadline = Instant::now() + INHERITED_HOLD_MAX;
+        for (shard, prepares) in inherited {
+            while Instant::now() < deadline && shard.prepares().await.is_ok_and(|now| !now.is_disjoint(&prepares)) {
+                sleep(INHERITED_CHECK).await;
             }
-            drop(hold);
         }
+        drop(hold);
     }
 }

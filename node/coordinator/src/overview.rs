@@ -2,17 +2,18 @@
 
 use std::time::Duration;
 
-use futures::future::join_all;
+use futures::future::{BoxFuture, join_all};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use tokio::time::timeout;
 use windrow_access::Account;
 use windrow_catalog::Role;
+use windrow_cluster::Catalog;
 use windrow_rpc::{Method, Question, Request};
 use windrow_shard::consensus::Transport;
 
 use crate::Node;
-use crate::activity::{Query, Sample};
+use crate::activity::{Activity, Query, Sample};
 use crate::status::ClusterStatus;
 
 const ANSWER_TIME_MAX: Duration = Duration::from_secs(2);
@@ -45,44 +46,45 @@ impl Question for Cancel {
     type Answer = bool;
 }
 
-impl Node {
-    /// The answers of the other nodes that are up.
-    async fn ask_others<Q: Question>(&self, request: &Q) -> Vec<Q::Answer> {
-        let (state, peers) = (self.catalog.state(), &self.catalog.peers);
-        let others = state.nodes.keys().filter(|node| **node != peers.me() && peers.is_up(**node));
-        let asked: Vec<_> = others.map(|node| timeout(ANSWER_TIME_MAX, peers.ask(*node, request))).collect();
-        join_all(asked).await.into_iter().flatten().flatten().collect()
-    }
+/// The answers of the other nodes that are up.
+async fn ask_others<Q: Question>(catalog: &Catalog, request: &Q) -> Vec<Q::Answer> {
+    let (state, peers) = (catalog.state(), &catalog.peers);
+    let others = state.nodes.keys().filter(|node| **node != peers.me() && peers.is_up(**node));
+    let asked: Vec<_> = others.map(|node| timeout(ANSWER_TIME_MAX, peers.ask(*node, request))).collect();
+    join_all(asked).await.into_iter().flatten().flatten().collect()
+}
 
-    pub fn own_activity(&self) -> (Vec<Query>, Vec<Sample>) {
-        (self.activity.queries(self.catalog.peers.me()), self.activity.metrics.samples())
-    }
+pub fn own_activity(catalog: &Catalog, activity: &Activity) -> (Vec<Query>, Vec<Sample>) {
+    (activity.queries(catalog.peers.me()), activity.metrics.samples())
+}
 
-    /// Of all nodes. The longest query comes first.
-    pub async fn activity_for(&self, viewer: &Account) -> (Vec<Query>, Vec<Sample>) {
-        let (mut queries, mut samples) = self.own_activity();
-        for (more_queries, more_samples) in self.ask_others(&ReportActivity).await {
-            queries.extend(more_queries);
-            samples.extend(more_samples);
-        }
-        if viewer.require(Role::Admin, &self.catalog).is_err() {
-            queries.iter_mut().filter(|it| it.user_name != viewer.name).for_each(|it| it.query = None);
-        }
-        queries.sort_by_key(|query| std::cmp::Reverse(query.elapsed_ms));
-        (queries, samples)
+/// Of all nodes. The longest query comes first.
+pub async fn activity_for(catalog: &Catalog, activity: &Activity, viewer: &Account) -> (Vec<Query>, Vec<Sample>) {
+    let (mut queries, mut samples) = own_activity(catalog, activity);
+    for (more_queries, more_samples) in ask_others(catalog, &ReportActivity).await {
+        queries.extend(more_queries);
+        samples.extend(more_samples);
     }
-
-    /// Says whether it was running, on any node. Only an admin reaches another user's.
-    pub async fn cancel(&self, id: i32, by: &Account) -> bool {
-        let owner = by.require(Role::Admin, &self.catalog).is_err().then(|| by.name.clone());
-        self.activity.cancel(id, owner.as_deref())
-            || self.ask_others(&Cancel { connection: id, owner }).await.contains(&true)
+    if viewer.require(Role::Admin, catalog).is_err() {
+        queries.iter_mut().filter(|it| it.user_name != viewer.name).for_each(|it| it.query = None);
     }
+    queries.sort_by_key(|query| std::cmp::Reverse(query.elapsed_ms));
+    (queries, samples)
+}
 
-    /// Each list in it is also the system table `windrow_NAME`.
-    pub async fn overview(&self, viewer: &Account) -> Value {
-        let (cluster, (queries, metrics)) = tokio::join!(ClusterStatus::take(self), self.activity_for(viewer));
-        let (status, catalog) = (cluster.status(), self.catalog.tables());
+/// Says whether it was running, on any node. Only an admin reaches another user's.
+pub async fn cancel(catalog: &Catalog, activity: &Activity, id: i32, by: &Account) -> bool {
+    let owner = by.require(Role::Admin, catalog).is_err().then(|| by.name.clone());
+    activity.cancel(id, owner.as_deref())
+        || ask_others(catalog, &Cancel { connection: id, owner }).await.contains(&true)
+}
+
+/// Each list in it is also the system table `windrow_NAME`.
+pub fn overview<'a>(node: &'a Node, viewer: &'a Account) -> BoxFuture<'a, Value> {
+    Box::pin(async move {
+        let (cluster, (queries, metrics)) =
+            tokio::join!(ClusterStatus::take(node), activity_for(&node.catalog, &node.activity, viewer));
+        let (status, catalog) = (cluster.status(), node.catalog.tables());
         let nodes = status.nodes.iter().map(|node| {
             json!({
                 "id": node.id, "state": node.state, "draining": node.draining, "frame_address": node.frame_address,
@@ -112,7 +114,7 @@ impl Node {
             })
         });
         json!({
-            "node": self.catalog.peers.me(),
+            "node": node.catalog.peers.me(),
             "cluster": {
                 "id": status.cluster_id, "under_replicated_shards": status.under_replicated_shards,
                 "unavailable_shards": status.unavailable_shards, "moving_shards": status.moving_shards,
@@ -122,5 +124,5 @@ impl Node {
             "nodes": Vec::from_iter(nodes), "tables": Vec::from_iter(tables), "shards": Vec::from_iter(shards),
             "queries": queries, "metrics": metrics,
         })
-    }
+    })
 }

@@ -8,6 +8,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use futures::TryStreamExt;
+use futures::future::BoxFuture;
 use futures::stream::BoxStream;
 use windrow_access::Account;
 use windrow_catalog::definition::{DEFAULT_SCHEMA, SHARDS_MAX};
@@ -21,6 +22,7 @@ use windrow_proto::admin::{self, RestoreOptions, RestoreResponse};
 use windrow_shard::{Op, backup};
 
 use crate::backup::Contents;
+use crate::define::redefine;
 use crate::{BulkRows, Coordinator, Feed, Node, StreamFormat};
 
 /// Far more than any segment has.
@@ -209,9 +211,10 @@ impl Restore {
     }
 }
 
-impl Node {
-    /// It must be run to its end, since that is where a failure is cleaned up.
-    pub async fn restore(self: Arc<Self>, account: Account, mut pieces: Pieces) -> Result<RestoreResponse> {
+/// It must be run to its end, since that is where a failure is cleaned up.
+pub fn restore(node: Arc<Node>, account: Account, mut pieces: Pieces) -> BoxFuture<'static, Result<RestoreResponse>> {
+    Box::pin(async move {
+        let catalog = &node.catalog;
         let (Content::Options(RestoreOptions { tables, replace }), Content::Catalog(json)) =
             (next(&mut pieces).await?, next(&mut pieces).await?)
         else {
@@ -222,32 +225,32 @@ impl Node {
             contents.tables.retain(|id, _| tables.contains(id));
             contents.objects.clear();
         }
-        if !self.authenticator.has_password()
+        if !node.authenticator.has_password()
             && contents.objects.extract_if(.., |_, it| matches!(it, Object::User(_))).count() > 0
         {
             notes.push("Its users were left out, since this node has no password.".into());
         }
         let restore = Restore { contents, replaces: replace, staging: format!("restoring_{:08x}", fastrand::u32(..)) };
         // A trial on a copy finds what stands in the way, before any row has been sent.
-        self.catalog.timestamp().await?;
-        let mut trial = self.catalog.tables().edit();
+        catalog.timestamp().await?;
+        let mut trial = catalog.tables().edit();
         restore.stage(&mut trial)?;
         restore.install(&mut trial).and_then(|()| trial.check())?;
 
         let work = async {
-            self.redefine(|schema| restore.stage(schema)).await?;
-            restore.resume_sequences(&self).await?;
+            redefine(catalog, |schema| restore.stage(schema)).await?;
+            restore.resume_sequences(&node).await?;
             let (loader, mut piece, mut rows) =
-                (Coordinator::start(self.clone(), account), next(&mut pieces).await?, 0);
+                (Coordinator::start(node.clone(), account), next(&mut pieces).await?, 0);
             while piece != Content::End(true) {
-                rows += restore.fill(&self, &loader, &mut piece, &mut pieces).await?;
+                rows += restore.fill(&node, &loader, &mut piece, &mut pieces).await?;
             }
-            self.redefine(|schema| restore.install(schema)).await.map(|()| rows)
+            redefine(catalog, |schema| restore.install(schema)).await.map(|()| rows)
         };
         let restored = work.await;
-        if restored.is_err() && self.redefine(|schema| restore.unstage(schema)).await.is_err() {
+        if restored.is_err() && redefine(catalog, |schema| restore.unstage(schema)).await.is_err() {
             tracing::warn!("a restore has failed; remove what it left with DROP SCHEMA {} CASCADE", restore.staging);
         }
         Ok(RestoreResponse { tables: restore.contents.tables.len() as u64, rows: restored?, notes })
-    }
+    })
 }

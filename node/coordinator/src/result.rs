@@ -11,7 +11,7 @@ use windrow_sql::ResultColumn;
 
 use crate::activity::session_handle::Interrupt;
 use crate::activity::{Ending, Watch};
-use crate::snapshots::Snapshot;
+use crate::open_transactions::Snapshot;
 
 /// Bytes of rows that RETURNING or FOR UPDATE holds, since none may leave before the statement has ended.
 pub const HELD_BYTES_MAX: usize = 256 << 20;

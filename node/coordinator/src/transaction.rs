@@ -19,7 +19,7 @@ use windrow_sql::shortcut::Shortcut;
 use windrow_sql::{Arguments, Body, Statement};
 
 use crate::load::{Load, Staged, Target};
-use crate::snapshots::Snapshot;
+use crate::open_transactions::Snapshot;
 use crate::{BulkRows, Node, RowSet};
 
 /// Bytes of small writes that a transaction keeps in memory. Past that they go to files.
@@ -57,7 +57,7 @@ pub struct Transaction {
 
 impl Transaction {
     pub async fn begin(node: &Arc<Node>, path: Arc<[String]>, clock: Clock, is_alone: bool) -> Result<Self> {
-        let snapshot = Arc::new(node.snapshot().await?);
+        let snapshot = Arc::new(node.transactions.snapshot().await?);
         // Names are looked up only now, so that they are those of every acknowledged change.
         let names = Namespace { tables: node.catalog.tables(), path };
         let last_id = names.tables.last_id;

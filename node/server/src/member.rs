@@ -17,7 +17,7 @@ use windrow_cluster::join::Greeting;
 use windrow_cluster::{Catalog, CommitClock, Host, dropped, mover, repair, watchdog};
 use windrow_common::memory;
 use windrow_common::supervise::restarting;
-use windrow_coordinator::{Node, NodeConfig};
+use windrow_coordinator::{Node, NodeConfig, indexing, orphans, upkeep};
 use windrow_protocols::grpc::GrpcServer;
 use windrow_rpc::wire::Dialer;
 use windrow_rpc::{Addresses, Identity, Peers};
@@ -121,7 +121,7 @@ impl Opened {
         let node = Node::new(catalog.clone(), env.clone(), engine, grpc_server.authenticator.clone(), settings);
 
         // Before the first heartbeat, which would let the other nodes' horizons move.
-        let horizon_hold = node.hold_horizon();
+        let horizon_hold = node.transactions.hold_horizon();
         grpc_server.node.get_or_init(|| node.clone());
         let mut lifelong = Jobs::new(&node);
         let requests = Handle::current();
@@ -131,12 +131,14 @@ impl Opened {
         lifelong.start("waking replicas", |node| wake_on_changes(node.catalog.clone()));
         let mut background = Jobs::new(&node);
         let (seeds, scrub_interval) = (config.join.clone(), config.scrub_interval);
-        background.start("indexes", Node::keep_indexes);
+        background.start("indexes", |node| {
+            indexing::keep_indexes(node.catalog.clone(), node.env.clone(), node.engine.clone())
+        });
         background.start("placement", |node| mover::run(node.catalog.clone()));
         background.start("dropped tables", |node| dropped::run(node.catalog.clone()));
         background.start("membership", move |node| membership::keep_in_touch(node.catalog.clone(), seeds.clone()));
         join_all(catalog.replicas().iter().map(|shard| shard.recovered())).await;
-        lifelong.tasks.spawn(node.keep_for_inherited_prepares(horizon_hold).await);
+        lifelong.tasks.spawn(orphans::keep_for_inherited_prepares(&catalog, horizon_hold).await);
         let has_majority = tokio::select! {
             time = timeout(MAJORITY_WAIT_MAX, catalog.timestamp()) => time.is_ok_and(|time| time.is_ok()),
             () = dismissed(&catalog) => bail!(DISMISSED),
@@ -144,7 +146,8 @@ impl Opened {
         if !has_majority {
             tracing::warn!("no majority of the cluster has answered yet; requests wait for one, and fail without");
         }
-        background.start("upkeep", Node::keep_up);
+        background
+            .start("upkeep", |node| upkeep::run(node.catalog.clone(), node.env.clone(), node.transactions.clone()));
         background.start("repairs", |node| repair::run(node.catalog.clone(), node.env.clone()));
         background.start("scrubbing", move |node| repair::scrub(node.catalog.clone(), scrub_interval));
         background.start("caches", |node| give_way(node.env.clone()));

@@ -58,7 +58,7 @@ enum Progress {
 async fn strand(node: Arc<Node>, progress: Progress, keeps_dropped_shards: bool) -> Result<()> {
     let (catalog, known) = (&node.catalog, node.catalog.tables());
     let tables = TABLES.iter().map(|name| known.get_or_folded(name)).collect::<Result<Vec<_>, _>>()?;
-    let committing = node.begin_commit().await?;
+    let committing = node.transactions.begin_commit().await?;
     let txn = committing.txn();
     for table in &tables {
         prepare(&node, table, txn, tables.iter().map(|table| table.shards[0].id).collect()).await?;
@@ -116,7 +116,7 @@ fn a_commit_stays_owed_to_a_shard_that_the_catalog_has_yet_to_hear_of() {
         let table = node.catalog.tables().get_or_folded("a")?;
         let decider = &table.shards[0];
         let unheard_of = decider.id + 1;
-        let committing = node.begin_commit().await?;
+        let committing = node.transactions.begin_commit().await?;
         prepare(&node, &table, committing.txn(), vec![decider.id, unheard_of]).await?;
         decider.decide(committing.txn(), Verdict::Committed(node.catalog.timestamp().await?), None).await?;
         drop(committing);
@@ -135,7 +135,7 @@ fn a_commit_stays_owed_to_a_shard_that_the_catalog_has_yet_to_hear_of() {
 #[test]
 fn a_decider_that_is_lost_for_good_is_given_up_with_its_table_and_its_node() {
     let prepare_both = async |node: Arc<Node>| {
-        let (known, committing) = (node.catalog.tables(), node.begin_commit().await?);
+        let (known, committing) = (node.catalog.tables(), node.transactions.begin_commit().await?);
         let tables = [known.get_or_folded("lone")?, known.get_or_folded("b")?];
         for table in &tables {
             prepare(&node, table, committing.txn(), tables.iter().map(|table| table.shards[0].id).collect()).await?;

@@ -1,5 +1,6 @@
 //! What any node asks of the catalog's leader.
 
+use futures::future::BoxFuture;
 use serde::{Deserialize, Serialize};
 use tokio::sync::oneshot;
 use tokio::time::timeout;
@@ -57,17 +58,19 @@ impl Catalog {
         self.call(CatalogCall::Propose(command.into())).await.map(drop)
     }
 
-    pub async fn call(&self, call: CatalogCall) -> Result<u64> {
-        let sought = self.locator.call_leader(|node| self.attempt(node, call.clone())).await;
-        let (granted, may_be_done) = match sought.answer {
-            Ok((_, Ok(grant))) => (self.wait_for(grant.applied).await.map(|()| grant.number), true),
-            Ok((_, Err(refusal))) => return Err(refusal),
-            Err(error) => (Err(error), sought.unanswered),
-        };
-        granted.map_err(|error| match call {
-            CatalogCall::Propose(_) if may_be_done => SqlState::OUTCOME_UNKNOWN
-                .error(format_args!("the change may or may not have been made: {}", error.message())),
-            _ => error,
+    pub fn call(&self, call: CatalogCall) -> BoxFuture<'_, Result<u64>> {
+        Box::pin(async move {
+            let found = self.locator.call_leader(|node| self.attempt(node, call.clone())).await;
+            let (granted, may_be_done) = match found.answer {
+                Ok((_, Ok(grant))) => (self.wait_for(grant.applied).await.map(|()| grant.number), true),
+                Ok((_, Err(refusal))) => return Err(refusal),
+                Err(error) => (Err(error), found.unanswered),
+            };
+            granted.map_err(|error| match call {
+                CatalogCall::Propose(_) if may_be_done => SqlState::OUTCOME_UNKNOWN
+                    .error(format_args!("the change may or may not have been made: {}", error.message())),
+                _ => error,
+            })
         })
     }
 

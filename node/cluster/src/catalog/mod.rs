@@ -16,6 +16,7 @@ use actor::{CatalogActor, Visit};
 use arc_swap::{ArcSwap, ArcSwapOption};
 use calls::Grant;
 pub use calls::{CatalogCall, CopyCatalog};
+use futures::future::BoxFuture;
 pub use host::Host;
 use kameo::actor::{ActorRef, Spawn};
 pub use timestamps::CommitClock;
@@ -81,11 +82,19 @@ impl Catalog {
     }
 
     /// `db` holds the state that this was made with, as of `position`.
-    pub async fn start(self: &Arc<Self>, db: Db, position: Position, log: LogWriter, host: Host) -> anyhow::Result<()> {
-        let actor = CatalogActor::open(self.clone(), db, position, log, host).await?;
-        self.actor
-            .get_or_init(|| CatalogActor::spawn_with_mailbox(actor, kameo::mailbox::bounded(MAILBOX_MESSAGES_MAX)));
-        Ok(())
+    pub fn start(
+        self: &Arc<Self>,
+        db: Db,
+        position: Position,
+        log: LogWriter,
+        host: Host,
+    ) -> BoxFuture<'_, anyhow::Result<()>> {
+        Box::pin(async move {
+            let actor = CatalogActor::open(self.clone(), db, position, log, host).await?;
+            self.actor
+                .get_or_init(|| CatalogActor::spawn_with_mailbox(actor, kameo::mailbox::bounded(MAILBOX_MESSAGES_MAX)));
+            Ok(())
+        })
     }
 
     /// After this no replica is started or deleted, and nothing is written to the database.

@@ -10,6 +10,7 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 use anyhow::{Result, anyhow};
+use futures::future::LocalBoxFuture;
 use report::Report;
 use serde_json::json;
 use tonic_health::pb::HealthCheckRequest;
@@ -171,14 +172,16 @@ async fn ask(hosts: &Hosts, command: Command) -> Result<(Report, bool)> {
     Ok((report, true))
 }
 
-pub async fn run(options: Options) -> Result<ExitCode> {
-    let (report, is_well) = match options.command {
-        Command::Backups(command) => backup::look_after(&command)?,
-        command => ask(&options.hosts, command).await?,
-    };
-    let text = if options.json { format!("{:#}\n", report.json).into_bytes() } else { report.text };
-    std::io::stdout().write_all(&text)?;
-    Ok(if is_well { ExitCode::SUCCESS } else { UNHEALTHY.into() })
+pub fn run(options: Options) -> LocalBoxFuture<'static, Result<ExitCode>> {
+    Box::pin(async move {
+        let (report, is_well) = match options.command {
+            Command::Backups(command) => backup::look_after(&command)?,
+            command => ask(&options.hosts, command).await?,
+        };
+        let text = if options.json { format!("{:#}\n", report.json).into_bytes() } else { report.text };
+        std::io::stdout().write_all(&text)?;
+        Ok(if is_well { ExitCode::SUCCESS } else { UNHEALTHY.into() })
+    })
 }
 
 #[cfg(test)]

@@ -9,6 +9,7 @@ use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
+use futures::future::LocalBoxFuture;
 use windrow_codec::scbf::{Compression, Field, RowGroup, Writer};
 use windrow_commands::Hosts;
 use windrow_commands::render::{count, harmless};
@@ -139,29 +140,31 @@ impl Options {
     }
 }
 
-pub async fn run(options: Options) -> Result<()> {
-    options.format()?;
-    let (path, cannot) = (&options.output, || format!("cannot write {:?}", options.output));
-    if path == Path::new("-") {
-        return options.pack(std::io::stdout()).await.map(drop);
-    }
-    if path.symlink_metadata().is_ok() && !path.is_file() || path.starts_with("/dev") {
-        return options.pack(File::create(path).with_context(cannot)?).await.map(drop);
-    }
-    // It gets its name only once it is whole, so that a failure leaves no short file and harms no old one.
-    let path = path.canonicalize().unwrap_or(std::path::absolute(path)?);
-    let permissions = path.metadata().map_or(PermissionsExt::from_mode(0o666), |old| old.permissions());
-    let file = tempfile::Builder::new()
-        .prefix(".windrow-")
-        .permissions(permissions)
-        .tempfile_in(path.parent().unwrap_or(&path));
-    let file = file.with_context(cannot)?;
-    let rows = tokio::select! {
-        rows = options.pack(file.as_file()) => rows?,
-        _ = tokio::signal::ctrl_c() => bail!("interrupted; nothing was written"),
-    };
-    file.as_file().sync_all().with_context(cannot)?;
-    file.persist(&path).with_context(cannot)?;
-    println!("Exported {} to {}", count(rows, "row"), harmless(&options.output.display().to_string()));
-    Ok(())
+pub fn run(options: Options) -> LocalBoxFuture<'static, Result<()>> {
+    Box::pin(async move {
+        options.format()?;
+        let (path, cannot) = (&options.output, || format!("cannot write {:?}", options.output));
+        if path == Path::new("-") {
+            return options.pack(std::io::stdout()).await.map(drop);
+        }
+        if path.symlink_metadata().is_ok() && !path.is_file() || path.starts_with("/dev") {
+            return options.pack(File::create(path).with_context(cannot)?).await.map(drop);
+        }
+        // It gets its name only once it is whole, so that a failure leaves no short file and harms no old one.
+        let path = path.canonicalize().unwrap_or(std::path::absolute(path)?);
+        let permissions = path.metadata().map_or(PermissionsExt::from_mode(0o666), |old| old.permissions());
+        let file = tempfile::Builder::new()
+            .prefix(".windrow-")
+            .permissions(permissions)
+            .tempfile_in(path.parent().unwrap_or(&path));
+        let file = file.with_context(cannot)?;
+        let rows = tokio::select! {
+            rows = options.pack(file.as_file()) => rows?,
+            _ = tokio::signal::ctrl_c() => bail!("interrupted; nothing was written"),
+        };
+        file.as_file().sync_all().with_context(cannot)?;
+        file.persist(&path).with_context(cannot)?;
+        println!("Exported {} to {}", count(rows, "row"), harmless(&options.output.display().to_string()));
+        Ok(())
+    })
 }

@@ -24,6 +24,7 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use anyhow::{Context, Result};
+use futures::future::LocalBoxFuture;
 pub use names::{identifier, plain_names};
 use plan::Plan;
 use send::{Stop, Tally};
@@ -97,9 +98,11 @@ impl Mode {
     }
 }
 
-pub async fn run(options: Options) -> Result<()> {
-    let mut client = options.hosts.client().await?;
-    import(&mut client, &options.table, &options.files, &options.choices).await.map(drop)
+pub fn run(options: Options) -> LocalBoxFuture<'static, Result<()>> {
+    Box::pin(async move {
+        let mut client = options.hosts.client().await?;
+        import(&mut client, &options.table, &options.files, &options.choices).await.map(drop)
+    })
 }
 
 async fn plan(inputs: &[Input], table: &Table, choices: &Choices, is_thorough: bool) -> Result<Plan> {
@@ -108,36 +111,43 @@ async fn plan(inputs: &[Input], table: &Table, choices: &Choices, is_thorough: b
 }
 
 /// Returns the columns that were loaded.
-pub async fn import(client: &mut Client, table: &str, files: &[PathBuf], choices: &Choices) -> Result<Vec<Field>> {
-    let started = Instant::now();
-    if let Some(path) = &choices.rejects {
-        rejects::check_path(path, files)?;
-    }
-    let inputs = files.iter().map(|path| Input::open(path)).collect::<Result<Vec<_>>>()?;
-    let table = Table::find(client, table).await?;
-    if table.exists && !choices.dry_run && choices.rejects.is_none() {
-        let plan = Arc::new(plan(&inputs, &table, choices, false).await?);
-        if plan.is_plain {
-            match send::send(&plan, Some((client, &table)), choices).await {
-                Ok(tally) => return Ok(report(&plan, &table, &tally, choices, started)),
-                Err(Stop::Failed(error)) => return Err(error),
-                Err(Stop::BadRow(_)) => {}
+pub fn import<'a>(
+    client: &'a mut Client,
+    table: &'a str,
+    files: &'a [PathBuf],
+    choices: &'a Choices,
+) -> LocalBoxFuture<'a, Result<Vec<Field>>> {
+    Box::pin(async move {
+        let started = Instant::now();
+        if let Some(path) = &choices.rejects {
+            rejects::check_path(path, files)?;
+        }
+        let inputs = files.iter().map(|path| Input::open(path)).collect::<Result<Vec<_>>>()?;
+        let table = Table::find(client, table).await?;
+        if table.exists && !choices.dry_run && choices.rejects.is_none() {
+            let plan = Arc::new(plan(&inputs, &table, choices, false).await?);
+            if plan.is_plain {
+                match send::send(&plan, Some((client, &table)), choices).await {
+                    Ok(tally) => return Ok(report(&plan, &table, &tally, choices, started)),
+                    Err(Stop::Failed(error)) => return Err(error),
+                    Err(Stop::BadRow(_)) => {}
+                }
             }
         }
-    }
-    let plan = Arc::new(plan(&inputs, &table, choices, true).await?);
-    let creation = if table.exists { None } else { Some(table.creation(&plan.fields(), &choices.key)?) };
-    if choices.dry_run {
-        plan.describe().iter().chain(&creation).for_each(|line| println!("{}", harmless(line)));
-    } else if let Some(sql) = &creation {
-        client.query(sql, &[]).await?;
-    }
-    let sent = send::send(&plan, (!choices.dry_run).then_some((&mut *client, &table)), choices).await;
-    if creation.is_some() && sent.is_err() && !choices.dry_run {
-        table.drop_if_empty(client).await;
-    }
-    let tally = sent.map_err(|(Stop::Failed(error) | Stop::BadRow(error))| error)?;
-    Ok(report(&plan, &table, &tally, choices, started))
+        let plan = Arc::new(plan(&inputs, &table, choices, true).await?);
+        let creation = if table.exists { None } else { Some(table.creation(&plan.fields(), &choices.key)?) };
+        if choices.dry_run {
+            plan.describe().iter().chain(&creation).for_each(|line| println!("{}", harmless(line)));
+        } else if let Some(sql) = &creation {
+            client.query(sql, &[]).await?;
+        }
+        let sent = send::send(&plan, (!choices.dry_run).then_some((&mut *client, &table)), choices).await;
+        if creation.is_some() && sent.is_err() && !choices.dry_run {
+            table.drop_if_empty(client).await;
+        }
+        let tally = sent.map_err(|(Stop::Failed(error) | Stop::BadRow(error))| error)?;
+        Ok(report(&plan, &table, &tally, choices, started))
+    })
 }
 
 fn report(plan: &Plan, table: &Table, tally: &Tally, choices: &Choices, started: Instant) -> Vec<Field> {

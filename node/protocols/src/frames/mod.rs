@@ -11,6 +11,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use bytes::BytesMut;
+use futures::future::BoxFuture;
 use session::{Failure, Session};
 use tokio::io::AsyncWriteExt;
 use tokio::net::TcpStream;
@@ -69,63 +70,65 @@ impl Output {
     }
 }
 
-pub async fn converse(
+pub fn converse(
     socket: TcpStream,
     refusal: Option<Error>,
     mut stop: watch::Receiver<()>,
     node: Arc<Node>,
     tls: Option<TlsAcceptor>,
     spill_dir: Arc<Path>,
-) -> io::Result<()> {
-    let (deadline, is_open) = (Instant::now() + LOGIN_TIME_MAX, node.authenticator.is_open(&node.catalog));
-    let is_plain = tls.is_some() && timeout_at(deadline, tls::is_plain(&socket)).await??;
-    let socket = timeout_at(deadline, Box::pin(tls::accept(socket, tls.as_ref().filter(|_| !is_plain)))).await??;
-    let (mut output, mut input) =
-        (Output { socket, handle: Arc::default(), buffer: Vec::new(), check_at: None }, BytesMut::new());
-    let admitted = match refusal {
-        Some(refusal) => Err(refusal),
-        None if is_plain => Err(only_tls("give the client its CA (the commands take --tls-ca)")),
-        None if is_open => Ok(Account::default()),
-        None => timeout_at(deadline, Box::pin(hello::log_in(&node, &mut output, &mut input))).await??,
-    };
-    let coordinator = match admitted {
-        Ok(account) => Coordinator::start(node, account),
-        Err(refusal) => return output.refuse(refusal).await,
-    };
-    output.handle = coordinator.handle.clone();
-    let mut session = Session::new(coordinator, spill_dir, is_open);
-    let mut stopped = std::pin::pin!(stop.changed());
-    loop {
-        match Frame::take(&mut input) {
-            Ok(Some(frame)) => {
-                output.check_at = None;
-                session.answer(&frame, &mut output).await?;
-                continue;
-            }
-            Ok(None) => output.flush().await?,
-            Err(too_large) => return output.refuse(too_large).await,
-        }
-        if !session.is_alive() {
-            return Ok(());
-        }
-        output.buffer.shrink_to(2 * WRITE_BYTES);
-        let length = input.first_chunk().map_or(0, |length| u32::from_le_bytes(*length) as usize + 4);
-        if let Err(error) = make_room(&mut input, length, session.has_stream()).await {
-            drop((session, input));
-            return output.refuse(error).await;
-        }
-        let read = tokio::select! {
-            biased;
-            _ = &mut stopped => return Ok(()),
-            read = receive(&mut output.socket, &mut input) => read?,
-            error = idle_too_long(&output.handle) => return output.refuse(error).await,
-            () = async { tokio::time::sleep(STREAM_IDLE_MAX).await }, if session.has_stream() => {
-                session.fail_stream(SqlState::ABORTED.error("it was idle for ten minutes")).await;
-                continue;
-            }
+) -> BoxFuture<'static, io::Result<()>> {
+    Box::pin(async move {
+        let (deadline, is_open) = (Instant::now() + LOGIN_TIME_MAX, node.authenticator.is_open(&node.catalog));
+        let is_plain = tls.is_some() && timeout_at(deadline, tls::is_plain(&socket)).await??;
+        let socket = timeout_at(deadline, Box::pin(tls::accept(socket, tls.as_ref().filter(|_| !is_plain)))).await??;
+        let (mut output, mut input) =
+            (Output { socket, handle: Arc::default(), buffer: Vec::new(), check_at: None }, BytesMut::new());
+        let admitted = match refusal {
+            Some(refusal) => Err(refusal),
+            None if is_plain => Err(only_tls("give the client its CA (the commands take --tls-ca)")),
+            None if is_open => Ok(Account::default()),
+            None => timeout_at(deadline, Box::pin(hello::log_in(&node, &mut output, &mut input))).await??,
         };
-        if read == 0 {
-            return Ok(());
+        let coordinator = match admitted {
+            Ok(account) => Coordinator::start(node, account),
+            Err(refusal) => return output.refuse(refusal).await,
+        };
+        output.handle = coordinator.handle.clone();
+        let mut session = Session::new(coordinator, spill_dir, is_open);
+        let mut stopped = std::pin::pin!(stop.changed());
+        loop {
+            match Frame::take(&mut input) {
+                Ok(Some(frame)) => {
+                    output.check_at = None;
+                    session.answer(&frame, &mut output).await?;
+                    continue;
+                }
+                Ok(None) => output.flush().await?,
+                Err(too_large) => return output.refuse(too_large).await,
+            }
+            if !session.is_alive() {
+                return Ok(());
+            }
+            output.buffer.shrink_to(2 * WRITE_BYTES);
+            let length = input.first_chunk().map_or(0, |length| u32::from_le_bytes(*length) as usize + 4);
+            if let Err(error) = make_room(&mut input, length, session.has_stream()).await {
+                drop((session, input));
+                return output.refuse(error).await;
+            }
+            let read = tokio::select! {
+                biased;
+                _ = &mut stopped => return Ok(()),
+                read = receive(&mut output.socket, &mut input) => read?,
+                error = idle_too_long(&output.handle) => return output.refuse(error).await,
+                () = async { tokio::time::sleep(STREAM_IDLE_MAX).await }, if session.has_stream() => {
+                    session.fail_stream(SqlState::ABORTED.error("it was idle for ten minutes")).await;
+                    continue;
+                }
+            };
+            if read == 0 {
+                return Ok(());
+            }
         }
-    }
+    })
 }

@@ -10,9 +10,9 @@ use windrow_access::Account;
 use windrow_catalog::Role;
 use windrow_cluster::Table;
 use windrow_codec::SqlState;
-use windrow_coordinator::Node;
 use windrow_coordinator::activity::Kind;
 use windrow_coordinator::status::ClusterStatus;
+use windrow_coordinator::{Node, backup, overview, restore, users};
 use windrow_formats::postgres::USER;
 use windrow_proto::admin;
 use windrow_proto::admin::admin_server::Admin;
@@ -147,21 +147,25 @@ impl Admin for GrpcServer {
 
     async fn list_queries(&self, request: Request<admin::ListQueriesRequest>) -> Reply<admin::ListQueriesResponse> {
         let account = self.admit(&request, Role::Read)?;
-        let queries = self.node()?.activity_for(&account).await.0.into_iter().map(|it| admin::Query {
-            id: it.id,
-            node: it.node,
-            user: it.user_name,
-            kind: if it.kind == Kind::Load { "load" } else { "statement" }.into(),
-            elapsed_ms: it.elapsed_ms,
-            rows: it.rows,
-            text: it.query,
+        let node = self.node()?;
+        let queries = overview::activity_for(&node.catalog, &node.activity, &account).await.0.into_iter().map(|it| {
+            admin::Query {
+                id: it.id,
+                node: it.node,
+                user: it.user_name,
+                kind: if it.kind == Kind::Load { "load" } else { "statement" }.into(),
+                elapsed_ms: it.elapsed_ms,
+                rows: it.rows,
+                text: it.query,
+            }
         });
         Ok(admin::ListQueriesResponse { queries: queries.collect() }.into())
     }
 
     async fn cancel_query(&self, request: Request<admin::CancelQueryRequest>) -> Reply<admin::CancelQueryResponse> {
         let (account, id) = (self.admit(&request, Role::Read)?, request.get_ref().id);
-        match self.node()?.cancel(id, &account).await {
+        let node = self.node()?;
+        match overview::cancel(&node.catalog, &node.activity, id, &account).await {
             true => Ok(admin::CancelQueryResponse {}.into()),
             false => Err(Status::not_found(format!("no query {id} is running, or it is another user's"))),
         }
@@ -182,13 +186,14 @@ impl Admin for GrpcServer {
         let unknown = || Status::invalid_argument("a role is read, write or admin");
         let role = if role.is_empty() { None } else { Some(Role::named(&role).ok_or_else(unknown)?) };
         let password = Some(&*password).filter(|password| !password.is_empty());
-        self.node()?.put_user(&name, role, password, is_new).await.map_err(refusal)?;
+        let node = self.node()?;
+        users::put_user(&node.catalog, &node.authenticator, &name, role, password, is_new).await.map_err(refusal)?;
         Ok(admin::PutUserResponse {}.into())
     }
 
     async fn remove_user(&self, request: Request<admin::RemoveUserRequest>) -> Reply<admin::RemoveUserResponse> {
         self.admit(&request, Role::Admin)?;
-        self.node()?.remove_user(&request.get_ref().name).await.map_err(refusal)?;
+        users::remove_user(&self.node()?.catalog, &request.get_ref().name).await.map_err(refusal)?;
         Ok(admin::RemoveUserResponse {}.into())
     }
 
@@ -201,7 +206,9 @@ impl Admin for GrpcServer {
             let hashes = message.held.iter().filter(|hash| hash.len() == blake3::OUT_LEN);
             hashes.take(HELD_FILES_MAX - held.len() / blake3::OUT_LEN).for_each(|hash| held.extend_from_slice(hash));
         }
-        let packets = produce(&self.workers, self.node()?.clone().backup(held.into()));
+        let node = self.node()?;
+        let packets =
+            produce(&self.workers, backup::backup(node.catalog.clone(), node.transactions.clone(), held.into()));
         let pieces = packets.and_then(async |packet| prost::Message::decode(packet).map_err(wire::garbled));
         Ok(Response::new(pieces.map_err(refusal).take_until(self.closed()).boxed()))
     }
@@ -209,8 +216,11 @@ impl Admin for GrpcServer {
     async fn restore(&self, request: Request<Streaming<admin::Piece>>) -> Reply<admin::RestoreResponse> {
         let account = self.admit(&request, Role::Admin)?;
         let pieces = request.into_inner().try_filter_map(async |piece| Ok(piece.content));
-        let restore =
-            self.node()?.clone().restore(account, pieces.map_err(|status| wire::lost("the caller", status)).boxed());
+        let restore = restore::restore(
+            self.node()?.clone(),
+            account,
+            pieces.map_err(|status| wire::lost("the caller", status)).boxed(),
+        );
         let restored = self.workers.spawn(restore).await.unwrap_or_else(|_| Err(windrow_common::error::internal()));
         restored.map(Response::new).map_err(refusal)
     }

@@ -14,6 +14,7 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
+use futures::future::BoxFuture;
 use tokio::net::TcpListener;
 use tokio::runtime::Handle;
 use tokio::sync::watch;
@@ -87,34 +88,38 @@ impl GrpcServer {
     }
 
     /// Returns once the server is closed and its calls have ended.
-    pub async fn serve(
+    pub fn serve(
         self: Arc<Self>,
         listener: std::net::TcpListener,
         tls: Option<TlsAcceptor>,
-    ) -> anyhow::Result<()> {
-        let described = || {
-            let builder = tonic_reflection::server::Builder::configure();
-            let builder = builder.register_encoded_file_descriptor_set(windrow_proto::admin::DESCRIPTOR);
-            builder.register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET)
-        };
-        let health = tonic_health::pb::health_server::HealthServer::new(health::Service::new(self.clone()));
-        let admin =
-            AdminServer::from_arc(self.clone()).max_decoding_message_size(windrow_codec::limits::FRAME_BYTES_MAX);
-        let peer = PeerServer::from_arc(self.clone()).max_decoding_message_size(grpc::PACKET_BYTES_MAX);
-        let server = tonic::transport::Server::builder()
-            .initial_stream_window_size(grpc::STREAM_WINDOW_BYTES)
-            .initial_connection_window_size(grpc::CONNECTION_WINDOW_BYTES)
-            .max_frame_size(grpc::FRAME_BYTES)
-            .http2_keepalive_interval(Some(KEEPALIVE))
-            .http2_keepalive_timeout(Some(KEEPALIVE))
-            .http2_max_pending_accept_reset_streams(Some(RESET_STREAMS_MAX))
-            .http2_max_local_error_reset_streams(Some(RESET_STREAMS_MAX))
-            .add_service(Guarded::with_log_in(admin, self.clone()))
-            .add_service(Guarded::open(peer))
-            .add_service(Guarded::open(health.max_decoding_message_size(OPEN_MESSAGE_BYTES_MAX)))
-            .add_service(Guarded::open(described().build_v1()?.max_decoding_message_size(OPEN_MESSAGE_BYTES_MAX)))
-            .add_service(Guarded::open(described().build_v1alpha()?.max_decoding_message_size(OPEN_MESSAGE_BYTES_MAX)));
-        let incoming = entry::entrants(TcpListener::from_std(listener)?, self.authenticator.clone(), tls);
-        Ok(server.serve_with_incoming_shutdown(incoming, self.closed()).await?)
+    ) -> BoxFuture<'static, anyhow::Result<()>> {
+        Box::pin(async move {
+            let described = || {
+                let builder = tonic_reflection::server::Builder::configure();
+                let builder = builder.register_encoded_file_descriptor_set(windrow_proto::admin::DESCRIPTOR);
+                builder.register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET)
+            };
+            let health = tonic_health::pb::health_server::HealthServer::new(health::Service::new(self.clone()));
+            let admin =
+                AdminServer::from_arc(self.clone()).max_decoding_message_size(windrow_codec::limits::FRAME_BYTES_MAX);
+            let peer = PeerServer::from_arc(self.clone()).max_decoding_message_size(grpc::PACKET_BYTES_MAX);
+            let server = tonic::transport::Server::builder()
+                .initial_stream_window_size(grpc::STREAM_WINDOW_BYTES)
+                .initial_connection_window_size(grpc::CONNECTION_WINDOW_BYTES)
+                .max_frame_size(grpc::FRAME_BYTES)
+                .http2_keepalive_interval(Some(KEEPALIVE))
+                .http2_keepalive_timeout(Some(KEEPALIVE))
+                .http2_max_pending_accept_reset_streams(Some(RESET_STREAMS_MAX))
+                .http2_max_local_error_reset_streams(Some(RESET_STREAMS_MAX))
+                .add_service(Guarded::with_log_in(admin, self.clone()))
+                .add_service(Guarded::open(peer))
+                .add_service(Guarded::open(health.max_decoding_message_size(OPEN_MESSAGE_BYTES_MAX)))
+                .add_service(Guarded::open(described().build_v1()?.max_decoding_message_size(OPEN_MESSAGE_BYTES_MAX)))
+                .add_service(Guarded::open(
+                    described().build_v1alpha()?.max_decoding_message_size(OPEN_MESSAGE_BYTES_MAX),
+                ));
+            let incoming = entry::entrants(TcpListener::from_std(listener)?, self.authenticator.clone(), tls);
+            Ok(server.serve_with_incoming_shutdown(incoming, self.closed()).await?)
+        })
     }
 }

@@ -38,10 +38,10 @@ pub async fn compact(node: &Node, table: &Table) -> Result<()> {
     while node.catalog.peers.horizon() < now && Instant::now() < deadline {
         sleep(POLL).await;
     }
-    let horizon = node.horizon();
+    let horizon = node.transactions.horizon();
     let compact = async |route: &Arc<Route>| {
         route.call(Call::Tidy(horizon)).await?;
-        let group = route.report_at(node.snapshot().await?.time).await?.group;
+        let group = route.report_at(node.transactions.snapshot().await?.time).await?.group;
         let nodes = group.members.iter().filter(|member| member.is_voter && node.catalog.peers.is_up(member.node));
         try_join_all(nodes.map(|member| route.call_on(member.node, Call::Compact { after_index: group.applied }))).await
     };
@@ -50,7 +50,7 @@ pub async fn compact(node: &Node, table: &Table) -> Result<()> {
 }
 
 pub async fn verify(node: &Node, tables: Vec<Arc<Table>>) -> Result<admin::VerifyResponse> {
-    let (snapshot, mut total) = (node.snapshot().await?, admin::VerifyResponse::default());
+    let (snapshot, mut total) = (node.transactions.snapshot().await?, admin::VerifyResponse::default());
     for table in tables {
         let checks: Vec<_> = table.shards.iter().map(|route| inspect::verify(route, snapshot.time)).collect();
         let found: Vec<_> = stream::iter(checks).buffered(VERIFYING_MAX).collect().await;

@@ -17,8 +17,8 @@ use windrow_cluster::join::{Admission, Greeting, Join};
 use windrow_cluster::{Catalog, inspect};
 use windrow_codec::{Result, SqlState};
 use windrow_common::error;
-use windrow_coordinator::Node;
-use windrow_coordinator::overview::Cancel;
+use windrow_coordinator::overview::{self, Cancel};
+use windrow_coordinator::{Node, backup};
 use windrow_proto::peer::Packet;
 use windrow_proto::peer::peer_server::Peer;
 use windrow_rpc::grpc::PROTOCOL_KEY;
@@ -124,7 +124,7 @@ async fn work_on(node: Arc<Node>, opening: Opening, attachments: Packets) -> Res
         Method::Catalog => wire::to_json(&catalog.attempt_here(opening.request()?).await),
         Method::CopyCatalog => wire::to_json(&catalog.copy().await?),
         Method::Reports => wire::to_json(&inspect::local_reports(catalog).await),
-        Method::Activity => wire::to_json(&node.own_activity()),
+        Method::Activity => wire::to_json(&overview::own_activity(catalog, &node.activity)),
         Method::Cancel => {
             let Cancel { connection, owner } = opening.request()?;
             wire::to_json(&node.activity.cancel(connection, owner.as_deref()))
@@ -133,7 +133,7 @@ async fn work_on(node: Arc<Node>, opening: Opening, attachments: Packets) -> Res
             let ShardRequest { shard, call } = opening.request()?;
             return Ok(packets(call.answer(catalog.replica(shard), &node.env, attachments).await));
         }
-        Method::Backup => return node.send_copy(opening.request()?, attachments).await,
+        Method::Backup => return backup::send_copy(catalog, opening.request()?, attachments).await,
         Method::Fetch => return fetch(&node, opening.request()?).await,
         Method::Query => return node.engine.worker.answer(opening.request()?, attachments).await,
         Method::Greet | Method::Heartbeats | Method::Pulses | Method::Raft => {

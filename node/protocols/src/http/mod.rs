@@ -12,6 +12,7 @@ use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
+use futures::future::BoxFuture;
 use hyper::body::Incoming;
 use hyper::header::{self, HeaderValue};
 use hyper::{Method, Request, Response, StatusCode};
@@ -21,6 +22,7 @@ use tokio::time::timeout;
 use tokio_rustls::TlsAcceptor;
 use windrow_access::{LOGIN_TIME_MAX, tls};
 use windrow_catalog::Role;
+use windrow_coordinator::overview::overview;
 use windrow_proto::socket::host_of;
 
 use crate::grpc::GrpcServer;
@@ -106,31 +108,33 @@ async fn answer(grpc_server: &GrpcServer, address: IpAddr, request: Request<Inco
     match request.uri().path() {
         "/" => respond(StatusCode::OK, "text/html; charset=utf-8", PAGE.clone()),
         "/metrics" => respond(StatusCode::OK, prometheus::TYPE, prometheus::text(node, grpc_server.is_serving()).await),
-        _ => respond(StatusCode::OK, "application/json", node.overview(&account).await.to_string()),
+        _ => respond(StatusCode::OK, "application/json", overview(node, &account).await.to_string()),
     }
 }
 
-pub async fn converse(
+pub fn converse(
     socket: TcpStream,
     is_refused: bool,
     grpc_server: Arc<GrpcServer>,
     tls: Option<TlsAcceptor>,
-) -> io::Result<()> {
-    if is_refused {
-        return Ok(());
-    }
-    let (address, grpc_server) = (socket.peer_addr()?.ip(), &*grpc_server);
-    let socket = timeout(LOGIN_TIME_MAX, tls::accept(socket, tls.as_ref())).await??;
-    let service = hyper::service::service_fn(|request| async move {
-        Ok::<_, Infallible>(answer(grpc_server, address, request).await)
-    });
-    let mut server = hyper::server::conn::http1::Builder::new();
-    server
-        .timer(TokioTimer::new())
-        .header_read_timeout(LOGIN_TIME_MAX)
-        .max_buf_size(REQUEST_BYTES_MAX)
-        .keep_alive(false);
-    timeout(CONNECTION_TIME_MAX, server.serve_connection(TokioIo::new(socket), service))
-        .await?
-        .map_err(io::Error::other)
+) -> BoxFuture<'static, io::Result<()>> {
+    Box::pin(async move {
+        if is_refused {
+            return Ok(());
+        }
+        let (address, grpc_server) = (socket.peer_addr()?.ip(), &*grpc_server);
+        let socket = timeout(LOGIN_TIME_MAX, tls::accept(socket, tls.as_ref())).await??;
+        let service = hyper::service::service_fn(|request| async move {
+            Ok::<_, Infallible>(answer(grpc_server, address, request).await)
+        });
+        let mut server = hyper::server::conn::http1::Builder::new();
+        server
+            .timer(TokioTimer::new())
+            .header_read_timeout(LOGIN_TIME_MAX)
+            .max_buf_size(REQUEST_BYTES_MAX)
+            .keep_alive(false);
+        timeout(CONNECTION_TIME_MAX, server.serve_connection(TokioIo::new(socket), service))
+            .await?
+            .map_err(io::Error::other)
+    })
 }

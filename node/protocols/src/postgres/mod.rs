@@ -11,6 +11,7 @@ use std::collections::HashMap;
 use std::io;
 use std::sync::Arc;
 
+use futures::future::BoxFuture;
 use parking_lot::Mutex;
 use pgwire::messages::response::{ReadyForQuery, TransactionStatus};
 use pgwire::messages::startup::{Authentication, BackendKeyData, ParameterStatus, SecretKey};
@@ -50,30 +51,32 @@ struct Connection {
     reported: Option<Arc<Settings>>,
 }
 
-pub async fn converse(
+pub fn converse(
     socket: TcpStream,
     refusal: Option<Error>,
     stop: watch::Receiver<()>,
     node: Arc<Node>,
     tls: Option<TlsAcceptor>,
     all: Cancellable,
-) -> io::Result<()> {
-    let opening = opening::open(Wire::new(Socket::Plain(socket)), refusal, &node, tls, &all);
-    let (mut wire, opened) = tokio::time::timeout(LOGIN_TIME_MAX, Box::pin(opening)).await??;
-    let (account, parameters) = match opened {
-        Ok(Some(opened)) => opened,
-        Ok(None) => return Ok(()),
-        Err(failure) => return wire.close(failure).await,
-    };
-    let coordinator = Coordinator::start(node.clone(), account);
-    let key = (coordinator.handle.id, uuid::Uuid::new_v4().as_u128() as i32);
-    all.lock().insert(key, coordinator.handle.clone());
-    let (_registration, mut connection) =
-        (Registration(all, key), Connection { wire, node, coordinator, named: Default::default(), reported: None });
-    match connection.serve(parameters, key, stop).await {
-        Ok(()) => Ok(()),
-        Err(failure) => connection.wire.close(failure).await,
-    }
+) -> BoxFuture<'static, io::Result<()>> {
+    Box::pin(async move {
+        let opening = opening::open(Wire::new(Socket::Plain(socket)), refusal, &node, tls, &all);
+        let (mut wire, opened) = tokio::time::timeout(LOGIN_TIME_MAX, Box::pin(opening)).await??;
+        let (account, parameters) = match opened {
+            Ok(Some(opened)) => opened,
+            Ok(None) => return Ok(()),
+            Err(failure) => return wire.close(failure).await,
+        };
+        let coordinator = Coordinator::start(node.clone(), account);
+        let key = (coordinator.handle.id, uuid::Uuid::new_v4().as_u128() as i32);
+        all.lock().insert(key, coordinator.handle.clone());
+        let (_registration, mut connection) =
+            (Registration(all, key), Connection { wire, node, coordinator, named: Default::default(), reported: None });
+        match connection.serve(parameters, key, stop).await {
+            Ok(()) => Ok(()),
+            Err(failure) => connection.wire.close(failure).await,
+        }
+    })
 }
 
 /// The settings among a client's parameters, those of `options = '-c name=value'` included.

@@ -1,0 +1,140 @@
+//! What this node has open: snapshots, which shards must keep readable, and commits, which nobody else may settle.
+//! Its heartbeats tell the other nodes of both.
+
+use std::collections::{BTreeMap, HashSet};
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use windrow_cluster::Catalog;
+use windrow_codec::Result;
+use windrow_shard::{Timestamp, TxnId};
+
+pub struct OpenTransactions {
+    catalog: Arc<Catalog>,
+    floors: Mutex<Floors>,
+    /// Transactions that this node is taking through a commit in two phases.
+    committing: Mutex<HashSet<TxnId>>,
+}
+
+/// A time to read at. It is also the id of the transaction that begins with it.
+pub struct Snapshot {
+    pub time: Timestamp,
+    floor: Timestamp,
+    open: Arc<OpenTransactions>,
+}
+
+/// While this lives, its transaction is not taken for an orphan.
+pub struct CommitGuard {
+    snapshot: Arc<Snapshot>,
+}
+
+impl OpenTransactions {
+    pub fn new(catalog: Arc<Catalog>) -> Arc<Self> {
+        Arc::new(Self { catalog, floors: Mutex::default(), committing: Mutex::default() })
+    }
+
+    pub async fn snapshot(self: &Arc<Self>) -> Result<Snapshot> {
+        // The snapshot is registered before its time is known, so that no horizon can slip past in between.
+        let mut snapshot = {
+            let mut floors = self.floors.lock();
+            let floor = self.catalog.peers.latest_timestamp();
+            floors.add(floor);
+            Snapshot { time: floor, floor, open: self.clone() }
+        };
+        snapshot.time = self.catalog.timestamp().await?;
+        Ok(snapshot)
+    }
+
+    /// For work that has no transaction of its own.
+    pub async fn begin_commit(self: &Arc<Self>) -> Result<CommitGuard> {
+        Ok(CommitGuard::new(self.snapshot().await?.into()))
+    }
+
+    /// Keeps every shard's horizon where it is, for as long as the result lives.
+    pub fn hold_horizon(self: &Arc<Self>) -> Snapshot {
+        self.floors.lock().add(0);
+        Snapshot { time: 0, floor: 0, open: self.clone() }
+    }
+
+    /// A time below every snapshot in the cluster that is open or yet to come.
+    pub fn horizon(&self) -> Timestamp {
+        self.own_horizon().min(self.catalog.peers.horizon())
+    }
+
+    /// A time below every snapshot on this node that is open or yet to come.
+    pub fn own_horizon(&self) -> Timestamp {
+        let floors = self.floors.lock();
+        floors.lowest().unwrap_or_else(|| self.catalog.peers.latest_timestamp())
+    }
+
+    pub fn committing(&self) -> Vec<TxnId> {
+        self.committing.lock().iter().copied().collect()
+    }
+
+    /// Whether no node says that it is committing `txn`.
+    pub fn is_orphan(&self, txn: TxnId) -> bool {
+        !self.committing.lock().contains(&txn) && !self.catalog.peers.is_committing(txn)
+    }
+}
+
+impl Drop for Snapshot {
+    fn drop(&mut self) {
+        self.open.floors.lock().remove(self.floor);
+    }
+}
+
+impl CommitGuard {
+    pub fn new(snapshot: Arc<Snapshot>) -> Self {
+        snapshot.open.committing.lock().insert(snapshot.time);
+        Self { snapshot }
+    }
+
+    pub fn txn(&self) -> TxnId {
+        self.snapshot.time
+    }
+}
+
+impl Drop for CommitGuard {
+    fn drop(&mut self) {
+        self.snapshot.open.committing.lock().remove(&self.txn());
+    }
+}
+
+/// How many open snapshots have each floor. A snapshot's floor is a time known to be below its own.
+#[derive(Default)]
+struct Floors(BTreeMap<Timestamp, usize>);
+
+impl Floors {
+    fn add(&mut self, floor: Timestamp) {
+        *self.0.entry(floor).or_default() += 1;
+    }
+
+    fn remove(&mut self, floor: Timestamp) {
+        let count = self.0.get_mut(&floor).expect("each snapshot removes the floor that it added");
+        *count -= 1;
+        if *count == 0 {
+            self.0.remove(&floor);
+        }
+    }
+
+    fn lowest(&self) -> Option<Timestamp> {
+        self.0.keys().next().copied()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_floor_holds_until_its_last_snapshot_ends() {
+        let mut floors = Floors::default();
+        [7, 5, 5].into_iter().for_each(|floor| floors.add(floor));
+        floors.remove(5);
+        assert_eq!(floors.lowest(), Some(5));
+        floors.remove(5);
+        assert_eq!(floors.lowest(), Some(7));
+        floors.remove(7);
+        assert_eq!(floors.lowest(), None);
+    }
+}
