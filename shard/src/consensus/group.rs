@@ -10,15 +10,16 @@ use tokio::sync::oneshot;
 
 use super::liveness::Timers;
 use super::storage::GroupStorage;
-use super::{Change, Envelope, LogWriter, MemberId, NodeId, Position, Transport, node_of};
+use super::{Change, EntryId, Envelope, LogWriter, MemberId, NodeId, Position, Transport, node_of};
 use crate::{Result, ShardError};
 
 /// Bytes of entries in one append, and appends on their way to one member.
 const APPEND_BYTES_MAX: u64 = 1 << 20;
 const APPENDS_IN_FLIGHT_MAX: usize = 64;
-/// Bytes of log that are kept for a member that is down, and for one that is catching up.
-/// Past them it needs a snapshot.
-const RETAINED_BYTES_MAX: [usize; 2] = [64 << 20, 512 << 20];
+/// Bytes of log that are kept for a member that is down. Past them it needs a snapshot.
+const RETAINED_FOR_DOWN_BYTES_MAX: usize = 64 << 20;
+/// The same for a member that is up, and catching up.
+const RETAINED_FOR_UP_BYTES_MAX: usize = 512 << 20;
 
 pub struct GroupConfig {
     pub id: u64,
@@ -58,8 +59,8 @@ pub struct Group {
     pub(super) writing: Option<(u64, Vec<Message>)>,
     durable_term: u64,
     committed: VecDeque<Entry>,
-    /// The index and term of the owner's saved state.
-    saved: (u64, u64),
+    /// The last entry in the owner's saved state.
+    saved: EntryId,
     /// What the leader last said that no member needs.
     heard_floor: u64,
 }
@@ -89,7 +90,7 @@ impl Group {
             writing: None,
             durable_term: node.raft.term,
             committed: VecDeque::new(),
-            saved: (saved.index, saved.term),
+            saved: saved.entry(),
             heard_floor: 0,
             seal: None,
             position: saved,
@@ -164,11 +165,11 @@ impl Group {
             }
             message.msg_type = MessageType::MsgAppend;
         }
-        let (from, leads) =
-            (message.from, matches!(message.msg_type, MessageType::MsgAppend | MessageType::MsgHeartbeat));
+        let from = message.from;
+        let claims_to_lead = matches!(message.msg_type, MessageType::MsgAppend | MessageType::MsgHeartbeat);
         // An error only says that the sender is no member.
         drop(self.node.step(message));
-        if leads && from == self.node.raft.leader_id {
+        if claims_to_lead && from == self.node.raft.leader_id {
             self.heard_floor = floor;
             self.timers.heard_leader();
         }
@@ -203,7 +204,12 @@ impl Group {
         while self.writing.is_none() && self.node.has_ready() {
             let mut ready = self.node.ready();
             self.committed.extend(ready.take_committed_entries());
-            let (must_sync, entries) = (ready.must_sync(), ready.take_entries());
+            let must_sync = ready.must_sync();
+            let entries = ready.take_entries();
+            assert!(
+                entries.first().is_none_or(|first| first.index > self.position.index),
+                "an applied entry is replaced"
+            );
             let mut messages = ready.take_messages();
             messages.append(&mut ready.take_persisted_messages());
             self.writing = Some((ready.number(), messages));
@@ -241,7 +247,8 @@ impl Group {
             if !waiting.current.is_empty() || waiting.next.is_empty() {
                 return;
             }
-            (waiting.round, waiting.current) = (waiting.round + 1, take(&mut waiting.next));
+            waiting.round += 1;
+            waiting.current = take(&mut waiting.next);
             self.node.read_index(waiting.round.to_le_bytes().into());
         }
     }
@@ -254,10 +261,14 @@ impl Group {
     /// After an error the group is not fit for use.
     pub fn applied(&mut self) -> Result<()> {
         let Some(entry) = self.committed.pop_front() else { return Ok(()) };
+        assert_eq!(entry.index, self.position.index + 1, "entries are applied in order");
+        assert!(entry.term >= self.position.term, "the terms of entries never fall");
         if entry.entry_type == EntryType::EntryConfChange {
             self.apply_members(&entry).map_err(refused)?;
         }
-        (self.position.index, self.position.term, self.position.restored) = (entry.index, entry.term, false);
+        self.position.index = entry.index;
+        self.position.term = entry.term;
+        self.position.restored = false;
         self.node.advance_apply_to(entry.index);
         self.node.mut_store().release_before(entry.index);
         Ok(())
@@ -265,7 +276,7 @@ impl Group {
 
     /// The state through `saved` is durable elsewhere. The log drops it once no member needs it.
     pub fn saved(&mut self, saved: &Position) {
-        self.saved = self.saved.max((saved.index, saved.term));
+        self.saved = self.saved.max(saved.entry());
         self.trim();
     }
 
@@ -275,18 +286,20 @@ impl Group {
             return self.heard_floor;
         }
         let retained = self.node.store().retained_bytes;
-        let is_awaited = |member| retained < RETAINED_BYTES_MAX[usize::from(self.is_up(member))];
+        let is_awaited = |member| {
+            retained < if self.is_up(member) { RETAINED_FOR_UP_BYTES_MAX } else { RETAINED_FOR_DOWN_BYTES_MAX }
+        };
         let others = self.node.raft.prs().iter().filter(|(member, _)| **member != self.config.member);
         let awaited = others.filter(|(member, _)| is_awaited(**member));
         awaited.map(|(_, progress)| progress.matched).fold(self.commit_index(), u64::min)
     }
 
     fn trim(&mut self) {
-        if self.saved.0 > self.node.store().base.0 && self.saved.0 <= self.floor() {
+        if self.saved.index > self.node.store().base.index && self.saved.index <= self.floor() {
             let state = self.node.mut_store().truncate(self.saved);
             // Logged beside the truncation, the commit index tells a lost manifest from an empty shard.
             self.config.log.submit(self.config.slot, Change::Append { entries: Vec::new(), state }, || ());
-            self.config.log.submit(self.config.slot, Change::Truncate(self.saved.0), || ());
+            self.config.log.submit(self.config.slot, Change::Truncate(self.saved.index), || ());
         }
     }
 }

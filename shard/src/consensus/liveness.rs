@@ -39,7 +39,7 @@ pub(super) struct Timers {
     announced_floor: u64,
     pub recent_commit: u64,
     retiring: bool,
-    is_benched: bool,
+    is_barred: bool,
 }
 
 impl Timers {
@@ -96,7 +96,7 @@ impl Group {
     }
 
     fn would_lead(&self) -> bool {
-        !self.timers.retiring && !self.timers.is_benched && !self.is_shunned(self.config.member)
+        !self.timers.retiring && !self.timers.is_barred && !self.is_shunned(self.config.member)
     }
 
     fn may_campaign(&self) -> bool {
@@ -268,10 +268,10 @@ impl Group {
         self.node.raft.lead_transferee.is_some()
     }
 
-    /// While it is benched, this member does not try to lead. Any that took it for their leader are told so.
-    pub fn bench(&mut self, is_benched: bool) {
-        self.timers.is_benched = is_benched;
-        let others = self.position.members.voters.iter().filter(|voter| is_benched && **voter != self.config.member);
+    /// While it is barred, this member does not try to lead. Any that took it for their leader are told so.
+    pub fn set_barred_from_leading(&mut self, is_barred: bool) {
+        self.timers.is_barred = is_barred;
+        let others = self.position.members.voters.iter().filter(|voter| is_barred && **voter != self.config.member);
         others.for_each(|voter| self.signal(*voter, true));
     }
 

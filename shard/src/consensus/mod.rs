@@ -1,4 +1,12 @@
 //! Raft groups over one log that all of a node's groups share. It is the only write-ahead log.
+//!
+//! # Invariants
+//!
+//! - Entries are applied in order, without a gap, and their terms never fall.
+//! - A vote or an acknowledgement is sent only once what it speaks of is synced. A leader's appends may leave sooner.
+//! - One write of a group is on its way to the log at a time.
+//! - The log has no gap, and an append never replaces an entry that has been applied.
+//! - The log is truncated only as far as the owner's saved state.
 
 mod engine;
 mod envelope;
@@ -41,7 +49,24 @@ pub struct Position {
     pub restored: bool,
 }
 
+/// Names one entry of a group's log.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+struct EntryId {
+    index: u64,
+    term: u64,
+}
+
+impl From<&Entry> for EntryId {
+    fn from(entry: &Entry) -> Self {
+        Self { index: entry.index, term: entry.term }
+    }
+}
+
 impl Position {
+    fn entry(&self) -> EntryId {
+        EntryId { index: self.index, term: self.term }
+    }
+
     /// Where the founders of a group start. It is past the log's beginning, so later members start from a snapshot.
     pub fn founding(members: Members) -> Self {
         Self { index: 1, term: 1, members, restored: true }

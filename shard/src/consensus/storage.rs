@@ -6,7 +6,7 @@ use std::sync::Arc;
 use raft::eraftpb::{ConfState, Entry, HardState, Snapshot};
 use raft::{GetEntriesContext, RaftState, Storage, StorageError};
 
-use super::{Change, Log, LogWriter, Position, Stored};
+use super::{Change, EntryId, Log, LogWriter, Position, Stored};
 use crate::{Result, ShardError};
 
 /// What an entry costs in the log and its index, beside its data.
@@ -17,9 +17,9 @@ pub struct GroupStorage {
     log: Arc<dyn Log>,
     pub state: HardState,
     opened_with: ConfState,
-    /// The index and term through which the log is truncated.
-    pub base: (u64, u64),
-    last: (u64, u64),
+    /// The entry through which the log is truncated.
+    pub(super) base: EntryId,
+    last: EntryId,
     /// The newest entries: all that may not be on disk yet, and the last one applied.
     tail: VecDeque<Entry>,
     /// Appended since the last truncation.
@@ -31,7 +31,8 @@ impl GroupStorage {
     pub fn open(slot: u64, writer: &LogWriter, saved: &Position) -> Result<Self> {
         let log = writer.log().clone();
         let stored = log.stored(slot)?;
-        let (dropped, Stored { mut state, mut entries }) = (stored.dropped(), stored);
+        let dropped = stored.dropped();
+        let Stored { mut state, mut entries } = stored;
         let term_at = |index: u64| log.entries(slot, index..index + 1, None).map(|read| read.first().map(|e| e.term));
         let continues = entries.is_empty()
             || entries.start == saved.index + 1
@@ -50,11 +51,12 @@ impl GroupStorage {
             entries = 0..0;
             writer.submit(slot, Change::Reset(state.clone()), || ());
         }
-        let (mut base, unsaved) = ((saved.index, saved.term), saved.index + 1..entries.end);
+        let mut base = saved.entry();
+        let unsaved = saved.index + 1..entries.end;
         let tail = if unsaved.is_empty() { Vec::new() } else { log.entries(slot, unsaved, None)? };
-        let last = tail.last().map_or(base, |entry| (entry.index, entry.term));
+        let last = tail.last().map_or(base, EntryId::from);
         if entries.contains(&saved.index) {
-            base = term_at(entries.start)?.map_or(base, |term| (entries.start, term));
+            base = term_at(entries.start)?.map_or(base, |term| EntryId { index: entries.start, term });
         }
         let (voters, learners) = (saved.members.voters.clone(), saved.members.learners.clone());
         let opened_with = ConfState { voters, learners, ..ConfState::default() };
@@ -67,9 +69,10 @@ impl GroupStorage {
 
     pub fn append(&mut self, entries: &[Entry]) {
         if let (Some(first), Some(last)) = (entries.first(), entries.last()) {
+            assert!(first.index <= self.last.index + 1, "an append leaves a gap in the log");
             self.tail.truncate(self.tail.partition_point(|entry| entry.index < first.index));
             self.tail.extend(entries.iter().cloned());
-            self.last = (last.index, last.term);
+            self.last = last.into();
             self.retained_bytes += entries.iter().map(|entry| entry.data.len() + ENTRY_OVERHEAD_BYTES).sum::<usize>();
         }
     }
@@ -79,14 +82,15 @@ impl GroupStorage {
     }
 
     /// Returns the state to log beside the truncation.
-    pub fn truncate(&mut self, through: (u64, u64)) -> HardState {
-        self.release_before(through.0 + 1);
-        (self.base, self.retained_bytes) = (through, 0);
+    pub(super) fn truncate(&mut self, through: EntryId) -> HardState {
+        self.release_before(through.index + 1);
+        self.base = through;
+        self.retained_bytes = 0;
         self.state.clone()
     }
 
     fn tail_start(&self) -> u64 {
-        self.tail.front().map_or(self.last.0 + 1, |entry| entry.index)
+        self.tail.front().map_or(self.last.index + 1, |entry| entry.index)
     }
 }
 
@@ -102,13 +106,15 @@ impl Storage for GroupStorage {
         max_size: impl Into<Option<u64>>,
         _: GetEntriesContext,
     ) -> raft::Result<Vec<Entry>> {
-        if low <= self.base.0 {
+        if low <= self.base.index {
             return Err(StorageError::Compacted.into());
         }
-        if high > self.last.0 + 1 {
+        if high > self.last.index + 1 {
             return Err(StorageError::Unavailable.into());
         }
-        let (start, max_size, mut entries) = (self.tail_start(), max_size.into(), Vec::new());
+        let start = self.tail_start();
+        let max_size = max_size.into();
+        let mut entries = Vec::new();
         if low < start {
             let read = self.log.entries(self.slot, low..high.min(start), max_size.map(|bytes| bytes as usize));
             entries = read.map_err(|error| StorageError::Other(error.into()))?;
@@ -122,8 +128,8 @@ impl Storage for GroupStorage {
     }
 
     fn term(&self, index: u64) -> raft::Result<u64> {
-        if let Some((_, term)) = [self.last, self.base].into_iter().find(|(known, _)| *known == index) {
-            return Ok(term);
+        if let Some(known) = [self.last, self.base].into_iter().find(|known| known.index == index) {
+            return Ok(known.term);
         }
         if let Some(entry) = index.checked_sub(self.tail_start()).and_then(|offset| self.tail.get(offset as usize)) {
             return Ok(entry.term);
@@ -133,18 +139,19 @@ impl Storage for GroupStorage {
     }
 
     fn first_index(&self) -> raft::Result<u64> {
-        Ok(self.base.0 + 1)
+        Ok(self.base.index + 1)
     }
 
     fn last_index(&self) -> raft::Result<u64> {
-        Ok(self.last.0)
+        Ok(self.last.index)
     }
 
     /// Only says where the log begins. The member that lacks this fetches the state itself.
     fn snapshot(&self, _: u64, _: u64) -> raft::Result<Snapshot> {
         let mut snapshot = Snapshot::default();
         let metadata = snapshot.mut_metadata();
-        (metadata.index, metadata.term) = self.base;
+        metadata.index = self.base.index;
+        metadata.term = self.base.term;
         Ok(snapshot)
     }
 }

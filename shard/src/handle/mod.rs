@@ -59,7 +59,7 @@ pub struct Shared {
     /// Held for reading by each job on a pool.
     pub jobs: Arc<RwLock<()>>,
     /// Whether the shard wants ticks.
-    pub restless: AtomicBool,
+    pub needs_tick: AtomicBool,
     /// A copy of another replica is on its way. Meanwhile this one takes no records, and keeps its log.
     pub repairing: AtomicBool,
     /// `None` until the node has said which secondary indexes there are.
@@ -109,7 +109,7 @@ impl Shard {
             config,
             status: watch::Sender::new(Status::Starting),
             jobs: Arc::default(),
-            restless: false.into(),
+            needs_tick: false.into(),
             repairing: false.into(),
             indexes: Mutex::default(),
             wants_indexing: false.into(),

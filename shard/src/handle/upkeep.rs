@@ -43,7 +43,7 @@ pub struct Digest {
 impl Shard {
     /// False for a quiet shard, which then costs nothing.
     pub fn wants_tick(&self) -> bool {
-        self.shared.restless.load(SeqCst)
+        self.shared.needs_tick.load(SeqCst)
     }
 
     /// Call about once a second, with a time that no open snapshot or transaction is older than.

@@ -15,6 +15,7 @@ use crate::{LoadId, Result, ShardError, ShardId, TxnId, Verdict, Write};
 
 /// How long a record gets to commit. It may stand behind a very large load whose files are being copied.
 const COMMIT_WAIT_MAX: Duration = Duration::from_secs(3600);
+const RESEND_PAUSE: Duration = Duration::from_millis(2);
 
 impl Shard {
     /// Slows a writer when compaction is behind, and holds it when flushing or compaction is far behind.
@@ -73,7 +74,7 @@ impl Shard {
                     }
                 }
                 None | Some(Err(Refusal::NotServing)) if Instant::now() > deadline => break ShardError::stopped(),
-                None | Some(Err(Refusal::NotServing)) => sleep(Duration::from_millis(2)).await,
+                None | Some(Err(Refusal::NotServing)) => sleep(RESEND_PAUSE).await,
             }
         };
         let decides = matches!(request, Request::Commit(_) | Request::Decide(_));
@@ -100,7 +101,8 @@ impl Shard {
     /// Reserves and logs this shard's part of a transaction. The first of `participants` decides it.
     pub async fn prepare(&self, write: Write, participants: Vec<ShardId>) -> Result<()> {
         self.throttle().await?;
-        // It holds keys elsewhere meanwhile. Only the older waits, so no two wait for each other.
+        // Wait-die: the older transaction waits, and the younger aborts. Both hold keys on other shards meanwhile, so
+        // they could otherwise wait for each other.
         let txn = write.txn;
         self.submit(Request::Prepare(write, participants), |holder| txn <= holder).await.map(drop)
     }

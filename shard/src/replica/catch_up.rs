@@ -90,7 +90,8 @@ impl Replica {
         }
         if envelope.is_append() {
             let is_behind = self.store.view.memtable_bytes() > 4 * self.env.tuning.memtable_bytes
-                || self.matching && self.group.commit_index() - self.group.position().index > UNAPPLIED_RECORDS_MAX;
+                || self.is_finding_collisions
+                    && self.group.commit_index() - self.group.position().index > UNAPPLIED_RECORDS_MAX;
             if self.is_fetching() || is_behind || !self.env.space().fits_backlog() {
                 return Ok(());
             }
@@ -164,7 +165,7 @@ impl Replica {
             // No other replica can take the record, and none after it, for as long as this one leads.
             let path = name.id().path(&self.dir);
             crate::file::discard(&*self.env.disk, &path);
-            self.wreck = Some(ShardError::corrupt(&path, CAUSE));
+            self.fatal_error = Some(ShardError::corrupt(&path, CAUSE));
         }
     }
 

@@ -78,15 +78,15 @@ impl Reservation {
 }
 
 #[derive(Default)]
-struct Table {
+struct LockTable {
     all: BTreeMap<TxnId, Arc<Reservation>>,
     by_key: HashMap<Arc<[u8]>, Arc<Reservation>>,
     with_files: Vec<Arc<Reservation>>,
 }
 
-/// Only the actor changes it.
+/// The reservations of one leader. Only its actor changes them.
 #[derive(Default)]
-pub struct Locks(RwLock<Table>);
+pub struct Locks(RwLock<LockTable>);
 
 impl Locks {
     pub fn get(&self, txn: TxnId) -> Option<Arc<Reservation>> {
@@ -115,9 +115,13 @@ impl Locks {
 
     pub fn reserve(&self, reservation: &Arc<Reservation>) {
         let mut table = self.0.write();
-        table.all.insert(reservation.txn, reservation.clone());
+        debug_assert!(reservation.keys.iter().all(|key| !table.by_key.contains_key(key)), "a key has two holders");
+        let earlier = table.all.insert(reservation.txn, reservation.clone());
+        assert!(earlier.is_none(), "transaction {} has two reservations", reservation.txn);
         table.by_key.extend(reservation.keys.iter().map(|key| (key.clone(), reservation.clone())));
-        table.with_files.extend((!reservation.files.is_empty()).then(|| reservation.clone()));
+        if !reservation.files.is_empty() {
+            table.with_files.push(reservation.clone());
+        }
     }
 
     pub fn release(&self, txn: TxnId) {
@@ -133,7 +137,10 @@ impl Locks {
     pub fn blockers(&self, snapshot: Timestamp, key: Option<&[u8]>) -> Vec<Arc<Reservation>> {
         let table = self.0.read();
         let may_land = |holder: &&Arc<Reservation>| holder.earliest.load(SeqCst) <= snapshot;
-        let Some(key) = key.filter(|_| !table.all.is_empty()) else {
+        if table.all.is_empty() {
+            return Vec::new();
+        }
+        let Some(key) = key else {
             return table.all.values().filter(may_land).cloned().collect();
         };
         let in_files = |holder: &&Arc<Reservation>| holder.files.iter().any(|f| f.may_contain(key, key::hash(key)));

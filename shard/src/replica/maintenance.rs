@@ -140,7 +140,7 @@ impl Replica {
 
     pub fn want_sweep(&mut self) {
         self.maintenance.wants_sweep = true;
-        self.shared.restless.store(true, SeqCst);
+        self.shared.needs_tick.store(true, SeqCst);
     }
 
     fn indexes(&self) -> Indexes {
@@ -158,7 +158,11 @@ impl Replica {
         let maintenance = &self.maintenance;
         let has_jobs =
             maintenance.flushing || maintenance.checkpointing || maintenance.compacting.iter().any(Option::is_some);
-        let is_busy = has_jobs || maintenance.indexing || self.checking > 0 || is_fetching || self.store.has_garbage();
+        let is_busy = has_jobs
+            || maintenance.indexing
+            || self.prepares_being_checked > 0
+            || is_fetching
+            || self.store.has_garbage();
         if maintenance.wants_sweep && !is_busy {
             (self.maintenance.wants_sweep, self.maintenance.indexed) = (false, None);
             if let Err(error) = self.remove_strays() {
@@ -187,10 +191,10 @@ impl Replica {
                 *if large { &mut maintenance.wants_flush } else { &mut maintenance.wants_checkpoint } = true;
             }
         }
-        let has_chores =
+        let has_jobs =
             failed || maintenance.unsaved_records > 0 || maintenance.wants_sweep || maintenance.arrived_ticks > 0;
-        let restless = has_chores || has_history || !unsettled.prepared.is_empty();
-        self.shared.restless.store(restless, SeqCst);
+        let needs_tick = has_jobs || has_history || !unsettled.prepared.is_empty();
+        self.shared.needs_tick.store(needs_tick, SeqCst);
         unsettled
     }
 
@@ -204,7 +208,7 @@ impl Replica {
                 Err(error) => {
                     tracing::warn!(shard = self.shared.config.id, "background work will be tried again: {error}");
                     self.maintenance.backing_off = true;
-                    self.shared.restless.store(true, SeqCst);
+                    self.shared.needs_tick.store(true, SeqCst);
                 }
             }
         }

@@ -1,6 +1,16 @@
 //! A replica: its store, its Raft group and, while it leads, the writes in progress.
 //!
 //! It never waits. Slow work goes to a pool, and the result comes back as an [`Event`].
+//!
+//! # Invariants
+//!
+//! - It serves only in the term in which it leads, and only after it has applied every record of earlier terms.
+//! - A transaction has at most one reservation, and a key at most one holder. A write is proposed only while it holds
+//!   its keys, and holds them until the record that ends it has been applied and published.
+//! - A new leader reserves the keys of every open prepare before it admits a read or a write.
+//! - Proposals are answered in the order of the log, each when its own record is applied. One that outlives its term
+//!   gets no answer, since a later leader may yet commit it.
+//! - The view does not change while a record's collisions are being found.
 
 mod catch_up;
 mod locks;
@@ -70,10 +80,21 @@ pub type Reply = oneshot::Sender<Answer>;
 /// The end of something that the replica started. Their number is bounded by what it starts.
 pub enum Event {
     Durable,
-    /// These two carry the term in which the write reserved its keys.
-    Stamped(u64, Write, Result<Timestamp>, Reply),
-    Checked(u64, TxnId, Result<Command, Refusal>, Reply),
-    Collided(Result<Collisions>),
+    /// A write has its commit timestamp. `term` is the one in which it reserved its keys.
+    TimestampTaken {
+        term: u64,
+        write: Write,
+        time: Result<Timestamp>,
+        reply: Reply,
+    },
+    /// The files of a prepare have been checked and moved in. `term` is the one in which it reserved its keys.
+    FilesChecked {
+        term: u64,
+        txn: TxnId,
+        prepare: Result<Command, Refusal>,
+        reply: Reply,
+    },
+    CollisionsFound(Result<Collisions>),
     Finished(Finished),
     Fetched(Result<Fetched>),
 }
@@ -93,17 +114,17 @@ pub struct Replica {
     /// Who waits for which log index. The handle bounds how many.
     proposals: VecDeque<(u64, Reply)>,
     /// The next record waits for its collisions. Meanwhile the view must not change.
-    matching: bool,
+    is_finding_collisions: bool,
     /// Prepares whose files are being checked and moved in.
-    checking: usize,
+    prepares_being_checked: usize,
     maintenance: Maintenance,
     fetch: Option<Fetch>,
     /// A snapshot that has arrived. The replica must be dropped for it, and opened again.
     pub to_install: Option<Box<Snapshot>>,
     /// Files that its log names and that it has lost. As a leader it could never get past them.
     lost: Vec<SegmentName>,
-    /// Why it cannot go on.
-    wreck: Option<ShardError>,
+    /// Why the replica cannot go on. The next [`Self::advance`] fails with it.
+    fatal_error: Option<ShardError>,
     /// Tells compactions to give up.
     dropped: Arc<AtomicBool>,
 }
@@ -116,9 +137,9 @@ impl Replica {
         let is_founder = config.founders.voters.contains(&config.member);
         // Founders begin at 1 with nothing saved.
         let stored = env.log.log().stored(config.slot)?;
-        let least_index = Some(stored.dropped()).filter(|index| *index > is_founder.into());
-        let (store, saved) =
-            Store::open(env.clone(), dir.clone(), config.key_columns.clone(), least_index.unwrap_or(0))?;
+        let first_index = u64::from(is_founder);
+        let least_index = if stored.dropped() > first_index { stored.dropped() } else { 0 };
+        let (store, saved) = Store::open(env.clone(), dir.clone(), config.key_columns.clone(), least_index)?;
         let position = match saved {
             Some(saved) if saved.members.version >= config.founders.version => saved,
             Some(saved) => Position { members: config.founders.clone(), ..saved },
@@ -144,13 +165,13 @@ impl Replica {
             serving: false,
             following: None,
             proposals: VecDeque::new(),
-            matching: false,
-            checking: 0,
+            is_finding_collisions: false,
+            prepares_being_checked: 0,
             maintenance: Maintenance::default(),
             fetch: None,
             to_install: None,
             lost: Vec::new(),
-            wreck: None,
+            fatal_error: None,
             dropped: Arc::default(),
             env,
             shared,
@@ -168,7 +189,7 @@ impl Replica {
         Ok(replica)
     }
 
-    /// Those of the records that have yet to be applied.
+    /// The files named by records that have yet to be applied.
     fn logged_files(&self) -> Result<Vec<SegmentName>> {
         let named = self.group.unapplied().map(|entry| Command::files_named(&entry.data));
         Ok(named.collect::<Result<Vec<_>>>()?.concat())
@@ -178,10 +199,10 @@ impl Replica {
     fn remove_strays(&mut self) -> Result<()> {
         let has_arrived = !crate::transfer::arrived(&self.env, &self.dir)?.is_empty();
         self.maintenance.note_arrived(has_arrived);
-        self.shared.restless.fetch_or(has_arrived, SeqCst);
+        self.shared.needs_tick.fetch_or(has_arrived, SeqCst);
         let logged = self.logged_files()?;
         self.lost.retain(|name| logged.contains(name));
-        self.group.bench(!self.lost.is_empty() && !self.group.is_alone());
+        self.group.set_barred_from_leading(!self.lost.is_empty() && !self.group.is_alone());
         // Their records may yet be replaced by a later leader's.
         if !logged.is_empty() {
             self.want_sweep();
@@ -211,22 +232,25 @@ impl Replica {
 
     /// After an error from this or from [`Self::advance`], the replica must be dropped.
     pub fn handle(&mut self, event: Event) -> Result<()> {
-        if matches!(event, Event::Checked(..)) {
-            self.checking -= 1;
+        if matches!(event, Event::FilesChecked { .. }) {
+            self.prepares_being_checked -= 1;
             self.want_sweep();
         }
         match event {
             Event::Durable => self.group.durable(),
-            Event::Checked(.., Err(Refusal::Failed(error @ ShardError::SyncFailed { .. })), _) => return Err(error),
-            Event::Stamped(term, .., reply) | Event::Checked(term, .., reply)
+            Event::FilesChecked { prepare: Err(Refusal::Failed(error @ ShardError::SyncFailed { .. })), .. } => {
+                return Err(error);
+            }
+            Event::TimestampTaken { term, reply, .. } | Event::FilesChecked { term, reply, .. }
                 if !self.serving || term != self.leader.term =>
             {
                 drop(reply.send(Err(Refusal::NotServing)));
             }
-            Event::Stamped(_, write, time, reply) => self.commit_at(write, time, reply),
-            Event::Checked(_, txn, prepare, reply) => self.propose_reserved(txn, prepare, reply),
-            Event::Collided(collisions) => {
-                self.matching = false;
+            Event::TimestampTaken { write, time, reply, .. } => self.commit_at(write, time, reply),
+            Event::FilesChecked { txn, prepare, reply, .. } => self.propose_reserved(txn, prepare, reply),
+            Event::CollisionsFound(collisions) => {
+                assert!(self.is_finding_collisions, "collisions are sought for one record at a time");
+                self.is_finding_collisions = false;
                 self.apply_next(Some(collisions?))?;
             }
             Event::Finished(finished) => self.maintenance.finished.push(finished),
@@ -240,13 +264,15 @@ impl Replica {
 
     /// Does all that can be done without waiting. Call it after each request and event.
     pub fn advance(&mut self) -> Result<()> {
-        self.wreck.take().map_or(Ok(()), Err)?;
+        if let Some(error) = self.fatal_error.take() {
+            return Err(error);
+        }
         self.group.advance();
         if self.serving && !(self.group.is_serving() && self.group.term() == self.leader.term) {
             self.resign();
             self.want_sweep();
         }
-        while !self.matching && self.group.next_committed().is_some() {
+        while !self.is_finding_collisions && self.group.next_committed().is_some() {
             self.apply_next(None)?;
             // A change of members may have committed more, or have messages to send.
             if self.group.next_committed().is_none() {
@@ -259,7 +285,7 @@ impl Replica {
             self.following = Some(self.group.leader());
             self.shared.set_status(Status::Following(self.group.leader()));
         }
-        if !self.matching {
+        if !self.is_finding_collisions {
             self.maintain()?;
             self.publish();
         }
@@ -277,13 +303,14 @@ impl Replica {
 
     fn apply_next(&mut self, collisions: Option<Collisions>) -> Result<()> {
         let Some(entry) = self.group.next_committed() else { return Ok(()) };
-        let (index, bytes, command) = (entry.index, entry.data.len(), Command::from_bytes(entry.data.clone())?);
+        let (index, bytes) = (entry.index, entry.data.len());
+        let command = Command::from_bytes(entry.data.clone())?;
         if let Some(prepared) = command.as_ref().and_then(|command| self.store.needs_collisions(command))
             && collisions.is_none()
         {
             let (prepared, view) = (prepared.clone(), self.store.view.clone());
-            self.spawn(|env| &env.urgent, move |_| prepared.collisions(&view), Event::Collided);
-            self.matching = true;
+            self.spawn(|env| &env.urgent, move |_| prepared.collisions(&view), Event::CollisionsFound);
+            self.is_finding_collisions = true;
             return Ok(());
         }
         self.group.applied()?;
@@ -292,7 +319,7 @@ impl Replica {
             return Ok(());
         };
         self.maintenance.note_record(bytes);
-        self.shared.restless.store(true, SeqCst);
+        self.shared.needs_tick.store(true, SeqCst);
         // Its coordinator takes the commit timestamp once every shard has answered, so readers must wait from now.
         if let Command::Prepare(prepare) = &command
             && let Some(reservation) = self.leader.locks.get(prepare.txn)
@@ -304,6 +331,7 @@ impl Replica {
         if let Some((txn, _)) = ended {
             self.leader.locks.release(txn);
         }
+        assert!(self.proposals.front().is_none_or(|(awaited, _)| *awaited >= index), "a proposal was passed over");
         if let Some((_, reply)) = self.proposals.pop_front_if(|(awaited, _)| *awaited == index) {
             drop(reply.send(Ok(ended.map(|(_, verdict)| verdict))));
         }
@@ -312,6 +340,7 @@ impl Replica {
 
     /// Open prepares hold their keys again before anyone can read or write.
     fn start_serving(&mut self) -> Result<()> {
+        assert!(self.proposals.is_empty(), "proposals end with their term");
         self.leader = Leader::new(self.group.term(), self.store.view.clone());
         for (txn, prepared) in &self.store.prepared {
             let mut keys = Vec::new();
@@ -322,9 +351,10 @@ impl Replica {
             reservation.may_commit_from(*txn);
             self.leader.locks.reserve(&reservation);
         }
-        (self.serving, self.following) = (true, None);
+        self.serving = true;
+        self.following = None;
         self.publish();
-        self.shared.restless.store(true, SeqCst);
+        self.shared.needs_tick.store(true, SeqCst);
         self.shared.set_status(Status::Serving(self.leader.clone()));
         Ok(())
     }
@@ -335,8 +365,9 @@ impl Replica {
         self.shared.set_status(Status::Starting);
         self.leader.locks.all().iter().for_each(|reservation| self.leader.locks.release(reservation.txn));
         self.proposals.clear();
-        // Its view would keep replaced files and memtables alive.
-        (self.serving, self.leader) = (false, Leader::new(0, self.store.view.emptied()));
+        self.serving = false;
+        // The old leader's view would keep replaced files and memtables alive.
+        self.leader = Leader::new(0, self.store.view.emptied());
     }
 
     fn keys_of(&self, rows: &bytes::Bytes) -> Result<Vec<Arc<[u8]>>> {
@@ -365,7 +396,8 @@ impl Replica {
         job: impl FnOnce(&Env) -> Result<T> + Send + 'static,
         event: impl FnOnce(Result<T>) -> Event + Send + 'static,
     ) {
-        let (env, events, at_work) = (self.env.clone(), self.events.clone(), self.shared.jobs.clone().try_read_owned());
+        let (env, events) = (self.env.clone(), self.events.clone());
+        let at_work = self.shared.jobs.clone().try_read_owned();
         tokio::spawn(async move {
             let for_job = env.clone();
             let result =

@@ -57,7 +57,7 @@ impl Write {
             let mut ordinals = changes.ordinals.iter().copied();
             for_each_row(&changes.rows, key_columns, |key, record| {
                 let ordinal = ordinals.next().unwrap_or_default();
-                judge(op, &view.probe(key, self.since())?, || Ok((record, ordinal)))
+                check_row(op, &view.probe(key, self.since())?, || Ok((record, ordinal)))
             })
         })
     }
@@ -69,7 +69,7 @@ impl Write {
             for file in &changes.files {
                 view.probe_file(&file.segment, self.since(), |row, probe| {
                     collides |= probe.live.is_some() && op != Op::Delete;
-                    judge(op, &probe, || Ok((file.segment.record(row)?, file.ordinal(row))))
+                    check_row(op, &probe, || Ok((file.segment.record(row)?, file.ordinal(row))))
                 })?;
             }
         }
@@ -95,7 +95,8 @@ impl Write {
     }
 }
 
-fn judge(op: Op, probe: &Probe, row: impl FnOnce() -> Result<(Bytes, u64)>) -> Result<()> {
+/// Refuses a row whose key was written since its transaction began, or is taken and must be free.
+fn check_row(op: Op, probe: &Probe, row: impl FnOnce() -> Result<(Bytes, u64)>) -> Result<()> {
     if probe.changed {
         return Err(ShardError::Conflict);
     }
@@ -104,6 +105,20 @@ fn judge(op: Op, probe: &Probe, row: impl FnOnce() -> Result<(Bytes, u64)>) -> R
         return Err(ShardError::Duplicate { record, ordinal });
     }
     Ok(())
+}
+
+enum Admission {
+    /// The write holds its keys, and goes on.
+    Reserved(Arc<Reservation>),
+    /// The write is refused, or is a copy of one that has been done.
+    Answered(Answer),
+}
+
+/// What a leader does about an outcome that it is given.
+enum Settlement {
+    /// The answer is known without a new record.
+    Answer(Answer),
+    Propose(Command),
 }
 
 impl Replica {
@@ -126,7 +141,8 @@ impl Replica {
             return Err(ShardError::Fenced.into());
         }
         self.check_room(write)?;
-        let (files, mut keys) = (write.files().map(|file| file.segment.clone()), self.keys_of(&write.changes.rows)?);
+        let files = write.files().map(|file| file.segment.clone());
+        let mut keys = self.keys_of(&write.changes.rows)?;
         keys.extend(self.keys_of(&write.deletions.rows)?);
         let reservation = Reservation::new(write.txn, keys, files.collect());
         if let Some(holder) = self.leader.locks.holder(reservation.keys())? {
@@ -152,26 +168,34 @@ impl Replica {
         full.map_or(Ok(()), |voter| Err(ShardError::NoRoom(node_of(*voter))))
     }
 
-    fn admit(&self, write: &Write) -> Result<Arc<Reservation>, Answer> {
-        self.recall(write.txn).map_or_else(|| self.reserve(write).map_err(Err), Err)
+    fn admit(&self, write: &Write) -> Admission {
+        assert!(self.serving, "only a serving leader admits writes");
+        if let Some(answer) = self.recall(write.txn) {
+            return Admission::Answered(answer);
+        }
+        match self.reserve(write) {
+            Ok(reservation) => Admission::Reserved(reservation),
+            Err(refusal) => Admission::Answered(Err(refusal)),
+        }
     }
 
     /// Commits a transaction that touches this shard alone, with one record.
     pub fn commit(&mut self, write: Write, reply: Reply) {
         match self.admit(&write) {
-            Ok(reservation) => reservation.may_commit_from(write.txn),
-            Err(answer) => return drop(reply.send(answer)),
+            Admission::Reserved(reservation) => reservation.may_commit_from(write.txn),
+            Admission::Answered(answer) => return drop(reply.send(answer)),
         }
         let mut time = self.env.timestamps.next();
         if let Some(time) = (&mut time).now_or_never() {
             return self.commit_at(write, time, reply);
         }
         let (events, term) = (self.events.clone(), self.leader.term);
-        tokio::spawn(async move { drop(events.send(Event::Stamped(term, write, time.await, reply))) });
+        tokio::spawn(async move { drop(events.send(Event::TimestampTaken { term, write, time: time.await, reply })) });
     }
 
     pub(super) fn commit_at(&mut self, write: Write, time: Result<Timestamp>, reply: Reply) {
-        let (txn, is_dropped) = (write.txn, self.env.timestamps.is_dropped(self.shared.config.id));
+        let txn = write.txn;
+        let is_dropped = self.env.timestamps.is_dropped(self.shared.config.id);
         let time = time.and_then(|time| if is_dropped { Err(ShardError::Fenced) } else { Ok(time) });
         if let (Ok(time), Some(reservation)) = (&time, self.leader.locks.get(txn)) {
             reservation.may_commit_from(*time);
@@ -184,8 +208,8 @@ impl Replica {
     pub fn prepare(&mut self, mut write: Write, participants: Vec<ShardId>, reply: Reply) {
         let rivals = if write.has_files() { self.leader.locks.all() } else { Vec::new() };
         let reservation = match self.admit(&write) {
-            Ok(reservation) => reservation,
-            Err(answer) => return drop(reply.send(answer)),
+            Admission::Reserved(reservation) => reservation,
+            Admission::Answered(answer) => return drop(reply.send(answer)),
         };
         let txn = write.txn;
         let record = move |write: Write| Command::Prepare(Prepare { txn, participants, batches: write.into_batches() });
@@ -194,7 +218,7 @@ impl Replica {
         }
         // Whoever reserves later finds our files, so the view and the rivals of this moment are all that matter.
         let (view, dir, term) = (self.store.view.clone(), self.dir.clone(), self.leader.term);
-        self.checking += 1;
+        self.prepares_being_checked += 1;
         let check = move |env: &Env| {
             for rival in rivals {
                 if reservation.files_meet(&rival)? {
@@ -204,12 +228,15 @@ impl Replica {
             write.adopt_files(env, &view, &dir)?;
             Ok(Ok(record(write)))
         };
-        let checked =
-            move |result: Result<_>| Event::Checked(term, txn, result.unwrap_or_else(|e| Err(e.into())), reply);
+        let checked = move |result: Result<_>| {
+            let prepare = result.unwrap_or_else(|error| Err(error.into()));
+            Event::FilesChecked { term, txn, prepare, reply }
+        };
         self.spawn(|env| &env.urgent, check, checked);
     }
 
     pub(super) fn propose_reserved(&mut self, txn: TxnId, command: Result<Command, Refusal>, reply: Reply) {
+        assert!(self.leader.locks.get(txn).is_some(), "a write is proposed only while it holds its keys");
         match command {
             Ok(command) => {
                 if !self.propose(command, reply) {
@@ -237,22 +264,23 @@ impl Replica {
         let txn = settle.txn;
         let prepared = self.store.prepared.contains_key(&txn);
         // An outcome would release the keys of a prepare that is still on its way into the log.
-        if let Some(preparing) = self.leader.locks.get(txn).filter(|_| !prepared) {
+        if !prepared && let Some(preparing) = self.leader.locks.get(txn) {
             return drop(reply.send(Err(Refusal::Held(preparing))));
         }
-        let answer = match self.store.ledger.verdict(txn) {
-            Some(verdict) => Ok(Ok(Some(verdict))),
-            None if prepared && !decide => Err(Command::Resolve(settle)),
-            None if !decide => Ok(Ok(Some(settle.time.into()))),
+        let settlement = match self.store.ledger.verdict(txn) {
+            Some(verdict) => Settlement::Answer(Ok(Some(verdict))),
+            None if prepared && !decide => Settlement::Propose(Command::Resolve(settle)),
+            None if !decide => Settlement::Answer(Ok(Some(settle.time.into()))),
+            // The shard may have known an outcome, and forgotten it.
             None if !prepared && settle.time.is_some() && txn < self.store.view.horizon => {
-                Ok(Err(ShardError::OutcomeUnknown.into()))
+                Settlement::Answer(Err(ShardError::OutcomeUnknown.into()))
             }
-            None => Err(Command::Decide(settle)),
+            None => Settlement::Propose(Command::Decide(settle)),
         };
-        match answer {
-            Ok(known) => drop(reply.send(known)),
-            Err(record) if prepared => _ = self.propose(record, reply),
-            Err(abort) => {
+        match settlement {
+            Settlement::Answer(answer) => drop(reply.send(answer)),
+            Settlement::Propose(record) if prepared => _ = self.propose(record, reply),
+            Settlement::Propose(abort) => {
                 // A late copy of its write must wait for this, and not be logged behind it.
                 self.leader.locks.reserve(&Reservation::new(txn, Vec::new(), Vec::new()));
                 self.propose_reserved(txn, Ok(abort), reply);

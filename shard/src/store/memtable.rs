@@ -76,6 +76,7 @@ impl Memtable {
         self.node_bytes.fetch_add(bytes, Relaxed);
         let rows = &mut *self.rows.write();
         let previous = rows.newest.insert(key.into(), rows.versions.len() as u32);
+        debug_assert!(previous.is_none_or(|row| rows.versions[row as usize].died != NEVER), "a key has two live rows");
         rows.versions.push(Version { record, born, died, previous });
         rows.live += u64::from(died == NEVER);
     }
@@ -83,7 +84,10 @@ impl Memtable {
     pub fn kill(&self, dying: impl IntoIterator<Item = u32>, time: Timestamp) {
         let rows = &mut *self.rows.write();
         for row in dying {
-            rows.versions[row as usize].died = time;
+            let version = &mut rows.versions[row as usize];
+            debug_assert_eq!(version.died, NEVER, "a row dies twice");
+            debug_assert!(version.born <= time, "a row dies before it is born");
+            version.died = time;
             rows.live -= 1;
         }
     }

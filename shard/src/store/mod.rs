@@ -1,5 +1,16 @@
 //! The state that a shard's log is applied to. It advances through plain calls, and every replica
 //! that applies the same records holds the same rows, however it has laid them out in files.
+//!
+//! # Invariants
+//!
+//! - A key has at most one live row, in all memtables and segments together. So a scan merges nothing.
+//! - A row dies once, and not before it was born.
+//! - A transaction is prepared once and ends once. The first outcome in the log stands.
+//! - The horizon and the fence never fall.
+//! - An outcome that another shard may lack is not forgotten, wherever the horizon is.
+//!
+//! The leader upholds the first three before it proposes a record. Here they are asserted in debug builds only: a
+//! panic over a record that is already in the log would come back with every restart.
 
 pub mod command;
 pub mod compaction;
@@ -112,7 +123,11 @@ impl Store {
     fn decide(&self, settle: &Settle) -> Verdict {
         let repeats_load = settle.load.as_ref().is_some_and(|load| self.ledger.loaded_rows(&load.id).is_some());
         let may_commit = self.prepared.contains_key(&settle.txn) && !repeats_load;
-        self.ledger.verdict(settle.txn).unwrap_or(settle.time.filter(|_| may_commit).into())
+        match self.ledger.verdict(settle.txn) {
+            Some(known) => known,
+            None if may_commit => settle.time.into(),
+            None => Verdict::Aborted,
+        }
     }
 
     /// The transaction whose [`Collisions`] must be found, against the present view, before `command` is applied.
@@ -130,31 +145,27 @@ impl Store {
     pub fn apply(&mut self, command: Command, collisions: Collisions) -> Result<Option<(TxnId, Verdict)>> {
         match command {
             Command::Commit(commit) => {
+                debug_assert_eq!(self.ledger.verdict(commit.txn), None, "transaction {} ends twice", commit.txn);
                 commit.batches.iter().try_for_each(|batch| self.apply_rows(batch, commit.time))?;
                 self.ledger.record(Outcome { txn: commit.txn, time: Some(commit.time), uninformed: Vec::new() });
                 Ok(Some((commit.txn, Verdict::Committed(commit.time))))
             }
             Command::Prepare(record) => self.open_prepare(record).map(|()| None),
             Command::Decide(settle) => {
-                let verdict = self.decide(&settle);
-                if self.ledger.verdict(settle.txn).is_none() {
-                    // A shard that finds no outcome takes it for an abort, so only a commit must be passed on.
-                    let committed = self.prepared.get(&settle.txn).filter(|_| verdict != Verdict::Aborted);
-                    let uninformed = committed.iter().flat_map(|p| p.record.participants.iter().skip(1)).copied();
-                    let outcome = Outcome { txn: settle.txn, time: verdict.time(), uninformed: uninformed.collect() };
-                    self.ledger.record(outcome);
-                    if let Some(load) = settle.load.filter(|_| verdict != Verdict::Aborted) {
-                        self.ledger.record_load(load);
-                    }
+                let (txn, verdict) = (settle.txn, self.decide(&settle));
+                if self.ledger.verdict(txn).is_none() {
+                    self.record_decision(settle, verdict);
                 }
-                self.settle(settle.txn, verdict, collisions)
+                self.settle(txn, verdict, collisions)
             }
             Command::Resolve(settle) => {
-                // So that a late copy of its prepare is not taken for a new one.
-                if self.ledger.verdict(settle.txn).is_none() {
-                    self.ledger.record(Outcome { txn: settle.txn, time: settle.time, uninformed: Vec::new() });
+                let verdict = Verdict::from(settle.time);
+                match self.ledger.verdict(settle.txn) {
+                    Some(known) => debug_assert_eq!(known, verdict, "transaction {} has two outcomes", settle.txn),
+                    // Recorded so that a late copy of its prepare is not taken for a new one.
+                    None => self.ledger.record(Outcome { txn: settle.txn, time: settle.time, uninformed: Vec::new() }),
                 }
-                self.settle(settle.txn, settle.time.into(), collisions)
+                self.settle(settle.txn, verdict, collisions)
             }
             Command::Tidy(tidy) => {
                 self.ledger.tidy(&tidy);
@@ -171,7 +182,21 @@ impl Store {
         }
     }
 
+    fn record_decision(&mut self, settle: Settle, verdict: Verdict) {
+        // A shard that finds no outcome takes it for an abort, so only a commit must be passed on.
+        let mut uninformed = Vec::new();
+        if let (Verdict::Committed(_), Some(prepared)) = (verdict, self.prepared.get(&settle.txn)) {
+            uninformed.extend(prepared.record.participants.iter().skip(1));
+            if let Some(load) = settle.load {
+                self.ledger.record_load(load);
+            }
+        }
+        self.ledger.record(Outcome { txn: settle.txn, time: verdict.time(), uninformed });
+    }
+
     fn open_prepare(&mut self, record: Prepare) -> Result<()> {
+        debug_assert!(!self.prepared.contains_key(&record.txn), "transaction {} is prepared twice", record.txn);
+        debug_assert_eq!(self.ledger.verdict(record.txn), None, "transaction {} is prepared too late", record.txn);
         let open = |batch: &Batch| batch.files.iter().map(|name| Segment::open(&self.env, &self.dir, name)).collect();
         let files = record.batches.iter().map(open).collect::<Result<_>>()?;
         self.prepared.insert(record.txn, Prepared { record, files, since: Instant::now() });
@@ -214,7 +239,9 @@ impl Store {
         self.last_commit = self.last_commit.max(time);
         let (op, view) = (batch.op(), &self.view);
         for_each_row(&batch.rows, &self.key_columns, |key, record| {
-            match if op == Op::Insert { None } else { view.probe(key, None)?.live } {
+            // The leader has found the key of an insert to be free.
+            let live = if op == Op::Insert { None } else { view.probe(key, None)?.live };
+            match live {
                 Some(_) if op == Op::Skip => return Ok(()),
                 Some((Place::Memtable(number), row)) => view.memtables[number].kill([row], time),
                 Some((Place::Part { run, part }, row)) => view.runs[run][part].marks.write().kill(row, time),
