@@ -2,6 +2,7 @@
 
 use std::cell::Cell;
 use std::pin::Pin;
+use std::process::Command;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -9,8 +10,9 @@ use futures::SinkExt;
 use futures::future::join_all;
 use tokio::time::{sleep, timeout};
 use tokio_postgres::{Client, CopyInSink};
+use windrow_cluster_tests::{Finished, has, skip};
 
-use crate::{client, cluster_with, outcome, rows, state};
+use crate::{client, cluster_with, outcome, rows};
 
 /// What takes longer than this has hung.
 const HANG: Duration = Duration::from_secs(50);
@@ -84,22 +86,27 @@ async fn start_copy(client: &Client, table: &str, count: usize) -> Pin<Box<CopyI
 
 #[tokio::test]
 async fn a_session_does_not_conflict_with_its_own_last_statement() {
-    let (cluster, client) = cluster_with(3, "CREATE TABLE t (id INT PRIMARY KEY) WITH (shards = 16)").await;
-    cluster.settle().unwrap();
-    let (copy, lines) = (client.prepare("COPY t FROM STDIN").await.unwrap(), (0..32).map(|id| format!("{id}\n")));
-    let lines = Bytes::from(lines.collect::<String>());
-    // A small load that is pipelined behind a large TRUNCATE follows it most closely.
-    for _ in 0..12 {
-        rows(&client, "INSERT INTO t SELECT * FROM generate_series(0, 2000) ON CONFLICT DO NOTHING").await;
-        let load = async {
-            let mut sink = Box::pin(client.copy_in(&copy).await?);
-            sink.send(lines.clone()).await?;
-            sink.as_mut().finish().await
-        };
-        let (truncated, loaded) = tokio::join!(biased; outcome(&client, "TRUNCATE t"), load);
-        assert_eq!([truncated, state(loaded)], ["ok"; 2]);
+    // psql sends its COPY as a simple query, which is then a load of its own and no part of a transaction.
+    if !has("psql", &["--version"]) {
+        return skip("TRUNCATE and then COPY", "psql");
     }
-    assert_eq!(rows(&client, "SELECT count(*) FROM t").await, ["32"]);
+    let tables = "CREATE TABLE small (id INT PRIMARY KEY) WITH (shards = 1);
+        CREATE TABLE t (id TEXT PRIMARY KEY) WITH (shards = 2)";
+    let (cluster, client) = cluster_with(1, tables).await;
+    // The small table decides the TRUNCATE at once. The large one's keys are in files, and are held while each is
+    // looked up.
+    let round = "INSERT INTO small VALUES (1);
+        INSERT INTO t SELECT repeat('x', 200) || i FROM generate_series(1, 14000) AS i ON CONFLICT DO NOTHING;
+        TRUNCATE small, t;
+        COPY t FROM STDIN;\n";
+    let keys: String = (1..=8).map(|number| format!("{}{number}\n", "x".repeat(200))).collect();
+    let node = &cluster.nodes[0];
+    let script = node.file("rounds.sql", format!("{round}{keys}\\.\n").repeat(3)).unwrap();
+    let url = format!("postgres://windrow@{}/windrow", node.postgres);
+    let mut psql = Command::new("psql");
+    psql.args(["--no-psqlrc", "--set=ON_ERROR_STOP=1", "--file", &script, &url]);
+    Finished::of(&mut psql).unwrap().success().unwrap();
+    assert_eq!(rows(&client, "SELECT count(*) FROM t").await, ["8"]);
 }
 
 /// Writes 10 MB, which is staged in files. With 256 MB, a node has room for four such loads' buffers.
