@@ -1,6 +1,6 @@
 //! Whole clusters on one thread, over a simulated network, clock and disk. `docs/promises.md` says how to run them.
 
-#![cfg(all(test, target_os = "linux"))]
+#![cfg(target_os = "linux")]
 
 mod client;
 mod disk;
