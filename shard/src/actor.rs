@@ -15,8 +15,7 @@ use tokio::sync::{mpsc, oneshot};
 use tokio::time::Instant;
 
 use crate::consensus::{Change, Envelope, Ticker};
-use crate::handle::{OPEN_REQUESTS_MAX, Shared, Status};
-use crate::replica::{Event, MaintenanceJob, Refusal, Replica, Reply};
+use crate::replica::{Event, MaintenanceJob, OPEN_REQUESTS_MAX, Refusal, Replica, Reply, Shared, Status};
 use crate::store::Snapshot;
 use crate::store::command::Settle;
 use crate::{Result, ShardError, ShardId, Timestamp, Write};

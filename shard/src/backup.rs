@@ -9,8 +9,9 @@ use bytes::Bytes;
 use roaring::RoaringBitmap;
 use windrow_codec::row::Record;
 
+use crate::columns::ColumnCache;
 use crate::file::{Format, HEADER_BYTES};
-use crate::scan::{ColumnCache, Morsel};
+use crate::scan::Morsel;
 use crate::segment::{Segment, SegmentName};
 use crate::{Env, Result, ShardError, Timestamp, View, mapping};
 

@@ -7,9 +7,9 @@ use std::sync::atomic::AtomicUsize;
 use futures::future::BoxFuture;
 use parking_lot::Mutex;
 
+use crate::columns::ColumnCache;
 use crate::consensus::LogWriter;
 use crate::pool::Pool;
-use crate::scan::ColumnCache;
 use crate::segment::{SegmentCommons, SegmentId};
 use crate::stage::LoadBudget;
 use crate::{Disk, Network, Progress, Result, ShardId, Space, Timestamp};

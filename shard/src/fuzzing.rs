@@ -3,8 +3,9 @@
 use windrow_codec::row::Record;
 use windrow_codec::{Type, key};
 
+use crate::columns::ColumnCache;
 use crate::file::HEADER_BYTES;
-use crate::scan::{Column, ColumnCache, Morsel, Summary};
+use crate::scan::{Column, Morsel, Summary};
 use crate::segment::block::BlockWriter;
 use crate::segment::index::{BlockEntry, Bounds, Index, Zone};
 use crate::segment::{Cursor, FORMAT, Segment, SegmentCommons, SegmentId, SegmentName, stripe};

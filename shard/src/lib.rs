@@ -6,6 +6,7 @@
 
 mod actor;
 pub mod backup;
+mod columns;
 pub mod consensus;
 mod disk;
 mod env;
@@ -31,12 +32,12 @@ pub use actor::Supervisor;
 pub use disk::{Disk, DiskFile, OsDisk};
 pub use env::{Env, Timestamps, Tuning};
 pub use error::{Result, ShardError};
-pub use handle::{Digest, Report, Shard, ShardConfig};
+pub use handle::{Report, Shard};
 pub use progress::Progress;
-pub use replica::{OpenPrepare, Unsettled, Write};
+pub use replica::{OpenPrepare, ShardConfig, Unsettled, Write};
 pub use space::Space;
 pub use stage::{Changes, Draft, Net, Row, Stager};
-pub use store::{LoadId, Op, Usage, Verdict, View};
+pub use store::{Digest, LoadId, Op, Usage, Verdict, View};
 pub use time_slice::TimeSlice;
 pub use transfer::{Network, Packets, Wanted};
 

@@ -6,94 +6,24 @@ mod repair;
 mod upkeep;
 mod write;
 
-use std::path::PathBuf;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
 use kameo::actor::ActorRef;
-use parking_lot::Mutex;
-use tokio::sync::{RwLock, Semaphore, oneshot, watch};
-use tokio::time::{Instant, timeout};
-pub use upkeep::{Digest, Report};
+use tokio::sync::oneshot;
+use tokio::time::timeout;
+pub use upkeep::Report;
 
 use crate::actor::{Deliver, ShardActor, Visit};
-use crate::consensus::{Change, Envelope, MemberId, Members, NodeId};
-use crate::replica::{Leader, Replica};
-use crate::secondary::Indexes;
+use crate::consensus::{Change, Envelope, NodeId};
+use crate::replica::{Leader, Replica, ShardConfig, Shared, Status};
 use crate::{Env, Result, ShardError, ShardId, Supervisor};
 
 /// How long a request waits for a shard to recover, for another writer, or for compaction.
 const WAIT_MAX: Duration = Duration::from_secs(30);
 /// How long a leader gets to show that it still leads.
 const CONFIRM_WAIT_MAX: Duration = Duration::from_secs(5);
-/// Requests that a shard has taken and not yet answered.
-pub const OPEN_REQUESTS_MAX: usize = 1024;
-
-#[derive(Clone, Debug)]
-pub struct ShardConfig {
-    pub id: ShardId,
-    /// This replica's id in the Raft group, and in the node's log.
-    pub member: MemberId,
-    pub slot: u64,
-    /// The members that the group began with. Those of a later version than the replica knows replace its own.
-    pub founders: Members,
-    pub dir: PathBuf,
-    /// The places in a record of the key's columns.
-    pub key_columns: Arc<[usize]>,
-}
-
-#[derive(Clone)]
-pub enum Status {
-    Starting,
-    Following(Option<NodeId>),
-    Serving(Arc<Leader>),
-    Down(ShardError),
-}
-
-/// What outlives a restart of the actor.
-pub struct Shared {
-    pub env: Arc<Env>,
-    pub config: ShardConfig,
-    status: watch::Sender<Status>,
-    /// Held for reading by each job on a pool.
-    pub jobs: Arc<RwLock<()>>,
-    /// Whether the shard wants ticks.
-    pub needs_tick: AtomicBool,
-    /// A copy of another replica is on its way. Meanwhile this one takes no records, and keeps its log.
-    pub repairing: AtomicBool,
-    /// `None` until the node has said which secondary indexes there are.
-    pub indexes: Mutex<Option<Indexes>>,
-    pub wants_indexing: AtomicBool,
-    /// When the actor has lately started.
-    pub starts: Mutex<Vec<Instant>>,
-    open_requests: Semaphore,
-}
-
-impl Shared {
-    /// Says whether the replica may be opened again: it is running, or is down for nothing but damage.
-    pub fn revive(&self) -> bool {
-        self.status.send_if_modified(|status| {
-            let may = !matches!(status, Status::Down(error) if !error.is_damage());
-            if may {
-                *status = Status::Starting;
-            }
-            may
-        })
-    }
-
-    /// A shard that is down stays down, until it is [revived](Self::revive).
-    pub fn set_status(&self, new: Status) {
-        self.status.send_if_modified(|status| {
-            let down = matches!(status, Status::Down(_));
-            if !down {
-                *status = new;
-            }
-            !down
-        });
-    }
-}
-
 /// A handle on one shard, cheap to clone.
 #[derive(Clone)]
 pub struct Shard {
@@ -104,18 +34,7 @@ pub struct Shard {
 impl Shard {
     /// Starts the actor. It recovers in the background, and requests wait for that.
     pub async fn start(supervisor: &Supervisor, env: Arc<Env>, config: ShardConfig) -> Self {
-        let shared = Arc::new(Shared {
-            env,
-            config,
-            status: watch::Sender::new(Status::Starting),
-            jobs: Arc::default(),
-            needs_tick: false.into(),
-            repairing: false.into(),
-            indexes: Mutex::default(),
-            wants_indexing: false.into(),
-            starts: Mutex::default(),
-            open_requests: Semaphore::new(OPEN_REQUESTS_MAX),
-        });
+        let shared = Shared::new(env, config);
         Self { actor: supervisor.spawn(shared.clone()).await, shared }
     }
 

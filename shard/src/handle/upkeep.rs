@@ -15,6 +15,7 @@ use crate::consensus::{GroupReport, Members, NodeId};
 use crate::replica::{MaintenanceJob, Refusal};
 use crate::secondary::Indexes;
 use crate::segment::SegmentName;
+use crate::store::Digest;
 use crate::transfer::{self, Packets, Wanted};
 use crate::{Result, ShardError, Timestamp, TxnId, Unsettled, Usage, View};
 
@@ -31,13 +32,6 @@ pub struct Report {
     pub undecided: Vec<(TxnId, u64)>,
     /// What is wrong with its files.
     pub damage: Option<String>,
-}
-
-/// The rows of a snapshot, in a form that does not depend on how they lie in files.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Digest {
-    pub rows: u64,
-    pub sum: u128,
 }
 
 impl Shard {

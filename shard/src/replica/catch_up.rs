@@ -12,9 +12,8 @@ use bytes::Bytes;
 use futures::{StreamExt, TryFutureExt, TryStreamExt, stream};
 use tokio::task::AbortHandle;
 
-use super::{Event, Replica};
+use super::{Event, Replica, Shared};
 use crate::consensus::{Entry, Envelope, NodeId};
-use crate::handle::Shared;
 use crate::segment::{Segment, SegmentId, SegmentName};
 use crate::store::Snapshot;
 use crate::store::command::Command;

@@ -15,6 +15,7 @@
 mod catch_up;
 mod locks;
 mod maintenance;
+mod shared;
 mod unsettled;
 mod writes;
 
@@ -29,12 +30,12 @@ use catch_up::{Fetch, Fetched};
 pub use locks::{Locks, Reservation};
 pub use maintenance::MaintenanceJob;
 use maintenance::{Finished, Maintenance};
+pub use shared::{OPEN_REQUESTS_MAX, ShardConfig, Shared, Status};
 use tokio::sync::{mpsc, oneshot};
 pub use unsettled::{OpenPrepare, Unsettled};
 pub use writes::Write;
 
 use crate::consensus::{Group, GroupConfig, NodeId, Position};
-use crate::handle::{Shared, Status};
 use crate::pool::Pool;
 use crate::segment::{Segment, SegmentName};
 use crate::store::command::{Command, for_each_row};

@@ -3,12 +3,9 @@
 //! Nothing is merged, since a key is live in one place only. A morsel is one zone of a segment
 //! with a mask of its hidden rows, the rows that an index has picked from one, or some rows of a memtable.
 
-mod cache;
-mod decode;
 mod keys;
 mod select;
 mod summary;
-mod unpack;
 
 use std::collections::BTreeSet;
 use std::ops::{Range, RangeInclusive};
@@ -16,33 +13,20 @@ use std::sync::Arc;
 
 use arrow_array::ArrayRef;
 use bytes::Bytes;
-pub(crate) use cache::ColumnCache;
-use decode::Decoder;
-pub use decode::arrow_type;
-pub(crate) use decode::decode_zone;
 pub use keys::{KeySet, KeySetBuilder};
 use roaring::RoaringBitmap;
-pub use summary::Summary;
-use windrow_codec::Type;
 use windrow_codec::row::Cell;
 
+pub use crate::columns::{Column, arrow_type};
+use crate::columns::{ColumnCache, Decoder};
 use crate::secondary::{self, Probe, Question};
+pub use crate::segment::Summary;
 use crate::segment::{Segment, rank};
 use crate::store::Memtable;
 use crate::{Result, Timestamp, View};
 
 /// Rows of a memtable in one morsel.
 const MEMTABLE_MORSEL_ROWS: usize = 8192;
-
-/// A column to read: its place in the record, and its type.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Column {
-    pub slot: usize,
-    pub ty: Type,
-    /// A record of one cell, which stands in where a row ends before this column. Zones know nothing
-    /// of it, so such a column must have no [`Bound`].
-    pub missing: Option<Bytes>,
-}
 
 /// Says that only rows whose column lies in a range, ends included, are of interest.
 /// Other rows may still be returned.

@@ -1,16 +1,7 @@
 //! What the zones' indexes say of a scan's columns, for the planner.
 
-use serde::{Deserialize, Serialize};
-
 use super::{Morsel, Source};
-
-/// An estimate: it counts rows that are dead, and none that are still in memory.
-#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
-pub struct Summary {
-    /// The least and greatest rank. An integer is its own rank.
-    pub ranks: Option<(i128, i128)>,
-    pub nulls: u64,
-}
+use crate::segment::Summary;
 
 impl Summary {
     pub fn of(morsels: &[Morsel], slot: usize) -> Self {
@@ -21,10 +12,5 @@ impl Summary {
             _ => None,
         });
         zones.fold(Self::default(), Self::and)
-    }
-
-    pub fn and(self, other: Self) -> Self {
-        let both = self.ranks.zip(other.ranks).map(|(a, b)| (a.0.min(b.0), a.1.max(b.1)));
-        Self { ranks: both.or(self.ranks).or(other.ranks), nulls: self.nulls + other.nulls }
     }
 }

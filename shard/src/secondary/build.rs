@@ -1,12 +1,14 @@
 //! Building the index of one segment.
 
 use std::collections::HashMap;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 
-use super::file::{Rows, Writer};
 use super::{Index, KEY_BYTES_MAX};
+use crate::columns::decode_zone;
+use crate::segment::secondary_file::{Rows, Writer};
 use crate::segment::{Segment, short_prefix};
-use crate::{Result, ShardError, scan};
+use crate::{Result, ShardError};
 
 /// What a key of an inverted index costs beside its rows.
 const TERM_BYTES: usize = 96;
@@ -62,7 +64,7 @@ pub fn build(segment: &Segment, index: &Index, memory: usize, cancelled: &Atomic
         if cancelled.load(Relaxed) {
             return Err(ShardError::stopped());
         }
-        let (columns, rows) = (scan::decode_zone(segment, zone, &index.columns)?, segment.zone_rows(zone));
+        let (columns, rows) = (decode_zone(segment, zone, &index.columns)?, segment.zone_rows(zone));
         let mut add = |row: usize, key: &[u8]| {
             let (key, row) = (&key[..key.len().min(KEY_BYTES_MAX)], rows.start + row as u32);
             if index.is_inverted { gathered.add_term(key, row) } else { gathered.add_entry(key, row) }

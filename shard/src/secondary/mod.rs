@@ -5,21 +5,21 @@
 //! replica builds its own, and what the keys mean is the caller's business.
 
 mod build;
-mod file;
 mod probe;
 
 use std::collections::HashSet;
 use std::path::Path;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 
 use arrow_array::ArrayRef;
-pub(crate) use file::IndexFile;
 pub(crate) use probe::candidates;
 pub use probe::{KeyRange, Probe, Question, Top};
 
-use crate::scan::Column;
+use crate::columns::Column;
 use crate::segment::Segment;
+use crate::segment::secondary_file::IndexFile;
 use crate::{Env, Result, ShardError};
 
 /// An index keeps this much of a key. It cannot be asked for a longer one.

@@ -7,8 +7,8 @@ use serde::{Deserialize, Serialize};
 use windrow_codec::key;
 
 use super::KEY_BYTES_MAX;
-use super::file::{Entry, IndexFile, Section};
 use crate::segment::Segment;
+use crate::segment::secondary_file::{Entry, IndexFile, Section};
 
 /// Past one row in this many, a scan is cheaper than picking them out.
 const ROWS_PER_CANDIDATE_MIN: u32 = 16;

@@ -15,7 +15,9 @@ mod filter;
 pub(crate) mod index;
 mod reader;
 mod rows;
+pub mod secondary_file;
 pub(crate) mod stripe;
+mod summary;
 #[cfg(test)]
 mod tests;
 mod writer;
@@ -25,6 +27,7 @@ use std::path::{Path, PathBuf};
 pub use cursor::{Cursor, Merge, overlapping_groups};
 pub use index::{rank, short_prefix};
 pub use reader::{Segment, SegmentCommons};
+pub use summary::Summary;
 pub use writer::RunWriter;
 
 use crate::file::Format;

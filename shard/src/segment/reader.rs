@@ -2,7 +2,8 @@
 
 use std::ops::{Range, RangeInclusive};
 use std::path::{Path, PathBuf};
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, OnceLock};
 
 use arc_swap::ArcSwap;
@@ -12,9 +13,8 @@ use windrow_codec::limits::COLUMNS_MAX;
 
 use super::cache::BlockCache;
 use super::index::ArchivedIndex;
-use super::{FORMAT, SegmentId, SegmentName, block, stripe};
-use crate::scan::Summary;
-use crate::secondary::IndexFile;
+use super::secondary_file::IndexFile;
+use super::{FORMAT, SegmentId, SegmentName, Summary, block, stripe};
 use crate::{Disk, Env, Result, ShardError, Tuning, mapping};
 
 /// Far more than are ever written.

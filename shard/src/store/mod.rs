@@ -36,8 +36,8 @@ use memtable::NEVER;
 pub use memtable::{Memtable, Version};
 use roaring::RoaringBitmap;
 use tokio::time::Instant;
+pub use view::{Digest, Probe, Run, Usage, View};
 use view::{Part, Place};
-pub use view::{Probe, Run, Usage, View};
 
 use crate::segment::{Segment, SegmentId};
 use crate::{Env, Result, Timestamp, TxnId};

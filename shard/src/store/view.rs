@@ -4,13 +4,14 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use parking_lot::RwLock;
+use serde::{Deserialize, Serialize};
 use windrow_codec::key;
 
 use super::marks::Marks;
 use super::memtable::{Memtable, NEVER};
-use crate::scan::ColumnCache;
+use crate::columns::ColumnCache;
 use crate::segment::{Cursor, Segment};
-use crate::{Digest, Result, ShardError, Timestamp};
+use crate::{Result, ShardError, Timestamp};
 
 /// A segment and its marks.
 pub struct Part {
@@ -64,6 +65,13 @@ pub struct Usage {
     pub segments: u64,
     pub segment_bytes: u64,
     pub memtable_bytes: u64,
+}
+
+/// The rows of a snapshot, in a form that does not depend on how they lie in files.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Digest {
+    pub rows: u64,
+    pub sum: u128,
 }
 
 impl View {

@@ -50,7 +50,7 @@ impl ColumnCache {
     }
 
     /// The zone's columns, if all of them are here.
-    pub(super) fn peek(&self, segment: &Segment, zone: usize, columns: &[Column]) -> Option<Vec<ArrayRef>> {
+    pub(crate) fn peek(&self, segment: &Segment, zone: usize, columns: &[Column]) -> Option<Vec<ArrayRef>> {
         columns.iter().map(|column| self.arrays.get(&(segment.id(), zone, column.slot))).collect()
     }
 
@@ -63,7 +63,7 @@ impl ColumnCache {
     }
 
     /// The zone's columns, hidden rows included. Those not cached are decoded in one pass.
-    pub(super) fn read(&self, segment: &Segment, zone: usize, columns: &[Column]) -> Result<Vec<ArrayRef>> {
+    pub(crate) fn read(&self, segment: &Segment, zone: usize, columns: &[Column]) -> Result<Vec<ArrayRef>> {
         let key = |column: &Column| (segment.id(), zone, column.slot);
         let cached: Vec<_> = columns.iter().map(|column| self.arrays.get(&key(column))).collect();
         let missing: Vec<_> =

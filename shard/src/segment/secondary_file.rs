@@ -1,4 +1,4 @@
-//! An index's file.
+//! The file of one of a segment's secondary indexes.
 //!
 //!   file  = header block* tail            see [`crate::file`] for the header
 //!   block = one zstd frame of entry*      in order of key
@@ -17,8 +17,8 @@ use bytes::Bytes;
 use prost::Message;
 use prost::encoding::{decode_varint, encode_varint};
 
+use super::{SegmentCommons, SegmentId};
 use crate::file::{Format, HEADER_BYTES};
-use crate::segment::{SegmentCommons, SegmentId};
 use crate::{Disk, Env, Result, ShardError, mapping};
 
 const FORMAT: Format = Format { magic: *b"WRIX", version: 1 };
