@@ -2,6 +2,7 @@
 
 use std::cell::{Cell, RefCell};
 use std::fmt::Debug;
+use std::sync::Arc;
 
 use tracing::field::Field;
 use tracing_subscriber::filter::Targets;
@@ -9,8 +10,10 @@ use tracing_subscriber::fmt::format::Writer;
 use tracing_subscriber::prelude::*;
 use windrow_cluster::repair::FOUND_DAMAGED;
 
-use crate::disk::STOPPED;
-use crate::world::{now, whose_turn};
+use crate::disk::{Mishap, STOPPED};
+use crate::health;
+use crate::sweep::sql;
+use crate::world::{self, World, now, whose_turn};
 
 thread_local! {
     static HAS_PANICKED: Cell<bool> = const { Cell::new(false) };
@@ -52,8 +55,31 @@ pub fn begin() {
         let lines = tracing_subscriber::fmt::layer().with_timer(stamp).with_target(false).with_ansi(false);
         let level = std::env::var("SIMULATION_LOG").ok().map(|level| level.parse::<tracing::Level>().unwrap());
         let lines = lines.with_writer(std::io::stderr).with_filter(Targets::new().with_target("windrow", level));
-        let reports =
-            DamageReports.with_filter(Targets::new().with_target("windrow::cluster::mend", tracing::Level::WARN));
+        let reports = DamageReports.with_filter(Targets::new().with_target("windrow", tracing::Level::WARN));
         tracing_subscriber::registry().with(lines).with(reports).init();
     });
+}
+
+#[test]
+fn a_repair_that_no_fault_explains_fails_the_story() {
+    const CUT_SHORT: u8 = 1;
+    let story = async |world: Arc<World>| {
+        (0..3).for_each(|_| drop(world.add_machine()));
+        health::recovery(&world).await?;
+        sql(&world, "CREATE TABLE t (id BIGINT PRIMARY KEY) WITH (shards = 1)".into()).await?;
+        sql(&world, "INSERT INTO t SELECT * FROM generate_series(1, 500)".into()).await?;
+        health::recovery(&world).await?;
+
+        let machine = world.machine(0);
+        machine.end(Mishap::Kill);
+        {
+            let mut disk = machine.disk.0.lock();
+            for file in disk.files().iter().filter(|file| file.starts_with(machine.config.data_dir.join("shards"))) {
+                disk.damage(file, CUT_SHORT);
+            }
+        }
+        health::recovery(&world).await
+    };
+    let failure = world::run(1, story).unwrap_err().to_string();
+    assert!(failure.starts_with("no fault explains this"), "{failure}");
 }
