@@ -90,6 +90,7 @@ pub struct Answer {
     pub record: Option<Bytes>,
 }
 
+/// The outer result says whether a leader has answered, and the inner one is its answer.
 pub type Attempt = Result<Result<Answer, ShardError>, NoAnswer>;
 
 /// A record follows it, if there is one to give.
@@ -147,12 +148,12 @@ impl Call {
     }
 
     /// Makes the call on this node's replica, if it has one.
-    pub async fn here(self, shard: Option<Arc<Shard>>) -> Attempt {
+    pub async fn run_locally(self, shard: Option<Arc<Shard>>) -> Attempt {
         let shard = shard.ok_or(NoAnswer::NotLeader(None))?;
         classify(self.run(&shard).await, &shard)
     }
 
-    pub async fn there(&self, peers: &Peers, node: NodeId, shard: ShardId) -> Attempt {
+    pub async fn send_to(&self, peers: &Peers, node: NodeId, shard: ShardId) -> Attempt {
         let attachments =
             stream::iter(self.write().map(|write| write.changes.send().chain(write.deletions.send()))).flatten();
         let mut packets = peers.open(node, &ShardRequest { shard, call: self.clone() }, attachments);
@@ -168,7 +169,7 @@ impl Call {
         }
     }
 
-    /// The other end of [`Self::there`].
+    /// The other end of [`Self::send_to`].
     pub async fn answer(mut self, shard: Option<Arc<Shard>>, env: &Arc<Env>, attachments: Packets) -> Vec<Bytes> {
         let attempt = async {
             if let (Self::Check(write) | Self::Commit(write) | Self::Prepare(write, _), Some(shard)) =
@@ -186,7 +187,7 @@ impl Call {
                     }
                 }
             }
-            self.here(shard).await
+            self.run_locally(shard).await
         };
         let (reply, record) = match attempt.await {
             Ok(Ok(mut answer)) => {

@@ -23,6 +23,14 @@ pub struct Route {
     pub dropped: OnceLock<Error>,
 }
 
+/// The end of a call to a shard's leader.
+struct Called {
+    /// With the node that gave it.
+    answer: Result<(NodeId, Answer)>,
+    /// Some copy of the call went unanswered, and may have taken effect whatever `answer` says.
+    may_be_done: bool,
+}
+
 impl Route {
     pub fn new(id: ShardId, table: &str, peers: Arc<Peers>) -> Self {
         let locator = LeaderLocator::new(format!("shard {id} of table {}", quoted(table)), peers);
@@ -40,23 +48,22 @@ impl Route {
 
     async fn attempt(&self, node: NodeId, call: &Call) -> Attempt {
         match &self.locator.peers {
-            peers if node == peers.me() => call.clone().here(self.local.load_full()).await,
-            peers => call.there(peers, node, self.id).await,
+            peers if node == peers.me() => call.clone().run_locally(self.local.load_full()).await,
+            peers => call.send_to(peers, node, self.id).await,
         }
     }
 
-    /// Also says whether some copy of the call went unanswered.
-    fn call_leader(&self, call: Call) -> BoxFuture<'_, (Result<(NodeId, Answer)>, bool)> {
+    fn call_leader(&self, call: Call) -> BoxFuture<'_, Called> {
         Box::pin(async move {
             let found = self.locator.call_leader(|node| self.attempt(node, &call)).await;
             let answer = found.answer.map_err(ShardError::from).and_then(|(node, answer)| Ok((node, answer?)));
-            (answer, found.unanswered)
+            Called { answer, may_be_done: found.unanswered }
         })
     }
 
     /// The leader's answer, and its node.
     pub async fn locate(&self, call: Call) -> Result<(NodeId, Answer)> {
-        self.call_leader(call).await.0
+        self.call_leader(call).await.answer
     }
 
     pub async fn call(&self, call: Call) -> Result<Answer> {
@@ -88,9 +95,9 @@ impl Route {
     pub async fn commit(&self, write: Write) -> Result<()> {
         let txn = write.txn;
         match self.call_leader(Call::Commit(write)).await {
-            (Ok(_), _) => Ok(()),
-            (Err(refusal), false) => Err(refusal),
-            (Err(refusal), true) => {
+            Called { answer: Ok(_), .. } => Ok(()),
+            Called { answer: Err(refusal), may_be_done: false } => Err(refusal),
+            Called { answer: Err(refusal), may_be_done: true } => {
                 // The copy that went unanswered may still arrive. Only a logged abort makes the refusal true.
                 let state = windrow_common::error::from_shard(refusal.clone()).state();
                 let can_settle = [SqlState::CONFLICT, SqlState::UNIQUE_VIOLATION].contains(&state);
@@ -106,8 +113,8 @@ impl Route {
     /// Proposes an outcome, and returns the one that stands.
     pub async fn decide(&self, txn: TxnId, proposed: Verdict, load: Option<(LoadId, u64)>) -> Result<Verdict> {
         match self.call_leader(Call::Decide { txn, proposed, load }).await {
-            (Err(cause), true) if proposed != Verdict::Aborted => Err(unknown(&cause)),
-            (answer, _) => Ok(answer?.1.number.into()),
+            Called { answer: Err(cause), may_be_done: true } if proposed != Verdict::Aborted => Err(unknown(&cause)),
+            Called { answer, .. } => Ok(answer?.1.number.into()),
         }
     }
 

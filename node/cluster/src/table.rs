@@ -18,7 +18,7 @@ pub struct Table {
     /// In the order of the definition's hash ranges.
     pub shards: Vec<Arc<Route>>,
     /// Shared by this node's commits. A statement that keeps losing conflicts takes it alone, and so gets through.
-    pub turn: RwLock<()>,
+    pub commit_gate: RwLock<()>,
     /// Those that speed something up, compiled when they are first needed. The type is hidden, or the compiler
     /// would search all of the engine's expression types whenever it asks if a table may cross threads.
     pub indexes: OnceLock<Box<dyn Any + Send + Sync>>,
@@ -26,7 +26,7 @@ pub struct Table {
 
 impl Table {
     pub fn new(id: u64, definition: Arc<Definition>, shards: Vec<Arc<Route>>) -> Arc<Self> {
-        Arc::new(Self { id, definition, shards, turn: RwLock::default(), indexes: OnceLock::new() })
+        Arc::new(Self { id, definition, shards, commit_gate: RwLock::default(), indexes: OnceLock::new() })
     }
 
     /// What a statement hears that still uses this table, if it has been dropped or rewritten.

@@ -74,7 +74,7 @@ impl Coordinator {
         Self { actor: CoordinatorActor::spawn_with_mailbox(session, kameo::mailbox::bounded(2)), handle, node }
     }
 
-    /// With `is_followed`, the statement shares a transaction with those up to the next [`Self::sync`].
+    /// With `is_followed`, the statement shares a transaction with those up to the next [`Self::commit_implicit`].
     pub async fn execute(&self, source: Source, parameters: Parameters, is_followed: bool) -> Result<RowSet> {
         if let (Source::Prepared(statement), false) = (&source, is_followed)
             && let Some(result) = read_alone(&self.node, &self.handle, statement, &parameters).await?
@@ -110,7 +110,7 @@ macro_rules! requests {
 
             async fn handle(&mut $this, $message { $($field),* }: $message, _: &mut Context<Self, Self::Reply>) -> Self::Reply {
                 let result: Self::Reply = async { $body }.await;
-                $this.session.settle(result)
+                $this.session.end_request(result)
             }
         }
 
@@ -148,8 +148,8 @@ requests! {
     }
 
     /// Commits what statements have done outside BEGIN.
-    Synchronize: fn sync(self) -> () {
-        self.session.sync().await
+    CommitImplicit: fn commit_implicit(self) -> () {
+        self.session.commit_implicit().await
     }
 
     /// Fails the transaction, after an error that the protocol has met by itself. It answers with that.
@@ -174,7 +174,7 @@ requests! {
 
     /// Stores one message's rows, as a statement would.
     BulkInsert: fn bulk_insert(self, table: String, rows: BulkRows, op: Op) -> u64 {
-        self.session.admit(false)?;
+        self.session.admit_alone()?;
         let (interrupt, watch) = (self.session.handle.interrupt(), self.session.watch(Kind::Load, excerpt(&table)));
         let stored = RowSet::watched(self.session.write(Job::Bulk(&table, &rows, op), &interrupt).await, watch)?;
         Ok(if let Outcome::Affected(rows) = stored.outcome { rows } else { 0 })

@@ -229,6 +229,6 @@ impl Transaction {
         }
         let mut load = self.load(rows.target(&self.node, name)?, op, |_| true)?;
         rows.push_into(&self.node, &mut load).await?;
-        Ok(self.conclude(load, true).await?.rows)
+        Ok(self.finish_load(load, true).await?.rows)
     }
 }

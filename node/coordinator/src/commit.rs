@@ -47,7 +47,7 @@ impl Transaction {
             )
         };
         let (mut parts, only) = (Vec::new(), |op, changes| Net { op, changes, deletions: Changes::default() });
-        if let Some(Staged { table, op, isolated, parts: staged }) = self.sole.take() {
+        if let Some(Staged { table, op, isolated, parts: staged }) = self.only_write.take() {
             parts.extend(staged.into_iter().map(|(shard, changes)| part(&table, shard, isolated, only(op, changes))));
         }
         for draft in self.scope.drafts.values().filter(|draft| !draft.table.is_dropped_index()) {
@@ -68,11 +68,12 @@ impl Transaction {
         Ok(parts)
     }
 
-    /// `has_turn` says that the caller holds back other writers, or that none can be.
-    pub async fn commit(mut self, has_turn: bool) -> Result<()> {
-        let (mut parts, first) = (self.parts().await?, self.first_table.take().filter(|_| !has_turn));
-        let _turn = match &first {
-            Some(table) => Some(table.turn.read().await),
+    /// `holds_gate` says that the caller holds back other writers, or that none can be.
+    pub async fn commit(mut self, holds_gate: bool) -> Result<()> {
+        let mut parts = self.parts().await?;
+        let gated = if holds_gate { None } else { self.first_table.take() };
+        let _gate = match &gated {
+            Some(table) => Some(table.commit_gate.read().await),
             None => None,
         };
         if self.load_id.is_some() || parts.len() > 1 || parts.iter().any(|(.., write)| write.has_files()) {
@@ -84,10 +85,10 @@ impl Transaction {
 
     /// Returns the load's row count, or the first count if its id has committed before.
     pub(super) async fn commit_load(mut self, load: Load, id: Option<LoadId>) -> Result<u64> {
-        let (rows, absorbed) = (load.rows, self.absorb(load, true).await);
+        let (rows, added) = (load.rows, self.add_load(load, true).await);
         let named = self.first_table.clone().zip(id);
         self.load_id = named.clone().map(|(table, id)| (table, id, rows));
-        let committed = match absorbed {
+        let committed = match added {
             Ok(()) => self.commit(false).await,
             refused => refused,
         };

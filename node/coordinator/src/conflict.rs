@@ -95,14 +95,14 @@ impl<'a> Resolver<'a> {
                 for (old, new) in olds.iter().zip(&news) {
                     push_edited(&mut load, edit, Record::new(old)?, Some(Record::new(new)?), self.arguments)?;
                 }
-                transaction.conclude(load, false).await?
+                transaction.finish_load(load, false).await?
             } else {
                 let scope = Scope { held: vec![olds.into(), news.into()], ..self.scope.clone() };
                 transaction.edit_rows(self.change, edit, Op::Upsert, scope, self.arguments, false).await?
             };
             stored.extend(updated.kept.records);
         }
-        transaction.absorb(inserts, false).await?;
+        transaction.add_load(inserts, false).await?;
         for record in stored {
             if edit.is_some() {
                 self.touched.push(0, &table.definition.address_of(&record)?.key, &record, self.written.rows);

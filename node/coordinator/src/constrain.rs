@@ -157,7 +157,7 @@ impl Transaction {
         let loads: Vec<_> = entries.into_iter().map(|(_, load)| load).chain(is_copy.then_some(load)).collect();
         let is_last = loads.len() == 1;
         for load in loads {
-            self.absorb(load, is_last).await?;
+            self.add_load(load, is_last).await?;
         }
         Ok(rows)
     }

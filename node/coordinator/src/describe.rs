@@ -70,7 +70,7 @@ impl Session {
             }
             Body::Sql(kind, ast) => (*kind, &**ast),
         };
-        self.admit(false)?;
+        self.admit_alone()?;
         self.node.catalog.timestamp().await?;
         let (mut inference, mut scope) = (
             Inference::new(ast, declared)?,

@@ -40,7 +40,7 @@ pub async fn pause_after(conflicts: u32) {
 }
 
 impl Session {
-    /// With `is_followed`, more statements come before the next [sync](Self::sync).
+    /// With `is_followed`, more statements come before the next [commit](Self::commit_implicit).
     pub async fn execute(&mut self, source: Source, parameters: Parameters, is_followed: bool) -> Result<RowSet> {
         let statements = match source {
             Source::Prepared(statement) => return self.run(&statement, &parameters, is_followed).await,
@@ -65,7 +65,7 @@ impl Session {
         let mut result = self.run(last, &parameters, false).await?;
         if !earlier.is_empty() {
             result.finish().await?;
-            self.sync().await?;
+            self.commit_implicit().await?;
         }
         Ok(result)
     }
@@ -77,7 +77,7 @@ impl Session {
             return Ok(None);
         };
         let (arguments, interrupt) = (Arguments::literals(&literals, self.clock()), self.handle.interrupt());
-        self.admit(false)?;
+        self.admit_alone()?;
         match shape.kind() {
             Some(Kind::Change) => Box::pin(self.write(Job::Change(&shape, arguments), &interrupt)).await.map(Some),
             _ => interrupt.guard(self.get(&shape, arguments)).await,
@@ -134,7 +134,7 @@ impl Session {
 
     /// Outside a transaction, a query whose table is rewritten as it starts takes a new snapshot.
     async fn start_query(&mut self, query: ast::Statement, interrupt: &Interrupt) -> Result<RowSet> {
-        if let Some(transaction) = self.joined().await? {
+        if let Some(transaction) = self.block_transaction().await? {
             let (scope, snapshot) = (transaction.scope.clone(), transaction.snapshot.clone());
             return Ok(RowSet::of_batches(self.node.engine.run(query, scope).await?, snapshot, interrupt.clone()));
         }
@@ -159,8 +159,10 @@ impl Session {
         if statement.shortcut(&self.names()).is_none() {
             return Ok(None);
         }
-        let own =
-            self.joined().await?.map(|transaction| (transaction.scope.snapshot, transaction.scope.drafts.clone()));
+        let own = self
+            .block_transaction()
+            .await?
+            .map(|transaction| (transaction.scope.snapshot, transaction.scope.drafts.clone()));
         read_directly(&self.node.catalog, &self.node.engine, statement, arguments, &self.settings.path, own).await
     }
 
@@ -180,7 +182,7 @@ impl Session {
     /// Does a job in the open transaction. Without one it commits the job, and does it again after a conflict.
     pub(super) async fn write(&mut self, job: Job<'_>, interrupt: &Interrupt) -> Result<RowSet> {
         self.admit_write()?;
-        if let Some(transaction) = self.joined().await? {
+        if let Some(transaction) = self.block_transaction().await? {
             return interrupt.guard(transaction.run(&job)).await;
         }
         let _queued = match self.queue_of(&job) {
@@ -191,8 +193,8 @@ impl Session {
         let mut contended: Option<Arc<Table>> = None;
         loop {
             let table = contended.take().filter(|_| conflicts >= CONFLICTS_BEFORE_EXCLUSIVE);
-            let turn = match &table {
-                Some(table) => Some(table.turn.write().await),
+            let commit_gate = match &table {
+                Some(table) => Some(table.commit_gate.write().await),
                 None => None,
             };
             let mut transaction = interrupt.guard(self.begin_alone()).await?;
@@ -200,14 +202,14 @@ impl Session {
             let done = interrupt.guard(transaction.run(&job)).await;
             contended = transaction.first_table.clone();
             let committed = match done {
-                Ok(result) => transaction.commit(turn.is_some()).await.map(|()| result),
+                Ok(result) => transaction.commit(commit_gate.is_some()).await.map(|()| result),
                 Err(error) => Err(error),
             };
             match committed {
                 Err(error) if error.state() == SqlState::CONFLICT && Instant::now() < deadline => conflicts += 1,
                 result => return result,
             }
-            drop(turn);
+            drop(commit_gate);
             pause_after(conflicts).await;
             interrupt.check()?;
         }

@@ -95,7 +95,7 @@ impl Session {
     }
 
     /// Call when a request ends. An error fails the transaction.
-    pub fn settle<T>(&mut self, result: Result<T>) -> Result<T> {
+    pub fn end_request<T>(&mut self, result: Result<T>) -> Result<T> {
         match (&result, &mut self.block) {
             (Err(_), Some(Block { status: Status::Implicit, .. })) => self.roll_back(),
             (Err(_), Some(block)) => block.status = Status::Failed,
@@ -108,7 +108,12 @@ impl Session {
         result
     }
 
-    /// Call before a statement. With `is_followed`, more of them come before the next [sync](Self::sync).
+    /// Call before work that opens no transaction block.
+    pub(super) fn admit_alone(&mut self) -> Result<()> {
+        self.admit(false)
+    }
+
+    /// Call before a statement. With `is_followed`, more of them come before the next [commit](Self::commit_implicit).
     pub(super) fn admit(&mut self, is_followed: bool) -> Result<()> {
         self.handle.account.require(Role::Read, &self.node.catalog)?;
         match self.status() {
@@ -128,12 +133,12 @@ impl Session {
     }
 
     /// Commits what statements have done outside BEGIN.
-    pub async fn sync(&mut self) -> Result<()> {
+    pub async fn commit_implicit(&mut self) -> Result<()> {
         if self.status() == Status::Implicit { self.commit().await } else { Ok(()) }
     }
 
     /// The open block's transaction, ready for another statement.
-    pub(super) async fn joined(&mut self) -> Result<Option<&mut Transaction>> {
+    pub(super) async fn block_transaction(&mut self) -> Result<Option<&mut Transaction>> {
         let (clock, path) = (self.clock(), self.settings.path.clone());
         let Some(block) = &mut self.block else { return Ok(None) };
         let transaction = match block.transaction.take() {

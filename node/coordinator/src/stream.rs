@@ -82,7 +82,7 @@ impl Session {
         let (node, clock, mut own) = (self.node.clone(), self.clock(), None);
         let transaction = match self.block {
             Some(_) if id.is_some() => return Err(unsupported("a load id inside a transaction")),
-            Some(_) => self.joined().await?.ok_or_else(windrow_common::error::internal)?,
+            Some(_) => self.block_transaction().await?.ok_or_else(windrow_common::error::internal)?,
             None => own.insert(self.begin_alone().await?),
         };
         let target = loop {
@@ -162,10 +162,10 @@ impl Session {
         let stored = match stream.transaction {
             Ok(transaction) => transaction.commit_load(load, stream.id).await,
             Err(snapshot) => {
-                self.admit(false)?;
-                let same = self.joined().await?.filter(|transaction| transaction.scope.snapshot == snapshot);
+                self.admit_alone()?;
+                let same = self.block_transaction().await?.filter(|transaction| transaction.scope.snapshot == snapshot);
                 let ended = || SqlState::NO_TRANSACTION.error("the transaction that the stream began in has ended");
-                same.ok_or_else(ended)?.absorb(load, false).await.map(|()| rows)
+                same.ok_or_else(ended)?.add_load(load, false).await.map(|()| rows)
             }
         }?;
         stream.watch.add_rows(rows - stream.counted);

@@ -47,7 +47,7 @@ pub struct Transaction {
     /// It is run again after a conflict, so its client hears of none.
     pub(super) is_retried: bool,
     /// All that it writes, if that is one load and has no draft.
-    pub(super) sole: Option<Staged>,
+    pub(super) only_write: Option<Staged>,
     /// The load id that it commits under, with its table and its row count.
     pub(super) load_id: Option<(Arc<Table>, LoadId, u64)>,
     pub first_table: Option<Arc<Table>>,
@@ -77,7 +77,7 @@ impl Transaction {
             scope,
             is_alone,
             is_retried: false,
-            sole: None,
+            only_write: None,
             load_id: None,
             first_table: None,
             last_id,
@@ -149,14 +149,14 @@ impl Transaction {
     }
 
     /// Takes a load's rows in. `is_last` says that the statement writes nothing after them.
-    pub async fn absorb(&mut self, load: Load, is_last: bool) -> Result<()> {
+    pub async fn add_load(&mut self, load: Load, is_last: bool) -> Result<()> {
         let mut staged = load.finish(&self.node).await?;
         let table = staged.table.clone();
         table.check_readable(self.scope.snapshot)?;
         self.first_table.get_or_insert_with(|| table.clone());
         let has_entries = table.definition.indexes.iter().any(|index| index.entries.is_some());
         if self.is_alone && is_last && self.scope.drafts.is_empty() && !has_entries {
-            self.sole = Some(staged);
+            self.only_write = Some(staged);
             return Ok(());
         }
         if staged.op == Op::Skip {

@@ -78,7 +78,9 @@ pub fn push_batch<'a>(
 impl Transaction {
     pub(super) fn sql_load(&self, target: Target, op: Op, defaulted: impl Fn(usize) -> bool) -> Result<Load> {
         let mut load = self.load(target, op, defaulted)?;
-        (load.rounding, load.isolated) = (Rounding::Round, op != Op::Insert);
+        load.rounding = Rounding::Round;
+        // An insert has not read the rows that it writes, so no newer write of them can have misled it.
+        load.isolated = op != Op::Insert;
         Ok(load)
     }
 
@@ -89,9 +91,9 @@ impl Transaction {
         Ok(load)
     }
 
-    pub(super) async fn conclude(&mut self, mut load: Load, is_last: bool) -> Result<Written> {
+    pub(super) async fn finish_load(&mut self, mut load: Load, is_last: bool) -> Result<Written> {
         let written = Written { rows: load.rows, kept: load.kept.take().unwrap_or_default() };
-        self.absorb(load, is_last).await.map(|()| written)
+        self.add_load(load, is_last).await.map(|()| written)
     }
 
     fn scope_of(&self, change: &Change) -> Scope {
@@ -113,7 +115,7 @@ impl Transaction {
                         load.make_room(&self.node, 1).await?;
                         push_edited(&mut load, edit, Record::new(&old)?, None, arguments)?;
                     }
-                    self.conclude(load, is_last).await?
+                    self.finish_load(load, is_last).await?
                 } else {
                     Box::pin(self.edit_rows(change, edit, *op, self.scope.clone(), arguments, is_last)).await?
                 }
@@ -223,7 +225,7 @@ impl Transaction {
         };
         match resolver {
             Some(resolver) => Box::pin(resolver.finish(self)).await,
-            None => self.conclude(load, true).await,
+            None => self.finish_load(load, true).await,
         }
     }
 
@@ -273,9 +275,9 @@ impl Transaction {
             }
         }
         if let Some(going) = going {
-            self.absorb(going, false).await?;
+            self.add_load(going, false).await?;
         }
-        self.conclude(load, is_last).await
+        self.finish_load(load, is_last).await
     }
 
     /// CREATE TABLE AS.
@@ -292,7 +294,7 @@ impl Transaction {
             load.make_room(&self.node, batch.num_rows()).await?;
             push_batch(&mut load, &batch, &columns, &mapping, |_| None)?;
         }
-        Ok(RowSet::affected("SELECT", self.conclude(load, true).await?.rows))
+        Ok(RowSet::affected("SELECT", self.finish_load(load, true).await?.rows))
     }
 
     /// SELECT … FOR UPDATE.
@@ -317,7 +319,7 @@ impl Transaction {
                 }
             }
             first += table.columns.len();
-            self.absorb(load, false).await?;
+            self.add_load(load, false).await?;
         }
         let pages = batches
             .iter()

@@ -58,8 +58,15 @@ impl LeaderLocator {
         &self,
         attempt: impl Fn(NodeId) -> F,
     ) -> LeaderAnswer<T> {
-        let (mut target, mut deadline) = (Some(self.hint.load(SeqCst)), None);
-        let (mut unanswered, mut failure, mut misses) = (false, None, 0);
+        // The node that was last said to lead. Without one, the replicas are asked in turn.
+        let mut target = Some(self.hint.load(SeqCst));
+        // Set at the first miss, so that a call which is answered at once reads no clock.
+        let mut deadline = None;
+        let mut unanswered = false;
+        // What a stopped replica last said, for the error.
+        let mut failure = None;
+        // Picks the next replica in turn, and lengthens the pause.
+        let mut misses = 0;
         let answer = loop {
             if self.gone.load(SeqCst) {
                 break Err(SqlState::UNDEFINED_TABLE.error(format_args!("{} has been dropped", self.name)));

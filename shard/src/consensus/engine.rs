@@ -231,7 +231,8 @@ impl Log for EngineLog {
     }
 
     fn write(&self, changes: &[(u64, Change)]) -> Result<()> {
-        let written = self.batch(changes).and_then(|mut batch| self.engine.write(&mut batch, true));
+        const AND_SYNC: bool = true;
+        let written = self.batch(changes).and_then(|mut batch| self.engine.write(&mut batch, AND_SYNC));
         if written.map_err(failed("write", &self.dir))? > 0 {
             let seal = self.held.lock().0;
             // A copy that lags does no harm.

@@ -44,6 +44,13 @@ pub(super) struct Confirmations {
     pub next: Vec<oneshot::Sender<()>>,
 }
 
+/// A write that is on its way to the log.
+pub(super) struct PendingWrite {
+    ready_number: u64,
+    /// What is sent once it is synced.
+    messages: Vec<Message>,
+}
+
 /// One member of a Raft group. It waits for nothing, and reads the log only for a member that lags.
 pub struct Group {
     pub(super) config: GroupConfig,
@@ -51,12 +58,12 @@ pub struct Group {
     /// What has been applied.
     pub(super) position: Position,
     /// The term and index of a record that follows the last change of members.
-    pub(super) seal: Option<(u64, u64)>,
+    pub(super) members_barrier: Option<(u64, u64)>,
     pub(super) timers: Timers,
     pub(super) confirmations: Confirmations,
     on_durable: Arc<dyn Fn() + Send + Sync>,
-    /// The `Ready` being written, and the messages that wait for it. Proposals gather behind it.
-    pub(super) writing: Option<(u64, Vec<Message>)>,
+    /// Proposals gather behind it.
+    pub(super) writing: Option<PendingWrite>,
     durable_term: u64,
     committed: VecDeque<Entry>,
     /// The last entry in the owner's saved state.
@@ -92,7 +99,7 @@ impl Group {
             committed: VecDeque::new(),
             saved: saved.entry(),
             heard_floor: 0,
-            seal: None,
+            members_barrier: None,
             position: saved,
             config,
             node,
@@ -184,9 +191,9 @@ impl Group {
 
     /// The write in progress is on disk.
     pub fn durable(&mut self) {
-        if let Some((number, messages)) = self.writing.take() {
+        if let Some(PendingWrite { ready_number, messages }) = self.writing.take() {
             self.durable_term = self.node.store().state.term;
-            self.node.on_persist_ready(number);
+            self.node.on_persist_ready(ready_number);
             self.send(messages);
         }
     }
@@ -212,7 +219,7 @@ impl Group {
             );
             let mut messages = ready.take_messages();
             messages.append(&mut ready.take_persisted_messages());
-            self.writing = Some((ready.number(), messages));
+            self.writing = Some(PendingWrite { ready_number: ready.number(), messages });
             let storage = self.node.mut_store();
             storage.append(&entries);
             if let Some(state) = ready.hs() {

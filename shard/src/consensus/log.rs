@@ -99,9 +99,9 @@ impl LogWriter {
     }
 
     /// Calls `done`, on the writer's thread, once the change is durable.
-    pub fn submit(&self, group: u64, change: Change, done: impl FnOnce() + Send + 'static) {
+    pub fn submit(&self, slot: u64, change: Change, done: impl FnOnce() + Send + 'static) {
         // It is only ever gone along with the node.
-        drop(self.queue.send((group, change, Box::new(done))));
+        drop(self.queue.send((slot, change, Box::new(done))));
         self.posted.iter().for_each(|posted| posted.notify_one());
     }
 

@@ -98,7 +98,7 @@ impl Group {
             match (missing.iter().find(|learner| self.has_caught_up(**learner)), extra) {
                 (Some(learner), _) => voters.push(*learner),
                 _ if !missing.is_empty() => return false,
-                (_, None) => return self.seal(),
+                (_, None) => return self.members_barrier(),
                 (_, Some(extra)) if extra == self.config.member => {
                     self.hand_over(&target.voters.iter().copied().map(node_of).collect::<Vec<_>>());
                     return false;
@@ -118,10 +118,10 @@ impl Group {
 
     /// A commit index reaches the disk only with a later record. Until a majority has one, a restart
     /// could bring back a voter whose replica has been deleted. Says whether that is past.
-    fn seal(&mut self) -> bool {
-        match self.seal {
+    fn members_barrier(&mut self) -> bool {
+        match self.members_barrier {
             Some((term, index)) if term == self.term() => return self.position.index >= index,
-            _ => self.seal = self.propose(Vec::new()).map(|index| (self.term(), index)),
+            _ => self.members_barrier = self.propose(Vec::new()).map(|index| (self.term(), index)),
         }
         false
     }
@@ -145,7 +145,7 @@ impl Group {
         for (node_id, change_type) in changes.concat() {
             self.node.apply_conf_change(&ConfChange { node_id, change_type, ..ConfChange::default() })?;
         }
-        (self.position.members, self.seal) = (new, None);
+        (self.position.members, self.members_barrier) = (new, None);
         self.node.ping();
         Ok(())
     }

@@ -1,4 +1,4 @@
-//! Looking after a replica: its chores, its members, and what it holds.
+//! Looking after a replica: its maintenance, its members, and what it holds.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;

@@ -10,11 +10,13 @@ use tokio::time::{Instant, sleep, timeout, timeout_at};
 use super::{Shard, WAIT_MAX};
 use crate::actor::{Request, Submit};
 use crate::replica::Refusal;
-use crate::store::command::{Load, Settle};
+use crate::store::command::{LoadReceipt, Settle};
 use crate::{LoadId, Result, ShardError, ShardId, TxnId, Verdict, Write};
 
 /// How long a record gets to commit. It may stand behind a very large load whose files are being copied.
 const COMMIT_WAIT_MAX: Duration = Duration::from_secs(3600);
+/// Writers wait while a leader holds more than so many memtables' worth of rows.
+const UNFLUSHED_MEMTABLES_MAX: usize = 2;
 const RESEND_PAUSE: Duration = Duration::from_millis(2);
 
 impl Shard {
@@ -24,11 +26,12 @@ impl Shard {
         loop {
             let view = self.peek().await?;
             let excess_runs = view.runs.len().saturating_sub(tuning.runs_slowdown);
-            let stalled = excess_runs >= tuning.runs_slowdown || view.memtable_bytes() > 2 * tuning.memtable_bytes;
-            if stalled || excess_runs > 0 {
+            let must_wait = excess_runs >= tuning.runs_slowdown
+                || view.memtable_bytes() > UNFLUSHED_MEMTABLES_MAX * tuning.memtable_bytes;
+            if must_wait || excess_runs > 0 {
                 sleep(Duration::from_millis(excess_runs.max(1) as u64)).await;
             }
-            if !stalled {
+            if !must_wait {
                 return Ok(());
             } else if Instant::now() > deadline {
                 return Err(ShardError::Overloaded);
@@ -85,6 +88,7 @@ impl Shard {
     pub async fn commit(&self, write: Write) -> Result<()> {
         assert!(!write.has_files(), "files are committed through a prepare");
         self.throttle().await?;
+        // It holds no keys elsewhere, so it may wait for any holder.
         self.submit(Request::Commit(write), |_| true).await.map(drop)
     }
 
@@ -110,7 +114,7 @@ impl Shard {
     /// Proposes an outcome to the deciding shard, and returns the one that stands. A commit of a
     /// load, given as its id and row count, is aborted if that id has been committed before.
     pub async fn decide(&self, txn: TxnId, proposed: Verdict, load: Option<(LoadId, u64)>) -> Result<Verdict> {
-        let load = load.map(|(id, rows)| Load { id: id.into(), rows });
+        let load = load.map(|(id, rows)| LoadReceipt { id: id.into(), rows });
         let verdict = self.submit(Request::Decide(Settle { txn, time: proposed.time(), load }), |_| true).await?;
         verdict.ok_or(ShardError::OutcomeUnknown)
     }

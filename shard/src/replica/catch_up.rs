@@ -24,6 +24,8 @@ use crate::{Env, Result, ShardError, ShardId};
 const RETRY_PAUSE: Duration = Duration::from_millis(500);
 /// Committed records that may wait to be applied before a follower takes no more.
 const UNAPPLIED_RECORDS_MAX: u64 = 10_000;
+/// A follower takes no more records while it holds more than so many memtables' worth of rows.
+const FOLLOWER_MEMTABLES_MAX: usize = 4;
 
 pub enum Fetched {
     Files(Envelope),
@@ -88,7 +90,7 @@ impl Replica {
             return Ok(());
         }
         if envelope.is_append() {
-            let is_behind = self.store.view.memtable_bytes() > 4 * self.env.tuning.memtable_bytes
+            let is_behind = self.store.view.memtable_bytes() > FOLLOWER_MEMTABLES_MAX * self.env.tuning.memtable_bytes
                 || self.is_finding_collisions
                     && self.group.commit_index() - self.group.position().index > UNAPPLIED_RECORDS_MAX;
             if self.is_fetching() || is_behind || !self.env.space().fits_backlog() {

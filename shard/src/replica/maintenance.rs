@@ -66,7 +66,7 @@ pub struct Maintenance {
     wants_sweep: bool,
     /// The view in which no compaction was left to start.
     planned: std::sync::Weak<View>,
-    /// A chore failed, so none starts unasked before the next tick.
+    /// A job failed, so none starts unasked before the next tick.
     backing_off: bool,
     unsaved_records: usize,
     unsaved_bytes: usize,
@@ -251,7 +251,7 @@ impl Replica {
         if maintenance.flushing || maintenance.backing_off && !asked {
             return;
         }
-        let bytes = self.store.view.memtables[0].bytes();
+        let bytes = self.store.view.active_memtable().bytes();
         let crowded = self.env.memtable_bytes.load(Relaxed) > tuning.all_memtables_bytes;
         let has_indexes = || self.shared.indexes.lock().as_ref().is_some_and(|indexes| !indexes.is_empty());
         let full = bytes >= if crowded { tuning.memtable_bytes / 64 } else { tuning.memtable_bytes }

@@ -186,6 +186,7 @@ impl Replica {
             Admission::Answered(answer) => return drop(reply.send(answer)),
         }
         let mut time = self.env.timestamps.next();
+        // The timestamp is ready at once if this node is the catalog's only voter.
         if let Some(time) = (&mut time).now_or_never() {
             return self.commit_at(write, time, reply);
         }

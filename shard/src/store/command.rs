@@ -85,12 +85,12 @@ pub struct Settle {
     #[prost(uint64, optional, tag = "2")]
     pub time: Option<u64>,
     #[prost(message, optional, tag = "3")]
-    pub load: Option<Load>,
+    pub load: Option<LoadReceipt>,
 }
 
 /// A load that has an id, and the answer that it got.
 #[derive(Clone, PartialEq, Message)]
-pub struct Load {
+pub struct LoadReceipt {
     #[prost(bytes = "vec", tag = "1")]
     pub id: Vec<u8>,
     #[prost(uint64, tag = "2")]

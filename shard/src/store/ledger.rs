@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, HashMap, VecDeque};
 
-use super::command::{Load, Tidy};
+use super::command::{LoadReceipt, Tidy};
 use crate::{Timestamp, TxnId};
 
 /// Load ids that a shard remembers; the oldest goes first.
@@ -45,7 +45,7 @@ pub struct Outcome {
 #[derive(Default)]
 pub struct Ledger {
     pub outcomes: BTreeMap<TxnId, Outcome>,
-    pub loads: VecDeque<Load>,
+    pub loads: VecDeque<LoadReceipt>,
     rows_by_load: HashMap<Vec<u8>, u64>,
 }
 
@@ -63,7 +63,7 @@ impl Ledger {
         self.rows_by_load.get(id).copied()
     }
 
-    pub fn record_load(&mut self, load: Load) {
+    pub fn record_load(&mut self, load: LoadReceipt) {
         if self.loads.len() == LOAD_IDS_MAX
             && let Some(oldest) = self.loads.pop_front()
         {

@@ -13,7 +13,7 @@ use bytes::Bytes;
 use prost::Message;
 use roaring::RoaringBitmap;
 
-use super::command::{Command, Load, Prepare, for_each_row};
+use super::command::{Command, LoadReceipt, Prepare, for_each_row};
 use super::ledger::{Ledger, Outcome};
 use super::marks::Marks;
 use super::timeline::Timeline;
@@ -44,7 +44,7 @@ struct Manifest {
     #[prost(message, repeated, tag = "7")]
     outcomes: Vec<Outcome>,
     #[prost(message, repeated, tag = "8")]
-    loads: Vec<Load>,
+    loads: Vec<LoadReceipt>,
     /// Since version 2.
     #[prost(uint64, tag = "9")]
     fence: u64,

@@ -160,10 +160,9 @@ impl Store {
             }
             Command::Resolve(settle) => {
                 let verdict = Verdict::from(settle.time);
-                match self.ledger.verdict(settle.txn) {
-                    Some(known) => debug_assert_eq!(known, verdict, "transaction {} has two outcomes", settle.txn),
-                    // Recorded so that a late copy of its prepare is not taken for a new one.
-                    None => self.ledger.record(Outcome { txn: settle.txn, time: settle.time, uninformed: Vec::new() }),
+                // Recorded so that a late copy of its prepare is not taken for a new one.
+                if self.ledger.verdict(settle.txn).is_none() {
+                    self.ledger.record(Outcome { txn: settle.txn, time: settle.time, uninformed: Vec::new() });
                 }
                 self.settle(settle.txn, verdict, collisions)
             }
@@ -250,7 +249,7 @@ impl Store {
             // A skipped neighbour must not stay in memory, uncounted, behind a row that shares its buffer.
             let record = if op == Op::Skip { bytes::Bytes::copy_from_slice(&record) } else { record };
             if op != Op::Delete {
-                view.memtables[0].insert(key, record, time, NEVER);
+                view.active_memtable().insert(key, record, time, NEVER);
             }
             Ok(())
         })

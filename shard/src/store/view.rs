@@ -75,6 +75,11 @@ pub struct Digest {
 }
 
 impl View {
+    /// The memtable that takes new rows. The others are being flushed.
+    pub(crate) fn active_memtable(&self) -> &Arc<Memtable> {
+        &self.memtables[0]
+    }
+
     pub(crate) fn parts(&self) -> impl Iterator<Item = &Arc<Part>> {
         self.runs.iter().flat_map(|run| run.iter())
     }

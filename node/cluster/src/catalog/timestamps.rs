@@ -20,7 +20,7 @@ use super::Grant;
 use crate::{Catalog, CatalogCall};
 
 /// How many are reserved at a time. A new term skips what is left of them.
-const RESERVATION: u64 = 1 << 24;
+const TIMESTAMPS_PER_RANGE: u64 = 1 << 24;
 /// Callers that may wait for the next request. Further ones wait to join them.
 pub const WAITING_MAX: usize = 8192;
 
@@ -107,7 +107,7 @@ impl Catalog {
         if last > oracle.reserved.load(SeqCst) {
             let _alone = oracle.reserving.lock().await;
             if last > oracle.reserved.load(SeqCst) {
-                let through = last + RESERVATION;
+                let through = last + TIMESTAMPS_PER_RANGE;
                 let reserved = self.propose_here(Command::ReserveTimestamps { through }.into()).await;
                 reserved.ok().and_then(Result::ok).ok_or_else(deposed)?;
                 oracle.reserved.store(through, SeqCst);

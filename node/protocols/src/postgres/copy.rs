@@ -41,7 +41,7 @@ impl Connection {
                 }
                 let rows = self.coordinator.commit_stream().await?;
                 if is_followed.is_none() && self.wire.peek().await? == b'S' {
-                    self.sync().await?;
+                    self.commit_implicit().await?;
                 }
                 rows
             }

@@ -123,10 +123,10 @@ impl Connection {
                 self.wire.send(CloseComplete::new());
             }
             Request::Flush => self.wire.flush().await?,
-            Request::Sync => self.sync().await?,
+            Request::Sync => self.commit_implicit().await?,
             Request::Query(_) | Request::Terminate | Request::Stale => {}
         }
-        Ok(self.wire.relieve().await?)
+        Ok(self.wire.flush_if_full().await?)
     }
 
     async fn parse(&mut self, name: &str, sql: &str, mut declared: Vec<Oid>) -> Result<(), Error> {

@@ -123,7 +123,7 @@ impl Connection {
                 _ = &mut stopped => return Err(SqlState::DISMISSED.error("the node is stopping").into()),
                 error = idle_too_long(&self.coordinator.handle) => return Err(error.into()),
             };
-            let ends_cycle = matches!(request, (b'S', _)) || matches!(request, (b'Q', _)) && !skips;
+            let ends_cycle = request.0 == wire::SYNC || request.0 == wire::QUERY && !skips;
             let answered = match Request::decode(request.0, &request.1) {
                 Ok(Request::Terminate) => break,
                 _ if skips && !ends_cycle => continue,
@@ -155,8 +155,12 @@ impl Connection {
         }
     }
 
-    async fn sync(&mut self) -> Result<(), Error> {
-        if self.coordinator.handle.status() == Status::Implicit { self.coordinator.sync().await } else { Ok(()) }
+    async fn commit_implicit(&mut self) -> Result<(), Error> {
+        if self.coordinator.handle.status() == Status::Implicit {
+            self.coordinator.commit_implicit().await
+        } else {
+            Ok(())
+        }
     }
 
     async fn ready(&mut self) -> io::Result<()> {
@@ -175,14 +179,15 @@ impl Connection {
             self.named.end_transaction();
         }
         self.wire.send(ReadyForQuery::new(status));
-        self.wire.relieve().await
+        // The rest leaves when the connection next waits for input, so that a pipeline's answers share a packet.
+        self.wire.flush_if_full().await
     }
 
     /// A simple query: any number of statements, which are one transaction unless they say otherwise.
     async fn query(&mut self, sql: &str) -> Result<(), Failure> {
         let handle = self.coordinator.handle.clone();
         if let Some(result) = self.wire.attend(&handle, self.coordinator.try_shape(sql.into())).await? {
-            self.sync().await?;
+            self.commit_implicit().await?;
             return self.answer(result).await;
         }
         let mut statements = Statement::parse_all(sql)?.into_iter().peekable();
@@ -192,15 +197,16 @@ impl Connection {
                 self.copy(copy, Some(is_followed)).await?;
                 continue;
             }
-            let (statement, is_read) = (Arc::new(statement), !is_followed && handle.status() == Status::Implicit);
+            let statement = Arc::new(statement);
+            let ends_implicit_transaction = !is_followed && handle.status() == Status::Implicit;
             let result = self.execute(&statement, Parameters::default(), is_followed).await?;
             // The last tag says that all is stored, unless rows that may yet fail come before it.
-            if is_read && !statement.only_reads() {
-                self.sync().await?;
+            if ends_implicit_transaction && !statement.only_reads() {
+                self.commit_implicit().await?;
             }
             self.answer(result).await?;
         }
-        Ok(self.sync().await?)
+        Ok(self.commit_implicit().await?)
     }
 
     async fn execute(

@@ -92,7 +92,7 @@ impl Connection {
                 put(&mut columns.iter().enumerate().map(value), zone, &mut self.wire.output)?;
                 (sent, reading.row) = (sent + 1, reading.row + 1);
             }
-            self.wire.relieve().await?;
+            self.wire.flush_if_full().await?;
         }
         Ok(sent)
     }

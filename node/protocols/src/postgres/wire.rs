@@ -16,6 +16,10 @@ use windrow_proto::socket::Socket;
 use super::requests::{Opening, violation};
 use crate::listener::{LINGER, WRITE_BYTES, attend, make_room, push_out, receive, send};
 
+pub const QUERY: u8 = b'Q';
+pub const SYNC: u8 = b'S';
+/// Query, Parse, Bind, Describe, Execute, Close, Flush, Sync, Terminate, CopyData, CopyDone and CopyFail.
+const REQUEST_TYPES: &[u8] = b"QPBDECHSXdcf";
 const OPENING_BYTES_MAX: usize = 10_000;
 /// Bytes of an error's text. Some clients take a longer one for a broken connection.
 const ERROR_FIELD_BYTES_MAX: usize = 8000;
@@ -111,7 +115,7 @@ impl Wire {
     pub async fn request(&mut self, expects_more: bool) -> Result<(u8, Bytes), Failure> {
         self.fill(1, expects_more).await?;
         let kind = self.input[0];
-        if !b"QPBDECHSXdcf".contains(&kind) {
+        if !REQUEST_TYPES.contains(&kind) {
             return Err(violation(format_args!("message type {:?} is not known", char::from(kind))).into());
         }
         self.check_at = None;
@@ -162,7 +166,7 @@ impl Wire {
     }
 
     /// Sends the output if there is much of it.
-    pub async fn relieve(&mut self) -> io::Result<()> {
+    pub async fn flush_if_full(&mut self) -> io::Result<()> {
         if self.output.len() >= WRITE_BYTES { self.flush().await } else { Ok(()) }
     }
 
