@@ -91,7 +91,7 @@ impl ShardActor {
     }
 
     fn fail(&mut self, error: ShardError) {
-        tracing::error!(shard = self.shared.config.id, "the shard has stopped: {error}");
+        tracing::error!(shard = self.shared.config.id.0, "the shard has stopped: {error}");
         self.replica = None;
         self.shared.set_status(Status::Down(error));
     }
@@ -165,7 +165,7 @@ impl Actor for ShardActor {
             if let Some(snapshot) = self.replica.as_mut().and_then(|replica| replica.to_install.take())
                 && let Err(error) = self.reopen(Some(snapshot)).await
             {
-                tracing::warn!(shard = self.shared.config.id, "a snapshot was of no use: {error}");
+                tracing::warn!(shard = self.shared.config.id.0, "a snapshot was of no use: {error}");
             }
             let tick = self.ticker.due(self.replica.as_ref().map(|replica| &replica.group));
             tokio::select! {

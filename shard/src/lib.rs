@@ -15,6 +15,7 @@ mod file;
 #[doc(hidden)]
 pub mod fuzzing;
 mod handle;
+mod ids;
 mod mapping;
 mod pool;
 mod progress;
@@ -33,6 +34,7 @@ pub use disk::{Disk, DiskFile, OsDisk};
 pub use env::{Env, Timestamps, Tuning};
 pub use error::{Result, ShardError};
 pub use handle::{Report, Shard};
+pub use ids::{ShardId, Timestamp, TxnId};
 pub use progress::Progress;
 pub use replica::{OpenPrepare, ShardConfig, Unsettled, Write};
 pub use space::Space;
@@ -40,10 +42,3 @@ pub use stage::{Changes, Draft, Net, Row, Stager};
 pub use store::{Digest, LoadId, Op, Usage, Verdict, View};
 pub use time_slice::TimeSlice;
 pub use transfer::{Network, Packets, Wanted};
-
-/// A point in the order of commits. Never a reading of a clock.
-pub type Timestamp = u64;
-/// A transaction is named by the timestamp at which it began.
-pub type TxnId = u64;
-/// Names a shard and its Raft group.
-pub type ShardId = u64;

@@ -188,7 +188,7 @@ impl Engine {
         Box::pin(async move {
             let state = self.state.clone();
             self.on_own_threads(async move {
-                let scope = Scope { snapshot: u64::MAX, ..scope };
+                let scope = Scope { snapshot: Timestamp::MAX, ..scope };
                 let context = Context::new(&state, &scope);
                 let columns = context.plan(query).map_err(explain).and_then(|plan| Ok(analyze(&state, plan)?.1));
                 let pin = |(written, named): (_, Named)| Pinned {

@@ -156,7 +156,7 @@ impl Provider {
                 .fold(Summary::default(), Summary::and)
         };
         let leaders =
-            shards.iter().zip(&located).map(|(place, (node, rows))| (*place, *node, rows.number.unwrap_or(0)));
+            shards.iter().zip(&located).map(|(place, (node, answer))| (*place, *node, answer.rows.unwrap_or(0)));
         let indexes = located.iter().flat_map(|(_, answer)| &answer.indexes).copied().collect();
         Ok((leaders.collect(), (0..slots.len()).map(summary).collect(), indexes))
     }

@@ -15,6 +15,7 @@ use windrow_cluster::Table;
 use windrow_codec::{Result, Type};
 use windrow_formats::arrow;
 use windrow_formats::postgres::{Clock, Zone};
+use windrow_shard::Timestamp;
 use windrow_shard::scan::Column;
 use windrow_sql::reserved::TARGET_TABLE;
 use windrow_sql::{ddl, parse};
@@ -46,7 +47,7 @@ impl Inputs {
 
     pub fn compile(&self, state: &SessionState, table: &Arc<Table>, sql: &str, zone: Zone) -> Result<Compiled> {
         let clock = Clock { zone, now: 0 };
-        let scope = Scope { target: Some(table.clone()), snapshot: u64::MAX, clock, ..Scope::default() };
+        let scope = Scope { target: Some(table.clone()), snapshot: Timestamp::MAX, clock, ..Scope::default() };
         let query = parse::select(vec![ddl::restore(sql, &table.definition)?], |it| {
             it.from = vec![parse::table(TARGET_TABLE, "t")]
         });

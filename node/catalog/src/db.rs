@@ -41,7 +41,7 @@ fn hash(kind: &str, id: u64, text: &str) -> u64 {
 }
 
 fn sum(hashes: &Hashes, node: NodeId, own: [&str; 3]) -> i64 {
-    hashes.values().fold(hash("own", node, &own.join(" ")), |sum, hash| sum ^ hash) as i64
+    hashes.values().fold(hash("own", node.0, &own.join(" ")), |sum, hash| sum ^ hash) as i64
 }
 
 impl Db {
@@ -86,7 +86,7 @@ impl Db {
         let own = self.0.query_row("SELECT node, position, header, sum FROM own", [], |row| row.try_into())?;
         let (node, position, header, saved_sum): (_, String, String, i64) = match own {
             (None, None, None, None) => return Ok(None),
-            (Some(node), Some(position), Some(header), Some(sum)) => (node, position, header, sum),
+            (Some(node), Some(position), Some(header), Some(sum)) => (NodeId(node), position, header, sum),
             _ => bail!("it is damaged: its own row is not whole"),
         };
         let (nodes, tables, shards) = (self.records("nodes")?, self.records("tables")?, self.records("shards")?);
@@ -97,12 +97,12 @@ impl Db {
         Ok(Some(Saved { node, position: serde_json::from_str(&position)?, state }))
     }
 
-    fn records<T: DeserializeOwned>(&mut self, kind: &'static str) -> Result<BTreeMap<u64, T>> {
+    fn records<Id: From<u64> + Ord, T: DeserializeOwned>(&mut self, kind: &'static str) -> Result<BTreeMap<Id, T>> {
         let mut select = self.0.prepare(&format!("SELECT id, record FROM {kind}"))?;
         let rows = select.query_and_then([], |row| {
             let (id, json): (u64, String) = row.try_into()?;
             self.1.insert((kind, id), hash(kind, id, &json));
-            Ok((id, serde_json::from_str(&json).with_context(|| format!("row {id} of {kind} cannot be read"))?))
+            Ok((id.into(), serde_json::from_str(&json).with_context(|| format!("row {id} of {kind} cannot be read"))?))
         });
         rows?.collect()
     }
@@ -115,27 +115,29 @@ impl Db {
         save_changes(&change, hashes, "objects", &before.objects, &state.objects)?;
         save_changes(&change, hashes, "shards", &before.shards, &state.shards)?;
         let (position, header) = (serde_json::to_string(position)?, serde_json::to_string(&state.header)?);
-        let own = params![node, position, header, sum(hashes, node, [&token, &position, &header])];
+        let own = params![node.0, position, header, sum(hashes, node, [&token, &position, &header])];
         change.execute("UPDATE own SET node = ?1, position = ?2, header = ?3, sum = ?4", own)?;
         Ok(change.commit()?)
     }
 }
 
-fn save_changes<T: PartialEq + Serialize>(
+fn save_changes<Id: Copy + Ord + Into<u64>, T: PartialEq + Serialize>(
     db: &Connection,
     hashes: &mut Hashes,
     kind: &'static str,
-    before: &BTreeMap<u64, T>,
-    now: &BTreeMap<u64, T>,
+    before: &BTreeMap<Id, T>,
+    now: &BTreeMap<Id, T>,
 ) -> Result<()> {
     for id in before.keys().filter(|id| !now.contains_key(id)) {
+        let id: u64 = (*id).into();
         db.prepare_cached(&format!("DELETE FROM {kind} WHERE id = ?1"))?.execute([id])?;
-        hashes.remove(&(kind, *id));
+        hashes.remove(&(kind, id));
     }
     for (id, record) in now.iter().filter(|(id, record)| before.get(id) != Some(record)) {
+        let id: u64 = (*id).into();
         let (sql, json) = (format!("INSERT OR REPLACE INTO {kind} VALUES (?1, ?2)"), serde_json::to_string(record)?);
         db.prepare_cached(&sql)?.execute(params![id, json])?;
-        hashes.insert((kind, *id), hash(kind, *id, &json));
+        hashes.insert((kind, id), hash(kind, id, &json));
     }
     Ok(())
 }
@@ -151,7 +153,7 @@ mod tests {
         let path = dir.path().join("meta.db");
         let state =
             State::found("cluster".into(), "token".into(), Addresses { grpc: "a:1".into(), frames: "a:2".into() });
-        Db::open(&path).unwrap().save(1, &Position::default(), &State::default(), &state).unwrap();
+        Db::open(&path).unwrap().save(NodeId(1), &Position::default(), &State::default(), &state).unwrap();
         let (whole, mut refused) = (std::fs::read(&path).unwrap(), 0);
         for place in (0..whole.len()).filter(|place| whole[*place] != 0) {
             let mut flipped = whole.clone();
@@ -159,7 +161,9 @@ mod tests {
             for bytes in [&flipped[..], &whole[..place.max(2)]] {
                 std::fs::write(&path, bytes).unwrap();
                 match Db::open(&path).and_then(|mut db| db.load()) {
-                    Ok(saved) => assert!(saved.is_some_and(|saved| saved.node == 1 && saved.state == state), "{place}"),
+                    Ok(saved) => {
+                        assert!(saved.is_some_and(|saved| saved.node == NodeId(1) && saved.state == state), "{place}")
+                    }
                     Err(_) => refused += 1,
                 }
             }

@@ -25,6 +25,6 @@ pub use users::{Role, User};
 use windrow_shard::ShardId;
 
 /// The catalog's Raft group. Shards are numbered from 1.
-pub const GROUP_ID: ShardId = 0;
+pub const GROUP_ID: ShardId = ShardId(0);
 /// The name of the only database.
 pub const DATABASE: &str = "windrow";

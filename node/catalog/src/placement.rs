@@ -61,7 +61,7 @@ impl Placement {
 
     /// What names the replica's directory, and its share of the log.
     pub fn slot(shard: ShardId, member: MemberId) -> u64 {
-        if serial_of(member) == 0 { shard } else { serial_of(member) }
+        if serial_of(member) == 0 { shard.0 } else { serial_of(member) }
     }
 
     /// The members that the group is to have.

@@ -140,8 +140,8 @@ impl State {
     /// A new cluster, whose one node has id 1.
     pub fn found(cluster_id: String, token: String, addresses: Addresses) -> Self {
         Self {
-            header: Header { cluster_id, last_node: 1, ..Header::default() },
-            nodes: [(1, NodeRecord { token, addresses, draining: false })].into(),
+            header: Header { cluster_id, last_node: NodeId(1), ..Header::default() },
+            nodes: [(NodeId(1), NodeRecord { token, addresses, draining: false })].into(),
             tables: BTreeMap::new(),
             objects: BTreeMap::new(),
             shards: [(GROUP_ID, Placement::founded(0, 1, vec![1]))].into(),
@@ -167,13 +167,13 @@ impl State {
 
     /// False for a shard that this copy of the catalog has yet to hear of.
     pub fn is_deleted(&self, shard: ShardId) -> bool {
-        shard <= self.header.last_slot && !self.shards.contains_key(&shard)
+        shard.0 <= self.header.last_slot && !self.shards.contains_key(&shard)
     }
 
     /// The groups that still count on a node. Its copy of the catalog is no matter, unless it votes.
     pub fn held_by(&self, node: NodeId) -> impl Iterator<Item = (&ShardId, &Placement)> {
         self.shards.iter().filter(move |(id, placement)| match **id {
-            GROUP_ID => placement.voters.contains(&node) || placement.settled.contains(&node),
+            GROUP_ID => placement.voters.iter().chain(&placement.settled).any(|voter| *voter == member_id(node, 0)),
             _ => placement.member_on(node).is_some(),
         })
     }
@@ -210,12 +210,15 @@ impl State {
                 self.header.sequences.insert(sequence, values.end);
             }
             Command::AddNode { token, addresses } if self.nodes.values().all(|node| node.token != token) => {
-                if self.header.last_node == NODE_ID_MAX {
+                if self.header.last_node.0 == NODE_ID_MAX {
                     return Err(
                         SqlState::NOT_NOW.error(format_args!("{NODE_ID_MAX} nodes have joined, which is the limit"))
                     );
                 }
-                self.nodes.insert(next(&mut self.header.last_node), NodeRecord { token, addresses, draining: false });
+                self.nodes.insert(
+                    NodeId(next(&mut self.header.last_node.0)),
+                    NodeRecord { token, addresses, draining: false },
+                );
                 self.copy_catalog_to_all();
             }
             Command::AddNode { .. } => {}
@@ -268,7 +271,7 @@ impl State {
     fn copy_catalog_to_all(&mut self) {
         if let Some(catalog) = self.shards.get_mut(&GROUP_ID) {
             (catalog.version, catalog.moving) = (catalog.version + 1, true);
-            catalog.running = self.nodes.keys().copied().collect();
+            catalog.running = self.nodes.keys().map(|node| member_id(*node, 0)).collect();
         }
     }
 
@@ -320,8 +323,10 @@ impl State {
             chosen.sort_by_key(|node| leaders.load(table, *node));
             chosen.iter().for_each(|node| replicas.add(table, *node, 1));
             leaders.add(table, chosen[0], 1);
-            shards.push(next(&mut self.header.last_slot));
-            self.shards.insert(self.header.last_slot, Placement::founded(table, 1, chosen));
+            let shard = ShardId(next(&mut self.header.last_slot));
+            let founders = chosen.into_iter().map(|node| member_id(node, 0)).collect();
+            shards.push(shard);
+            self.shards.insert(shard, Placement::founded(table, 1, founders));
         }
         self.tables.insert(table, TableRecord { definition, shards });
     }

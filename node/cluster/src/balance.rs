@@ -147,13 +147,13 @@ mod tests {
             definition.replicas = *replicas;
             let (version, last_id) = (state.header.schema_version, state.header.last_id + 1);
             let (tables, objects) = (vec![(last_id, Some(definition))], Vec::new());
-            let edit = Edit { version, last_id, tables, objects, nodes: vec![1], keeps_dropped_shards: true };
+            let edit = Edit { version, last_id, tables, objects, nodes: vec![NodeId(1)], keeps_dropped_shards: true };
             state.execute(Command::Define(edit)).unwrap();
         }
         (2..=nodes).for_each(|node| {
             state.execute(Command::AddNode { token: node.to_string(), addresses: addresses() }).unwrap()
         });
-        (state, (1..=nodes).map(|node| (node, Health::Up)).collect())
+        (state, (1..=nodes).map(|node| (NodeId(node), Health::Up)).collect())
     }
 
     fn settle(state: &mut State, healths: &Healths) {
@@ -172,7 +172,7 @@ mod tests {
     }
 
     fn totals(tally: Tally, nodes: u64) -> Vec<isize> {
-        (1..=nodes).map(|node| tally.load(0, node)[1]).collect()
+        (1..=nodes).map(|node| tally.load(0, NodeId(node))[1]).collect()
     }
 
     #[test]
@@ -189,7 +189,7 @@ mod tests {
         for (nodes, health, kept) in [(4, Health::Down(60), 6), (4, Health::Dead, 0), (3, Health::Dead, 8)] {
             let (mut state, mut healths) = grown(&[(8, 3)], nodes);
             settle(&mut state, &healths);
-            healths.insert(2, health);
+            healths.insert(NodeId(2), health);
             settle(&mut state, &healths);
             assert_eq!(totals(Tally::of_replicas(&state), nodes)[1], kept);
             assert!(state.shards.values().all(|placement| placement.voters.len() == 3));
@@ -200,7 +200,7 @@ mod tests {
     fn the_only_replica_on_a_dead_node_is_not_replaced_by_an_empty_one() {
         let (mut state, mut healths) = grown(&[(3, 1)], 3);
         settle(&mut state, &healths);
-        healths.insert(3, Health::Dead);
+        healths.insert(NodeId(3), Health::Dead);
         assert!(plan(&state, &healths).is_empty());
     }
 
@@ -208,12 +208,14 @@ mod tests {
     fn a_move_to_a_node_that_has_gone_is_called_off() {
         let (mut state, mut healths) = grown(&[(1, 1)], 3);
         settle(&mut state, &healths);
-        let version = state.shards[&1].version;
-        state.execute(Command::Place(vec![Move { shard: 1, version, nodes: vec![3], pinned: true }])).unwrap();
-        healths.insert(3, Health::Down(JOINER_DOWN_SECONDS_MAX));
-        assert_eq!(plan(&state, &healths)[0].nodes, [1]);
-        healths.insert(3, Health::Up);
-        state.execute(Command::Drain(3)).unwrap();
-        assert_eq!(plan(&state, &healths)[0].nodes, [1]);
+        let version = state.shards[&ShardId(1)].version;
+        state
+            .execute(Command::Place(vec![Move { shard: ShardId(1), version, nodes: vec![NodeId(3)], pinned: true }]))
+            .unwrap();
+        healths.insert(NodeId(3), Health::Down(JOINER_DOWN_SECONDS_MAX));
+        assert_eq!(plan(&state, &healths)[0].nodes, [NodeId(1)]);
+        healths.insert(NodeId(3), Health::Up);
+        state.execute(Command::Drain(NodeId(3))).unwrap();
+        assert_eq!(plan(&state, &healths)[0].nodes, [NodeId(1)]);
     }
 }

@@ -77,8 +77,8 @@ impl Request for ShardRequest {
 /// A call fills in what it has.
 #[derive(Default, Serialize, Deserialize)]
 pub struct Answer {
-    /// A count, or the time of a commit.
-    pub number: Option<u64>,
+    pub rows: Option<u64>,
+    pub commit_time: Option<Timestamp>,
     pub is_done: bool,
     pub summaries: Vec<Summary>,
     /// Those that narrowed the count.
@@ -115,7 +115,7 @@ impl Call {
                 let morsels;
                 (morsels, answer.indexes) = shard.view(snapshot).await?.narrowed(snapshot, &filter)?;
                 answer.summaries = slots.into_iter().map(|slot| Summary::of(&morsels, slot)).collect();
-                answer.number = Some(morsels.iter().map(Morsel::rows).sum::<usize>() as u64);
+                answer.rows = Some(morsels.iter().map(Morsel::rows).sum::<usize>() as u64);
             }
             Self::ReportAt(snapshot) => {
                 shard.view(snapshot).await?;
@@ -125,13 +125,15 @@ impl Call {
             Self::Check(write) => shard.check(write).await?,
             Self::Commit(write) => shard.commit(write).await?,
             Self::Prepare(write, participants) => shard.prepare(write, participants).await?,
-            Self::Decide { txn, proposed, load } => answer.number = shard.decide(txn, proposed, load).await?.time(),
+            Self::Decide { txn, proposed, load } => {
+                answer.commit_time = shard.decide(txn, proposed, load).await?.time()
+            }
             Self::Resolve(txn, verdict) => shard.resolve(txn, verdict).await?,
             Self::Acknowledge(txn) => shard.acknowledge(txn).await?,
-            Self::CommitTime(txn) => answer.number = shard.outcome(txn).await?.and_then(Verdict::time),
+            Self::CommitTime(txn) => answer.commit_time = shard.outcome(txn).await?.and_then(Verdict::time),
             Self::NeededDeciders => answer.deciders = shard.needed_deciders().await?,
             Self::Fence(epoch) => shard.fence(epoch).await?,
-            Self::LoadedRows(id) => answer.number = shard.loaded_rows(id).await?,
+            Self::LoadedRows(id) => answer.rows = shard.loaded_rows(id).await?,
             Self::Tidy(horizon) => shard.tidy(horizon).await?,
             Self::Reconfigure(target) => answer.is_done = shard.reconfigure(target).await?,
             Self::BuildIndex(id) => {

@@ -48,7 +48,7 @@ pub fn run(catalog: Arc<Catalog>) -> BoxFuture<'static, ()> {
                     let (catalog, target) = (catalog.clone(), placement.target(*shard));
                     tasks.spawn(async move {
                         if let Err(error) = see_through(&catalog, key.0, target).await {
-                            tracing::warn!(shard = key.0, "a move will be tried again: {}", error.message());
+                            tracing::warn!(shard = key.0.0, "a move will be tried again: {}", error.message());
                             sleep(INTERVAL).await;
                         }
                         key
@@ -87,7 +87,7 @@ async fn see_through(catalog: &Catalog, shard: ShardId, target: Members) -> Resu
             None => false,
         };
         if is_done {
-            tracing::debug!(shard, "its replicas have moved");
+            tracing::debug!(shard = shard.0, "its replicas have moved");
             return catalog.propose(Command::Placed { shard, version }).await;
         }
         sleep(pause).await;

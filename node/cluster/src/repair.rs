@@ -25,7 +25,7 @@ pub fn scrub(catalog: Arc<Catalog>, interval: Duration) -> BoxFuture<'static, ()
             let next = sleep(interval);
             for shard in catalog.replicas() {
                 if let Some(error) = shard.scrub().await.err().filter(|_| shard.failure().is_none()) {
-                    tracing::warn!(shard = shard.id(), "its files could not be checked: {error}");
+                    tracing::warn!(shard = shard.id().0, "its files could not be checked: {error}");
                 }
             }
             next.await;
@@ -46,7 +46,7 @@ pub fn run(catalog: Arc<Catalog>, env: Arc<Env>) -> BoxFuture<'static, ()> {
                 (join_all(suspects.iter().map(|shard| shard.damage())).await, std::mem::take(&mut damaged));
             for (shard, damage) in suspects.iter().zip(found).filter_map(|(shard, damage)| Some((shard, damage?))) {
                 let (due, pause) = before.get(&shard.id()).copied().unwrap_or_else(|| {
-                    tracing::warn!(shard = shard.id(), "{damage}; {FOUND_DAMAGED}");
+                    tracing::warn!(shard = shard.id().0, "{damage}; {FOUND_DAMAGED}");
                     (Instant::now(), INTERVAL / 2)
                 });
                 let pause_next = (2 * pause).min(RETRY_PAUSE_MAX);
@@ -75,10 +75,10 @@ async fn repair(catalog: &Catalog, shard: &Shard) -> Option<bool> {
     for node in others {
         match shard.repair(node).await {
             Ok(()) => {
-                tracing::info!(shard = shard.id(), "its replica has been repaired from node {node}");
+                tracing::info!(shard = shard.id().0, "its replica has been repaired from node {node}");
                 return Some(true);
             }
-            Err(error) => tracing::warn!(shard = shard.id(), "it could not be repaired from node {node}: {error}"),
+            Err(error) => tracing::warn!(shard = shard.id().0, "it could not be repaired from node {node}: {error}"),
         }
     }
     Some(false)

@@ -114,12 +114,12 @@ impl Route {
     pub async fn decide(&self, txn: TxnId, proposed: Verdict, load: Option<(LoadId, u64)>) -> Result<Verdict> {
         match self.call_leader(Call::Decide { txn, proposed, load }).await {
             Called { answer: Err(cause), may_be_done: true } if proposed != Verdict::Aborted => Err(unknown(&cause)),
-            Called { answer, .. } => Ok(answer?.1.number.into()),
+            Called { answer, .. } => Ok(answer?.1.commit_time.into()),
         }
     }
 
     pub async fn loaded_rows(&self, id: LoadId) -> Result<Option<u64>> {
-        Ok(self.call(Call::LoadedRows(id)).await?.number)
+        Ok(self.call(Call::LoadedRows(id)).await?.rows)
     }
 }
 

@@ -43,7 +43,7 @@ impl Transaction {
             (
                 table.clone(),
                 shard,
-                Write { txn: self.scope.snapshot, isolated, epoch: table.definition.epoch, op, changes, deletions },
+                Write { txn: self.snapshot.txn(), isolated, epoch: table.definition.epoch, op, changes, deletions },
             )
         };
         let (mut parts, only) = (Vec::new(), |op, changes| Net { op, changes, deletions: Changes::default() });
@@ -104,12 +104,11 @@ impl Transaction {
 
     /// Logs each part on its shard. Of several refusals it gives the most urgent.
     async fn prepare(&self, parts: Vec<Part>, participants: &[Participant]) -> Result<()> {
-        let txn = self.snapshot.time;
         // A commit that was acknowledged before this one began may still hold its keys on shards that have yet to
         // hear of it. That is no conflict, and now, holding nothing, is the time to wait. A statement that has read
         // nothing and will be run again saves the round trip.
         if !self.is_retried || parts.iter().any(|(.., write)| write.isolated || write.has_files()) {
-            let waits: Vec<_> = participants.iter().map(|it| it.shard.report_at(txn)).collect();
+            let waits: Vec<_> = participants.iter().map(|it| it.shard.report_at(self.snapshot.time)).collect();
             most_urgent(participants, join_all(waits).await)?;
         }
         let ids: Vec<_> = participants.iter().map(|it| it.shard.id).collect();
@@ -132,7 +131,7 @@ impl Transaction {
             return Err(dropped.clone());
         }
         let (decider, load) = (&participants[0], self.load_id.as_ref().map(|(_, id, rows)| (*id, *rows)));
-        let verdict = decider.shard.decide(self.snapshot.time, Verdict::Committed(time), load).await;
+        let verdict = decider.shard.decide(self.snapshot.txn(), Verdict::Committed(time), load).await;
         verdict.map_err(|error| decider.table.explain(error))
     }
 

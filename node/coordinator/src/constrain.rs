@@ -16,7 +16,7 @@ use windrow_cluster::call::Call;
 use windrow_cluster::{Catalog, Table};
 use windrow_codec::text::quoted;
 use windrow_codec::{Result, SqlState};
-use windrow_shard::{Op, TxnId};
+use windrow_shard::{Op, Timestamp, TxnId};
 use windrow_sql::dml::Change;
 
 use crate::activity::session_handle::Interrupt;
@@ -122,7 +122,7 @@ impl Transaction {
     async fn check_rows(&mut self, old: &Table, id: u64, new: &Definition) -> Result<u64> {
         let as_table = |definition: Definition| Table::new(old.id, definition.into(), old.shards.clone());
         let (key, shard_by) = (old.definition.key.clone(), old.definition.shard_by.clone());
-        let source = as_table(Definition { key, shard_by, checked_at: u64::MAX, ..new.clone() });
+        let source = as_table(Definition { key, shard_by, checked_at: Timestamp::MAX, ..new.clone() });
         let is_copy = id != old.id;
         let mut load = self.sql_load(
             Target::Existing(if is_copy { self.entries(id)? } else { as_table(new.clone()) }),

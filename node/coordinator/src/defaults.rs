@@ -38,7 +38,7 @@ impl Defaults {
         for (state, column) in self.0.iter_mut().zip(&table.columns).filter(|_| rows > 0) {
             *state = match (&*state, &column.default) {
                 (State::Unasked | State::Shared(_), _) | (_, DefaultValue::RandomUuid | DefaultValue::Null) => continue,
-                (_, DefaultValue::RowId) => State::Counting(node.catalog.timestamps(rows).await?),
+                (_, DefaultValue::RowId) => State::Counting(node.catalog.timestamps(rows).await?.0),
                 (_, DefaultValue::Sequence(sequence)) => {
                     State::Counting(Box::pin(node.catalog.next_values(sequence.id, rows)).await?)
                 }

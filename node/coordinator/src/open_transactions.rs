@@ -16,7 +16,7 @@ pub struct OpenTransactions {
     committing: Mutex<HashSet<TxnId>>,
 }
 
-/// A time to read at. It is also the id of the transaction that begins with it.
+/// A time to read at.
 pub struct Snapshot {
     pub time: Timestamp,
     floor: Timestamp,
@@ -52,8 +52,8 @@ impl OpenTransactions {
 
     /// Keeps every shard's horizon where it is, for as long as the result lives.
     pub fn hold_horizon(self: &Arc<Self>) -> Snapshot {
-        self.floors.lock().add(0);
-        Snapshot { time: 0, floor: 0, open: self.clone() }
+        self.floors.lock().add(Timestamp::ZERO);
+        Snapshot { time: Timestamp::ZERO, floor: Timestamp::ZERO, open: self.clone() }
     }
 
     /// A time below every snapshot in the cluster that is open or yet to come.
@@ -77,6 +77,13 @@ impl OpenTransactions {
     }
 }
 
+impl Snapshot {
+    /// The id of the transaction that begins with this snapshot.
+    pub fn txn(&self) -> TxnId {
+        TxnId::beginning_at(self.time)
+    }
+}
+
 impl Drop for Snapshot {
     fn drop(&mut self) {
         self.open.floors.lock().remove(self.floor);
@@ -85,12 +92,12 @@ impl Drop for Snapshot {
 
 impl CommitGuard {
     pub fn new(snapshot: Arc<Snapshot>) -> Self {
-        snapshot.open.committing.lock().insert(snapshot.time);
+        snapshot.open.committing.lock().insert(snapshot.txn());
         Self { snapshot }
     }
 
     pub fn txn(&self) -> TxnId {
-        self.snapshot.time
+        self.snapshot.txn()
     }
 }
 
@@ -129,12 +136,12 @@ mod tests {
     #[test]
     fn a_floor_holds_until_its_last_snapshot_ends() {
         let mut floors = Floors::default();
-        [7, 5, 5].into_iter().for_each(|floor| floors.add(floor));
-        floors.remove(5);
-        assert_eq!(floors.lowest(), Some(5));
-        floors.remove(5);
-        assert_eq!(floors.lowest(), Some(7));
-        floors.remove(7);
+        [7, 5, 5].map(Timestamp).into_iter().for_each(|floor| floors.add(floor));
+        floors.remove(Timestamp(5));
+        assert_eq!(floors.lowest(), Some(Timestamp(5)));
+        floors.remove(Timestamp(5));
+        assert_eq!(floors.lowest(), Some(Timestamp(7)));
+        floors.remove(Timestamp(7));
         assert_eq!(floors.lowest(), None);
     }
 }

@@ -61,17 +61,20 @@ async fn outcome_of(catalog: &Catalog, prepare: &OpenPrepare, shard: ShardId) ->
     // It was on nodes that are gone for good, or release 0.1.0 deleted it without waiting.
     let others = surviving(catalog, participants)?;
     let asked: Vec<_> = others.iter().map(|other| other.call(Call::CommitTime(*txn))).collect();
-    let verdict = Verdict::from(try_join_all(asked).await?.iter().find_map(|answer| answer.number));
+    let verdict = Verdict::from(try_join_all(asked).await?.iter().find_map(|answer| answer.commit_time));
     let cause = "the table that was to decide it has been dropped";
     if verdict == Verdict::Aborted {
         tracing::warn!(
-            shard,
+            shard = shard.0,
             "transaction {txn} is aborted: {cause}, and no other shard remembers a commit. \
              If one has forgotten it, the transaction is there in part; check {}",
             tables_of(catalog, participants)
         );
     } else {
-        tracing::warn!(shard, "transaction {txn} is committed: {cause}, and another shard remembers its commit");
+        tracing::warn!(
+            shard = shard.0,
+            "transaction {txn} is committed: {cause}, and another shard remembers its commit"
+        );
     }
     Ok(verdict)
 }

@@ -19,7 +19,7 @@ use windrow_codec::{Error, Result, SqlState};
 use windrow_formats::cells;
 use windrow_proto::admin::piece::Content;
 use windrow_proto::admin::{self, RestoreOptions, RestoreResponse};
-use windrow_shard::{Op, backup};
+use windrow_shard::{Op, Timestamp, backup};
 
 use crate::backup::Contents;
 use crate::define::redefine;
@@ -74,8 +74,15 @@ impl Restore {
         schema.objects.insert(id, Object::Schema(self.staging.clone()));
         for (id, old) in &self.contents.tables {
             let (name, home) = (format!("t{id}"), self.staging.clone());
-            let mut table =
-                Definition { origin: 0, schema: home, name, epoch: 0, checked_at: 0, filled_at: 0, ..old.clone() };
+            let mut table = Definition {
+                origin: 0,
+                schema: home,
+                name,
+                epoch: 0,
+                checked_at: Timestamp::ZERO,
+                filled_at: Timestamp::ZERO,
+                ..old.clone()
+            };
             table.indexes.iter_mut().for_each(|it| (it.name, it.id, it.entries) = (format!("i{}", it.id), 0, None));
             table.checks.iter_mut().for_each(|check| check.id = 0);
             for column in &mut table.columns {

@@ -53,7 +53,7 @@ impl<'a> ClusterStatus<'a> {
             };
             let held = self.state.table_shards().filter(|(_, placement)| placement.member_on(*id).is_some());
             admin::Node {
-                id: *id,
+                id: id.0,
                 frame_address: record.addresses.frames.clone(),
                 grpc_address: record.addresses.grpc.clone(),
                 version: heartbeat.version,
@@ -90,7 +90,7 @@ impl<'a> ClusterStatus<'a> {
             under_replicated_shards: count(&|id, placement| voters(id) < self.state.wanted_replicas(placement)),
             unavailable_shards: count(&|id, _| self.leader(id).is_none()),
             moving_shards: count(&|id, p| p.moving || is_misled(id, p) || planned.iter().any(|to| to.shard == id)),
-            catalog_leader: self.leader(GROUP_ID).unwrap_or(0),
+            catalog_leader: self.leader(GROUP_ID).map_or(0, |node| node.0),
             undecided_transactions: self.undecided_transactions(),
         }
     }
@@ -101,9 +101,9 @@ impl<'a> ClusterStatus<'a> {
             let table = self.state.tables.get(&placement.table).map(|table| table.definition.full_name());
             for (id, seconds) in self.groups.get(shard).map_or(&[][..], GroupSurvey::undecided) {
                 let transaction = found.entry(*id).or_default();
-                transaction.id = *id;
+                transaction.id = id.0;
                 transaction.seconds = transaction.seconds.max(*seconds);
-                transaction.shards.push(*shard);
+                transaction.shards.push(shard.0);
                 if let Some(table) = table.as_ref().filter(|table| !transaction.tables.contains(table)) {
                     transaction.tables.push(table.clone());
                 }
@@ -122,7 +122,7 @@ impl<'a> ClusterStatus<'a> {
         };
         let was_voter = placement.settled.iter().any(|voter| node_of(*voter) == node) && group.leader().is_none();
         admin::Replica {
-            node,
+            node: node.0,
             voter: seen.map_or(was_voter, |member| member.is_voter),
             lag: seen.map_or(0, |member| member.lag),
             caught_up: usage.is_some() && seen.is_some_and(|member| member.has_caught_up),
@@ -140,10 +140,10 @@ impl<'a> ClusterStatus<'a> {
             let faults = replicas.iter().filter(|replica| !replica.error.is_empty());
             let faults = listed(faults.map(|replica| format!("on node {}, {}", replica.node, replica.error)));
             Some(admin::Shard {
-                id,
+                id: id.0,
                 table: table.definition.full_name(),
                 first_hash: *first_hash,
-                leader: self.leader(id).unwrap_or(0),
+                leader: self.leader(id).map_or(0, |node| node.0),
                 usage: Some(group.leader().map(|(_, report)| usage(report.usage)).unwrap_or_default()),
                 error: if group.leader().is_some() {
                     String::new()

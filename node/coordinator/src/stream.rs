@@ -10,7 +10,7 @@ use windrow_codec::{Result, Rounding, SqlState, Value};
 use windrow_common::error::unsupported;
 use windrow_common::text::excerpt;
 use windrow_formats::postgres::{Clock, binary, copy, types};
-use windrow_shard::{LoadId, Op};
+use windrow_shard::{LoadId, Op, Timestamp};
 
 use crate::activity::session_handle::Interrupt;
 use crate::activity::{Ending, Kind, Watch};
@@ -66,7 +66,7 @@ pub struct Stream {
     /// The rows that `watch` knows of.
     counted: u64,
     /// Its own, or else the snapshot of the session's.
-    transaction: Result<Transaction, u64>,
+    transaction: Result<Transaction, Timestamp>,
 }
 
 impl Session {

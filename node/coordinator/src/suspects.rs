@@ -46,7 +46,7 @@ impl Suspects {
 mod tests {
     use super::*;
 
-    const TXN: Unfinished = (3, 100);
+    const TXN: Unfinished = (ShardId(3), TxnId(100));
     const UNCLAIMED: Sighting = Sighting { is_claimed: false, is_overdue: false };
 
     fn round(suspects: &mut Suspects, sighting: Sighting) -> bool {

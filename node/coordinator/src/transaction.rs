@@ -228,7 +228,7 @@ impl Transaction {
                 unwritten = stager.finish().await?.pop().map(|(_, changes)| changes).unwrap_or_default();
             }
         }
-        let (txn, epoch, deletions) = (self.scope.snapshot, table.definition.epoch, Changes::default());
+        let (txn, epoch, deletions) = (self.snapshot.txn(), table.definition.epoch, Changes::default());
         let write = Write { txn, isolated: true, epoch, op: Op::Insert, changes: unwritten, deletions };
         table.shards[shard].call(Call::Check(write)).await.map(|_| op)
     }

@@ -43,7 +43,7 @@ pub struct LeaderLocator {
     /// Those that have a replica.
     pub nodes: ArcSwap<Vec<NodeId>>,
     /// The node to try first; 0 for none.
-    pub hint: AtomicU64,
+    hint: AtomicU64,
     /// The group has been dropped.
     pub gone: AtomicBool,
 }
@@ -53,13 +53,22 @@ impl LeaderLocator {
         Self { name, peers, nodes: ArcSwap::default(), hint: 0.into(), gone: false.into() }
     }
 
+    /// The node that was last known to lead.
+    pub fn hint(&self) -> Option<NodeId> {
+        Some(self.hint.load(SeqCst)).filter(|node| *node != 0).map(NodeId)
+    }
+
+    pub fn set_hint(&self, leader: Option<NodeId>) {
+        self.hint.store(leader.map_or(0, |node| node.0), SeqCst);
+    }
+
     /// Makes `attempt` on one node after another until one answers as the leader. It must be safe to repeat.
     pub async fn call_leader<T, F: Future<Output = Result<T, NoAnswer>>>(
         &self,
         attempt: impl Fn(NodeId) -> F,
     ) -> LeaderAnswer<T> {
         // The node that was last said to lead. Without one, the replicas are asked in turn.
-        let mut target = Some(self.hint.load(SeqCst));
+        let mut target = self.hint();
         // Set at the first miss, so that a call which is answered at once reads no clock.
         let mut deadline = None;
         let mut unanswered = false;
@@ -75,7 +84,7 @@ impl LeaderLocator {
             if let Some(node) = hinted.or_else(|| self.next_in_turn(misses)) {
                 match self.unless_shunned(node, || attempt(node)).await {
                     Ok(answer) => {
-                        self.hint.store(node, SeqCst);
+                        self.set_hint(Some(node));
                         break Ok((node, answer));
                     }
                     // Hints that go round in a circle must not keep the others from being asked.

@@ -167,7 +167,7 @@ impl Peers {
         // Another node at its address is what has become of it, after its disk was wiped.
         let address = link.address.lock().clone();
         let is_replaced = || {
-            let mut later = links.range(node + 1..).filter(|(_, other)| other.is_up());
+            let mut later = links.range(NodeId(node.0 + 1)..).filter(|(_, other)| other.is_up());
             later.any(|(_, other)| *other.address.lock() == address)
                 || self.me() > node && self.addresses.grpc == address
         };
@@ -236,12 +236,12 @@ impl Peers {
 
     /// A time below every timestamp that is asked for from now on.
     pub fn latest_timestamp(&self) -> Timestamp {
-        self.latest.load(SeqCst)
+        Timestamp(self.latest.load(SeqCst))
     }
 
     /// `time` has been handed out.
     pub fn note_timestamp(&self, time: Timestamp) {
-        self.latest.fetch_max(time, SeqCst);
+        self.latest.fetch_max(time.0, SeqCst);
     }
 
     /// A time below the snapshots that are open on the other nodes.

@@ -8,8 +8,8 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result, bail};
 use windrow_catalog::{Placement, Saved};
-use windrow_shard::Disk;
 use windrow_shard::consensus::{Change, LogWriter};
+use windrow_shard::{Disk, ShardId};
 
 /// For a node that has lost what it promised to its cluster.
 pub const ADVICE: &str = "if the node is in a cluster whose other nodes are well, empty its data directory and start it \
@@ -91,7 +91,8 @@ impl DataDir {
 
     /// Deletes the replicas that the catalog no longer gives this node, if a crash came before that was done.
     pub async fn remove_unwanted(&self, saved: &Saved, log: &LogWriter) -> Result<()> {
-        let slot = |(id, placement): (&u64, &Placement)| Some(Placement::slot(*id, placement.member_on(saved.node)?));
+        let slot =
+            |(id, placement): (&ShardId, &Placement)| Some(Placement::slot(*id, placement.member_on(saved.node)?));
         let live: HashSet<_> = saved.state.shards.iter().filter_map(slot).collect();
         for group in log.log().groups().into_iter().filter(|group| !live.contains(group)) {
             log.write(group, Change::Remove).await;

@@ -150,7 +150,7 @@ impl Server {
         member.report_health().await;
         config.warn_of_exposure();
         let (id, tables, memory_mb) = (node.catalog.peers.me(), node.catalog.tables().by_id.len(), config.memory >> 20);
-        tracing::info!(node = id, frames = %frame_address, grpc = %grpc_address, postgres = %postgres_address, http = %http_address, data_dir = ?config.data_dir, tables, memory_mb, "ready in {:.0?}", started.elapsed());
+        tracing::info!(node = id.0, frames = %frame_address, grpc = %grpc_address, postgres = %postgres_address, http = %http_address, data_dir = ?config.data_dir, tables, memory_mb, "ready in {:.0?}", started.elapsed());
         let clients = tokio::spawn(futures::future::join(frames, postgres));
         let control = threads.control.handle().clone();
         Ok(Self { frame_address, grpc_address, postgres_address, http_address, member, stop, clients, grpc, control })

@@ -248,7 +248,7 @@ impl Member {
         catalog.stop().await;
         join_all(catalog.replicas().iter().map(async |shard| {
             if shard.wants_tick() && !matches!(timeout(STEP_TIME_MAX, shard.checkpoint()).await, Ok(Ok(()))) {
-                tracing::warn!(shard = shard.id(), "it could not be saved, so the next start will replay its log");
+                tracing::warn!(shard = shard.id().0, "it could not be saved, so the next start will replay its log");
             }
             shard.stop().await;
         }))

@@ -13,7 +13,7 @@ use windrow_cluster::join::{self, Admission, Greeting};
 use windrow_codec::SqlState;
 use windrow_rpc::wire::Dialer;
 use windrow_rpc::{Addresses, Health, Peers};
-use windrow_shard::consensus::{Change, EngineLog, Log, Position};
+use windrow_shard::consensus::{Change, EngineLog, Log, NodeId, Position};
 
 use crate::data_dir::DataDir;
 
@@ -28,7 +28,7 @@ pub async fn enter(dialer: &dyn Dialer, db: &mut Db, addresses: &Addresses, seed
         }
         None => {
             let state = State::found(uuid::Uuid::new_v4().to_string(), token, addresses.clone());
-            Saved { node: 1, position: Position::founding(state.shards[&GROUP_ID].founders.clone()), state }
+            Saved { node: NodeId(1), position: Position::founding(state.shards[&GROUP_ID].founders.clone()), state }
         }
     };
     db.save(saved.node, &saved.position, &State::default(), &saved.state)?;
@@ -113,7 +113,7 @@ pub fn recover(data_dir: &Path, is_confirmed: bool) -> Result<Vec<Remains>> {
         let position = Position { members: state.shards[&GROUP_ID].founders.clone(), restored: true, ..position };
         // What the catalog's log holds past the saved state speaks of nodes that are no more.
         db.save(node, &position, &before, &state)?;
-        EngineLog::open(&dir.log())?.write(&[(GROUP_ID, Change::Remove)])?;
+        EngineLog::open(&dir.log())?.write(&[(GROUP_ID.0, Change::Remove)])?;
     }
     let remains = |(id, dropped): (u64, Vec<Index>)| {
         let table = &state.tables[&id];

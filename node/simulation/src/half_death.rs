@@ -82,7 +82,7 @@ pub async fn check_failover(world: &Arc<World>, kind: HalfDeath) -> Result<()> {
     if kind != HalfDeath::DeadConnection {
         let nodes = asked.visit(async |node| ClusterStatus::take(&node).await.nodes()).await.context("it is down")?;
         let stalled: Vec<_> = nodes.iter().filter(|node| !node.stall.is_empty()).map(|node| node.id).collect();
-        ensure!(stalled == [sick], "after {kind:?} on node {sick}: {nodes:?}");
+        ensure!(stalled == [sick.0], "after {kind:?} on node {sick}: {nodes:?}");
     }
     Ok(())
 }

@@ -115,7 +115,7 @@ fn a_commit_stays_owed_to_a_shard_that_the_catalog_has_yet_to_hear_of() {
     let commit = async |node: Arc<Node>| {
         let table = node.catalog.tables().get_or_folded("a")?;
         let decider = &table.shards[0];
-        let unheard_of = decider.id + 1;
+        let unheard_of = ShardId(decider.id.0 + 1);
         let committing = node.transactions.begin_commit().await?;
         prepare(&node, &table, committing.txn(), vec![decider.id, unheard_of]).await?;
         decider.decide(committing.txn(), Verdict::Committed(node.catalog.timestamp().await?), None).await?;

@@ -4,23 +4,22 @@ use prost::Message;
 use raft::eraftpb::{ConfChange, ConfChangeType, Entry};
 use serde::{Deserialize, Serialize};
 
-use super::Group;
+use super::{Group, NodeId};
 
-pub type NodeId = u64;
 /// A node's id and a serial number. A replica that is removed and made again has a new one, so it
-/// is never asked for what its forerunner promised.
+/// is never asked for what its forerunner promised. It is a plain number, since the `raft` crate takes no other.
 pub type MemberId = u64;
 
 const NODE_BITS: u32 = 20;
-pub const NODE_ID_MAX: NodeId = (1 << NODE_BITS) - 1;
+pub const NODE_ID_MAX: u64 = (1 << NODE_BITS) - 1;
 
 /// A group's founders have serial 0.
 pub fn member_id(node: NodeId, serial: u64) -> MemberId {
-    serial << NODE_BITS | node
+    serial << NODE_BITS | node.0
 }
 
 pub fn node_of(member: MemberId) -> NodeId {
-    member & NODE_ID_MAX
+    NodeId(member & NODE_ID_MAX)
 }
 
 pub fn serial_of(member: MemberId) -> u64 {

@@ -22,8 +22,10 @@ pub use envelope::Envelope;
 pub use group::{Group, GroupConfig};
 pub use liveness::{TICK, Ticker};
 pub use log::{Change, Log, LogWriter, Stored};
-pub use members::{Follower, GroupReport, MemberId, Members, NODE_ID_MAX, NodeId, member_id, node_of, serial_of};
+pub use members::{Follower, GroupReport, MemberId, Members, NODE_ID_MAX, member_id, node_of, serial_of};
 pub use raft::eraftpb::Entry;
+
+pub use crate::ids::NodeId;
 
 /// How a group reaches its other members.
 pub trait Transport: Send + Sync {

@@ -94,7 +94,7 @@ impl Shard {
 
     /// Fails as the write would if it were committed now. It reserves and stores nothing.
     pub async fn check(&self, write: Write) -> Result<()> {
-        let view = self.view(write.txn).await?;
+        let view = self.view(write.txn.began_at()).await?;
         write.check_rows(&view, &self.shared.config.key_columns)?;
         if write.has_files() {
             self.shared.env.urgent.run(move || write.check_files(&view)).await?;
@@ -115,13 +115,13 @@ impl Shard {
     /// load, given as its id and row count, is aborted if that id has been committed before.
     pub async fn decide(&self, txn: TxnId, proposed: Verdict, load: Option<(LoadId, u64)>) -> Result<Verdict> {
         let load = load.map(|(id, rows)| LoadReceipt { id: id.into(), rows });
-        let verdict = self.submit(Request::Decide(Settle { txn, time: proposed.time(), load }), |_| true).await?;
+        let verdict = self.submit(Request::Decide(Settle::new(txn, proposed, load)), |_| true).await?;
         verdict.ok_or(ShardError::OutcomeUnknown)
     }
 
     /// Passes an outcome on to a participant.
     pub async fn resolve(&self, txn: TxnId, verdict: Verdict) -> Result<()> {
-        self.submit(Request::Resolve(Settle { txn, time: verdict.time(), load: None }), |_| true).await.map(drop)
+        self.submit(Request::Resolve(Settle::new(txn, verdict, None)), |_| true).await.map(drop)
     }
 
     /// Refuses, for good, the writes of epochs before `epoch`, and returns once those already admitted have ended.

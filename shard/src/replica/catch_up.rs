@@ -151,7 +151,7 @@ impl Replica {
             }
             Ok(Fetched::Snapshot(_)) => {}
             Err(error @ ShardError::SyncFailed { .. }) => return Err(error),
-            Err(error) => tracing::warn!(shard = self.shared.config.id, "catching up will be tried again: {error}"),
+            Err(error) => tracing::warn!(shard = self.shared.config.id.0, "catching up will be tried again: {error}"),
         }
         Ok(())
     }

@@ -32,7 +32,7 @@ pub struct Reservation {
 impl Reservation {
     /// Readers ignore it until [`Self::may_commit_from`] is called.
     pub fn new(txn: TxnId, keys: Vec<Arc<[u8]>>, files: Vec<Arc<Segment>>) -> Arc<Self> {
-        let (earliest, released) = (Timestamp::MAX.into(), Semaphore::new(0));
+        let (earliest, released) = (Timestamp::MAX.0.into(), Semaphore::new(0));
         Arc::new(Self { txn, keys, files, earliest, released, obstacle: Mutex::default() })
     }
 
@@ -41,7 +41,7 @@ impl Reservation {
     }
 
     pub fn may_commit_from(&self, time: Timestamp) {
-        self.earliest.store(time, SeqCst);
+        self.earliest.store(time.0, SeqCst);
     }
 
     pub async fn released(&self) {
@@ -136,7 +136,7 @@ impl Locks {
     /// The writes that a read at `snapshot` must wait for: of one key, or of any.
     pub fn blockers(&self, snapshot: Timestamp, key: Option<&[u8]>) -> Vec<Arc<Reservation>> {
         let table = self.0.read();
-        let may_land = |holder: &&Arc<Reservation>| holder.earliest.load(SeqCst) <= snapshot;
+        let may_land = |holder: &&Arc<Reservation>| Timestamp(holder.earliest.load(SeqCst)) <= snapshot;
         if table.all.is_empty() {
             return Vec::new();
         }

@@ -125,10 +125,16 @@ impl Replica {
     /// Logs a new horizon, if that lets the shard forget anything.
     pub fn tidy(&mut self, horizon: Timestamp, reply: Reply) {
         // A write that holds keys has yet to commit, at a time above its id that must stay above the horizon.
-        let horizon = self.leader.locks.all().first().map_or(horizon, |oldest| horizon.min(oldest.txn));
+        let horizon = self.leader.locks.all().first().map_or(horizon, |oldest| horizon.min(oldest.txn.began_at()));
         if self.has_history() && horizon > self.store.view.horizon || !self.maintenance.acknowledged.is_empty() {
             let acknowledged = take(&mut self.maintenance.acknowledged);
-            self.propose(Command::Tidy(Tidy { horizon, acknowledged }), reply);
+            self.propose(
+                Command::Tidy(Tidy {
+                    horizon: horizon.0,
+                    acknowledged: acknowledged.iter().map(|txn| txn.0).collect(),
+                }),
+                reply,
+            );
         } else {
             drop(reply.send(Ok(None)));
         }
@@ -166,7 +172,7 @@ impl Replica {
         if maintenance.wants_sweep && !is_busy {
             (self.maintenance.wants_sweep, self.maintenance.indexed) = (false, None);
             if let Err(error) = self.remove_strays() {
-                tracing::warn!(shard = self.shared.config.id, "unused files stay until the next start: {error}");
+                tracing::warn!(shard = self.shared.config.id.0, "unused files stay until the next start: {error}");
             }
         }
     }
@@ -206,7 +212,7 @@ impl Replica {
                 Ok(()) => {}
                 Err(error @ ShardError::SyncFailed { .. }) => return Err(error),
                 Err(error) => {
-                    tracing::warn!(shard = self.shared.config.id, "background work will be tried again: {error}");
+                    tracing::warn!(shard = self.shared.config.id.0, "background work will be tried again: {error}");
                     self.maintenance.backing_off = true;
                     self.shared.needs_tick.store(true, SeqCst);
                 }

@@ -148,7 +148,7 @@ impl Replica {
             None => Position::default(),
         };
         let settings = GroupConfig {
-            id: config.id,
+            id: config.id.0,
             member: config.member,
             slot: config.slot,
             log: env.log.clone(),
@@ -323,9 +323,9 @@ impl Replica {
         self.shared.needs_tick.store(true, SeqCst);
         // Its coordinator takes the commit timestamp once every shard has answered, so readers must wait from now.
         if let Command::Prepare(prepare) = &command
-            && let Some(reservation) = self.leader.locks.get(prepare.txn)
+            && let Some(reservation) = self.leader.locks.get(prepare.txn())
         {
-            reservation.may_commit_from(prepare.txn);
+            reservation.may_commit_from(prepare.txn().began_at());
         }
         let ended = self.store.apply(command, collisions.unwrap_or_default())?;
         self.publish();
@@ -349,7 +349,7 @@ impl Replica {
                 keys.extend(self.keys_of(&batch.rows)?);
             }
             let reservation = Reservation::new(*txn, keys, prepared.files.concat());
-            reservation.may_commit_from(*txn);
+            reservation.may_commit_from(txn.began_at());
             self.leader.locks.reserve(&reservation);
         }
         self.serving = true;

@@ -24,19 +24,25 @@ pub struct Unsettled {
     pub committed: Vec<(TxnId, Timestamp, Vec<ShardId>)>,
 }
 
+fn shard_ids(logged: &[u64]) -> Vec<ShardId> {
+    logged.iter().copied().map(ShardId).collect()
+}
+
 impl Replica {
     pub(super) fn unsettled(&self) -> Unsettled {
         let acknowledged: HashSet<_> = self.maintenance.acknowledged.iter().copied().collect();
         let outcomes = self.store.ledger.outcomes.values();
-        let owed = outcomes.filter(|outcome| !outcome.uninformed.is_empty() && !acknowledged.contains(&outcome.txn));
+        let owed = outcomes.filter(|outcome| !outcome.uninformed.is_empty() && !acknowledged.contains(&outcome.txn()));
         let prepared = self.store.prepared.values().map(|prepared| OpenPrepare {
-            txn: prepared.record.txn,
-            participants: prepared.record.participants.clone(),
+            txn: prepared.record.txn(),
+            participants: shard_ids(&prepared.record.participants),
             age: prepared.since.elapsed(),
         });
         Unsettled {
             prepared: prepared.collect(),
-            committed: owed.filter_map(|owed| Some((owed.txn, owed.time?, owed.uninformed.clone()))).collect(),
+            committed: owed
+                .filter_map(|owed| Some((owed.txn(), owed.verdict().time()?, shard_ids(&owed.uninformed))))
+                .collect(),
         }
     }
 
@@ -55,7 +61,7 @@ impl Replica {
     /// The transactions that are prepared here, or have a prepare in the log that is yet to be applied.
     pub fn prepares(&self) -> BTreeSet<TxnId> {
         let logged = self.group.unapplied().filter_map(|entry| match Command::from_bytes(entry.data.clone()) {
-            Ok(Some(Command::Prepare(prepare))) => Some(prepare.txn),
+            Ok(Some(Command::Prepare(prepare))) => Some(prepare.txn()),
             _ => None,
         });
         logged.chain(self.store.prepared.keys().copied()).collect()

@@ -40,7 +40,7 @@ impl Write {
     }
 
     fn since(&self) -> Option<Timestamp> {
-        self.isolated.then_some(self.txn)
+        self.isolated.then_some(self.txn.began_at())
     }
 
     fn needs_check(&self) -> bool {
@@ -131,7 +131,7 @@ impl Replica {
         } else if let Some(earlier) = self.leader.locks.get(txn) {
             Some(Err(Refusal::Held(earlier)))
         } else {
-            (txn < self.store.view.horizon).then_some(Err(ShardError::SnapshotTooOld.into()))
+            (txn.began_at() < self.store.view.horizon).then_some(Err(ShardError::SnapshotTooOld.into()))
         }
     }
 
@@ -182,7 +182,7 @@ impl Replica {
     /// Commits a transaction that touches this shard alone, with one record.
     pub fn commit(&mut self, write: Write, reply: Reply) {
         match self.admit(&write) {
-            Admission::Reserved(reservation) => reservation.may_commit_from(write.txn),
+            Admission::Reserved(reservation) => reservation.may_commit_from(write.txn.began_at()),
             Admission::Answered(answer) => return drop(reply.send(answer)),
         }
         let mut time = self.env.timestamps.next();
@@ -201,7 +201,8 @@ impl Replica {
         if let (Ok(time), Some(reservation)) = (&time, self.leader.locks.get(txn)) {
             reservation.may_commit_from(*time);
         }
-        let commit = time.map(|time| Command::Commit(Commit { txn, time, batches: write.into_batches() }));
+        let commit =
+            time.map(|time| Command::Commit(Commit { txn: txn.0, time: time.0, batches: write.into_batches() }));
         self.propose_reserved(txn, commit.map_err(Refusal::from), reply);
     }
 
@@ -213,7 +214,9 @@ impl Replica {
             Admission::Answered(answer) => return drop(reply.send(answer)),
         };
         let txn = write.txn;
-        let record = move |write: Write| Command::Prepare(Prepare { txn, participants, batches: write.into_batches() });
+        let participants = participants.iter().map(|shard| shard.0).collect();
+        let record =
+            move |write: Write| Command::Prepare(Prepare { txn: txn.0, participants, batches: write.into_batches() });
         if !write.has_files() {
             return self.propose_reserved(txn, Ok(record(write)), reply);
         }
@@ -262,7 +265,7 @@ impl Replica {
 
     /// Logs an outcome: as the deciding shard if `decide`, else as passed on from that one.
     pub fn settle(&mut self, settle: Settle, decide: bool, reply: Reply) {
-        let txn = settle.txn;
+        let txn = settle.txn();
         let prepared = self.store.prepared.contains_key(&txn);
         // An outcome would release the keys of a prepare that is still on its way into the log.
         if !prepared && let Some(preparing) = self.leader.locks.get(txn) {
@@ -271,9 +274,9 @@ impl Replica {
         let settlement = match self.store.ledger.verdict(txn) {
             Some(verdict) => Settlement::Answer(Ok(Some(verdict))),
             None if prepared && !decide => Settlement::Propose(Command::Resolve(settle)),
-            None if !decide => Settlement::Answer(Ok(Some(settle.time.into()))),
+            None if !decide => Settlement::Answer(Ok(Some(settle.verdict()))),
             // The shard may have known an outcome, and forgotten it.
-            None if !prepared && settle.time.is_some() && txn < self.store.view.horizon => {
+            None if !prepared && settle.time.is_some() && txn.began_at() < self.store.view.horizon => {
                 Settlement::Answer(Err(ShardError::OutcomeUnknown.into()))
             }
             None => Settlement::Propose(Command::Decide(settle)),

@@ -1,12 +1,15 @@
 //! The records of a shard's log, as Protocol Buffers. Tags are part of the stored format.
+//!
+//! Their ids and timestamps are plain numbers, since `prost` takes no other types.
 
 use bytes::Bytes;
 use prost::Message;
 use windrow_codec::key;
 use windrow_codec::row::Record;
 
-use crate::Result;
+use super::Verdict;
 use crate::segment::SegmentName;
+use crate::{Result, Timestamp, TxnId};
 
 /// Names a load, so that sending it twice stores it once.
 pub type LoadId = [u8; 16];
@@ -136,6 +139,32 @@ pub enum Command {
 struct Envelope {
     #[prost(oneof = "Command", tags = "1, 2, 3, 4, 5, 6")]
     command: Option<Command>,
+}
+
+impl Commit {
+    pub fn txn(&self) -> TxnId {
+        TxnId(self.txn)
+    }
+}
+
+impl Prepare {
+    pub fn txn(&self) -> TxnId {
+        TxnId(self.txn)
+    }
+}
+
+impl Settle {
+    pub fn new(txn: TxnId, verdict: Verdict, load: Option<LoadReceipt>) -> Self {
+        Self { txn: txn.0, time: verdict.time().map(|time| time.0), load }
+    }
+
+    pub fn txn(&self) -> TxnId {
+        TxnId(self.txn)
+    }
+
+    pub fn verdict(&self) -> Verdict {
+        self.time.map(Timestamp).into()
+    }
 }
 
 impl Command {

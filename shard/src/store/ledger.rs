@@ -42,6 +42,20 @@ pub struct Outcome {
     pub uninformed: Vec<u64>,
 }
 
+impl Outcome {
+    pub fn new(txn: TxnId, verdict: Verdict) -> Self {
+        Self { txn: txn.0, time: verdict.time().map(|time| time.0), uninformed: Vec::new() }
+    }
+
+    pub fn txn(&self) -> TxnId {
+        TxnId(self.txn)
+    }
+
+    pub fn verdict(&self) -> Verdict {
+        self.time.map(Timestamp).into()
+    }
+}
+
 #[derive(Default)]
 pub struct Ledger {
     pub outcomes: BTreeMap<TxnId, Outcome>,
@@ -51,11 +65,11 @@ pub struct Ledger {
 
 impl Ledger {
     pub fn verdict(&self, txn: TxnId) -> Option<Verdict> {
-        self.outcomes.get(&txn).map(|outcome| outcome.time.into())
+        self.outcomes.get(&txn).map(Outcome::verdict)
     }
 
     pub fn record(&mut self, outcome: Outcome) {
-        self.outcomes.insert(outcome.txn, outcome);
+        self.outcomes.insert(outcome.txn(), outcome);
     }
 
     /// The answer that the load with this id got.
@@ -75,8 +89,9 @@ impl Ledger {
 
     pub fn tidy(&mut self, tidy: &Tidy) {
         for txn in &tidy.acknowledged {
-            self.outcomes.entry(*txn).and_modify(|outcome| outcome.uninformed.clear());
+            self.outcomes.entry(TxnId(*txn)).and_modify(|outcome| outcome.uninformed.clear());
         }
-        self.outcomes.retain(|txn, outcome| *txn >= tidy.horizon || !outcome.uninformed.is_empty());
+        self.outcomes
+            .retain(|txn, outcome| txn.began_at() >= Timestamp(tidy.horizon) || !outcome.uninformed.is_empty());
     }
 }

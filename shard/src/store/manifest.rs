@@ -21,7 +21,7 @@ use super::{Memtable, Part, Store, View};
 use crate::consensus::Position;
 use crate::file::{self, Format, HEADER_BYTES};
 use crate::segment::{Segment, SegmentId, SegmentName};
-use crate::{Env, Result, ShardError, transfer};
+use crate::{Env, Result, ShardError, Timestamp, transfer};
 
 const FORMAT: Format = Format { magic: *b"WRMF", version: 2 };
 const FILE_NAME: &str = "manifest";
@@ -88,7 +88,7 @@ fn save_set(rows: &RoaringBitmap) -> Vec<u8> {
 impl SavedPart {
     fn new(part: &Arc<Part>) -> Self {
         let marks = part.marks.read();
-        let save = |timeline: &Timeline| timeline.sets().map(|(time, rows)| (time, save_set(rows))).collect();
+        let save = |timeline: &Timeline| timeline.sets().map(|(time, rows)| (time.0, save_set(rows))).collect();
         let name = part.segment.name().clone();
         Self { name, dead: save_set(&marks.dead), births: save(&marks.births), deaths: save(&marks.deaths) }
     }
@@ -100,12 +100,15 @@ impl SavedPart {
         let timeline = |saved: &BTreeMap<u64, Vec<u8>>| -> Result<Timeline> {
             let mut timeline = Timeline::default();
             for (time, rows) in saved {
-                timeline.insert_all(&set(rows)?, *time);
+                timeline.insert_all(&set(rows)?, Timestamp(*time));
             }
             Ok(timeline)
         };
         let (births, deaths) = (timeline(&self.births)?, timeline(&self.deaths)?);
-        Ok(Part::new(Segment::open(env, dir, &self.name)?, Marks { horizon, dead: set(&self.dead)?, births, deaths }))
+        Ok(Part::new(
+            Segment::open(env, dir, &self.name)?,
+            Marks { horizon: Timestamp(horizon), dead: set(&self.dead)?, births, deaths },
+        ))
     }
 }
 
@@ -211,19 +214,25 @@ impl Store {
         let memtable = Memtable::new(&env.memtable_bytes);
         for row in rows {
             for_each_row(&row.record, &key_columns, |key, record| {
-                memtable.insert(key, record, row.born, row.died.unwrap_or(super::NEVER));
+                memtable.insert(key, record, Timestamp(row.born), row.died.map_or(super::NEVER, Timestamp));
                 Ok(())
             })?;
         }
         let open_run = |run: &SavedRun| run.parts.iter().map(|part| part.open(&env, &dir, horizon)).collect();
         let runs = runs.iter().map(open_run).collect::<Result<_>>()?;
-        let view = Arc::new(View { memtables: vec![memtable], runs, horizon, columns: env.columns.clone() });
+        let view = Arc::new(View {
+            memtables: vec![memtable],
+            runs,
+            horizon: Timestamp(horizon),
+            columns: env.columns.clone(),
+        });
         let mut ledger = Ledger::default();
         outcomes.into_iter().for_each(|outcome| ledger.record(outcome));
         loads.into_iter().for_each(|load| ledger.record_load(load));
 
         let (prepared, garbage) = Default::default();
-        let mut store = Self { env, dir, key_columns, view, prepared, ledger, last_commit, fence, garbage };
+        let mut store =
+            Self { env, dir, key_columns, view, prepared, ledger, last_commit: Timestamp(last_commit), fence, garbage };
         prepares.into_iter().try_for_each(|prepare| store.open_prepare(prepare))?;
         Ok((store, Some(position).filter(|position| position.index > 0)))
     }
@@ -252,13 +261,13 @@ impl Store {
         for memtable in view.memtables.iter().rev() {
             rows.extend(memtable.read().versions.iter().filter(|version| version.died > view.horizon).map(|version| {
                 let died = Some(version.died).filter(|died| *died != super::NEVER);
-                SavedRow { record: version.record.clone(), born: version.born, died }
+                SavedRow { record: version.record.clone(), born: version.born.0, died: died.map(|time| time.0) }
             }));
         }
         let manifest = Manifest {
             position,
-            horizon: view.horizon,
-            last_commit: self.last_commit,
+            horizon: view.horizon.0,
+            last_commit: self.last_commit.0,
             runs: view.runs.iter().map(|run| SavedRun { parts: run.iter().map(SavedPart::new).collect() }).collect(),
             rows,
             prepares: self.prepared.values().map(|prepared| prepared.record.clone()).collect(),

@@ -122,10 +122,10 @@ impl Store {
     /// The first outcome to be logged stands, and a commit needs an open prepare and an unused load id.
     fn decide(&self, settle: &Settle) -> Verdict {
         let repeats_load = settle.load.as_ref().is_some_and(|load| self.ledger.loaded_rows(&load.id).is_some());
-        let may_commit = self.prepared.contains_key(&settle.txn) && !repeats_load;
-        match self.ledger.verdict(settle.txn) {
+        let may_commit = self.prepared.contains_key(&settle.txn()) && !repeats_load;
+        match self.ledger.verdict(settle.txn()) {
             Some(known) => known,
-            None if may_commit => settle.time.into(),
+            None if may_commit => settle.verdict(),
             None => Verdict::Aborted,
         }
     }
@@ -133,8 +133,8 @@ impl Store {
     /// The transaction whose [`Collisions`] must be found, against the present view, before `command` is applied.
     pub fn needs_collisions(&self, command: &Command) -> Option<&Prepared> {
         let txn = match command {
-            Command::Decide(settle) if self.decide(settle) != Verdict::Aborted => settle.txn,
-            Command::Resolve(settle) if settle.time.is_some() => settle.txn,
+            Command::Decide(settle) if self.decide(settle) != Verdict::Aborted => settle.txn(),
+            Command::Resolve(settle) if settle.time.is_some() => settle.txn(),
             _ => return None,
         };
         self.prepared.get(&txn).filter(|prepared| prepared.files_to_match().next().is_some())
@@ -145,32 +145,34 @@ impl Store {
     pub fn apply(&mut self, command: Command, collisions: Collisions) -> Result<Option<(TxnId, Verdict)>> {
         match command {
             Command::Commit(commit) => {
-                debug_assert_eq!(self.ledger.verdict(commit.txn), None, "transaction {} ends twice", commit.txn);
-                commit.batches.iter().try_for_each(|batch| self.apply_rows(batch, commit.time))?;
-                self.ledger.record(Outcome { txn: commit.txn, time: Some(commit.time), uninformed: Vec::new() });
-                Ok(Some((commit.txn, Verdict::Committed(commit.time))))
+                debug_assert_eq!(self.ledger.verdict(commit.txn()), None, "transaction {} ends twice", commit.txn());
+                let time = Timestamp(commit.time);
+                commit.batches.iter().try_for_each(|batch| self.apply_rows(batch, time))?;
+                self.ledger.record(Outcome::new(commit.txn(), Verdict::Committed(time)));
+                Ok(Some((commit.txn(), Verdict::Committed(time))))
             }
             Command::Prepare(record) => self.open_prepare(record).map(|()| None),
             Command::Decide(settle) => {
-                let (txn, verdict) = (settle.txn, self.decide(&settle));
+                let (txn, verdict) = (settle.txn(), self.decide(&settle));
                 if self.ledger.verdict(txn).is_none() {
                     self.record_decision(settle, verdict);
                 }
                 self.settle(txn, verdict, collisions)
             }
             Command::Resolve(settle) => {
-                let verdict = Verdict::from(settle.time);
+                let verdict = settle.verdict();
                 // Recorded so that a late copy of its prepare is not taken for a new one.
-                if self.ledger.verdict(settle.txn).is_none() {
-                    self.ledger.record(Outcome { txn: settle.txn, time: settle.time, uninformed: Vec::new() });
+                if self.ledger.verdict(settle.txn()).is_none() {
+                    self.ledger.record(Outcome::new(settle.txn(), verdict));
                 }
-                self.settle(settle.txn, verdict, collisions)
+                self.settle(settle.txn(), verdict, collisions)
             }
             Command::Tidy(tidy) => {
                 self.ledger.tidy(&tidy);
-                if tidy.horizon > self.view.horizon {
-                    self.change_view(|view| view.horizon = tidy.horizon);
-                    self.view.parts().for_each(|part| part.marks.write().forget_through(tidy.horizon));
+                let horizon = Timestamp(tidy.horizon);
+                if horizon > self.view.horizon {
+                    self.change_view(|view| view.horizon = horizon);
+                    self.view.parts().for_each(|part| part.marks.write().forget_through(horizon));
                 }
                 Ok(None)
             }
@@ -182,23 +184,24 @@ impl Store {
     }
 
     fn record_decision(&mut self, settle: Settle, verdict: Verdict) {
+        let txn = settle.txn();
         // A shard that finds no outcome takes it for an abort, so only a commit must be passed on.
         let mut uninformed = Vec::new();
-        if let (Verdict::Committed(_), Some(prepared)) = (verdict, self.prepared.get(&settle.txn)) {
+        if let (Verdict::Committed(_), Some(prepared)) = (verdict, self.prepared.get(&settle.txn())) {
             uninformed.extend(prepared.record.participants.iter().skip(1));
             if let Some(load) = settle.load {
                 self.ledger.record_load(load);
             }
         }
-        self.ledger.record(Outcome { txn: settle.txn, time: verdict.time(), uninformed });
+        self.ledger.record(Outcome { uninformed, ..Outcome::new(txn, verdict) });
     }
 
     fn open_prepare(&mut self, record: Prepare) -> Result<()> {
-        debug_assert!(!self.prepared.contains_key(&record.txn), "transaction {} is prepared twice", record.txn);
-        debug_assert_eq!(self.ledger.verdict(record.txn), None, "transaction {} is prepared too late", record.txn);
+        debug_assert!(!self.prepared.contains_key(&record.txn()), "transaction {} is prepared twice", record.txn());
+        debug_assert_eq!(self.ledger.verdict(record.txn()), None, "transaction {} is prepared too late", record.txn());
         let open = |batch: &Batch| batch.files.iter().map(|name| Segment::open(&self.env, &self.dir, name)).collect();
         let files = record.batches.iter().map(open).collect::<Result<_>>()?;
-        self.prepared.insert(record.txn, Prepared { record, files, since: Instant::now() });
+        self.prepared.insert(record.txn(), Prepared { record, files, since: Instant::now() });
         Ok(())
     }
 

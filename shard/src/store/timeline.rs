@@ -61,7 +61,7 @@ impl Timeline {
     }
 
     pub fn forget_through(&mut self, horizon: Timestamp) {
-        let kept = self.rows_by_time.split_off(&(horizon + 1));
+        let kept = self.rows_by_time.split_off(&Timestamp(horizon.0 + 1));
         if kept.is_empty() {
             *self = Self::default();
             return;
@@ -91,14 +91,14 @@ mod tests {
             let rows = RoaringBitmap::from_iter(unused.drain(..count));
             model.extend(rows.iter().map(|row| (row, time)));
             match count {
-                1 => timeline.insert(rows.min().unwrap(), time),
-                _ => timeline.insert_all(&rows, time),
+                1 => timeline.insert(rows.min().unwrap(), Timestamp(time)),
+                _ => timeline.insert_all(&rows, Timestamp(time)),
             }
             horizon += random.u64(..3);
-            timeline.forget_through(horizon);
+            timeline.forget_through(Timestamp(horizon));
             let asked = horizon + random.u64(..20);
             for row in rows.iter().take(30).chain((0..500).map(|_| random.u32(..60_000))) {
-                assert_eq!(timeline.is_after(row, asked), model.get(&row).is_some_and(|time| *time > asked));
+                assert_eq!(timeline.is_after(row, Timestamp(asked)), model.get(&row).is_some_and(|time| *time > asked));
             }
         }
     }

@@ -2,7 +2,7 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
 use tokio::time::timeout;
-use windrow_shard::{Op, ShardError, Tuning};
+use windrow_shard::{Op, ShardError, Timestamp, Tuning};
 
 use crate::rig::{Rig, rows};
 
@@ -90,7 +90,7 @@ async fn writers_wait_while_flushing_is_stuck_and_go_on_when_space_returns() {
     let mut write = std::pin::pin!(rig.write(Op::Insert, &last));
     assert!(timeout(Duration::from_millis(100), &mut write).await.is_err());
     rig.disk.full.store(false, SeqCst);
-    rig.shard.tick(0).await;
+    rig.shard.tick(Timestamp::ZERO).await;
     write.await.unwrap();
     assert_eq!(rig.all().await.unwrap().len() as i64, written + 1);
 }
@@ -105,7 +105,7 @@ async fn writers_wait_for_compaction() {
     let last = rows([2], "waits");
     let mut write = std::pin::pin!(rig.write(Op::Insert, &last));
     assert!(timeout(Duration::from_millis(100), &mut write).await.is_err());
-    rig.compact(0).await.unwrap();
+    rig.compact(Timestamp::ZERO).await.unwrap();
     write.await.unwrap();
 }
 

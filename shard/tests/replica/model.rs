@@ -3,7 +3,7 @@
 use fastrand::Rng;
 use windrow_codec::row::Cell;
 use windrow_shard::scan::Bound;
-use windrow_shard::{Op, ShardError, Timestamp};
+use windrow_shard::{Op, ShardError, ShardId, Timestamp};
 
 use crate::rig::{Rig, Rows};
 
@@ -70,7 +70,7 @@ async fn run(seed: u64) {
                         return rig.commit(write).await;
                     }
                     let txn = write.txn;
-                    rig.shard.prepare(write, vec![2, 1]).await?;
+                    rig.shard.prepare(write, vec![ShardId(2), ShardId(1)]).await?;
                     match random.u8(..4) {
                         0 => rig.reopen().await,
                         1 => rig.compact(horizon).await?,

@@ -3,8 +3,8 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
 use tokio::time::{sleep, timeout};
-use windrow_shard::consensus::{Members, TICK, member_id};
-use windrow_shard::{Op, ShardError, Tuning, Verdict};
+use windrow_shard::consensus::{Members, NodeId, TICK, member_id};
+use windrow_shard::{Op, ShardError, ShardId, Timestamp, Tuning, TxnId, Verdict};
 
 use crate::net::Net;
 use crate::rig::{Rig, rows};
@@ -31,7 +31,7 @@ async fn three() -> (Arc<Net>, [Rig; 3]) {
     }
     eventually("the first leads", async || {
         for rig in &rigs[1..] {
-            drop(rig.shard.hand_over(vec![1]).await);
+            drop(rig.shard.hand_over(vec![NodeId(1)]).await);
         }
         rigs[0].shard.is_serving()
     })
@@ -51,7 +51,7 @@ async fn rows_and_files_outlive_their_leader() {
     let (net, [a, b, c]) = three().await;
     a.write(Op::Insert, &rows(0..3, "logged")).await.unwrap();
     a.write(Op::Upsert, &rows(2..400, "in files")).await.unwrap();
-    net.cut_off(&[1]);
+    net.cut_off(&[NodeId(1)]);
     let next = leader(&[&b, &c]).await;
     assert_eq!(next.all().await.unwrap().len(), 400);
     next.write(Op::Delete, &rows(0..300, "")).await.unwrap();
@@ -64,13 +64,16 @@ async fn a_leader_that_does_not_know_it_is_deposed_answers_nothing() {
     let (net, [a, b, c]) = three().await;
     a.write(Op::Insert, &rows([1], "old")).await.unwrap();
     net.unnoticed.store(true, SeqCst);
-    net.cut_off(&[1]);
+    net.cut_off(&[NodeId(1)]);
     leader(&[&b, &c]).await.write(Op::Delete, &rows([1], "")).await.unwrap();
     assert!(a.shard.is_serving());
 
     let repeated = windrow_shard::Write { isolated: false, ..a.stage(Op::Insert, &rows([1], "new")).await.unwrap() };
-    let (read, write, resolve) =
-        tokio::join!(a.get(1, a.now()), a.commit(repeated), a.shard.resolve(a.now(), Verdict::Aborted));
+    let (read, write, resolve) = tokio::join!(
+        a.get(1, a.now()),
+        a.commit(repeated),
+        a.shard.resolve(TxnId::beginning_at(a.now()), Verdict::Aborted)
+    );
     for result in [read.map(drop), write, resolve] {
         assert!(matches!(result, Err(ShardError::NotLeader(_))), "{result:?}");
     }
@@ -81,7 +84,7 @@ async fn a_write_without_a_majority_is_in_doubt_and_a_resend_settles_it() {
     let (net, [a, b, c]) = three().await;
     let write = a.stage(Op::Insert, &rows([1], "once")).await.unwrap();
     net.unnoticed.store(true, SeqCst);
-    net.cut_off(&[1]);
+    net.cut_off(&[NodeId(1)]);
     let (first, ()) = tokio::join!(a.commit(write.clone()), async {
         leader(&[&b, &c]).await.commit(write.clone()).await.unwrap();
         net.cut_off(&[]);
@@ -94,17 +97,17 @@ async fn a_write_without_a_majority_is_in_doubt_and_a_resend_settles_it() {
 async fn a_late_copy_of_a_prepare_is_not_applied_again() {
     let rig = Rig::start().await;
     let write = rig.stage(Op::Upsert, &rows([1], "late")).await.unwrap();
-    rig.shard.prepare(write.clone(), vec![2, 1]).await.unwrap();
+    rig.shard.prepare(write.clone(), vec![ShardId(2), ShardId(1)]).await.unwrap();
     rig.shard.resolve(write.txn, Verdict::Committed(rig.now())).await.unwrap();
-    rig.shard.prepare(write, vec![2, 1]).await.unwrap();
-    assert!(rig.shard.tick(0).await.prepared.is_empty());
+    rig.shard.prepare(write, vec![ShardId(2), ShardId(1)]).await.unwrap();
+    assert!(rig.shard.tick(Timestamp::ZERO).await.prepared.is_empty());
 }
 
 #[tokio::test]
 async fn a_follower_whose_files_have_been_compacted_away_takes_a_snapshot() {
     let (net, [a, _b, mut c]) = three().await;
     a.write(Op::Insert, &rows([-1], "before")).await.unwrap();
-    net.cut_off(&[3]);
+    net.cut_off(&[NodeId(3)]);
     for text in ["first", "second"] {
         a.write(Op::Upsert, &rows(0..400, text)).await.unwrap();
     }
@@ -127,8 +130,8 @@ async fn a_new_replica_resumes_its_snapshot_and_then_replaces_the_old() {
 
     // Each file is a header and one chunk.
     *net.packets_max.lock() = Some(2 * 3 + 1);
-    let mut new = Rig::member(tuning, &net, member_id(2, 9), &[1]).await;
-    let target = Members { version: 2, voters: vec![member_id(2, 9)], learners: Vec::new() };
+    let mut new = Rig::member(tuning, &net, member_id(NodeId(2), 9), &[1]).await;
+    let target = Members { version: 2, voters: vec![member_id(NodeId(2), 9)], learners: Vec::new() };
     eventually("three files are there", async || {
         assert!(!old.shard.reconfigure(target.clone()).await.unwrap());
         new.shard.recovered().await;
@@ -143,7 +146,7 @@ async fn a_new_replica_resumes_its_snapshot_and_then_replaces_the_old() {
     })
     .await;
     assert_eq!(net.packets.load(SeqCst), 2 * (files + 1) + 1);
-    net.cut_off(&[1]);
+    net.cut_off(&[NodeId(1)]);
     new.reopen().await;
     assert_eq!((new.all().await.unwrap().len(), new.files("shard", ".in").len()), (600, 0));
 }
@@ -151,7 +154,7 @@ async fn a_new_replica_resumes_its_snapshot_and_then_replaces_the_old() {
 #[tokio::test]
 async fn a_quiet_group_falls_silent_even_with_a_member_away() {
     let (net, [a, _b, _c]) = three().await;
-    for (id, away) in [(1, &[][..]), (2, &[3])] {
+    for (id, away) in [(1, &[][..]), (2, &[NodeId(3)])] {
         net.cut_off(away);
         a.write(Op::Insert, &rows([id], "row")).await.unwrap();
         eventually("nothing is said", async || {
@@ -169,7 +172,7 @@ async fn a_leader_does_not_fall_silent_before_it_knows_what_each_member_has() {
     let (net, [a, _b, c]) = three().await;
     let has_heard = async || a.shard.report().await.unwrap().group.members.iter().all(|member| member.lag == 0);
     eventually("the leader has heard all", has_heard).await;
-    *net.unheard.lock() = vec![3];
+    *net.unheard.lock() = vec![NodeId(3)];
     a.write(Op::Insert, &rows([1], "row")).await.unwrap();
     assert_equal(&a, &c, 1).await;
     sleep(10 * TICK).await;
@@ -186,12 +189,12 @@ async fn a_member_that_is_elected_with_its_own_removal_in_its_log_steps_down() {
     let has_heard = async || a.shard.report().await.unwrap().group.members.iter().all(|member| member.lag == 0);
     eventually("the leader has heard all", has_heard).await;
     c.shard.retire().await;
-    *net.unheard.lock() = vec![2, 3];
+    *net.unheard.lock() = vec![NodeId(2), NodeId(3)];
     let target = Members { version: 2, voters: vec![1, 3], learners: Vec::new() };
     assert!(!a.shard.reconfigure(target.clone()).await.unwrap());
     sleep(5 * TICK).await;
-    net.cut_off(&[1]);
-    eventually("the second leads", async || c.shard.followed() == Some(2)).await;
+    net.cut_off(&[NodeId(1)]);
+    eventually("the second leads", async || c.shard.followed() == Some(NodeId(2))).await;
     net.cut_off(&[]);
     net.unheard.lock().clear();
     eventually("it has moved", async || a.shard.reconfigure(target.clone()).await.unwrap_or(false)).await;
@@ -220,6 +223,6 @@ async fn a_replica_that_has_stopped_counts_for_nothing_though_its_node_is_up() {
         assert!(!a.shard.reconfigure(Members { version: 2, voters: vec![1, 2], learners: Vec::new() }).await.unwrap());
         a.write(Op::Upsert, &rows([1], "the third is still a voter")).await.unwrap();
     }
-    net.cut_off(&[3]);
+    net.cut_off(&[NodeId(3)]);
     assert!(matches!(a.write(Op::Insert, &rows([2], "in doubt")).await, Err(ShardError::OutcomeUnknown)));
 }

@@ -26,7 +26,7 @@ pub struct Counter {
 }
 
 impl Timestamps for Counter {
-    fn is_dropped(&self, _: u64) -> bool {
+    fn is_dropped(&self, _: ShardId) -> bool {
         false
     }
 
@@ -38,7 +38,7 @@ impl Timestamps for Counter {
             if time.is_multiple_of(2) {
                 tokio::task::yield_now().await;
             }
-            Ok(time)
+            Ok(Timestamp(time))
         }
         .boxed()
     }
@@ -140,8 +140,14 @@ impl Rig {
         let port = Arc::new(Port(Arc::downgrade(&net), node_of(member)));
         let env = Env::new(log, port, clock.clone(), tuning, dir.path().join("staging"), member);
         let founders = Members { version: 1, voters: founders.into(), learners: Vec::new() };
-        let config =
-            ShardConfig { id: 1, member, slot: 1, founders, dir: dir.path().join("shard"), key_columns: [0].into() };
+        let config = ShardConfig {
+            id: ShardId(1),
+            member,
+            slot: 1,
+            founders,
+            dir: dir.path().join("shard"),
+            key_columns: [0].into(),
+        };
         let supervisor = Supervisor::start();
         let shard = Shard::start(&supervisor, env.clone(), config.clone()).await;
         net.attach(node_of(member), shard.clone());
@@ -165,7 +171,7 @@ impl Rig {
     }
 
     pub fn now(&self) -> Timestamp {
-        self.clock.last.fetch_add(1, SeqCst) + 1
+        Timestamp(self.clock.last.fetch_add(1, SeqCst) + 1)
     }
 
     /// A write of `rows`, which are not empty, as a new isolated transaction.
@@ -176,7 +182,7 @@ impl Rig {
             stager.relieve().await?;
         }
         Ok(Write {
-            txn,
+            txn: TxnId::beginning_at(txn),
             isolated: true,
             epoch: 0,
             op,
@@ -190,7 +196,7 @@ impl Rig {
             return self.shard.commit(write).await;
         }
         let txn = write.txn;
-        self.shard.prepare(write, vec![1]).await?;
+        self.shard.prepare(write, vec![ShardId(1)]).await?;
         self.shard.decide(txn, Verdict::Committed(self.now()), None).await.map(drop)
     }
 

@@ -2,7 +2,7 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
 use tokio::time::timeout;
-use windrow_shard::{Op, ShardError, Verdict, Write};
+use windrow_shard::{Op, ShardError, ShardId, Verdict, Write};
 
 use crate::rig::{Rig, rows};
 
@@ -17,7 +17,7 @@ async fn of_two_overlapping_writers_the_later_fails() {
         rig.write(Op::Insert, &rows([2], "old")).await.unwrap();
         let slow = rig.stage(Op::Upsert, &rows(0..size, "slow")).await.unwrap();
         rig.write(op, &rows([2], "quick")).await.unwrap();
-        rig.compact(slow.txn).await.unwrap();
+        rig.compact(slow.txn.began_at()).await.unwrap();
         assert!(matches!(rig.commit(slow).await, Err(ShardError::Conflict)));
         assert_eq!(rig.all().await.unwrap().len(), usize::from(op == Op::Upsert));
     }
@@ -29,17 +29,17 @@ async fn a_prepare_holds_its_keys_and_its_readers_across_a_restart() {
         let mut rig = Rig::start().await;
         let (before, write) = (rig.now(), rig.stage(Op::Insert, &rows(0..held, "held")).await.unwrap());
         let txn = write.txn;
-        rig.shard.prepare(write, vec![2, 1]).await.unwrap();
+        rig.shard.prepare(write, vec![ShardId(2), ShardId(1)]).await.unwrap();
         rig.reopen().await;
 
         let younger = rig.stage(Op::Upsert, &rows(2..2 + rival, "rival")).await.unwrap();
-        assert!(matches!(rig.shard.prepare(younger, vec![1]).await, Err(ShardError::Conflict)));
+        assert!(matches!(rig.shard.prepare(younger, vec![ShardId(1)]).await, Err(ShardError::Conflict)));
         rig.write(Op::Insert, &rows([-1], "elsewhere")).await.unwrap();
         assert_eq!(rig.get(1, before).await.unwrap(), None);
         let (commit_time, snapshot) = (rig.now(), rig.now());
         assert!(timeout(A_MOMENT, rig.get(1, snapshot)).await.is_err());
         let open = rig.shard.tick(before).await.prepared.into_iter().map(|open| (open.txn, open.participants));
-        assert_eq!(Vec::from_iter(open), [(txn, vec![2, 1])]);
+        assert_eq!(Vec::from_iter(open), [(txn, vec![ShardId(2), ShardId(1)])]);
 
         let (seen, _) = tokio::join!(rig.scan(snapshot, &[]), rig.shard.resolve(txn, Verdict::Committed(commit_time)));
         assert_eq!(seen.unwrap().len() as i64, held + 1);
@@ -51,7 +51,7 @@ async fn a_late_commit_loses_to_a_logged_abort() {
     let rig = Rig::start().await;
     let write = rig.stage(Op::Insert, &rows(0..300, "late")).await.unwrap();
     let txn = write.txn;
-    rig.shard.prepare(write, vec![1, 2]).await.unwrap();
+    rig.shard.prepare(write, vec![ShardId(1), ShardId(2)]).await.unwrap();
     assert_eq!(rig.shard.decide(txn, Verdict::Aborted, None).await.unwrap(), Verdict::Aborted);
     assert_eq!(rig.shard.decide(txn, Verdict::Committed(rig.now()), None).await.unwrap(), Verdict::Aborted);
     rig.shard.checkpoint().await.unwrap();
@@ -63,14 +63,14 @@ async fn an_outcome_is_kept_until_every_participant_has_it() {
     let mut rig = Rig::start().await;
     let write = rig.stage(Op::Insert, &rows([1], "kept")).await.unwrap();
     let txn = write.txn;
-    rig.shard.prepare(write, vec![1, 2]).await.unwrap();
+    rig.shard.prepare(write, vec![ShardId(1), ShardId(2)]).await.unwrap();
     let time = rig.now();
     rig.shard.decide(txn, Verdict::Committed(time), Some(([9; 16], 5))).await.unwrap();
     rig.compact(rig.now()).await.unwrap();
     rig.reopen().await;
 
     assert_eq!(rig.shard.decide(txn, Verdict::Aborted, None).await.unwrap(), Verdict::Committed(time));
-    assert_eq!(rig.shard.tick(rig.now()).await.committed, [(txn, time, vec![2])]);
+    assert_eq!(rig.shard.tick(rig.now()).await.committed, [(txn, time, vec![ShardId(2)])]);
     rig.shard.acknowledge(txn).await.unwrap();
     rig.compact(rig.now()).await.unwrap();
     assert!(matches!(rig.shard.decide(txn, Verdict::Committed(time), None).await, Err(ShardError::OutcomeUnknown)));
@@ -140,7 +140,7 @@ async fn a_fence_waits_for_open_prepares_and_refuses_earlier_epochs_for_good() {
         let mut rig = Rig::start().await;
         let admitted = rig.stage(Op::Insert, &rows(0..size, "admitted")).await.unwrap();
         let txn = admitted.txn;
-        rig.shard.prepare(admitted, vec![2, 1]).await.unwrap();
+        rig.shard.prepare(admitted, vec![ShardId(2), ShardId(1)]).await.unwrap();
         assert!(timeout(4 * A_MOMENT, rig.shard.fence(2)).await.is_err());
         let (fenced, resolved) =
             tokio::join!(rig.shard.fence(2), rig.shard.resolve(txn, Verdict::Committed(rig.now())));

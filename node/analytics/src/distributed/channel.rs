@@ -40,7 +40,7 @@ pub struct Resolver(pub Arc<Worker>);
 #[async_trait]
 impl ChannelResolver for Resolver {
     async fn get_worker_client_for_url(&self, url: &Url) -> Result<Box<dyn WorkerChannel>> {
-        let node = url.path().parse().map_err(|_| internal_datafusion_err!("{url} names no node"))?;
+        let node = url.path().parse().map(NodeId).map_err(|_| internal_datafusion_err!("{url} names no node"))?;
         Ok(Box::new(Channel { worker: self.0.clone(), node }))
     }
 }

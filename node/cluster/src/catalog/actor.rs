@@ -15,8 +15,8 @@ use windrow_catalog::state::Record;
 use windrow_catalog::{Db, GROUP_ID, State};
 use windrow_codec::Result;
 use windrow_rpc::NoAnswer;
-use windrow_shard::Space;
-use windrow_shard::consensus::{Change, Envelope, Group, GroupConfig, LogWriter, Position, Ticker};
+use windrow_shard::consensus::{Change, Envelope, Group, GroupConfig, LogWriter, Position, Ticker, member_id, node_of};
+use windrow_shard::{Space, Timestamp};
 
 use super::CopyCatalog;
 use super::timestamps::Oracle;
@@ -52,11 +52,11 @@ fn open_group(
     saved: Position,
     events: mpsc::UnboundedSender<Event>,
 ) -> anyhow::Result<Group> {
-    let (member, transport, seed) = (catalog.peers.me(), catalog.peers.clone(), fastrand::u64(..));
+    let (transport, seed) = (catalog.peers.clone(), fastrand::u64(..));
     let config = GroupConfig {
-        id: GROUP_ID,
-        member,
-        slot: GROUP_ID,
+        id: GROUP_ID.0,
+        member: member_id(catalog.peers.me(), 0),
+        slot: GROUP_ID.0,
         log: log.clone(),
         transport,
         seed,
@@ -109,7 +109,7 @@ impl CatalogActor {
                     copy.map(|copy| *copy).filter(|(_, at)| at.index > self.group.commit_index())
                 {
                     let position = Position { restored: true, ..position };
-                    self.log.write(GROUP_ID, Change::Barrier).await;
+                    self.log.write(GROUP_ID.0, Change::Barrier).await;
                     self.save(&position, state).await?;
                     self.events = mpsc::unbounded_channel();
                     self.group = open_group(&self.catalog, &self.log, position, self.events.0.clone())?;
@@ -139,7 +139,7 @@ impl CatalogActor {
         catalog.peers.update(nodes, |node| state.is_removed(node));
         let placement = &state.shards[&GROUP_ID];
         let joiners = placement.voters.iter().filter(|voter| !placement.settled.contains(voter));
-        catalog.locator.nodes.store(Arc::new(placement.settled.iter().chain(joiners).copied().collect()));
+        catalog.locator.nodes.store(Arc::new(placement.settled.iter().chain(joiners).copied().map(node_of).collect()));
         self.host.follow(catalog, state).await;
         catalog.state.send_replace(state.clone());
         catalog.applied.send_replace(self.group.position().index);
@@ -150,13 +150,13 @@ impl CatalogActor {
         let term = self.group.is_serving().then(|| self.group.term());
         let oracle = &self.catalog.oracle;
         if oracle.load().as_ref().map(|oracle| oracle.term) != term {
-            let new = term.map(|term| Oracle::new(term, self.state.header.timestamps_reserved).into());
+            let new = term.map(|term| Oracle::new(term, Timestamp(self.state.header.timestamps_reserved)).into());
             oracle.swap(new).inspect(|old| old.retired.store(true, SeqCst));
             // Those who wait are left without an answer, and ask the next leader.
             self.proposals.clear();
         }
         oracle.load().iter().for_each(|oracle| oracle.alone.store(self.group.is_alone(), SeqCst));
-        self.catalog.locator.hint.store(self.group.leader().unwrap_or(0), SeqCst);
+        self.catalog.locator.set_hint(self.group.leader());
     }
 
     async fn advance(&mut self) -> anyhow::Result<()> {

@@ -116,7 +116,7 @@ fn delete(catalog: &Catalog, replicas: impl IntoIterator<Item = Arc<Shard>>) {
         let (catalog_waits, id) = (catalog.deletions.subscribe(), shard.id());
         tokio::spawn(async move {
             if let Err(error) = shard.destroy().await {
-                tracing::warn!(shard = id, "its files stay until the next start: {error}");
+                tracing::warn!(shard = id.0, "its files stay until the next start: {error}");
             }
             drop(catalog_waits);
         });

@@ -136,9 +136,10 @@ impl Catalog {
 
     /// Passes one of Raft's messages to the replica that it is for.
     pub fn deliver(&self, envelope: Envelope) {
-        if envelope.group == GROUP_ID {
+        let group = ShardId(envelope.group);
+        if group == GROUP_ID {
             self.nudge(|actor| actor.receive(envelope));
-        } else if let Some(shard) = self.replica(envelope.group) {
+        } else if let Some(shard) = self.replica(group) {
             shard.deliver(envelope);
         }
     }
@@ -149,7 +150,7 @@ impl Catalog {
 
     /// The node that this one takes for the catalog's leader.
     pub fn leader(&self) -> Option<NodeId> {
-        Some(self.locator.hint.load(SeqCst)).filter(|leader| *leader != 0)
+        self.locator.hint()
     }
 
     pub async fn report(&self) -> Option<GroupReport> {

@@ -41,7 +41,7 @@ pub struct Oracle {
 impl Oracle {
     pub fn new(term: u64, reserved: Timestamp) -> Self {
         let (reserving, alone, retired) = Default::default();
-        Self { term, last: reserved.into(), reserved: reserved.into(), reserving, alone, retired }
+        Self { term, last: reserved.0.into(), reserved: reserved.0.into(), reserving, alone, retired }
     }
 }
 
@@ -64,8 +64,8 @@ impl Catalog {
         let oracle = oracle.as_ref().filter(|oracle| oracle.alone.load(SeqCst))?;
         let last = oracle.last.fetch_add(count, SeqCst) + count;
         (last <= oracle.reserved.load(SeqCst)).then(|| {
-            self.peers.note_timestamp(last);
-            last + 1 - count
+            self.peers.note_timestamp(Timestamp(last));
+            Timestamp(last + 1 - count)
         })
     }
 
@@ -88,9 +88,9 @@ impl Catalog {
             }
             let total = waiters.iter().map(|(count, _)| count).sum();
             let mut next = self.call(CatalogCall::Timestamps(total)).await;
-            next.iter().for_each(|first| self.peers.note_timestamp(first + total - 1));
+            next.iter().for_each(|first| self.peers.note_timestamp(Timestamp(first + total - 1)));
             for (count, reply) in waiters.drain(..) {
-                drop(reply.send(next.clone()));
+                drop(reply.send(next.clone().map(Timestamp)));
                 next = next.map(|first| first + count);
             }
         }

@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
+use windrow_shard::consensus::NodeId;
 
 use super::{Ending, Kind};
 
@@ -32,7 +33,7 @@ pub struct Metrics {
 /// One interval. Loads count among its statements, but not in its times.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Sample {
-    pub node: u64,
+    pub node: NodeId,
     pub seconds_ago: u64,
     pub statements: u64,
     pub errors: u64,
@@ -92,7 +93,7 @@ impl Metrics {
         (0..).zip(self.samples.lock().iter()).map(aged).collect()
     }
 
-    pub async fn keep_samples(&self, node: u64) {
+    pub async fn keep_samples(&self, node: NodeId) {
         let read = || {
             let counters = [&self.statements, &self.loads, &self.errors, &self.rows_read, &self.rows_written];
             counters.map(|it| it.load(Relaxed)).into_iter().chain(self.histogram().into_iter().map(|(_, count)| count))

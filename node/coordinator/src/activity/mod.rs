@@ -13,6 +13,7 @@ use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use session_handle::SessionHandle;
 use tokio::time::Instant;
+use windrow_shard::consensus::NodeId;
 
 /// No statement of ours takes a password, but someone may try PostgreSQL's.
 fn without_secrets(text: &str) -> String {
@@ -40,7 +41,7 @@ pub struct Running {
 #[derive(Serialize, Deserialize)]
 pub struct Query {
     pub id: i32,
-    pub node: u64,
+    pub node: NodeId,
     pub user_name: String,
     pub kind: Kind,
     pub elapsed_ms: u64,
@@ -73,7 +74,7 @@ impl Activity {
         self.sessions.lock().len()
     }
 
-    pub fn queries(&self, node: u64) -> Vec<Query> {
+    pub fn queries(&self, node: NodeId) -> Vec<Query> {
         let describe = |handle: &Arc<SessionHandle>| {
             handle.running.lock().as_ref().map(|running| Query {
                 id: handle.id,

@@ -17,6 +17,8 @@ use windrow_formats::postgres::USER;
 use windrow_proto::admin;
 use windrow_proto::admin::admin_server::Admin;
 use windrow_rpc::wire;
+use windrow_shard::ShardId;
+use windrow_shard::consensus::NodeId;
 
 use super::entry::Pass;
 use super::peers::produce;
@@ -119,7 +121,9 @@ impl Admin for GrpcServer {
     async fn move_replica(&self, request: Request<admin::MoveReplicaRequest>) -> Reply<admin::MoveReplicaResponse> {
         self.admit(&request, Role::Admin)?;
         let admin::MoveReplicaRequest { shard, from_node, to_node } = request.into_inner();
-        operate::move_replica(&self.node()?.catalog, shard, from_node, to_node).await.map_err(refusal)?;
+        operate::move_replica(&self.node()?.catalog, ShardId(shard), NodeId(from_node), NodeId(to_node))
+            .await
+            .map_err(refusal)?;
         Ok(admin::MoveReplicaResponse {}.into())
     }
 
@@ -129,13 +133,13 @@ impl Admin for GrpcServer {
     ) -> Reply<admin::TransferLeadershipResponse> {
         self.admit(&request, Role::Admin)?;
         let admin::TransferLeadershipRequest { shard, node } = request.into_inner();
-        operate::transfer_leadership(&self.node()?.catalog, shard, node).await.map_err(refusal)?;
+        operate::transfer_leadership(&self.node()?.catalog, ShardId(shard), NodeId(node)).await.map_err(refusal)?;
         Ok(admin::TransferLeadershipResponse {}.into())
     }
 
     async fn decommission(&self, request: Request<admin::DecommissionRequest>) -> Reply<admin::DecommissionResponse> {
         self.admit(&request, Role::Admin)?;
-        operate::decommission(&self.node()?.catalog, request.get_ref().node).await.map_err(refusal)?;
+        operate::decommission(&self.node()?.catalog, NodeId(request.get_ref().node)).await.map_err(refusal)?;
         Ok(admin::DecommissionResponse {}.into())
     }
 
@@ -151,7 +155,7 @@ impl Admin for GrpcServer {
         let queries = overview::activity_for(&node.catalog, &node.activity, &account).await.0.into_iter().map(|it| {
             admin::Query {
                 id: it.id,
-                node: it.node,
+                node: it.node.0,
                 user: it.user_name,
                 kind: if it.kind == Kind::Load { "load" } else { "statement" }.into(),
                 elapsed_ms: it.elapsed_ms,

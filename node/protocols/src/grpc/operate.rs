@@ -132,10 +132,10 @@ pub async fn transfer_leadership(catalog: &Catalog, shard: ShardId, node: NodeId
     let deadline = Instant::now() + PATIENCE;
     while Instant::now() < deadline {
         let leader = match catalog.route(shard) {
-            Some(route) => route.locate(Call::LoadedRows([0; 16])).await.map_err(from_shard)?.0,
-            None => catalog.call(CatalogCall::HandOver(node)).await.map(|_| catalog.leader().unwrap_or(0))?,
+            Some(route) => Some(route.locate(Call::LoadedRows([0; 16])).await.map_err(from_shard)?.0),
+            None => catalog.call(CatalogCall::HandOver(node)).await.map(|_| catalog.leader())?,
         };
-        if leader == node {
+        if leader == Some(node) {
             return Ok(());
         }
         sleep(POLL).await;

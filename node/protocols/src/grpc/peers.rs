@@ -174,7 +174,7 @@ impl GrpcServer {
                 // To a client's request it is all one why this node is out of reach.
                 Err(error) => return Err(SqlState::NODE_LOST.error(error.message())),
             },
-            (None, Method::Join) => 0,
+            (None, Method::Join) => NodeId(0),
             (None, _) => return Err(wire::garbled("it names no caller")),
         };
         Ok(match opening.method {

@@ -66,7 +66,7 @@ pub async fn text(node: &Node, is_ready: bool) -> String {
         buckets.chain(totals.map(|(it, value)| (it.into(), value))),
     );
     out.one("connections", "Clients that have logged in.", node.activity.connections());
-    out.one("running_queries", "Statements and loads under way.", node.activity.queries(0).len());
+    out.one("running_queries", "Statements and loads under way.", node.activity.queries(node.catalog.peers.me()).len());
     let (allocated, ceiling) = windrow_common::memory::usage();
     out.one("memory_bytes", "What the node has allocated.", allocated);
     out.one("memory_limit_bytes", "The ceiling on that.", ceiling);

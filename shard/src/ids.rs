@@ -1,0 +1,77 @@
+//! Ids and timestamps. Each is a number in files, messages and text, and a type of its own in the code.
+
+use std::fmt;
+
+use serde::{Deserialize, Serialize};
+
+macro_rules! number_type {
+    ($(#[$doc:meta])* $name:ident) => {
+        $(#[$doc])*
+        #[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+        #[serde(transparent)]
+        pub struct $name(pub u64);
+
+        impl From<u64> for $name {
+            fn from(number: u64) -> Self {
+                Self(number)
+            }
+        }
+
+        impl From<$name> for u64 {
+            fn from(id: $name) -> Self {
+                id.0
+            }
+        }
+
+        impl fmt::Display for $name {
+            fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+                self.0.fmt(f)
+            }
+        }
+
+        impl fmt::Debug for $name {
+            fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+                self.0.fmt(f)
+            }
+        }
+    };
+}
+
+number_type! {
+    /// A point in the order of commits. Never a reading of a clock.
+    Timestamp
+}
+
+number_type! {
+    /// Names a transaction. The lower id is the older transaction.
+    TxnId
+}
+
+number_type! {
+    /// Names a shard and its Raft group.
+    ShardId
+}
+
+number_type! {
+    /// Names a node. They are numbered from 1, and no number is used twice.
+    NodeId
+}
+
+impl Timestamp {
+    /// Before every timestamp that is handed out.
+    pub const ZERO: Self = Self(0);
+    /// After every timestamp that is handed out.
+    pub const MAX: Self = Self(u64::MAX);
+}
+
+impl TxnId {
+    /// The id of the transaction that begins with this snapshot.
+    pub fn beginning_at(snapshot: Timestamp) -> Self {
+        Self(snapshot.0)
+    }
+
+    /// The transaction's snapshot. It commits later than this.
+    pub fn began_at(self) -> Timestamp {
+        Timestamp(self.0)
+    }
+}
