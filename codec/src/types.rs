@@ -8,7 +8,7 @@ use crate::{Error, Result, SqlState};
 
 /// The type of a table's column.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-#[non_exhaustive]
+#[cfg_attr(not(feature = "exhaustive"), non_exhaustive)]
 pub enum Type {
     Boolean,
     SmallInt,

@@ -8,7 +8,7 @@ use crate::{Result, SqlState, Type, text};
 
 /// One SQL value. Text and bytes are borrowed where they can be.
 #[derive(Clone, Debug, PartialEq)]
-#[non_exhaustive]
+#[cfg_attr(not(feature = "exhaustive"), non_exhaustive)]
 pub enum Value<'a> {
     Null,
     Boolean(bool),

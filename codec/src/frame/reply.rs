@@ -7,7 +7,7 @@ use super::{Frame, put_frame};
 use crate::Result;
 
 #[derive(Clone, Debug, PartialEq)]
-#[non_exhaustive]
+#[cfg_attr(not(feature = "exhaustive"), non_exhaustive)]
 pub enum Reply {
     /// 0x02
     Result { columns: Vec<String>, rows: Rows },

@@ -28,7 +28,7 @@ impl std::fmt::Debug for Secret {
 }
 
 #[derive(Clone, Debug, PartialEq)]
-#[non_exhaustive]
+#[cfg_attr(not(feature = "exhaustive"), non_exhaustive)]
 pub enum Request {
     /// 0x01, and 0x07, which means the same.
     Query { sql: String },

@@ -38,7 +38,7 @@ use crate::{Error, SqlState};
 const MAGIC: &[u8; 4] = b"SCBF";
 /// A reader or writer takes version 1 unless it is asked for another.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-#[non_exhaustive]
+#[cfg_attr(not(feature = "exhaustive"), non_exhaustive)]
 pub enum Version {
     One = 1,
     Two = 2,

@@ -10,7 +10,7 @@ use crate::{Result, SqlState, text};
 
 /// What the reader has completed.
 #[derive(Clone, Debug, PartialEq)]
-#[non_exhaustive]
+#[cfg_attr(not(feature = "exhaustive"), non_exhaustive)]
 pub enum Event {
     /// The columns; always first.
     Header(Vec<Field>),

@@ -14,7 +14,7 @@ pub(super) const SUMMARY_BYTES_MAX: usize = 17 + 2 * BOUND_BYTES_MAX;
 
 /// How a writer of version 2 compresses the columns for which that pays.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-#[non_exhaustive]
+#[cfg_attr(not(feature = "exhaustive"), non_exhaustive)]
 pub enum Compression {
     #[default]
     None = 0,

@@ -80,7 +80,15 @@ fn parse_other(text: &str, trimmed: &str, ty: Type, rounding: Rounding) -> Resul
         Type::Bytea => parse_bytea(text.as_bytes()).map(|bytes| Value::Bytes(bytes.into())),
         Type::Uuid => uuid::Uuid::try_parse(trimmed).ok().map(|uuid| Value::Uuid(uuid.into_bytes())),
         Type::Jsonb => Some(Value::Json(normalize_json(text)?.into())),
-        _ => return fit_text(Cow::Owned(text.to_owned()), ty),
+        // Of these, only the three kinds of text get here.
+        Type::Text
+        | Type::Varchar(_)
+        | Type::Char(_)
+        | Type::SmallInt
+        | Type::Int
+        | Type::BigInt
+        | Type::Numeric { .. }
+        | Type::Date => return fit_text(Cow::Owned(text.to_owned()), ty),
     };
     value.ok_or_else(|| invalid(text, ty))
 }

@@ -97,7 +97,13 @@ fn widen(so_far: Option<Type>, value: &Value<'_>) -> Option<Type> {
         Value::Int(_) | Value::Unsigned(_) => Type::BigInt,
         Value::Double(_) | Value::Numeric(..) => Type::Double,
         Value::Json(_) => Type::Jsonb,
-        _ => Type::Text,
+        Value::Real(_)
+        | Value::Text(_)
+        | Value::Bytes(_)
+        | Value::Date(_)
+        | Value::Timestamp(_)
+        | Value::TimestampTz(_)
+        | Value::Uuid(_) => Type::Text,
     };
     Some(match (so_far.unwrap_or(ty), ty) {
         (a, b) if a == b => a,

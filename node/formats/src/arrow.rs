@@ -154,7 +154,7 @@ pub fn value(array: &ArrayRef, row: usize, ty: Type) -> Value<'_> {
             Value::Uuid(array.as_fixed_size_binary().value(row).try_into().expect("the array is 16 bytes wide"))
         }
         Type::Jsonb => Value::Json(array.as_string_view().value(row).into()),
-        _ => Value::Text(array.as_string_view().value(row).into()),
+        Type::Text | Type::Varchar(_) | Type::Char(_) => Value::Text(array.as_string_view().value(row).into()),
     }
 }
 

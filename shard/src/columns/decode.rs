@@ -33,7 +33,7 @@ pub fn arrow_type(ty: Type) -> DataType {
         Type::Timestamp => DataType::Timestamp(TimeUnit::Microsecond, None),
         Type::TimestampTz => DataType::Timestamp(TimeUnit::Microsecond, Some("+00:00".into())),
         Type::Uuid => DataType::FixedSizeBinary(16),
-        _ => DataType::Utf8View,
+        Type::Text | Type::Varchar(_) | Type::Char(_) | Type::Jsonb => DataType::Utf8View,
     }
 }
 
@@ -90,7 +90,9 @@ impl Decoder {
                 Type::Real => Values::F32(Vec::with_capacity(rows)),
                 Type::Double => Values::F64(Vec::with_capacity(rows)),
                 Type::Uuid => Values::Uuid(Vec::with_capacity(rows)),
-                _ => Values::Strings { views: Vec::with_capacity(rows), data: Vec::new() },
+                Type::Text | Type::Varchar(_) | Type::Char(_) | Type::Bytea | Type::Jsonb => {
+                    Values::Strings { views: Vec::with_capacity(rows), data: Vec::new() }
+                }
             };
             Builder { column: column.clone(), place, values, nulls: NullBufferBuilder::new(rows) }
         };

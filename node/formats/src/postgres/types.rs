@@ -80,7 +80,19 @@ pub fn oid_of(ty: Type) -> Oid {
         Type::Numeric { .. } => NUMERIC,
         Type::Varchar(_) => VARCHAR,
         Type::Char(_) => BPCHAR,
-        _ => PLAIN.iter().find(|(plain, _)| *plain == ty).map_or(TEXT, |(_, oid)| *oid),
+        Type::Boolean
+        | Type::SmallInt
+        | Type::Int
+        | Type::BigInt
+        | Type::Real
+        | Type::Double
+        | Type::Text
+        | Type::Bytea
+        | Type::Date
+        | Type::Timestamp
+        | Type::TimestampTz
+        | Type::Uuid
+        | Type::Jsonb => PLAIN.iter().find(|(plain, _)| *plain == ty).map_or(TEXT, |(_, oid)| *oid),
     }
 }
 
