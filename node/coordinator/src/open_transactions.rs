@@ -7,6 +7,7 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use windrow_cluster::Catalog;
 use windrow_codec::Result;
+use windrow_rpc::Claim;
 use windrow_shard::{Timestamp, TxnId};
 
 pub struct OpenTransactions {
@@ -71,9 +72,8 @@ impl OpenTransactions {
         self.committing.lock().iter().copied().collect()
     }
 
-    /// Whether no node says that it is committing `txn`.
-    pub fn is_orphan(&self, txn: TxnId) -> bool {
-        !self.committing.lock().contains(&txn) && !self.catalog.peers.is_committing(txn)
+    pub fn claim_on(&self, txn: TxnId) -> Claim {
+        if self.committing.lock().contains(&txn) { Claim::Held } else { self.catalog.peers.claim_on(txn) }
     }
 }
 

@@ -5,6 +5,7 @@
 
 use std::collections::HashSet;
 
+use windrow_rpc::Claim;
 use windrow_shard::{ShardId, TxnId};
 
 /// A transaction, and the shard on which it is unfinished. For a frozen table that is the catalog's group.
@@ -19,8 +20,7 @@ pub struct Suspects {
 
 /// What is known of an unfinished transaction in one round.
 pub struct Sighting {
-    /// Some node says that it is committing the transaction.
-    pub is_claimed: bool,
+    pub claim: Claim,
     /// Any claim would have been heard by now, even if the last round did not see the transaction.
     pub is_overdue: bool,
 }
@@ -34,7 +34,12 @@ impl Suspects {
     pub fn should_settle(&mut self, unfinished: Unfinished, sighting: Sighting) -> bool {
         self.this_round.insert(unfinished);
         let has_had_time = sighting.is_overdue || self.last_round.contains(&unfinished);
-        !sighting.is_claimed && has_had_time && self.being_settled.insert(unfinished)
+        let is_orphan = match sighting.claim {
+            Claim::Held => false,
+            Claim::Forfeited => true,
+            Claim::Unheard => has_had_time,
+        };
+        is_orphan && self.being_settled.insert(unfinished)
     }
 
     pub fn attempt_ended(&mut self, unfinished: Unfinished) {
@@ -47,7 +52,7 @@ mod tests {
     use super::*;
 
     const TXN: Unfinished = (ShardId(3), TxnId(100));
-    const UNCLAIMED: Sighting = Sighting { is_claimed: false, is_overdue: false };
+    const UNCLAIMED: Sighting = Sighting { claim: Claim::Unheard, is_overdue: false };
 
     fn round(suspects: &mut Suspects, sighting: Sighting) -> bool {
         suspects.begin_round();
@@ -66,17 +71,22 @@ mod tests {
     fn a_claim_protects_a_transaction_however_old() {
         let mut suspects = Suspects::default();
         for _ in 0..3 {
-            assert!(!round(&mut suspects, Sighting { is_claimed: true, is_overdue: true }));
+            assert!(!round(&mut suspects, Sighting { claim: Claim::Held, is_overdue: true }));
         }
         assert!(round(&mut suspects, UNCLAIMED));
     }
 
     #[test]
-    fn only_an_overdue_transaction_is_settled_at_first_sight() {
+    fn a_stalled_nodes_transaction_is_settled_at_once() {
+        assert!(round(&mut Suspects::default(), Sighting { claim: Claim::Forfeited, is_overdue: false }));
+    }
+
+    #[test]
+    fn an_unclaimed_transaction_is_settled_at_first_sight_only_if_it_is_overdue() {
         let mut suspects = Suspects::default();
         assert!(!round(&mut suspects, UNCLAIMED));
         suspects.begin_round();
         assert!(!round(&mut suspects, UNCLAIMED), "a round without it ends the suspicion");
-        assert!(round(&mut Suspects::default(), Sighting { is_claimed: false, is_overdue: true }));
+        assert!(round(&mut Suspects::default(), Sighting { claim: Claim::Unheard, is_overdue: true }));
     }
 }

@@ -70,8 +70,7 @@ impl Upkeep {
             for (txn, orphan) in prepared.chain(committed) {
                 // A new leader need not wait a round for a prepare that it has long had as a follower.
                 let is_old = matches!(&orphan, Orphan::Prepared(prepare) if prepare.age > INTERVAL);
-                let sighting =
-                    Sighting { is_claimed: !self.transactions.is_orphan(txn), is_overdue: is_alone || is_old };
+                let sighting = Sighting { claim: self.transactions.claim_on(txn), is_overdue: is_alone || is_old };
                 if self.suspects.should_settle((shard.id(), txn), sighting) {
                     let (catalog, shard) = (self.catalog.clone(), shard.clone());
                     self.attempts.spawn(async move {
@@ -85,7 +84,7 @@ impl Upkeep {
 
     fn thaw_abandoned_tables(&mut self) {
         for txn in self.catalog.tables().by_id.values().filter_map(|table| table.definition.frozen_by) {
-            let sighting = Sighting { is_claimed: !self.transactions.is_orphan(txn), is_overdue: false };
+            let sighting = Sighting { claim: self.transactions.claim_on(txn), is_overdue: false };
             if self.suspects.should_settle((GROUP_ID, txn), sighting) {
                 let catalog = self.catalog.clone();
                 self.attempts.spawn(async move {

@@ -15,5 +15,5 @@ pub mod wire;
 
 pub use health::{Health, Healths, Heartbeat, Stall};
 pub use locator::{LeaderLocator, NoAnswer, PATIENCE};
-pub use peers::{Addresses, Identity, Peers};
+pub use peers::{Addresses, Claim, Identity, Peers};
 pub use request::{Method, Question, Request};

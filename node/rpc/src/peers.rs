@@ -41,6 +41,16 @@ pub struct Addresses {
     pub frames: String,
 }
 
+/// Whether some node is seeing to a transaction's commit.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Claim {
+    Held,
+    /// The node that was doing so has stalled.
+    Forfeited,
+    /// No heartbeat names it. If it has just begun, one may yet.
+    Unheard,
+}
+
 pub struct Peers {
     pub identity: Identity,
     pub addresses: Addresses,
@@ -254,14 +264,18 @@ impl Peers {
         self.links.load().values().filter_map(horizon).min().unwrap_or(Timestamp::MAX)
     }
 
-    /// Whether another node says that it is committing `txn`, and is fit to.
-    pub fn is_committing(&self, txn: TxnId) -> bool {
-        let is_at_it = |heard: &Heard| {
+    /// What the other nodes say of `txn`.
+    pub fn claim_on(&self, txn: TxnId) -> Claim {
+        let claim = |link: &Arc<Link>| {
+            let heard = link.heard.lock();
+            if !link.is_up() || !heard.heartbeat.committing.contains(&txn) {
+                return None;
+            }
             let is_fit = heard.heartbeat.stall != Some(Stall::Threads)
                 && heard.stalled_for().is_none_or(|time| time < STALLED_COMMIT_GRACE);
-            is_fit && heard.heartbeat.committing.contains(&txn)
+            Some(if is_fit { Claim::Held } else { Claim::Forfeited })
         };
-        self.links.load().values().any(|link| link.is_up() && is_at_it(&link.heard.lock()))
+        self.links.load().values().find_map(claim).unwrap_or(Claim::Unheard)
     }
 
     pub(super) fn opening(&self, node: NodeId, request: &impl Request) -> Opening {

@@ -183,9 +183,17 @@ pub async fn story(world: Arc<World>) -> Result<String> {
     let kinds = fastrand::choose_multiple(FAULTS, fastrand::usize(2..8));
     let (end, gap_max, mut faults) = (now() + FAULTY_MILLISECONDS, up_to(800..4000), tokio::task::JoinSet::new());
     world.downtime_max.store(choice([50, 2000, 8000]).unwrap(), SeqCst);
+    // Damage is mended only where the sound replicas are a majority, so three nodes must then be left.
+    let has_damage = kinds.iter().any(|kind| matches!(kind, Fault::Damage));
+    let mut decommissions_left = if has_damage { initial_nodes(&world).saturating_sub(3) } else { usize::MAX };
     while now() < end {
         sleep(Duration::from_millis(up_to(..gap_max))).await;
-        faults.spawn(inflict(world.clone(), *choice(&kinds).unwrap(), choice(world.machines()).unwrap()));
+        let (fault, victim) = (*choice(&kinds).unwrap(), choice(world.machines()).unwrap());
+        if matches!(fault, Fault::Decommission) {
+            let Some(left) = decommissions_left.checked_sub(1) else { continue };
+            decommissions_left = left;
+        }
+        faults.spawn(inflict(world.clone(), fault, victim));
     }
     sleep(Duration::from_millis(500)).await;
     faults.shutdown().await;

@@ -54,7 +54,9 @@ pub fn begin() {
         let stamp: fn(&mut Writer<'_>) -> std::fmt::Result = |out| write!(out, "{:7} ms {}", now(), whose_turn());
         let lines = tracing_subscriber::fmt::layer().with_timer(stamp).with_target(false).with_ansi(false);
         let level = std::env::var("SIMULATION_LOG").ok().map(|level| level.parse::<tracing::Level>().unwrap());
-        let lines = lines.with_writer(std::io::stderr).with_filter(Targets::new().with_target("windrow", level));
+        let lines = lines
+            .with_writer(std::io::stderr)
+            .with_filter(Targets::new().with_target("windrow", level).with_target("simulation", level));
         let reports = DamageReports.with_filter(Targets::new().with_target("windrow", tracing::Level::WARN));
         tracing_subscriber::registry().with(lines).with(reports).init();
     });
