@@ -304,6 +304,11 @@ fn configure(mut builder: SessionStateBuilder, catalog: &Arc<Catalog>, settings:
     builder
 }
 
+/// For the simulation. DataFusion's first hash map fixes the order of all later ones, by an address on the heap.
+pub fn fix_hash_order() {
+    std::hint::black_box(datafusion::common::HashMap::<u8, u8>::default());
+}
+
 fn panicking(name: &str) -> Arc<ScalarUDF> {
     let panic = |_: &[ColumnarValue]| std::panic::resume_unwind(Box::new("a panic that the test asked for"));
     create_udf(name, vec![DataType::Float64], DataType::Float64, Volatility::Volatile, Arc::new(panic)).into()

@@ -18,7 +18,7 @@ use windrow_common::supervise::restarting;
 use windrow_shard::consensus::{Envelope, NodeId, Transport};
 use windrow_shard::{Network, ShardId, Timestamp, TxnId, Wanted};
 
-use crate::link::{Heard, Link};
+use crate::link::Link;
 use crate::request::Fetch;
 use crate::wire::{self, Dialer, Opening, Packets};
 use crate::{Health, Heartbeat, Question, Request, Stall};

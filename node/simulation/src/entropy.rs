@@ -9,8 +9,8 @@ thread_local!(static STATE: Cell<Option<u64>> = const { Cell::new(None) });
 pub fn seed_thread(seed: u64) {
     STATE.set(Some(!seed));
     fastrand::seed(seed);
-    // The first map of DataFusion's fixes the order of all, by an address on the heap. Logging would move that.
-    std::hint::black_box(datafusion::common::HashMap::<u8, u8>::default());
+    // Before any logging, which would move addresses on the heap.
+    windrow_analytics::fix_hash_order();
 }
 
 /// Has the processes that this thread starts get the same addresses each time, if the system allows that.

@@ -34,6 +34,8 @@ enum Fault {
     OneWayCut,
     /// One kind of connection stalls, so that a leader is given up and does not know it.
     StalledLane,
+    /// A node loses the catalog's messages for a while, again and again, and then applies several changes at once.
+    LaggingCatalog,
     Noise,
     SlowDisk,
     HalfDeath(HalfDeath),
@@ -45,7 +47,7 @@ enum Fault {
     Compact,
 }
 
-const FAULTS: [Fault; 21] = {
+const FAULTS: [Fault; 22] = {
     use Fault::*;
     [
         Crash,
@@ -58,6 +60,7 @@ const FAULTS: [Fault; 21] = {
         Partition,
         OneWayCut,
         StalledLane,
+        LaggingCatalog,
         Noise,
         SlowDisk,
         HalfDeath(HALF_DEATHS[0]),
@@ -128,6 +131,14 @@ async fn inflict(world: Arc<World>, fault: Fault, victim: Arc<Machine>) {
         Fault::StalledLane => {
             let lane = choice([Lane::Heartbeats, choice(LANES).unwrap()]).unwrap();
             cut_for(&world, Vec::from_iter(others().map(|other| (victim.index, other, lane))), lasts).await;
+        }
+        Fault::LaggingCatalog => {
+            for _ in 0..lasts / 300 {
+                world.network.lock().lagging_catalogs.insert(victim.index);
+                sleep(Duration::from_millis(up_to(300..1200))).await;
+                world.network.lock().lagging_catalogs.remove(&victim.index);
+                sleep(Duration::from_millis(up_to(100..400))).await;
+            }
         }
         Fault::Noise => {
             world.network.lock().noise = choice([0.01, 0.05, 0.2]).unwrap();

@@ -24,6 +24,7 @@ pub fn end_faults(world: &World) {
     world.downtime_max.store(1, SeqCst);
     let mut network = world.network.lock();
     (network.cuts, network.noise) = (Vec::new(), 0.0);
+    network.lagging_catalogs.clear();
     for machine in world.machines() {
         let (mut life, mut disk) = (machine.life.lock(), machine.disk.0.lock());
         (life.down_until, life.frozen_until, life.stuck_until, life.fuse) = (0, 0, 0, None);
