@@ -138,7 +138,8 @@ pub fn rescale(digits: i128, from: u8, to: u8) -> Option<(i128, bool)> {
     if to >= from {
         return Some((digits.checked_mul(factor)?, true));
     }
-    let (whole, rest) = (digits / factor, digits % factor);
+    let whole = digits / factor;
+    let rest = digits % factor;
     Some((whole + if rest.abs() >= factor / 2 { digits.signum() } else { 0 }, rest == 0))
 }
 

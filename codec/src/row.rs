@@ -182,13 +182,15 @@ impl<'a> Cells<'a> {
     #[inline(always)]
     pub fn skip(&mut self, count: usize) -> Result<()> {
         if let Some((codes, rest)) = self.codes.split_at_checked(count) {
-            let (mut size, mut high_bits) = (0, 0);
+            let mut size = 0;
+            let mut high_bits = 0;
             for code in codes {
                 size += usize::from(SIZES[usize::from(code & 0x7F)]);
                 high_bits |= code;
             }
             if high_bits < 0x80 {
-                (self.codes, self.offset) = (rest, self.offset + size);
+                self.codes = rest;
+                self.offset += size;
                 return Ok(());
             }
         }

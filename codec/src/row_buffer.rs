@@ -52,7 +52,9 @@ impl Layout {
                 format!("a layout has at most {COLUMNS_MAX} columns, named in {NAME_BYTES_MAX} bytes or fewer");
             return Err(SqlState::LIMIT_EXCEEDED.error(limits));
         }
-        let (bitmap_bytes, mut offsets, mut end) = (fields.len().div_ceil(8), Vec::new(), 0);
+        let bitmap_bytes = fields.len().div_ceil(8);
+        let mut offsets = Vec::new();
+        let mut end = 0;
         for field in &fields {
             offsets.push(end);
             end += cell_of(field.kind).1;
@@ -83,11 +85,13 @@ impl Layout {
         if bytes >= FRAME_BYTES_MAX {
             return Err(too_large());
         }
-        let (mut out, mut variable) = (Vec::with_capacity(bytes), Vec::new());
+        let mut out = Vec::with_capacity(bytes);
+        let mut variable = Vec::new();
         let mut flags = if is_exact { HAS_EXACT_INTEGERS } else { 0 };
         out.resize(fixed_bytes, 0);
         for (number, (cells, offset)) in group.columns.iter().zip(&self.offsets).enumerate() {
-            let (rows, start) = (&mut out[HEADER_BYTES..], self.bitmap_bytes + offset);
+            let rows = &mut out[HEADER_BYTES..];
+            let start = self.bitmap_bytes + offset;
             let filled = Column { rows, stride: self.stride, start }.fill(cells, is_exact, &mut variable);
             filled.map_err(|error| error.at(format_args!("column {:?}", self.fields[number].name)))?;
             if cells.nulls().iter().any(|byte| *byte != 0) {
@@ -151,7 +155,8 @@ impl Column<'_> {
                 let ticks = if nanoseconds { 1_000_000 } else { 1000 };
                 // Far from 1970 the fraction is coarse. It must not round up into the next millisecond.
                 self.convert(cells, |v| {
-                    let (whole, fraction) = (long(v).div_euclid(ticks) as f64, long(v).rem_euclid(ticks) as f64);
+                    let whole = long(v).div_euclid(ticks) as f64;
+                    let fraction = long(v).rem_euclid(ticks) as f64;
                     (whole + fraction / ticks as f64).min((whole + 1.0).next_down()).to_le_bytes()
                 });
             }

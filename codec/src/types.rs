@@ -79,7 +79,8 @@ impl FromStr for Type {
             ("char", length) => length.parse().ok().map(Char),
             ("numeric", digits) => {
                 let (precision, scale) = digits.split_once(',')?;
-                let (precision, scale) = (precision.parse().ok()?, scale.parse().ok()?);
+                let precision = precision.parse().ok()?;
+                let scale = scale.parse().ok()?;
                 ((1..=NUMERIC_DIGITS_MAX).contains(&precision) && scale <= precision)
                     .then_some(Numeric { precision, scale })
             }

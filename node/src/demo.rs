@@ -85,7 +85,8 @@ async fn start(servers: &mut Vec<Server>, nodes: u8, dir: &Path, threads: &Threa
     let frames = servers.iter().map(|server| server.frame_address.to_string()).collect::<Vec<_>>().join(",");
     let what = if nodes == 1 { "node".into() } else { format!("cluster of {nodes} nodes") };
     println!("A throwaway {what} is running at {frames}. Its data goes when it does.");
-    let (host, port) = (servers[0].postgres_address.ip(), servers[0].postgres_address.port());
+    let host = servers[0].postgres_address.ip();
+    let port = servers[0].postgres_address.port();
     println!("For PostgreSQL's tools: psql -h {host} -p {port} -U windrow");
     println!(
         "To look at it: http://{}/ or windrow admin --host {} status\n",
@@ -128,13 +129,15 @@ fn write_sample(path: &Path) -> Result<()> {
     let countries = ["Brazil", "Canada", "Germany", "India", "Japan", "Kenya", "Mexico", "Norway"];
     let products =
         [("rake", 2450), ("scythe", 8900), ("twine", 375), ("pitchfork", 3199), ("gloves", 1225), ("barrow", 11_950)];
-    let (mut random, mut out) = (fastrand::Rng::with_seed(1), BufWriter::new(std::fs::File::create(path)?));
+    let mut random = fastrand::Rng::with_seed(1);
+    let mut out = BufWriter::new(std::fs::File::create(path)?);
     let new_year = 19_723 * text::DAY_MICROS;
     writeln!(out, "id,ordered,country,product,quantity,price,shipped")?;
     for id in 1..=SAMPLE_ROWS {
         let ordered = Value::Timestamp(new_year + i64::from(id) * 60_000_000);
         let country = countries[random.usize(..countries.len()).min(random.usize(..countries.len()))];
-        let ((product, cents), quantity) = (products[random.usize(..products.len())], random.u8(1..=9));
+        let (product, cents) = products[random.usize(..products.len())];
+        let quantity = random.u8(1..=9);
         writeln!(
             out,
             "{id},{ordered},{country},{product},{quantity},{},{}",

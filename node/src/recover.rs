@@ -31,7 +31,8 @@ fn creation(table: &Definition, index: &Index) -> String {
 pub fn run(options: Options) -> Result<()> {
     let mut statements = Vec::new();
     for Remains { definition, lost_shards, dropped } in recover(&options.data_dir, options.accept_data_loss)? {
-        let (name, shards) = (definition.full_name(), definition.first_hashes.len());
+        let name = definition.full_name();
+        let shards = definition.first_hashes.len();
         let kept =
             format!("{}: this node has {} of {}", harmless(&name), shards - lost_shards, count(shards as u64, "shard"));
         println!("{kept}{}", if lost_shards > 0 { "; the rows of the others are lost" } else { "" });

@@ -68,7 +68,8 @@ pub fn with_threads(runtime: &Runtime, work: impl AsyncFnOnce(&Threads) -> Resul
 /// Listens from now on for the first of `kinds`, and gives its name.
 pub fn on_signal(kinds: &[SignalKind]) -> Result<impl Future<Output = &'static str> + use<>> {
     let wait = |kind: &SignalKind| {
-        let (mut signals, name) = (signal(*kind)?, if *kind == SignalKind::interrupt() { "Ctrl-C" } else { "SIGTERM" });
+        let mut signals = signal(*kind)?;
+        let name = if *kind == SignalKind::interrupt() { "Ctrl-C" } else { "SIGTERM" };
         Ok(Box::pin(async move { signals.recv().await.map_or(name, |()| name) }))
     };
     let waits = kinds.iter().map(wait).collect::<Result<Vec<_>>>()?;

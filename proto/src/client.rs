@@ -50,7 +50,8 @@ impl Client {
 
     /// Runs one statement, with values for `$1`, `$2`…, and holds its whole result in memory.
     pub async fn query(&mut self, sql: &str, parameters: &[Value<'_>]) -> Result<ResultSet> {
-        let (mut stream, mut groups) = (self.stream(sql, parameters).await?, Vec::new());
+        let mut stream = self.stream(sql, parameters).await?;
+        let mut groups = Vec::new();
         while let Some(group) = stream.next().await? {
             groups.push(group);
         }
@@ -73,8 +74,10 @@ impl Client {
             }
             answered => answered?,
         }
-        let (connection, reader, chunk, fields) =
-            (Some(connection), Reader::up_to(Version::Two), Bytes::new(), Vec::new());
+        let connection = Some(connection);
+        let reader = Reader::up_to(Version::Two);
+        let chunk = Bytes::new();
+        let fields = Vec::new();
         let mut stream = ResultStream { client: self, connection, reader, chunk, fields, prospect };
         let Some(Event::Header(fields)) = stream.event().await? else { return Err(Error::unexpected_reply()) };
         stream.fields = fields;
@@ -154,7 +157,8 @@ impl ResultStream<'_> {
                     (self.client.idle, self.client.held) = (self.connection.take(), self.prospect.done)
                 }
                 Err(refusal @ Error::Server(_)) => {
-                    (self.client.idle, self.client.held) = (self.connection.take(), self.prospect.refused);
+                    self.client.idle = self.connection.take();
+                    self.client.held = self.prospect.refused;
                     return Err(refusal);
                 }
                 other => return Err(other.err().unwrap_or_else(Error::unexpected_reply)),

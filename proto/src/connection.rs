@@ -15,6 +15,8 @@ const READ_BYTES: usize = 64 << 10;
 
 /// A node whose machine has vanished is noticed some time after this.
 const KEEPALIVE: Duration = Duration::from_secs(15);
+/// Output is sent in pieces of this size, and the timeout applies to each.
+const WRITE_BYTES: usize = 16 * READ_BYTES;
 
 async fn within<T>(time_max: Option<Duration>, step: impl Future<Output = io::Result<T>>) -> Result<T> {
     let done = match time_max {
@@ -62,7 +64,7 @@ impl Connection {
     }
 
     pub async fn flush(&mut self) -> Result<()> {
-        for piece in self.output.chunks(16 * READ_BYTES) {
+        for piece in self.output.chunks(WRITE_BYTES) {
             within(self.timeout, self.socket.write_all(piece)).await?;
         }
         within(self.timeout, self.socket.flush()).await?;

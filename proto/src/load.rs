@@ -24,7 +24,8 @@ pub struct Load<'a> {
 
 impl<'a> Load<'a> {
     pub(crate) async fn start(client: &'a mut Client, request: &Request, fields: &[Field]) -> Result<Self> {
-        let (writer, mut connection) = (Writer::new(fields)?, client.take_connection(false).await?);
+        let writer = Writer::new(fields)?;
+        let mut connection = client.take_connection(false).await?;
         connection.send(request)?;
         let mut load = Self { client, connection, writer, unacknowledged: 1, broken: false };
         load.send_pending(0).await?;

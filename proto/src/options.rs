@@ -6,6 +6,8 @@ use std::time::Duration;
 use windrow_codec::frame::Secret;
 use windrow_codec::scbf::Compression;
 
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
+
 /// Begin with the default, and set what differs.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
@@ -24,7 +26,8 @@ pub struct Options {
 
 impl Default for Options {
     fn default() -> Self {
-        let (user, connect_timeout) = ("windrow".into(), Duration::from_secs(10));
+        let user = "windrow".into();
+        let connect_timeout = CONNECT_TIMEOUT;
         Self { user, password: None, tls_ca: None, connect_timeout, timeout: None, compression: None }
     }
 }

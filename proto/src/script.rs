@@ -14,14 +14,16 @@ fn token_end(rest: &str, escapes: bool) -> Option<usize> {
         }
         [b'-', b'-', ..] => Some(rest.find('\n').unwrap_or(rest.len())),
         [b'/', b'*', ..] => {
-            let (mut end, mut depth) = (2, 1);
+            let mut end = 2;
+            let mut depth = 1;
             while depth > 0 {
                 let (step, change) = match bytes.get(end..end + 2)? {
                     b"/*" => (2, 1),
                     b"*/" => (2, -1),
                     _ => (1, 0),
                 };
-                (end, depth) = (end + step, depth + change);
+                end += step;
+                depth += change;
             }
             Some(end)
         }
@@ -38,7 +40,9 @@ fn token_end(rest: &str, escapes: bool) -> Option<usize> {
 
 /// The statements that end in a semicolon, and any that has begun after the last of them.
 pub fn split(script: &str) -> (Vec<&str>, Option<&str>) {
-    let (mut statements, mut start, mut at) = (Vec::new(), None, 0);
+    let mut statements = Vec::new();
+    let mut start = None;
+    let mut at = 0;
     let is_word = |c: char| c.is_alphanumeric() || c == '_';
     while at < script.len() {
         let (before, rest) = script.split_at(at);

@@ -37,7 +37,9 @@ pub(crate) struct Prospect {
 
 impl Held {
     pub fn with(self, sql: &str) -> Prospect {
-        let (openings, mut done, mut meanwhile) = (openings(sql), self, self);
+        let openings = openings(sql);
+        let mut done = self;
+        let mut meanwhile = self;
         for opening in &openings {
             match opening[0].as_str() {
                 "begin" | "start" => (done.transaction, meanwhile.transaction) = (true, true),

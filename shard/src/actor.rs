@@ -108,7 +108,8 @@ impl ShardActor {
     /// Returns why the snapshot was of no use, if it was not.
     async fn reopen(&mut self, snapshot: Option<Box<Snapshot>>) -> Result<()> {
         self.replica = None;
-        let (shared, (sender, events)) = (self.shared.clone(), mpsc::unbounded_channel());
+        let shared = self.shared.clone();
+        let (sender, events) = mpsc::unbounded_channel();
         self.events = events;
         drop(shared.jobs.write().await);
         shared.env.log.write(shared.config.slot, Change::Barrier).await;

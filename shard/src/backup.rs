@@ -55,7 +55,8 @@ impl View {
     pub fn files(&self, snapshot: Timestamp) -> Result<Vec<File>> {
         let mut files = Vec::new();
         for part in self.parts() {
-            let (segment, mut hidden) = (&part.segment, part.marks.read().hidden(snapshot)?);
+            let segment = &part.segment;
+            let mut hidden = part.marks.read().hidden(snapshot)?;
             let rows = u64::from(segment.rows()) - hidden.len();
             if rows > 0 && !hidden.is_empty() {
                 let mut tail = Vec::new();
@@ -63,7 +64,8 @@ impl View {
                 hidden.serialize_into(&mut tail).expect("writing to a Vec cannot fail");
                 files.push(File::sealed(HIDDEN, &HIDDEN_FORMAT, 0, &tail));
             }
-            let (blake3, data) = (segment.name().hash().into(), segment.file().clone());
+            let blake3 = segment.name().hash().into();
+            let data = segment.file().clone();
             files.extend((rows > 0).then_some(File { kind: SEGMENT, blake3, rows, data }));
         }
         for memtable in &self.memtables {
@@ -85,7 +87,8 @@ pub struct Reader(RoaringBitmap);
 
 impl Reader {
     pub fn morsels(&mut self, env: &Env, kind: &str, file: Bytes) -> Result<Vec<Morsel>> {
-        let (path, mut morsels) = (Path::new(kind), Vec::new());
+        let path = Path::new(kind);
+        let mut morsels = Vec::new();
         match kind {
             HIDDEN => {
                 let hidden = RoaringBitmap::deserialize_from(&HIDDEN_FORMAT.open(path, &file)?[..]);

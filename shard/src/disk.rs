@@ -104,10 +104,13 @@ impl Disk for OsDisk {
         const PIECE: usize = 256 * PAGE;
         let mut buffer = vec![0; PIECE + PAGE];
         let aligned = buffer.as_ptr().align_offset(PAGE);
-        let (piece, mut file, mut is_direct) = (&mut buffer[aligned..][..PIECE], File::open(path)?, false);
+        let piece = &mut buffer[aligned..][..PIECE];
+        let mut file = File::open(path)?;
+        let mut is_direct = false;
         #[cfg(target_os = "linux")]
         if let Ok(direct) = File::options().read(true).custom_flags(libc::O_DIRECT).open(path) {
-            (file, is_direct) = (direct, true);
+            file = direct;
+            is_direct = true;
         }
         loop {
             let read = file.read(piece)?;

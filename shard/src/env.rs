@@ -107,7 +107,8 @@ impl Env {
         staging_dir: PathBuf,
         seed: u64,
     ) -> Arc<Self> {
-        let (cores, disk) = (tuning.cores, log.space.disk.clone());
+        let cores = tuning.cores;
+        let disk = log.space.disk.clone();
         Arc::new(Self {
             log,
             network,

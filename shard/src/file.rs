@@ -45,11 +45,14 @@ impl Format {
         if crc32fast::hash(header).to_le_bytes() != crc || header.get_u32().to_be_bytes() != self.magic {
             return corrupt("its header fails its checksum, or is that of another kind of file");
         }
-        let (found, _count, tail_crc) = (header.get_u32_le(), header.get_u32_le(), header.get_u32_le());
+        let found = header.get_u32_le();
+        let _count = header.get_u32_le();
+        let tail_crc = header.get_u32_le();
         if found > self.version {
             return Err(ShardError::VersionTooNew { path: path.into(), found, supported: self.version });
         }
-        let (offset, length) = (header.get_u64_le(), header.get_u32_le());
+        let offset = header.get_u64_le();
+        let length = header.get_u32_le();
         if offset.checked_add(length.into()) != Some(file.len() as u64) {
             return corrupt("its length is not what its header says");
         }

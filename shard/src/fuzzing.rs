@@ -14,16 +14,21 @@ use crate::{Result, Tuning};
 /// Makes a segment of `blocks` with true checksums, overwrites bytes of its index, and reads it in every way.
 /// A block that begins with native rows is made of those. Any other is taken as it is, for three rows.
 pub fn read_segment(blocks: &[Vec<u8>], is_compressed: bool, changes: &[(u16, u8)]) -> Result<()> {
-    let (mut file, mut index) = (vec![0; HEADER_BYTES], Index { key_columns: vec![0], ..Index::default() });
+    let mut file = vec![0; HEADER_BYTES];
+    let mut index = Index { key_columns: vec![0], ..Index::default() };
     index.symbols.extend(is_compressed.then(|| std::array::from_fn(|code| [code as u8 % 16; 9])));
     for given in blocks {
-        let (mut writer, mut block, first_row) = (BlockWriter::default(), given.clone(), index.rows);
+        let mut writer = BlockWriter::default();
+        let mut block = given.clone();
+        let first_row = index.rows;
         let is_sound = |record: &Record<'_>| BlockWriter::default().push(*record).is_ok();
         for record in Record::all(given).map_while(|it| it.ok().filter(is_sound)).take(stripe::ROWS_MAX) {
             writer.push(record)?;
             index.last_key.clear();
             key::push_columns(record, &[0], &mut index.last_key)?;
-            index.first_keys.extend(index.last_key.iter().filter(|_| index.rows == first_row));
+            if index.rows == first_row {
+                index.first_keys.extend(&index.last_key);
+            }
             index.rows += 1;
         }
         if index.rows == first_row {
@@ -35,7 +40,7 @@ pub fn read_segment(blocks: &[Vec<u8>], is_compressed: bool, changes: &[(u16, u8
                 Ok(())
             })?;
         }
-        let packed = zstd::bulk::compress(&block, -5).ok().filter(|_| is_compressed);
+        let packed = if is_compressed { zstd::bulk::compress(&block, -5).ok() } else { None };
         let stored = packed.as_ref().unwrap_or(&block);
         index.zones.push(Zone { first_block: index.blocks.len() as u32, columns: vec![Bounds::EMPTY] });
         index.blocks.push(BlockEntry {
@@ -56,7 +61,8 @@ pub fn read_segment(blocks: &[Vec<u8>], is_compressed: bool, changes: &[(u16, u8
     FORMAT.seal(&mut file, index.rows, &tail);
 
     thread_local!(static TUNING: Tuning = Tuning::for_memory(1 << 20));
-    let (commons, name) = (TUNING.with(SegmentCommons::new).into(), SegmentName::new(SegmentId(0), &[]));
+    let commons = TUNING.with(SegmentCommons::new).into();
+    let name = SegmentName::new(SegmentId(0), &[]);
     let segment = Segment::of_file(&commons, "fuzzed".into(), &name, file.into())?;
     let find = |key: &[u8]| segment.find(key, key::hash(key), |_| Ok(false));
     [segment.first_key(), segment.last_key(), &index.last_key].into_iter().for_each(|key| drop(find(key)));

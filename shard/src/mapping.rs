@@ -43,10 +43,11 @@ extern "C" fn on_bus_error(_: libc::c_int, info: *mut libc::siginfo_t, _: *mut l
     // SAFETY: the system passes a live `siginfo_t`, and the calls are plain system calls. A guarded
     // fault lies in a read-only mapping of a file, on a page that has no contents left to lose.
     unsafe {
-        let is_mended = PAGE_BYTES.get().filter(|_| IS_GUARDED.get()).is_some_and(|bytes| {
-            let page = (*info).si_addr().map_addr(|address| address / bytes * bytes);
-            libc::mmap(page, *bytes, libc::PROT_READ, flags, -1, 0) != libc::MAP_FAILED
-        });
+        let is_mended = IS_GUARDED.get()
+            && PAGE_BYTES.get().is_some_and(|bytes| {
+                let page = (*info).si_addr().map_addr(|address| address / bytes * bytes);
+                libc::mmap(page, *bytes, libc::PROT_READ, flags, -1, 0) != libc::MAP_FAILED
+            });
         if !is_mended {
             // The fault comes again, and ends the process.
             libc::signal(libc::SIGBUS, libc::SIG_DFL);

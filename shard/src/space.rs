@@ -54,11 +54,14 @@ impl Space {
 
     /// Whether something that must be written can be, if need be out of the reserve.
     pub fn fits_record(&self, bytes: u64) -> bool {
-        let (mut has_reserve, unit) = (self.has_reserve.lock(), self.reserve_bytes);
-        let (mut free, path) = (self.free(), || self.dir.join(RESERVE_FILE));
+        let mut has_reserve = self.has_reserve.lock();
+        let unit = self.reserve_bytes;
+        let mut free = self.free();
+        let path = || self.dir.join(RESERVE_FILE);
         if *has_reserve && free < bytes + unit / 2 {
             file::discard(&*self.disk, &path());
-            (*has_reserve, free) = (false, self.free());
+            *has_reserve = false;
+            free = self.free();
         } else if !*has_reserve && free > bytes + 3 * unit {
             *has_reserve = self.disk.allocate(&path(), unit).is_ok();
             if !*has_reserve {

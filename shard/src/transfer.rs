@@ -93,7 +93,8 @@ impl Received {
         path: impl FnOnce(SegmentId) -> PathBuf,
     ) -> Result<(SegmentName, PathBuf)> {
         let name = self.name.clone().ok_or_else(cut_short)?;
-        let (path, space) = (path(name.id()), env.space().clone());
+        let path = path(name.id());
+        let space = env.space().clone();
         let write = move || {
             let file = self;
             if !name.matches(&file.bytes) {
@@ -140,7 +141,8 @@ pub(crate) async fn receive(env: &Arc<Env>, dir: &Path, mut packets: Packets) ->
 pub(crate) fn adopt(env: &Env, dir: &Path, names: impl IntoIterator<Item = SegmentName>) -> Result<Vec<SegmentName>> {
     let mut missing = Vec::new();
     for name in names {
-        let (from, to) = (arrived_path(dir, name.id()), name.id().path(dir));
+        let from = arrived_path(dir, name.id());
+        let to = name.id().path(dir);
         match env.disk.rename(&from, &to) {
             Err(error) if error.kind() != ErrorKind::NotFound => return Err(ShardError::io("rename", &from)(error)),
             Err(_) if env.disk.map(&to).is_err() => missing.push(name),

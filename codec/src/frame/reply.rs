@@ -47,7 +47,8 @@ impl Reply {
             0x0E => Self::Prepared { id: input.u32()?, parameters: input.u16()? },
             0x12 => Self::Cursor { id: input.u32()?, columns: input.columns()?, total_rows: input.u64()? },
             0x14 => {
-                let (id, count) = (input.u32()?, input.u32()?);
+                let id = input.u32()?;
+                let count = input.u32()?;
                 Self::Batch { id, has_more: input.u8()? != 0, rows: Rows { count, data: input.rest(payload) } }
             }
             0x21 => Self::Hello { version: input.u16()?, server: input.s16()?.into() },

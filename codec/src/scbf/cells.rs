@@ -90,7 +90,8 @@ impl Cells {
     /// The bytes of each variable-length value.
     #[inline]
     pub(super) fn strings(&self) -> impl Iterator<Item = &[u8]> {
-        let (data, offset) = (&self.data[..], |bytes| u32::from_le_bytes(bytes) as usize);
+        let data = &self.data[..];
+        let offset = |bytes| u32::from_le_bytes(bytes) as usize;
         self.offsets.as_chunks().0.windows(2).map(move |ends| &data[offset(ends[0])..offset(ends[1])])
     }
 
@@ -175,7 +176,8 @@ impl CellsBuilder {
     #[inline]
     pub fn push_text(&mut self, text: &str) -> Result<()> {
         // The plain spellings of the common types go straight in.
-        let (bytes, data) = (text.as_bytes(), &mut self.data);
+        let bytes = text.as_bytes();
+        let data = &mut self.data;
         let whole = || text::parse_short_integer(bytes);
         let pushed = match self.kind {
             Kind::Int => whole().and_then(|v| i32::try_from(v).ok()).map(|v| data.extend_from_slice(&v.to_le_bytes())),

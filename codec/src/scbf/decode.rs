@@ -78,8 +78,12 @@ fn spell_out(mut body: Bytes, rows: usize, budget: &mut usize) -> Result<(Bytes,
     let numbers = Packed::take(&mut body, rows, 0, i64::from(count) - 1)?;
     let mut rest = &body[..];
     let entries: Option<Vec<_>> = lengths.numbers().map(|length| rest.split_off(..length as usize)).collect();
-    let entries = entries.filter(|_| rest.is_empty()).ok_or_else(misfit)?;
-    let (values, before) = (numbers.numbers().map(|number| entries[number as usize]), *budget);
+    let entries = entries.ok_or_else(misfit)?;
+    if !rest.is_empty() {
+        return Err(misfit());
+    }
+    let values = numbers.numbers().map(|number| entries[number as usize]);
+    let before = *budget;
     let offsets = offsets(values.clone().map(<[u8]>::len), budget)?;
     let mut data = Vec::with_capacity(before - *budget);
     values.for_each(|value| data.extend_from_slice(value));

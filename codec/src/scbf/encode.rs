@@ -51,10 +51,13 @@ pub(super) fn encode(cells: &Cells, compression: Compression) -> (Summary, [Byte
         Kind::Bytes | Kind::Text | Kind::Json => encoder.strings(),
         Kind::Arrow => encoder.as_it_is(),
     };
-    let (Encoder { out, tail, bounds, .. }, mut stored_as) = (encoder, Compression::None);
-    let (length, mut body) = (out.len() + tail.len(), [Bytes::from(out), tail]);
+    let Encoder { out, tail, bounds, .. } = encoder;
+    let mut stored_as = Compression::None;
+    let length = out.len() + tail.len();
+    let mut body = [Bytes::from(out), tail];
     if let Some(compressed) = compress(&body, compression).filter(|it| it.len() <= length - length / 8) {
-        (stored_as, body) = (compression, [compressed.into(), Bytes::new()]);
+        stored_as = compression;
+        body = [compressed.into(), Bytes::new()];
     }
     let stored_length = body[0].len() + body[1].len();
     (Summary { stored_length, length, nulls, compression: stored_as, encoding, bounds }, body)
@@ -126,7 +129,8 @@ impl Encoder<'_> {
     }
 
     fn strings(&mut self) -> Encoding {
-        let (cells, dictionary) = (self.cells, dictionary(self.cells));
+        let cells = self.cells;
+        let dictionary = dictionary(self.cells);
         let bounds = match &dictionary {
             _ if cells.kind() == Kind::Json => None,
             Some((entries, _)) if self.nulls == 0 => text_bounds(entries.iter().copied()),
@@ -147,7 +151,8 @@ impl Encoder<'_> {
 
 fn text_bounds<'a>(mut values: impl Iterator<Item = &'a [u8]>) -> Option<[Bytes; 2]> {
     let first = values.next()?;
-    let (mut least, mut most) = (first, first);
+    let mut least = first;
+    let mut most = first;
     for value in values {
         // The first byte settles most comparisons.
         if value.first() <= least.first() && value < least {
@@ -162,7 +167,8 @@ fn text_bounds<'a>(mut values: impl Iterator<Item = &'a [u8]>) -> Option<[Bytes;
 /// The distinct values and each row's number among them, unless over a quarter of the rows are distinct.
 fn dictionary(cells: &Cells) -> Option<(Vec<&[u8]>, Vec<u32>)> {
     let most = cells.rows() / 4;
-    let (mut entries, mut numbers) = (Vec::<&[u8]>::new(), Vec::with_capacity(cells.rows()));
+    let mut entries = Vec::<&[u8]>::new();
+    let mut numbers = Vec::with_capacity(cells.rows());
     let mut slots = vec![u32::MAX; (4 * most).next_power_of_two()];
     let mask = slots.len() - 1;
     for value in cells.strings() {

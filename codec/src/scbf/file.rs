@@ -25,7 +25,8 @@ fn failed(error: io::Error) -> Error {
 impl<F: Read + Seek> FileReader<F> {
     /// The stream begins at the file's present position.
     pub fn open(mut file: F) -> Result<Self> {
-        let (reader, position) = (Reader::up_to(Version::Two), file.stream_position().map_err(failed)?);
+        let reader = Reader::up_to(Version::Two);
+        let position = file.stream_position().map_err(failed)?;
         let mut opened = Self { file, reader, fields: Vec::new(), starts: Vec::new(), position };
         if let Event::Header(fields) = opened.event()? {
             opened.fields = fields;

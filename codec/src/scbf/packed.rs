@@ -62,14 +62,16 @@ impl Packed {
         if !WIDTHS.contains(&bits) || length > input.len() {
             return Err(malformed(format_args!("{} bytes for {count} numbers of {bits} bits", input.len())));
         }
-        let (bytes, per_byte) = (input.split_to(length), usize::from(8 / bits.clamp(1, 8)));
+        let bytes = input.split_to(length);
+        let per_byte = usize::from(8 / bits.clamp(1, 8));
         let items: Vec<u32> = match bits {
             0 => vec![0; count],
             8 => bytes.iter().map(|item| (*item).into()).collect(),
             16 => bytes.as_chunks().0.iter().map(|item| u16::from_le_bytes(*item).into()).collect(),
             32 => bytes.as_chunks().0.iter().map(|item| u32::from_le_bytes(*item)).collect(),
             _ => {
-                let (shift, bits) = (per_byte.trailing_zeros(), usize::from(bits));
+                let shift = per_byte.trailing_zeros();
+                let bits = usize::from(bits);
                 let item = |i: usize| u32::from(bytes[i >> shift] >> ((i & (per_byte - 1)) * bits)) & ((1 << bits) - 1);
                 (0..count).map(item).collect()
             }

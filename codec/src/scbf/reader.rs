@@ -162,7 +162,10 @@ impl Reader {
     }
 
     pub(super) fn resume_at(&mut self, group: usize) {
-        (self.groups_begun, self.partial, self.buffers, self.group.columns) = (group, vec![], vec![], vec![]);
+        self.groups_begun = group;
+        self.partial = vec![];
+        self.buffers = vec![];
+        self.group.columns = vec![];
         self.expect(Piece::RowCount, 4);
     }
 
@@ -181,7 +184,8 @@ impl Reader {
     }
 
     fn expect(&mut self, piece: Piece, bytes: usize) -> Option<Event> {
-        (self.piece, self.missing) = (piece, bytes);
+        self.piece = piece;
+        self.missing = bytes;
         None
     }
 
@@ -221,7 +225,9 @@ impl Reader {
             }
             Piece::RowCount => {
                 self.group.rows = length(&bytes, usize::MAX, "row count")?;
-                (self.column, self.budget, self.groups_begun) = (0, self.group_bytes_max, self.groups_begun + 1);
+                self.column = 0;
+                self.budget = self.group_bytes_max;
+                self.groups_begun += 1;
                 if self.version == Version::One { self.begin_group() } else { self.expect(Piece::SummariesLength, 4) }
             }
             Piece::SummariesLength => {
@@ -229,7 +235,10 @@ impl Reader {
             }
             Piece::Summaries => {
                 let summaries: Option<Vec<_>> = self.fields.iter().map(|_| Summary::take(&mut bytes)).collect();
-                self.summaries = summaries.filter(|_| bytes.is_empty()).ok_or_else(|| malformed("a bad summary"))?;
+                match summaries {
+                    Some(summaries) if bytes.is_empty() => self.summaries = summaries,
+                    _ => return Err(malformed("a bad summary")),
+                }
                 if self.summaries.iter().any(|summary| summary.stored_length > self.group_bytes_max) {
                     return Err(SqlState::LIMIT_EXCEEDED.error("SCBF row group size is over its limit"));
                 }
@@ -239,7 +248,8 @@ impl Reader {
             }
             Piece::Choice => self.begin_group(),
             Piece::Body => {
-                let (kind, summary) = (self.fields[self.column].kind, &self.summaries[self.column]);
+                let kind = self.fields[self.column].kind;
+                let summary = &self.summaries[self.column];
                 let cells = (!self.skipping()).then(|| decode(kind, self.group.rows, summary, bytes, &mut self.budget));
                 return self.end_column(cells);
             }

@@ -33,7 +33,8 @@ fn all<const N: usize>(data: &[u8], fits: impl Fn([u8; N]) -> bool) -> Option<&[
 impl Cells {
     /// `None` if a value may need casting to `ty`, or may be refused.
     pub fn stored_as(&self, ty: Type, not_null: bool) -> Option<StoredCells<'_>> {
-        let (data, has_nulls) = (&self.data()[..], self.nulls().iter().any(|byte| *byte != 0));
+        let data = &self.data()[..];
+        let has_nulls = self.nulls().iter().any(|byte| *byte != 0);
         let int = i64::from_le_bytes;
         let values = match (self.kind(), ty) {
             _ if has_nulls && not_null => return None,
@@ -53,7 +54,8 @@ impl Cells {
                 Values::Numeric(all(data, |v| has_digits(i128::from_le_bytes(v), precision))?)
             }
             (Kind::Text, _) if ty.is_text() => {
-                let (whole, offsets) = (text::utf8(data).ok()?, self.offsets().as_chunks().0);
+                let whole = text::utf8(data).ok()?;
+                let offsets = self.offsets().as_chunks().0;
                 let most =
                     if let Type::Varchar(length) | Type::Char(length) = ty { length as usize } else { usize::MAX };
                 let fits = |ends: &[[u8; 4]]| {

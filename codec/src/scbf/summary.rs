@@ -60,7 +60,9 @@ impl Summary {
 
     pub fn take(input: &mut Bytes) -> Option<Self> {
         let mut count = || input.try_get_u32_le().ok().map(|count| count as usize);
-        let (stored_length, length, nulls) = (count()?, count()?, count()?);
+        let stored_length = count()?;
+        let length = count()?;
+        let nulls = count()?;
         let mut choice = || input.try_get_u8().ok().map(usize::from);
         let compression = *[Compression::None, Compression::Lz4, Compression::Zstd].get(choice()?)?;
         let encoding = *[Encoding::Plain, Encoding::Packed, Encoding::Dictionary].get(choice()?)?;

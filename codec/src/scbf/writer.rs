@@ -45,7 +45,8 @@ impl Writer {
             }
         }
         let kinds = fields.iter().map(|field| field.kind).collect();
-        let (compression, pending) = (Compression::None, [header.into()].into());
+        let compression = Compression::None;
+        let pending = [header.into()].into();
         Ok(Self { version, compression, kinds, pending, holds_group: false, finished: false })
     }
 
@@ -79,7 +80,8 @@ impl Writer {
                 self.pending.extend((!buffer.is_empty()).then(|| buffer.clone()));
             }
         } else {
-            let (mut summaries, mut bodies) = (Vec::new(), Vec::new());
+            let mut summaries = Vec::new();
+            let mut bodies = Vec::new();
             for (summary, body) in group.columns.iter().map(|cells| encode(cells, self.compression)) {
                 summary.put(&mut summaries);
                 bodies.extend(body.into_iter().filter(|piece| !piece.is_empty()));
@@ -110,7 +112,9 @@ impl Writer {
 
     fn drain(&mut self, most: usize, mut put: impl FnMut(&[u8])) -> usize {
         let mut written = 0;
-        while let Some(front) = self.pending.front_mut().filter(|_| written < most) {
+        while written < most
+            && let Some(front) = self.pending.front_mut()
+        {
             let count = front.len().min(most - written);
             put(&front[..count]);
             front.advance(count);

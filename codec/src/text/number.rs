@@ -75,7 +75,8 @@ pub(crate) fn parse_short_decimal(text: &[u8], scale: u8) -> Option<i128> {
     if let (Some(whole), Some(fraction), ..=18) = (parse_short_integer(whole), fraction, scale) {
         return Some(i128::from(whole) * i128::from(POWERS_OF_TEN[usize::from(scale)] as i64) + i128::from(fraction));
     }
-    let (mut digits, mut decimals) = (0u64, None);
+    let mut digits = 0u64;
+    let mut decimals = None;
     for (i, byte) in text.iter().enumerate() {
         match byte {
             b'0'..=b'9' => digits = digits * 10 + u64::from(byte - b'0'),
@@ -101,7 +102,9 @@ fn split_decimal(text: &str) -> Option<(&str, &str, i64)> {
 fn parse_any_decimal(text: &str, scale: u8) -> Option<Result<(i128, bool), Overflow>> {
     let (whole, fraction, exponent) = split_decimal(text)?;
     let kept = whole.len() as i64 + exponent + i64::from(scale);
-    let (mut value, mut exact, mut round_up) = (Some(0i128), true, false);
+    let mut value = Some(0i128);
+    let mut exact = true;
+    let mut round_up = false;
     for (i, digit) in whole.bytes().chain(fraction.bytes()).map(|byte| byte - b'0').enumerate() {
         if (i as i64) < kept {
             value = value.and_then(|v| v.checked_mul(10)?.checked_add(digit.into()));
@@ -146,7 +149,8 @@ pub(crate) fn parse_float<F: FromStr + Copy + Into<f64>>(text: &str, ty: Type) -
 /// `value` in the fewest digits that read back as it, chosen as PostgreSQL chooses: a tie goes to the even
 /// digit, and a number that lies halfway to the next float will not do.
 fn shortest<F: LowerExp + FromStr + Copy + Into<f64>>(value: F) -> String {
-    let (v, fewest) = (value.into().abs(), format!("{value:e}"));
+    let v = value.into().abs();
+    let fewest = format!("{value:e}");
     let read = |text: &str| text.parse::<F>().map_or(f64::NAN, |it| it.into().abs());
     let is_halfway = |text: &str| {
         let Some(Ok((written, true))) = parse_decimal(text.trim_start_matches('-'), 0) else { return false };
@@ -181,7 +185,8 @@ where
     let (mantissa, exponent) = scientific.split_once('e').ok_or(fmt::Error)?;
     match exponent.parse::<i32>().map_err(|_| fmt::Error)? {
         exponent if (-4..plain_digits).contains(&exponent) => {
-            let (sign, digits) = (if v.is_sign_negative() { "-" } else { "" }, mantissa.replace(['-', '.'], ""));
+            let sign = if v.is_sign_negative() { "-" } else { "" };
+            let digits = mantissa.replace(['-', '.'], "");
             match usize::try_from(exponent + 1).unwrap_or(0) {
                 0 => write!(out, "{sign}0.{}{digits}", &"000"[..(-exponent - 1) as usize]),
                 whole if whole >= digits.len() => write!(out, "{sign}{digits:0<whole$}"),
@@ -196,7 +201,9 @@ pub(crate) fn write_numeric(out: &mut impl Write, digits: i128, scale: u8) -> fm
     if scale == 0 {
         return write!(out, "{digits}");
     }
-    let (sign, magnitude, width) = (if digits < 0 { "-" } else { "" }, digits.unsigned_abs(), usize::from(scale));
+    let sign = if digits < 0 { "-" } else { "" };
+    let magnitude = digits.unsigned_abs();
+    let width = usize::from(scale);
     let unit = POWERS_OF_TEN.get(width).map_or(u128::MAX, |unit| *unit as u128);
     write!(out, "{sign}{}.{:0width$}", magnitude / unit, magnitude % unit)
 }

@@ -81,7 +81,8 @@ fn scan(text: &str) -> Option<Fields> {
             if input.eat(".") {
                 let mut digits = std::iter::from_fn(|| input.number(1..=1)).fuse();
                 fields.micros = (0..6).fold(0, |v, _| v * 10 + i64::from(digits.next().unwrap_or(0)));
-                let (next, rest) = (digits.next().unwrap_or(0), digits.fold(false, |any, digit| any | (digit != 0)));
+                let next = digits.next().unwrap_or(0);
+                let rest = digits.fold(false, |any, digit| any | (digit != 0));
                 fields.rounded = next != 0 || rest;
                 fields.micros += i64::from(next > 5 || next == 5 && (rest || fields.micros % 2 == 1));
             }
@@ -116,9 +117,11 @@ pub(crate) fn parse_timestamp(text: &str, ty: Type, rounding: Rounding) -> Resul
             SqlState::INVALID_DATETIME.error(format!("invalid input syntax for type {ty}: {shown}; use {form}"))
         );
     };
-    let ([year, month, day], [hour, minute, second]) = (fields.date, fields.time);
+    let [year, month, day] = fields.date;
+    let [hour, minute, second] = fields.time;
     let time = i64::from(hour * 3600 + minute * 60 + second) * 1_000_000 + fields.micros;
-    let Some(days) = days(year, month, day).filter(|_| minute < 60 && second <= 60 && time <= DAY_MICROS) else {
+    let is_time_of_day = minute < 60 && second <= 60 && time <= DAY_MICROS;
+    let (Some(days), true) = (days(year, month, day), is_time_of_day) else {
         return Err(SqlState::DATETIME_OVERFLOW.error(format!("date/time field out of range: {}", quoted(text))));
     };
     let zoned = ty == Type::TimestampTz;
@@ -147,11 +150,14 @@ pub(crate) fn write_date(out: &mut impl Write, days: i32) -> fmt::Result {
 pub(crate) fn write_timestamp(out: &mut impl Write, micros: i64, zone: &str) -> fmt::Result {
     let era = write_day(out, micros.div_euclid(DAY_MICROS) as i32)?;
     let time = micros.rem_euclid(DAY_MICROS);
-    let (seconds, mut fraction, mut width) = (time / 1_000_000, time % 1_000_000, 6);
+    let seconds = time / 1_000_000;
+    let mut fraction = time % 1_000_000;
+    let mut width = 6;
     write!(out, " {:02}:{:02}:{:02}", seconds / 3600, seconds / 60 % 60, seconds % 60)?;
     if fraction != 0 {
         while fraction % 10 == 0 {
-            (fraction, width) = (fraction / 10, width - 1);
+            fraction /= 10;
+            width -= 1;
         }
         write!(out, ".{fraction:0width$}")?;
     }

@@ -81,7 +81,8 @@ pub struct Attempt<'a> {
 
 impl Authenticator {
     pub fn new(password: Option<&Secret>, cluster_key: Option<&Secret>) -> Arc<Self> {
-        let (verifier, cluster_key) = (password.map(|it| Verifier::new(&it.0)), cluster_key.or(password).cloned());
+        let verifier = password.map(|it| Verifier::new(&it.0));
+        let cluster_key = cluster_key.or(password).cloned();
         Arc::new(Self { verifier, cluster_key, throttle: Throttle::default(), decoy_key: scram::random() })
     }
 

@@ -30,11 +30,14 @@ struct Record {
     next_turn: Instant,
 }
 
-pub struct Throttle(Cache<Who, Arc<Mutex<Record>>>, AtomicU64);
+pub struct Throttle {
+    records: Cache<Who, Arc<Mutex<Record>>>,
+    failures: AtomicU64,
+}
 
 impl Default for Throttle {
     fn default() -> Self {
-        Self(Cache::new(REMEMBERED_MAX), 0.into())
+        Self { records: Cache::new(REMEMBERED_MAX), failures: 0.into() }
     }
 }
 
@@ -46,11 +49,11 @@ impl Record {
 
 impl Throttle {
     pub fn failures(&self) -> u64 {
-        self.1.load(Relaxed)
+        self.failures.load(Relaxed)
     }
 
     pub async fn take_turn(&self, who: &Who) -> Result<()> {
-        let Some(record) = self.0.get(who).filter(|record| record.lock().last_failure.elapsed() < MEMORY) else {
+        let Some(record) = self.records.get(who).filter(|record| record.lock().last_failure.elapsed() < MEMORY) else {
             return Ok(());
         };
         let turn = {
@@ -69,16 +72,17 @@ impl Throttle {
     pub async fn fail(&self, who: Who, what: &str) {
         let now = Instant::now();
         let new = || Ok::<_, ()>(Arc::new(Mutex::new(Record { failures: 0, last_failure: now, next_turn: now })));
-        if let Ok(record) = self.0.get_or_insert_with(&who, new) {
+        if let Ok(record) = self.records.get_or_insert_with(&who, new) {
             let mut record = record.lock();
             record.failures =
                 if record.last_failure.elapsed() < MEMORY { record.failures.saturating_add(1) } else { 1 };
-            (record.last_failure, record.next_turn) = (now, record.next_turn.max(now + record.gap()));
+            record.last_failure = now;
+            record.next_turn = record.next_turn.max(now + record.gap());
             if record.failures.is_power_of_two() {
                 tracing::warn!(from = %who.0, times = record.failures, "refused {what}");
             }
         }
-        self.1.fetch_add(1, Relaxed);
+        self.failures.fetch_add(1, Relaxed);
         sleep(PAUSE).await;
     }
 }
@@ -89,7 +93,8 @@ mod tests {
 
     #[tokio::test(start_paused = true)]
     async fn failures_slow_one_address_and_user_however_many_connect() {
-        let (throttle, address) = (Throttle::default(), IpAddr::from([127, 0, 0, 1]));
+        let throttle = Throttle::default();
+        let address = IpAddr::from([127, 0, 0, 1]);
         let [guesser, other] = ["a", "b"].map(|name| (address, name.to_owned()));
         let started = Instant::now();
         for _ in 0..20 {

@@ -27,7 +27,9 @@ impl Definition {
 
     /// Where a record of this table belongs.
     pub fn address_of(&self, record: &[u8]) -> Result<Address> {
-        let (record, mut key, mut placed) = (Record::new(record)?, Vec::new(), Vec::new());
+        let record = Record::new(record)?;
+        let mut key = Vec::new();
+        let mut placed = Vec::new();
         key::push_columns(record, &self.key, &mut key)?;
         key::push_columns(record, &self.shard_by, &mut placed)?;
         Ok(Address { key, shard: self.shard_of(key::hash(&placed)) })

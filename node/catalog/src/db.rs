@@ -34,7 +34,10 @@ pub struct Saved {
 /// The hash of each row but `own`, by its table and id.
 type Hashes = BTreeMap<(&'static str, u64), u64>;
 
-pub struct Db(Connection, Hashes);
+pub struct Db {
+    connection: Connection,
+    hashes: Hashes,
+}
 
 fn hash(kind: &str, id: u64, text: &str) -> u64 {
     windrow_codec::key::hash(format!("{kind} {id} {text}").as_bytes())
@@ -65,43 +68,45 @@ impl Db {
         ensure!(verdict == "ok", "it is damaged: {verdict}");
         // EXTRA syncs the directory too, so that a commit is durable before the log forgets it.
         db.execute_batch("PRAGMA synchronous = EXTRA")?;
-        Ok(Self(db, Hashes::new()))
+        Ok(Self { connection: db, hashes: Hashes::new() })
     }
 
     /// Makes earlier releases refuse the directory. Call it before anything is written that they cannot read.
     pub fn upgrade(&mut self) -> Result<()> {
-        if self.0.pragma_query_value(None, "user_version", |row| row.get::<_, u32>(0))? < FORMAT_VERSION {
-            self.0.pragma_update(None, "user_version", FORMAT_VERSION)?;
+        if self.connection.pragma_query_value(None, "user_version", |row| row.get::<_, u32>(0))? < FORMAT_VERSION {
+            self.connection.pragma_update(None, "user_version", FORMAT_VERSION)?;
         }
         Ok(())
     }
 
     /// What tells this data directory from every other.
     pub fn token(&self) -> Result<String> {
-        Ok(self.0.query_row("SELECT token FROM own", [], |row| row.get(0))?)
+        Ok(self.connection.query_row("SELECT token FROM own", [], |row| row.get(0))?)
     }
 
     /// `None` until the node is in a cluster.
     pub fn load(&mut self) -> Result<Option<Saved>> {
-        let own = self.0.query_row("SELECT node, position, header, sum FROM own", [], |row| row.try_into())?;
+        let own = self.connection.query_row("SELECT node, position, header, sum FROM own", [], |row| row.try_into())?;
         let (node, position, header, saved_sum): (_, String, String, i64) = match own {
             (None, None, None, None) => return Ok(None),
             (Some(node), Some(position), Some(header), Some(sum)) => (NodeId(node), position, header, sum),
             _ => bail!("it is damaged: its own row is not whole"),
         };
-        let (nodes, tables, shards) = (self.records("nodes")?, self.records("tables")?, self.records("shards")?);
+        let nodes = self.records("nodes")?;
+        let tables = self.records("tables")?;
+        let shards = self.records("shards")?;
         let objects = self.records("objects")?;
-        let found_sum = sum(&self.1, node, [&self.token()?, &position, &header]);
+        let found_sum = sum(&self.hashes, node, [&self.token()?, &position, &header]);
         ensure!(found_sum == saved_sum, "it is damaged: it fails its checksum");
         let state = State { header: serde_json::from_str(&header)?, nodes, tables, objects, shards };
         Ok(Some(Saved { node, position: serde_json::from_str(&position)?, state }))
     }
 
     fn records<Id: From<u64> + Ord, T: DeserializeOwned>(&mut self, kind: &'static str) -> Result<BTreeMap<Id, T>> {
-        let mut select = self.0.prepare(&format!("SELECT id, record FROM {kind}"))?;
+        let mut select = self.connection.prepare(&format!("SELECT id, record FROM {kind}"))?;
         let rows = select.query_and_then([], |row| {
             let (id, json): (u64, String) = row.try_into()?;
-            self.1.insert((kind, id), hash(kind, id, &json));
+            self.hashes.insert((kind, id), hash(kind, id, &json));
             Ok((id.into(), serde_json::from_str(&json).with_context(|| format!("row {id} of {kind} cannot be read"))?))
         });
         rows?.collect()
@@ -109,12 +114,15 @@ impl Db {
 
     /// `before` is the state that it holds now, as [loaded](Self::load) or last saved. After an error it must be dropped.
     pub fn save(&mut self, node: NodeId, position: &Position, before: &State, state: &State) -> Result<()> {
-        let (token, change, hashes) = (self.token()?, self.0.transaction()?, &mut self.1);
+        let token = self.token()?;
+        let change = self.connection.transaction()?;
+        let hashes = &mut self.hashes;
         save_changes(&change, hashes, "nodes", &before.nodes, &state.nodes)?;
         save_changes(&change, hashes, "tables", &before.tables, &state.tables)?;
         save_changes(&change, hashes, "objects", &before.objects, &state.objects)?;
         save_changes(&change, hashes, "shards", &before.shards, &state.shards)?;
-        let (position, header) = (serde_json::to_string(position)?, serde_json::to_string(&state.header)?);
+        let position = serde_json::to_string(position)?;
+        let header = serde_json::to_string(&state.header)?;
         let own = params![node.0, position, header, sum(hashes, node, [&token, &position, &header])];
         change.execute("UPDATE own SET node = ?1, position = ?2, header = ?3, sum = ?4", own)?;
         Ok(change.commit()?)
@@ -135,7 +143,8 @@ fn save_changes<Id: Copy + Ord + Into<u64>, T: PartialEq + Serialize>(
     }
     for (id, record) in now.iter().filter(|(id, record)| before.get(id) != Some(record)) {
         let id: u64 = (*id).into();
-        let (sql, json) = (format!("INSERT OR REPLACE INTO {kind} VALUES (?1, ?2)"), serde_json::to_string(record)?);
+        let sql = format!("INSERT OR REPLACE INTO {kind} VALUES (?1, ?2)");
+        let json = serde_json::to_string(record)?;
         db.prepare_cached(&sql)?.execute(params![id, json])?;
         hashes.insert((kind, id), hash(kind, id, &json));
     }
@@ -154,7 +163,8 @@ mod tests {
         let state =
             State::found("cluster".into(), "token".into(), Addresses { grpc: "a:1".into(), frames: "a:2".into() });
         Db::open(&path).unwrap().save(NodeId(1), &Position::default(), &State::default(), &state).unwrap();
-        let (whole, mut refused) = (std::fs::read(&path).unwrap(), 0);
+        let whole = std::fs::read(&path).unwrap();
+        let mut refused = 0;
         for place in (0..whole.len()).filter(|place| whole[*place] != 0) {
             let mut flipped = whole.clone();
             flipped[place] ^= 1 << (place % 8);

@@ -168,7 +168,8 @@ impl Definition {
 
     /// One column, as a scan reads it.
     pub fn scanned(&self, slot: usize) -> Result<scan::Column> {
-        let (column, mut missing) = (&self.columns[slot], Vec::new());
+        let column = &self.columns[slot];
+        let mut missing = Vec::new();
         if column.missing.is_some() {
             let mut builder = RecordBuilder::default();
             builder.push(column.missing_value()?.cell());

@@ -19,7 +19,8 @@ impl Definition {
         let plain_values = Vec::from_iter(key.iter().map(Value::to_string)).join(", ");
         let names = Vec::from_iter(self.key.iter().map(|slot| self.columns[*slot].name.as_str())).join(", ");
         let is_index = self.made_for.is_some() && self.indexes.is_empty();
-        let (kind, name) = (if self.made_for.is_some() { "unique index" } else { "table" }, quoted(&self.full_name()));
+        let kind = if self.made_for.is_some() { "unique index" } else { "table" };
+        let name = quoted(&self.full_name());
         let message = format!("row {ordinal}: duplicate key ({names})=({values}) in {kind} {name}");
         let mut fields = self.diagnostics();
         fields.detail = Some(format!("Key ({names})=({plain_values}) already exists."));

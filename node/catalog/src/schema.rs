@@ -89,7 +89,8 @@ impl Schema {
             DefaultValue::Sequence(sequence) => Some(&mut sequence.id),
             _ => None,
         });
-        let (indexes, checks) = (table.indexes.iter_mut(), table.checks.iter_mut());
+        let indexes = table.indexes.iter_mut();
+        let checks = table.checks.iter_mut();
         let parts = sequences.chain(indexes.map(|index| &mut index.id)).chain(checks.map(|check| &mut check.id));
         parts.filter(|id| **id == 0).for_each(|id| *id = self.new_id());
         table.origin = if table.origin == 0 { id } else { table.origin };

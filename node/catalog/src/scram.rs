@@ -50,7 +50,8 @@ impl Verifier {
     }
 
     fn derive(password: &str, salt: &[u8], iterations: NonZeroU32) -> Self {
-        let (password, mut salted) = (stringprep::saslprep(password).unwrap_or(password.into()), [0; 32]);
+        let password = stringprep::saslprep(password).unwrap_or(password.into());
+        let mut salted = [0; 32];
         pbkdf2::derive(pbkdf2::PBKDF2_HMAC_SHA256, iterations, salt, password.as_bytes(), &mut salted);
         let stored_key = BASE64.encode(digest::digest(&digest::SHA256, sign(&salted, b"Client Key").as_ref()));
         Self {
@@ -92,7 +93,10 @@ impl Exchange {
 
     /// The server's last message, if the client's proves the password.
     pub fn finish(&self, last: &str, verifier: &Verifier) -> Option<String> {
-        let (without_proof, proof) = last.rsplit_once(",p=").filter(|_| last.starts_with(&self.expected))?;
+        if !last.starts_with(&self.expected) {
+            return None;
+        }
+        let (without_proof, proof) = last.rsplit_once(",p=")?;
         let transcript = format!("{},{without_proof}", self.transcript);
         let signature = sign(&decoded(&verifier.stored_key), transcript.as_bytes());
         let client_key: Vec<_> = decoded(proof).iter().zip(signature.as_ref()).map(|(a, b)| a ^ b).collect();

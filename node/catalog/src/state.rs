@@ -251,7 +251,8 @@ impl State {
             }
             Command::Placed { shard, version } => {
                 if let Some(placement) = self.shards.get_mut(&shard).filter(|now| now.version == version) {
-                    (placement.moving, placement.settled) = (false, placement.voters.clone());
+                    placement.moving = false;
+                    placement.settled = placement.voters.clone();
                     placement.running.retain(|member| shard == GROUP_ID || placement.voters.contains(member));
                 }
             }
@@ -270,7 +271,8 @@ impl State {
     /// Every node has a replica of the catalog, as a learner if it is no voter.
     fn copy_catalog_to_all(&mut self) {
         if let Some(catalog) = self.shards.get_mut(&GROUP_ID) {
-            (catalog.version, catalog.moving) = (catalog.version + 1, true);
+            catalog.version += 1;
+            catalog.moving = true;
             catalog.running = self.nodes.keys().map(|node| member_id(*node, 0)).collect();
         }
     }
@@ -284,7 +286,8 @@ impl State {
         if nodes.is_empty() && tables.iter().any(|(id, _)| !self.tables.contains_key(id)) {
             return Err(SqlState::UNAVAILABLE.error("every node that is up is stopping or being drained"));
         }
-        (self.header.schema_version, self.header.last_id) = (version + 1, last_id);
+        self.header.schema_version = version + 1;
+        self.header.last_id = last_id;
         for (id, definition) in tables {
             match (self.tables.get_mut(&id), definition) {
                 (Some(table), Some(definition)) => table.definition = definition,
@@ -316,7 +319,8 @@ impl State {
 
     fn create_table(&mut self, table: u64, definition: Definition, nodes: &mut [NodeId]) {
         let mut shards = Vec::new();
-        let (mut replicas, mut leaders) = (Tally::of_replicas(self), Tally::of_leaders(self));
+        let mut replicas = Tally::of_replicas(self);
+        let mut leaders = Tally::of_leaders(self);
         for _ in &definition.first_hashes {
             nodes.sort_by_key(|node| (replicas.load(table, *node), leaders.load(table, *node), *node));
             let mut chosen = nodes[..definition.replicas.min(nodes.len())].to_vec();
@@ -340,7 +344,9 @@ impl State {
         placement.running.extend(joiners);
         placement.moving |=
             voters.len() != placement.settled.len() || voters.iter().any(|v| !placement.settled.contains(v));
-        (placement.version, placement.voters, placement.pinned) = (placement.version + 1, voters, pinned);
+        placement.version += 1;
+        placement.voters = voters;
+        placement.pinned = pinned;
     }
 
     /// Makes `node` a new cluster of one, with the replicas that it has. Returns the shards of which
@@ -348,8 +354,8 @@ impl State {
     pub fn leave_alone(&mut self, node: NodeId, cluster_id: String) -> Vec<ShardId> {
         // This copy may be behind the lost ones, whose numbers are in the shards' logs.
         const LEAP: u64 = 1 << 32;
-        (self.header.cluster_id, self.header.timestamps_reserved) =
-            (cluster_id, self.header.timestamps_reserved + (LEAP << 8));
+        self.header.cluster_id = cluster_id;
+        self.header.timestamps_reserved = self.header.timestamps_reserved + (LEAP << 8);
         self.nodes.retain(|id, _| *id == node);
         self.nodes.values_mut().for_each(|record| record.draining = false);
         self.tables.values_mut().for_each(|table| table.definition.epoch += LEAP);

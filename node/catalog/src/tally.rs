@@ -39,7 +39,8 @@ impl Tally {
     pub fn even_out(&mut self, table: u64, from: &[NodeId], to: &[NodeId]) -> Option<(NodeId, NodeId)> {
         let from = *from.iter().max_by_key(|node| self.load(table, **node))?;
         let to = *to.iter().min_by_key(|node| self.load(table, **node))?;
-        let (more, less) = (self.load(table, from), self.load(table, to));
+        let more = self.load(table, from);
+        let less = self.load(table, to);
         ([more[0] - less[0], more[1] - less[1]] >= [1, 2]).then(|| {
             self.add(table, from, -1);
             self.add(table, to, 1);

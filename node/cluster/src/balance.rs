@@ -43,7 +43,9 @@ impl Planner<'_> {
 
     /// The nodes that the shard should have, if it has too few, too many, or some that are going.
     fn repair(&mut self, placement: &Placement) -> Option<Vec<NodeId>> {
-        let (table, before, wanted) = (placement.table, placement.nodes(), self.state.wanted_replicas(placement));
+        let table = placement.table;
+        let before = placement.nodes();
+        let wanted = self.state.wanted_replicas(placement);
         let (going, mut nodes): (Vec<_>, Vec<_>) = before.iter().copied().partition(|node| self.is_going(*node));
         let mut spare = if nodes.len() < wanted { self.spare(&before) } else { Vec::new() };
         spare.sort_by_key(|node| Reverse((self.replicas.load(table, *node), *node)));
@@ -105,7 +107,8 @@ pub fn plan(state: &State, healths: &Healths) -> Vec<Move> {
 
     let free = || still.iter().filter(|(id, placement)| *id != GROUP_ID && !placement.pinned);
     let spread = |(id, placement): &(ShardId, &Placement)| {
-        let (nodes, spare) = (placement.nodes(), planner.spare(&placement.nodes()));
+        let nodes = placement.nodes();
+        let spare = planner.spare(&placement.nodes());
         let (from, onto) = planner.replicas.even_out(placement.table, &nodes, &spare)?;
         Some(to(*id, placement, nodes.into_iter().map(|node| if node == from { onto } else { node }).collect()))
     };
@@ -145,8 +148,10 @@ mod tests {
                 Definition::new(format!("t{number}"), vec![Column::new("a".into(), Type::Int)], &[]).unwrap();
             definition.set_shards(*shards);
             definition.replicas = *replicas;
-            let (version, last_id) = (state.header.schema_version, state.header.last_id + 1);
-            let (tables, objects) = (vec![(last_id, Some(definition))], Vec::new());
+            let version = state.header.schema_version;
+            let last_id = state.header.last_id + 1;
+            let tables = vec![(last_id, Some(definition))];
+            let objects = Vec::new();
             let edit = Edit { version, last_id, tables, objects, nodes: vec![NodeId(1)], keeps_dropped_shards: true };
             state.execute(Command::Define(edit)).unwrap();
         }

@@ -32,7 +32,9 @@ const GONE_SECONDS_MIN: u64 = 30;
 
 pub fn run(catalog: Arc<Catalog>) -> BoxFuture<'static, ()> {
     Box::pin(async move {
-        let (mut states, mut tasks, mut under_way) = (catalog.watch(), JoinSet::new(), HashSet::new());
+        let mut states = catalog.watch();
+        let mut tasks = JoinSet::new();
+        let mut under_way = HashSet::new();
         loop {
             if catalog.leads() {
                 for table in catalog.state().dropped_shards().map(|(_, placement)| placement.table) {
@@ -83,7 +85,8 @@ async fn needed_deciders(catalog: &Catalog, shards: &[ShardId]) -> Vec<Option<BT
 
 /// Whether the shard has no majority without nodes that are down and being decommissioned. Its outcomes are lost then.
 fn is_given_up(catalog: &Catalog, shard: ShardId) -> bool {
-    let (state, peers) = (catalog.state(), &catalog.peers);
+    let state = catalog.state();
+    let peers = &catalog.peers;
     let is_gone = |node: NodeId| {
         let is_away = matches!(peers.health(node), Health::Down(GONE_SECONDS_MIN..) | Health::Dead);
         is_away && state.nodes.get(&node).is_none_or(|record| record.draining)
@@ -96,7 +99,8 @@ fn is_given_up(catalog: &Catalog, shard: ShardId) -> bool {
 
 /// Those of the dropped `shards` that decide no unsettled transaction.
 async fn unneeded(catalog: &Catalog, shards: &[ShardId]) -> Vec<ShardId> {
-    let (mut unneeded, mut silent) = (Vec::new(), Vec::new());
+    let mut unneeded = Vec::new();
+    let mut silent = Vec::new();
     for (shard, deciders) in shards.iter().zip(needed_deciders(catalog, shards).await) {
         match deciders {
             Some(deciders) if deciders.contains(shard) => {}

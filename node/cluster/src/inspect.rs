@@ -91,7 +91,8 @@ pub fn local_reports(catalog: &Catalog) -> BoxFuture<'_, Reports> {
 /// A node that does not answer is left out.
 pub fn survey(catalog: &Catalog) -> BoxFuture<'_, BTreeMap<ShardId, GroupSurvey>> {
     Box::pin(async move {
-        let (state, peers) = (catalog.state(), &catalog.peers);
+        let state = catalog.state();
+        let peers = &catalog.peers;
         let ask = async |node: NodeId| match node == peers.me() {
             true => Some(local_reports(catalog).await),
             false => in_time(peers, node, 2, peers.ask(node, &ReportReplicas)).await?.ok(),
@@ -123,9 +124,11 @@ pub async fn verify(route: &Route, snapshot: Timestamp) -> Verified {
         Ok(report) => report,
         Err(error) => return Verified { problems: vec![error.to_string()], ..Verified::default() },
     };
-    let (nodes, call) = (voters(&report), Call::Digest { after_index: report.group.applied, snapshot });
+    let nodes = voters(&report);
+    let call = Call::Digest { after_index: report.group.applied, snapshot };
     let answers = join_all(nodes.iter().map(|node| route.call_on(*node, call.clone()))).await;
-    let (mut digests, mut problems) = (Vec::<(NodeId, Digest)>::new(), Vec::new());
+    let mut digests = Vec::<(NodeId, Digest)>::new();
+    let mut problems = Vec::new();
     for (node, answer) in nodes.into_iter().zip(answers) {
         match answer {
             Ok(answer) => digests.extend(answer.digest.map(|digest| (node, digest))),

@@ -23,6 +23,8 @@ const PAUSE: Duration = Duration::from_millis(200);
 const REMINDER_INTERVAL: Duration = Duration::from_secs(10);
 /// Addresses that one round follows.
 const GREETED_MAX: usize = 1000;
+/// How long a node waits to join before it first logs why.
+const FIRST_REMINDER: Duration = Duration::from_secs(2);
 
 #[derive(Clone, Serialize, Deserialize)]
 pub enum Greeting {
@@ -78,7 +80,8 @@ pub async fn greet(dialer: &dyn Dialer, address: &str) -> Result<Greeting> {
 
 /// What each address that can be found from `seeds` says.
 async fn greet_all(dialer: &dyn Dialer, seeds: &[String]) -> BTreeMap<String, Result<Greeting>> {
-    let (mut greetings, mut next) = (BTreeMap::new(), BTreeSet::from_iter(seeds.iter().cloned()));
+    let mut greetings = BTreeMap::new();
+    let mut next = BTreeSet::from_iter(seeds.iter().cloned());
     while !next.is_empty() && greetings.len() < GREETED_MAX {
         let answers = join_all(next.iter().map(|address| greet(dialer, address))).await;
         greetings.extend(std::mem::take(&mut next).into_iter().zip(answers));
@@ -116,9 +119,10 @@ pub async fn join(
     addresses: &Addresses,
     seeds: &[String],
 ) -> anyhow::Result<Option<Admission>> {
-    let mut remind_at = Instant::now() + Duration::from_secs(2);
+    let mut remind_at = Instant::now() + FIRST_REMINDER;
     loop {
-        let (greetings, mut obstacles) = (greet_all(dialer, seeds).await, Vec::new());
+        let greetings = greet_all(dialer, seeds).await;
+        let mut obstacles = Vec::new();
         if is_founder(token, &greetings) {
             return Ok(None);
         }

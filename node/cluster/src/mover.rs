@@ -21,11 +21,16 @@ use crate::{Catalog, balance};
 const INTERVAL: Duration = Duration::from_secs(1);
 /// Between two steps of a move.
 const PAUSE_MAX: Duration = Duration::from_millis(200);
+/// The pause between two looks at a move starts at this, and grows by a quarter each time.
+const FIRST_PAUSE: Duration = Duration::from_millis(2);
 
 pub fn run(catalog: Arc<Catalog>) -> BoxFuture<'static, ()> {
     Box::pin(async move {
-        let (mut states, mut changes) = (catalog.watch(), catalog.peers.changes.subscribe());
-        let (mut tasks, mut driven, mut idle_at) = (JoinSet::new(), HashSet::new(), None);
+        let mut states = catalog.watch();
+        let mut changes = catalog.peers.changes.subscribe();
+        let mut tasks = JoinSet::new();
+        let mut driven = HashSet::new();
+        let mut idle_at = None;
         loop {
             tokio::select! {
                 () = sleep(INTERVAL) => {}
@@ -36,7 +41,8 @@ pub fn run(catalog: Arc<Catalog>) -> BoxFuture<'static, ()> {
                     driven.remove(&key);
                 }
             }
-            let (state, healths) = (catalog.state(), catalog.healths());
+            let state = catalog.state();
+            let healths = catalog.healths();
             if !catalog.leads()
                 || idle_at.as_ref().is_some_and(|(at, with)| Arc::ptr_eq(at, &state) && *with == healths)
             {
@@ -45,7 +51,8 @@ pub fn run(catalog: Arc<Catalog>) -> BoxFuture<'static, ()> {
             for (shard, placement) in state.shards.iter().filter(|(_, placement)| placement.moving) {
                 let key = (*shard, placement.version);
                 if driven.insert(key) {
-                    let (catalog, target) = (catalog.clone(), placement.target(*shard));
+                    let catalog = catalog.clone();
+                    let target = placement.target(*shard);
                     tasks.spawn(async move {
                         if let Err(error) = see_through(&catalog, key.0, target).await {
                             tracing::warn!(shard = key.0.0, "a move will be tried again: {}", error.message());
@@ -76,7 +83,7 @@ pub fn run(catalog: Arc<Catalog>) -> BoxFuture<'static, ()> {
 
 async fn see_through(catalog: &Catalog, shard: ShardId, target: Members) -> Result<()> {
     let version = target.version;
-    let mut pause = Duration::from_millis(2);
+    let mut pause = FIRST_PAUSE;
     while catalog.leads() && catalog.state().shards.get(&shard).is_some_and(|now| now.moving && now.version == version)
     {
         let is_done = match catalog.route(shard) {

@@ -49,14 +49,15 @@ impl Tables {
             }
         }
         for table in by_id.values().filter(|table| table.definition.made_for.is_none()) {
-            let (names, indexes) =
-                (schemas.entry(table.definition.schema.clone()).or_default(), &table.definition.indexes);
+            let names = schemas.entry(table.definition.schema.clone()).or_default();
+            let indexes = &table.definition.indexes;
             names.insert(table.definition.name.clone(), Named::Table(table.clone()));
             names.extend(
                 (0..).zip(indexes).map(|(place, index)| (index.name.clone(), Named::Index(table.clone(), place))),
             );
         }
-        let (version, last_id) = (state.header.schema_version, state.header.last_id);
+        let version = state.header.schema_version;
+        let last_id = state.header.last_id;
         Self { version, last_id, by_id, objects: state.objects.clone(), schemas }
     }
 

@@ -24,7 +24,9 @@ pub fn scrub(catalog: Arc<Catalog>, interval: Duration) -> BoxFuture<'static, ()
         loop {
             let next = sleep(interval);
             for shard in catalog.replicas() {
-                if let Some(error) = shard.scrub().await.err().filter(|_| shard.failure().is_none()) {
+                if let Err(error) = shard.scrub().await
+                    && shard.failure().is_none()
+                {
                     tracing::warn!(shard = shard.id().0, "its files could not be checked: {error}");
                 }
             }
@@ -42,8 +44,8 @@ pub fn run(catalog: Arc<Catalog>, env: Arc<Env>) -> BoxFuture<'static, ()> {
             let is_alarmed = timeout(INTERVAL, env.damage_found()).await.is_ok();
             let mut suspects = catalog.replicas();
             suspects.retain(|shard| is_alarmed || shard.is_wrecked() || damaged.contains_key(&shard.id()));
-            let (found, before) =
-                (join_all(suspects.iter().map(|shard| shard.damage())).await, std::mem::take(&mut damaged));
+            let found = join_all(suspects.iter().map(|shard| shard.damage())).await;
+            let before = std::mem::take(&mut damaged);
             for (shard, damage) in suspects.iter().zip(found).filter_map(|(shard, damage)| Some((shard, damage?))) {
                 let (due, pause) = before.get(&shard.id()).copied().unwrap_or_else(|| {
                     tracing::warn!(shard = shard.id().0, "{damage}; {FOUND_DAMAGED}");
@@ -62,7 +64,8 @@ pub fn run(catalog: Arc<Catalog>, env: Arc<Env>) -> BoxFuture<'static, ()> {
 
 /// Says whether it worked; `None` if there is no node to copy from.
 async fn repair(catalog: &Catalog, shard: &Shard) -> Option<bool> {
-    let (peers, route) = (&catalog.peers, catalog.route(shard.id())?);
+    let peers = &catalog.peers;
+    let route = catalog.route(shard.id())?;
     let mut others = Vec::clone(&route.locator.nodes.load());
     others.retain(|node| *node != peers.me() && peers.is_up(*node) && !peers.is_stalled(*node));
     others.sort_by_key(|node| Some(*node) != shard.followed());

@@ -60,7 +60,8 @@ impl Table {
             return Ok(answers.into_iter().filter_map(|(_, answer)| answer.ok()).collect());
         };
         let others = failed.filter(|(_, error)| is_unavailable(error)).map(|(place, _)| self.shards[place].id);
-        let (first, others) = (self.explain(first.clone()), windrow_common::text::listed(others));
+        let first = self.explain(first.clone());
+        let others = windrow_common::text::listed(others);
         Err(if others.is_empty() {
             first
         } else {

@@ -91,7 +91,8 @@ mod tests {
     use super::*;
 
     fn verdicts(operations: impl IntoIterator<Item = Option<u64>>) -> Vec<Option<Stall>> {
-        let (mut probe, mut judge) = (Probe::default(), Judge::default());
+        let mut probe = Probe::default();
+        let mut judge = Judge::default();
         operations.into_iter().map(|operation| judge.round(probe.look(operation), 0)).collect()
     }
 

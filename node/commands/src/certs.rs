@@ -33,8 +33,8 @@ fn parameters(name: &str, hosts: Vec<String>) -> Result<CertificateParams> {
     parameters.distinguished_name = DistinguishedName::new();
     parameters.distinguished_name.push(DnType::CommonName, name);
     // Clocks may be a little behind.
-    (parameters.not_before, parameters.not_after) =
-        ((SystemTime::now() - DAY).into(), (SystemTime::now() + LIFETIME_DAYS * DAY).into());
+    parameters.not_before = (SystemTime::now() - DAY).into();
+    parameters.not_after = (SystemTime::now() + LIFETIME_DAYS * DAY).into();
     Ok(parameters)
 }
 
@@ -57,8 +57,8 @@ pub fn run(Options { dir, hosts, renew }: &Options) -> Result<()> {
     node.extended_key_usages = vec![ExtendedKeyUsagePurpose::ServerAuth];
     node.use_authority_key_identifier_extension = true;
     let mut authority = parameters("Windrow authority", Vec::new())?;
-    (authority.is_ca, authority.key_usages) =
-        (IsCa::Ca(BasicConstraints::Constrained(0)), vec![KeyUsagePurpose::KeyCertSign]);
+    authority.is_ca = IsCa::Ca(BasicConstraints::Constrained(0));
+    authority.key_usages = vec![KeyUsagePurpose::KeyCertSign];
 
     fs::create_dir_all(dir).with_context(|| format!("cannot create {dir:?}"))?;
     let authority_key = if ca_pem.exists() || ca_key.exists() {

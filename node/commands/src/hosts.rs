@@ -28,7 +28,9 @@ impl Hosts {
     pub fn options(&self) -> Options {
         let mut options = Options::default();
         options.password = std::env::var(PASSWORD_VARIABLE).ok().filter(|password| !password.is_empty()).map(Secret);
-        (options.user, options.tls_ca, options.timeout) = (self.user.clone(), self.tls_ca.clone(), self.timeout);
+        options.user = self.user.clone();
+        options.tls_ca = self.tls_ca.clone();
+        options.timeout = self.timeout;
         options
     }
 

@@ -132,7 +132,8 @@ pub fn json_object(fields: &[Field], row: &[Value<'_>]) -> String {
 
 /// Prints a result as it arrives, and returns how many rows it had.
 pub async fn print(mut result: ResultStream<'_>, format: Format, out: &mut impl Write) -> Result<u64> {
-    let (fields, mut rows) = (result.fields().to_vec(), 0);
+    let fields = result.fields().to_vec();
+    let mut rows = 0;
     let is_number = |kind| {
         matches!(kind, Kind::SmallInt | Kind::Int | Kind::BigInt | Kind::Real | Kind::Double | Kind::Numeric { .. })
     };

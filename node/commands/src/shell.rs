@@ -58,7 +58,8 @@ pub fn run(options: Options) -> LocalBoxFuture<'static, Result<()>> {
 /// Runs one statement and prints its result.
 pub fn execute<'a>(client: &'a mut Client, sql: &'a str, format: Format) -> LocalBoxFuture<'a, Result<()>> {
     Box::pin(async move {
-        let (started, mut out) = (Instant::now(), BufWriter::new(std::io::stdout()));
+        let started = Instant::now();
+        let mut out = BufWriter::new(std::io::stdout());
         let rows = render::print(client.stream(sql, &[]).await?, format, &mut out).await?;
         if format == Format::Table {
             writeln!(out, "({}, {:.1} ms)\n", render::count(rows, "row"), started.elapsed().as_secs_f64() * 1000.0)?;

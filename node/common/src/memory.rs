@@ -158,7 +158,8 @@ pub async fn admit(more: usize) -> Result<()> {
 
 async fn wait_for_room(more: usize) -> Result<()> {
     WAITING.fetch_add(1, Relaxed);
-    let (_waiting, deadline) = (Waiting, Instant::now() + Duration::from_millis(fastrand::u64(WAIT_MILLISECONDS)));
+    let _waiting = Waiting;
+    let deadline = Instant::now() + Duration::from_millis(fastrand::u64(WAIT_MILLISECONDS));
     while !fits(more, 7) {
         if Instant::now() > deadline {
             return Err(exhausted());

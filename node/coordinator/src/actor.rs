@@ -23,6 +23,9 @@ use crate::stream::Stream;
 use crate::transaction::Job;
 use crate::{BulkRows, Feed, Node, Outcome, RowSet, SessionHandle, Signature, Source, StreamFormat};
 
+/// The mailbox can be small, since a protocol asks for one thing at a time.
+const MAILBOX_MESSAGES_MAX: usize = 2;
+
 struct CoordinatorActor {
     session: Session,
     /// An error is the reason that the stream failed, which each of its further frames is told.
@@ -70,8 +73,11 @@ impl Coordinator {
         let handle = SessionHandle::new(account);
         node.activity.enter(&handle);
         let session = Session::new(node.clone(), handle.clone());
-        // A protocol asks for one thing at a time.
-        Self { actor: CoordinatorActor::spawn_with_mailbox(session, kameo::mailbox::bounded(2)), handle, node }
+        Self {
+            actor: CoordinatorActor::spawn_with_mailbox(session, kameo::mailbox::bounded(MAILBOX_MESSAGES_MAX)),
+            handle,
+            node,
+        }
     }
 
     /// With `is_followed`, the statement shares a transaction with those up to the next [`Self::commit_implicit`].
@@ -175,7 +181,8 @@ requests! {
     /// Stores one message's rows, as a statement would.
     BulkInsert: fn bulk_insert(self, table: String, rows: BulkRows, op: Op) -> u64 {
         self.session.admit_alone()?;
-        let (interrupt, watch) = (self.session.handle.interrupt(), self.session.watch(Kind::Load, excerpt(&table)));
+        let interrupt = self.session.handle.interrupt();
+        let watch = self.session.watch(Kind::Load, excerpt(&table));
         let stored = RowSet::watched(self.session.write(Job::Bulk(&table, &rows, op), &interrupt).await, watch)?;
         Ok(if let Outcome::Affected(rows) = stored.outcome { rows } else { 0 })
     }

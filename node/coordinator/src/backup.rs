@@ -26,6 +26,8 @@ use crate::execute::RETRY_TIME_MAX;
 use crate::open_transactions::{OpenTransactions, Snapshot};
 
 const DATA_BYTES_MAX: usize = 1 << 20;
+/// How often a backup looks whether a change to the schema has ended.
+const SCHEMA_POLL_INTERVAL: Duration = Duration::from_millis(20);
 
 /// All of a backup but its rows. Field names are part of its format.
 #[derive(Serialize, Deserialize)]
@@ -75,7 +77,9 @@ pub fn send_copy(catalog: &Catalog, copy: ShardCopy, held: Packets) -> BoxFuture
         };
         let files: Vec<_> = files.into_iter().map(|file| (!held.contains(&file.blake3[..]), file)).collect();
         let pieces = files.into_iter().flat_map(move |(is_sent, file)| {
-            let (kind, blake3, bytes) = (file.kind.into(), file.blake3.clone(), file.bytes());
+            let kind = file.kind.into();
+            let blake3 = file.blake3.clone();
+            let bytes = file.bytes();
             let head =
                 Content::File(admin::File { table: copy.table, kind, blake3, bytes: bytes as u64, rows: file.rows });
             let starts = (0..if is_sent { bytes } else { 0 }).step_by(DATA_BYTES_MAX);
@@ -93,7 +97,8 @@ async fn copy_shard(
     snapshot: Timestamp,
     held: Bytes,
 ) -> Result<Packets> {
-    let (route, peers) = (&table.shards[place], &catalog.peers);
+    let route = &table.shards[place];
+    let peers = &catalog.peers;
     let copy = ShardCopy { table: table.id, shard: route.id, snapshot };
     let attempt = async |node: NodeId| {
         let held = stream::iter([held.clone()]);
@@ -113,12 +118,13 @@ async fn settled_snapshot(catalog: &Catalog, transactions: &Arc<OpenTransactions
     let deadline = Instant::now() + RETRY_TIME_MAX;
     while Instant::now() < deadline {
         catalog.timestamp().await?;
-        let (tables, snapshot) = (catalog.tables(), transactions.snapshot().await?);
+        let tables = catalog.tables();
+        let snapshot = transactions.snapshot().await?;
         let is_settled = tables.by_id.values().all(|table| table.definition.frozen_by.is_none());
         if is_settled && tables.version == catalog.tables().version {
             return Ok((snapshot, tables));
         }
-        sleep(Duration::from_millis(20)).await;
+        sleep(SCHEMA_POLL_INTERVAL).await;
     }
     Err(SqlState::CONFLICT.error("the schema is being changed; try again when that has ended"))
 }

@@ -169,7 +169,8 @@ impl BulkRows {
     }
 
     pub async fn push_into(&self, node: &Node, load: &mut Load) -> Result<()> {
-        let (table, count) = (load.target.definition().clone(), self.count()?);
+        let table = load.target.definition().clone();
+        let count = self.count()?;
         let (names, data, bytes) = match self {
             Self::Tagged { columns, rows } => (columns.to_vec(), &rows.data[..], rows.data.len()),
             Self::Json(rows) => (Vec::new(), &rows.data[..], rows.data.len()),
@@ -179,7 +180,8 @@ impl BulkRows {
             }
         };
         let slots = table.slots(&names, Definition::slot_or_folded)?;
-        let (mapping, mut input) = (Mapping::new(&table, &slots), Input(data));
+        let mapping = Mapping::new(&table, &slots);
+        let mut input = Input(data);
         load.expect_defaults(|slot| mapping.0[slot].is_none());
         for first in (0..count).step_by(BATCH_ROWS) {
             let rows = first..count.min(first + BATCH_ROWS);

@@ -46,7 +46,8 @@ impl Transaction {
                 Write { txn: self.snapshot.txn(), isolated, epoch: table.definition.epoch, op, changes, deletions },
             )
         };
-        let (mut parts, only) = (Vec::new(), |op, changes| Net { op, changes, deletions: Changes::default() });
+        let mut parts = Vec::new();
+        let only = |op, changes| Net { op, changes, deletions: Changes::default() };
         if let Some(Staged { table, op, isolated, parts: staged }) = self.only_write.take() {
             parts.extend(staged.into_iter().map(|(shard, changes)| part(&table, shard, isolated, only(op, changes))));
         }
@@ -85,7 +86,8 @@ impl Transaction {
 
     /// Returns the load's row count, or the first count if its id has committed before.
     pub(super) async fn commit_load(mut self, load: Load, id: Option<LoadId>) -> Result<u64> {
-        let (rows, added) = (load.rows, self.add_load(load, true).await);
+        let rows = load.rows;
+        let added = self.add_load(load, true).await;
         let named = self.first_table.clone().zip(id);
         self.load_id = named.clone().map(|(table, id)| (table, id, rows));
         let committed = match added {
@@ -130,7 +132,8 @@ impl Transaction {
         if let Some(dropped) = needed.find_map(|it| it.table.error_after_drop()) {
             return Err(dropped.clone());
         }
-        let (decider, load) = (&participants[0], self.load_id.as_ref().map(|(_, id, rows)| (*id, *rows)));
+        let decider = &participants[0];
+        let load = self.load_id.as_ref().map(|(_, id, rows)| (*id, *rows));
         let verdict = decider.shard.decide(self.snapshot.txn(), Verdict::Committed(time), load).await;
         verdict.map_err(|error| decider.table.explain(error))
     }
@@ -143,7 +146,8 @@ impl Transaction {
             decides: place == 0,
         };
         let participants: Vec<_> = parts.iter().enumerate().map(participant).collect();
-        let (txn, shards) = (committing.txn(), Vec::from_iter(participants.iter().map(|it| it.shard.clone())));
+        let txn = committing.txn();
+        let shards = Vec::from_iter(participants.iter().map(|it| it.shard.clone()));
         let verdict = match self.prepare(parts, &participants).await {
             Ok(()) => self.decide(&participants).await,
             Err(refusal) => Err(refusal),

@@ -62,14 +62,18 @@ impl<'a> Resolver<'a> {
     }
 
     async fn take_lot(&mut self, transaction: &mut Transaction, proposed: &[Bytes]) -> Result<()> {
-        let (Conflict { arbiters, edit }, table) = (self.conflict, &self.change.relation.table);
+        let Conflict { arbiters, edit } = self.conflict;
+        let table = &self.change.relation.table;
         let mut rivals = vec![None; proposed.len()];
         for (slots, entries) in arbiters {
             let found = transaction.rivals(table, slots, entries.as_deref(), proposed).await?;
             rivals.iter_mut().zip(found).for_each(|(rival, found)| *rival = rival.take().or(found));
         }
         let mut inserts = transaction.load(Target::Existing(table.clone()), Op::Insert, |_| false)?;
-        let (mut taken, mut olds, mut news, mut stored) = (HashSet::new(), Vec::new(), Vec::new(), Vec::new());
+        let mut taken = HashSet::new();
+        let mut olds = Vec::new();
+        let mut news = Vec::new();
+        let mut stored = Vec::new();
         for (record, rival) in proposed.iter().zip(rivals) {
             let keys = arbiters
                 .iter()
@@ -88,7 +92,9 @@ impl<'a> Resolver<'a> {
                 }
             }
         }
-        if let Some(edit) = edit.as_ref().filter(|_| !olds.is_empty()) {
+        if let Some(edit) = edit.as_ref()
+            && !olds.is_empty()
+        {
             let updated = if edit.condition.is_none() && is_direct(&table.definition, edit, self.arguments, true) {
                 let mut load = transaction.edit_load(self.change, edit, Op::Upsert, true)?;
                 load.make_room(&transaction.node, olds.len()).await?;

@@ -69,8 +69,10 @@ impl Session {
         let own = self.block.as_ref().and_then(|block| block.transaction.as_ref());
         let made_after = own.filter(|own| own.last_id < old.definition.origin).map(|own| own.snapshot.time);
         schema.check()?;
-        let (new, freezing) = (Definition::clone(&schema.tables[&id]), self.node.transactions.begin_commit().await?);
-        let (txn, mut frozen) = (freezing.txn(), Definition::clone(&old.definition));
+        let new = Definition::clone(&schema.tables[&id]);
+        let freezing = self.node.transactions.begin_commit().await?;
+        let txn = freezing.txn();
+        let mut frozen = Definition::clone(&old.definition);
         // Other nodes must know of new columns to scan them.
         let added = new.columns.iter().enumerate().skip(frozen.columns.len());
         frozen
@@ -90,7 +92,11 @@ impl Session {
             transaction.commit(true).await?;
             let time = self.node.catalog.timestamp().await?;
             // A table that was made after the open transaction's snapshot, and is still empty, looks the same from there.
-            let filled_at = if id == old.id { new.filled_at } else { made_after.filter(|_| rows == 0).unwrap_or(time) };
+            let filled_at = match made_after {
+                _ if id == old.id => new.filled_at,
+                Some(snapshot) if rows == 0 => snapshot,
+                _ => time,
+            };
             let finish = |schema: &mut Schema| {
                 if schema.tables.remove(&old.id).is_none_or(|table| table.frozen_by != Some(txn)) {
                     return Err(SqlState::NOT_NOW.error(format!(
@@ -108,7 +114,8 @@ impl Session {
             return Err(error);
         }
         // Its old snapshot lacks the copied rows and entries. READ COMMITTED allows it a new one.
-        if let Some(block) = self.block.as_mut().filter(|_| !has_written)
+        if !has_written
+            && let Some(block) = &mut self.block
             && self.settings.show("transaction_isolation")?.1 != "repeatable read"
         {
             block.transaction = None;
@@ -121,7 +128,8 @@ impl Transaction {
     /// Passes the rows of `old` through a load for `new`, which is the table `id`, and counts them.
     async fn check_rows(&mut self, old: &Table, id: u64, new: &Definition) -> Result<u64> {
         let as_table = |definition: Definition| Table::new(old.id, definition.into(), old.shards.clone());
-        let (key, shard_by) = (old.definition.key.clone(), old.definition.shard_by.clone());
+        let key = old.definition.key.clone();
+        let shard_by = old.definition.shard_by.clone();
         let source = as_table(Definition { key, shard_by, checked_at: Timestamp::MAX, ..new.clone() });
         let is_copy = id != old.id;
         let mut load = self.sql_load(
@@ -129,7 +137,8 @@ impl Transaction {
             Op::Insert,
             |_| false,
         )?;
-        (load.only_proposes, load.kept) = (!is_copy, (!is_copy).then(Kept::default));
+        load.only_proposes = !is_copy;
+        load.kept = (!is_copy).then(Kept::default);
         let is_new =
             |index: &&windrow_catalog::Index| !is_copy && old.definition.indexes.iter().all(|old| old.id != index.id);
         let mut entries = Vec::new();
@@ -142,7 +151,8 @@ impl Transaction {
         let all = Change::delete_all(source.clone());
         let query = all.select(slots.iter().map(|slot| all.relation.column(*slot)).collect());
         let mut batches = self.node.engine.run(query, Scope { target: Some(source), ..self.scope.clone() }).await?;
-        let (columns, mapping) = (batches.columns.clone(), Mapping::new(new, &slots));
+        let columns = batches.columns.clone();
+        let mapping = Mapping::new(new, &slots);
         while let Some(batch) = batches.next().await? {
             load.make_room(&self.node, 0).await?;
             push_batch(&mut load, &batch, &columns, &mapping, |_| None)?;

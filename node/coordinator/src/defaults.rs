@@ -35,7 +35,10 @@ impl Defaults {
 
     /// Gets ready to give defaults to that many more rows.
     pub async fn prepare(&mut self, node: &Node, table: &Definition, clock: Clock, rows: u64) -> Result<()> {
-        for (state, column) in self.0.iter_mut().zip(&table.columns).filter(|_| rows > 0) {
+        if rows == 0 {
+            return Ok(());
+        }
+        for (state, column) in self.0.iter_mut().zip(&table.columns) {
             *state = match (&*state, &column.default) {
                 (State::Unasked | State::Shared(_), _) | (_, DefaultValue::RandomUuid | DefaultValue::Null) => continue,
                 (_, DefaultValue::RowId) => State::Counting(node.catalog.timestamps(rows).await?.0),
@@ -49,7 +52,8 @@ impl Defaults {
                     State::Shared(clock.zone.cast(Value::TimestampTz(clock.now), column.ty, Rounding::Round)?)
                 }
                 (_, DefaultValue::Expression(sql)) => {
-                    let (expr, scope) = (parse::expression(sql)?, Scope { clock, ..Scope::default() });
+                    let expr = parse::expression(sql)?;
+                    let scope = Scope { clock, ..Scope::default() };
                     let value = Box::pin(node.engine.evaluate(vec![expr], |query| query, &scope)).await?.swap_remove(0);
                     State::Shared(clock.zone.cast(value, column.ty, Rounding::Round)?)
                 }

@@ -21,7 +21,8 @@ use crate::transaction::Job;
 
 /// Makes an edit of the latest schema, and makes it again if another gets there first.
 pub async fn redefine(catalog: &Catalog, edit: impl Fn(&mut Schema) -> Result<()>) -> Result<()> {
-    let (deadline, mut conflicts) = (Instant::now() + RETRY_TIME_MAX, 0);
+    let deadline = Instant::now() + RETRY_TIME_MAX;
+    let mut conflicts = 0;
     loop {
         catalog.timestamp().await?;
         let mut schema = catalog.tables().edit();
@@ -67,7 +68,8 @@ impl Session {
 
     pub(super) async fn define(&mut self, statement: &ast::Statement, interrupt: &Interrupt) -> Result<RowSet> {
         self.admit_write()?;
-        let (deadline, mut conflicts) = (Instant::now() + RETRY_TIME_MAX, 0);
+        let deadline = Instant::now() + RETRY_TIME_MAX;
+        let mut conflicts = 0;
         loop {
             match self.try_define(statement, interrupt).await {
                 Err(error)
@@ -86,7 +88,8 @@ impl Session {
         self.node.catalog.timestamp().await?;
         let scope =
             Scope { names: self.names(), clock: self.clock(), user: Some(self.user.clone()), ..Scope::default() };
-        let (mut editor, query) = (Editor::new(scope.names.clone(), scope.clock.zone), ddl::query_of(statement));
+        let mut editor = Editor::new(scope.names.clone(), scope.clock.zone);
+        let query = ddl::query_of(statement);
         let described = match &query {
             Some(query) => Some(self.node.engine.describe(query.clone(), scope.clone()).await?),
             None => None,

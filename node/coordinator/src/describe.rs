@@ -40,7 +40,8 @@ impl Session {
     }
 
     pub async fn columns_of(&mut self, sql: &str, values: Vec<Value<'static>>) -> Result<Arc<[ResultColumn]>> {
-        let (mut statement, given) = (Statement::parse(sql)?, Parameters { values, types: None });
+        let mut statement = Statement::parse(sql)?;
+        let given = Parameters { values, types: None };
         if !given.values.is_empty() {
             let arguments = statement.arguments(&given, self.clock())?;
             if let Body::Sql(kind, ast) = &statement.body {
@@ -72,22 +73,25 @@ impl Session {
         };
         self.admit_alone()?;
         self.node.catalog.timestamp().await?;
-        let (mut inference, mut scope) = (
-            Inference::new(ast, declared)?,
-            Scope { names: self.names(), clock: self.clock(), user: Some(self.user.clone()), ..Scope::default() },
-        );
-        let (mut queries, mut columns, mut gives_last) = (vec![ast.clone()], None, true);
+        let mut inference = Inference::new(ast, declared)?;
+        let mut scope =
+            Scope { names: self.names(), clock: self.clock(), user: Some(self.user.clone()), ..Scope::default() };
+        let mut queries = vec![ast.clone()];
+        let mut columns = None;
+        let mut gives_last = true;
         if kind == Kind::Change {
             let change = Change::plan(ast, &scope.names)?;
-            (queries, gives_last) =
-                (inference.of_change(&change), matches!(change.returning, Some(Returning::Query(_))));
-            (scope.target, scope.held) = (Some(change.relation.table), vec![Default::default(); 2]);
+            queries = inference.of_change(&change);
+            gives_last = matches!(change.returning, Some(Returning::Query(_)));
+            scope.target = Some(change.relation.table);
+            scope.held = vec![Default::default(); 2];
             columns = if let Some(Returning::Columns(_, columns)) = change.returning { Some(columns) } else { None };
         } else {
             locking::unlock(&mut queries[0])?;
         }
         for round in 1.. {
-            let (is_closed, mut has_learnt) = (!inference.types.contains(&0), false);
+            let is_closed = !inference.types.contains(&0);
+            let mut has_learnt = false;
             for query in &queries {
                 let (found, hints) = match kind {
                     Kind::System => windrow_common::blocking::in_place(|| {
@@ -103,7 +107,10 @@ impl Session {
                 };
                 hints.into_iter().for_each(|(index, oid)| has_learnt |= inference.hint(index, oid));
                 if is_closed {
-                    columns = Some(found?).filter(|_| gives_last).or(columns);
+                    let found = found?;
+                    if gives_last {
+                        columns = Some(found);
+                    }
                 }
             }
             if is_closed {

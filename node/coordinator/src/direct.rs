@@ -26,7 +26,8 @@ fn selected(
     records: impl IntoIterator<Item = bytes::Bytes>,
 ) -> Result<RowSet> {
     let row = |record: bytes::Bytes| {
-        let (record, mut values) = (Record::new(&record)?, Vec::with_capacity(slots.len()));
+        let record = Record::new(&record)?;
+        let mut values = Vec::with_capacity(slots.len());
         for slot in slots {
             values.push(table.definition.value(record, *slot).map(Value::into_owned)?);
         }

@@ -23,6 +23,8 @@ use crate::{Page, RowSet};
 pub const RETRY_TIME_MAX: Duration = Duration::from_secs(60);
 /// Conflicts after which a statement holds back the table's other writers.
 const CONFLICTS_BEFORE_EXCLUSIVE: u32 = 3;
+/// The random pause before a retry may be a millisecond longer after each conflict, up to this.
+const BACKOFF_MILLISECONDS_MAX: u64 = 50;
 
 /// What to run.
 pub enum Source {
@@ -35,7 +37,8 @@ pub enum Source {
 
 pub async fn pause_after(conflicts: u32) {
     if conflicts > 1 {
-        tokio::time::sleep(Duration::from_millis(fastrand::u64(..u64::from(conflicts.min(50))))).await;
+        let longest = u64::from(conflicts).min(BACKOFF_MILLISECONDS_MAX);
+        tokio::time::sleep(Duration::from_millis(fastrand::u64(..longest))).await;
     }
 }
 
@@ -76,7 +79,8 @@ impl Session {
         let Some((shape, literals)) = found.filter(|(shape, _)| shape.shortcut(&self.names()).is_some()) else {
             return Ok(None);
         };
-        let (arguments, interrupt) = (Arguments::literals(&literals, self.clock()), self.handle.interrupt());
+        let arguments = Arguments::literals(&literals, self.clock());
+        let interrupt = self.handle.interrupt();
         self.admit_alone()?;
         match shape.kind() {
             Some(Kind::Change) => Box::pin(self.write(Job::Change(&shape, arguments), &interrupt)).await.map(Some),
@@ -88,7 +92,8 @@ impl Session {
         if !matches!(&statement.body, Body::Command(command) if command.ends_failure()) {
             self.admit(is_followed)?;
         }
-        let (arguments, interrupt) = (statement.arguments(parameters, self.clock())?, self.handle.interrupt());
+        let arguments = statement.arguments(parameters, self.clock())?;
+        let interrupt = self.handle.interrupt();
         match &statement.body {
             Body::Command(command) => Box::pin(self.command(command)).await,
             Body::Sql(Kind::Change, _) => Box::pin(self.write(Job::Change(statement, arguments), &interrupt)).await,
@@ -135,10 +140,12 @@ impl Session {
     /// Outside a transaction, a query whose table is rewritten as it starts takes a new snapshot.
     async fn start_query(&mut self, query: ast::Statement, interrupt: &Interrupt) -> Result<RowSet> {
         if let Some(transaction) = self.block_transaction().await? {
-            let (scope, snapshot) = (transaction.scope.clone(), transaction.snapshot.clone());
+            let scope = transaction.scope.clone();
+            let snapshot = transaction.snapshot.clone();
             return Ok(RowSet::of_batches(self.node.engine.run(query, scope).await?, snapshot, interrupt.clone()));
         }
-        let (deadline, mut conflicts) = (Instant::now() + RETRY_TIME_MAX, 0);
+        let deadline = Instant::now() + RETRY_TIME_MAX;
+        let mut conflicts = 0;
         loop {
             let Transaction { scope, snapshot, .. } = self.begin_alone().await?;
             match self.node.engine.run(query.clone(), scope).await {
@@ -150,7 +157,8 @@ impl Session {
     }
 
     pub(super) fn surroundings(&self, overview: Option<serde_json::Value>) -> windrow_interpreter::Surroundings<'_> {
-        let (names, user) = (self.names(), &*self.user);
+        let names = self.names();
+        let user = &*self.user;
         windrow_interpreter::Surroundings { names, settings: &self.settings, process: self.handle.id, user, overview }
     }
 
@@ -189,13 +197,14 @@ impl Session {
             Some(queue) => Some(interrupt.guard(async { Ok(self.node.key_queues[queue].lock().await) }).await?),
             None => None,
         };
-        let (deadline, mut conflicts) = (Instant::now() + RETRY_TIME_MAX, 0);
+        let deadline = Instant::now() + RETRY_TIME_MAX;
+        let mut conflicts = 0;
         let mut contended: Option<Arc<Table>> = None;
         loop {
-            let table = contended.take().filter(|_| conflicts >= CONFLICTS_BEFORE_EXCLUSIVE);
+            let table = contended.take();
             let commit_gate = match &table {
-                Some(table) => Some(table.commit_gate.write().await),
-                None => None,
+                Some(table) if conflicts >= CONFLICTS_BEFORE_EXCLUSIVE => Some(table.commit_gate.write().await),
+                _ => None,
             };
             let mut transaction = interrupt.guard(self.begin_alone()).await?;
             transaction.is_retried = true;

@@ -12,7 +12,8 @@ use windrow_shard::secondary::Indexes;
 
 pub fn keep_indexes(catalog: Arc<Catalog>, env: Arc<Env>, engine: Arc<Engine>) -> BoxFuture<'static, ()> {
     Box::pin(async move {
-        let (mut applied, mut rechecks) = (catalog.watch_applied(), false);
+        let mut applied = catalog.watch_applied();
+        let mut rechecks = false;
         loop {
             for table in catalog.tables().by_id.values() {
                 let indexes: Indexes = engine.indexes(table).iter().map(|index| index.stored.clone()).collect();

@@ -183,7 +183,8 @@ impl Load {
     #[inline]
     pub fn push_texts<'a>(&mut self, text_of: impl Fn(usize) -> Option<Option<&'a [u8]>>) -> Result<()> {
         for slot in 0..self.target.definition().columns.len() {
-            let (text, ty) = (text_of(slot), self.target.definition().columns[slot].ty);
+            let text = text_of(slot);
+            let ty = self.target.definition().columns[slot].ty;
             match text.flatten().and_then(|text| plain_cell(text, ty)) {
                 Some(cell) => self.builder.push(cell),
                 None => self.push_text(slot, text)?,
@@ -255,7 +256,8 @@ impl Load {
 
     #[inline]
     fn stage(&mut self) -> Result<()> {
-        let (table, row) = (self.target.definition(), self.rows);
+        let table = self.target.definition();
+        let row = self.rows;
         let record = Record::new(&self.record)?;
         self.key.clear();
         key::push_columns(record, &table.shard_by, &mut self.key)?;

@@ -48,7 +48,8 @@ impl Question for Cancel {
 
 /// The answers of the other nodes that are up.
 async fn ask_others<Q: Question>(catalog: &Catalog, request: &Q) -> Vec<Q::Answer> {
-    let (state, peers) = (catalog.state(), &catalog.peers);
+    let state = catalog.state();
+    let peers = &catalog.peers;
     let others = state.nodes.keys().filter(|node| **node != peers.me() && peers.is_up(**node));
     let asked: Vec<_> = others.map(|node| timeout(ANSWER_TIME_MAX, peers.ask(*node, request))).collect();
     join_all(asked).await.into_iter().flatten().flatten().collect()
@@ -84,7 +85,8 @@ pub fn overview<'a>(node: &'a Node, viewer: &'a Account) -> BoxFuture<'a, Value>
     Box::pin(async move {
         let (cluster, (queries, metrics)) =
             tokio::join!(ClusterStatus::take(node), activity_for(&node.catalog, &node.activity, viewer));
-        let (status, catalog) = (cluster.status(), node.catalog.tables());
+        let status = cluster.status();
+        let catalog = node.catalog.tables();
         let nodes = status.nodes.iter().map(|node| {
             json!({
                 "id": node.id, "state": node.state, "draining": node.draining, "frame_address": node.frame_address,
@@ -96,7 +98,7 @@ pub fn overview<'a>(node: &'a Node, viewer: &'a Account) -> BoxFuture<'a, Value>
         let tables = catalog.by_id.values().filter(|table| table.definition.made_for.is_none()).map(|table| {
             let is_known = cluster.shards(table).into_iter().all(|shard| shard.leader != 0);
             let table = cluster.table(table);
-            let usage = table.usage.filter(|_| is_known);
+            let usage = if is_known { table.usage } else { None };
             json!({
                 "name": table.name, "rows": usage.map(|it| it.rows), "shards": table.shards, "replicas": table.replicas,
                 "segments": usage.map(|it| it.segments), "segment_bytes": usage.map(|it| it.segment_bytes),
@@ -104,7 +106,8 @@ pub fn overview<'a>(node: &'a Node, viewer: &'a Account) -> BoxFuture<'a, Value>
             })
         });
         let shards = catalog.by_id.values().flat_map(|table| cluster.shards(table)).map(|shard| {
-            let (usage, replicas) = (shard.usage.filter(|_| shard.leader != 0), shard.replicas.iter());
+            let usage = if shard.leader == 0 { None } else { shard.usage };
+            let replicas = shard.replicas.iter();
             json!({
                 "id": shard.id, "table_name": shard.table, "leader": Some(shard.leader).filter(|node| *node != 0),
                 "nodes": Vec::from_iter(replicas.clone().map(|replica| replica.node)),

@@ -73,7 +73,8 @@ impl Restore {
         let id = schema.new_id();
         schema.objects.insert(id, Object::Schema(self.staging.clone()));
         for (id, old) in &self.contents.tables {
-            let (name, home) = (format!("t{id}"), self.staging.clone());
+            let name = format!("t{id}");
+            let home = self.staging.clone();
             let mut table = Definition {
                 origin: 0,
                 schema: home,
@@ -120,14 +121,17 @@ impl Restore {
         let of_table = |table: &Definition| (table.schema.clone(), table.name.clone());
         let wanted =
             self.contents.tables.values().map(of_table).chain(self.contents.objects.values().filter_map(name_of));
-        let (wanted, mut gone): (std::collections::BTreeSet<_>, _) = (wanted.collect(), BTreeMap::new());
+        let wanted: std::collections::BTreeSet<_> = wanted.collect();
+        let mut gone = BTreeMap::new();
         let tables =
             schema.tables.extract_if(.., |_, table| table.made_for.is_none() && wanted.contains(&of_table(table)));
         gone.extend(tables.map(|(_, table)| (table.origin, table.name.clone())));
         let objects =
             schema.objects.extract_if(.., |_, object| name_of(object).is_some_and(|name| wanted.contains(&name)));
         gone.extend(objects.filter_map(|(id, object)| Some((id, name_of(&object)?.1))));
-        if let Some(name) = gone.values().next().filter(|_| !self.replaces) {
+        if let Some(name) = gone.values().next()
+            && !self.replaces
+        {
             let taken = format!("{} exists already, and nothing was restored; --replace overwrites it", quoted(name));
             return Err(SqlState::NOT_NOW.error(taken));
         }
@@ -135,7 +139,8 @@ impl Restore {
             if let Object::View(view) = object
                 && let Some(name) = view.reads.iter().find_map(|read| gone.get(&read.id))
             {
-                let (view, name) = (quoted(&view.name), quoted(name));
+                let view = quoted(&view.name);
+                let name = quoted(name);
                 return Err(SqlState::NOT_NOW
                     .error(format_args!("view {view} reads {name}, which would be replaced; drop it first")));
             }
@@ -146,7 +151,8 @@ impl Restore {
     /// Gives the tables their own names, and adds the rest.
     fn install(&self, schema: &mut Schema) -> Result<()> {
         self.make_way(schema)?;
-        let (mut new_ids, mut homes) = (BTreeMap::new(), Vec::new());
+        let mut new_ids = BTreeMap::new();
+        let mut homes = Vec::new();
         for (old_id, old) in &self.contents.tables {
             let id = self.staged(schema, *old_id)?;
             let mut table =
@@ -192,7 +198,9 @@ impl Restore {
         let table = self.contents.tables.get(&id).ok_or_else(|| malformed("a file has no table"))?;
         let columns = table.visible().map(|(slot, _)| table.scanned(slot)).collect::<Result<Vec<_>>>()?;
         let fields: Arc<[_]> = table.visible().map(|(_, column)| Field::new(&column.name, column.ty)).collect();
-        let (name, mut reader, mut expected) = (format!("{}.t{id}", self.staging), backup::Reader::default(), 0);
+        let name = format!("{}.t{id}", self.staging);
+        let mut reader = backup::Reader::default();
+        let mut expected = 0;
         loader.start_stream(name, StreamFormat::Tagged([].into()), Op::Insert, None, false).await?;
         while let Content::File(file) = &*piece
             && file.table == id
@@ -227,7 +235,8 @@ pub fn restore(node: Arc<Node>, account: Account, mut pieces: Pieces) -> BoxFutu
         else {
             return Err(malformed("it does not begin with its options and its catalog"));
         };
-        let (mut contents, mut notes): (Contents, _) = (serde_json::from_str(&json).map_err(malformed)?, Vec::new());
+        let mut contents: Contents = serde_json::from_str(&json).map_err(malformed)?;
+        let mut notes = Vec::new();
         if !tables.is_empty() {
             contents.tables.retain(|id, _| tables.contains(id));
             contents.objects.clear();
@@ -247,8 +256,9 @@ pub fn restore(node: Arc<Node>, account: Account, mut pieces: Pieces) -> BoxFutu
         let work = async {
             redefine(catalog, |schema| restore.stage(schema)).await?;
             restore.resume_sequences(&node).await?;
-            let (loader, mut piece, mut rows) =
-                (Coordinator::start(node.clone(), account), next(&mut pieces).await?, 0);
+            let loader = Coordinator::start(node.clone(), account);
+            let mut piece = next(&mut pieces).await?;
+            let mut rows = 0;
             while piece != Content::End(true) {
                 rows += restore.fill(&node, &loader, &mut piece, &mut pieces).await?;
             }

@@ -75,12 +75,14 @@ enum Source {
 
 impl RowSet {
     pub(super) fn of_pages(tag: &'static str, columns: Arc<[ResultColumn]>, pages: Vec<Page>) -> Self {
-        let (source, may_have_written) = (Source::Pages(pages.into()), !["SELECT", "SHOW"].contains(&tag));
+        let source = Source::Pages(pages.into());
+        let may_have_written = !["SELECT", "SHOW"].contains(&tag);
         Self { columns, tag, outcome: Outcome::Rows, interrupt: None, may_have_written, watch: None, source }
     }
 
     pub(super) fn of_batches(batches: Batches, snapshot: Arc<Snapshot>, interrupt: Interrupt) -> Self {
-        let (columns, _snapshot) = (batches.columns.clone(), batches.reads_later.then_some(snapshot));
+        let columns = batches.columns.clone();
+        let _snapshot = batches.reads_later.then_some(snapshot);
         Self {
             columns,
             tag: "SELECT",
@@ -174,7 +176,8 @@ impl RowSet {
 
     /// Runs a query to its end.
     pub(super) async fn hold(batches: &mut Batches) -> Result<Vec<RecordBatch>> {
-        let (mut held, mut bytes) = (Vec::new(), 0);
+        let mut held = Vec::new();
+        let mut bytes = 0;
         while let Some(batch) = batches.next().await? {
             bytes += held.push_mut(batch).get_array_memory_size();
             if bytes > HELD_BYTES_MAX {

@@ -139,7 +139,8 @@ impl Session {
 
     /// The open block's transaction, ready for another statement.
     pub(super) async fn block_transaction(&mut self) -> Result<Option<&mut Transaction>> {
-        let (clock, path) = (self.clock(), self.settings.path.clone());
+        let clock = self.clock();
+        let path = self.settings.path.clone();
         let Some(block) = &mut self.block else { return Ok(None) };
         let transaction = match block.transaction.take() {
             Some(transaction) => transaction,
@@ -147,8 +148,8 @@ impl Session {
         };
         let transaction = block.transaction.insert(transaction);
         transaction.scope.user = Some(self.user.clone());
-        (transaction.scope.clock, transaction.scope.names) =
-            (clock, Namespace { tables: self.node.catalog.tables(), path });
+        transaction.scope.clock = clock;
+        transaction.scope.names = Namespace { tables: self.node.catalog.tables(), path };
         Ok(Some(transaction))
     }
 
@@ -160,7 +161,8 @@ impl Session {
     }
 
     fn open(&mut self, status: Status) {
-        let (settings, lasting) = (self.settings.clone(), self.settings.clone());
+        let settings = self.settings.clone();
+        let lasting = self.settings.clone();
         let marks =
             vec![(String::new(), Mark { drafts: Drafts::new(), settings, lasting: lasting.clone(), definitions: 0 })];
         self.block
@@ -191,7 +193,9 @@ impl Session {
         let Some(block) = &mut self.block else { return };
         block.marks.truncate(place + 1);
         let Mark { drafts, settings, lasting, definitions } = block.marks[place].1.clone();
-        (self.settings, block.lasting, block.status) = (settings, lasting, Status::InTransaction);
+        self.settings = settings;
+        block.lasting = lasting;
+        block.status = Status::InTransaction;
         block.transaction.iter_mut().for_each(|transaction| transaction.scope.drafts.clone_from(&drafts));
         if block.definitions > definitions {
             self.notify(SqlState::WARNING.error("the changes that the transaction made to the schema are not undone"));
@@ -214,7 +218,10 @@ impl Session {
 
     /// The open transaction's modes, which stay as they are when their defaults change.
     fn modes(&self) -> Result<Modes> {
-        let names = ["transaction_isolation", "transaction_read_only"].into_iter().filter(|_| self.block.is_some());
+        if self.block.is_none() {
+            return Ok(Modes::default());
+        }
+        let names = ["transaction_isolation", "transaction_read_only"].into_iter();
         names.map(|name| self.settings.show(name).map(|(name, value)| (name, Some(value)))).collect()
     }
 
@@ -230,8 +237,8 @@ impl Session {
                 .try_for_each(|(name, value)| settings.set(name, value.as_deref(), &self.initial))
                 .map(|()| Arc::new(settings))
         };
-        let (now, lasting) =
-            (changed(&self.settings, false)?, self.block.as_ref().map_or(&self.settings, |block| &block.lasting));
+        let now = changed(&self.settings, false)?;
+        let lasting = self.block.as_ref().map_or(&self.settings, |block| &block.lasting);
         let lasting = if local { lasting.clone() } else { changed(lasting, true)? };
         match &mut self.block {
             Some(block) => (self.settings, block.lasting) = (now, lasting),
@@ -262,7 +269,8 @@ impl Session {
     }
 
     pub(super) async fn command(&mut self, command: &Command) -> Result<RowSet> {
-        let (status, is_explicit) = (self.status(), matches!(self.status(), Status::InTransaction | Status::Failed));
+        let status = self.status();
+        let is_explicit = matches!(self.status(), Status::InTransaction | Status::Failed);
         if !is_explicit && matches!(command, Command::Commit | Command::Rollback) {
             self.notify(no_transaction());
         }
@@ -283,7 +291,7 @@ impl Session {
                 "ROLLBACK"
             }
             Command::Savepoint(name) => {
-                let block = self.block.as_mut().filter(|_| is_explicit).ok_or_else(no_transaction)?;
+                let (Some(block), true) = (&mut self.block, is_explicit) else { return Err(no_transaction()) };
                 if block.marks.len() > SAVEPOINTS_MAX {
                     return Err(SqlState::LIMIT_EXCEEDED
                         .error(format!("a transaction holds at most {SAVEPOINTS_MAX} savepoints; release some")));

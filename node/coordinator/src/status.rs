@@ -133,7 +133,8 @@ impl<'a> ClusterStatus<'a> {
 
     pub fn shards(&self, table: &Table) -> Vec<admin::Shard> {
         let describe = |(id, first_hash): (ShardId, &u64)| {
-            let (group, placement) = (self.groups.get(&id)?, self.state.shards.get(&id)?);
+            let group = self.groups.get(&id)?;
+            let placement = self.state.shards.get(&id)?;
             let mut replicas: Vec<_> =
                 placement.running.iter().map(|member| Self::replica(group, node_of(*member), placement)).collect();
             replicas.sort_by_key(|replica| replica.node);

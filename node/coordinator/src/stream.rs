@@ -79,7 +79,9 @@ impl Session {
         is_followed: bool,
     ) -> Result<Stream> {
         self.admit(is_followed).and_then(|()| self.admit_write())?;
-        let (node, clock, mut own) = (self.node.clone(), self.clock(), None);
+        let node = self.node.clone();
+        let clock = self.clock();
+        let mut own = None;
         let transaction = match self.block {
             Some(_) if id.is_some() => return Err(unsupported("a load id inside a transaction")),
             Some(_) => self.block_transaction().await?.ok_or_else(windrow_common::error::internal)?,
@@ -100,10 +102,15 @@ impl Session {
         if own.is_some() && target.as_ref().is_some_and(|table| table.check_readable(joined).is_err()) {
             own = Some(self.begin_alone().await?);
         }
-        let (reader, fields, transaction) = (Reader::up_to(Version::Two), [].into(), own.ok_or(joined));
+        let reader = Reader::up_to(Version::Two);
+        let fields = [].into();
+        let transaction = own.ok_or(joined);
         let name = target.as_ref().map_or_else(|| table.clone(), |target| target.definition.full_name());
-        let (interrupt, watch) = (self.handle.interrupt().untimed(), self.watch(Kind::Load, excerpt(&name)));
-        let (copy, state, counted) = (None, State::Untyped, 0);
+        let interrupt = self.handle.interrupt().untimed();
+        let watch = self.watch(Kind::Load, excerpt(&name));
+        let copy = None;
+        let state = State::Untyped;
+        let counted = 0;
         let mut stream = Stream {
             table,
             op,
@@ -249,9 +256,10 @@ impl Stream {
 
     async fn copy_in(&mut self, node: &Node, data: &[u8], is_all: bool) -> Result<()> {
         let (Some((reader, slots)), State::Loading(load)) = (&mut self.copy, &mut self.state) else { return Ok(()) };
-        let (table, most) = (load.target.definition().clone(), reader.feed(data, slots.len())?);
-        let (mapping, oids): (_, Vec<_>) =
-            (Mapping::new(&table, slots), table.columns.iter().map(|it| types::oid_of(it.ty)).collect());
+        let table = load.target.definition().clone();
+        let most = reader.feed(data, slots.len())?;
+        let mapping = Mapping::new(&table, slots);
+        let oids: Vec<_> = table.columns.iter().map(|it| types::oid_of(it.ty)).collect();
         load.make_room(node, most).await?;
         windrow_common::memory::admit(2 * data.len()).await?;
         windrow_common::blocking::in_place(|| {

@@ -99,7 +99,8 @@ impl Transaction {
     pub async fn run(&mut self, job: &Job<'_>) -> Result<RowSet> {
         match job {
             Job::Change(statement, arguments) => loop {
-                let (shortcut, planned) = (statement.shortcut(&self.scope.names), &mut None);
+                let shortcut = statement.shortcut(&self.scope.names);
+                let planned = &mut None;
                 let change = match (shortcut.as_deref(), &statement.body) {
                     (Some(Shortcut::Change(change)), _) => &**change,
                     (_, Body::Sql(_, ast)) => planned.insert(Change::plan(ast, &self.scope.names)?),
@@ -187,7 +188,8 @@ impl Transaction {
     }
 
     async fn leave_out_existing(&self, staged: &mut Staged) -> Result<()> {
-        let (table, mut stager) = (&staged.table, self.restager(&staged.table));
+        let table = &staged.table;
+        let mut stager = self.restager(&staged.table);
         for (shard, changes) in &staged.parts {
             for rows in changes.pieces(&table.definition.key) {
                 let rows = rows.map_err(|error| table.explain(error))?;
@@ -202,7 +204,8 @@ impl Transaction {
 
     /// Fails if a key is taken. Otherwise returns the op that the rows are to be stored with.
     async fn check_new(&self, table: &Table, shard: usize, changes: &Changes) -> Result<Op, ShardError> {
-        let (mut op, mut unwritten) = (Op::Insert, changes.clone());
+        let mut op = Op::Insert;
+        let mut unwritten = changes.clone();
         if let Some(draft) = self.scope.drafts.get(&table.id).and_then(|draft| draft.shards.get(&shard)) {
             for rows in changes.pieces(&table.definition.key) {
                 for Row { key, record, ordinal } in rows? {
@@ -228,7 +231,9 @@ impl Transaction {
                 unwritten = stager.finish().await?.pop().map(|(_, changes)| changes).unwrap_or_default();
             }
         }
-        let (txn, epoch, deletions) = (self.snapshot.txn(), table.definition.epoch, Changes::default());
+        let txn = self.snapshot.txn();
+        let epoch = table.definition.epoch;
+        let deletions = Changes::default();
         let write = Write { txn, isolated: true, epoch, op: Op::Insert, changes: unwritten, deletions };
         table.shards[shard].call(Call::Check(write)).await.map(|_| op)
     }
@@ -237,7 +242,8 @@ impl Transaction {
         let mut ops = vec![op; parts.len()];
         if op == Op::Insert && !table.definition.has_hidden_key() {
             let checks: Vec<_> = parts.iter().map(|(shard, changes)| self.check_new(&table, *shard, changes)).collect();
-            let (checked, mut refusals) = (join_all(checks).await, Vec::new());
+            let checked = join_all(checks).await;
+            let mut refusals = Vec::new();
             ops = checked.into_iter().filter_map(|op| op.map_err(|error| refusals.push(error)).ok()).collect();
             refusals
                 .into_iter()

@@ -35,12 +35,14 @@ impl Transaction {
 
     /// For each unique index, the entries that go and then those that come.
     pub(super) async fn entries_for(&self, Staged { table, op, parts, .. }: &Staged) -> Result<Vec<Staged>> {
-        let (definition, mut staged) = (&table.definition, Vec::new());
+        let definition = &table.definition;
+        let mut staged = Vec::new();
         for index in &definition.indexes {
             // If its table is gone, so is the index, or else the write to `table` itself will be refused.
             let Some(entries) = index.entries.and_then(|id| self.entries(id).ok()) else { continue };
             let load = |op| self.load(Target::Existing(entries.clone()), op, |_| false);
-            let (mut going, mut coming) = (load(Op::Delete)?, load(Op::Insert)?);
+            let mut going = load(Op::Delete)?;
+            let mut coming = load(Op::Insert)?;
             for (shard, changes) in parts {
                 for rows in changes.pieces(&definition.key) {
                     let rows = rows.map_err(|error| table.explain(error))?;
@@ -50,7 +52,7 @@ impl Transaction {
                         self.olds(table, *shard, &rows).await?
                     };
                     for (row, old) in rows.iter().zip(&olds) {
-                        let new = Some(&row.record).filter(|_| *op != Op::Delete);
+                        let new = (*op != Op::Delete).then_some(&row.record);
                         let [before, after] = [old.as_ref(), new]
                             .map(|it| it.map(|it| values_of(definition, it, &index.slots)).transpose());
                         if before? != after? {

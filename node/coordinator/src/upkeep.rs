@@ -72,7 +72,8 @@ impl Upkeep {
                 let is_old = matches!(&orphan, Orphan::Prepared(prepare) if prepare.age > INTERVAL);
                 let sighting = Sighting { claim: self.transactions.claim_on(txn), is_overdue: is_alone || is_old };
                 if self.suspects.should_settle((shard.id(), txn), sighting) {
-                    let (catalog, shard) = (self.catalog.clone(), shard.clone());
+                    let catalog = self.catalog.clone();
+                    let shard = shard.clone();
                     self.attempts.spawn(async move {
                         settle(&catalog, &shard, txn, orphan).await;
                         (shard.id(), txn)

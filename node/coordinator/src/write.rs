@@ -29,7 +29,7 @@ pub struct Written {
 fn excluded_slot(table: &Definition, given: &Assignment) -> Option<usize> {
     let ast::Expr::CompoundIdentifier(parts) = given.expression()? else { return None };
     let [of, column] = &parts[..] else { return None };
-    table.slot(&parse::name(column)).ok().filter(|_| parse::name(of) == EXCLUDED)
+    if parse::name(of) == EXCLUDED { table.slot(&parse::name(column)).ok() } else { None }
 }
 
 /// Whether [`push_edited`] can do the edit's assignments.
@@ -109,7 +109,9 @@ impl Transaction {
             ChangeKind::Insert { .. } => self.insert(change, arguments).await?,
             ChangeKind::Modify { op, edit, key, .. } => {
                 let address = key.as_ref().and_then(|key| key.address(&table.definition, arguments));
-                if let Some(address) = address.filter(|_| is_direct(&table.definition, edit, arguments, false)) {
+                if let Some(address) = address
+                    && is_direct(&table.definition, edit, arguments, false)
+                {
                     let mut load = self.edit_load(change, edit, *op, change.returning.is_some())?;
                     if let Some(old) = self.get(table, Some(&address)).await? {
                         load.make_room(&self.node, 1).await?;
@@ -167,8 +169,8 @@ impl Transaction {
         let mut resolver = conflict.as_ref().map(|conflict| Box::new(Resolver::new(self, change, conflict, arguments)));
         let begin = |transaction: &Self, defaulted: &dyn Fn(usize) -> bool| {
             let mut load = transaction.sql_load(Target::Existing(table.clone()), Op::Insert, defaulted)?;
-            (load.only_proposes, load.kept) =
-                (conflict.is_some(), (conflict.is_some() || change.returning.is_some()).then(Kept::default));
+            load.only_proposes = conflict.is_some();
+            load.kept = (conflict.is_some() || change.returning.is_some()).then(Kept::default);
             Ok::<_, windrow_codec::Error>(load)
         };
         let load = match source {
@@ -239,11 +241,15 @@ impl Transaction {
         arguments: Arguments<'_>,
         is_last: bool,
     ) -> Result<Written> {
-        let (relation, table) = (&change.relation, &change.relation.table.definition);
-        let (moves, keeps) = (edit.moves_rows(table), change.returning.is_some() || !scope.held.is_empty());
+        let relation = &change.relation;
+        let table = &change.relation.table.definition;
+        let moves = edit.moves_rows(table);
+        let keeps = change.returning.is_some() || !scope.held.is_empty();
         let mut load = self.edit_load(change, edit, if moves { Op::Insert } else { op }, keeps)?;
         let mut going = moves.then(|| self.edit_load(change, &Edit::default(), Op::Delete, false)).transpose()?;
-        let (mut selected, mut slots, mut constants) = (Vec::new(), Vec::new(), vec![None; table.columns.len()]);
+        let mut selected = Vec::new();
+        let mut slots = Vec::new();
+        let mut constants = vec![None; table.columns.len()];
         for (slot, column) in table.columns.iter().enumerate() {
             match edit.given(slot) {
                 Some(given) if given.expression().is_none() => {
@@ -258,10 +264,13 @@ impl Transaction {
                 }
             }
         }
-        let (mapping, mut old_key) = (Mapping::new(table, &slots), Mapping::new(table, &[]));
-        for slot in table.key.iter().filter(|_| moves) {
-            old_key.0[*slot] = Some(selected.len());
-            selected.push(relation.column(*slot));
+        let mapping = Mapping::new(table, &slots);
+        let mut old_key = Mapping::new(table, &[]);
+        if moves {
+            for slot in &table.key {
+                old_key.0[*slot] = Some(selected.len());
+                selected.push(relation.column(*slot));
+            }
         }
         let scope = Scope { target: Some(relation.table.clone()), ..scope };
         let mut batches = self.node.engine.run(bind(change.select(selected), arguments), scope).await?;
@@ -283,12 +292,13 @@ impl Transaction {
     /// CREATE TABLE AS.
     pub(super) async fn fill(&mut self, table: &Arc<Definition>, query: ast::Statement) -> Result<RowSet> {
         let mut batches = self.node.engine.run(query, self.scope.clone()).await?;
-        let (columns, slots) = (batches.columns.clone(), table.visible().map(|(slot, _)| slot).collect::<Vec<_>>());
+        let columns = batches.columns.clone();
+        let slots = table.visible().map(|(slot, _)| slot).collect::<Vec<_>>();
         if columns.len() != slots.len() {
             return Err(SqlState::NOT_NOW.error("a table that the query reads has just changed; try again"));
         }
-        let (mapping, target) =
-            (Mapping::new(table, &slots), Target::New { definition: table.clone(), is_shared: false });
+        let mapping = Mapping::new(table, &slots);
+        let target = Target::New { definition: table.clone(), is_shared: false };
         let mut load = self.sql_load(target, Op::Insert, |slot| mapping.0[slot].is_none())?;
         while let Some(batch) = batches.next().await? {
             load.make_room(&self.node, batch.num_rows()).await?;
@@ -301,14 +311,13 @@ impl Transaction {
     pub(super) async fn lock(&mut self, mut query: ast::Statement) -> Result<RowSet> {
         let relations = locking::widen(&mut query, &self.scope.names)?;
         let mut batches = self.node.engine.run(query, Scope { shows_hidden: true, ..self.scope.clone() }).await?;
-        let (columns, batches) = (batches.columns.clone(), RowSet::hold(&mut batches).await?);
+        let columns = batches.columns.clone();
+        let batches = RowSet::hold(&mut batches).await?;
         let mut first = columns.len() - relations.iter().map(|it| it.table.definition.columns.len()).sum::<usize>();
         let shown: Vec<_> = (0..first).filter(|place| !columns[*place].name.is_empty()).collect();
         for relation in relations {
-            let (table, mut load) = (
-                &relation.table.definition,
-                self.sql_load(Target::Existing(relation.table.clone()), Op::Upsert, |_| false)?,
-            );
+            let table = &relation.table.definition;
+            let mut load = self.sql_load(Target::Existing(relation.table.clone()), Op::Upsert, |_| false)?;
             for batch in &batches {
                 load.make_room(&self.node, 0).await?;
                 // An outer join gives rows that have none of this table.

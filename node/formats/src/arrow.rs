@@ -124,7 +124,8 @@ fn interval_text(interval: IntervalMonthDayNano) -> String {
     let mut parts: Vec<_> = units.into_iter().filter_map(named).collect();
     let micros = interval.nanoseconds.unsigned_abs() / 1000;
     if micros != 0 || parts.is_empty() {
-        let (sign, seconds) = (if interval.nanoseconds < 0 { "-" } else { plus }, micros / 1_000_000);
+        let sign = if interval.nanoseconds < 0 { "-" } else { plus };
+        let seconds = micros / 1_000_000;
         let fraction = format!(".{:06}", micros % 1_000_000);
         let fraction = fraction.trim_end_matches('0').trim_end_matches('.');
         parts.push(format!("{sign}{:02}:{:02}:{:02}{fraction}", seconds / 3600, seconds / 60 % 60, seconds % 60));

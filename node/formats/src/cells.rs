@@ -31,7 +31,8 @@ pub fn size(array: &ArrayRef, ty: Type) -> usize {
 
 /// Arrays that [conform](super::arrow::conform) to `ty`, end to end. Where the layouts agree, one alone is not copied.
 pub fn cells(arrays: &[&ArrayRef], ty: Type) -> Result<Cells> {
-    let (kind, rows) = (Kind::from(ty), arrays.iter().map(|array| array.len()).sum::<usize>());
+    let kind = Kind::from(ty);
+    let rows = arrays.iter().map(|array| array.len()).sum::<usize>();
     let mut nulls = BooleanBufferBuilder::new(rows);
     for array in arrays {
         match array.nulls() {
@@ -64,7 +65,8 @@ pub fn cells(arrays: &[&ArrayRef], ty: Type) -> Result<Cells> {
     }
     let mut data = Vec::with_capacity(rows * width);
     for array in arrays {
-        let (start, millis) = (data.len(), |days: &i32| (i64::from(*days) * (DAY_MICROS / 1000)).to_le_bytes());
+        let start = data.len();
+        let millis = |days: &i32| (i64::from(*days) * (DAY_MICROS / 1000)).to_le_bytes();
         match ty {
             Type::Boolean => data.extend(array.as_boolean().values().iter().map(u8::from)),
             Type::Date => data.extend(array.as_primitive::<Date32Type>().values().iter().flat_map(millis)),
@@ -83,7 +85,9 @@ pub fn cells(arrays: &[&ArrayRef], ty: Type) -> Result<Cells> {
 
 /// The way back, for cells that a node has made.
 pub fn array(cells: &Cells) -> Result<ArrayRef, ArrowError> {
-    let (ty, rows, data) = (cells.kind().sql_type(), cells.rows(), &cells.data()[..]);
+    let ty = cells.kind().sql_type();
+    let rows = cells.rows();
+    let data = &cells.data()[..];
     let nulls = BooleanBuffer::new(cells.nulls().clone().into(), 0, rows);
     let nulls = Some(NullBuffer::new(!&nulls)).filter(|nulls| nulls.null_count() > 0);
     let offsets = || OffsetBuffer::new(Buffer::from_slice_ref(&cells.offsets()[..]).into());
@@ -112,10 +116,13 @@ struct Strings {
 impl Strings {
     /// Each value is padded with spaces to `characters`.
     fn extend<T: ByteViewType + ?Sized>(&mut self, array: &GenericByteViewArray<T>, characters: usize) {
-        let (data, buffers, valid) = (&mut self.data, array.data_buffers(), array.nulls());
+        let data = &mut self.data;
+        let buffers = array.data_buffers();
+        let valid = array.nulls();
         for (row, view) in array.views().iter().enumerate() {
             if valid.is_none_or(|valid| valid.is_valid(row)) {
-                let (start, length) = (data.len(), *view as u32 as usize);
+                let start = data.len();
+                let length = *view as u32 as usize;
                 // A copy of fixed length is far quicker.
                 if length <= INLINE_BYTES {
                     data.extend_from_slice(&(view >> 32).to_le_bytes());

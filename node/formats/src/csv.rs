@@ -36,13 +36,15 @@ fn field_end(bytes: &[u8], mut at: usize, separator: u8) -> usize {
 
 /// The closing quote of the field that opens at `opening`, and whether there are doubled quotes before it.
 fn closing_quote(bytes: &[u8], opening: usize) -> Option<(usize, bool)> {
-    let (mut at, mut doubled) = (opening + 1, false);
+    let mut at = opening + 1;
+    let mut doubled = false;
     loop {
         at += memchr::memchr(b'"', &bytes[at..])?;
         if bytes.get(at + 1) != Some(&b'"') {
             return Some((at, doubled));
         }
-        (at, doubled) = (at + 2, true);
+        at += 2;
+        doubled = true;
     }
 }
 
@@ -108,7 +110,9 @@ impl<'a> Records<'a> {
     /// Puts the next record into `fields`, and returns where it starts.
     #[inline]
     pub fn next(&mut self, fields: &mut Vec<Field<'a>>) -> Result<Option<usize>, Fault> {
-        let (bytes, start, mut at) = (self.text.as_bytes(), self.at, self.at);
+        let bytes = self.text.as_bytes();
+        let start = self.at;
+        let mut at = self.at;
         if start == bytes.len() {
             return Ok(None);
         }
@@ -143,7 +147,9 @@ mod tests {
     use super::*;
 
     fn parse(text: &str) -> Result<Vec<Vec<Option<String>>>, Fault> {
-        let (mut records, mut fields, mut all) = (Records::new(text.as_bytes(), b',')?, Vec::new(), Vec::new());
+        let mut records = Records::new(text.as_bytes(), b',')?;
+        let mut fields = Vec::new();
+        let mut all = Vec::new();
         while records.next(&mut fields)?.is_some() {
             all.push(fields.iter().map(|field| field.as_deref().map(String::from)).collect());
         }

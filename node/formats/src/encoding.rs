@@ -7,6 +7,8 @@ use encoding_rs::{DecoderResult, Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_12
 
 /// Bytes that are looked at for the zeros of UTF-16.
 const SAMPLE_BYTES: usize = 4096;
+/// Text is transcoded in pieces of this size.
+const PIECE_BYTES: usize = 64 << 10;
 
 /// The encoding that a byte-order mark or zero bytes show, and the mark's length.
 pub fn evident(bytes: &[u8]) -> Option<(&'static Encoding, usize)> {
@@ -23,7 +25,8 @@ pub fn evident(bytes: &[u8]) -> Option<(&'static Encoding, usize)> {
 pub fn likeliest(bytes: &[u8]) -> Result<&'static Encoding, usize> {
     let Err(error) = simdutf8::compat::from_utf8(bytes) else { return Ok(UTF_8) };
     // Windows-1252 makes a valid sequence of UTF-8 only by rare chance.
-    let (mut sequences, mut bad_bytes) = (0, 0);
+    let mut sequences = 0;
+    let mut bad_bytes = 0;
     for chunk in bytes.utf8_chunks() {
         sequences += chunk.valid().bytes().filter(|byte| *byte >= 0xC0).count();
         bad_bytes += chunk.invalid().len();
@@ -33,12 +36,14 @@ pub fn likeliest(bytes: &[u8]) -> Result<&'static Encoding, usize> {
 
 /// Writes `bytes` as UTF-8.
 pub fn transcode(mut bytes: &[u8], from: &'static Encoding, out: &mut impl Write) -> io::Result<()> {
-    let (mut decoder, mut text, mut lines) =
-        (from.new_decoder_without_bom_handling(), String::with_capacity(1 << 16), 1);
+    let mut decoder = from.new_decoder_without_bom_handling();
+    let mut text = String::with_capacity(PIECE_BYTES);
+    let mut lines = 1;
     loop {
         let (result, read) = decoder.decode_to_string_without_replacement(bytes, &mut text, true);
         out.write_all(text.as_bytes())?;
-        (bytes, lines) = (&bytes[read..], lines + text.matches('\n').count());
+        bytes = &bytes[read..];
+        lines += text.matches('\n').count();
         text.clear();
         match result {
             DecoderResult::InputEmpty => return Ok(()),

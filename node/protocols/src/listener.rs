@@ -29,6 +29,10 @@ pub const LINGER: Duration = Duration::from_secs(2);
 /// How often a running statement looks whether its client has gone. One that only stops sending looks the
 /// same, so a quick statement is always answered.
 const PRESENCE_CHECK: Duration = Duration::from_secs(1);
+/// A failed `accept` usually lacks a file descriptor, so another try at once would only spin.
+pub const ACCEPT_RETRY_PAUSE: Duration = Duration::from_millis(100);
+/// A buffer grows to at most this many times what has arrived, whatever length the message claims.
+const GROWTH_MAX: usize = 64;
 
 /// Accepts connections until `stop` changes, and returns once each has finished its request.
 /// One that finds no room is given the error to answer with.
@@ -58,7 +62,7 @@ pub async fn serve<F: Future<Output = io::Result<()>> + Send + 'static>(
             }
             Err(error) => {
                 tracing::warn!("cannot accept a connection: {error}");
-                tokio::time::sleep(Duration::from_millis(100)).await;
+                tokio::time::sleep(ACCEPT_RETRY_PAUSE).await;
             }
         }
     }
@@ -92,9 +96,9 @@ pub async fn attend<T>(
 
 /// Returns once a connection has sat in a transaction for too long. It must then be closed.
 pub async fn idle_too_long(handle: &SessionHandle) -> Error {
-    match handle.settings.load().idle_timeout.filter(|_| handle.status() != Status::Idle) {
-        Some(timeout) => tokio::time::sleep(timeout).await,
-        None => std::future::pending().await,
+    match handle.settings.load().idle_timeout {
+        Some(timeout) if handle.status() != Status::Idle => tokio::time::sleep(timeout).await,
+        _ => std::future::pending().await,
     }
     SqlState::IDLE_TIMEOUT.error("terminating connection due to idle-in-transaction timeout")
 }
@@ -106,7 +110,7 @@ pub async fn make_room(input: &mut BytesMut, length: usize, expects_more: bool) 
     }
     if input.capacity() - input.len() < READ_BYTES / 16 {
         let ahead = if expects_more && !memory::is_tight() { 16 * READ_BYTES } else { READ_BYTES };
-        let missing = length.saturating_sub(input.len()).min(64 * input.len());
+        let missing = length.saturating_sub(input.len()).min(GROWTH_MAX * input.len());
         if missing > READ_BYTES {
             // With room for what will be made of the message.
             memory::admit(3 * missing).await?;

@@ -200,7 +200,8 @@ impl Link {
         self.hear_heartbeat(peers, address, &mut heartbeats).await?;
         let connect =
             || peers.dialer.connect(address).map(|connection| Arc::new(Lane::new(connection, self.unreachable())));
-        let (requests, bulk) = (connect()?, connect()?);
+        let requests = connect()?;
+        let bulk = connect()?;
         self.requests.store(Some(requests.clone()));
         self.bulk.store(Some(bulk.clone()));
         self.set_up(peers, true);

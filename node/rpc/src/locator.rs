@@ -88,7 +88,8 @@ impl LeaderLocator {
                         break Ok((node, answer));
                     }
                     // Hints that go round in a circle must not keep the others from being asked.
-                    Err(NoAnswer::NotLeader(leader)) => target = leader.filter(|_| hinted.is_none() || misses == 0),
+                    Err(NoAnswer::NotLeader(_)) if hinted.is_some() && misses > 0 => target = None,
+                    Err(NoAnswer::NotLeader(leader)) => target = leader,
                     Err(NoAnswer::Unanswered) => unanswered = true,
                     Err(NoAnswer::Down(cause)) => {
                         if **self.nodes.load() == [node] && cause.state() != SqlState::UNAVAILABLE {

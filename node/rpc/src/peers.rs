@@ -103,7 +103,8 @@ impl Peers {
         let mut links = BTreeMap::clone(&self.links.load());
         let new = || {
             let link = Link::new(node, address);
-            let (kept, peers) = (link.clone(), self.clone());
+            let kept = link.clone();
+            let peers = self.clone();
             self.runtime.spawn(restarting("a link", move || kept.clone().keep(peers.clone())));
             link
         };

@@ -45,7 +45,9 @@ async fn receive(socket: &mut Socket) -> io::Result<Nonce> {
 
 pub async fn give(socket: &mut Socket, secret: &Secret) -> io::Result<()> {
     send(socket, &[MARK]).await?;
-    let (key, theirs, own) = (key(secret), receive(socket).await?, new_nonce());
+    let key = key(secret);
+    let theirs = receive(socket).await?;
+    let own = new_nonce();
     send(socket, &[&own[..], hmac::sign(&key, &message("caller", &theirs, &own)).as_ref()].concat()).await?;
     let proved = hmac::verify(&key, &message("listener", &theirs, &own), &receive(socket).await?);
     proved.map_err(|_| {
@@ -61,12 +63,13 @@ pub async fn take<F: Future<Output = bool>>(
 ) -> io::Result<()> {
     let own = new_nonce();
     send(socket, &own).await?;
-    let (theirs, proof) = (receive(socket).await?, receive(socket).await?);
+    let theirs = receive(socket).await?;
+    let proof = receive(socket).await?;
     let key = secret.map(key);
     let key = key.filter(|key| hmac::verify(key, &message("caller", &own, &theirs), &proof).is_ok());
     let is_admitted = admit(key.is_some()).await;
-    match key.filter(|_| is_admitted) {
-        Some(key) => send(socket, hmac::sign(&key, &message("listener", &own, &theirs)).as_ref()).await,
-        None => send(socket, &[0; BYTES]).await.and(Err(io::ErrorKind::PermissionDenied.into())),
+    match key {
+        Some(key) if is_admitted => send(socket, hmac::sign(&key, &message("listener", &own, &theirs)).as_ref()).await,
+        _ => send(socket, &[0; BYTES]).await.and(Err(io::ErrorKind::PermissionDenied.into())),
     }
 }

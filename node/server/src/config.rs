@@ -16,6 +16,9 @@ use crate::values::*;
 const HTTP_PORT: u16 = 5052;
 const PG_PORT: u16 = 5433;
 const DEFAULT_FILE: &str = "config.toml";
+const DEFAULT_SLOW_QUERY: Duration = Duration::from_secs(1);
+const DEFAULT_DEAD_AFTER: Duration = Duration::from_mins(10);
+const DEFAULT_SCRUB_INTERVAL: Duration = Duration::from_hours(24);
 
 /// One source's settings. Each is also a key of the file, spelled with underscores.
 #[derive(Args, Debug, Default)]
@@ -135,7 +138,8 @@ struct FileSettings {
 
 impl Settings {
     fn from_toml(text: &str) -> Result<Self> {
-        let (command, mut flags) = (FileSettings::command().mut_args(|arg| arg.env(None)), Vec::new());
+        let command = FileSettings::command().mut_args(|arg| arg.env(None));
+        let mut flags = Vec::new();
         let names: Vec<_> = command.get_arguments().map(|arg| arg.get_id().to_string()).collect();
         // The parser's own message quotes the line, which may hold a password.
         let explain = |error: toml::de::Error| {
@@ -183,8 +187,10 @@ impl Settings {
 
     pub fn over(self, file: Self) -> Result<Config> {
         let host = self.host.or(file.host).unwrap_or(Ipv4Addr::LOCALHOST.into());
-        let own_name =
-            || super::machine::host_name().filter(|_| host.is_unspecified()).unwrap_or_else(|| host.to_string());
+        let own_name = || match super::machine::host_name() {
+            Some(name) if host.is_unspecified() => name,
+            _ => host.to_string(),
+        };
         let password = usable(self.password, "the password")?.or(usable(file.password, "the password")?);
         let cluster_key = usable(self.cluster_key, "the cluster key")?.or(usable(file.cluster_key, "the cluster key")?);
         let is_guarded = password.is_some() && cluster_key.is_some();
@@ -205,13 +211,13 @@ impl Settings {
             tls,
             http_port: self.http_port.or(file.http_port).unwrap_or(HTTP_PORT),
             log_format: self.log_format.or(file.log_format).unwrap_or(LogFormat::Text),
-            slow_query: self.slow_query.or(file.slow_query).unwrap_or(Duration::from_secs(1)),
+            slow_query: self.slow_query.or(file.slow_query).unwrap_or(DEFAULT_SLOW_QUERY),
             data_dir: self.data_dir.or(file.data_dir).unwrap_or_else(|| "windrow-data".into()),
             host,
             advertise: self.advertise.or(file.advertise).unwrap_or_else(own_name),
             join: self.join.or(file.join).map(|seeds| seeds.0).unwrap_or_default(),
-            dead_after: self.dead_after.or(file.dead_after).unwrap_or(Duration::from_secs(600)),
-            scrub_interval: self.scrub_interval.or(file.scrub_interval).unwrap_or(Duration::from_secs(24 * 3600)),
+            dead_after: self.dead_after.or(file.dead_after).unwrap_or(DEFAULT_DEAD_AFTER),
+            scrub_interval: self.scrub_interval.or(file.scrub_interval).unwrap_or(DEFAULT_SCRUB_INTERVAL),
             port: self.port.or(file.port).unwrap_or(windrow_proto::FRAME_PORT),
             grpc_port: self.grpc_port.or(file.grpc_port).unwrap_or(windrow_proto::GRPC_PORT),
             pg_port: self.pg_port.or(file.pg_port).unwrap_or(PG_PORT),

@@ -85,17 +85,13 @@ impl Server {
     pub async fn start(config: &Config, threads: &Threads) -> Result<Self> {
         let started = Instant::now();
         machine::raise_file_limit();
-        let (authenticator, tls) = (
-            Authenticator::new(config.password.as_ref(), config.cluster_key.as_ref()),
-            config.tls.as_ref().map(Tls::load).transpose()?,
-        );
-        let (dialer, for_clients) = (
-            GrpcDialer {
-                tls: tls.as_ref().map(|tls| tls.peers.clone()),
-                cluster_key: authenticator.cluster_key.clone(),
-            },
-            tls.as_ref().map(|tls| tls.clients.clone()),
-        );
+        let authenticator = Authenticator::new(config.password.as_ref(), config.cluster_key.as_ref());
+        let tls = config.tls.as_ref().map(Tls::load).transpose()?;
+        let dialer = GrpcDialer {
+            tls: tls.as_ref().map(|tls| tls.peers.clone()),
+            cluster_key: authenticator.cluster_key.clone(),
+        };
+        let for_clients = tls.as_ref().map(|tls| tls.clients.clone());
         let hardware = Hardware {
             disk: Arc::new(OsDisk),
             reserve_bytes: Space::RESERVE_BYTES,
@@ -113,8 +109,10 @@ impl Server {
         let grpc_port = Port::bind((config.host, config.grpc_port).into(), "--grpc-port")?;
         let postgres_port = Port::bind((config.host, config.pg_port).into(), "--pg-port")?;
         let http_port = Port::bind((config.host, config.http_port).into(), "--http-port")?;
-        let (frame_address, grpc_address, postgres_address, http_address) =
-            (frame_port.address, grpc_port.address, postgres_port.address, http_port.address);
+        let frame_address = frame_port.address;
+        let grpc_address = grpc_port.address;
+        let postgres_address = postgres_port.address;
+        let http_address = http_port.address;
         let advertised = |address: SocketAddr| windrow_proto::with_port(&config.advertise, address.port());
         let addresses = Addresses { grpc: advertised(grpc_address), frames: advertised(frame_address) };
 
@@ -122,7 +120,9 @@ impl Server {
         let grpc = threads.network.spawn(async {
             serving.await.unwrap_or_else(|error| tracing::error!("the gRPC port has failed: {error:#}"));
         });
-        let (stop, grpc_server, tls) = (watch::Sender::new(()), opened.grpc_server.clone(), for_clients.clone());
+        let stop = watch::Sender::new(());
+        let grpc_server = opened.grpc_server.clone();
+        let tls = for_clients.clone();
         let converse = move |socket, refusal: Option<_>, _| {
             http::converse(socket, refusal.is_some(), grpc_server.clone(), tls.clone())
         };
@@ -137,19 +137,24 @@ impl Server {
         let node = member.node.clone();
 
         let room = Arc::new(Semaphore::new(config.max_connections));
-        let (served, tls, all) = (node.clone(), for_clients.clone(), postgres::Cancellable::default());
+        let served = node.clone();
+        let tls = for_clients.clone();
+        let all = postgres::Cancellable::default();
         let converse = move |socket, refusal, stop| {
             postgres::converse(socket, refusal, stop, served.clone(), tls.clone(), all.clone())
         };
         let postgres = listener::serve(postgres_port.listen()?, room.clone(), stop.subscribe(), converse);
-        let (served, staging) = (node.clone(), Arc::<std::path::Path>::from(member.dir.staging()));
+        let served = node.clone();
+        let staging = Arc::<std::path::Path>::from(member.dir.staging());
         let converse = move |socket, refusal, stop| {
             frames::converse(socket, refusal, stop, served.clone(), for_clients.clone(), staging.clone())
         };
         let frames = listener::serve(frame_port.listen()?, room, stop.subscribe(), converse);
         member.report_health().await;
         config.warn_of_exposure();
-        let (id, tables, memory_mb) = (node.catalog.peers.me(), node.catalog.tables().by_id.len(), config.memory >> 20);
+        let id = node.catalog.peers.me();
+        let tables = node.catalog.tables().by_id.len();
+        let memory_mb = config.memory >> 20;
         tracing::info!(node = id.0, frames = %frame_address, grpc = %grpc_address, postgres = %postgres_address, http = %http_address, data_dir = ?config.data_dir, tables, memory_mb, "ready in {:.0?}", started.elapsed());
         let clients = tokio::spawn(futures::future::join(frames, postgres));
         let control = threads.control.handle().clone();

@@ -1,5 +1,7 @@
 //! What the operating system lets this process have.
 
+const OPEN_FILES_WANTED: libc::rlim_t = 1 << 16;
+
 /// Bytes of memory: the machine's, or its container's limit if that is less.
 pub fn memory() -> usize {
     // SAFETY: `sysconf` takes a plain integer and touches no memory of ours.
@@ -15,7 +17,7 @@ pub fn raise_file_limit() {
     // SAFETY: both calls get a pointer to a live `rlimit`, and keep nothing.
     unsafe {
         if libc::getrlimit(libc::RLIMIT_NOFILE, &mut limit) == 0 {
-            limit.rlim_cur = limit.rlim_cur.max(limit.rlim_max.min(1 << 16));
+            limit.rlim_cur = limit.rlim_cur.max(limit.rlim_max.min(OPEN_FILES_WANTED));
             libc::setrlimit(libc::RLIMIT_NOFILE, &limit);
         }
     }
@@ -26,5 +28,8 @@ pub fn host_name() -> Option<String> {
     let mut name = [0u8; 256];
     // SAFETY: the call gets a live buffer and its length, and keeps neither.
     let found = unsafe { libc::gethostname(name.as_mut_ptr().cast(), name.len()) } == 0;
-    Some(std::ffi::CStr::from_bytes_until_nul(&name).ok().filter(|_| found)?.to_str().ok()?.into())
+    if !found {
+        return None;
+    }
+    Some(std::ffi::CStr::from_bytes_until_nul(&name).ok()?.to_str().ok()?.into())
 }

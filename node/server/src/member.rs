@@ -32,6 +32,10 @@ use crate::{STEP_TIME_MAX, membership};
 const MAJORITY_WAIT_MAX: Duration = Duration::from_secs(5);
 const HEALTH_INTERVAL: Duration = Duration::from_millis(500);
 const DISMISSED: &str = "this node has been decommissioned; empty its data directory to join again";
+/// How often a node that is stopping tries again to hand its leads over.
+const HAND_OVER_INTERVAL: Duration = Duration::from_millis(10);
+/// How often the caches are emptied while memory is short.
+const CACHE_EMPTYING_INTERVAL: Duration = Duration::from_millis(100);
 
 type OpenLog = dyn FnOnce(&Path) -> Result<Arc<dyn Log>, ShardError> + Send;
 
@@ -109,8 +113,10 @@ impl Opened {
 
         let log = LogWriter::start(log, space);
         dir.remove_unwanted(&saved, &log).await?;
-        let (catalog, cores) = (Catalog::new(peers.clone(), saved.state), tuning.cores);
-        let (clock, seed) = (Arc::new(CommitClock(catalog.clone())), uuid::Uuid::new_v4().as_u128() as u64);
+        let catalog = Catalog::new(peers.clone(), saved.state);
+        let cores = tuning.cores;
+        let clock = Arc::new(CommitClock(catalog.clone()));
+        let seed = uuid::Uuid::new_v4().as_u128() as u64;
         let env = Env::new(log.clone(), peers, clock, tuning, dir.staging(), seed);
         let started = catalog.start(db, saved.position, log, Host::new(env.clone(), dir.shards())).await;
         started.map_err(|error| unreadable(&dir.log(), error))?;
@@ -130,7 +136,8 @@ impl Opened {
         });
         lifelong.start("waking replicas", |node| wake_on_changes(node.catalog.clone()));
         let mut background = Jobs::new(&node);
-        let (seeds, scrub_interval) = (config.join.clone(), config.scrub_interval);
+        let seeds = config.join.clone();
+        let scrub_interval = config.scrub_interval;
         background.start("indexes", |node| {
             indexing::keep_indexes(node.catalog.clone(), node.env.clone(), node.engine.clone())
         });
@@ -214,7 +221,8 @@ impl Member {
         catalog.retire();
         join_all(catalog.replicas().iter().map(|shard| shard.retire())).await;
         loop {
-            let (state, mut heirs) = (catalog.state(), catalog.ready_nodes());
+            let state = catalog.state();
+            let mut heirs = catalog.ready_nodes();
             let has_heir = |id, heirs: &[_]| {
                 state.shards.get(&id).is_some_and(|it| it.nodes().iter().any(|node| heirs.contains(node)))
             };
@@ -229,7 +237,7 @@ impl Member {
                 heirs.rotate_left(1);
                 drop(shard.hand_over(heirs.clone()).await);
             }
-            sleep(Duration::from_millis(10)).await;
+            sleep(HAND_OVER_INTERVAL).await;
         }
     }
 
@@ -290,6 +298,6 @@ async fn give_way(env: Arc<Env>) {
     loop {
         memory::shortage().await;
         env.empty_caches();
-        sleep(Duration::from_millis(100)).await;
+        sleep(CACHE_EMPTYING_INTERVAL).await;
     }
 }

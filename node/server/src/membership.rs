@@ -84,15 +84,18 @@ pub struct Remains {
 
 /// Drops each unique index that has a hidden table, since the two may have lost different rows. Returns them by table.
 fn drop_doubtful_indexes(state: &mut State) -> Result<BTreeMap<u64, Vec<Index>>> {
-    let (mut dropped, mut tables) = (BTreeMap::new(), Vec::new());
+    let mut dropped = BTreeMap::new();
+    let mut tables = Vec::new();
     for (id, table) in state.tables.iter().filter(|(_, table)| table.definition.made_for.is_none()) {
         let mut definition = table.definition.clone();
         let indexes = Vec::from_iter(definition.indexes.extract_if(.., |index| index.entries.is_some()));
         tables.extend(indexes.iter().filter_map(|index| Some((index.entries?, None))).chain([(*id, Some(definition))]));
         dropped.insert(*id, indexes);
     }
-    let (version, last_id) = (state.header.schema_version, state.header.last_id);
-    let (objects, nodes) = (Vec::new(), Vec::new());
+    let version = state.header.schema_version;
+    let last_id = state.header.last_id;
+    let objects = Vec::new();
+    let nodes = Vec::new();
     state.execute(Command::Define(Edit { version, last_id, tables, objects, nodes, keeps_dropped_shards: true }))?;
     Ok(dropped)
 }

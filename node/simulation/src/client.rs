@@ -60,7 +60,8 @@ async fn answer(coordinator: &Coordinator, request: Request) -> Result<Rows> {
 #[async_trait]
 impl Connection for Session {
     async fn call(&mut self, request: Request) -> Result<Rows, Failure> {
-        let (machine, coordinator) = (self.machine.clone(), self.coordinator.clone());
+        let machine = self.machine.clone();
+        let coordinator = self.coordinator.clone();
         let task = self.handle.spawn(async move {
             let asked = if let Request::Query { sql } = &request { sql.clone() } else { "a step of a load".into() };
             let answer = answer(&coordinator, request).await;

@@ -56,7 +56,8 @@ pub struct SimulatedDisk(pub Arc<Mutex<State>>);
 
 impl State {
     pub fn end(&mut self, mishap: Mishap) {
-        (self.is_on, self.has_lost_power) = (false, self.has_lost_power || mishap == Mishap::PowerCut);
+        self.is_on = false;
+        self.has_lost_power = self.has_lost_power || mishap == Mishap::PowerCut;
     }
 
     /// Comes before each operation that changes something.
@@ -64,7 +65,8 @@ impl State {
         match self.fuse.filter(|_| self.is_on) {
             Some((0, mishap)) => {
                 tracing::info!("the disk's fuse blows: {mishap:?}");
-                (self.fuse, self.has_failed) = (None, mishap == Mishap::Error);
+                self.fuse = None;
+                self.has_failed = mishap == Mishap::Error;
                 if mishap == Mishap::Error {
                     return Err(io::Error::from_raw_os_error(libc::EIO));
                 }
@@ -91,7 +93,8 @@ impl State {
     /// Flips a bit of the file, cuts it short or deletes it.
     pub fn damage(&mut self, path: &Path, kind: u8) {
         let Some(Some(file)) = self.live.get(path).cloned() else { return };
-        let (bytes, place) = (&mut file.lock().bytes, fastrand::usize(..));
+        let bytes = &mut file.lock().bytes;
+        let place = fastrand::usize(..);
         let place = place % bytes.len().max(1);
         match kind {
             0 => bytes.iter_mut().skip(place).take(1).for_each(|byte| *byte ^= 1 << fastrand::u8(..8)),
@@ -102,11 +105,13 @@ impl State {
 
     /// Each name that was not synced is as it was or as it became, and bytes that were not are cut or garbled.
     pub fn power_on(&mut self, root: &Path) {
-        (self.is_on, self.has_failed) = (true, false);
+        self.is_on = true;
+        self.has_failed = false;
         if !std::mem::take(&mut self.has_lost_power) {
             return;
         }
-        let (mut names, odds) = (Names::new(), fastrand::u8(..=2));
+        let mut names = Names::new();
+        let odds = fastrand::u8(..=2);
         for path in self.live.keys().chain(self.durable.keys()).collect::<BTreeSet<_>>() {
             let has_parent = path == root || path.parent().is_some_and(|parent| names.contains_key(parent));
             let kept = if fastrand::u8(..2) < odds { &self.live } else { &self.durable }.get(path);
@@ -119,7 +124,8 @@ impl State {
             bytes[synced..].iter_mut().filter(|_| fastrand::u8(..) == 0).for_each(|byte| *byte = 0);
             *file = Arc::new(Contents { synced: bytes.len(), bytes }.into());
         }
-        (self.live, self.durable) = (names.clone(), names);
+        self.live = names.clone();
+        self.durable = names;
     }
 
     fn check_parent(&self, path: &Path) -> io::Result<()> {

@@ -77,8 +77,10 @@ const FAULTS: [Fault; 22] = {
 
 /// What an operator might ask of any node. It may well be refused.
 async fn operate(node: Arc<Node>, fault: Fault) -> Option<()> {
-    let (catalog, state) = (&node.catalog, node.catalog.state());
-    let (any_node, (shard, placement)) = (*choice(state.nodes.keys())?, choice(&state.shards)?);
+    let catalog = &node.catalog;
+    let state = node.catalog.state();
+    let any_node = *choice(state.nodes.keys())?;
+    let (shard, placement) = choice(&state.shards)?;
     let holder = choice(placement.nodes())?;
     match fault {
         Fault::Decommission if state.nodes.len() > 3 => operate::decommission(catalog, any_node).await.ok(),
@@ -99,9 +101,10 @@ async fn cut_for(world: &World, ways: Vec<(usize, usize, Lane)>, lasts: u64) {
 
 /// Returns when the fault is over.
 async fn inflict(world: Arc<World>, fault: Fault, victim: Arc<Machine>) {
-    let (machines, lasts) = (world.machines(), up_to(200..6000));
-    let (over, mishap) =
-        (sleep(Duration::from_millis(lasts)), if fastrand::bool() { Mishap::Kill } else { Mishap::PowerCut });
+    let machines = world.machines();
+    let lasts = up_to(200..6000);
+    let over = sleep(Duration::from_millis(lasts));
+    let mishap = if fastrand::bool() { Mishap::Kill } else { Mishap::PowerCut };
     tracing::info!("{fault:?} on machine {}, for {lasts} ms or by {mishap:?}", victim.index);
     let others = || machines.iter().map(|machine| machine.index).filter(|other| *other != victim.index);
     let all_lanes = |(from, to)| LANES.map(|lane| (from, to, lane));
@@ -124,7 +127,8 @@ async fn inflict(world: Arc<World>, fault: Fault, victim: Arc<Machine>) {
             cut_for(&world, Vec::from_iter(pairs.flat_map(all_lanes)), lasts).await;
         }
         Fault::OneWayCut => {
-            let (is_deaf, some) = (fastrand::bool(), others().filter(|_| fastrand::u8(..4) > 0));
+            let is_deaf = fastrand::bool();
+            let some = others().filter(|_| fastrand::u8(..4) > 0);
             let pairs = some.map(|other| if is_deaf { (other, victim.index) } else { (victim.index, other) });
             cut_for(&world, Vec::from_iter(pairs.flat_map(all_lanes)), lasts).await;
         }
@@ -163,7 +167,8 @@ async fn inflict(world: Arc<World>, fault: Fault, victim: Arc<Machine>) {
         Fault::Damage if initial_nodes(&world) > 1 => {
             world.excuses.lock().extend(DAMAGE);
             let machine = world.machine(0);
-            let (mut disk, shards) = (machine.disk.0.lock(), machine.config.data_dir.join("shards"));
+            let mut disk = machine.disk.0.lock();
+            let shards = machine.config.data_dir.join("shards");
             if let Some(file) =
                 choice(Vec::from_iter(disk.files().into_iter().filter(|file| file.starts_with(&shards))))
             {
@@ -192,14 +197,17 @@ pub async fn story(world: Arc<World>) -> Result<String> {
 
     // Each seed has a few kinds of fault, since all at once would leave little working.
     let kinds = fastrand::choose_multiple(FAULTS, fastrand::usize(2..8));
-    let (end, gap_max, mut faults) = (now() + FAULTY_MILLISECONDS, up_to(800..4000), tokio::task::JoinSet::new());
+    let end = now() + FAULTY_MILLISECONDS;
+    let gap_max = up_to(800..4000);
+    let mut faults = tokio::task::JoinSet::new();
     world.downtime_max.store(choice([50, 2000, 8000]).unwrap(), SeqCst);
     // Damage is mended only where the sound replicas are a majority, so three nodes must then be left.
     let has_damage = kinds.iter().any(|kind| matches!(kind, Fault::Damage));
     let mut decommissions_left = if has_damage { initial_nodes(&world).saturating_sub(3) } else { usize::MAX };
     while now() < end {
         sleep(Duration::from_millis(up_to(..gap_max))).await;
-        let (fault, victim) = (*choice(&kinds).unwrap(), choice(world.machines()).unwrap());
+        let fault = *choice(&kinds).unwrap();
+        let victim = choice(world.machines()).unwrap();
         if matches!(fault, Fault::Decommission) {
             let Some(left) = decommissions_left.checked_sub(1) else { continue };
             decommissions_left = left;
@@ -216,7 +224,8 @@ pub async fn story(world: Arc<World>) -> Result<String> {
     // Damage that only a start would meet must not be lying in wait.
     world.machines().iter().for_each(|machine| machine.end(Mishap::PowerCut));
     health::recovery(&world).await?;
-    let (nodes, trace) = (world.machines().len(), world.network.lock().trace());
+    let nodes = world.machines().len();
+    let trace = world.network.lock().trace();
     Ok(format!(
         "{nodes} nodes, {acknowledged} acknowledged, {refused} refused, {unknown} unknown, {} s, trace {trace:016x}, {kinds:?}",
         now() / 1000

@@ -156,7 +156,8 @@ fn a_table_is_thawed_when_the_disk_of_the_node_that_alters_it_hangs() {
     let story = async |world: Arc<World>| {
         start(&world, 3).await?;
         sql(&world, LOAD.into()).await?;
-        let (victim, node) = (world.machine(2), world.machine(2).node().context("it is down")?.1);
+        let victim = world.machine(2);
+        let node = world.machine(2).node().context("it is down")?.1;
         send(&world, 2, "ALTER TABLE t ADD UNIQUE (pad)");
         while node.catalog.tables().get_or_folded("t")?.definition.frozen_by.is_none() {
             sleep(Duration::from_millis(1)).await;

@@ -23,12 +23,20 @@ pub fn end_faults(world: &World) {
     tracing::info!("the faults stop");
     world.downtime_max.store(1, SeqCst);
     let mut network = world.network.lock();
-    (network.cuts, network.noise) = (Vec::new(), 0.0);
+    network.cuts = Vec::new();
+    network.noise = 0.0;
     network.lagging_catalogs.clear();
     for machine in world.machines() {
-        let (mut life, mut disk) = (machine.life.lock(), machine.disk.0.lock());
-        (life.down_until, life.frozen_until, life.stuck_until, life.fuse) = (0, 0, 0, None);
-        (disk.fuse, disk.capacity, disk.is_slow, disk.hung_until) = (None, None, false, 0);
+        let mut life = machine.life.lock();
+        let mut disk = machine.disk.0.lock();
+        life.down_until = 0;
+        life.frozen_until = 0;
+        life.stuck_until = 0;
+        life.fuse = None;
+        disk.fuse = None;
+        disk.capacity = None;
+        disk.is_slow = false;
+        disk.hung_until = 0;
         if disk.has_failed {
             disk.end(Mishap::Kill);
         }
@@ -37,9 +45,11 @@ pub fn end_faults(world: &World) {
 
 /// The number of segments that each of the node's replicas has, by its directory.
 async fn check_node(node: Arc<Node>) -> Result<BTreeMap<String, u64>> {
-    let (status, state) = (ClusterStatus::take(&node).await.status(), node.catalog.state());
+    let status = ClusterStatus::take(&node).await.status();
+    let state = node.catalog.state();
     if let Some((shard, placement)) = state.shards.iter().find(|(_, placement)| placement.moving) {
-        let (reports, target) = (inspect::survey(&node.catalog).await.remove(shard), placement.target(*shard));
+        let reports = inspect::survey(&node.catalog).await.remove(shard);
+        let target = placement.target(*shard);
         return Err(anyhow!("shard {shard} is moving to {target:?}: {:?}", reports.map(|reports| reports.0)));
     }
     let is_settled = [status.under_replicated_shards, status.unavailable_shards, status.moving_shards] == [0; 3];
@@ -90,7 +100,8 @@ async fn check(world: &World) -> Result<()> {
 
 /// Returns once every shard has all of its replicas and they are equal, no key is reserved and no file is left over.
 pub async fn recovery(world: &World) -> Result<()> {
-    let (deadline, mut pause) = (now() + RECOVERY_MILLISECONDS_MAX, Duration::from_millis(100));
+    let deadline = now() + RECOVERY_MILLISECONDS_MAX;
+    let mut pause = Duration::from_millis(100);
     loop {
         tokio::time::sleep(pause).await;
         match check(world).await {

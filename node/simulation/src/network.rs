@@ -82,7 +82,8 @@ impl Network {
     }
 
     pub fn deliver(network: &Mutex<Self>) {
-        let (mut due, mut locked) = (Vec::new(), network.lock());
+        let mut due = Vec::new();
+        let mut locked = network.lock();
         let Self { pipes, cuts, trace, .. } = &mut *locked;
         pipes.retain(|pipe, Pipe { way, connection, queue }| {
             let is_open = !cuts.contains(way) && connection.silent_until.load(SeqCst) <= now();
@@ -117,7 +118,8 @@ struct Outlet {
 
 impl Outlet {
     fn new(world: &Arc<World>, way: Way, connection: Arc<ConnectionState>) -> (Self, Packets, oneshot::Receiver<()>) {
-        let ((sender, receiver), (interest, lost)) = (mpsc::unbounded_channel::<Item>(), oneshot::channel());
+        let (sender, receiver) = mpsc::unbounded_channel::<Item>();
+        let (interest, lost) = oneshot::channel();
         let packets = stream::try_unfold(receiver, async |mut receiver| {
             let packet = receiver.recv().await.unwrap_or_else(|| Err(wire::lost("the other end", "it broke off")))?;
             Ok(packet.map(|packet| (packet, receiver)))
@@ -229,7 +231,9 @@ fn without_catalog(mut batch: &[u8]) -> Bytes {
 
 impl Connection for SimulatedConnection {
     fn exchange(&self, opening: &Opening, mut attachments: BoxStream<'static, Bytes>) -> Packets {
-        let (Port { world, machine: from }, to, first) = (self.port.clone(), self.to, wire::to_json(opening));
+        let Port { world, machine: from } = self.port.clone();
+        let to = self.to;
+        let first = wire::to_json(opening);
         let connection = self.connection.clone();
         let lane = match opening.method {
             Method::Heartbeats | Method::Pulses => Lane::Heartbeats,
@@ -240,7 +244,8 @@ impl Connection for SimulatedConnection {
         let start = async move {
             let (mut request, arriving, abandoned) = Outlet::new(&world, (from, to, lane), connection.clone());
             let (answer, packets, _) = Outlet::new(&world, (to, from, lane), connection);
-            let (lingers, callee) = (may_linger && request.is_unlucky() && fastrand::bool(), world.machine(to));
+            let lingers = may_linger && request.is_unlucky() && fastrand::bool();
+            let callee = world.machine(to);
             let delay = if lingers { fastrand::u64(..3000) } else { 0 };
             if request.from.may_send() {
                 let accept = Box::new(move || serve(&callee, arriving, abandoned, answer));

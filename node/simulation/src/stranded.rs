@@ -36,7 +36,8 @@ async fn start(world: &World, nodes: usize, tables: &[&str]) -> Result<()> {
 
 /// Logs the insert of one row.
 async fn prepare(node: &Node, table: &Table, txn: TxnId, participants: Vec<ShardId>) -> Result<()> {
-    let (mut builder, mut record) = (RecordBuilder::default(), Vec::new());
+    let mut builder = RecordBuilder::default();
+    let mut record = Vec::new();
     builder.push(Value::Int(7).cell());
     builder.finish(&mut record)?;
     let mut stager = Stager::new(node.env.clone(), Op::Insert, [0].into(), 1);
@@ -56,7 +57,8 @@ enum Progress {
 
 /// Takes a transaction over the three tables so far, and drops `a`, which decides it.
 async fn strand(node: Arc<Node>, progress: Progress, keeps_dropped_shards: bool) -> Result<()> {
-    let (catalog, known) = (&node.catalog, node.catalog.tables());
+    let catalog = &node.catalog;
+    let known = node.catalog.tables();
     let tables = TABLES.iter().map(|name| known.get_or_folded(name)).collect::<Result<Vec<_>, _>>()?;
     let committing = node.transactions.begin_commit().await?;
     let txn = committing.txn();
@@ -70,8 +72,11 @@ async fn strand(node: Arc<Node>, progress: Progress, keeps_dropped_shards: bool)
     if matches!(progress, Progress::PartlyInformed) {
         tables[1].shards[0].call(Call::Resolve(txn, verdict)).await?;
     }
-    let (version, last_id) = (catalog.state().header.schema_version, catalog.state().header.last_id);
-    let (tables, objects, nodes) = (vec![(tables[0].id, None)], Vec::new(), Vec::new());
+    let version = catalog.state().header.schema_version;
+    let last_id = catalog.state().header.last_id;
+    let tables = vec![(tables[0].id, None)];
+    let objects = Vec::new();
+    let nodes = Vec::new();
     catalog.propose(Command::Define(Edit { version, last_id, tables, objects, nodes, keeps_dropped_shards })).await?;
     // It is still at work when the power goes.
     std::mem::forget(committing);
@@ -135,7 +140,8 @@ fn a_commit_stays_owed_to_a_shard_that_the_catalog_has_yet_to_hear_of() {
 #[test]
 fn a_decider_that_is_lost_for_good_is_given_up_with_its_table_and_its_node() {
     let prepare_both = async |node: Arc<Node>| {
-        let (known, committing) = (node.catalog.tables(), node.transactions.begin_commit().await?);
+        let known = node.catalog.tables();
+        let committing = node.transactions.begin_commit().await?;
         let tables = [known.get_or_folded("lone")?, known.get_or_folded("b")?];
         for table in &tables {
             prepare(&node, table, committing.txn(), tables.iter().map(|table| table.shards[0].id).collect()).await?;

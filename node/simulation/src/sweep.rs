@@ -68,7 +68,8 @@ async fn cut_power_after_restart(machine: Arc<Machine>) {
 
 /// With `is_transfer` the mishap befalls a node that joins. Says whether it came to pass.
 async fn story(world: Arc<World>, is_transfer: bool, fuse: (u64, Mishap)) -> Result<bool> {
-    let (mut victim, mut possible) = (world.add_machine(), Possible(vec![None]));
+    let mut victim = world.add_machine();
+    let mut possible = Possible(vec![None]);
     let long = |letter: &str| letter.repeat(INLINE_BYTES / 2);
     health::recovery(&world).await?;
     sql(&world, "CREATE TABLE t (id INT PRIMARY KEY, value TEXT) WITH (shards = 2)".into()).await?;

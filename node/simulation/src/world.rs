@@ -129,7 +129,8 @@ impl Machine {
     }
 
     async fn live(&self, world: Arc<World>, network: Handle) -> Result<()> {
-        let (log, stop) = (self.log.clone(), self.life.lock().stop.clone());
+        let log = self.log.clone();
+        let stop = self.life.lock().stop.clone();
         let hardware = Hardware {
             disk: Arc::new(self.disk.clone()),
             reserve_bytes: RESERVE_BYTES,
@@ -169,8 +170,11 @@ impl Machine {
         if process.is_none() && !life.is_gone && now() >= life.down_until {
             self.disk.0.lock().power_on(&self.config.data_dir);
             let started = process.insert(Process { requests: paused_runtime(), network: paused_runtime(), lag: 0 });
-            let (machine, world, network) = (self.clone(), world.clone(), started.network.handle().clone());
-            (life.handle, life.network) = (Some(started.requests.handle().clone()), Some(network.clone()));
+            let machine = self.clone();
+            let world = world.clone();
+            let network = started.network.handle().clone();
+            life.handle = Some(started.requests.handle().clone());
+            life.network = Some(network.clone());
             started.requests.spawn(async move {
                 let failure = machine.live(world, network).await.err().map(|error| format!("{error:#}"));
                 tracing::info!("the process ends: {failure:?}");
@@ -184,7 +188,8 @@ impl Machine {
             life.leap += world.tick;
             return;
         }
-        let (leap, is_stuck) = (std::mem::take(&mut life.leap), now() < life.stuck_until);
+        let leap = std::mem::take(&mut life.leap);
+        let is_stuck = now() < life.stuck_until;
         drop(life);
         work_for(&process.network, leap, world.tick);
         if is_stuck {
@@ -290,7 +295,8 @@ pub fn run<T: Send + 'static, F: Future<Output = Result<T>> + Send + 'static>(
             dead_after: Duration::from_secs(if fastrand::bool() { 4 } else { 600 }),
             dir,
         });
-        let (teller, mut processes) = (paused_runtime(), Vec::new());
+        let teller = paused_runtime();
+        let mut processes = Vec::new();
         let story = teller.spawn(story(world.clone()));
         while !story.is_finished() && now() < MILLISECONDS_MAX && !watch::has_panicked() {
             NOW.set(now() + world.tick);

@@ -16,6 +16,9 @@ use crate::segment::{Segment, SegmentId};
 
 /// One column that was not kept is remembered for so many bytes of the cache.
 const BYTES_PER_MISS: usize = 16 << 10;
+/// The cache sizes its tables for an expected number of arrays.
+const USUAL_ARRAY_BYTES: usize = 64 << 10;
+const ARRAYS_MIN: usize = 16;
 
 /// A segment, a zone and a column's slot. Segments never change, so no entry goes stale.
 type Key = (SegmentId, usize, usize);
@@ -39,7 +42,7 @@ pub struct ColumnCache {
 impl ColumnCache {
     pub fn new(bytes: usize) -> Self {
         Self {
-            arrays: Cache::with_weighter(bytes / (64 << 10) + 16, bytes as u64, BySize),
+            arrays: Cache::with_weighter(bytes.div_ceil(USUAL_ARRAY_BYTES).max(ARRAYS_MIN), bytes as u64, BySize),
             missed: Cache::new(bytes / BYTES_PER_MISS + 16),
             decoded_bytes: AtomicU64::new(0),
         }
@@ -85,7 +88,8 @@ mod tests {
 
     #[test]
     fn only_a_scan_that_is_repeated_and_fits_is_kept() {
-        let (cache, array) = (ColumnCache::new(64 << 20), Arc::new(Int64Array::from(vec![0; 8192])) as ArrayRef);
+        let cache = ColumnCache::new(64 << 20);
+        let array = Arc::new(Int64Array::from(vec![0; 8192])) as ArrayRef;
         let scan = |slot: usize, zones: usize| {
             (0..zones).for_each(|zone| cache.offer((SegmentId(0), zone, slot), &array));
             cache.arrays.len()

@@ -18,6 +18,9 @@ use crate::Result;
 use crate::segment::Segment;
 use crate::segment::block::Block;
 
+/// Arrow keeps a value of up to this size in the view itself.
+pub(super) const INLINE_BYTES_MAX: usize = 12;
+
 /// The Arrow type that a scan gives for a column type.
 pub fn arrow_type(ty: Type) -> DataType {
     match ty {
@@ -42,7 +45,8 @@ pub fn decode_zone(segment: &Segment, zone: usize, columns: &[Column]) -> Result
     if columns.is_empty() {
         return Ok(Vec::new());
     }
-    let (mut decoder, mut buffer) = (Decoder::new(columns, segment.zone_rows(zone).len()), Vec::new());
+    let mut decoder = Decoder::new(columns, segment.zone_rows(zone).len());
+    let mut buffer = Vec::new();
     for number in segment.zone_blocks(zone) {
         let block = segment.read_block(number, &mut buffer)?;
         for builder in &mut decoder.builders {
@@ -149,17 +153,20 @@ fn fill<'a, T: Default>(
 impl Builder {
     /// `None` if the block is malformed.
     fn push_block(&mut self, block: &Block<'_>) -> Option<()> {
-        let (slot, missing) = (self.column.slot as i64, self.column.missing.clone());
+        let slot = self.column.slot as i64;
+        let missing = self.column.missing.clone();
         let stripe = block.stripe(self.column.slot)?;
         let is_stored = missing.is_none() || block.lengths.least()? > slot;
         if is_stored && unpack::append(&stripe, block.rows, self.column.ty, &mut self.values, &mut self.nulls)? {
             return Some(());
         }
-        let (mut builder, mut records, mut scratch) = (RecordBuilder::default(), Vec::new(), Vec::new());
+        let mut builder = RecordBuilder::default();
+        let mut records = Vec::new();
+        let mut scratch = Vec::new();
         for row in 0..block.rows {
-            match missing.as_ref().filter(|_| block.lengths.get(row) <= slot) {
-                Some(missing) => records.extend_from_slice(missing),
-                None => {
+            match &missing {
+                Some(missing) if block.lengths.get(row) <= slot => records.extend_from_slice(missing),
+                _ => {
                     builder.push(stripe.cell(row, &mut scratch)?);
                     builder.finish(&mut records).ok()?;
                 }
@@ -172,7 +179,8 @@ impl Builder {
 
     fn push(&mut self, rows: &mut [Cells<'_>], gap: usize) -> Result<(), Error> {
         let Some(missing) = self.column.missing.clone() else { return self.push_stored(rows, gap) };
-        let (missing, mut filled) = (Record::new(&missing)?.cells(), Vec::with_capacity(rows.len()));
+        let missing = Record::new(&missing)?.cells();
+        let mut filled = Vec::with_capacity(rows.len());
         for row in rows {
             row.skip(gap)?;
             filled.push(if row.at_end() { missing } else { *row });
@@ -213,7 +221,8 @@ impl Builder {
         fn primitive<T: ArrowPrimitiveType>(values: Vec<T::Native>, nulls: Option<NullBuffer>, ty: Type) -> ArrayRef {
             Arc::new(PrimitiveArray::<T>::new(values.into(), nulls).with_data_type(arrow_type(ty)))
         }
-        let (ty, nulls) = (self.column.ty, self.nulls.finish());
+        let ty = self.column.ty;
+        let nulls = self.nulls.finish();
         match self.values {
             Values::Boolean(values) => Arc::new(BooleanArray::new(values.into(), nulls)),
             Values::I16(values) => primitive::<Int16Type>(values, nulls, ty),
@@ -240,11 +249,11 @@ impl Builder {
     }
 }
 
-/// Arrow keeps a value of up to 12 bytes in the view itself.
+/// Makes the Arrow view of a value, and appends the value to `data` if the view cannot hold it.
 #[inline(always)]
 pub(super) fn view(value: &[u8], data: &mut Vec<u8>) -> u128 {
     let offset = u32::try_from(data.len()).expect("a morsel is far smaller than 4 GiB");
-    if value.len() > 12 {
+    if value.len() > INLINE_BYTES_MAX {
         data.extend_from_slice(value);
     }
     make_view(value, 0, offset)

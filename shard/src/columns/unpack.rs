@@ -42,7 +42,7 @@ fn append_strings(stripe: &Stripe<'_>, views: &mut Vec<u128>, data: &mut Vec<u8>
             symbols::expand(table, codes, data)?;
             check(&data[offset..])?;
             views.push(make_view(&data[offset..], 0, offset.try_into().ok()?));
-            if data.len() - offset <= 12 {
+            if data.len() - offset <= super::decode::INLINE_BYTES_MAX {
                 data.truncate(offset);
             }
             Some(())

@@ -26,6 +26,8 @@ const WITNESS_FILE: &str = "witness";
 const FILE_BYTES: u64 = 4 << 20;
 /// Tries of a read that purges keep getting in the way of. Each failure takes a new rewrite of the same entries.
 const READ_TRIES_MAX: usize = 8;
+/// A log is checked in pieces of this size.
+const READ_BYTES: usize = 1 << 20;
 
 #[derive(Default)]
 struct Group {
@@ -104,7 +106,8 @@ fn failed(action: &'static str, dir: &Path) -> impl Fn(raft_engine::Error) -> Sh
 impl EngineLog {
     pub fn open(dir: &Path) -> Result<Self> {
         let last = |kind| last_file(dir, kind).map_err(ShardError::io("read", dir));
-        let (appended, rewritten) = (last("raftlog")?, last("rewrite")?);
+        let appended = last("raftlog")?;
+        let rewritten = last("rewrite")?;
         // A node that was killed may have left a batch unsynced, which is about to be taken for durable.
         for (path, _) in appended.iter().chain(&rewritten) {
             File::open(path).and_then(|file| file.sync_data()).map_err(ShardError::sync(path))?;
@@ -143,13 +146,14 @@ impl EngineLog {
 
     fn load_groups(&self) -> Result<()> {
         let missing = || ShardError::corrupt(&self.dir, "one of its files is missing or cut short");
-        let (mut sum, mut surplus) = (0, Vec::new());
+        let mut sum = 0;
+        let mut surplus = Vec::new();
         for id in self.engine.raft_groups() {
             let Some(mut group) = self.engine.get(id, RECORD_KEY).and_then(|record| Group::read(&record)) else {
                 continue;
             };
-            let (found, mut unread) =
-                (self.engine.first_index(id).zip(self.engine.last_index(id)), group.stored.entries.clone());
+            let found = self.engine.first_index(id).zip(self.engine.last_index(id));
+            let mut unread = group.stored.entries.clone();
             match found {
                 None if unread.is_empty() => {}
                 Some(_) if unread.is_empty() => surplus.push((id, Change::Reset(group.stored.state.clone()))),
@@ -160,7 +164,7 @@ impl EngineLog {
             }
             // Recovery reads no entries, and so checks none.
             while !unread.is_empty() {
-                let entries = self.entries(id, unread.clone(), Some(1 << 20))?;
+                let entries = self.entries(id, unread.clone(), Some(READ_BYTES))?;
                 group.bytes += entries.iter().map(|entry| entry.data.len() as u64).sum::<u64>();
                 unread.start = entries.last().ok_or_else(missing)?.index + 1;
             }
@@ -172,7 +176,8 @@ impl EngineLog {
     }
 
     fn batch(&self, changes: &[(u64, Change)]) -> raft_engine::Result<LogBatch> {
-        let (mut batch, (seal, groups)) = (LogBatch::with_capacity(2 * changes.len()), &mut *self.held.lock());
+        let mut batch = LogBatch::with_capacity(2 * changes.len());
+        let (seal, groups) = &mut *self.held.lock();
         for (id, change) in changes.iter().filter(|(_, change)| !matches!(change, Change::Barrier)) {
             let mut group = groups.remove(id).inspect(|group| seal.sum ^= group.hash(*id)).unwrap_or_default();
             match change {
@@ -220,7 +225,8 @@ impl Log for EngineLog {
         // their file. A lock against that would hold readers up for as long as the purge's syncs take.
         let mut tries = 1;
         loop {
-            let (purges, mut entries) = (self.purges.load(SeqCst), Vec::new());
+            let purges = self.purges.load(SeqCst);
+            let mut entries = Vec::new();
             let read = self.engine.fetch_entries_to::<Entries>(group, range.start, range.end, bytes_max, &mut entries);
             let met_purge = purges % 2 == 1 || purges != self.purges.load(SeqCst);
             if read.is_ok() || !met_purge || tries == READ_TRIES_MAX {

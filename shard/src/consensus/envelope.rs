@@ -76,7 +76,8 @@ impl Envelope {
         let Message { msg_type, from, to, term, commit, commit_term, reject, reject_hint, context, entries, .. } =
             message;
         let record = |entry: Entry| Record { term: entry.term, data: entry.data, members: entry.context };
-        let (kind, entries) = (msg_type as i32, entries.into_iter().map(record).collect());
+        let kind = msg_type as i32;
+        let entries = entries.into_iter().map(record).collect();
         Self {
             group,
             kind,

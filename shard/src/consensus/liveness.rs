@@ -50,7 +50,8 @@ impl Timers {
     }
 
     pub fn heard_leader(&mut self) {
-        (self.doubt, self.campaigns) = (None, 0);
+        self.doubt = None;
+        self.campaigns = 0;
     }
 
     fn put_off_campaign(&mut self) {
@@ -118,7 +119,8 @@ impl Group {
     }
 
     fn signal(&self, to: MemberId, reject: bool) {
-        let (msg_type, from) = (MessageType::MsgUnreachable, self.config.member);
+        let msg_type = MessageType::MsgUnreachable;
+        let from = self.config.member;
         self.send([Message { msg_type, from, to, reject, ..Message::default() }]);
     }
 
@@ -228,9 +230,12 @@ impl Group {
     }
 
     fn tick_leader(&mut self) {
-        let (floor, timers, raft) = (self.floor(), &mut self.timers, &mut self.node.raft);
+        let floor = self.floor();
+        let timers = &mut self.timers;
+        let raft = &mut self.node.raft;
         timers.heard_leader();
-        (timers.announced_floor, timers.ticks) = (floor, timers.ticks.wrapping_add(1));
+        timers.announced_floor = floor;
+        timers.ticks = timers.ticks.wrapping_add(1);
         if timers.ticks % LAG_TICKS == 0 {
             timers.recent_commit = raft.raft_log.committed;
         }
@@ -259,7 +264,8 @@ impl Group {
             let is_informed = self.node.raft.prs().get(*voter)?.committed_index >= self.node.raft.pending_conf_index;
             (*voter != self.config.member && self.has_caught_up(*voter) && is_informed).then_some(*voter)
         };
-        if let Some(successor) = nodes.iter().find_map(fit).filter(|_| self.is_serving())
+        if let Some(successor) = nodes.iter().find_map(fit)
+            && self.is_serving()
             && self.node.raft.lead_transferee.is_none()
         {
             self.timers.handover_ticks = 0;

@@ -80,7 +80,8 @@ pub struct LogWriter {
 impl LogWriter {
     pub fn start(log: Arc<dyn Log>, space: Arc<Space>) -> Self {
         let (queue, queued) = sync_channel(QUEUED_CHANGES_MAX);
-        let (batch, reclaimed) = (Batch::default(), Instant::now());
+        let batch = Batch::default();
+        let reclaimed = Instant::now();
         let writer = Writer { log: log.clone(), space: space.clone(), queued, batch, reclaimed };
         let posted = space.disk.latency().map(|_| Arc::<Notify>::default());
         let progress = Arc::<Progress>::default();

@@ -75,7 +75,8 @@ impl Group {
             lag: self.commit_index().saturating_sub(progress.matched),
             has_caught_up: self.has_caught_up(*member),
         };
-        let members = self.node.raft.prs().iter().filter(|_| self.is_serving()).map(follower).collect();
+        let members =
+            if self.is_serving() { self.node.raft.prs().iter().map(follower).collect() } else { Default::default() };
         GroupReport { term: self.term(), applied: self.position.index, members }
     }
 
@@ -144,7 +145,8 @@ impl Group {
         for (node_id, change_type) in changes.concat() {
             self.node.apply_conf_change(&ConfChange { node_id, change_type, ..ConfChange::default() })?;
         }
-        (self.position.members, self.members_barrier) = (new, None);
+        self.position.members = new;
+        self.members_barrier = None;
         self.node.ping();
         Ok(())
     }

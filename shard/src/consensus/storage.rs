@@ -44,7 +44,8 @@ impl GroupStorage {
             )));
         }
         if state.term < saved.term {
-            (state.term, state.vote) = (saved.term, 0);
+            state.term = saved.term;
+            state.vote = 0;
         }
         state.commit = state.commit.max(saved.index);
         if !continues {
@@ -58,7 +59,8 @@ impl GroupStorage {
         if entries.contains(&saved.index) {
             base = term_at(entries.start)?.map_or(base, |term| EntryId { index: entries.start, term });
         }
-        let (voters, learners) = (saved.members.voters.clone(), saved.members.learners.clone());
+        let voters = saved.members.voters.clone();
+        let learners = saved.members.learners.clone();
         let opened_with = ConfState { voters, learners, ..ConfState::default() };
         Ok(Self { slot, log, state, opened_with, base, last, tail: tail.into(), retained_bytes: 0 })
     }

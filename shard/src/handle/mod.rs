@@ -137,7 +137,8 @@ impl Shard {
     /// Stops the shard and deletes all that it stored. Views already taken stay readable.
     pub async fn destroy(&self) -> Result<()> {
         self.stop().await;
-        let (env, dir) = (self.shared.env.clone(), self.shared.config.dir.clone());
+        let env = self.shared.env.clone();
+        let dir = self.shared.config.dir.clone();
         env.log.write(self.shared.config.slot, Change::Remove).await;
         self.shared.env.urgent.run(move || env.disk.remove_dir(&dir).map_err(ShardError::io("remove", &dir))).await
     }

@@ -39,7 +39,8 @@ impl Shard {
 
     /// Reads every file, slowly. A bad manifest is written again; a bad segment shows in [`Self::damage`].
     pub async fn scrub(&self) -> Result<()> {
-        let (env, dir) = (self.shared.env.clone(), self.shared.config.dir.clone());
+        let env = self.shared.env.clone();
+        let dir = self.shared.config.dir.clone();
         let pool = &self.shared.env.compactions[1];
         let has_state = self.visit(|replica| replica.group.position().index > 0).await?;
         let found = pool.run(move || Store::scrub_manifest(&env, &dir)).await;
@@ -51,7 +52,8 @@ impl Shard {
             self.visit(|replica| replica.segments()).await?.iter().map(std::sync::Arc::downgrade).collect();
         for segment in segments {
             let Some(segment) = segment.upgrade() else { continue };
-            let (disk, seconds) = (self.shared.env.disk.clone(), segment.file_bytes() as f64 / SCRUB_BYTES_PER_SECOND);
+            let disk = self.shared.env.disk.clone();
+            let seconds = segment.file_bytes() as f64 / SCRUB_BYTES_PER_SECOND;
             match pool.run(move || segment.scrub(&*disk)).await {
                 Ok(()) | Err(ShardError::Corrupt { .. }) => tokio::time::sleep(Duration::from_secs_f64(seconds)).await,
                 Err(error) => return Err(error),
@@ -65,7 +67,8 @@ impl Shard {
         self.shared.repairing.store(true, SeqCst);
         let repairing = Repairing(&self.shared);
         drop(self.visit(|replica| replica.stop_fetching()).await);
-        let (env, dir) = (&self.shared.env, &self.shared.config.dir);
+        let env = &self.shared.env;
+        let dir = &self.shared.config.dir;
         let restore = async {
             if self.failure().is_some_and(|error| !error.is_damage()) {
                 return Err(ShardError::stopped());

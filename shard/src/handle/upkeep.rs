@@ -21,6 +21,10 @@ use crate::{Result, ShardError, Timestamp, TxnId, Unsettled, Usage, View};
 
 /// A prepare that is open for this long is reported.
 const UNDECIDED_AFTER: Duration = Duration::from_secs(60);
+/// How often a handle looks whether its replica has heard of a new index.
+const INDEX_POLL_INTERVAL: Duration = Duration::from_millis(2);
+/// How often a handle looks whether its replica has applied a record.
+const LOG_POLL_INTERVAL: Duration = Duration::from_millis(20);
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Report {
@@ -79,7 +83,7 @@ impl Shard {
             if Instant::now() > deadline {
                 return Err(ShardError::Unavailable(format!("shard {} has not heard of the index", self.id())));
             }
-            sleep(Duration::from_millis(2)).await;
+            sleep(INDEX_POLL_INTERVAL).await;
         }
         self.flush().await?;
         self.maintain(MaintenanceJob::Index).await
@@ -120,7 +124,7 @@ impl Shard {
             let view = self.visit(move |replica| (replica.group.position().index >= index).then(|| replica.view()));
             match view.await? {
                 Some(view) => return Ok(view),
-                None => sleep(Duration::from_millis(20)).await,
+                None => sleep(LOG_POLL_INTERVAL).await,
             }
         }
         Err(ShardError::Unavailable(format!("this replica of shard {} is still catching up", self.id())))
@@ -148,7 +152,8 @@ impl Shard {
     }
 
     async fn send_file(self, name: SegmentName) -> Result<Packets> {
-        let (shared, wanted) = (self.shared.clone(), name.clone());
+        let shared = self.shared.clone();
+        let wanted = name.clone();
         let read = move || transfer::sound_file(&shared.env, &shared.config.dir, &wanted);
         let Some(file) = self.shared.env.urgent.run(read).await? else {
             return self.visit(move |replica| replica.miss_file(&name)).await.map(|()| stream::empty().boxed());

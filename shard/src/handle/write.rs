@@ -22,7 +22,8 @@ const RESEND_PAUSE: Duration = Duration::from_millis(2);
 impl Shard {
     /// Slows a writer when compaction is behind, and holds it when flushing or compaction is far behind.
     async fn throttle(&self) -> Result<()> {
-        let (tuning, deadline) = (&self.shared.env.tuning, Instant::now() + WAIT_MAX);
+        let tuning = &self.shared.env.tuning;
+        let deadline = Instant::now() + WAIT_MAX;
         loop {
             let view = self.peek().await?;
             let excess_runs = view.runs.len().saturating_sub(tuning.runs_slowdown);

@@ -64,7 +64,8 @@ impl Source {
     }
 
     async fn adopt(&self, names: Vec<SegmentName>) -> Result<Vec<SegmentName>> {
-        let (env, dir) = (self.env.clone(), self.dir.clone());
+        let env = self.env.clone();
+        let dir = self.dir.clone();
         self.env.urgent.run(move || transfer::adopt(&env, &dir, names)).await
     }
 
@@ -106,7 +107,9 @@ impl Replica {
                 return Ok(());
             }
         }
-        if let Some(node) = self.group.step(envelope).filter(|_| !self.is_fetching()) {
+        if let Some(node) = self.group.step(envelope)
+            && !self.is_fetching()
+        {
             self.fetch_snapshot(node);
         }
         Ok(())
@@ -173,7 +176,8 @@ impl Replica {
     /// The present state. Its files stay readable, whatever compaction does while they travel.
     pub fn snapshot(&self, has: Vec<SegmentId>) -> impl FnOnce() -> Packets + Send + use<> {
         let checkpoint = self.store.checkpoint(self.group.position().clone()).0;
-        let (has, env) = (std::collections::HashSet::<_>::from_iter(has), self.env.clone());
+        let has = std::collections::HashSet::<_>::from_iter(has);
+        let env = self.env.clone();
         let lacking: Vec<_> = self.store.segments().filter(|segment| !has.contains(&segment.id())).cloned().collect();
         // A file that the receiver would refuse again and again is found out here, and so gets mended.
         let check = |segment: Arc<Segment>| match segment.guarded(|| segment.name().matches(segment.file())) {

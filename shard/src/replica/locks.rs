@@ -32,7 +32,8 @@ pub struct Reservation {
 impl Reservation {
     /// Readers ignore it until [`Self::may_commit_from`] is called.
     pub fn new(txn: TxnId, keys: Vec<Arc<[u8]>>, files: Vec<Arc<Segment>>) -> Arc<Self> {
-        let (earliest, released) = (Timestamp::MAX.0.into(), Semaphore::new(0));
+        let earliest = Timestamp::MAX.0.into();
+        let released = Semaphore::new(0);
         Arc::new(Self { txn, keys, files, earliest, released, obstacle: Mutex::default() })
     }
 

@@ -170,7 +170,8 @@ impl Replica {
             || is_fetching
             || self.store.has_garbage();
         if maintenance.wants_sweep && !is_busy {
-            (self.maintenance.wants_sweep, self.maintenance.indexed) = (false, None);
+            self.maintenance.wants_sweep = false;
+            self.maintenance.indexed = None;
             if let Err(error) = self.remove_strays() {
                 tracing::warn!(shard = self.shared.config.id.0, "unused files stay until the next start: {error}");
             }
@@ -186,11 +187,12 @@ impl Replica {
         }
         self.sweep();
 
-        let (has_history, maintenance) = (self.serving && self.has_history(), &mut self.maintenance);
+        let has_history = self.serving && self.has_history();
+        let maintenance = &mut self.maintenance;
         let failed = take(&mut maintenance.backing_off);
         if maintenance.unsaved_records > 0 {
-            (maintenance.quiet_ticks, maintenance.unsaved_ticks) =
-                (maintenance.quiet_ticks + 1, maintenance.unsaved_ticks + 1);
+            maintenance.quiet_ticks += 1;
+            maintenance.unsaved_ticks += 1;
             if maintenance.quiet_ticks > QUIET_TICKS || maintenance.unsaved_ticks > UNSAVED_TICKS_MAX {
                 // A small memtable rides in the manifest, rather than making a tiny segment.
                 let large = self.store.view.memtable_bytes() > self.env.tuning.memtable_bytes / 64;
@@ -233,7 +235,8 @@ impl Replica {
                 self.maintenance.wants_checkpoint = true;
             }
             Outcome::Compaction { lane, result } => {
-                (self.maintenance.compacting[lane], self.maintenance.planned) = (None, std::sync::Weak::new());
+                self.maintenance.compacting[lane] = None;
+                self.maintenance.planned = std::sync::Weak::new();
                 self.store.install_compaction(result?);
             }
             Outcome::Checkpoint { garbage, result } => {
@@ -252,7 +255,8 @@ impl Replica {
     }
 
     fn start_flush(&mut self) {
-        let (tuning, maintenance) = (&self.env.tuning, &mut self.maintenance);
+        let tuning = &self.env.tuning;
+        let maintenance = &mut self.maintenance;
         let asked = maintenance.is_asked(MaintenanceJob::Flush);
         if maintenance.flushing || maintenance.backing_off && !asked {
             return;
@@ -269,7 +273,8 @@ impl Replica {
         let Some(flush) = self.store.plan_flush() else { return answer(waiters, &Ok(())) };
         maintenance.flushing = true;
         let finished = |result| Event::Finished(Finished { outcome: Outcome::Flush(result), waiters });
-        let (indexes, dropped) = (self.indexes(), self.dropped.clone());
+        let indexes = self.indexes();
+        let dropped = self.dropped.clone();
         let job = move |env: &Env| {
             flush.run(env).and_then(|done| index_new(env, &done.segments, &indexes, &dropped).map(|()| done))
         };
@@ -299,7 +304,8 @@ impl Replica {
     }
 
     fn start_compaction(&mut self, compaction: Compaction, waiters: Vec<Reply>) {
-        let (lane, dropped) = (compaction.lane(&self.env), self.dropped.clone());
+        let lane = compaction.lane(&self.env);
+        let dropped = self.dropped.clone();
         self.maintenance.compacting[lane] = Some(compaction.runs.clone());
         let finished =
             move |result| Event::Finished(Finished { outcome: Outcome::Compaction { lane, result }, waiters });
@@ -312,7 +318,8 @@ impl Replica {
     }
 
     fn start_indexing(&mut self) {
-        let (maintenance, view) = (&mut self.maintenance, &self.store.view);
+        let maintenance = &mut self.maintenance;
+        let view = &self.store.view;
         let is_asked = maintenance.is_asked(MaintenanceJob::Index);
         if self.shared.wants_indexing.swap(false, SeqCst) {
             maintenance.indexed = None;
@@ -328,8 +335,9 @@ impl Replica {
             return;
         }
         maintenance.indexing = true;
-        let (waiters, dir, dropped) =
-            (maintenance.take_waiters(MaintenanceJob::Index), self.dir.clone(), self.dropped.clone());
+        let waiters = maintenance.take_waiters(MaintenanceJob::Index);
+        let dir = self.dir.clone();
+        let dropped = self.dropped.clone();
         let job = move |env: &Env| {
             secondary::sweep(env, &dir, &indexes)?;
             secondary::provide(env, &segments, &indexes, &dropped)
@@ -350,8 +358,11 @@ impl Replica {
         if is_held || !(due && !maintenance.backing_off || maintenance.is_asked(MaintenanceJob::Checkpoint)) {
             return;
         }
-        (maintenance.checkpointing, maintenance.wants_checkpoint) = (true, false);
-        (maintenance.unsaved_records, maintenance.unsaved_bytes, maintenance.unsaved_ticks) = (0, 0, 0);
+        maintenance.checkpointing = true;
+        maintenance.wants_checkpoint = false;
+        maintenance.unsaved_records = 0;
+        maintenance.unsaved_bytes = 0;
+        maintenance.unsaved_ticks = 0;
         let (checkpoint, garbage) = self.store.checkpoint(self.group.position().clone());
         let waiters = maintenance.take_waiters(MaintenanceJob::Checkpoint);
         let finished =

@@ -133,7 +133,8 @@ pub struct Replica {
 impl Replica {
     /// Loads the saved state, which blocks. The log after it is applied through events.
     pub fn open(shared: Arc<Shared>, events: mpsc::UnboundedSender<Event>) -> Result<Self> {
-        let (env, config) = (shared.env.clone(), &shared.config);
+        let env = shared.env.clone();
+        let config = &shared.config;
         let dir: Arc<Path> = config.dir.as_path().into();
         let is_founder = config.founders.voters.contains(&config.member);
         // Founders begin at 1 with nothing saved.
@@ -304,12 +305,14 @@ impl Replica {
 
     fn apply_next(&mut self, collisions: Option<Collisions>) -> Result<()> {
         let Some(entry) = self.group.next_committed() else { return Ok(()) };
-        let (index, bytes) = (entry.index, entry.data.len());
+        let index = entry.index;
+        let bytes = entry.data.len();
         let command = Command::from_bytes(entry.data.clone())?;
         if let Some(prepared) = command.as_ref().and_then(|command| self.store.needs_collisions(command))
             && collisions.is_none()
         {
-            let (prepared, view) = (prepared.clone(), self.store.view.clone());
+            let prepared = prepared.clone();
+            let view = self.store.view.clone();
             self.spawn(|env| &env.urgent, move |_| prepared.collisions(&view), Event::CollisionsFound);
             self.is_finding_collisions = true;
             return Ok(());
@@ -397,7 +400,8 @@ impl Replica {
         job: impl FnOnce(&Env) -> Result<T> + Send + 'static,
         event: impl FnOnce(Result<T>) -> Event + Send + 'static,
     ) {
-        let (env, events) = (self.env.clone(), self.events.clone());
+        let env = self.env.clone();
+        let events = self.events.clone();
         let at_work = self.shared.jobs.clone().try_read_owned();
         tokio::spawn(async move {
             let for_job = env.clone();

@@ -190,7 +190,8 @@ impl Replica {
         if let Some(time) = (&mut time).now_or_never() {
             return self.commit_at(write, time, reply);
         }
-        let (events, term) = (self.events.clone(), self.leader.term);
+        let events = self.events.clone();
+        let term = self.leader.term;
         tokio::spawn(async move { drop(events.send(Event::TimestampTaken { term, write, time: time.await, reply })) });
     }
 
@@ -221,7 +222,9 @@ impl Replica {
             return self.propose_reserved(txn, Ok(record(write)), reply);
         }
         // Whoever reserves later finds our files, so the view and the rivals of this moment are all that matter.
-        let (view, dir, term) = (self.store.view.clone(), self.dir.clone(), self.leader.term);
+        let view = self.store.view.clone();
+        let dir = self.dir.clone();
+        let term = self.leader.term;
         self.prepares_being_checked += 1;
         let check = move |env: &Env| {
             for rival in rivals {

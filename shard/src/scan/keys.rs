@@ -13,6 +13,8 @@ const KEYS_MAX: usize = 1 << 21;
 const EXACT_BITS_MIN: u64 = 1 << 23;
 /// Others share bits, so that at most one stranger in this many passes.
 const BITS_PER_KEY: usize = 32;
+/// A filter is sized for at least this many keys.
+const KEYS_MIN: usize = 1024;
 
 /// Evaluates `$body` with the values of an array of a type that [`KeySet::takes`].
 macro_rules! with_integers {
@@ -62,7 +64,8 @@ impl KeySetBuilder {
 
     pub fn finish(self) -> KeySet {
         let (least, most) = self.0.iter().fold((i64::MAX, i64::MIN), |(a, b), key| (a.min(*key), b.max(*key)));
-        let (span, bits) = (most.abs_diff(least), (BITS_PER_KEY * self.0.len().max(1024)).next_power_of_two() as u64);
+        let span = most.abs_diff(least);
+        let bits = (BITS_PER_KEY * self.0.len().max(KEYS_MIN)).next_power_of_two() as u64;
         let (factor, shift, bits) = match span < bits.max(EXACT_BITS_MIN) {
             true => (1, 0, span + 1),
             false => (0x9E37_79B9_7F4A_7C15, 64 - bits.ilog2(), bits),
@@ -93,7 +96,8 @@ impl KeySet {
     fn keep_among<T: Copy + Into<i64>>(&self, rows: &mut Vec<u32>, values: &[T]) {
         let last = self.words.len() - 1;
         super::select::keep(rows, values, |value| {
-            let (key, bit) = (value.into(), self.bit(value.into()));
+            let key = value.into();
+            let bit = self.bit(value.into());
             (self.words[(bit / 64).min(last)] >> (bit % 64) & 1 == 1) & (self.least <= key) & (key <= self.most)
         });
     }
@@ -119,9 +123,11 @@ mod tests {
         for (count, bits) in [0, 1, 50, 3000].into_iter().flat_map(|count| [3, 14, 40, 64].map(|bits| (count, bits))) {
             let mut draw = || (random.u8(..) > 9).then(|| random.i64(..) >> (64 - bits));
             let all = Vec::from_iter((0..6000).map(|_| draw()).chain([Some(i64::MIN), Some(i64::MAX)]));
-            let (array, mut builder) = (Arc::new(Int64Array::from(all.clone())) as ArrayRef, KeySetBuilder::default());
+            let array = Arc::new(Int64Array::from(all.clone())) as ArrayRef;
+            let mut builder = KeySetBuilder::default();
             assert!(builder.add(&array.slice(0, count)));
-            let (keys, mut rows) = (std::collections::HashSet::<_>::from_iter(&all[..count]), (0..6002).collect());
+            let keys = std::collections::HashSet::<_>::from_iter(&all[..count]);
+            let mut rows = (0..6002).collect();
             builder.finish().keep(&mut rows, &array);
             let is_key = |row: &u32| all[*row as usize].is_some() && keys.contains(&all[*row as usize]);
             let (members, strangers): (Vec<u32>, Vec<u32>) = rows.into_iter().partition(is_key);

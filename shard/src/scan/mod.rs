@@ -97,18 +97,24 @@ impl View {
 
     /// As [`Self::morsels`], and less rows that an index rules out. Also gives the indexes that were of use.
     pub fn narrowed(&self, snapshot: Timestamp, filter: &Filter) -> Result<(Vec<Morsel>, BTreeSet<u64>)> {
-        let (mut morsels, mut used) = (Vec::new(), BTreeSet::new());
+        let mut morsels = Vec::new();
+        let mut used = BTreeSet::new();
         for part in self.parts() {
-            let (segment, hidden) = (&part.segment, part.marks.read().hidden(snapshot)?);
+            let segment = &part.segment;
+            let hidden = part.marks.read().hidden(snapshot)?;
             let Some((index, picked)) = secondary::candidates(segment, &filter.probes, &hidden, u64::MAX) else {
                 Morsel::push_zones(segment, hidden, &self.columns, &filter.bounds, &mut morsels);
                 continue;
             };
             used.insert(index);
-            for zone in (0..segment.zones()).filter(|_| !picked.is_empty()) {
+            if picked.is_empty() {
+                continue;
+            }
+            for zone in 0..segment.zones() {
                 let rows: Vec<_> = picked.range(segment.zone_rows(zone)).collect();
                 if !rows.is_empty() && filter.bounds.iter().all(|it| segment.zone_may_hold(zone, it.slot, &it.ranks)) {
-                    let (segment, cache) = (segment.clone(), self.columns.clone());
+                    let segment = segment.clone();
+                    let cache = self.columns.clone();
                     morsels.push(Morsel { rows: rows.len(), source: Source::Picked { segment, zone, rows, cache } });
                 }
             }
@@ -175,7 +181,9 @@ impl Morsel {
             let all = segment.zone_rows(zone);
             let rows = all.len() - hidden.range_cardinality(all) as usize;
             if rows > 0 && bounds.iter().all(|bound| segment.zone_may_hold(zone, bound.slot, &bound.ranks)) {
-                let (segment, hidden, cache) = (segment.clone(), hidden.clone(), cache.clone());
+                let segment = segment.clone();
+                let hidden = hidden.clone();
+                let cache = cache.clone();
                 morsels.push(Self { rows, source: Source::Zone { segment, zone, hidden, cache } });
             }
         }
@@ -236,7 +244,8 @@ impl Morsel {
                 if runtime_filters.iter().any(rules_out) {
                     return decode(&[]);
                 }
-                let (arrays, all) = (cache.read(segment, *zone, columns)?, segment.zone_rows(*zone));
+                let arrays = cache.read(segment, *zone, columns)?;
+                let all = segment.zone_rows(*zone);
                 let hidden = hidden.range(all.clone()).map(|row| row - all.start);
                 return Ok(select::narrow(arrays, hidden, columns, bounds, runtime_filters));
             }

@@ -62,14 +62,18 @@ pub fn narrow(
     bounds: &[Bound],
     runtime_filters: &[RuntimeFilter],
 ) -> Vec<ArrayRef> {
-    let (all, mut must_copy, mut wide) = (arrays[0].len(), false, Vec::new());
+    let all = arrays[0].len();
+    let mut must_copy = false;
+    let mut wide = Vec::new();
     let mut mask = vec![u64::MAX; all / 64];
     mask.extend((all % 64 > 0).then(|| (1u64 << (all % 64)) - 1));
     for row in hidden {
         mask[row as usize / 64] &= !(1 << (row % 64));
         must_copy = true;
     }
-    let (shorts, ints, longs) = ([i16::MIN, i16::MAX], [i32::MIN, i32::MAX], [i64::MIN, i64::MAX]);
+    let shorts = [i16::MIN, i16::MAX];
+    let ints = [i32::MIN, i32::MAX];
+    let longs = [i64::MIN, i64::MAX];
     for Bound { slot, ranks } in bounds {
         let Some((array, column)) = arrays.iter().zip(columns).find(|(_, column)| column.slot == *slot) else {
             continue;
@@ -109,7 +113,8 @@ pub fn narrow(
         must_copy |= rows.len() < before || left < all;
     }
     for (values, ranks) in wide {
-        let (low, high) = (*ranks.start(), *ranks.end());
+        let low = *ranks.start();
+        let high = *ranks.end();
         keep(&mut rows, values, |value| (low <= value) & (value <= high));
     }
     if must_copy || rows.len() < all / 2 { take(&arrays, rows) } else { arrays }

@@ -26,7 +26,8 @@ struct Gathered {
 
 impl Gathered {
     fn add_entry(&mut self, key: &[u8], row: u32) {
-        let (start, prefix) = (self.keys.len(), (short_prefix(&key[..key.len().min(8)]) >> 64) as u64);
+        let start = self.keys.len();
+        let prefix = (short_prefix(&key[..key.len().min(8)]) >> 64) as u64;
         self.keys.extend_from_slice(key);
         self.entries.push((prefix, start as u32, self.keys.len() as u32, row));
         self.bytes += key.len() + size_of_val(&self.entries[0]);
@@ -59,14 +60,17 @@ impl Gathered {
 
 /// The whole file. About `memory` bytes of keys are sorted at a time.
 pub fn build(segment: &Segment, index: &Index, memory: usize, cancelled: &AtomicBool) -> Result<Vec<u8>> {
-    let (mut writer, mut gathered) = (Writer::new(segment.id(), index.id), Gathered::default());
+    let mut writer = Writer::new(segment.id(), index.id);
+    let mut gathered = Gathered::default();
     for zone in 0..segment.zones() {
         if cancelled.load(Relaxed) {
             return Err(ShardError::stopped());
         }
-        let (columns, rows) = (decode_zone(segment, zone, &index.columns)?, segment.zone_rows(zone));
+        let columns = decode_zone(segment, zone, &index.columns)?;
+        let rows = segment.zone_rows(zone);
         let mut add = |row: usize, key: &[u8]| {
-            let (key, row) = (&key[..key.len().min(KEY_BYTES_MAX)], rows.start + row as u32);
+            let key = &key[..key.len().min(KEY_BYTES_MAX)];
+            let row = rows.start + row as u32;
             if index.is_inverted { gathered.add_term(key, row) } else { gathered.add_entry(key, row) }
         };
         if !index.keys.of(&columns, rows.len(), &mut add) {

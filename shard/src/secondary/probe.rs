@@ -120,7 +120,8 @@ impl Search<'_> {
 
     fn first(&mut self, section: &Section, ranges: &[KeyRange], top: Top) -> Option<()> {
         // Once there are enough rows: what a key must begin with to tie with the last of them.
-        let (enough, mut tie) = (self.found.len().saturating_add(top.rows), None::<Vec<u8>>);
+        let enough = self.found.len().saturating_add(top.rows);
+        let mut tie = None::<Vec<u8>>;
         for range in ranges {
             let mut blocks = range.blocks(section);
             while let Some(number) = if top.is_descending { blocks.next_back() } else { blocks.next() } {
@@ -179,7 +180,8 @@ impl Search<'_> {
             if size(list.1) >= LIST_RATIO_MAX * candidates.len() as u64 && size(list.1) > 0 {
                 break;
             }
-            let (rows, mut at) = (rows(list)?, 0);
+            let rows = rows(list)?;
+            let mut at = 0;
             candidates.retain_mut(|(row, spare)| {
                 at += count_below(&rows[at..], *row);
                 rows.get(at) == Some(row) || spare.checked_sub(1).map(|less| *spare = less).is_some()
@@ -194,7 +196,8 @@ impl Search<'_> {
 /// Of rising `rows`. It compares several at a time, as a branch on each would be mispredicted.
 #[inline]
 fn count_below(rows: &[u32], limit: u32) -> usize {
-    let (mut count, (groups, rest)) = (0, rows.as_chunks::<8>());
+    let mut count = 0;
+    let (groups, rest) = rows.as_chunks::<8>();
     for group in groups {
         let below = group.iter().map(|row| usize::from(*row < limit)).sum::<usize>();
         count += below;
@@ -235,7 +238,8 @@ pub fn candidates(
     hidden: &RoaringBitmap,
     most: u64,
 ) -> Option<(u64, RoaringBitmap)> {
-    let (files, mut found) = (segment.indexes.load(), None::<(u64, RoaringBitmap)>);
+    let files = segment.indexes.load();
+    let mut found = None::<(u64, RoaringBitmap)>;
     for Probe { index, question } in probes {
         let file = files.iter().find(|file| file.id == *index && !file.is_damaged());
         match (&mut found, file.and_then(|file| ask(segment, file, question, hidden, most))) {

@@ -22,6 +22,9 @@ pub const BYTES_MAX: usize = 2 * ROW_BYTES_MAX;
 
 /// Of the buffers that a writer keeps from zone to zone. Each column's may have grown for one huge value.
 const KEPT_BYTES_MAX: usize = 16 << 20;
+/// A row's buffer starts at this many times the row's share of its block, and grows if that is too little.
+const USUAL_COMPRESSION: usize = 4;
+const ROW_GUESS_BYTES_MAX: usize = 4096;
 
 /// Whatever reads one gives `None` if it is malformed.
 pub struct Block<'a> {
@@ -58,8 +61,8 @@ impl<'a> Block<'a> {
         std::hint::black_box(self.starts.iter().fold(0, |all, start| all ^ head(start)));
         let mut stripes = Vec::with_capacity(self.starts.len());
         (0..self.starts.len()).try_for_each(|column| self.stripe(column).map(|stripe| stripes.push(stripe)))?;
-        let mut builder =
-            RecordBuilder::with_capacity(stripes.len(), (4 * self.bytes.len() / self.rows.max(1)).min(4096));
+        let likely_bytes = USUAL_COMPRESSION * self.bytes.len() / self.rows.max(1);
+        let mut builder = RecordBuilder::with_capacity(stripes.len(), likely_bytes.min(ROW_GUESS_BYTES_MAX));
         let mut scratch = Vec::new();
         for row in rows {
             for stripe in stripes.get(..self.lengths.get(row) as usize)? {
@@ -105,7 +108,8 @@ impl BlockWriter {
     /// Returns the row's size, counting a byte for each cell that it lacks.
     #[inline]
     pub fn push(&mut self, record: Record<'_>) -> Result<usize> {
-        let (mut cells, mut length) = (record.cells(), 0);
+        let mut cells = record.cells();
+        let mut length = 0;
         while !cells.at_end() {
             if length == self.columns.len() {
                 let column = self.columns.push_mut(ColumnWriter::default());
@@ -133,13 +137,15 @@ impl BlockWriter {
     ) -> Result<Vec<Bounds>> {
         let bounds = self.columns.iter_mut().map(|column| column.encode(&self.blocks, tables)).collect();
         for (number, rows) in self.blocks.drain(..).enumerate() {
-            let (bytes, mut plain) = (&mut self.bytes, 0);
+            let bytes = &mut self.bytes;
+            let mut plain = 0;
             bytes.clear();
             bytes.extend((self.columns.len() as u32).to_le_bytes());
             bytes.resize(4 + 4 * self.columns.len(), 0);
             numbers::write(&self.lengths[rows], bytes);
             for (place, column) in self.columns.iter().enumerate() {
-                let (start, (stripe, is_plain)) = (bytes.len() as u32, column.stripe(number));
+                let start = bytes.len() as u32;
+                let (stripe, is_plain) = column.stripe(number);
                 bytes[4 + 4 * place..][..4].copy_from_slice(&start.to_le_bytes());
                 bytes.extend_from_slice(stripe);
                 plain += if is_plain { stripe.len() } else { 0 };

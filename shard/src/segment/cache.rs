@@ -8,6 +8,10 @@ use quick_cache::sync::Cache;
 use super::SegmentId;
 use crate::Result;
 
+/// The cache sizes its tables for an expected number of blocks.
+const USUAL_BLOCK_BYTES: usize = 8 << 10;
+const BLOCKS_MIN: usize = 16;
+
 type Key = (SegmentId, usize);
 
 #[derive(Clone)]
@@ -23,7 +27,7 @@ pub struct BlockCache(Cache<Key, Arc<Vec<u8>>, BySize>);
 
 impl BlockCache {
     pub fn new(bytes: usize) -> Self {
-        Self(Cache::with_weighter(bytes / (8 << 10) + 16, bytes as u64, BySize))
+        Self(Cache::with_weighter(bytes.div_ceil(USUAL_BLOCK_BYTES).max(BLOCKS_MIN), bytes as u64, BySize))
     }
 
     pub fn clear(&self) {

@@ -34,7 +34,8 @@ impl<'a> Cursor<'a> {
                 return Ok(false);
             }
             self.segment.read_records(self.next_block, &mut self.block)?;
-            (self.next_block, self.record) = (self.next_block + 1, 0..0);
+            self.next_block += 1;
+            self.record = 0..0;
         }
         let record = Record::new(&self.block[self.record.end..])?;
         self.record = self.record.end..self.record.end + record.bytes().len();
@@ -60,11 +61,14 @@ impl<'a> Cursor<'a> {
 /// Cursors in key order, with ties in the order that the segments were given.
 pub struct Merge<'a>(BinaryHeap<Reverse<Box<Input<'a>>>>);
 
-struct Input<'a>(usize, Cursor<'a>);
+struct Input<'a> {
+    number: usize,
+    cursor: Cursor<'a>,
+}
 
 impl Ord for Input<'_> {
     fn cmp(&self, other: &Self) -> Ordering {
-        (self.1.key(), self.0).cmp(&(other.1.key(), other.0))
+        (self.cursor.key(), self.number).cmp(&(other.cursor.key(), other.number))
     }
 }
 
@@ -89,7 +93,7 @@ impl<'a> Merge<'a> {
         for (number, segment) in segments.into_iter().enumerate() {
             let mut cursor = Cursor::new(segment);
             if cursor.advance()? {
-                heap.push(Reverse(Box::new(Input(number, cursor))));
+                heap.push(Reverse(Box::new(Input { number, cursor })));
             }
         }
         Ok(Self(heap))
@@ -98,7 +102,7 @@ impl<'a> Merge<'a> {
     /// Shows `visit` every row, with the number of the segment that it is from.
     pub fn for_each(mut self, mut visit: impl FnMut(usize, &Cursor<'a>) -> Result<()>) -> Result<()> {
         while let Some(mut least) = self.0.peek_mut() {
-            let Input(number, cursor) = &mut *least.0;
+            let Input { number, cursor } = &mut *least.0;
             visit(*number, cursor)?;
             if !cursor.advance()? {
                 PeekMut::pop(least);
@@ -111,13 +115,14 @@ impl<'a> Merge<'a> {
 /// Sorts `items` by key range into groups, such that ranges overlap only within a group.
 pub fn overlapping_groups<T>(mut items: Vec<T>, segment: impl Fn(&T) -> &Segment) -> Vec<Vec<T>> {
     items.sort_by(|a, b| segment(a).first_key().cmp(segment(b).first_key()));
-    let (mut groups, mut reach) = (Vec::<Vec<T>>::new(), Vec::new());
+    let mut groups = Vec::<Vec<T>>::new();
+    let mut reach = Vec::new();
     for item in items {
         let joins = segment(&item).first_key() <= &reach[..];
         reach = reach.max(segment(&item).last_key().to_vec());
-        match groups.last_mut().filter(|_| joins) {
-            Some(group) => group.push(item),
-            None => groups.push(vec![item]),
+        match groups.last_mut() {
+            Some(group) if joins => group.push(item),
+            _ => groups.push(vec![item]),
         }
     }
     groups

@@ -57,7 +57,8 @@ impl Bounds {
     #[inline(always)]
     pub fn cover(&mut self, cell: Cell<'_>) {
         if let Some(rank) = rank(cell) {
-            (self.min, self.max) = (self.min.min(rank), self.max.max(rank));
+            self.min = self.min.min(rank);
+            self.max = self.max.max(rank);
         }
     }
 }

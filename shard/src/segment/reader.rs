@@ -38,17 +38,20 @@ impl SegmentCommons {
 }
 
 /// An index in memory, where nothing that later befalls its file can reach it.
-struct CopiedIndex(Vec<u8>, Arc<SegmentCommons>);
+struct CopiedIndex {
+    bytes: Vec<u8>,
+    commons: Arc<SegmentCommons>,
+}
 
 impl AsRef<[u8]> for CopiedIndex {
     fn as_ref(&self) -> &[u8] {
-        &self.0
+        &self.bytes
     }
 }
 
 impl Drop for CopiedIndex {
     fn drop(&mut self) {
-        self.1.index_room.fetch_add(self.0.len(), Relaxed);
+        self.commons.index_room.fetch_add(self.bytes.len(), Relaxed);
     }
 }
 
@@ -80,14 +83,16 @@ impl Segment {
         let is_index_copied =
             commons.index_room.fetch_update(Relaxed, Relaxed, |room| room.checked_sub(index.len())).is_ok();
         if is_index_copied {
-            index = Bytes::from_owner(CopiedIndex(index.to_vec(), commons.clone()));
+            index = Bytes::from_owner(CopiedIndex { bytes: index.to_vec(), commons: commons.clone() });
         }
         let checked = rkyv::access::<ArchivedIndex, rkyv::rancor::Failure>(&index).ok();
         let Some(checked) = checked.filter(|checked| is_consistent(checked, file.len())) else {
             return Err(ShardError::corrupt(&path, "its index is malformed"));
         };
         let key_columns = checked.key_columns.iter().map(|column| column.to_native() as usize).collect();
-        let (name, (damage, indexes), commons) = (name.clone(), Default::default(), commons.clone());
+        let name = name.clone();
+        let (damage, indexes) = Default::default();
+        let commons = commons.clone();
         Ok(Arc::new(Self { name, path, file, index, is_index_copied, key_columns, damage, commons, indexes }))
     }
 
@@ -218,7 +223,8 @@ impl Segment {
 
 /// Whether every offset in the index can be followed without leaving its buffer.
 fn is_consistent(index: &ArchivedIndex, file_bytes: usize) -> bool {
-    let (blocks, zones) = (&index.blocks, &index.zones);
+    let blocks = &index.blocks;
+    let zones = &index.zones;
     let in_bounds = blocks.iter().all(|block| {
         block.offset.to_native() as usize + block.stored_bytes.to_native() as usize <= file_bytes
             && block.raw_bytes.to_native() as usize <= block::BYTES_MAX

@@ -26,7 +26,8 @@ pub struct Found<'a> {
 
 impl Found<'_> {
     pub fn record(&self) -> Result<Bytes> {
-        let (segment, mut record) = (self.segment, Vec::new());
+        let segment = self.segment;
+        let mut record = Vec::new();
         let place = (self.row - segment.first_row(self.block)) as usize;
         let block = segment.block(self.block, &self.bytes)?;
         block.records(place..place + 1, &mut record).ok_or_else(|| segment.malformed())?;
@@ -156,7 +157,8 @@ impl Segment {
 /// The first of `0..count` for which `is_before` is false.
 #[inline]
 fn partition_point(count: usize, mut is_before: impl FnMut(usize) -> Result<bool>) -> Result<usize> {
-    let (mut low, mut high) = (0, count);
+    let mut low = 0;
+    let mut high = count;
     while low < high {
         let middle = low + (high - low) / 2;
         if is_before(middle)? { low = middle + 1 } else { high = middle }

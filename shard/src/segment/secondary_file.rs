@@ -70,7 +70,8 @@ impl Section {
 
     /// How many blocks begin with a key that `is_before`.
     pub fn blocks_before(&self, is_before: impl Fn(&[u8]) -> bool) -> usize {
-        let (mut low, mut high) = (0, self.ends.len());
+        let mut low = 0;
+        let mut high = self.ends.len();
         while low < high {
             let middle = low.midpoint(high);
             if is_before(self.first_key(middle)) { low = middle + 1 } else { high = middle }
@@ -99,12 +100,14 @@ impl Rows {
     pub fn push(&mut self, row: u32) {
         if self.count == 0 || row != self.last {
             encode_varint((row - self.last).into(), &mut self.bytes);
-            (self.count, self.last) = (self.count + 1, row);
+            self.count += 1;
+            self.last = row;
         }
     }
 
     pub fn clear(&mut self) {
-        (self.count, self.last) = (0, 0);
+        self.count = 0;
+        self.last = 0;
         self.bytes.clear();
     }
 }
@@ -125,7 +128,8 @@ impl<'a> Entry<'a> {
     }
 
     pub fn rows(&self) -> impl Iterator<Item = u32> + use<'a> {
-        let (mut steps, mut row) = (self.steps, 0u32);
+        let mut steps = self.steps;
+        let mut row = 0u32;
         (0..self.count).map_while(move |_| {
             let step = match *steps {
                 // Steps of one byte and of two are mixed at random, so this does not branch on which it is.
@@ -228,7 +232,9 @@ impl IndexFile {
         };
         let Tail { sections, unkeyed_zones, .. } =
             tail.filter(is_sound).ok_or_else(|| ShardError::corrupt(path, "it is malformed, or another's"))?;
-        let (path, is_damaged, commons) = (path.into(), false.into(), env.segments.clone());
+        let path = path.into();
+        let is_damaged = false.into();
+        let commons = env.segments.clone();
         Ok(Self { id, sections, unkeyed_zones, path, file, is_damaged, commons })
     }
 

@@ -38,8 +38,11 @@ struct Zone {
 }
 
 fn zone(writer: &mut BlockWriter, tables: &mut Vec<Symbols>, blocks: &[usize], random: &mut Rng) -> Zone {
-    let (null_share, is_ragged) = ([0, 0, 30, 250][random.usize(..4)], random.u8(..4) == 0);
-    let (mut builder, mut rows, mut made) = (RecordBuilder::default(), Vec::new(), Vec::new());
+    let null_share = [0, 0, 30, 250][random.usize(..4)];
+    let is_ragged = random.u8(..4) == 0;
+    let mut builder = RecordBuilder::default();
+    let mut rows = Vec::new();
+    let mut made = Vec::new();
     for count in blocks {
         let records = rows.push_mut(Vec::new());
         for row in 0..*count {
@@ -61,14 +64,17 @@ fn zone(writer: &mut BlockWriter, tables: &mut Vec<Symbols>, blocks: &[usize], r
 
 #[test]
 fn every_encoding_gives_back_the_same_bytes_and_the_true_bounds() {
-    let (mut random, mut seen) = (Rng::with_seed(1), std::collections::BTreeSet::new());
-    let (mut writer, mut tables) = (BlockWriter::default(), Vec::new());
+    let mut random = Rng::with_seed(1);
+    let mut seen = std::collections::BTreeSet::new();
+    let mut writer = BlockWriter::default();
+    let mut tables = Vec::new();
     for _ in 0..24 {
         let sizes = [1, 2, ROWS_MAX, random.usize(1..ROWS_MAX), random.usize(1..ROWS_MAX)];
         let Zone { blocks, bounds } = zone(&mut writer, &mut tables, &sizes, &mut random);
         let mut expected = vec![Bounds::EMPTY; bounds.len()];
         for (records, bytes) in &blocks {
-            let (block, mut read) = (Block::read(bytes, records.len(), &tables).unwrap(), Vec::new());
+            let block = Block::read(bytes, records.len(), &tables).unwrap();
+            let mut read = Vec::new();
             block.records(0..block.rows, &mut read).unwrap();
             assert!(read == records.concat());
             for (column, expected) in expected.iter_mut().enumerate() {
@@ -96,7 +102,9 @@ fn every_encoding_gives_back_the_same_bytes_and_the_true_bounds() {
 
 #[test]
 fn a_garbled_block_is_refused_or_read_and_never_panics() {
-    let (mut random, mut tables, mut refused) = (Rng::with_seed(2), Vec::new(), 0);
+    let mut random = Rng::with_seed(2);
+    let mut tables = Vec::new();
+    let mut refused = 0;
     for _ in 0..4 {
         let made = zone(&mut BlockWriter::default(), &mut tables, &[6, ROWS_MAX, ROWS_MAX], &mut random);
         for place in 0..made.blocks[0].1.len() {

@@ -84,8 +84,10 @@ impl<'a> RunWriter<'a> {
         self.index.last_key.extend_from_slice(key);
         let place = (self.written.len(), self.index.rows);
         self.index.rows += 1;
-        (self.zone_rows, self.zone_bytes) = (self.zone_rows + 1, self.zone_bytes + bytes);
-        (self.block_rows, self.block_bytes) = (self.block_rows + 1, self.block_bytes + bytes);
+        self.zone_rows += 1;
+        self.zone_bytes += bytes;
+        self.block_rows += 1;
+        self.block_bytes += bytes;
         if self.zone_rows == self.env.tuning.zone_rows || self.zone_bytes >= ZONE_BYTES_MAX {
             self.end_zone()?;
         } else if self.block_rows == stripe::ROWS_MAX || self.block_bytes >= self.env.tuning.block_bytes {
@@ -102,7 +104,8 @@ impl<'a> RunWriter<'a> {
             self.end_segment()?;
         }
         self.index.first_keys.extend_from_slice(key);
-        let (first_row, key_end) = (self.index.rows, self.index.first_keys.len() as u32);
+        let first_row = self.index.rows;
+        let key_end = self.index.first_keys.len() as u32;
         self.index.blocks.push(BlockEntry { first_row, key_end, continues_key, ..BlockEntry::default() });
         Ok(())
     }
@@ -134,8 +137,10 @@ impl<'a> RunWriter<'a> {
             }
             let too_large = |_| ShardError::Unavailable("the versions of one key fill more than 4 GiB".into());
             let entry = entries.next().expect("each block got one when it was started");
-            (entry.offset, entry.crc) = (u32::try_from(self.file.len()).map_err(too_large)?, crc32fast::hash(stored));
-            (entry.stored_bytes, entry.raw_bytes) = (stored.len() as u32, block.len() as u32);
+            entry.offset = u32::try_from(self.file.len()).map_err(too_large)?;
+            entry.crc = crc32fast::hash(stored);
+            entry.stored_bytes = stored.len() as u32;
+            entry.raw_bytes = block.len() as u32;
             self.file.extend_from_slice(stored);
             Ok(())
         })?;

@@ -45,7 +45,8 @@ impl Buffer {
             Some(prefix) => u64::from_be_bytes(*prefix),
             None => (crate::segment::short_prefix(key) >> 64) as u64,
         };
-        let (key_bytes, record_bytes) = (key.len() as u32, record.len() as u32);
+        let key_bytes = key.len() as u32;
+        let record_bytes = record.len() as u32;
         let bytes = key.len() + record.len();
         if self.chunks.last().is_none_or(|last| last.len() + bytes > CHUNK_BYTES) {
             // The first grows as it fills, since most writes are small.
@@ -106,7 +107,8 @@ impl Buffer {
     }
 
     pub fn into_inline(mut self, op: Op) -> Result<Changes> {
-        let (mut rows, mut ordinals) = (Vec::with_capacity(self.chunk_bytes), Vec::with_capacity(self.entries.len()));
+        let mut rows = Vec::with_capacity(self.chunk_bytes);
+        let mut ordinals = Vec::with_capacity(self.entries.len());
         self.drain_sorted(op, |_, record, ordinal| {
             rows.extend_from_slice(record);
             ordinals.push(ordinal);

@@ -139,7 +139,8 @@ impl Draft {
     /// Merges the newest layers into one of files, once many are of like size. A row's layer grows by half each time
     /// that it is merged again, so n rows take O(log n) layers, and are each written O(log n) times.
     pub async fn merge(&mut self, env: &Arc<Env>, key_columns: &[usize]) -> Result<()> {
-        let (mut first, mut newer_rows) = (self.0.len(), 0);
+        let mut first = self.0.len();
+        let mut newer_rows = 0;
         while first > 0 && (newer_rows == 0 || self.0[first - 1].rows() <= 2 * newer_rows) {
             first -= 1;
             newer_rows += self.0[first].rows();
@@ -218,7 +219,8 @@ impl Draft {
 
 /// The newest row of each key. The rows to write are gathered first, and then those to delete.
 async fn sum(layers: &[Arc<Layer>], env: &Arc<Env>, key_columns: &[usize], as_files: bool) -> Result<Net> {
-    let (mut parts, mut all_new) = ([Changes::default(), Changes::default()], true);
+    let mut parts = [Changes::default(), Changes::default()];
+    let mut all_new = true;
     let layers = with_replacing(layers);
     for (part, deletes) in parts.iter_mut().zip([false, true]) {
         let mut stager = Stager::new(env.clone(), Op::Upsert, key_columns.into(), 1);

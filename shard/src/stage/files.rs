@@ -10,12 +10,17 @@ use super::buffer::{Buffer, later_wins};
 use crate::segment::{Merge, RunWriter, Segment, SegmentName, overlapping_groups};
 use crate::{Disk, DiskFile, Env, Op, Result, ShardError, file};
 
+const ORDINALS_BUFFER_BYTES: usize = 256 << 10;
+
 /// Removes a file of the staging directory when dropped.
-struct Scratch(Arc<dyn Disk>, PathBuf);
+struct Scratch {
+    disk: Arc<dyn Disk>,
+    path: PathBuf,
+}
 
 impl Drop for Scratch {
     fn drop(&mut self) {
-        file::discard(&*self.0, &self.1);
+        file::discard(&*self.disk, &self.path);
     }
 }
 
@@ -35,7 +40,7 @@ enum Ordinals {
 impl StagedFile {
     /// Takes over a file of the staging directory, whose rows are numbered from `first`.
     pub(super) fn open(env: &Env, path: PathBuf, name: &SegmentName, first: u64) -> Result<Self> {
-        let scratch = Scratch(env.disk.clone(), path.clone());
+        let scratch = Scratch { disk: env.disk.clone(), path: path.clone() };
         Ok(Self { segment: Segment::open_at(env, path, name)?, ordinals: Ordinals::From(first), scratch })
     }
 
@@ -48,7 +53,7 @@ impl StagedFile {
 
     /// Moves the file into a shard's directory, which the caller syncs.
     pub fn move_to(&self, dir: &Path) -> Result<()> {
-        let Scratch(disk, path) = &self.scratch;
+        let Scratch { disk, path } = &self.scratch;
         let target = self.segment.id().path(dir);
         match disk.rename(path, &target) {
             // It was moved in an earlier term, and may have been deleted since. Its bytes are still mapped.
@@ -72,7 +77,8 @@ impl<'a> StagedWriter<'a> {
     fn new(env: &'a Env, key_columns: &'a [usize], expected_bytes: usize) -> Result<Self> {
         let path = env.new_segment_id().path(&env.staging_dir).with_extension("rows");
         let file = env.disk.create(&path).map_err(ShardError::io("create", &path))?;
-        let (ordinals, ordinals_file) = (BufWriter::with_capacity(256 << 10, file), Scratch(env.disk.clone(), path));
+        let ordinals = BufWriter::with_capacity(ORDINALS_BUFFER_BYTES, file);
+        let ordinals_file = Scratch { disk: env.disk.clone(), path };
         Ok(Self {
             env,
             run: RunWriter::new(env, &env.staging_dir, key_columns, expected_bytes)?,
@@ -84,16 +90,17 @@ impl<'a> StagedWriter<'a> {
     #[inline]
     fn push(&mut self, key: &[u8], record: &[u8], ordinal: u64) -> Result<()> {
         self.run.push(key, record)?;
-        self.ordinals.write_all(&ordinal.to_le_bytes()).map_err(ShardError::io("write", &self.ordinals_file.1))
+        self.ordinals.write_all(&ordinal.to_le_bytes()).map_err(ShardError::io("write", &self.ordinals_file.path))
     }
 
     fn finish(mut self) -> Result<Vec<StagedFile>> {
-        let (disk, path) = (&self.env.disk, &self.ordinals_file.1);
+        let disk = &self.env.disk;
+        let path = &self.ordinals_file.path;
         let mut ordinals =
             self.ordinals.flush().and_then(|()| disk.map(path)).map_err(ShardError::io("write", path))?;
         let staged = |segment: Arc<Segment>| StagedFile {
             ordinals: Ordinals::Listed(ordinals.split_to(8 * segment.rows() as usize)),
-            scratch: Scratch(disk.clone(), segment.path().into()),
+            scratch: Scratch { disk: disk.clone(), path: segment.path().into() },
             segment,
         };
         Ok(self.run.finish()?.into_iter().map(staged).collect())
@@ -125,7 +132,9 @@ pub fn merge(env: &Env, mut files: Vec<StagedFile>, op: Op) -> Result<Vec<Staged
     let bytes = files.iter().map(|file| file.segment.file_bytes() as usize).sum();
     let mut writer = StagedWriter::new(env, files[0].segment.key_columns(), bytes)?;
     // The best row so far for the current key. No key is empty.
-    let (mut key, mut record, mut ordinal) = (Vec::new(), Vec::new(), 0);
+    let mut key = Vec::new();
+    let mut record = Vec::new();
+    let mut ordinal = 0;
     Merge::new(files.iter().map(|file| &*file.segment))?.for_each(|input, cursor| {
         let next_ordinal = files[input].ordinal(cursor.row());
         if key != cursor.key() {

@@ -56,7 +56,8 @@ impl Changes {
         };
         let in_files = self.files.iter().flat_map(move |file| {
             (0..file.segment.blocks()).map(move |number| {
-                let (mut block, first) = (Vec::new(), file.segment.first_row(number));
+                let mut block = Vec::new();
+                let first = file.segment.first_row(number);
                 file.segment.read_records(number, &mut block)?;
                 split(&block.into(), &|row| file.ordinal(first + row as u32))
             })
@@ -152,7 +153,9 @@ impl Stager {
         next.shrink_to(2 * self.buffered_bytes / self.buffers.len());
         let mut buffer = std::mem::replace(&mut self.buffers[shard], next);
         self.buffered_bytes -= buffer.bytes();
-        let (env, op, key_columns) = (self.env.clone(), self.op, self.key_columns.clone());
+        let env = self.env.clone();
+        let op = self.op;
+        let key_columns = self.key_columns.clone();
         let write = move || Ok((files::write_sorted(&env, &mut buffer, op, &key_columns)?, buffer));
         let env = self.env.clone();
         let job = tokio::spawn(async move { env.urgent.run(write).await });
@@ -165,7 +168,8 @@ impl Stager {
         let (files, buffer) = job.await.map_err(|_| ShardError::stopped())??;
         let mut spilled = self.spilled.remove(&shard).unwrap_or_default();
         if !spilled.small.is_empty() && (!is_early || spilled.small.len() >= SMALL_FILES_MAX) {
-            let (env, op) = (self.env.clone(), self.op);
+            let env = self.env.clone();
+            let op = self.op;
             spilled = self.env.urgent.run(move || spilled.merge_small(&env, op).map(|()| spilled)).await?;
         }
         if is_early {
@@ -192,7 +196,8 @@ impl Stager {
             self.collect_oldest().await?;
         }
         try_join_all(std::mem::take(&mut self.spilled).into_iter().map(|(shard, mut spilled)| {
-            let (env, op) = (self.env.clone(), self.op);
+            let env = self.env.clone();
+            let op = self.op;
             self.env.urgent.run(move || {
                 spilled.merge_small(&env, op)?;
                 let files = files::into_one_run(&env, spilled.files, op)?.into_iter().map(Arc::new).collect();

@@ -32,7 +32,8 @@ impl Changes {
     /// The rows of its files are numbered in key order, which spares sending their ordinals.
     pub async fn receive(env: &Arc<Env>, packets: &mut Packets) -> Result<Self> {
         let header = packets.try_next().await?.and_then(|header| Header::decode(header).ok()).ok_or_else(cut_short)?;
-        let (mut files, mut rows) = (Vec::new(), 0);
+        let mut files = Vec::new();
+        let mut rows = 0;
         for _ in 0..header.files {
             let file = Received::next(env, packets).await?.ok_or_else(cut_short)?;
             // Under a name of its own, since a second copy of the request may be arriving too.

@@ -77,7 +77,8 @@ impl Compaction {
 
         let bytes = self.runs.iter().map(run_bytes).sum::<u64>() as usize;
         let mut writer = RunWriter::new(env, &self.dir, &self.key_columns, bytes)?;
-        let (mut kept, mut rewritten) = (Vec::new(), Vec::new());
+        let mut kept = Vec::new();
+        let mut rewritten = Vec::new();
         for neighbours in groups.chunk_by(|a, b| !stays(a) && !stays(b)) {
             if let [group] = neighbours
                 && is_clean(group)

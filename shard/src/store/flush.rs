@@ -26,7 +26,8 @@ pub struct Flushed {
 impl Flush {
     pub fn run(self, env: &Env) -> Result<Flushed> {
         // Copied out, so that the writer is not locked out of the memtables while the disk works.
-        let (mut keys, mut rows) = (Vec::new(), Vec::new());
+        let mut keys = Vec::new();
+        let mut rows = Vec::new();
         for (number, memtable) in self.memtables.iter().enumerate() {
             let memtable = memtable.read();
             for (key, newest) in &memtable.newest {

@@ -25,6 +25,8 @@ use crate::{Env, Result, ShardError, Timestamp, transfer};
 
 const FORMAT: Format = Format { magic: *b"WRMF", version: 2 };
 const FILE_NAME: &str = "manifest";
+/// A log is read in pieces of this size.
+const LOG_READ_BYTES: usize = 1 << 20;
 
 #[derive(Message)]
 struct Manifest {
@@ -104,7 +106,8 @@ impl SavedPart {
             }
             Ok(timeline)
         };
-        let (births, deaths) = (timeline(&self.births)?, timeline(&self.deaths)?);
+        let births = timeline(&self.births)?;
+        let deaths = timeline(&self.deaths)?;
         Ok(Part::new(
             Segment::open(env, dir, &self.name)?,
             Marks { horizon: Timestamp(horizon), dead: set(&self.dead)?, births, deaths },
@@ -114,7 +117,8 @@ impl SavedPart {
 
 impl Manifest {
     fn read(env: &Env, dir: &Path) -> Result<Option<Self>> {
-        let (path, mut file) = (dir.join(FILE_NAME), Vec::new());
+        let path = dir.join(FILE_NAME);
+        let mut file = Vec::new();
         match env.disk.scan(&path, &mut |piece| file.extend_from_slice(piece)) {
             Err(error) if error.kind() == ErrorKind::NotFound => return Ok(None),
             read => read.map_err(ShardError::io("read", &path))?,
@@ -146,11 +150,14 @@ impl Snapshot {
 
     /// Whether this replica's own log, and the files that it still has, lead from it to all that is committed here.
     pub fn meets_log(&self, env: &Env, slot: u64, dir: &Path) -> Result<bool> {
-        let (log, mut next) = (env.log.log(), self.index() + 1);
+        let log = env.log.log();
+        let mut next = self.index() + 1;
         let stored = log.stored(slot)?;
         let mut meets = self.index() >= stored.dropped().max(1);
         while meets && next <= stored.state.commit && stored.entries.contains(&next) {
-            for entry in log.entries(slot, next..stored.entries.end.min(stored.state.commit + 1), Some(1 << 20))? {
+            for entry in
+                log.entries(slot, next..stored.entries.end.min(stored.state.commit + 1), Some(LOG_READ_BYTES))?
+            {
                 for name in Command::files_named(&entry.data)? {
                     meets &= transfer::sound_file(env, dir, &name)?.is_some();
                 }

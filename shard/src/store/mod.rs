@@ -153,7 +153,8 @@ impl Store {
             }
             Command::Prepare(record) => self.open_prepare(record).map(|()| None),
             Command::Decide(settle) => {
-                let (txn, verdict) = (settle.txn(), self.decide(&settle));
+                let txn = settle.txn();
+                let verdict = self.decide(&settle);
                 if self.ledger.verdict(txn).is_none() {
                     self.record_decision(settle, verdict);
                 }
@@ -239,7 +240,8 @@ impl Store {
 
     fn apply_rows(&mut self, batch: &Batch, time: Timestamp) -> Result<()> {
         self.last_commit = self.last_commit.max(time);
-        let (op, view) = (batch.op(), &self.view);
+        let op = batch.op();
+        let view = &self.view;
         for_each_row(&batch.rows, &self.key_columns, |key, record| {
             // The leader has found the key of an insert to be free.
             let live = if op == Op::Insert { None } else { view.probe(key, None)?.live };

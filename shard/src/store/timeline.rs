@@ -85,9 +85,12 @@ mod tests {
         let mut random = fastrand::Rng::with_seed(1);
         let mut unused = Vec::from_iter(0..60_000);
         random.shuffle(&mut unused);
-        let (mut timeline, mut model, mut horizon) = (Timeline::default(), HashMap::new(), 0);
+        let mut timeline = Timeline::default();
+        let mut model = HashMap::new();
+        let mut horizon = 0;
         while unused.len() > 5000 {
-            let (time, count) = (horizon + random.u64(1..20), [1, 1, 30, 5000][random.usize(..4)]);
+            let time = horizon + random.u64(1..20);
+            let count = [1, 1, 30, 5000][random.usize(..4)];
             let rows = RoaringBitmap::from_iter(unused.drain(..count));
             model.extend(rows.iter().map(|row| (row, time)));
             match count {

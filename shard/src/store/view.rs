@@ -112,7 +112,8 @@ impl View {
 
     /// Finds the key's live row, and whether it has changed after `since`.
     pub(crate) fn probe(&self, key: &[u8], since: Option<Timestamp>) -> Result<Probe> {
-        let (since, mut changed) = (since.unwrap_or(NEVER), false);
+        let since = since.unwrap_or(NEVER);
+        let mut changed = false;
         for (number, memtable) in self.memtables.iter().enumerate() {
             if let Some((row, version)) = memtable.read().history(key).next() {
                 if version.died == NEVER {
@@ -169,7 +170,8 @@ impl View {
             if !part.segment.guarded(|| part.segment.name().matches(part.segment.file())) {
                 return Err(part.segment.damaged("it fails its hash"));
             }
-            let (hidden, mut cursor) = (part.marks.read().hidden(snapshot)?, Cursor::new(&part.segment));
+            let hidden = part.marks.read().hidden(snapshot)?;
+            let mut cursor = Cursor::new(&part.segment);
             while cursor.advance()? {
                 if !hidden.contains(cursor.row()) {
                     add(cursor.record());

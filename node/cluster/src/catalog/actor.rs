@@ -52,7 +52,8 @@ fn open_group(
     saved: Position,
     events: mpsc::UnboundedSender<Event>,
 ) -> anyhow::Result<Group> {
-    let (transport, seed) = (catalog.peers.clone(), fastrand::u64(..));
+    let transport = catalog.peers.clone();
+    let seed = fastrand::u64(..);
     let config = GroupConfig {
         id: GROUP_ID.0,
         member: member_id(catalog.peers.me(), 0),
@@ -75,7 +76,8 @@ impl CatalogActor {
         log: LogWriter,
         host: Host,
     ) -> anyhow::Result<Self> {
-        let (events, state) = (mpsc::unbounded_channel(), catalog.state());
+        let events = mpsc::unbounded_channel();
+        let state = catalog.state();
         let group = open_group(&catalog, &log, position, events.0.clone())?;
         let (ticker, proposals) = Default::default();
         let mut actor = Self { catalog, db, log, host, group, ticker, state, events, fetching: false, proposals };
@@ -91,8 +93,11 @@ impl CatalogActor {
     }
 
     pub fn receive(&mut self, envelope: Envelope) {
-        if let Some(node) = self.group.step(envelope).filter(|_| !self.fetching) {
-            let (peers, events) = (self.catalog.peers.clone(), self.events.0.clone());
+        if let Some(node) = self.group.step(envelope)
+            && !self.fetching
+        {
+            let peers = self.catalog.peers.clone();
+            let events = self.events.0.clone();
             self.fetching = true;
             tokio::spawn(async move {
                 drop(events.send(Event::Fetched(peers.ask(node, &CopyCatalog).await.ok().map(Box::new))));
@@ -134,7 +139,8 @@ impl CatalogActor {
     }
 
     async fn publish(&mut self) {
-        let (catalog, state) = (&self.catalog, &self.state);
+        let catalog = &self.catalog;
+        let state = &self.state;
         let nodes = state.nodes.iter().map(|(id, node)| (*id, node.addresses.grpc.as_str()));
         catalog.peers.update(nodes, |node| state.is_removed(node));
         let placement = &state.shards[&GROUP_ID];
@@ -163,10 +169,12 @@ impl CatalogActor {
         self.group.advance();
         self.follow_role();
         while self.group.next_committed().is_some() {
-            let (mut state, mut answers) = (State::clone(&self.state), Vec::new());
+            let mut state = State::clone(&self.state);
+            let mut answers = Vec::new();
             while let Some(entry) = self.group.next_committed() {
                 let record = (!entry.data.is_empty()).then(|| serde_json::from_slice(&entry.data)).transpose()?;
-                let (place, answer) = ((entry.index, entry.term), record.map_or(Ok(()), |record| state.apply(record)));
+                let place = (entry.index, entry.term);
+                let answer = record.map_or(Ok(()), |record| state.apply(record));
                 let waiter = self.proposals.pop_front_if(|(awaited, _)| *awaited == place);
                 answers.extend(waiter.map(|(_, reply)| (reply, answer.map(|()| place.0))));
                 self.group.applied()?;

@@ -26,11 +26,14 @@ impl Host {
 
     /// `state` is durable, so no restart can ask for a replica that this deletes.
     pub(super) async fn follow(&mut self, catalog: &Catalog, state: &State) {
-        let (before, old_routes) = (catalog.tables(), catalog.routes.load_full());
+        let before = catalog.tables();
+        let old_routes = catalog.routes.load_full();
         let route_of = |id: ShardId, table: &str| {
             old_routes.get(&id).cloned().unwrap_or_else(|| Route::new(id, table, catalog.peers.clone()).into())
         };
-        let (mut by_id, mut routes, mut unwanted) = (BTreeMap::new(), HashMap::new(), Vec::new());
+        let mut by_id = BTreeMap::new();
+        let mut routes = HashMap::new();
+        let mut unwanted = Vec::new();
         for (id, TableRecord { definition, shards }) in &state.tables {
             let table = match before.by_id.get(id) {
                 Some(table) if *table.definition == *definition => table.clone(),
@@ -83,7 +86,8 @@ impl Host {
         if **route.locator.nodes.load() != nodes {
             route.locator.nodes.store(nodes.into());
         }
-        let (id, member) = (route.id, placement.member_on(catalog.peers.me()));
+        let id = route.id;
+        let member = placement.member_on(catalog.peers.me());
         if self.members.get(&id).copied() == member {
             return None;
         }
@@ -92,8 +96,10 @@ impl Host {
             return route.local.swap(None);
         };
         self.members.insert(id, member);
-        let (slot, founders) = (Placement::slot(id, member), placement.founders.clone());
-        let (dir, key_columns) = (self.dir.join(slot.to_string()), key.into());
+        let slot = Placement::slot(id, member);
+        let founders = placement.founders.clone();
+        let dir = self.dir.join(slot.to_string());
+        let key_columns = key.into();
         let config = ShardConfig { id, member, slot, founders, dir, key_columns };
         route.local.swap(Some(Shard::start(&catalog.supervisor, self.env.clone(), config).await.into()))
     }
@@ -113,7 +119,8 @@ fn error_after_drop(table: &Definition, state: &State) -> Error {
 /// Deleting files may take a while, and timestamps must not wait for it.
 fn delete(catalog: &Catalog, replicas: impl IntoIterator<Item = Arc<Shard>>) {
     for shard in replicas {
-        let (catalog_waits, id) = (catalog.deletions.subscribe(), shard.id());
+        let catalog_waits = catalog.deletions.subscribe();
+        let id = shard.id();
         tokio::spawn(async move {
             if let Err(error) = shard.destroy().await {
                 tracing::warn!(shard = id.0, "its files stay until the next start: {error}");

@@ -57,10 +57,11 @@ pub struct Catalog {
 impl Catalog {
     /// It does nothing until it is [started](Self::start).
     pub fn new(peers: Arc<Peers>, state: State) -> Arc<Self> {
-        let (locator, (waiting, queue)) =
-            (LeaderLocator::new("the catalog".into(), peers.clone()), mpsc::channel(WAITING_MAX));
+        let locator = LeaderLocator::new("the catalog".into(), peers.clone());
+        let (waiting, queue) = mpsc::channel(WAITING_MAX);
         let (actor, applied, tables, routes, deletions, oracle) = Default::default();
-        let (state, supervisor) = (watch::Sender::new(state.into()), Supervisor::start());
+        let state = watch::Sender::new(state.into());
+        let supervisor = Supervisor::start();
         let catalog = Arc::new(Self {
             peers,
             actor,
@@ -76,7 +77,8 @@ impl Catalog {
             sequences: Default::default(),
             progress: Arc::default(),
         });
-        let (served, queue) = (catalog.clone(), Arc::new(tokio::sync::Mutex::new(queue)));
+        let served = catalog.clone();
+        let queue = Arc::new(tokio::sync::Mutex::new(queue));
         tokio::spawn(restarting("timestamps", move || served.clone().serve_waiters(queue.clone())));
         catalog
     }

@@ -22,7 +22,8 @@ pub struct Taken(Mutex<HashMap<u64, Range<u64>>>);
 impl Catalog {
     /// The first of `count` consecutive places in a sequence that nobody else gets. Places start at 0.
     pub async fn next_values(&self, sequence: u64, count: u64) -> Result<u64> {
-        let (mut taken, mut tries) = (self.sequences.0.lock().await, 0);
+        let mut taken = self.sequences.0.lock().await;
+        let mut tries = 0;
         while taken.get(&sequence).is_none_or(|left| left.end - left.start < count) {
             let state = self.state();
             taken.retain(|id, _| state.header.sequences.contains_key(id));

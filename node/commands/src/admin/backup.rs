@@ -79,14 +79,17 @@ pub async fn take(client: &mut admin::Client, dir: &Path) -> Result<Report> {
         piece.context("the node stopped in mid-backup; run it again, and it goes on from there")
     };
     let Content::Catalog(catalog) = next().await? else { bail!("the node sent no catalog") };
-    let (mut manifest, mut piece, mut copied) = (new_manifest(&catalog)?, next().await?, 0);
+    let mut manifest = new_manifest(&catalog)?;
+    let mut piece = next().await?;
+    let mut copied = 0;
     while let Content::File(admin::File { table, kind, blake3, bytes, rows }) = piece {
         let hash = blake3::Hash::from_slice(&blake3)?;
         let table = manifest.tables.iter_mut().find(|it| it.id == table).context("the node sent a file of no table")?;
         table.files.push(Entry { kind, blake3: hash.to_string(), bytes, rows });
         piece = next().await?;
         if matches!(piece, Content::Data(_)) {
-            let (mut file, mut hasher) = (store.new_file()?, blake3::Hasher::new());
+            let mut file = store.new_file()?;
+            let mut hasher = blake3::Hasher::new();
             while let Content::Data(data) = &piece {
                 file.write_all(data).with_context(|| format!("cannot write in {dir:?}"))?;
                 hasher.update(data);
@@ -104,9 +107,11 @@ pub async fn take(client: &mut admin::Client, dir: &Path) -> Result<Report> {
         ensure!(store.path(&hash).exists(), "the node sent no data for a file");
     }
     ensure!(piece == Content::End(true), "the node sent its pieces out of order");
-    let (number, tables, (rows, bytes)) = (store.add_manifest(&manifest)?, manifest.tables.len(), totals(&manifest));
-    let (held, sizes) =
-        ([count(tables as u64, "table"), count(rows, "row")].join(", "), [copied, bytes].map(DecimalBytes));
+    let number = store.add_manifest(&manifest)?;
+    let tables = manifest.tables.len();
+    let (rows, bytes) = totals(&manifest);
+    let held = [count(tables as u64, "table"), count(rows, "row")].join(", ");
+    let sizes = [copied, bytes].map(DecimalBytes);
     let text = format!("Backup {number}: {held}; copied {} of {}", sizes[0], sizes[1]);
     Ok(Report::line(
         &text,
@@ -178,7 +183,9 @@ pub fn look_after(command: &Command) -> Result<(Report, bool)> {
             return Ok((Report::line(&text, json!({ "deleted": backups, "freed_bytes": bytes })), true));
         }
     };
-    let (store, mut verdicts, mut objects) = (Store::open(dir, false)?, HashMap::new(), Vec::new());
+    let store = Store::open(dir, false)?;
+    let mut verdicts = HashMap::new();
+    let mut objects = Vec::new();
     let mut check = |file: &Entry| {
         let verdict = || {
             file.blake3
@@ -193,18 +200,20 @@ pub fn look_after(command: &Command) -> Result<(Report, bool)> {
         objects.push(match store.manifest(number) {
             Err(error) => json!({ "backup": number, "problem": format!("{error:#}") }),
             Ok(manifest) => {
-                let (problem, (rows, bytes)) = (manifest.files().filter(|_| verifies).try_for_each(&mut check).err(), totals(&manifest));
-                let (created, tables) = (manifest.created, Vec::from_iter(manifest.tables.iter().map(|table| &table.name)));
+                let problem = if verifies { manifest.files().try_for_each(&mut check).err() } else { None };
+                let (rows, bytes) = totals(&manifest);
+                let created = manifest.created;
+                let tables = Vec::from_iter(manifest.tables.iter().map(|table| &table.name));
                 json!({ "backup": number, "created": created, "tables": tables, "rows": rows, "bytes": bytes, "problem": problem })
             }
         });
     }
     let columns = [("backup", true), ("created", false), ("tables", true), ("rows", true), ("size", true), ("", false)];
     let rows = objects.iter().map(|it| {
-        let ([rows, bytes], text) =
-            (["rows", "bytes"].map(|name| it[name].as_u64().unwrap_or(0)), |name: &str| it[name].as_str());
-        let (tables, verdict) =
-            (it["tables"].as_array().map_or(0, Vec::len), text("problem").or(verifies.then_some("whole")));
+        let [rows, bytes] = ["rows", "bytes"].map(|name| it[name].as_u64().unwrap_or(0));
+        let text = |name: &str| it[name].as_str();
+        let tables = it["tables"].as_array().map_or(0, Vec::len);
+        let verdict = text("problem").or(verifies.then_some("whole"));
         let cells: [&dyn ToString; 6] = [
             &it["backup"],
             &text("created").unwrap_or(""),
@@ -215,6 +224,7 @@ pub fn look_after(command: &Command) -> Result<(Report, bool)> {
         ];
         cells.map(ToString::to_string).into()
     });
-    let (text, is_well) = (tabulate(&columns, rows)?, objects.iter().all(|it| it["problem"].is_null()));
+    let text = tabulate(&columns, rows)?;
+    let is_well = objects.iter().all(|it| it["problem"].is_null());
     Ok((Report { json: objects.into(), text }, is_well))
 }

@@ -43,7 +43,8 @@ fn with_usage(mut object: Value, usage: Option<Usage>) -> Value {
 }
 
 pub fn tabulate(columns: &[(&str, bool)], rows: impl Iterator<Item = Vec<String>>) -> Result<Vec<u8>> {
-    let (mut table, mut text) = (Table::new(columns.iter().copied()), Vec::new());
+    let mut table = Table::new(columns.iter().copied());
+    let mut text = Vec::new();
     for row in rows {
         table.push(row, &mut text)?;
     }
@@ -61,7 +62,8 @@ pub fn queries(queries: &[admin::Query]) -> Result<Report> {
         ("query", false),
     ];
     let rows = queries.iter().map(|it| {
-        let (seconds, text) = (format!("{:.1}", it.elapsed_ms as f64 / 1000.0), it.text.clone().unwrap_or_default());
+        let seconds = format!("{:.1}", it.elapsed_ms as f64 / 1000.0);
+        let text = it.text.clone().unwrap_or_default();
         vec![
             it.id.to_string(),
             it.node.to_string(),
@@ -129,7 +131,8 @@ pub fn status(status: &admin::StatusResponse) -> Result<Report> {
     let sizes = [count(status.nodes.len() as u64, "node"), count(*tables, "table"), count(*shards, "shard")].join(", ");
     let state =
         format!("{under_replicated_shards} under-replicated, {unavailable_shards} unavailable, {moving_shards} moving");
-    let (summary, nodes) = (format!("Cluster {cluster_id}: {sizes}; {state}\n\n"), nodes(&status.nodes)?);
+    let summary = format!("Cluster {cluster_id}: {sizes}; {state}\n\n");
+    let nodes = nodes(&status.nodes)?;
     let undecided = |admin::UndecidedTransaction { id, seconds, shards, tables }: &admin::UndecidedTransaction| json!({ "id": id, "seconds": seconds, "shards": shards, "tables": tables });
     let json = json!({
         "cluster_id": cluster_id,
@@ -231,7 +234,8 @@ pub fn verified(admin::VerifyResponse { shards, replicas, rows, problems }: &adm
 
 pub fn compacted(table: &str, usage: Option<Usage>) -> Report {
     let Usage { rows, segments, segment_bytes, .. } = usage.unwrap_or_default();
-    let (rows, segments) = (count(rows, "row"), count(segments, "segment"));
+    let rows = count(rows, "row");
+    let segments = count(segments, "segment");
     let text = format!("Compacted {}: {rows} in {segments}, {}\n", harmless(table), DecimalBytes(segment_bytes));
     Report { json: with_usage(json!({ "table": table }), usage), text: text.into_bytes() }
 }

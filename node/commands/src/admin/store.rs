@@ -108,7 +108,8 @@ impl Store {
 
     /// Returns its number.
     pub fn add_manifest(&self, manifest: &Manifest) -> Result<u64> {
-        let (mut whole, number) = (serde_json::to_value(manifest)?, self.numbers()?.last().map_or(1, |last| last + 1));
+        let mut whole = serde_json::to_value(manifest)?;
+        let number = self.numbers()?.last().map_or(1, |last| last + 1);
         whole["format"] = FORMAT_VERSION.into();
         whole["checksum"] = checksum(&whole).into();
         File::open(self.dir.join("files"))?.sync_all()?;
@@ -162,8 +163,8 @@ impl Store {
         }
         going.iter().try_for_each(|number| fs::remove_file(self.manifest_path(*number)))?;
         File::open(self.dir.join("backups"))?.sync_all()?;
-        let (is_ours, mut bytes) =
-            (|name: &String| name.parse::<blake3::Hash>().is_ok() || name.starts_with(".tmp"), 0);
+        let is_ours = |name: &String| name.parse::<blake3::Hash>().is_ok() || name.starts_with(".tmp");
+        let mut bytes = 0;
         for name in self.names("files")?.into_iter().filter(|name| is_ours(name) && !named.contains(name)) {
             let path = self.dir.join("files").join(name);
             bytes += path.metadata()?.len();

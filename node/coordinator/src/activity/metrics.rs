@@ -104,7 +104,9 @@ impl Metrics {
             let gains: Vec<_> =
                 read().zip(&mut before).map(|(now, before)| now - std::mem::replace(before, now)).collect();
             let [statements, loads, errors, rows_read, rows_written, ref times @ ..] = gains[..] else { continue };
-            let (statements, p50_us, p99_us) = (statements + loads, percentile(times, 50), percentile(times, 99));
+            let statements = statements + loads;
+            let p50_us = percentile(times, 50);
+            let p99_us = percentile(times, 99);
             let mut samples = self.samples.lock();
             samples.truncate(SAMPLES_MAX - 1);
             samples.push_front(Sample {

@@ -146,14 +146,16 @@ impl Drop for Watch {
         // A connection may have begun something else while a portal was open.
         self.handle.running.lock().take_if(|running| running.started == self.work.started);
         let unwanted = if self.work.kind == Kind::Load { Ending::Failed } else { Ending::Read };
-        let (time, ending) = (self.work.started.elapsed(), self.ending.unwrap_or(unwanted));
+        let time = self.work.started.elapsed();
+        let ending = self.ending.unwrap_or(unwanted);
         if ending == Ending::Withdrawn {
             return;
         }
         self.activity.metrics.count(self.work.kind, ending, self.rows, time);
         if time >= self.activity.slow && self.work.kind == Kind::Statement {
-            let (ms, failed, query) =
-                (time.as_millis() as u64, ending == Ending::Failed, without_secrets(&self.work.text));
+            let ms = time.as_millis() as u64;
+            let failed = ending == Ending::Failed;
+            let query = without_secrets(&self.work.text);
             tracing::warn!(ms, rows = self.rows, failed, user = self.handle.account.name, query, "a slow query");
         }
     }

@@ -16,6 +16,9 @@ use windrow_commands::render::{count, harmless};
 
 use crate::import::Table;
 
+/// The size of each write to the file.
+const WRITE_BYTES: usize = 1 << 20;
+
 #[derive(clap::Args)]
 #[command(group(clap::ArgGroup::new("rows").required(true).args(["table", "command"])))]
 pub struct Options {
@@ -56,22 +59,25 @@ trait Sink {
     fn finish(self: Box<Self>) -> Result<()>;
 }
 
-struct Scbf<'a>(Writer, Out<'a>);
+struct Scbf<'a> {
+    writer: Writer,
+    out: Out<'a>,
+}
 
 impl Scbf<'_> {
     fn drain(&mut self) -> Result<()> {
-        Ok(std::iter::from_fn(|| self.0.chunk(1 << 20)).try_for_each(|chunk| self.1.write_all(&chunk))?)
+        Ok(std::iter::from_fn(|| self.writer.chunk(WRITE_BYTES)).try_for_each(|chunk| self.out.write_all(&chunk))?)
     }
 }
 
 impl Sink for Scbf<'_> {
     fn write(&mut self, group: &RowGroup) -> Result<()> {
-        self.0.push(group)?;
+        self.writer.push(group)?;
         self.drain()
     }
 
     fn finish(mut self: Box<Self>) -> Result<()> {
-        self.0.finish();
+        self.writer.finish();
         self.drain()
     }
 }
@@ -96,13 +102,14 @@ impl Options {
     fn sink<'a>(&self, fields: &[Field], out: Out<'a>) -> Result<Box<dyn Sink + 'a>> {
         Ok(match self.format()? {
             Format::Parquet => parquet::sink(fields, out)?,
-            Format::Scbf => Box::new(Scbf(Writer::compressing(Compression::Zstd, fields)?, out)),
+            Format::Scbf => Box::new(Scbf { writer: Writer::compressing(Compression::Zstd, fields)?, out }),
             format => text::sink(fields, format, self.spreadsheet, out)?,
         })
     }
 
     async fn write(&self, out: Out<'_>) -> Result<u64> {
-        let (mut client, mut rows) = (self.hosts.client().await?, 0);
+        let mut client = self.hosts.client().await?;
+        let mut rows = 0;
         let sql = match (&self.command, &self.table) {
             (Some(sql), _) => sql.clone(),
             (_, table) => {
@@ -119,7 +126,7 @@ impl Options {
     }
 
     async fn pack(&self, file: impl Write + Send) -> Result<u64> {
-        let mut out = BufWriter::with_capacity(1 << 20, file);
+        let mut out = BufWriter::with_capacity(WRITE_BYTES, file);
         let rows;
         match extension(&self.output).as_str() {
             "gz" => {
@@ -143,7 +150,8 @@ impl Options {
 pub fn run(options: Options) -> LocalBoxFuture<'static, Result<()>> {
     Box::pin(async move {
         options.format()?;
-        let (path, cannot) = (&options.output, || format!("cannot write {:?}", options.output));
+        let path = &options.output;
+        let cannot = || format!("cannot write {:?}", options.output);
         if path == Path::new("-") {
             return options.pack(std::io::stdout()).await.map(drop);
         }

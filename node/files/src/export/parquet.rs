@@ -17,7 +17,10 @@ use super::{Out, Sink};
 /// A row group is held in memory until it has this many bytes.
 const GROUP_BYTES_MAX: usize = 64 << 20;
 
-struct Parquet<'a>(ArrowWriter<Out<'a>>, SchemaRef);
+struct Parquet<'a> {
+    writer: ArrowWriter<Out<'a>>,
+    schema: SchemaRef,
+}
 
 pub(super) fn sink<'a>(fields: &[Field], out: Out<'a>) -> Result<Box<dyn Sink + 'a>> {
     let field = |field: &Field| {
@@ -31,26 +34,30 @@ pub(super) fn sink<'a>(fields: &[Field], out: Out<'a>) -> Result<Box<dyn Sink + 
     };
     let schema = Arc::new(Schema::new(fields.iter().map(field).collect::<Vec<_>>()));
     let properties = WriterProperties::builder().set_compression(Compression::ZSTD(ZstdLevel::default())).build();
-    Ok(Box::new(Parquet(ArrowWriter::try_new(out, schema.clone(), Some(properties))?, schema)))
+    let writer = ArrowWriter::try_new(out, schema.clone(), Some(properties))?;
+    Ok(Box::new(Parquet { writer, schema }))
 }
 
 impl Sink for Parquet<'_> {
     fn write(&mut self, group: &RowGroup) -> Result<()> {
-        let arrays =
-            group.columns.iter().zip(self.1.fields()).map(|(it, field)| cast(&cells::array(it)?, field.data_type()));
+        let arrays = group
+            .columns
+            .iter()
+            .zip(self.schema.fields())
+            .map(|(it, field)| cast(&cells::array(it)?, field.data_type()));
         let options = RecordBatchOptions::new().with_row_count(Some(group.rows));
-        self.0.write(&RecordBatch::try_new_with_options(
-            self.1.clone(),
+        self.writer.write(&RecordBatch::try_new_with_options(
+            self.schema.clone(),
             arrays.collect::<Result<_, _>>()?,
             &options,
         )?)?;
-        if self.0.memory_size() > GROUP_BYTES_MAX {
-            self.0.flush()?;
+        if self.writer.memory_size() > GROUP_BYTES_MAX {
+            self.writer.flush()?;
         }
         Ok(())
     }
 
     fn finish(self: Box<Self>) -> Result<()> {
-        Ok(self.0.close().map(drop)?)
+        Ok(self.writer.close().map(drop)?)
     }
 }

@@ -100,7 +100,8 @@ impl Columnar {
             let mut file = FileReader::open(Cursor::new(self.bytes.clone()))?;
             return Ok(Box::new(std::iter::from_fn(move || file.next_where(|_| true).map_err(Into::into).transpose())));
         }
-        let (file, types) = (ParquetRecordBatchReaderBuilder::try_new(self.bytes.clone())?, self.types.clone());
+        let file = ParquetRecordBatchReaderBuilder::try_new(self.bytes.clone())?;
+        let types = self.types.clone();
         let widths = file.metadata().row_groups().iter().map(|group| group.total_byte_size() / group.num_rows().max(1));
         let rows = (BATCH_BYTES / widths.max().unwrap_or(1).max(1) as usize).clamp(1, BATCH_ROWS_MAX);
         Ok(Box::new(file.with_batch_size(rows).build()?.map(move |batch| group_of(&batch?, &types))))
@@ -125,9 +126,11 @@ impl Format for Columnar {
     }
 
     fn pieces(&self) -> Pieces {
-        let (groups, mut end) = (self.groups().unwrap_or_else(|error| Box::new([Err(error)].into_iter())), 0);
+        let groups = self.groups().unwrap_or_else(|error| Box::new([Err(error)].into_iter()));
+        let mut end = 0;
         Box::new(groups.map(move |group| {
-            let (start, group) = (end, group?);
+            let start = end;
+            let group = group?;
             end += group.rows;
             Ok(Piece { range: start..end, group: Some(group) })
         }))

@@ -68,7 +68,8 @@ fn day(text: &str, convention: Convention) -> Option<String> {
 fn time(text: &str) -> Option<String> {
     let (clock, rest) =
         text.split_at(text.find(|c: char| !c.is_ascii_digit() && !":.,".contains(c)).unwrap_or(text.len()));
-    let ((hour, minutes), rest) = (clock.split_once(':')?, rest.trim_start().to_ascii_uppercase().replace('.', ""));
+    let (hour, minutes) = clock.split_once(':')?;
+    let rest = rest.trim_start().to_ascii_uppercase().replace('.', "");
     let (hour, zone) = match (hour.parse::<u8>().ok()?, rest.split_at_checked(2)) {
         (hour @ 1..=12, Some(("AM", zone))) => (hour % 12, zone),
         (hour @ 1..=12, Some(("PM", zone))) => (hour % 12 + 12, zone),

@@ -39,7 +39,10 @@ impl Delimited {
     fn unpad(&self, field: &mut Field<'_>) {
         let Some(Cow::Borrowed(text)) = *field else { return };
         let follows_separator = self.text[text.as_ptr().addr() - self.text.as_ptr().addr() - 1] != b'"';
-        let Some(rest) = text.strip_prefix(' ').filter(|_| follows_separator) else { return };
+        if !follows_separator {
+            return;
+        }
+        let Some(rest) = text.strip_prefix(' ') else { return };
         *field = match rest.strip_prefix('"').and_then(|rest| rest.strip_suffix('"')) {
             Some(inner) => Some(inner.replace("\"\"", "\"").into()),
             None => (!rest.is_empty()).then_some(rest.into()),
@@ -48,7 +51,8 @@ impl Delimited {
 
     #[inline]
     fn judge<'a, 'b>(&self, fields: &'b mut Vec<Field<'a>>, span: &Range<usize>) -> Line<'a, 'b> {
-        let (width, raw) = (self.layout.header.len(), || &self.text[span.clone()]);
+        let width = self.layout.header.len();
+        let raw = || &self.text[span.clone()];
         if self.layout.is_padded {
             fields[1..].iter_mut().for_each(|field| self.unpad(field));
         }
@@ -68,7 +72,9 @@ impl Delimited {
     #[inline]
     fn walk(&self, mut range: Range<usize>, mut visit: impl FnMut(Range<usize>, Line<'_, '_>) -> bool) {
         while !range.is_empty() {
-            let (bytes, start, separator) = (&self.text[range.clone()], range.start, self.layout.separator);
+            let bytes = &self.text[range.clone()];
+            let start = range.start;
+            let separator = self.layout.separator;
             // The lines before one that is not UTF-8 are read first.
             let (mut records, bad_line) = match Records::new(bytes, separator) {
                 Ok(records) => (records, None),
@@ -129,7 +135,9 @@ impl Format for Delimited {
     }
 
     fn pieces(&self) -> Pieces {
-        let (text, separator, mut start) = (self.text.clone(), self.layout.separator, self.layout.first_row);
+        let text = self.text.clone();
+        let separator = self.layout.separator;
+        let mut start = self.layout.first_row;
         Box::new(std::iter::from_fn(move || {
             let range = start..start + csv::record_end(&text[start..], PIECE_BYTES, separator);
             start = range.end;

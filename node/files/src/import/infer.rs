@@ -167,7 +167,8 @@ impl Evidence {
 
     /// The first of the few values that keep the column from having another type.
     pub fn stray(&self) -> Doubt {
-        self.first_text.clone().filter(|_| self.counts[0] <= STRAYS_MAX && self.counts[1] > self.counts[0])
+        let is_rare = self.counts[0] <= STRAYS_MAX && self.counts[1] > self.counts[0];
+        if is_rare { self.first_text.clone() } else { None }
     }
 
     /// A string of JSON's, which is no number or boolean just for looking like one.

@@ -56,7 +56,8 @@ fn members<'a>(row: &'a [u8], found: impl FnMut(Cow<'a, str>, &'a str) -> Result
 
 /// The length of the value that `text` starts with, going by brackets and quotes alone. All of it if it never ends.
 fn value_length(text: &[u8]) -> usize {
-    let (mut depth, mut at) = (0usize, 0);
+    let mut depth = 0usize;
+    let mut at = 0;
     while let Some(byte) = text.get(at) {
         match byte {
             b'"' => {
@@ -182,8 +183,10 @@ impl Format for Json {
     fn survey(&self, piece: &Piece, found: &mut [Evidence]) {
         let mut values = Vec::new();
         for span in spans(&self.text, piece.range.clone(), self.has_lines) {
-            let is_read = self.parse(span.clone(), &mut values).is_ok();
-            for (found, json) in found.iter_mut().zip(&values).filter(|_| is_read) {
+            if self.parse(span.clone(), &mut values).is_err() {
+                continue;
+            }
+            for (found, json) in found.iter_mut().zip(&values) {
                 match json.map(|json| (json, string(json))) {
                     None | Some(("null", _)) => {}
                     Some((_, Some(text))) => found.add_string(&text.unwrap_or_default(), span.start),

@@ -47,12 +47,16 @@ fn sample(text: &[u8], start: usize, separator: u8) -> Vec<Row> {
     let bytes = &text[start..][..csv::record_end(&text[start..], SAMPLE_BYTES, separator)];
     let valid = bytes.utf8_chunks().next().map_or("", |chunk| chunk.valid());
     let Ok(mut records) = Records::new(valid.as_bytes(), separator) else { return Vec::new() };
-    let (mut rows, mut fields) = (Vec::new(), Vec::new());
+    let mut rows = Vec::new();
+    let mut fields = Vec::new();
     while rows.len() < SAMPLE_ROWS && records.position() < valid.len() {
         let from = start + records.position();
         let is_read = records.next(&mut fields).inspect_err(|_| records.skip_line()).is_ok();
-        let cells: Vec<String> =
-            fields.iter().filter(|_| is_read).map(|it| it.as_deref().unwrap_or_default().into()).collect();
+        let cells: Vec<String> = if is_read {
+            fields.iter().map(|field| field.as_deref().unwrap_or_default().into()).collect()
+        } else {
+            Vec::new()
+        };
         let filled = cells.iter().rposition(|cell| !cell.trim().is_empty()).map_or(0, |last| last + 1);
         rows.extend((filled > 0 || !is_read).then(|| Row {
             start: from,
@@ -97,7 +101,8 @@ impl Reading {
     }
 
     fn rank(&self) -> impl Ord + use<> {
-        let (header, below) = (&self.rows[self.header], &self.rows[self.header..]);
+        let header = &self.rows[self.header];
+        let below = &self.rows[self.header..];
         let fitting = below.iter().filter(|row| row.cells.len() >= header.filled && row.filled <= header.cells.len());
         let is_split = header.cells.len() > 1;
         let percent = 100 * fitting.count() / below.len();
@@ -133,7 +138,9 @@ pub fn find(text: &[u8], columns: &[Field], choices: &Choices) -> Result<Layout>
     let Some(best) = separators.iter().rev().filter_map(read).max_by_key(Reading::rank) else {
         bail!("it is empty; its first line must name the columns");
     };
-    let (separator, titles, header) = (best.separator, best.header, &best.rows[best.header]);
+    let separator = best.separator;
+    let titles = best.header;
+    let header = &best.rows[best.header];
     let line = || csv::line_of(text, header.start);
     if choices.header_line == Some(0) {
         let names = columns.iter().map(|column| column.name.clone()).chain(std::iter::repeat(String::new()));

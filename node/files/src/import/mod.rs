@@ -151,7 +151,9 @@ pub fn import<'a>(
 }
 
 fn report(plan: &Plan, table: &Table, tally: &Tally, choices: &Choices, started: Instant) -> Vec<Field> {
-    let (fields, name, rows) = (plan.fields(), harmless(&table.name), count(tally.rows, "row"));
+    let fields = plan.fields();
+    let name = harmless(&table.name);
+    let rows = count(tally.rows, "row");
     let rule =
         ["", ", replacing rows with the same key", ", skipping those whose key was taken"][choices.mode as usize];
     if choices.dry_run {
@@ -167,7 +169,9 @@ fn report(plan: &Plan, table: &Table, tally: &Tally, choices: &Choices, started:
     if tally.empty > 0 {
         println!("Skipped {}", count(tally.empty, "empty row"));
     }
-    if let Some(path) = choices.rejects.as_ref().filter(|_| tally.rejected > 0) {
+    if let Some(path) = &choices.rejects
+        && tally.rejected > 0
+    {
         println!("Set {} aside in {}", count(tally.rejected, "bad row"), harmless(&path.display().to_string()));
     }
     fields

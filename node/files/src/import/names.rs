@@ -58,9 +58,8 @@ pub fn match_columns(header: &[String], columns: &[Field]) -> Result<Vec<Field>>
             alike.extend(columns.iter().filter(|column| plain(&column.name).replace('_', "") == made.replace('_', "")));
         }
         let exact = columns.iter().find(|column| column.name == *name && !matched.contains(column));
-        let Some(column) =
-            exact.or(alike.first().copied().filter(|_| alike.len() == 1)).filter(|c| !matched.contains(c))
-        else {
+        let only_alike = if alike.len() == 1 { Some(alike[0]) } else { None };
+        let Some(column) = exact.or(only_alike).filter(|column| !matched.contains(column)) else {
             let names = columns.iter().map(|column| identifier(&column.name)).collect::<Vec<_>>().join(", ");
             bail!("{} matches no column of the table, or is named twice; the table has {names}", quoted(name));
         };

@@ -49,7 +49,8 @@ pub fn plain(text: &str, mark: Mark) -> Option<String> {
         _ => true,
     };
     let power = exponent.get(1..).is_none_or(|power| power.parse::<i16>().is_ok());
-    let (digits, sign) = (groups.concat(), if negative.is_some() { "-" } else { "" });
+    let digits = groups.concat();
+    let sign = if negative.is_some() { "-" } else { "" };
     let is_number =
         is_grouped && power && are_digits(&digits) && are_digits(fraction) && digits.len() + fraction.len() > 0;
     is_number.then(|| format!("{sign}{digits}{}{fraction}{exponent}", if fraction.is_empty() { "" } else { "." }))

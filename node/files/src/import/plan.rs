@@ -76,8 +76,8 @@ fn spellings(source: &Source, found: &[Evidence], kinds: &[Kind], choices: &Choi
         let counted = found.iter().zip(kinds).filter(|(_, kind)| is_of(**kind)).map(|(found, _)| of(found));
         counted.fold([0; 2], |[a, b], [c, d]| [a + c, b + d])
     };
-    let (file_mark, file_order) =
-        (sole(MARKS, votes(is_number, |it| it.marks)), sole(ORDERS, votes(is_time, |it| it.orders)));
+    let file_mark = sole(MARKS, votes(is_number, |it| it.marks));
+    let file_order = sole(ORDERS, votes(is_time, |it| it.orders));
     let spell = |((found, kind), name): ((&Evidence, &Kind), &String)| {
         let unsettled = |doubt: &Doubt, question: &str| {
             let (position, value) = doubt.clone().unwrap_or_default();
@@ -106,8 +106,8 @@ fn spellings(source: &Source, found: &[Evidence], kinds: &[Kind], choices: &Choi
                 return Ok(Spelling { mark: commoner(MARKS, found.marks).or(Some(Mark::Point)), ..spelling });
             };
             // Semicolons are what a spreadsheet separates with where the comma is the decimal mark.
-            let (is_whole, has_semicolons) =
-                (found.is_typed && kind.sql_type().is_integer(), source.format.separator() == Some(b';'));
+            let is_whole = found.is_typed && kind.sql_type().is_integer();
+            let has_semicolons = source.format.separator() == Some(b';');
             let likely = match written {
                 Mark::Point if !is_whole && !has_semicolons => Some(Mark::Point),
                 Mark::Point if is_whole && has_semicolons && found.has_doubtful_fraction => Some(Mark::Comma),
@@ -128,7 +128,9 @@ fn match_targets(sources: &[Arc<Source>], table: &Table) -> Result<(Vec<Target>,
     let new = |name| Target { field: Field { name, kind: Kind::Text }, not_null: false, length: None };
     // Rows of JSON leave out what they have no value for, so whole files may too.
     let is_loose = |source: &Source| source.format.separator().is_none() && source.format.types().is_none();
-    let (mut columns, mut targets, mut all) = (table.columns.clone(), Vec::<Target>::new(), Vec::new());
+    let mut columns = table.columns.clone();
+    let mut targets = Vec::<Target>::new();
+    let mut all = Vec::new();
     for (number, source) in sources.iter().enumerate() {
         if !table.exists && (number == 0 || is_loose(source)) {
             let names = plain_names(source.format.header())
@@ -181,8 +183,10 @@ impl Plan {
             found.iter().all(|it| it.marks[1] == 0 && is_settled(it))
                 && (points_are_decimal || found.iter().any(|it| it.marks[0] > 0))
         };
-        let (is_plain, mut fillings) = (sources.iter().zip(&found).all(is_plain), Vec::new());
-        let (mut total, mut declared) = (vec![Evidence::default(); targets.len()], vec![None; targets.len()]);
+        let is_plain = sources.iter().zip(&found).all(is_plain);
+        let mut fillings = Vec::new();
+        let mut total = vec![Evidence::default(); targets.len()];
+        let mut declared = vec![None; targets.len()];
         let mut strays = Vec::new();
         for ((source, own), found) in sources.iter().zip(&owners).zip(found) {
             let kind = |(target, found): (&usize, &Evidence)| {
@@ -196,15 +200,21 @@ impl Plan {
                 fillings.push_mut(vec![Filling { place: None, spelling: Spelling::default() }; targets.len()]);
             for (place, ((target, found), spelling)) in own.iter().zip(found).zip(spelled).enumerate() {
                 filling[*target] = Filling { place: Some(place), spelling };
-                if let Some((position, value)) = found.stray().filter(|_| !table.exists) {
-                    let (at, name) = (source.place(position), &fields[*target].name);
+                if !table.exists
+                    && let Some((position, value)) = found.stray()
+                {
+                    let at = source.place(position);
+                    let name = &fields[*target].name;
                     strays.push(format!("{at}: column {name} is TEXT only because of {}", quoted(&value)));
                 }
                 total[*target].merge(found.settled(spelling.mark.unwrap_or(Mark::Point)));
                 declared[*target] = declared[*target].or(source.format.types().map(|types| types[place]));
             }
         }
-        for (number, target) in targets.iter_mut().enumerate().filter(|_| !table.exists) {
+        if table.exists {
+            return Ok(Self { targets, sources, fillings, is_plain, strays });
+        }
+        for (number, target) in targets.iter_mut().enumerate() {
             let ty = if texts.contains(&target.field) {
                 Type::Text
             } else {

@@ -57,7 +57,8 @@ impl Column<'_> {
         if let Some(length) = self.target.length.filter(|length| text.trim_end_matches(' ').chars().count() > *length) {
             return Err(format!("22001 {} is longer than {length} characters", quoted(text)));
         }
-        let (kind, trimmed) = (self.kind(), text.trim());
+        let kind = self.kind();
+        let trimmed = text.trim();
         let is_plain = self.is_plain || !text.contains('.');
         let refusal = match is_plain.then(|| self.builder.push_text(text)) {
             Some(Ok(())) => return Ok(()),
@@ -174,13 +175,13 @@ impl<'a> Rows<'a> {
     pub fn take_whole(&mut self, group: &RowGroup, position: usize) -> bool {
         let same =
             |column: &Column<'_>| group.columns.get(column.place).filter(|it| it.kind() == column.kind()).cloned();
-        let columns = self.columns.iter().map(same).collect::<Option<_>>().filter(|_| !self.is_lenient);
+        let columns = if self.is_lenient { None } else { self.columns.iter().map(same).collect() };
         self.read.group = columns.map(|columns| RowGroup { rows: group.rows, columns });
-        self.read
-            .positions
-            .iter_mut()
-            .filter(|_| self.read.group.is_some())
-            .for_each(|it| it.extend(position..position + group.rows));
+        if self.read.group.is_some()
+            && let Some(positions) = &mut self.read.positions
+        {
+            positions.extend(position..position + group.rows);
+        }
         self.read.group.is_some()
     }
 

@@ -66,7 +66,8 @@ impl Sender {
         choices: &Choices,
         sent: &mut Sent,
     ) -> Result<Tally, Stop> {
-        let (mut tally, own) = (Tally::default(), self.clone());
+        let mut tally = Tally::default();
+        let own = self.clone();
         let mut rejects = choices.rejects.as_deref().map(Rejects::create).transpose()?;
         let mut pieces =
             map_pieces(&self.plan.sources, usize::MAX, "Loading", move |source, piece| own.read(source, piece, false));
@@ -103,7 +104,8 @@ impl Sender {
 
     /// Turns the node's "row 5" into a source, a position and a cause.
     fn locate(&self, error: &windrow_proto::Error, sent: &Sent) -> Option<(usize, usize, String)> {
-        let (state, text) = (error.sqlstate()?, error.to_string());
+        let state = error.sqlstate()?;
+        let text = error.to_string();
         let (row, cause) = text[state.len()..].strip_prefix(" row ")?.split_once([':', ','])?;
         let mut before = row.parse::<usize>().ok()?.checked_sub(1)?;
         let found = sent.iter().position(|(_, rows)| before.checked_sub(*rows).map(|rest| before = rest).is_none())?;
@@ -116,11 +118,13 @@ impl Sender {
 
 /// Without a table to send them `to`, the rows are only read.
 pub async fn send(plan: &Arc<Plan>, mut to: Option<(&mut Client, &Table)>, choices: &Choices) -> Result<Tally, Stop> {
-    let (refused, id) = (vec![BTreeMap::new(); plan.sources.len()].into(), uuid::Uuid::new_v4().into_bytes());
-    let (mut sender, mut tries) =
-        (Sender { plan: plan.clone(), is_lenient: choices.rejects.is_some(), refused, id }, 1);
+    let refused = vec![BTreeMap::new(); plan.sources.len()].into();
+    let id = uuid::Uuid::new_v4().into_bytes();
+    let mut sender = Sender { plan: plan.clone(), is_lenient: choices.rejects.is_some(), refused, id };
+    let mut tries = 1;
     loop {
-        let (mut sent, to) = (Sent::new(), to.as_mut().map(|(client, table)| (&mut **client, *table)));
+        let mut sent = Sent::new();
+        let to = to.as_mut().map(|(client, table)| (&mut **client, *table));
         let error = match sender.attempt(to, choices, &mut sent).await {
             Err(Stop::Failed(error)) => error.downcast::<windrow_proto::Error>()?,
             other => return other,

@@ -83,7 +83,8 @@ pub struct Input {
 
 impl Input {
     pub fn open(path: &Path) -> Result<Self> {
-        let (name, mut packing) = (path.display().to_string(), String::new());
+        let name = path.display().to_string();
+        let mut packing = String::new();
         let read = || match path == Path::new("-") {
             true => copy(io::stdin().lock()),
             false => File::open(path).and_then(|file| if file.metadata()?.is_file() { map(&file) } else { copy(file) }),

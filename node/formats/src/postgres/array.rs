@@ -9,14 +9,16 @@ pub const ELEMENTS_MAX: usize = 1 << 20;
 pub fn parse(text: &str) -> Result<Vec<Option<String>>> {
     let malformed = || SqlState::INVALID_TEXT.error(format_args!("malformed array literal: {}", quoted(text)));
     let inner = text.trim_ascii().strip_prefix('{').and_then(|rest| rest.strip_suffix('}')).ok_or_else(malformed)?;
-    let (mut elements, mut rest) = (Vec::new(), inner.trim_ascii());
+    let mut elements = Vec::new();
+    let mut rest = inner.trim_ascii();
     while !rest.is_empty() {
         if rest.starts_with('{') || elements.len() == ELEMENTS_MAX {
             return Err(super::unsupported(format!("an array of arrays, or of over {ELEMENTS_MAX} elements,")));
         }
         let is_quoted = rest.starts_with('"');
-        let (mut chars, mut element, mut is_plain) =
-            (rest[usize::from(is_quoted)..].chars(), String::new(), !is_quoted);
+        let mut chars = rest[usize::from(is_quoted)..].chars();
+        let mut element = String::new();
+        let mut is_plain = !is_quoted;
         rest = loop {
             match (chars.as_str(), chars.next()) {
                 (_, Some('\\')) => (is_plain, ()) = (false, element.push(chars.next().ok_or_else(malformed)?)),

@@ -61,7 +61,9 @@ pub fn decode(bytes: &[u8], oid: Oid) -> Result<Value<'_>> {
         TEXT | VARCHAR | BPCHAR | NAME | CHAR | JSON | UNKNOWN => text_of(bytes)?.into(),
         INTERVAL => {
             let mut parts = &fixed::<16>(bytes, oid)?[..];
-            let (micros, days, months) = (parts.get_i64(), parts.get_i32(), parts.get_i32());
+            let micros = parts.get_i64();
+            let days = parts.get_i32();
+            let months = parts.get_i32();
             format!("{months} months {days} days {micros} microseconds").into()
         }
         _ if types::element_of(oid).is_some() => array::text(elements(bytes, oid)?).into(),
@@ -73,7 +75,9 @@ pub fn decode(bytes: &[u8], oid: Oid) -> Result<Value<'_>> {
 
 fn elements(mut bytes: &[u8], oid: Oid) -> Result<Vec<Option<String>>> {
     let number = |bytes: &mut &[u8]| bytes.try_get_i32().map_err(|_| malformed(oid));
-    let (dimensions, _, element) = (number(&mut bytes)?, number(&mut bytes)?, number(&mut bytes)? as Oid);
+    let dimensions = number(&mut bytes)?;
+    let _ = number(&mut bytes)?;
+    let element = number(&mut bytes)? as Oid;
     let count = if dimensions == 0 { 0 } else { (number(&mut bytes)?, number(&mut bytes)?).0 };
     if dimensions > 1 || count as usize > array::ELEMENTS_MAX || types::element_of(element).is_some() {
         return Err(unsupported(format_args!("an array of arrays, or of over {} elements,", array::ELEMENTS_MAX)));
@@ -88,7 +92,10 @@ fn elements(mut bytes: &[u8], oid: Oid) -> Result<Vec<Option<String>>> {
 /// Groups of four digits, the place of the first, a sign and the digits to show after the point.
 fn numeric_text(mut bytes: &[u8]) -> Option<String> {
     let mut next = || bytes.try_get_i16().ok();
-    let (count, weight, sign, shown) = (next()?, i32::from(next()?), next()?, usize::try_from(next()?).ok()?);
+    let count = next()?;
+    let weight = i32::from(next()?);
+    let sign = next()?;
+    let shown = usize::try_from(next()?).ok()?;
     let groups = (0..count).map(|_| next().filter(|group| (0..10_000).contains(group))).collect::<Option<Vec<_>>>()?;
     if sign & !0x4000 != 0 || weight.abs() > 100 || shown > 400 {
         return Some("NaN".into());
@@ -97,13 +104,16 @@ fn numeric_text(mut bytes: &[u8]) -> Option<String> {
     let digits = |places: &mut dyn Iterator<Item = i32>| places.map(|place| format!("{:04}", group(place))).collect();
     let whole: String = digits(&mut (0..=weight.max(0)).rev());
     let fraction: String = digits(&mut (1..=shown.div_ceil(4) as i32).map(|place| -place));
-    let (sign, point) = (if sign == 0 { "" } else { "-" }, if shown == 0 { "" } else { "." });
+    let sign = if sign == 0 { "" } else { "-" };
+    let point = if shown == 0 { "" } else { "." };
     bytes.is_empty().then(|| format!("{sign}{whole}{point}{}", &fraction[..shown]))
 }
 
 fn put_numeric(digits: i128, scale: u8, out: &mut Vec<u8>) {
     // The last group is filled up with zeros.
-    let (spare, mut rest, mut groups) = (u32::from(scale % 4), digits.unsigned_abs(), Vec::with_capacity(11));
+    let spare = u32::from(scale % 4);
+    let mut rest = digits.unsigned_abs();
+    let mut groups = Vec::with_capacity(11);
     if spare != 0 {
         groups.push((rest % 10u128.pow(spare) * 10u128.pow(4 - spare)) as i16);
         rest /= 10u128.pow(spare);
@@ -120,7 +130,10 @@ fn put_numeric(digits: i128, scale: u8, out: &mut Vec<u8>) {
 
 /// Months, days and microseconds, from the text that we print for an interval or a time of day.
 fn interval_parts(text: &str) -> Option<(i32, i32, i64)> {
-    let (mut months, mut days, mut micros, mut words) = (0, 0, 0, text.split(' '));
+    let mut months = 0;
+    let mut days = 0;
+    let mut micros = 0;
+    let mut words = text.split(' ');
     while let Some(word) = words.next() {
         if let [hours, minutes, seconds] = word.trim_start_matches(['+', '-']).split(':').collect::<Vec<_>>()[..] {
             let whole = (hours.parse::<i64>().ok()? * 60 + minutes.parse::<i64>().ok()?) * 60_000_000;
@@ -182,10 +195,14 @@ fn put_from_text(text: &str, oid: Oid, out: &mut Vec<u8>) -> Result<()> {
     if oid == INTERVAL || oid == TIME {
         let (months, days, micros) = interval_parts(text).ok_or_else(lacking)?;
         out.put_i64(micros);
-        [days, months].into_iter().filter(|_| oid == INTERVAL).for_each(|part| out.put_i32(part));
+        if oid == INTERVAL {
+            out.put_i32(days);
+            out.put_i32(months);
+        }
         return Ok(());
     }
-    let (element, elements) = (types::element_of(oid).ok_or_else(lacking)?, array::parse(text)?);
+    let element = types::element_of(oid).ok_or_else(lacking)?;
+    let elements = array::parse(text)?;
     let header = [(!elements.is_empty()).into(), elements.contains(&None).into(), element, elements.len() as u32, 1];
     header[..if elements.is_empty() { 3 } else { 5 }].iter().for_each(|word| out.put_u32(*word));
     elements.iter().try_for_each(|text| {
@@ -202,7 +219,8 @@ mod tests {
         let mut random = fastrand::Rng::with_seed(1);
         for _ in 0..5000 {
             let digits = random.i128(1 - 10i128.pow(38)..10i128.pow(38)) / 10i128.pow(random.u32(..39));
-            let (value, mut bytes) = (Value::Numeric(digits, random.u8(..39)), Vec::new());
+            let value = Value::Numeric(digits, random.u8(..39));
+            let mut bytes = Vec::new();
             put(&value, NUMERIC, &mut bytes).unwrap();
             assert_eq!(decode(&bytes[4..], NUMERIC).unwrap().to_string(), value.to_string());
         }

@@ -52,8 +52,8 @@ pub struct Reader {
 
 impl Reader {
     pub fn new(options: Options) -> Self {
-        let (awaits_header, (input, values, fields)) =
-            (options.header || options.format == Format::Binary, Default::default());
+        let awaits_header = options.header || options.format == Format::Binary;
+        let (input, values, fields) = Default::default();
         Self {
             options,
             input,
@@ -74,7 +74,8 @@ impl Reader {
     /// Returns a bound on the rows that [`Self::advance`] can now give.
     pub fn feed(&mut self, data: &[u8], columns: usize) -> Result<usize> {
         self.input.drain(..self.start);
-        (self.searched, self.start) = (self.searched - self.start, 0);
+        self.searched -= self.start;
+        self.start = 0;
         if self.input.len() > LINE_BYTES_MAX {
             return Err(SqlState::LIMIT_EXCEEDED.error("a row of COPY's input is over the limit of 64 MiB"));
         }
@@ -116,13 +117,15 @@ impl Reader {
         };
         let mut read = || {
             if self.awaits_header {
-                let (signature, flags, extension) =
-                    (rest.split_off(..SIGNATURE.len())?, number(&mut rest)?, number(&mut rest)?);
+                let signature = rest.split_off(..SIGNATURE.len())?;
+                let flags = number(&mut rest)?;
+                let extension = number(&mut rest)?;
                 if signature != SIGNATURE || flags >> 16 != 0 || extension < 0 {
                     return Some(Err(bad("the input does not begin as binary COPY does")));
                 }
                 rest.split_off(..extension as usize)?;
-                (self.awaits_header, self.start) = (false, self.input.len() - rest.len());
+                self.awaits_header = false;
+                self.start = self.input.len() - rest.len();
             }
             let count = rest.split_off(..2).map(|bytes| i16::from_be_bytes([bytes[0], bytes[1]]))?;
             let mut fields = Vec::with_capacity(count.clamp(0, 64) as usize);
@@ -137,7 +140,8 @@ impl Reader {
                 self.fields.push(field.map(|field| self.values.len()..self.values.len() + field.len()));
                 self.values.extend_from_slice(field.unwrap_or_default());
             }
-            (self.has_ended, self.start) = (count == -1, self.input.len() - rest.len());
+            self.has_ended = count == -1;
+            self.start = self.input.len() - rest.len();
             Some(if count == -1 && !rest.is_empty() {
                 Err(bad("data follows the end marker"))
             } else {
@@ -173,11 +177,16 @@ impl Reader {
     #[inline]
     fn plain_row(&mut self, columns: usize) -> Option<()> {
         let Options { format, delimiter, quote, escape, ref null, .. } = self.options;
-        let (rest, opener) = (&self.input[self.start..], if format == Format::Csv { quote } else { b'\\' });
-        let (mut stops, mut start) = (Places::new(rest, [delimiter, opener, b'\r', b'\n']), 0);
+        let rest = &self.input[self.start..];
+        let opener = if format == Format::Csv { quote } else { b'\\' };
+        let mut stops = Places::new(rest, [delimiter, opener, b'\r', b'\n']);
+        let mut start = 0;
         let is_usual = ![delimiter, opener].iter().any(|byte| b"\r\n".contains(byte)) && !rest.starts_with(b"\\.");
         let next = loop {
-            let mut end = stops.next().filter(|_| is_usual && self.fields.len() < columns)?;
+            let mut end = stops.next()?;
+            if !is_usual || self.fields.len() >= columns {
+                return None;
+            }
             let mut value = start..end;
             if rest[end] == opener {
                 let after = match format {
@@ -218,15 +227,16 @@ impl Reader {
             let is_escaped = |rest: &[u8]| {
                 self.options.format == Format::Text && rest.iter().rev().take_while(|it| **it == b'\\').count() % 2 == 1
             };
-            let (line, next) = (
-                line.strip_suffix(b"\r").filter(|rest| !is_escaped(rest)).unwrap_or(line),
-                self.input.len().min(end + 1),
-            );
-            (self.start, self.searched, self.has_ended) = (next, next, line == b"\\.");
+            let line = line.strip_suffix(b"\r").filter(|rest| !is_escaped(rest)).unwrap_or(line);
+            let next = self.input.len().min(end + 1);
+            self.start = next;
+            self.searched = next;
+            self.has_ended = line == b"\\.";
             if self.has_ended {
                 return Ok(false);
             }
-            let (mut at, is_header) = (0, std::mem::take(&mut self.awaits_header));
+            let mut at = 0;
+            let is_header = std::mem::take(&mut self.awaits_header);
             self.values.clear();
             self.values.extend_from_slice(line);
             while at <= line.len() && self.fields.len() <= columns {
@@ -268,7 +278,8 @@ impl Options {
 
     /// Appends the value of the field that `line` starts with, and returns the field's length.
     fn unescape(&self, line: &[u8], out: &mut Vec<u8>) -> Result<usize> {
-        let (mut at, opener) = (0, if self.format == Format::Csv { self.quote } else { b'\\' });
+        let mut at = 0;
+        let opener = if self.format == Format::Csv { self.quote } else { b'\\' };
         loop {
             let end = next_of(line, at, [self.delimiter, opener, b'\r']);
             out.extend_from_slice(&line[at..end]);
@@ -334,7 +345,8 @@ impl Options {
     }
 
     fn escape_from(&self, start: usize, is_alone: bool, out: &mut Vec<u8>) {
-        let (text, is_csv) = (&out[start..], self.format == Format::Csv);
+        let text = &out[start..];
+        let is_csv = self.format == Format::Csv;
         let is_special = |byte: &u8| match is_csv {
             true => [self.delimiter, self.quote, b'\n', b'\r'].contains(byte),
             false => matches!(byte, 8..=13 | b'\\') || *byte == self.delimiter,
@@ -356,7 +368,9 @@ impl Options {
     }
 
     pub fn end(&self, out: &mut Vec<u8>) {
-        out.extend([0xFF; 2].into_iter().filter(|_| self.format == Format::Binary));
+        if self.format == Format::Binary {
+            out.extend([0xFF; 2]);
+        }
     }
 }
 
@@ -403,9 +417,11 @@ mod tests {
     }
 
     fn read(options: &Options, bytes: &[u8], piece: usize, columns: usize) -> Result<Vec<Option<Vec<u8>>>> {
-        let (mut reader, mut fields) = (Reader::new(options.clone()), Vec::new());
+        let mut reader = Reader::new(options.clone());
+        let mut fields = Vec::new();
         for piece in bytes.chunks(piece).chain([&[][..]]) {
-            let (most, before) = (reader.feed(piece, columns)?, fields.len());
+            let most = reader.feed(piece, columns)?;
+            let before = fields.len();
             while reader.advance(columns, piece.is_empty())? {
                 fields.extend((0..columns).map(|number| reader.field(number).map(Vec::from)));
             }

@@ -64,7 +64,8 @@ impl Zone {
 
     pub fn text(self, instant: i64) -> String {
         let offset = self.offset_micros(instant) / 1_000_000;
-        let (sign, seconds) = (if offset < 0 { '-' } else { '+' }, offset.abs());
+        let sign = if offset < 0 { '-' } else { '+' };
+        let seconds = offset.abs();
         let offset = format!("{:02}:{:02}:{:02}", seconds / 3600, seconds / 60 % 60, seconds % 60);
         let kept = if seconds % 60 != 0 { 8 } else { 2 + 3 * usize::from(seconds % 3600 != 0) };
         format!("{}{sign}{}", Value::Timestamp(self.local(instant)), &offset[..kept])
@@ -104,7 +105,8 @@ impl fmt::Display for Zone {
             Self::Named(zone) => f.write_str(zone.name()),
             Self::Fixed(east) => {
                 let clock = format!("{:02}:{:02}", east.abs() / 60, east.abs() % 60);
-                let (clock, signs) = (clock.trim_end_matches(":00"), if *east < 0 { ["-", "+"] } else { ["+", "-"] });
+                let clock = clock.trim_end_matches(":00");
+                let signs = if *east < 0 { ["-", "+"] } else { ["+", "-"] };
                 write!(f, "<{}{clock}>{}{clock}", signs[0], signs[1])
             }
         }

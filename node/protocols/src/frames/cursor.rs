@@ -20,6 +20,7 @@ use super::session::Failure;
 const MEMORY_BYTES_MAX: usize = 1 << 20;
 /// Bytes of rows in one CursorBatch.
 const BATCH_BYTES_MAX: usize = FRAME_BYTES_MAX - 16;
+const SPOOL_BUFFER_BYTES: usize = 64 << 10;
 
 pub struct Cursor {
     /// Each row's length as a `u32`, then its tagged values.
@@ -30,8 +31,10 @@ pub struct Cursor {
 impl Cursor {
     pub async fn fill(mut result: RowSet, dir: Arc<Path>, output: &mut Output) -> Result<Self, Failure> {
         let failed = |error: io::Error| from_io("spool a cursor", &error);
-        let mut spool = io::BufWriter::with_capacity(64 << 10, SpooledTempFile::new_in(MEMORY_BYTES_MAX, dir));
-        let (mut remaining, mut bytes) = (0, Vec::new());
+        let mut spool =
+            io::BufWriter::with_capacity(SPOOL_BUFFER_BYTES, SpooledTempFile::new_in(MEMORY_BYTES_MAX, dir));
+        let mut remaining = 0;
+        let mut bytes = Vec::new();
         while let Some(page) = output.next_page(&mut result).await? {
             windrow_common::blocking::in_place(|| {
                 (0..page.rows()).try_for_each(|row| {
@@ -51,7 +54,7 @@ impl Cursor {
         }
         let mut spool = spool.into_inner().map_err(|error| failed(error.into_error()))?;
         spool.rewind().map_err(failed)?;
-        Ok(Self { spool: BufReader::with_capacity(64 << 10, spool), remaining })
+        Ok(Self { spool: BufReader::with_capacity(SPOOL_BUFFER_BYTES, spool), remaining })
     }
 
     pub fn remaining(&self) -> u64 {
@@ -60,18 +63,21 @@ impl Cursor {
 
     /// The next `most` rows, or as many as fit a frame. After an error the cursor has lost its place.
     pub fn fetch(&mut self, most: u32) -> Result<Rows> {
-        let (mut count, mut data) = (0, Vec::new());
+        let mut count = 0;
+        let mut data = Vec::new();
         let mut read = || {
             while count < most && self.remaining > 0 {
                 let mut length = [0; 4];
                 self.spool.read_exact(&mut length)?;
-                let (start, end) = (data.len(), data.len() + u32::from_le_bytes(length) as usize);
+                let start = data.len();
+                let end = data.len() + u32::from_le_bytes(length) as usize;
                 if end > BATCH_BYTES_MAX {
                     return self.spool.seek_relative(-4);
                 }
                 data.resize(end, 0);
                 self.spool.read_exact(&mut data[start..])?;
-                (count, self.remaining) = (count + 1, self.remaining - 1);
+                count += 1;
+                self.remaining -= 1;
             }
             Ok(())
         };

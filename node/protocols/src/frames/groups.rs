@@ -71,7 +71,10 @@ impl Groups {
 
     pub async fn next(&mut self, output: &mut Output) -> Result<Option<RowGroup>, Failure> {
         let wanted = if windrow_common::memory::is_tight() { 0 } else { (self.bytes / 2).min(GROUP_BYTES_MAX) };
-        let (mut batches, mut rows, mut bytes, mut deadline) = (Vec::new(), 0, 0, None);
+        let mut batches = Vec::new();
+        let mut rows = 0;
+        let mut bytes = 0;
+        let mut deadline = None;
         while let Some(page) = self.page(deadline, output).await? {
             let Page::Batch(batch) = &page else {
                 return self.plain_rows(page, output).await.map(Some);
@@ -88,7 +91,8 @@ impl Groups {
             }
             let rest = batch.num_rows() - taken.num_rows();
             self.left = (rest > 0).then(|| Page::Batch(batch.slice(taken.num_rows(), rest)));
-            (rows, bytes) = (rows + taken.num_rows(), bytes + size);
+            rows += taken.num_rows();
+            bytes += size;
             batches.push(taken);
             if rows == self.rows_max || bytes >= wanted {
                 break;
@@ -98,7 +102,8 @@ impl Groups {
         if batches.is_empty() {
             return Ok(None);
         }
-        (self.rows, self.bytes) = (self.rows + rows as u64, self.bytes + bytes);
+        self.rows += rows as u64;
+        self.bytes += bytes;
         let column = |(place, column): (usize, &ResultColumn)| {
             cells::cells(&batches.iter().map(|batch| batch.column(place)).collect::<Vec<_>>(), column.ty)
         };
@@ -109,7 +114,9 @@ impl Groups {
     /// For a result that no plan has made, which is all here.
     async fn plain_rows(&mut self, first: Page, output: &mut Output) -> Result<RowGroup, Failure> {
         let mut builders: Vec<_> = self.columns().iter().map(|column| CellsBuilder::new(column.ty.into(), 1)).collect();
-        let (mut next, mut rows, mut bytes) = (Some(first), 0, 0);
+        let mut next = Some(first);
+        let mut rows = 0;
+        let mut bytes = 0;
         while let Some(page @ Page::Row(_)) = &next {
             for (place, (builder, ResultColumn { ty, .. })) in builders.iter_mut().zip(self.columns()).enumerate() {
                 let value = arrow::padded(page.value(0, place, *ty), *ty);
@@ -123,7 +130,8 @@ impl Groups {
             rows += 1;
             next = if rows < self.rows_max && bytes < GROUP_BYTES_MAX { self.page(None, output).await? } else { None };
         }
-        (self.left, self.rows) = (next, self.rows + rows as u64);
+        self.left = next;
+        self.rows += rows as u64;
         Ok(RowGroup { rows, columns: builders.into_iter().map(CellsBuilder::finish).collect() })
     }
 }

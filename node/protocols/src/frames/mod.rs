@@ -79,11 +79,13 @@ pub fn converse(
     spill_dir: Arc<Path>,
 ) -> BoxFuture<'static, io::Result<()>> {
     Box::pin(async move {
-        let (deadline, is_open) = (Instant::now() + LOGIN_TIME_MAX, node.authenticator.is_open(&node.catalog));
+        let deadline = Instant::now() + LOGIN_TIME_MAX;
+        let is_open = node.authenticator.is_open(&node.catalog);
         let is_plain = tls.is_some() && timeout_at(deadline, tls::is_plain(&socket)).await??;
-        let socket = timeout_at(deadline, Box::pin(tls::accept(socket, tls.as_ref().filter(|_| !is_plain)))).await??;
-        let (mut output, mut input) =
-            (Output { socket, handle: Arc::default(), buffer: Vec::new(), check_at: None }, BytesMut::new());
+        let acceptor = if is_plain { None } else { tls.as_ref() };
+        let socket = timeout_at(deadline, Box::pin(tls::accept(socket, acceptor))).await??;
+        let mut output = Output { socket, handle: Arc::default(), buffer: Vec::new(), check_at: None };
+        let mut input = BytesMut::new();
         let admitted = match refusal {
             Some(refusal) => Err(refusal),
             None if is_plain => Err(only_tls("give the client its CA (the commands take --tls-ca)")),

@@ -48,7 +48,9 @@ fn maybe_stored(cause: &str) -> windrow_codec::Error {
 
 /// The whole result as one Result frame.
 pub async fn whole(mut result: RowSet, output: &mut Output) -> Result<Reply, Failure> {
-    let (columns, mut data, mut count) = (names(&result), Vec::with_capacity(256), 0u64);
+    let columns = names(&result);
+    let mut data = Vec::with_capacity(256);
+    let mut count = 0u64;
     let room = FRAME_BYTES_MAX.saturating_sub(7 + columns.iter().map(|name| 2 + name.len()).sum::<usize>());
     while let Some(page) = output.next_page(&mut result).await? {
         for row in 0..page.rows() {
@@ -110,7 +112,8 @@ async fn drain(writer: &mut Writer, output: &mut Output) -> Result<(), Failure> 
 }
 
 pub async fn send_layout(columns: &[ResultColumn], output: &mut Output) -> Result<Layout, Failure> {
-    let (layout, mut frame) = (Layout::new(fields(columns))?, Vec::new());
+    let layout = Layout::new(fields(columns))?;
+    let mut frame = Vec::new();
     Reply::Layout(layout.encode()).encode(&mut frame)?;
     output.buffer.append(&mut frame);
     Ok(layout)

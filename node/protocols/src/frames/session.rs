@@ -170,7 +170,8 @@ impl Session {
 
     async fn load(&mut self, request: Request) -> Result<Reply, Failure> {
         let coordinator = &self.coordinator;
-        let (count, ack) = (|count| Reply::BulkOk { count }, |()| Reply::Ack);
+        let count = |count| Reply::BulkOk { count };
+        let ack = |()| Reply::Ack;
         match request {
             Request::StreamStart { .. } | Request::LoadStart { .. } => self.has_stream = true,
             Request::StreamCommit | Request::Abort => self.has_stream = false,
@@ -181,8 +182,8 @@ impl Session {
                 coordinator.bulk_insert(table, BulkRows::Json(rows), Op::Insert).await.map(count)
             }
             Request::Bulk { table, columns, rows, replace } => {
-                let (rows, op) =
-                    (BulkRows::Tagged { columns: columns.into(), rows }, if replace { Op::Upsert } else { Op::Insert });
+                let rows = BulkRows::Tagged { columns: columns.into(), rows };
+                let op = if replace { Op::Upsert } else { Op::Insert };
                 coordinator.bulk_insert(table, rows, op).await.map(count)
             }
             Request::StreamStart { table, columns } => coordinator

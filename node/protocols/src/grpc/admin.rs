@@ -167,7 +167,8 @@ impl Admin for GrpcServer {
     }
 
     async fn cancel_query(&self, request: Request<admin::CancelQueryRequest>) -> Reply<admin::CancelQueryResponse> {
-        let (account, id) = (self.admit(&request, Role::Read)?, request.get_ref().id);
+        let account = self.admit(&request, Role::Read)?;
+        let id = request.get_ref().id;
         let node = self.node()?;
         match overview::cancel(&node.catalog, &node.activity, id, &account).await {
             true => Ok(admin::CancelQueryResponse {}.into()),
@@ -205,7 +206,8 @@ impl Admin for GrpcServer {
 
     async fn backup(&self, request: Request<Streaming<admin::BackupRequest>>) -> Reply<Self::BackupStream> {
         self.admit(&request, Role::Admin)?;
-        let (mut messages, mut held) = (request.into_inner(), Vec::new());
+        let mut messages = request.into_inner();
+        let mut held = Vec::new();
         while let Some(message) = messages.message().await? {
             let hashes = message.held.iter().filter(|hash| hash.len() == blake3::OUT_LEN);
             hashes.take(HELD_FILES_MAX - held.len() / blake3::OUT_LEN).for_each(|hash| held.extend_from_slice(hash));

@@ -138,7 +138,8 @@ impl AsyncRead for Entrant {
         if self.probation.as_ref().is_some_and(|it| it.bytes_left == 0) {
             return Poll::Pending;
         }
-        let (before, read) = (buffer.remaining(), Pin::new(&mut self.socket).poll_read(context, buffer));
+        let before = buffer.remaining();
+        let read = Pin::new(&mut self.socket).poll_read(context, buffer);
         self.probation
             .iter_mut()
             .for_each(|it| it.bytes_left = it.bytes_left.saturating_sub(before - buffer.remaining()));
@@ -205,12 +206,14 @@ pub fn entrants(
         loop {
             match listener.accept().await {
                 Ok((socket, address)) => return Some(((socket, address.ip(), place), (listener, room))),
-                Err(_) => sleep(Duration::from_millis(100)).await,
+                Err(_) => sleep(crate::listener::ACCEPT_RETRY_PAUSE).await,
             }
         }
     };
     let enter = move |(socket, address, place)| {
-        let (authenticator, tls, deadline) = (authenticator.clone(), tls.clone(), Instant::now() + LOGIN_TIME_MAX);
+        let authenticator = authenticator.clone();
+        let tls = tls.clone();
+        let deadline = Instant::now() + LOGIN_TIME_MAX;
         async move {
             let (socket, first_byte) =
                 timeout_at(deadline, greet(socket, &authenticator, tls.as_ref())).await.ok()?.ok()?;

@@ -53,7 +53,9 @@ pub struct GrpcServer {
 
 impl GrpcServer {
     pub fn new(waiting: Greeting, authenticator: Arc<Authenticator>, control: Handle) -> Arc<Self> {
-        let (node, health, stop) = (OnceLock::new(), HealthReporter::new(), watch::Sender::new(false));
+        let node = OnceLock::new();
+        let health = HealthReporter::new();
+        let stop = watch::Sender::new(false);
         Arc::new(Self {
             waiting,
             node,

@@ -50,13 +50,18 @@ pub async fn compact(node: &Node, table: &Table) -> Result<()> {
 }
 
 pub async fn verify(node: &Node, tables: Vec<Arc<Table>>) -> Result<admin::VerifyResponse> {
-    let (snapshot, mut total) = (node.transactions.snapshot().await?, admin::VerifyResponse::default());
+    let snapshot = node.transactions.snapshot().await?;
+    let mut total = admin::VerifyResponse::default();
     for table in tables {
         let checks: Vec<_> = table.shards.iter().map(|route| inspect::verify(route, snapshot.time)).collect();
         let found: Vec<_> = stream::iter(checks).buffered(VERIFYING_MAX).collect().await;
-        for (route, found) in table.shards.iter().zip(found).filter(|_| !table.is_dropped()) {
-            (total.shards, total.replicas, total.rows) =
-                (total.shards + 1, total.replicas + found.replicas, total.rows + found.rows);
+        if table.is_dropped() {
+            continue;
+        }
+        for (route, found) in table.shards.iter().zip(found) {
+            total.shards += 1;
+            total.replicas += found.replicas;
+            total.rows += found.rows;
             let placed =
                 |problem| format!("shard {} of table {}: {problem}", route.id, quoted(&table.definition.full_name()));
             total.problems.extend(found.problems.into_iter().map(placed));

@@ -122,7 +122,8 @@ pub fn converse(
         if is_refused {
             return Ok(());
         }
-        let (address, grpc_server) = (socket.peer_addr()?.ip(), &*grpc_server);
+        let address = socket.peer_addr()?.ip();
+        let grpc_server = &*grpc_server;
         let socket = timeout(LOGIN_TIME_MAX, tls::accept(socket, tls.as_ref())).await??;
         let service = hyper::service::service_fn(|request| async move {
             Ok::<_, Infallible>(answer(grpc_server, address, request).await)

@@ -40,7 +40,8 @@ fn label(name: &str, value: &str) -> String {
 }
 
 pub async fn text(node: &Node, is_ready: bool) -> String {
-    let (mut out, metrics) = (Text::default(), &node.activity.metrics);
+    let mut out = Text::default();
+    let metrics = &node.activity.metrics;
     out.family("build_info", "gauge", "The release.", [(label("version", env!("CARGO_PKG_VERSION")), 1)]);
     out.one("ready", "Whether the node serves and is in touch with the catalog's leader.", u8::from(is_ready));
     out.one("uptime_seconds", "Since the node started.", node.started.elapsed().as_secs());
@@ -52,8 +53,8 @@ pub async fn text(node: &Node, is_ready: bool) -> String {
     out.one("rows_written_total", "Rows written for clients.", metrics.rows_written.load(Relaxed));
     out.one("login_failures_total", "Wrong passwords and cluster keys.", node.authenticator.failures());
     let histogram = metrics.histogram();
-    let (count, seconds) =
-        (histogram.last().map_or(0, |(_, count)| *count), metrics.microseconds.load(Relaxed) as f64 / 1e6);
+    let count = histogram.last().map_or(0, |(_, count)| *count);
+    let seconds = metrics.microseconds.load(Relaxed) as f64 / 1e6;
     let buckets = histogram
         .iter()
         .step_by(BUCKET_STEP)
@@ -77,7 +78,8 @@ pub async fn text(node: &Node, is_ready: bool) -> String {
 }
 
 fn write_nodes(out: &mut Text, node: &Node) {
-    let (healths, peers) = (node.catalog.healths(), &node.catalog.peers);
+    let healths = node.catalog.healths();
+    let peers = &node.catalog.peers;
     out.one("nodes", "Members of the cluster.", healths.len());
     let up = healths.values().filter(|health| **health == Health::Up).count();
     out.one("nodes_up", "Those that this node hears from, and that work.", up);
@@ -115,7 +117,8 @@ async fn write_shards(out: &mut Text, node: &Node) {
     out.one("undecided_transactions", "Those that have held keys of the same for a minute.", undecided.len());
 
     let tables = node.catalog.tables();
-    let (mut rows, mut bytes) = (BTreeMap::<_, u64>::new(), BTreeMap::<_, u64>::new());
+    let mut rows = BTreeMap::<_, u64>::new();
+    let mut bytes = BTreeMap::<_, u64>::new();
     for table in tables.by_id.values() {
         let name = label("table", &table.definition.full_name());
         let held = table.shards.iter().filter_map(|route| sound.get(&route.id));

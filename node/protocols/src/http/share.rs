@@ -21,7 +21,8 @@ pub struct Spoken<'a> {
 
 /// `reports` are those of this node's replicas.
 pub fn share<'a>(catalog: &Catalog, reports: &BTreeMap<ShardId, &'a Report>) -> BTreeMap<ShardId, Spoken<'a>> {
-    let (state, healths) = (catalog.state(), catalog.healths());
+    let state = catalog.state();
+    let healths = catalog.healths();
     let works = |node: &NodeId| matches!(healths.get(node), Some(Health::Up | Health::Stopping));
     let lacks_leader = |id: ShardId, placement: &Placement| {
         let knows_none = match id {

@@ -66,7 +66,8 @@ impl Connection {
     }
 
     async fn copy_in(&mut self) -> Result<(), Failure> {
-        let (interrupt, mut batch) = (self.coordinator.handle.interrupt(), Vec::new());
+        let interrupt = self.coordinator.handle.interrupt();
+        let mut batch = Vec::new();
         loop {
             let next = interrupt
                 .guard(async { Ok(tokio::time::timeout(STREAM_IDLE_MAX, self.wire.request(true)).await) })
@@ -98,7 +99,8 @@ impl Connection {
 
     async fn copy_out(&mut self, mut reading: Reading, options: &Options) -> Result<u64, Failure> {
         // Clients expect a message a row, with the binary header in front of the first.
-        let (mut header, mut trailer) = (Vec::new(), Vec::new());
+        let mut header = Vec::new();
+        let mut trailer = Vec::new();
         options.begin(reading.result.columns.iter().map(|column| column.name.as_str()), &mut header)?;
         let send = |bytes: &[u8], out: &mut Vec<u8>| {
             framed(b'd', out, |out| {
@@ -119,7 +121,9 @@ impl Connection {
             };
             rows += self.send_each(&mut reading, most, put).await?;
         }
-        trailer.extend(header.into_iter().filter(|_| rows == 0));
+        if rows == 0 {
+            trailer.extend(header);
+        }
         options.end(&mut trailer);
         if !trailer.is_empty() {
             send(&trailer, &mut self.wire.output)?;

@@ -137,7 +137,8 @@ impl Connection {
                 SqlState::DUPLICATE_STATEMENT.error(format_args!("prepared statement {} already exists", quoted(name)))
             );
         }
-        let (statement, bytes) = (self.node.shapes.parse(sql)?, name.len() + sql.len() + 4 * declared.len());
+        let statement = self.node.shapes.parse(sql)?;
+        let bytes = name.len() + sql.len() + 4 * declared.len();
         if self.named.statements.len() >= STATEMENTS_MAX || self.named.bytes + bytes > STATEMENT_BYTES_MAX {
             return Err(too_many_statements());
         }
@@ -184,7 +185,8 @@ impl Connection {
         if (0..values.len()).any(|place| declared[place] == 0 && values[place].is_some() && is_binary(formats, place)) {
             self.signature(statement).await?;
         }
-        let (prepared, zone) = (self.named.statements[statement].clone(), self.coordinator.handle.settings.load().zone);
+        let prepared = self.named.statements[statement].clone();
+        let zone = self.coordinator.handle.settings.load().zone;
         let types = prepared.signature.as_ref().map_or(declared, |signature| signature.parameters.clone());
         let value = |(place, bytes): (usize, &Option<&[u8]>)| {
             let value = match bytes {
@@ -251,7 +253,8 @@ impl Connection {
     }
 
     async fn run(&mut self, portal: &mut Portal, most: Option<u64>) -> Result<(), Failure> {
-        let (statement, handle) = (portal.prepared.statement.clone(), self.coordinator.handle.clone());
+        let statement = portal.prepared.statement.clone();
+        let handle = self.coordinator.handle.clone();
         if let Body::Command(Command::Copy(copy)) = &statement.body {
             return self.copy(copy, (handle.status() != Status::Idle).then_some(false)).await;
         }

@@ -34,11 +34,14 @@ use crate::listener::idle_too_long;
 /// The connections that can be cancelled, by the id and the secret that their clients were given.
 pub type Cancellable = Arc<Mutex<HashMap<(i32, i32), Arc<SessionHandle>>>>;
 
-struct Registration(Cancellable, (i32, i32));
+struct Registration {
+    all: Cancellable,
+    key: (i32, i32),
+}
 
 impl Drop for Registration {
     fn drop(&mut self) {
-        self.0.lock().remove(&self.1);
+        self.all.lock().remove(&self.key);
     }
 }
 
@@ -70,8 +73,8 @@ pub fn converse(
         let coordinator = Coordinator::start(node.clone(), account);
         let key = (coordinator.handle.id, uuid::Uuid::new_v4().as_u128() as i32);
         all.lock().insert(key, coordinator.handle.clone());
-        let (_registration, mut connection) =
-            (Registration(all, key), Connection { wire, node, coordinator, named: Default::default(), reported: None });
+        let _registration = Registration { all, key };
+        let mut connection = Connection { wire, node, coordinator, named: Default::default(), reported: None };
         match connection.serve(parameters, key, stop).await {
             Ok(()) => Ok(()),
             Err(failure) => connection.wire.close(failure).await,
@@ -115,7 +118,8 @@ impl Connection {
         self.wire.send(BackendKeyData::new(id, SecretKey::I32(secret)));
         self.ready().await?;
         // After an error in an extended query, everything up to the next Sync is passed over.
-        let (mut stopped, mut skips) = (std::pin::pin!(stop.changed()), false);
+        let mut stopped = std::pin::pin!(stop.changed());
+        let mut skips = false;
         while self.coordinator.is_alive() {
             let request = tokio::select! {
                 biased;

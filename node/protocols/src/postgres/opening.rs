@@ -16,6 +16,8 @@ use super::wire::{Failure, Wire};
 use crate::listener::only_tls;
 
 const MECHANISM: &str = "SCRAM-SHA-256";
+/// The major version is in the upper half, and the minor one in the lower.
+const PROTOCOL_3_0: i32 = 3 << 16;
 
 type Parameters = Vec<(String, String)>;
 
@@ -53,7 +55,7 @@ pub async fn open(
 async fn start(wire: &mut Wire, node: &Node, minor: u16, all: Parameters) -> Result<(Account, Parameters), Failure> {
     let (options, parameters): (Vec<_>, Parameters) = all.into_iter().partition(|(name, _)| name.starts_with("_pq_."));
     if minor > 0 || !options.is_empty() {
-        wire.send(NegotiateProtocolVersion::new(3 << 16, options.into_iter().map(|(name, _)| name).collect()));
+        wire.send(NegotiateProtocolVersion::new(PROTOCOL_3_0, options.into_iter().map(|(name, _)| name).collect()));
     }
     if node.authenticator.is_open(&node.catalog) {
         return Ok((Account::default(), parameters));
@@ -65,7 +67,8 @@ async fn start(wire: &mut Wire, node: &Node, minor: u16, all: Parameters) -> Res
 async fn log_in(wire: &mut Wire, node: &Node, user: &str) -> Result<Account, Failure> {
     let address = Socket::tcp(&wire.socket).peer_addr()?.ip();
     wire.send(Authentication::SASL(vec![MECHANISM.into()]));
-    let (first, attempt) = (wire.credentials().await?, node.authenticator.attempt(&node.catalog, address, user).await);
+    let first = wire.credentials().await?;
+    let attempt = node.authenticator.attempt(&node.catalog, address, user).await;
     let mut rest = &first[..];
     let first = (string(&mut rest)? == MECHANISM).then(|| text::utf8(rest.get(4..)?).ok()).flatten();
     let exchange = first.and_then(|first| Exchange::begin(first, &attempt.verifier, &scram::random::<18>()));

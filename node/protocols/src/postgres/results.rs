@@ -21,7 +21,8 @@ pub fn is_binary(formats: &[i16], place: usize) -> bool {
 
 pub fn description(columns: &[ResultColumn], formats: &[i16]) -> RowDescription {
     let describe = |(place, ResultColumn { name, ty, oid }): (usize, &ResultColumn)| {
-        let (size, format) = (types::known(*oid).map_or(-1, |known| known.size), is_binary(formats, place).into());
+        let size = types::known(*oid).map_or(-1, |known| known.size);
+        let format = is_binary(formats, place).into();
         FieldDescription::new(name.replace('\0', ""), 0, 0, *oid, size, types::modifier(*ty), format)
     };
     RowDescription::new(columns.iter().enumerate().map(describe).collect())
@@ -77,11 +78,14 @@ impl Connection {
         most: u64,
         put: impl Fn(Values<'_, '_>, Zone, &mut Vec<u8>) -> Result<()>,
     ) -> Result<u64, Failure> {
-        let (handle, columns, mut sent) = (self.coordinator.handle.clone(), reading.result.columns.clone(), 0);
+        let handle = self.coordinator.handle.clone();
+        let columns = reading.result.columns.clone();
+        let mut sent = 0;
         let zone = handle.settings.load().zone;
         while sent < most && !reading.has_ended {
             let Some(page) = reading.page.as_ref().filter(|page| reading.row < page.rows()) else {
-                (reading.page, reading.row) = (self.wire.attend(&handle, reading.result.next()).await?, 0);
+                reading.page = self.wire.attend(&handle, reading.result.next()).await?;
+                reading.row = 0;
                 reading.has_ended = reading.page.is_none();
                 continue;
             };
@@ -90,7 +94,8 @@ impl Connection {
                     (arrow::padded(page.value(reading.row, place, it.ty), it.ty), it.oid)
                 };
                 put(&mut columns.iter().enumerate().map(value), zone, &mut self.wire.output)?;
-                (sent, reading.row) = (sent + 1, reading.row + 1);
+                sent += 1;
+                reading.row += 1;
             }
             self.wire.flush_if_full().await?;
         }

@@ -94,7 +94,10 @@ impl<'a> Strings<'a> {
     #[inline(always)]
     fn get(&self, place: usize) -> Option<&'a [u8]> {
         let start = place.checked_sub(1).map_or(0, |before| self.ends.get(before));
-        self.bytes.get(start as usize..self.ends.get(place) as usize).filter(|_| place < self.count)
+        if place >= self.count {
+            return None;
+        }
+        self.bytes.get(start as usize..self.ends.get(place) as usize)
     }
 
     #[inline(always)]

@@ -27,9 +27,12 @@ pub struct Numbers<'a> {
 impl<'a> Numbers<'a> {
     #[inline]
     pub fn take(input: &mut &'a [u8], count: usize) -> Option<Self> {
-        let (base, step, slope) = (decode_varint(input).ok()?, decode_varint(input).ok()?, decode_varint(input).ok()?);
+        let base = decode_varint(input).ok()?;
+        let step = decode_varint(input).ok()?;
+        let slope = decode_varint(input).ok()?;
         let width = usize::from(*input.split_off_first().filter(|width| **width <= 64)?);
-        let (bytes, mask) = ((count * width).div_ceil(8), u64::MAX.checked_shr(64 - width as u32).unwrap_or(0));
+        let bytes = (count * width).div_ceil(8);
+        let mask = u64::MAX.checked_shr(64 - width as u32).unwrap_or(0);
         let packed = input.get(..bytes + PADDING_BYTES)?;
         *input = &input[bytes..];
         Some(Self { count, base: base >> 1 ^ (base & 1).wrapping_neg(), step, slope, width, mask, packed })
@@ -89,25 +92,33 @@ pub fn write(values: &[i64], out: &mut Vec<u8>) -> (i64, i64) {
     if step > 1 {
         units.iter_mut().for_each(|unit| *unit /= step);
     }
-    let (mut base, mut slope, mut span) = (least, 0, most.abs_diff(least) / step);
+    let mut base = least;
+    let mut slope = 0;
+    let mut span = most.abs_diff(least) / step;
     if (1..1 << SHIFTED_BITS_MAX).contains(&span) && units.is_sorted() {
         slope = span / (units.len() as u64 - 1);
         units.iter_mut().zip(0..).for_each(|(unit, place)| *unit = unit.wrapping_sub(slope * place));
         let (below, above) = ends(units.iter().map(|unit| *unit as i64));
         units.iter_mut().for_each(|unit| *unit = unit.wrapping_sub(below as u64));
-        (base, span) = (least.wrapping_add(below.wrapping_mul(step as i64)), above.abs_diff(below));
+        base = least.wrapping_add(below.wrapping_mul(step as i64));
+        span = above.abs_diff(below);
     }
     let width = Some(u64::BITS - span.leading_zeros()).filter(|width| *width <= SHIFTED_BITS_MAX).unwrap_or(u64::BITS);
     [(base << 1 ^ base >> 63) as u64, step, slope].into_iter().for_each(|field| encode_varint(field, out));
     out.push(width as u8);
 
-    let (mut at, mut pending, mut bits) = (out.len(), 0u64, 0);
+    let mut at = out.len();
+    let mut pending = 0u64;
+    let mut bits = 0;
     let end = at + (units.len() * width as usize).div_ceil(8);
     out.resize(end + PADDING_BYTES, 0);
     for unit in units.iter().take(if width == 0 { 0 } else { ROWS_MAX }) {
-        (pending, bits) = (pending | unit << bits, bits + width);
+        pending = pending | unit << bits;
+        bits += width;
         out[at..at + 8].copy_from_slice(&pending.to_le_bytes());
-        (at, pending, bits) = (at + bits as usize / 8, pending.checked_shr(bits & !7).unwrap_or(0), bits % 8);
+        at += bits as usize / 8;
+        pending = pending.checked_shr(bits & !7).unwrap_or(0);
+        bits = bits % 8;
     }
     out.truncate(end);
     (least, most)
@@ -131,7 +142,8 @@ mod tests {
     fn numbers_of_any_width_step_and_order_come_back() {
         let mut random = fastrand::Rng::with_seed(1);
         for _ in 0..3000 {
-            let (shift, step) = (random.u32(..64), random.choice([1, 1, 3, 1_000_000, i64::MAX]).unwrap());
+            let shift = random.u32(..64);
+            let step = random.choice([1, 1, 3, 1_000_000, i64::MAX]).unwrap();
             let base = [0, i64::MIN, i64::MAX, random.i64(..)][random.usize(..4)];
             let count = [1, 2, ROWS_MAX, random.usize(1..ROWS_MAX)][random.usize(..4)];
             let mut values =

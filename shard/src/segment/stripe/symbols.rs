@@ -43,7 +43,8 @@ impl Coder {
         let mut table = [[0; 9]; 256];
         let symbols = compressor.symbol_table().iter().zip(compressor.symbol_lengths());
         for ([bytes @ .., length], (symbol, used)) in table.iter_mut().zip(symbols) {
-            (*bytes, *length) = (symbol.to_u64().to_le_bytes(), *used);
+            *bytes = symbol.to_u64().to_le_bytes();
+            *length = *used;
         }
         let (codes, ends, expanded) = Default::default();
         Box::new(Self { compressor, table, codes, ends, expanded })

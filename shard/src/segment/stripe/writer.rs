@@ -38,7 +38,8 @@ impl Gathered {
     }
 
     fn cell(&self, row: usize) -> Cell<'_> {
-        let (kind, word) = (self.kinds[row], self.words[row]);
+        let kind = self.kinds[row];
+        let word = self.words[row];
         match kind {
             Kind::Null => Cell::Null,
             _ => kind.of_word(word).or_else(|| kind.of_string(self.string(word))).expect("it was made of a cell"),
@@ -52,7 +53,8 @@ impl Gathered {
 }
 
 fn record_of(cell: Cell<'_>) -> Vec<u8> {
-    let (mut builder, mut record) = (RecordBuilder::default(), Vec::new());
+    let mut builder = RecordBuilder::default();
+    let mut record = Vec::new();
     builder.push(cell);
     builder.finish(&mut record).expect("it is no larger than the row that it was in");
     record
@@ -99,7 +101,8 @@ impl ColumnWriter {
 
     /// Makes a stripe of each of `blocks`, which are all that has been pushed since the last call.
     pub fn encode(&mut self, blocks: &[Range<usize>], tables: &mut Vec<Symbols>) -> Bounds {
-        let (mut gathered, mut bounds) = (std::mem::take(&mut self.gathered), Bounds::EMPTY);
+        let mut gathered = std::mem::take(&mut self.gathered);
+        let mut bounds = Bounds::EMPTY;
         self.encoded.clear();
         self.stripes.clear();
         for rows in blocks {
@@ -138,7 +141,9 @@ impl ColumnWriter {
     }
 
     fn write(&mut self, from: &Gathered, rows: Range<usize>, tables: &mut Vec<Symbols>, bounds: &mut Bounds) -> bool {
-        let (kinds, words, out) = (&from.kinds[rows.clone()], &from.words[rows.clone()], &mut self.encoded);
+        let kinds = &from.kinds[rows.clone()];
+        let words = &from.words[rows.clone()];
+        let out = &mut self.encoded;
         let Some(first) = kinds.iter().position(|kind| *kind != Kind::Null) else {
             out.push(Kind::Null as u8);
             return false;
@@ -154,7 +159,8 @@ impl ColumnWriter {
 
         if kind.of_word(0).is_some() {
             // A NULL repeats the value before it, which keeps both the order and the range.
-            let (filled, mut last) = (&mut [0; ROWS_MAX][..words.len()], words[first]);
+            let filled = &mut [0; ROWS_MAX][..words.len()];
+            let mut last = words[first];
             for ((filled, word), kind) in filled.iter_mut().zip(words).zip(kinds) {
                 last = if *kind == Kind::Null { last } else { *word };
                 *filled = last;
@@ -162,7 +168,8 @@ impl ColumnWriter {
             write_words(kind, filled, bounds, out);
             return false;
         }
-        let records = Vec::from_iter(rows.clone().filter(|_| is_mixed).map(|row| record_of(from.cell(row))));
+        let records =
+            if is_mixed { Vec::from_iter(rows.clone().map(|row| record_of(from.cell(row)))) } else { Vec::new() };
         let strings = &mut [&[][..]; ROWS_MAX][..words.len()];
         for (row, string) in strings.iter_mut().enumerate() {
             *string = records.get(row).map_or_else(|| from.string(words[row]), Vec::as_slice);
@@ -234,7 +241,8 @@ fn into_decimals(words: &mut [i64]) -> Option<u8> {
         let scaled = f64::from_bits(word as u64) * unit;
         Some((scaled + 0.5f64.copysign(scaled)) as i64).filter(|it| (*it as f64 / unit).to_bits() == word as u64)
     };
-    let (mut found, mut places) = ([0; ROWS_MAX], 0);
+    let mut found = [0; ROWS_MAX];
+    let mut places = 0;
     loop {
         let unit = *POWERS_OF_TEN.get(places)?;
         if found.iter_mut().zip(&*words).all(|(found, word)| digits(*word, unit).map(|it| *found = it).is_some()) {
@@ -248,7 +256,9 @@ fn into_decimals(words: &mut [i64]) -> Option<u8> {
 /// Each row's place among the distinct strings, and those, if they are few.
 fn list<'a>(strings: &[&'a [u8]], kinds: &[Kind]) -> Option<([i64; ROWS_MAX], Vec<&'a [u8]>)> {
     const FREE: u8 = u8::MAX;
-    let (mut slots, mut places, mut listed) = ([FREE; 2 * ROWS_MAX], [0; ROWS_MAX], Vec::with_capacity(32));
+    let mut slots = [FREE; 2 * ROWS_MAX];
+    let mut places = [0; ROWS_MAX];
+    let mut listed = Vec::with_capacity(32);
     for (row, string) in strings.iter().enumerate().filter(|(row, _)| kinds[*row] != Kind::Null) {
         let mut slot = xxhash_rust::xxh3::xxh3_64(string) as usize % slots.len();
         while slots[slot] != FREE && listed[usize::from(slots[slot])] != *string {
