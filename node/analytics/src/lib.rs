@@ -68,6 +68,7 @@ pub use scope::Scope;
 use sqlparser::ast;
 use tokio::runtime::Handle;
 use tokio::sync::mpsc;
+use tokio_util::task::AbortOnDropHandle;
 use windrow_catalog::{Index, Pinned};
 use windrow_cluster::{Catalog, Named, Table};
 use windrow_codec::limits::COLUMNS_MAX;
@@ -108,16 +109,8 @@ pub struct Batches {
     /// `Ok(None)` ends the result. Without it the task has died, and the result is not whole.
     batches: mpsc::Receiver<Result<Option<RecordBatch>>>,
     should_yield: bool,
-    _task: AbortOnDrop<()>,
+    _task: AbortOnDropHandle<()>,
     _demand: job::Demand,
-}
-
-struct AbortOnDrop<T>(tokio::task::JoinHandle<T>);
-
-impl<T> Drop for AbortOnDrop<T> {
-    fn drop(&mut self) {
-        self.0.abort();
-    }
 }
 
 impl Batches {
@@ -179,8 +172,7 @@ impl Engine {
         &self,
         work: impl Future<Output = Result<T>> + Send + 'static,
     ) -> Result<T> {
-        let mut task = AbortOnDrop(self.runtime.spawn(work));
-        (&mut task.0).await.map_err(|_| error::internal())?
+        AbortOnDropHandle::new(self.runtime.spawn(work)).await.map_err(|_| error::internal())?
     }
 
     /// Resolves a query's names and types, and no more.
@@ -258,7 +250,8 @@ impl Engine {
                     unwanted: demand.0.clone(),
                 };
                 let (run, (sender, batches)) = (query.start().await?, mpsc::channel(BATCHES_AHEAD_MAX));
-                let (reads_later, task) = (run.reads_later(), AbortOnDrop(tokio::spawn(query.forward(run, sender))));
+                let (reads_later, task) =
+                    (run.reads_later(), AbortOnDropHandle::new(tokio::spawn(query.forward(run, sender))));
                 Ok(Batches { columns, reads_later, batches, should_yield: false, _task: task, _demand: demand })
             })
             .await
@@ -360,7 +353,7 @@ mod tests {
         for _ in 0..3 {
             sender.try_send(Ok(Some(large.clone()))).unwrap();
         }
-        let (_task, _demand) = (AbortOnDrop(tokio::spawn(async {})), job::Demand::default());
+        let (_task, _demand) = (AbortOnDropHandle::new(tokio::spawn(async {})), job::Demand::default());
         let mut batches =
             Batches { columns: [].into(), reads_later: false, batches, should_yield: false, _task, _demand };
         assert_eq!((0..10).filter_map(|_| batches.next().now_or_never()).count(), 3);

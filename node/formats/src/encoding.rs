@@ -1,4 +1,7 @@
 //! Telling how text is encoded, where nobody has said.
+//!
+//! Text that is not Unicode is always Windows-1252. A guess from its letters, as `chardetng` makes, could read two
+//! files from one program in two ways.
 
 use std::io::{self, Write};
 use std::path::Path;

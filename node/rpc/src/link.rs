@@ -177,7 +177,7 @@ impl Link {
                 () = self.closed.notified() => return self.set_up(&peers, false),
             };
             if error.state() == SqlState::DISMISSED {
-                peers.dismissed.send_replace(true);
+                peers.dismissed.cancel();
             }
             if self.is_up() {
                 self.set_up(&peers, false);

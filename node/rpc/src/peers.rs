@@ -13,6 +13,7 @@ use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use tokio::runtime::Handle;
 use tokio::sync::watch;
+use tokio_util::sync::CancellationToken;
 use windrow_codec::{Result, SqlState};
 use windrow_common::supervise::restarting;
 use windrow_shard::consensus::{Envelope, NodeId, Transport};
@@ -57,7 +58,7 @@ pub struct Peers {
     /// Told whenever a node comes, goes, stalls or gets over that.
     pub changes: watch::Sender<()>,
     /// Set once this node learns that it has been decommissioned.
-    pub dismissed: watch::Sender<bool>,
+    pub dismissed: CancellationToken,
     pub stopping: AtomicBool,
     pub dialer: Arc<dyn Dialer>,
     dead_after: Duration,
@@ -77,20 +78,19 @@ impl Peers {
         dead_after: Duration,
         runtime: Handle,
     ) -> Arc<Self> {
-        let (changes, dismissed, stopping, links, changing_links, latest, own_stall) = Default::default();
         Arc::new(Self {
             identity,
             addresses,
-            changes,
-            dismissed,
-            stopping,
+            changes: Default::default(),
+            dismissed: Default::default(),
+            stopping: Default::default(),
             dialer,
             dead_after,
             runtime,
-            links,
-            changing_links,
-            latest,
-            own_stall,
+            links: Default::default(),
+            changing_links: Default::default(),
+            latest: Default::default(),
+            own_stall: Default::default(),
         })
     }
 
@@ -154,7 +154,9 @@ impl Peers {
         let mut links = BTreeMap::clone(&self.links.load());
         links.extract_if(.., |node, _| is_removed(*node)).for_each(|(_, link)| link.closed.notify_one());
         self.links.store(links.into());
-        self.dismissed.send_if_modified(|dismissed| is_removed(self.me()) && !std::mem::replace(dismissed, true));
+        if is_removed(self.me()) {
+            self.dismissed.cancel();
+        }
     }
 
     pub fn close(&self) {

@@ -148,7 +148,7 @@ impl Opened {
         lifelong.tasks.spawn(orphans::keep_for_inherited_prepares(&catalog, horizon_hold).await);
         let has_majority = tokio::select! {
             time = timeout(MAJORITY_WAIT_MAX, catalog.timestamp()) => time.is_ok_and(|time| time.is_ok()),
-            () = dismissed(&catalog) => bail!(DISMISSED),
+            () = catalog.peers.dismissed.cancelled() => bail!(DISMISSED),
         };
         if !has_majority {
             tracing::warn!("no majority of the cluster has answered yet; requests wait for one, and fail without");
@@ -211,7 +211,7 @@ impl Member {
 
     /// Returns once this node has been decommissioned.
     pub async fn dismissed(&self) {
-        dismissed(&self.node.catalog).await;
+        self.node.catalog.peers.dismissed.cancelled().await;
     }
 
     /// Passes on the lead of every group that another node could lead.
@@ -261,13 +261,9 @@ impl Member {
             shard.stop().await;
         }))
         .await;
-        self.dir.clear(*catalog.peers.dismissed.borrow());
+        self.dir.clear(catalog.peers.dismissed.is_cancelled());
         tracing::info!("stopped");
     }
-}
-
-async fn dismissed(catalog: &Catalog) {
-    drop(catalog.peers.dismissed.subscribe().wait_for(|dismissed| *dismissed).await);
 }
 
 async fn wake_on_changes(catalog: Arc<Catalog>) {

@@ -5,9 +5,12 @@ use std::time::Duration;
 
 use windrow_access::PASSWORD_BYTES_MAX;
 use windrow_codec::frame::Secret;
+use windrow_common::units::time_with_units;
 
 /// Less would leave no room for a load and a query at once.
 pub const MEMORY_MIN: usize = 64 << 20;
+const MEMORY_MAX: usize = 64 << 40;
+const INTERVAL_MIN: Duration = Duration::from_secs(3);
 
 #[derive(Clone, Debug)]
 pub struct Seeds(pub Vec<String>);
@@ -59,16 +62,16 @@ pub fn parse_join(text: &str) -> Result<Seeds, String> {
         .ok_or_else(|| "give HOST or HOST:PORT, separated by commas".into())
 }
 
+/// Reads a long interval. A number without a unit is seconds.
 pub fn parse_time(text: &str) -> Result<Duration, String> {
-    let (number, unit) = text.split_at(text.find(char::is_alphabetic).unwrap_or(text.len()));
-    let unit = [("", 1), ("s", 1), ("m", 60), ("h", 3600)].into_iter().find(|(name, _)| *name == unit.trim());
-    let seconds = number.trim().parse::<u32>().ok().zip(unit).map(|(number, (_, seconds))| u64::from(number) * seconds);
-    seconds
-        .filter(|seconds| *seconds >= 3)
-        .map(Duration::from_secs)
-        .ok_or_else(|| "give 3s or more, such as 90s, 10m or 1h".into())
+    let time = match text.trim().parse::<u32>() {
+        Ok(seconds) => Some(Duration::from_secs(seconds.into())),
+        Err(_) => time_with_units(text),
+    };
+    time.filter(|time| *time >= INTERVAL_MIN).ok_or_else(|| "give 3s or more, such as 90s, 10m or 1h".into())
 }
 
+/// Reads a size. `MB` and `GB` are powers of two here, as in PostgreSQL and unlike in the `bytesize` crate.
 pub fn parse_memory(text: &str) -> Result<usize, String> {
     let (number, unit) = text.split_at(text.find(char::is_alphabetic).unwrap_or(text.len()));
     let shift = match unit.trim().to_ascii_lowercase().as_str() {
@@ -81,6 +84,6 @@ pub fn parse_memory(text: &str) -> Result<usize, String> {
     let bytes =
         number.trim().parse::<f64>().ok().zip(shift).map(|(number, shift)| (number * (1u64 << shift) as f64) as usize);
     bytes
-        .filter(|bytes| (MEMORY_MIN..1 << 46).contains(bytes))
+        .filter(|bytes| (MEMORY_MIN..MEMORY_MAX).contains(bytes))
         .ok_or_else(|| "give a size of 64MB or more, such as 512MB or 4GB".into())
 }

@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use futures::{StreamExt, TryFutureExt, TryStreamExt, stream};
-use tokio::task::AbortHandle;
+use tokio_util::task::AbortOnDropHandle;
 
 use super::{Event, Replica, Shared};
 use crate::consensus::{Entry, Envelope, NodeId};
@@ -36,14 +36,8 @@ pub enum Fetched {
 
 /// A fetch in progress. Dropping it ends that.
 pub struct Fetch {
-    task: AbortHandle,
+    _task: AbortOnDropHandle<()>,
     pub is_snapshot: bool,
-}
-
-impl Drop for Fetch {
-    fn drop(&mut self) {
-        self.task.abort();
-    }
 }
 
 /// Where a fetch comes from, and where it goes.
@@ -138,7 +132,7 @@ impl Replica {
             }
             drop(events.send(Event::Fetched(fetched)));
         });
-        self.fetch = Some(Fetch { task: task.abort_handle(), is_snapshot });
+        self.fetch = Some(Fetch { _task: AbortOnDropHandle::new(task), is_snapshot });
     }
 
     pub(super) fn fetched(&mut self, fetched: Result<Fetched>) -> Result<()> {

@@ -32,8 +32,12 @@ pub struct SegmentCommons {
 impl SegmentCommons {
     pub fn new(tuning: &Tuning) -> Self {
         let blocks = BlockCache::new(tuning.block_cache_bytes);
-        let (damage_found, index_damage_found) = Default::default();
-        Self { blocks, damage_found, index_damage_found, index_room: tuning.index_bytes.into() }
+        Self {
+            blocks,
+            damage_found: Default::default(),
+            index_damage_found: Default::default(),
+            index_room: tuning.index_bytes.into(),
+        }
     }
 }
 
@@ -91,9 +95,18 @@ impl Segment {
         };
         let key_columns = checked.key_columns.iter().map(|column| column.to_native() as usize).collect();
         let name = name.clone();
-        let (damage, indexes) = Default::default();
         let commons = commons.clone();
-        Ok(Arc::new(Self { name, path, file, index, is_index_copied, key_columns, damage, commons, indexes }))
+        Ok(Arc::new(Self {
+            name,
+            path,
+            file,
+            index,
+            is_index_copied,
+            key_columns,
+            damage: Default::default(),
+            commons,
+            indexes: Default::default(),
+        }))
     }
 
     /// Notes that the file is damaged, and gives the error that says so.

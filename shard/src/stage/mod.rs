@@ -115,8 +115,16 @@ pub struct Stager {
 impl Stager {
     pub fn new(env: Arc<Env>, op: Op, key_columns: Arc<[usize]>, shards: usize) -> Self {
         let buffers = (0..shards).map(|_| Buffer::default()).collect();
-        let (spilling, spilled) = Default::default();
-        Self { env, op, key_columns, buffers, buffered_bytes: 0, share: None, spilling, spilled }
+        Self {
+            env,
+            op,
+            key_columns,
+            buffers,
+            buffered_bytes: 0,
+            share: None,
+            spilling: Default::default(),
+            spilled: Default::default(),
+        }
     }
 
     /// Adds a row for the table's `shard`th shard. Ordinals rise; of two rows with one key, they say which is later.

@@ -237,9 +237,17 @@ impl Store {
         outcomes.into_iter().for_each(|outcome| ledger.record(outcome));
         loads.into_iter().for_each(|load| ledger.record_load(load));
 
-        let (prepared, garbage) = Default::default();
-        let mut store =
-            Self { env, dir, key_columns, view, prepared, ledger, last_commit: Timestamp(last_commit), fence, garbage };
+        let mut store = Self {
+            env,
+            dir,
+            key_columns,
+            view,
+            prepared: Default::default(),
+            ledger,
+            last_commit: Timestamp(last_commit),
+            fence,
+            garbage: Default::default(),
+        };
         prepares.into_iter().try_for_each(|prepare| store.open_prepare(prepare))?;
         Ok((store, Some(position).filter(|position| position.index > 0)))
     }

@@ -79,8 +79,18 @@ impl CatalogActor {
         let events = mpsc::unbounded_channel();
         let state = catalog.state();
         let group = open_group(&catalog, &log, position, events.0.clone())?;
-        let (ticker, proposals) = Default::default();
-        let mut actor = Self { catalog, db, log, host, group, ticker, state, events, fetching: false, proposals };
+        let mut actor = Self {
+            catalog,
+            db,
+            log,
+            host,
+            group,
+            ticker: Default::default(),
+            state,
+            events,
+            fetching: false,
+            proposals: Default::default(),
+        };
         actor.publish().await;
         Ok(actor)
     }

@@ -59,20 +59,19 @@ impl Catalog {
     pub fn new(peers: Arc<Peers>, state: State) -> Arc<Self> {
         let locator = LeaderLocator::new("the catalog".into(), peers.clone());
         let (waiting, queue) = mpsc::channel(WAITING_MAX);
-        let (actor, applied, tables, routes, deletions, oracle) = Default::default();
         let state = watch::Sender::new(state.into());
         let supervisor = Supervisor::start();
         let catalog = Arc::new(Self {
             peers,
-            actor,
+            actor: Default::default(),
             supervisor,
             locator,
             state,
-            applied,
-            tables,
-            routes,
-            deletions,
-            oracle,
+            applied: Default::default(),
+            tables: Default::default(),
+            routes: Default::default(),
+            deletions: Default::default(),
+            oracle: Default::default(),
             waiting,
             sequences: Default::default(),
             progress: Arc::default(),

@@ -40,8 +40,14 @@ pub struct Oracle {
 
 impl Oracle {
     pub fn new(term: u64, reserved: Timestamp) -> Self {
-        let (reserving, alone, retired) = Default::default();
-        Self { term, last: reserved.0.into(), reserved: reserved.0.into(), reserving, alone, retired }
+        Self {
+            term,
+            last: reserved.0.into(),
+            reserved: reserved.0.into(),
+            reserving: Default::default(),
+            alone: Default::default(),
+            retired: Default::default(),
+        }
     }
 }
 

@@ -45,9 +45,17 @@ pub struct Sample {
 
 impl Default for Metrics {
     fn default() -> Self {
-        let (statements, loads, errors, rows_read, rows_written, microseconds, samples) = Default::default();
         let buckets = std::array::from_fn(|_| 0.into());
-        Self { statements, loads, errors, rows_read, rows_written, microseconds, buckets, samples }
+        Self {
+            statements: Default::default(),
+            loads: Default::default(),
+            errors: Default::default(),
+            rows_read: Default::default(),
+            rows_written: Default::default(),
+            microseconds: Default::default(),
+            buckets,
+            samples: Default::default(),
+        }
     }
 }
 

@@ -53,17 +53,16 @@ pub struct Reader {
 impl Reader {
     pub fn new(options: Options) -> Self {
         let awaits_header = options.header || options.format == Format::Binary;
-        let (input, values, fields) = Default::default();
         Self {
             options,
-            input,
+            input: Default::default(),
             start: 0,
             searched: 0,
             in_quotes: false,
             awaits_header,
             has_ended: false,
-            values,
-            fields,
+            values: Default::default(),
+            fields: Default::default(),
         }
     }
 

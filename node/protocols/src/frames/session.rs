@@ -54,8 +54,15 @@ pub struct Session {
 
 impl Session {
     pub fn new(coordinator: Coordinator, spill_dir: Arc<Path>, is_open: bool) -> Self {
-        let (statements, cursors) = Default::default();
-        Self { coordinator, spill_dir, statements, statement_bytes: 0, cursors, has_stream: false, is_open }
+        Self {
+            coordinator,
+            spill_dir,
+            statements: Default::default(),
+            statement_bytes: 0,
+            cursors: Default::default(),
+            has_stream: false,
+            is_open,
+        }
     }
 
     pub fn is_alive(&self) -> bool {

@@ -17,8 +17,8 @@ use std::time::Duration;
 use futures::future::BoxFuture;
 use tokio::net::TcpListener;
 use tokio::runtime::Handle;
-use tokio::sync::watch;
 use tokio_rustls::TlsAcceptor;
+use tokio_util::sync::{CancellationToken, WaitForCancellationFutureOwned};
 use tonic_health::ServingStatus;
 use tonic_health::server::HealthReporter;
 use windrow_access::Authenticator;
@@ -48,14 +48,14 @@ pub struct GrpcServer {
     workers: Handle,
     /// Where callers log in, so that a node whose workers are stuck can still be asked about that.
     control: Handle,
-    stop: watch::Sender<bool>,
+    stop: CancellationToken,
 }
 
 impl GrpcServer {
     pub fn new(waiting: Greeting, authenticator: Arc<Authenticator>, control: Handle) -> Arc<Self> {
         let node = OnceLock::new();
         let health = HealthReporter::new();
-        let stop = watch::Sender::new(false);
+        let stop = CancellationToken::new();
         Arc::new(Self {
             waiting,
             node,
@@ -81,12 +81,11 @@ impl GrpcServer {
     }
 
     pub fn close(&self) {
-        self.stop.send_replace(true);
+        self.stop.cancel();
     }
 
-    fn closed(&self) -> impl Future<Output = ()> + Send + use<> {
-        let mut stop = self.stop.subscribe();
-        async move { drop(stop.wait_for(|stop| *stop).await) }
+    fn closed(&self) -> WaitForCancellationFutureOwned {
+        self.stop.clone().cancelled_owned()
     }
 
     /// Returns once the server is closed and its calls have ended.

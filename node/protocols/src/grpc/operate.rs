@@ -170,7 +170,7 @@ pub async fn decommission(catalog: &Catalog, node: NodeId) -> Result<()> {
     }
     catalog.propose(Command::Drain(node)).await?;
     let mut stuck_since = None;
-    while !catalog.state().is_removed(node) && !*catalog.peers.dismissed.borrow() {
+    while !catalog.state().is_removed(node) && !catalog.peers.dismissed.is_cancelled() {
         match check(&catalog.state()) {
             Err(error) if stuck_since.get_or_insert_with(Instant::now).elapsed() > PATIENCE => return Err(error),
             Err(_) => {}

@@ -1,4 +1,6 @@
 //! This node's own metrics, in Prometheus's text format. Summed over the nodes, they are the cluster's.
+//!
+//! The `prometheus-client` crate writes only OpenMetrics, in which a counter's family has another name.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fmt::{Display, Write};

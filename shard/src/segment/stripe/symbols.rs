@@ -46,8 +46,13 @@ impl Coder {
             *bytes = symbol.to_u64().to_le_bytes();
             *length = *used;
         }
-        let (codes, ends, expanded) = Default::default();
-        Box::new(Self { compressor, table, codes, ends, expanded })
+        Box::new(Self {
+            compressor,
+            table,
+            codes: Default::default(),
+            ends: Default::default(),
+            expanded: Default::default(),
+        })
     }
 
     /// Sets `codes` and `ends`. False unless they read back as `strings`.
