@@ -16,8 +16,7 @@ use windrow_formats::arrow;
 
 use crate::errors::external;
 use crate::provider::Provider;
-
-pub const UNTOUCHED: &str = "not_written_by_the_transaction";
+use crate::scan::UNTOUCHED;
 
 /// `stored` has the key among its columns.
 pub fn overlay(stored: Provider, draft: &Arc<TableDraft>) -> Result<LogicalPlanBuilder> {

@@ -24,12 +24,16 @@ use windrow_codec::row::Cell;
 use windrow_codec::{Type, Value};
 use windrow_formats::arrow;
 use windrow_shard::Timestamp;
-use windrow_shard::scan::{Bound, Column, Morsel, RuntimeFilter, Summary};
+use windrow_shard::scan::{Bound, Column, KeySet, Morsel, RuntimeFilter, Summary};
 use windrow_sql::parse::listed;
 
 use crate::constants;
 use crate::errors::external;
-use crate::joins::runtime_filter::Keys;
+
+/// The keys of a join's held side. They are set once that side has been read, unless it has too many.
+pub type Keys = Arc<OnceLock<Arc<KeySet>>>;
+/// The name of the function that hides a row which the query's own transaction has written.
+pub const UNTOUCHED: &str = "not_written_by_the_transaction";
 
 /// Rows that are worth a thread of their own.
 const PARTITION_ROWS_MIN: usize = 8192;

@@ -85,7 +85,7 @@ fn route(event: RouteTasksEvent<'_>) -> Option<Result<RouteTasksEventResponse>> 
 pub fn can_distribute(plan: &LogicalPlan) -> bool {
     let is_doubtful = |expr: &Expr| {
         Ok(matches!(expr, Expr::ScalarSubquery(subquery) if subquery.subquery.max_rows().is_none_or(|rows| rows > 1))
-            || matches!(expr, Expr::ScalarFunction(call) if call.name() == super::overlay::UNTOUCHED))
+            || matches!(expr, Expr::ScalarFunction(call) if call.name() == crate::scan::UNTOUCHED))
     };
     let walked = plan.apply_with_subqueries(|plan| match plan {
         LogicalPlan::RecursiveQuery(_) | LogicalPlan::Explain(_) => Ok(TreeNodeRecursion::Stop),

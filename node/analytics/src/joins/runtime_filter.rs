@@ -4,7 +4,7 @@
 //! the rows of a key or none of them.
 
 use std::fmt;
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
 use std::task::{Poll, ready};
 
 use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode, TreeNodeRecursion};
@@ -22,10 +22,9 @@ use futures::{StreamExt, TryStreamExt, stream};
 use windrow_shard::scan::{KeySet, KeySetBuilder};
 
 use super::Plan;
-use crate::scan::ScanExec;
+use crate::scan::{Keys, ScanExec};
 
-/// Set once the held side has been read, unless it has too many keys.
-pub type Keys = Arc<OnceLock<Arc<KeySet>>>;
+
 
 /// For a plan that is ready to run.
 pub fn attach(plan: Plan) -> Result<Plan> {
