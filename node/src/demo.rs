@@ -41,7 +41,7 @@ pub fn run(runtime: &Runtime, options: Options) -> Result<()> {
     let dir = tempfile::Builder::new().prefix("windrow-demo-").tempdir()?;
     serve::with_threads(runtime, async |threads| {
         let mut servers = Vec::new();
-        // Signals end the demo by the usual way out, which removes its directory.
+        // Catch signals, so that the demo ends normally and removes its directory.
         let signal = serve::on_signal(&[SignalKind::terminate(), SignalKind::hangup(), SignalKind::interrupt()])?;
         let shown = async {
             start(&mut servers, options.nodes, dir.path(), threads).await?;
@@ -66,7 +66,7 @@ pub fn run(runtime: &Runtime, options: Options) -> Result<()> {
     })
 }
 
-/// The nodes share this process, and what one would have of its memory.
+/// Starts the nodes. They share this process, and split the memory that one node would get.
 async fn start(servers: &mut Vec<Server>, nodes: u8, dir: &Path, threads: &Threads) -> Result<()> {
     for node in 1..=nodes {
         let settings = Settings {
@@ -124,13 +124,14 @@ async fn show(client: &mut Client, files: &[PathBuf], scratch: &Path) -> Result<
     Ok(())
 }
 
-/// Made-up orders, the same each time.
+/// Writes made-up orders as CSV, the same each time.
 fn write_sample(path: &Path) -> Result<()> {
     let countries = ["Brazil", "Canada", "Germany", "India", "Japan", "Kenya", "Mexico", "Norway"];
     let products =
         [("rake", 2450), ("scythe", 8900), ("twine", 375), ("pitchfork", 3199), ("gloves", 1225), ("barrow", 11_950)];
     let mut random = fastrand::Rng::with_seed(1);
     let mut out = BufWriter::new(std::fs::File::create(path)?);
+    // 2024-01-01, which is 19,723 days after 1970 began.
     let new_year = 19_723 * text::DAY_MICROS;
     writeln!(out, "id,ordered,country,product,quantity,price,shipped")?;
     for id in 1..=SAMPLE_ROWS {

@@ -91,7 +91,7 @@ fn main() -> ExitCode {
     });
     match result {
         Ok(code) => code,
-        // The reader, `head` perhaps, has all that it wants.
+        // A broken pipe needs no message: the reader, `head` perhaps, has all that it wants.
         Err(error)
             if error.downcast_ref::<std::io::Error>().is_some_and(|error| error.kind() == ErrorKind::BrokenPipe) =>
         {

@@ -27,13 +27,13 @@ pub fn run(runtime: &Runtime, options: Options) -> Result<()> {
     start_logging(config.log_level, config.log_format);
     check_environment();
     windrow_common::memory::set_ceiling(config.memory);
-    // Before the port opens, so that a signal sent the moment it does is already a clean stop.
+    // Catch signals before the ports open, so that one sent at that very moment already gives a clean stop.
     let stop = runtime.block_on(async { on_signal(&[SignalKind::terminate(), SignalKind::interrupt()]) })?;
     with_threads(runtime, async |threads| {
         let mut stop = std::pin::pin!(stop);
         let server = tokio::select! {
             server = Server::start(&config, threads) => server?,
-            // It may be waiting to join. All that it has done so far is safe against a kill.
+            // The node may be waiting to join. All that it has done so far is safe against a kill.
             _ = &mut stop => return Ok(()),
         };
         tokio::select! {

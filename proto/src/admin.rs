@@ -1,4 +1,4 @@
-//! The control plane: its messages, and a client that logs in.
+//! The admin gRPC service: its messages, and a client that logs in.
 
 use std::io;
 
@@ -50,6 +50,7 @@ pub async fn channel(hosts: &str, options: &Options) -> Result<Channel> {
     hosts::first_to_answer(hosts, crate::GRPC_PORT, options.connect_timeout, connect).await
 }
 
+/// A client on `channel` that sends the user and password of `options` with each call.
 pub fn client(channel: Channel, options: &Options) -> Client {
     let credentials = options.password.as_ref().map(|password| {
         let encoded = BASE64_STANDARD.encode(format!("{}:{}", options.user, password.0));

@@ -1,4 +1,4 @@
-//! Queries.
+//! The client for queries and loads, and its results.
 
 use bytes::Bytes;
 use windrow_codec::Value;
@@ -11,12 +11,13 @@ use crate::{Connection, Error, Load, LoadMode, Options, Result};
 /// A connection that runs one thing at a time. When its node goes or times out it connects again, trying
 /// the hosts in turn. It repeats a SELECT whose connection broke before any answer, and never a write.
 ///
-/// If a transaction was open, every call fails instead until one is `ROLLBACK`. If `SET` had been used, one call does.
+/// If a lost connection had a transaction open, every call fails until one is `ROLLBACK`. If it had used `SET`, the
+/// next call fails.
 #[derive(Debug)]
 pub struct Client {
     hosts: Vec<String>,
     options: Options,
-    /// Absent while a result or a load has it, and after one was left unfinished.
+    /// The connection. `None` while a result or a load has it, and after one was left unfinished.
     pub(crate) idle: Option<Connection>,
     held: Held,
 }
@@ -38,6 +39,7 @@ impl Client {
         Connection::open_with(&self.hosts.join(","), &self.options).await
     }
 
+    /// Takes the idle connection, or opens a new one unless session state was lost with the old.
     pub(crate) async fn take_connection(&mut self, rolls_back: bool) -> Result<Connection> {
         match self.idle.take().filter(Connection::is_idle) {
             Some(connection) => Ok(connection),
@@ -130,7 +132,7 @@ impl ResultStream<'_> {
         &self.fields
     }
 
-    /// `None` only once the node has said that the result is complete.
+    /// The next row group. `None` only once the node has said that the result is complete.
     pub async fn next(&mut self) -> Result<Option<RowGroup>> {
         loop {
             match self.event().await? {

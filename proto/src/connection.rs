@@ -13,7 +13,7 @@ use crate::{Error, FRAME_PORT, Options, Result, hosts};
 /// Bytes asked of the socket at a time.
 const READ_BYTES: usize = 64 << 10;
 
-/// A node whose machine has vanished is noticed some time after this.
+/// The idle time before TCP keepalive probes begin, which notice a node whose machine has vanished.
 const KEEPALIVE: Duration = Duration::from_secs(15);
 /// Output is sent in pieces of this size, and the timeout applies to each.
 const WRITE_BYTES: usize = 16 * READ_BYTES;
@@ -26,7 +26,7 @@ async fn within<T>(time_max: Option<Duration>, step: impl Future<Output = io::Re
     done.map_err(Error::Disconnected)
 }
 
-/// The frame protocol as it is, for pipelining and for the requests that [`Client`](crate::Client) does not make.
+/// The raw frame protocol, for pipelining and for the requests that [`Client`](crate::Client) does not make.
 #[derive(Debug)]
 pub struct Connection {
     socket: Socket,
@@ -86,7 +86,7 @@ impl Connection {
 
     /// False once the node has closed the connection, or has sent something unasked.
     pub(crate) fn is_idle(&self) -> bool {
-        // The runtime may not have looked at the socket for a long time, so the system is asked.
+        // Tokio's view of the socket may be long out of date, so ask the operating system.
         let peeked = socket2::SockRef::from(self.socket.tcp()).peek(&mut [std::mem::MaybeUninit::uninit()]);
         peeked.is_err_and(|error| error.kind() == io::ErrorKind::WouldBlock)
     }

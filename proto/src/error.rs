@@ -13,7 +13,7 @@ pub enum Error {
     /// A write that was under way may or may not have been stored.
     #[error("the connection to the node was lost: {0}")]
     Disconnected(std::io::Error),
-    /// Likewise. The connection has been given up.
+    /// The connection has been given up. A write that was under way may or may not have been stored.
     #[error("the node has not answered for {0:?}")]
     TimedOut(std::time::Duration),
     /// What was to be sent, or what came back, does not fit the protocol.

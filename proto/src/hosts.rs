@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use crate::{Error, Result};
 
+/// Makes `HOST:PORT`, adding `default_port` if `host` has no port.
 pub fn with_port(host: &str, default_port: u16) -> String {
     match host.trim_matches(['[', ']']).parse::<IpAddr>() {
         Ok(ip) => SocketAddr::new(ip, default_port).to_string(),
@@ -14,6 +15,7 @@ pub fn with_port(host: &str, default_port: u16) -> String {
     }
 }
 
+/// Tries each of the comma-separated `hosts` in turn, for at most `time_max` each.
 pub async fn first_to_answer<T, F: Future<Output = io::Result<T>>>(
     hosts: &str,
     default_port: u16,

@@ -32,6 +32,7 @@ impl<'a> Load<'a> {
         Ok(load)
     }
 
+    /// Sends the pending chunks, then waits until at most `unacknowledged` frames await their Ack.
     async fn send_pending(&mut self, unacknowledged: usize) -> Result<()> {
         if std::mem::replace(&mut self.broken, true) {
             return Err(SqlState::ABORTED.error("the load has already failed, and stores nothing").into());

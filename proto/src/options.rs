@@ -8,7 +8,7 @@ use windrow_codec::scbf::Compression;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 
-/// Begin with the default, and set what differs.
+/// Options for connecting. Begin with the default, and set what differs.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Options {
@@ -20,7 +20,7 @@ pub struct Options {
     pub connect_timeout: Duration,
     /// How long a node may be silent, or take nothing, while a request is under way.
     pub timeout: Option<Duration>,
-    /// With one, results come as SCBF version 2, which pays on any real network.
+    /// If set, results come as SCBF version 2 with this compression, which pays on any real network.
     pub compression: Option<Compression>,
 }
 

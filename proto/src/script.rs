@@ -1,7 +1,7 @@
 //! Cutting a script into statements.
 
 /// Where the quoted text or comment at the start of `rest` ends; `None` if it is still open.
-/// Any other token is taken to be one character. `escapes` says that a backslash quotes in a string.
+/// Any other token is taken to be one character. `escapes` says that a backslash escapes, as in `E'…'`.
 fn token_end(rest: &str, escapes: bool) -> Option<usize> {
     let bytes = rest.as_bytes();
     match bytes {

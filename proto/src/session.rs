@@ -1,9 +1,10 @@
-//! What a connection holds that a new one would lack. Frames do not say, so it is told from the statements.
+//! Session state that a reconnection would lose. The protocol does not report it, so it is inferred from the SQL.
 
 use std::io;
 
 use crate::{Error, Result, script};
 
+/// Whether the session has a transaction open, and whether it has used `SET`.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub(crate) struct Held {
     transaction: bool,
@@ -24,18 +25,19 @@ fn rolls_back([verb, second, third]: &[String; 3]) -> bool {
     ["rollback", "abort"].contains(&verb.as_str()) && second != "to" && third != "to"
 }
 
-/// What is held once a script has been sent, and for each way in which it may end.
+/// The session's state while a script runs, after it succeeds, and after the node refuses it.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Prospect {
     pub meanwhile: Held,
     pub done: Held,
     pub refused: Held,
-    /// It is safe to send again.
+    /// Whether the script only reads and needs no session state, so that it is safe to send again.
     pub only_reads: bool,
     pub only_rolls_back: bool,
 }
 
 impl Held {
+    /// Predicts what running `sql` does to this state.
     pub fn with(self, sql: &str) -> Prospect {
         let openings = openings(sql);
         let mut done = self;
@@ -63,7 +65,7 @@ impl Held {
         }
     }
 
-    /// Call when the connection is found to be gone. Fails unless a new one will do.
+    /// Call when the connection is found to be gone. Fails if state went with it that the caller must hear of.
     pub fn lose(&mut self, rolls_back: bool) -> Result<()> {
         self.transaction &= !rolls_back;
         let lost = match self.transaction {

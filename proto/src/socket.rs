@@ -80,7 +80,7 @@ impl AsyncRead for Socket {
     }
 }
 
-/// What is written may stay here until it is flushed.
+/// With TLS, what is written may stay buffered until it is flushed.
 impl AsyncWrite for Socket {
     fn poll_write(self: Pin<&mut Self>, context: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
         either!(self, poll_write(context, bytes))

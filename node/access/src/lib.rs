@@ -1,4 +1,4 @@
-//! Who may come in, and what they may do. Every protocol logs in through the [`Authenticator`], and every request
+//! Authentication and authorization. Every protocol logs in through the [`Authenticator`], and every request
 //! asks [`Account::require`].
 
 mod throttle;
@@ -22,14 +22,14 @@ use windrow_formats::postgres::USER;
 /// How long a connection gets to log in.
 pub const LOGIN_TIME_MAX: Duration = Duration::from_secs(10);
 pub const PASSWORD_BYTES_MAX: usize = 1024;
-/// How long a log-in waits to hear of the latest users, before it goes by those that this node knows.
+/// How long a log-in waits for the catalog to be current, before it uses this node's copy of the users.
 const CATALOG_WAIT_MAX: Duration = Duration::from_secs(2);
 
-/// Whoever has logged in.
+/// A user who has logged in.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Account {
     pub name: String,
-    /// In the catalog. The default user is not there, and is an admin.
+    /// The user's id in the catalog. `None` for the default user, who is not in the catalog and is an admin.
     id: Option<u64>,
 }
 
@@ -40,7 +40,8 @@ impl Default for Account {
 }
 
 impl Account {
-    /// It goes by the catalog as it is now, so a change reaches connections that are open.
+    /// Fails unless the user has at least the role `needed`. Reads the current catalog, so a change of role
+    /// reaches connections that are already open.
     pub fn require(&self, needed: Role, catalog: &Catalog) -> Result<()> {
         let Some(id) = self.id else { return Ok(()) };
         let name = || quoted(&self.name);
@@ -57,25 +58,29 @@ impl Account {
     }
 }
 
+/// The error for a client that gave no password. `how` tells it what to do.
 pub fn not_logged_in(how: &str) -> Error {
     SqlState::NOT_LOGGED_IN.error(format_args!("this node needs a password; {how}"))
 }
 
 pub struct Authenticator {
-    /// The default user's.
+    /// The SCRAM verifier of the default user's password.
     verifier: Option<Verifier>,
-    /// What peers must prove. Without a key of its own a node takes its password, or they would be a way round that.
+    /// The key that other nodes must prove they hold. It defaults to the password, so that posing as a node is no
+    /// way round the password.
     pub cluster_key: Option<Secret>,
     throttle: Throttle,
-    /// Gives an unknown user the same salt each time, as a known one has.
+    /// Derives a fake but stable salt for an unknown user, so that the salt does not reveal which users exist.
     decoy_key: [u8; 32],
 }
 
 /// A log-in under way.
 pub struct Attempt<'a> {
+    /// What to check the password against. For an unknown user it is a decoy.
     pub verifier: Verifier,
     authenticator: &'a Authenticator,
     who: (IpAddr, String),
+    /// `None` if there is no such user.
     account: Option<Account>,
 }
 
@@ -90,7 +95,7 @@ impl Authenticator {
         self.verifier.is_some()
     }
 
-    /// Whether anyone may do anything. A node that has users never is, even if it was started without its password.
+    /// Whether clients need no log-in. Never true of a node that has users, even if started without its password.
     pub fn is_open(&self, catalog: &Catalog) -> bool {
         !self.has_password() && catalog.tables().users().next().is_none()
     }
@@ -99,6 +104,7 @@ impl Authenticator {
         self.throttle.failures()
     }
 
+    /// Begins a log-in. The caller checks the password against the verifier, then calls [`Attempt::conclude`].
     pub async fn attempt(&self, catalog: &Catalog, address: IpAddr, name: &str) -> Attempt<'_> {
         let who = (address, name[..name.floor_char_boundary(256)].to_owned());
         let known = if name == USER {
@@ -120,7 +126,7 @@ impl Authenticator {
         attempt.conclude(is_right).await
     }
 
-    /// For gRPC and HTTP, whose every request has an `authorization` header.
+    /// Logs in by HTTP Basic authentication, from the `authorization` header of a gRPC or HTTP request.
     pub async fn log_in_basic(&self, catalog: &Catalog, address: IpAddr, header: Option<&[u8]>) -> Result<Account> {
         if self.is_open(catalog) {
             return Ok(Account::default());
@@ -132,7 +138,7 @@ impl Authenticator {
         self.log_in(catalog, address, name, password).await
     }
 
-    /// Has a peer wait its turn, and notes whether it has proved the key.
+    /// Whether to admit a peer, given whether it proved the cluster key. Failures are throttled as for passwords.
     pub async fn judge_peer(&self, address: IpAddr, is_right: bool) -> bool {
         let who = (address, String::new());
         let is_admitted = self.throttle.take_turn(&who).await.is_ok() && is_right;
@@ -144,14 +150,15 @@ impl Authenticator {
 }
 
 impl Attempt<'_> {
+    /// Ends the log-in, given whether the password was right. The answer is delayed after recent failures.
     pub async fn conclude(self, is_right: bool) -> Result<Account> {
-        // Only now, or a guesser could collect turns before any failure is known.
+        // The turn is taken this late, or a guesser could collect many turns before any failure is recorded.
         self.authenticator.throttle.take_turn(&self.who).await?;
         let name = quoted(&self.who.1);
         match self.account {
             Some(account) if is_right => return Ok(account),
             Some(_) => self.authenticator.throttle.fail(self.who, &format!("a wrong password for user {name}")).await,
-            // What was typed for a name may be a password.
+            // The name is not logged: it may be a password typed in the wrong place.
             None => self.authenticator.throttle.fail(self.who, "an unknown user").await,
         }
         Err(SqlState::WRONG_PASSWORD.error(format_args!("password authentication failed for user {name}")))

@@ -1,6 +1,7 @@
 //! Slowing down whoever keeps giving wrong passwords.
 //!
-//! Attempts take turns to hear how they were judged, so opening many connections at once gains nothing.
+//! After a failure, attempts from the same address for the same user get their answers one at a time, in turns, so
+//! opening many connections at once gains nothing.
 
 use std::net::IpAddr;
 use std::sync::Arc;
@@ -13,15 +14,16 @@ use quick_cache::sync::Cache;
 use tokio::time::{Instant, sleep, sleep_until};
 use windrow_codec::{Result, SqlState};
 
-/// Pairs of an address and a user whose failures are remembered, and for how long.
+/// How many (address, user) pairs have their failures remembered, and for how long.
 const REMEMBERED_MAX: usize = 4096;
 const MEMORY: Duration = Duration::from_secs(60);
-/// What any failure waits. The gap between turns starts here too, and doubles with each further one.
+/// The delay after any failure. It is also the first gap between turns, which doubles with each further failure.
 const PAUSE: Duration = Duration::from_millis(100);
 const GAP_MAX: Duration = Duration::from_secs(2);
-/// An attempt whose turn is further off is refused unheard.
+/// An attempt that would wait longer for its turn is refused, whether or not its password is right.
 const WAIT_MAX: Duration = Duration::from_secs(4);
 
+/// A client's address and the user that it names. For a peer the name is empty.
 type Who = (IpAddr, String);
 
 struct Record {
@@ -52,6 +54,7 @@ impl Throttle {
         self.failures.load(Relaxed)
     }
 
+    /// Waits until `who` may have an answer, or fails if that is too far off.
     pub async fn take_turn(&self, who: &Who) -> Result<()> {
         let Some(record) = self.records.get(who).filter(|record| record.lock().last_failure.elapsed() < MEMORY) else {
             return Ok(());
@@ -69,6 +72,7 @@ impl Throttle {
         Ok(())
     }
 
+    /// Records a failure, then pauses. `what` describes it for the log.
     pub async fn fail(&self, who: Who, what: &str) {
         let now = Instant::now();
         let new = || Ok::<_, ()>(Arc::new(Mutex::new(Record { failures: 0, last_failure: now, next_turn: now })));

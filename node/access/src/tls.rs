@@ -1,4 +1,4 @@
-//! A node's certificate, and the authority that its peers' must come from.
+//! TLS on a node: its own certificate, and the certificate authority that it trusts for its peers.
 
 use std::io;
 use std::path::PathBuf;
@@ -24,9 +24,11 @@ pub struct Files {
 
 #[derive(Clone)]
 pub struct Tls {
+    /// Accepts connections on the frame, PostgreSQL and HTTP ports.
     pub clients: TlsAcceptor,
-    /// It offers HTTP/2.
+    /// Accepts connections on the gRPC port, offering HTTP/2 by ALPN.
     pub grpc: TlsAcceptor,
+    /// Connects to other nodes.
     pub peers: TlsConnector,
 }
 
@@ -39,7 +41,7 @@ impl Tls {
         let builder = ServerConfig::builder_with_provider(socket::provider()).with_safe_default_protocol_versions()?;
         let config = builder.with_no_client_auth().with_single_cert(socket::certificates(&files.cert)?, key);
         let mut config = config.with_context(|| format!("cannot use {:?} with {:?}", files.cert, files.key))?;
-        // Tickets would arrive unasked, which clients take for a connection that is closing.
+        // No session tickets: they arrive unasked, and clients take unasked bytes to mean that the connection closes.
         config.send_tls13_tickets = 0;
         let clients = Arc::new(config.clone()).into();
         config.alpn_protocols = vec![b"h2".into()];
@@ -47,13 +49,13 @@ impl Tls {
     }
 }
 
-/// Begins TLS, if the node has it.
+/// Does the TLS handshake, if the node is configured for TLS.
 pub async fn accept(socket: TcpStream, tls: Option<&TlsAcceptor>) -> io::Result<Socket> {
     let Some(tls) = tls else { return Ok(Socket::Plain(socket)) };
     Ok(Socket::Tls(Box::new(tls.accept(socket).await?.into())))
 }
 
-/// Whether the client begins with something else than TLS, so that it can be told why it is refused.
+/// Whether the client's first bytes are not a TLS handshake. Such a client can be told why it is refused.
 pub async fn is_plain(socket: &TcpStream) -> io::Result<bool> {
     let mut start = [0; 2];
     let length = socket.peek(&mut start).await?;

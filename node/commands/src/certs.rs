@@ -32,7 +32,7 @@ fn parameters(name: &str, hosts: Vec<String>) -> Result<CertificateParams> {
         CertificateParams::new(hosts).context("a host must be a name or an IP address, without a port")?;
     parameters.distinguished_name = DistinguishedName::new();
     parameters.distinguished_name.push(DnType::CommonName, name);
-    // Clocks may be a little behind.
+    // Backdated, since other machines' clocks may be a little behind.
     parameters.not_before = (SystemTime::now() - DAY).into();
     parameters.not_after = (SystemTime::now() + LIFETIME_DAYS * DAY).into();
     Ok(parameters)

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use windrow_proto::{Client, Options, Secret};
 
-/// The password has no flag, which other programs could see.
+/// The password comes only from this variable: other programs could see a flag.
 pub const PASSWORD_VARIABLE: &str = "WINDROW_PASSWORD";
 
 #[derive(clap::Args)]

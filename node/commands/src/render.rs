@@ -1,4 +1,4 @@
-//! Results for people and for programs.
+//! Printing query results as an aligned table, CSV or JSON.
 
 use std::borrow::Cow;
 use std::io::{IsTerminal, Write};
@@ -9,7 +9,7 @@ use windrow_codec::Value;
 use windrow_codec::scbf::{Field, Kind};
 use windrow_proto::ResultStream;
 
-/// Rows that settle a table's column widths. Later rows are printed as they come.
+/// Rows that are buffered to work out a table's column widths. Later rows are printed as they come.
 const ALIGNED_ROWS_MAX: usize = 10_000;
 /// Characters to which a cell is padded. A longer one just pushes its own row along.
 const COLUMN_WIDTH_MAX: usize = 200;
@@ -24,12 +24,12 @@ pub enum Format {
 /// The first field of an exported row that is all NULLs, which would otherwise be an empty row.
 pub const ALL_NULL: &str = "\\N";
 
-/// A control character, or one that changes the order in which the rest of a line is shown.
+/// Whether `c` is a control character, or one that breaks a line or changes its direction.
 fn is_hazard(c: char) -> bool {
     c.is_control() || matches!(c, '\u{202A}'..='\u{202E}' | '\u{2066}'..='\u{2069}' | '\u{2028}' | '\u{2029}')
 }
 
-/// Text with such characters spelled out, so that data cannot drive the terminal.
+/// Escapes control and text-direction characters, so that data cannot drive the terminal.
 pub fn harmless(text: &str) -> Cow<'_, str> {
     if !text.contains(is_hazard) {
         return text.into();
@@ -37,13 +37,14 @@ pub fn harmless(text: &str) -> Cow<'_, str> {
     text.chars().map(|c| if is_hazard(c) { c.escape_default().to_string() } else { c.into() }).collect()
 }
 
-/// Text that no spreadsheet takes for a formula.
+/// Prefixes an apostrophe to text that a spreadsheet would take for a formula.
 pub fn inert(text: &str) -> String {
     let is_live = text.starts_with(['\t', '\r', '\n'])
         || text.trim_start().starts_with(['=', '+', '-', '@', '＝', '＋', '－', '＠']);
     if is_live { format!("'{text}") } else { text.into() }
 }
 
+/// A number with its noun, such as "1 row" or "1,200 rows".
 pub fn count(number: u64, noun: &str) -> String {
     format!("{} {noun}{}", indicatif::HumanCount(number), if number == 1 { "" } else { "s" })
 }
@@ -52,7 +53,7 @@ pub fn count(number: u64, noun: &str) -> String {
 pub struct Table {
     /// Each column's width, and whether it is aligned to the right.
     columns: Vec<(usize, bool)>,
-    /// The header, and the rows that wait with it for the widths to settle.
+    /// The header and the rows buffered so far. `None` once the widths are fixed and these are printed.
     held: Option<Vec<Vec<String>>>,
 }
 
@@ -90,7 +91,7 @@ impl Table {
     }
 }
 
-/// An empty string is quoted, which tells it from a NULL.
+/// Joins cells into a line of CSV or TSV. An empty string is quoted, which tells it from a NULL.
 pub fn separated(
     cells: impl Iterator<Item = Option<String>>,
     separator: &str,
@@ -105,7 +106,7 @@ pub fn separated(
     cells.map(cell).collect::<Vec<_>>().join(separator)
 }
 
-/// Whether a reader that guesses could take the text for several fields, or for an empty row.
+/// Whether a reader that guesses the separator could take the text for several fields, or for an empty row.
 pub fn could_mislead(text: &str) -> bool {
     text.trim().is_empty() || text == ALL_NULL || text.contains([';', '\t', '|'])
 }
@@ -138,7 +139,7 @@ pub async fn print(mut result: ResultStream<'_>, format: Format, out: &mut impl 
         matches!(kind, Kind::SmallInt | Kind::Int | Kind::BigInt | Kind::Real | Kind::Double | Kind::Numeric { .. })
     };
     let is_plan = fields.iter().map(|field| &field.name[..]).eq(["plan_type", "plan"]);
-    // For a program the data stays as it is.
+    // Control characters are escaped only for a terminal. A pipe or a file gets the data unchanged.
     let is_terminal = std::io::stdout().is_terminal();
     let shown = |line: String| if is_terminal { harmless(&line).into_owned() } else { line };
     let mut table = Table::new(fields.iter().map(|field| (&field.name[..], is_number(field.kind))));

@@ -97,7 +97,7 @@ pub fn interact(client: &mut Client, format: Format) -> LocalBoxFuture<'_, Resul
         file.iter().for_each(|path| _ = history.load(path));
         println!("{HELP}");
         loop {
-            // An editor takes SIGINT over for as long as it lives, so none may while a statement runs.
+            // A line editor owns SIGINT while it exists, so each is dropped before its statements run.
             let mut editor = DefaultEditor::with_history(config.clone(), history)?;
             let read = move || (read_statements(&mut editor), std::mem::take(editor.history_mut()));
             let typed;

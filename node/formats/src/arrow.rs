@@ -1,4 +1,4 @@
-//! Between Arrow and our own types and values.
+//! Conversions between Arrow's types and values and our own.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -20,7 +20,7 @@ pub use windrow_shard::scan::arrow_type;
 
 use crate::postgres::types::{self, Oid};
 
-/// The metadata that tells CHAR(n), VARCHAR(n) and JSONB from other text.
+/// The key of the field metadata that tells CHAR(n), VARCHAR(n) and JSONB from other text.
 const TYPE_KEY: &str = "windrow.type";
 
 pub fn field(name: &str, ty: Type, nullable: bool) -> Field {
@@ -28,6 +28,7 @@ pub fn field(name: &str, ty: Type, nullable: bool) -> Field {
     if is_tagged(ty) { field.with_metadata(type_metadata(ty)) } else { field }
 }
 
+/// Whether a field needs metadata to tell this type from TEXT.
 pub fn is_tagged(ty: Type) -> bool {
     matches!(ty, Type::Char(_) | Type::Varchar(_) | Type::Jsonb)
 }
@@ -36,7 +37,7 @@ pub fn type_metadata(ty: Type) -> HashMap<String, String> {
     [(TYPE_KEY.to_owned(), ty.to_string())].into()
 }
 
-/// Our type for a field's values; `None` for one such as an interval, which leaves as text.
+/// Our type for a field's values; `None` if we have none, as for an interval, which is sent as text.
 pub fn type_of(field: &Field) -> Option<Type> {
     let numeric = |precision: u8, scale: i8| {
         let precision = (precision + scale.min(0).unsigned_abs()).max(scale.max(1) as u8).min(NUMERIC_DIGITS_MAX);
@@ -75,7 +76,7 @@ pub fn oid_of(field: &Field) -> Oid {
     }
 }
 
-/// `array` in the Arrow type that goes with `ty`, which is [`type_of`] its field, or else text.
+/// Converts `array` to the Arrow type of `ty`, which must be [`type_of`] its field, or else text.
 pub fn conform(array: &ArrayRef, ty: Type) -> Result<ArrayRef, ArrowError> {
     let strict = CastOptions { safe: false, ..CastOptions::default() };
     let texts: StringViewArray = match array.data_type() {
@@ -111,10 +112,10 @@ pub fn conform(array: &ArrayRef, ty: Type) -> Result<ArrayRef, ArrowError> {
     Ok(Arc::new(texts))
 }
 
-/// As PostgreSQL prints an interval.
+/// Formats an interval as PostgreSQL does.
 fn interval_text(interval: IntervalMonthDayNano) -> String {
     let units = [(interval.months / 12, "year"), (interval.months % 12, "mon"), (interval.days, "day")];
-    // A part shows its plus after one that is negative.
+    // A positive part has a plus sign if it follows a negative one.
     let mut plus = "";
     let named = |(count, unit): (i32, &str)| {
         let sign =

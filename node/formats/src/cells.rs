@@ -1,4 +1,4 @@
-//! Between Arrow arrays and SCBF cells, a buffer at a time.
+//! Conversions between Arrow arrays and SCBF cells, a whole buffer at a time.
 
 use std::sync::Arc;
 
@@ -15,10 +15,10 @@ use windrow_codec::scbf::{Cells, Kind};
 use windrow_codec::text::DAY_MICROS;
 use windrow_codec::{Result, Type};
 
-/// The longest value that lies in its view.
+/// The longest value that Arrow stores inline in a view.
 const INLINE_BYTES: usize = 12;
 
-/// About what `array` takes as cells of type `ty`.
+/// Roughly how many bytes `array` takes as cells of type `ty`.
 pub fn size(array: &ArrayRef, ty: Type) -> usize {
     let lengths = |views: &[u128]| views.iter().map(|view| 4 + *view as u32 as usize).sum::<usize>();
     let padding = if let Type::Char(length) = ty { array.len() * length as usize } else { 0 };
@@ -29,7 +29,8 @@ pub fn size(array: &ArrayRef, ty: Type) -> usize {
     }
 }
 
-/// Arrays that [conform](super::arrow::conform) to `ty`, end to end. Where the layouts agree, one alone is not copied.
+/// Concatenates arrays that [conform](super::arrow::conform) to `ty` into cells. A single array is not copied if it
+/// has no NULLs and the layouts agree.
 pub fn cells(arrays: &[&ArrayRef], ty: Type) -> Result<Cells> {
     let kind = Kind::from(ty);
     let rows = arrays.iter().map(|array| array.len()).sum::<usize>();
@@ -75,7 +76,7 @@ pub fn cells(arrays: &[&ArrayRef], ty: Type) -> Result<Cells> {
         if ty == Type::Uuid {
             data[start..].as_chunks_mut::<16>().0.iter_mut().for_each(|uuid| uuid.reverse());
         }
-        // Arrow leaves anything under a NULL, which may be a value that the query has hidden.
+        // Arrow leaves arbitrary bytes under a NULL, perhaps a value that the query has hidden, so they are zeroed.
         if let Some(valid) = array.nulls() {
             (!valid.inner()).set_indices().for_each(|row| data[start + row * width..][..width].fill(0));
         }
@@ -83,7 +84,7 @@ pub fn cells(arrays: &[&ArrayRef], ty: Type) -> Result<Cells> {
     Cells::new(kind, rows, nulls, Bytes::new(), data.into())
 }
 
-/// The way back, for cells that a node has made.
+/// Converts cells that a node has made back to an Arrow array.
 pub fn array(cells: &Cells) -> Result<ArrayRef, ArrowError> {
     let ty = cells.kind().sql_type();
     let rows = cells.rows();
@@ -114,7 +115,7 @@ struct Strings {
 }
 
 impl Strings {
-    /// Each value is padded with spaces to `characters`.
+    /// Appends the array's values, each padded with spaces to `characters`.
     fn extend<T: ByteViewType + ?Sized>(&mut self, array: &GenericByteViewArray<T>, characters: usize) {
         let data = &mut self.data;
         let buffers = array.data_buffers();

@@ -1,11 +1,11 @@
 //! CSV, as RFC 4180 has it, with any line ends.
 //!
-//! It is ours because a file must be cut at record ends to be parsed on all cores, and because an
+//! We parse it ourselves because a file must be cut at record ends to be parsed on all cores, and because an
 //! empty field is a NULL only if it is not quoted. A quote opens a field only at its start; `5" nail` is plain text.
 
 use std::borrow::Cow;
 
-/// Something wrong, and the byte at which its record starts.
+/// A parse error. `offset` is the start of its record, or the bad byte if the text is not UTF-8.
 #[derive(Debug, PartialEq)]
 pub struct Fault {
     pub offset: usize,
@@ -15,7 +15,7 @@ pub struct Fault {
 /// One field: `None` if it is empty and not quoted.
 pub type Field<'a> = Option<Cow<'a, str>>;
 
-/// The first place from `at` that holds `separator` or a line end, or else the end.
+/// The index of the first `separator` or line end from `at` on, or else the length.
 #[inline(always)]
 fn field_end(bytes: &[u8], mut at: usize, separator: u8) -> usize {
     const ONES: u64 = u64::from_le_bytes([1; 8]);
@@ -48,7 +48,7 @@ fn closing_quote(bytes: &[u8], opening: usize) -> Option<(usize, bool)> {
     }
 }
 
-/// Past the line end at `at`.
+/// The index just past the line end at `at`.
 fn after_line_end(bytes: &[u8], at: usize) -> usize {
     (at + if bytes[at..].starts_with(b"\r\n") { 2 } else { 1 }).min(bytes.len())
 }
@@ -79,6 +79,7 @@ pub fn line_of(bytes: &[u8], offset: usize) -> usize {
     1 + ends.filter(|end| !bytes[*end..].starts_with(b"\r\n")).count()
 }
 
+/// A parser that reads one record at a time.
 pub struct Records<'a> {
     text: &'a str,
     at: usize,
@@ -86,7 +87,7 @@ pub struct Records<'a> {
 }
 
 impl<'a> Records<'a> {
-    /// `separator` is ASCII.
+    /// Fails unless `bytes` are UTF-8. `separator` must be ASCII.
     pub fn new(bytes: &'a [u8], separator: u8) -> Result<Self, Fault> {
         let text = simdutf8::compat::from_utf8(bytes);
         let invalid = |error: simdutf8::compat::Utf8Error| Fault {

@@ -1,6 +1,6 @@
-//! Telling how text is encoded, where nobody has said.
+//! Detecting the encoding of text, when none is given.
 //!
-//! Text that is not Unicode is always Windows-1252. A guess from its letters, as `chardetng` makes, could read two
+//! Text that is not Unicode is taken for Windows-1252. A guess from its letters, as `chardetng` makes, could read two
 //! files from one program in two ways.
 
 use std::io::{self, Write};
@@ -24,7 +24,8 @@ pub fn evident(bytes: &[u8]) -> Option<(&'static Encoding, usize)> {
     })
 }
 
-/// For text that has no [evident] encoding. The error is the place of a bad byte in what is otherwise UTF-8.
+/// Guesses UTF-8 or Windows-1252 for text that has no [evident] encoding. The error is the offset of a bad byte in
+/// what is otherwise UTF-8.
 pub fn likeliest(bytes: &[u8]) -> Result<&'static Encoding, usize> {
     let Err(error) = simdutf8::compat::from_utf8(bytes) else { return Ok(UTF_8) };
     // Windows-1252 makes a valid sequence of UTF-8 only by rare chance.
@@ -58,6 +59,7 @@ pub fn transcode(mut bytes: &[u8], from: &'static Encoding, out: &mut impl Write
     }
 }
 
+/// Decodes text in whichever encoding it seems to have.
 pub fn to_text(bytes: &[u8]) -> io::Result<String> {
     let (encoding, start) = evident(bytes).unwrap_or_else(|| (likeliest(bytes).unwrap_or(UTF_8), 0));
     let mut text = Vec::new();

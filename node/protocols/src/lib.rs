@@ -6,7 +6,7 @@ pub mod http;
 pub mod listener;
 pub mod postgres;
 
-/// Prepared statements on one connection, and the bytes of their text.
+/// The most prepared statements on one connection, and the most bytes of their text.
 const STATEMENTS_MAX: usize = 10_000;
 const STATEMENT_BYTES_MAX: usize = 8 << 20;
 

@@ -19,15 +19,15 @@ use windrow_proto::socket::Socket;
 const READ_BYTES: usize = 16 << 10;
 /// Replies to pipelined requests gather up to this many bytes before they are sent.
 pub const WRITE_BYTES: usize = 64 << 10;
-/// A stream that sends nothing for this long fails, since it holds memory and a snapshot.
+/// A streaming load that sends nothing for this long fails, since it holds memory and a snapshot.
 pub const STREAM_IDLE_MAX: Duration = Duration::from_secs(600);
-/// How long a client may read nothing of its answer or stop in mid-message; and while memory is short.
+/// How long a client may leave its answer unread or pause in mid-message: normally, and while memory is short.
 const STALL_MAX: Duration = Duration::from_secs(3600);
 const STALL_MAX_WHEN_SHORT: Duration = Duration::from_secs(5);
 /// How long a refused client may go on sending, so that it gets to read why it was refused.
 pub const LINGER: Duration = Duration::from_secs(2);
-/// How often a running statement looks whether its client has gone. One that only stops sending looks the
-/// same, so a quick statement is always answered.
+/// How often a running statement checks whether its client has gone. A client that has only closed its sending
+/// half looks the same, so the first check waits this long too, and a quick statement is always answered.
 const PRESENCE_CHECK: Duration = Duration::from_secs(1);
 /// A failed `accept` usually lacks a file descriptor, so another try at once would only spin.
 pub const ACCEPT_RETRY_PAUSE: Duration = Duration::from_millis(100);
@@ -35,7 +35,7 @@ pub const ACCEPT_RETRY_PAUSE: Duration = Duration::from_millis(100);
 const GROWTH_MAX: usize = 64;
 
 /// Accepts connections until `stop` changes, and returns once each has finished its request.
-/// One that finds no room is given the error to answer with.
+/// If `room` has no permit for a connection, `converse` is given the error to refuse it with.
 pub async fn serve<F: Future<Output = io::Result<()>> + Send + 'static>(
     listener: TcpListener,
     room: Arc<Semaphore>,
@@ -112,7 +112,7 @@ pub async fn make_room(input: &mut BytesMut, length: usize, expects_more: bool) 
         let ahead = if expects_more && !memory::is_tight() { 16 * READ_BYTES } else { READ_BYTES };
         let missing = length.saturating_sub(input.len()).min(GROWTH_MAX * input.len());
         if missing > READ_BYTES {
-            // With room for what will be made of the message.
+            // The factor leaves room for what is decoded from the message.
             memory::admit(3 * missing).await?;
         }
         input.reserve(missing + ahead);
@@ -139,7 +139,7 @@ async fn unless_stalled<T>(step: impl Future<Output = io::Result<T>>) -> io::Res
     }
 }
 
-/// Reads what has arrived. A client is waited for without end unless much of a message is held for it.
+/// Reads what has arrived. There is no time limit, unless much of a message is already buffered.
 pub async fn receive(socket: &mut Socket, input: &mut BytesMut) -> io::Result<usize> {
     match input.len() >= READ_BYTES / 2 {
         true => unless_stalled(socket.read_buf(input)).await,
@@ -147,16 +147,17 @@ pub async fn receive(socket: &mut Socket, input: &mut BytesMut) -> io::Result<us
     }
 }
 
-/// Sends some of `output`, and says how much. It can be given up at any time.
+/// Sends some of `output`, and returns how many bytes. Cancel-safe.
 pub async fn send(socket: &mut Socket, output: &[u8]) -> io::Result<usize> {
     Some(unless_stalled(socket.write(output)).await?).filter(|sent| *sent > 0).ok_or(io::ErrorKind::WriteZero.into())
 }
 
-/// Sends what TLS has kept back.
+/// Flushes the bytes that TLS has buffered.
 pub async fn push_out(socket: &mut Socket) -> io::Result<()> {
     if matches!(socket, Socket::Tls(_)) { Box::pin(unless_stalled(socket.flush())).await } else { Ok(()) }
 }
 
+/// The error for a client that came without TLS. `how` tells it what to do.
 pub fn only_tls(how: &str) -> Error {
     SqlState::NOT_LOGGED_IN.error(format_args!("this node takes only TLS; {how}"))
 }

@@ -91,6 +91,7 @@ pub struct Settings {
     pub slow_query: Option<Duration>,
 }
 
+/// A node's settings, with all sources merged and the defaults filled in.
 #[derive(Debug, PartialEq)]
 pub struct Config {
     pub data_dir: PathBuf,
@@ -185,6 +186,7 @@ impl Settings {
         self.over(file.map(read).transpose()?.unwrap_or_default())
     }
 
+    /// Merges these settings over those of `file`, fills in the defaults, and checks the result.
     pub fn over(self, file: Self) -> Result<Config> {
         let host = self.host.or(file.host).unwrap_or(Ipv4Addr::LOCALHOST.into());
         let own_name = || match super::machine::host_name() {

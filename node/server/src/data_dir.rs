@@ -11,11 +11,11 @@ use windrow_catalog::{Placement, Saved};
 use windrow_shard::consensus::{Change, LogWriter};
 use windrow_shard::{Disk, ShardId};
 
-/// For a node that has lost what it promised to its cluster.
+/// The advice for a node that has lost data that it had acknowledged to its cluster.
 pub const ADVICE: &str = "if the node is in a cluster whose other nodes are well, empty its data directory and start it \
     with --join; otherwise restore the directory from a copy";
 
-/// Locked for as long as this lives.
+/// A node's data directory, locked until this is dropped.
 pub struct DataDir {
     root: PathBuf,
     disk: Arc<dyn Disk>,
@@ -37,7 +37,7 @@ impl DataDir {
             Err(TryLockError::Error(error)) => return Err(error).with_context(advice),
         }
         let dir = Self { root: root.into(), disk, _lock: lock };
-        // The catalog is made first. Without it, a start would take all of these for leftovers and delete them.
+        // The catalog is made first. Without it, a start would take the log and shards for leftovers and delete them.
         let has_catalog = fs::metadata(dir.catalog()).is_ok_and(|catalog| catalog.len() > 0);
         if let Some(found) = [dir.log(), dir.shards(), dir.staging()].iter().find(|path| !has_catalog && path.exists())
         {
@@ -66,13 +66,14 @@ impl DataDir {
         self.root.join("staging")
     }
 
+    /// Empties the staging directory, and creates the subdirectories durably.
     pub fn create_layout(&self) -> Result<()> {
         let steps = || {
             self.disk
                 .remove_dir(&self.staging())
                 .or_else(|error| if error.kind() == NotFound { Ok(()) } else { Err(error) })?;
             [self.log(), self.shards(), self.staging()].iter().try_for_each(|dir| self.disk.create_dir(dir))?;
-            // Its own name, in case it is new. A parent that we may not read cannot have been made by us.
+            // Sync the parent, in case the directory is new. A parent that we may not read cannot have been made by us.
             File::open(self.root.join("..")).map_or(Ok(()), |parent| parent.sync_all())?;
             self.disk.sync_dir(&self.root)
         };

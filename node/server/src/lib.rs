@@ -30,7 +30,8 @@ use windrow_rpc::grpc::GrpcDialer;
 use windrow_shard::consensus::EngineLog;
 use windrow_shard::{OsDisk, Space, TimeSlice, Tuning};
 
-/// Room for the deepest syntax tree and plan that the SQL limits let through. Only what is touched takes memory.
+/// Each thread's stack: room for the deepest syntax tree and plan that the SQL limits allow. Only touched pages
+/// take memory.
 const STACK_BYTES: usize = 64 << 20;
 /// How long each step of a stop gets: handing over, finishing requests, and saving shards.
 const STEP_TIME_MAX: Duration = Duration::from_secs(5);
@@ -41,11 +42,11 @@ pub fn runtime(name: &str, time_slice: TimeSlice) -> Result<Runtime> {
     builder.enable_all().thread_name(name).thread_stack_size(STACK_BYTES).build().context("cannot start threads")
 }
 
-/// The threads that a node has beside those that its requests run on.
+/// The runtimes that a node has besides the one that its requests run on.
 pub struct Threads {
-    /// So that a long scan does not hold up reads by key.
+    /// For planned queries, so that a long scan does not hold up reads by key.
     queries: Runtime,
-    /// So that neither holds up heartbeats.
+    /// For traffic between nodes, so that neither requests nor queries hold up heartbeats.
     network: Runtime,
     /// For the HTTP port and for log-ins on the gRPC port, so that a node whose requests are stuck can say so.
     control: Runtime,
@@ -166,7 +167,7 @@ impl Server {
         self.member.dismissed().await;
     }
 
-    /// A node that has stalled cannot stop in good order. It gives up on that, which loses nothing.
+    /// Stops the node. If it has stalled, the orderly stop is abandoned, which loses nothing: the log is replayed.
     pub async fn stop(self) {
         let peers = self.member.node.catalog.peers.clone();
         let stalled = self.control.spawn(async move {

@@ -11,7 +11,7 @@ pub fn memory() -> usize {
     limits.iter().filter_map(|path| std::fs::read_to_string(path).ok()?.trim().parse().ok()).fold(physical, usize::min)
 }
 
-/// The usual soft limit of 1,024 open files would be the first limit on connections.
+/// Raises the soft limit on open files, whose usual 1,024 would be the first limit on connections.
 pub fn raise_file_limit() {
     let mut limit = libc::rlimit { rlim_cur: 0, rlim_max: 0 };
     // SAFETY: both calls get a pointer to a live `rlimit`, and keep nothing.

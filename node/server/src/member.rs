@@ -32,16 +32,17 @@ use crate::{STEP_TIME_MAX, membership};
 const MAJORITY_WAIT_MAX: Duration = Duration::from_secs(5);
 const HEALTH_INTERVAL: Duration = Duration::from_millis(500);
 const DISMISSED: &str = "this node has been decommissioned; empty its data directory to join again";
-/// How often a node that is stopping tries again to hand its leads over.
+/// How often a node that is stopping tries again to transfer leadership of its groups.
 const HAND_OVER_INTERVAL: Duration = Duration::from_millis(10);
 /// How often the caches are emptied while memory is short.
 const CACHE_EMPTYING_INTERVAL: Duration = Duration::from_millis(100);
 
 type OpenLog = dyn FnOnce(&Path) -> Result<Arc<dyn Log>, ShardError> + Send;
 
-/// What a node takes from the world outside it, but for the catalog's file. Its clock is its runtime's.
+/// What a node takes from its environment, except the catalog's file. Its clock is its runtime's.
 pub struct Hardware {
     pub disk: Arc<dyn Disk>,
+    /// Disk space that is kept free.
     pub reserve_bytes: u64,
     pub open_log: Box<OpenLog>,
     pub authenticator: Arc<Authenticator>,
@@ -54,7 +55,7 @@ pub struct Hardware {
     pub panicking_function: Option<&'static str>,
 }
 
-/// A node that has its directory, and can answer a greeting through `grpc_server`.
+/// A node that has opened its directory and can answer a greeting through `grpc_server`, but has not started.
 pub struct Opened {
     pub grpc_server: Arc<GrpcServer>,
     hardware: Hardware,
@@ -102,7 +103,7 @@ impl Opened {
         let log = open_log(&dir.log()).map_err(|error| unreadable(&dir.log(), error.into()))?;
         let saved = match saved {
             Some(saved) => saved,
-            // A new cluster's catalog would take all of them for leftovers.
+            // A new cluster's catalog would take all the log's groups for leftovers.
             None if !log.groups().is_empty() => {
                 return Err(unreadable(&dir.catalog(), anyhow!("it is older than the log")));
             }
@@ -126,7 +127,7 @@ impl Opened {
         let settings = NodeConfig { slow_query: config.slow_query, auto_create_tables: config.auto_create_tables };
         let node = Node::new(catalog.clone(), env.clone(), engine, grpc_server.authenticator.clone(), settings);
 
-        // Before the first heartbeat, which would let the other nodes' horizons move.
+        // Hold the horizon before the first heartbeat, which would let the other nodes' horizons move.
         let horizon_hold = node.transactions.hold_horizon();
         grpc_server.node.get_or_init(|| node.clone());
         let mut lifelong = Jobs::new(&node);
@@ -190,18 +191,19 @@ impl Jobs {
     }
 }
 
+/// A running node, without its ports.
 pub struct Member {
     pub node: Arc<Node>,
     pub grpc_server: Arc<GrpcServer>,
     pub dir: DataDir,
     network: Handle,
-    /// These end with the first step of a stop, and the others with its last.
+    /// Jobs that end at the first step of a stop. Those in `_lifelong` run until its last.
     background: Jobs,
     _lifelong: Jobs,
 }
 
 impl Member {
-    /// Call once clients can connect.
+    /// Starts reporting the node's health. Call once clients can connect.
     pub async fn report_health(&mut self) {
         let grpc_server = self.grpc_server.clone();
         grpc_server.set_serving(is_healthy(&self.node.catalog)).await;
@@ -214,7 +216,7 @@ impl Member {
         self.node.catalog.peers.dismissed.cancelled().await;
     }
 
-    /// Passes on the lead of every group that another node could lead.
+    /// Transfers leadership of every group that another node could lead.
     async fn hand_over(&self) {
         let catalog = &self.node.catalog;
         catalog.peers.stopping.store(true, SeqCst);
@@ -250,6 +252,7 @@ impl Member {
         }
     }
 
+    /// The last step of a stop: checkpoints and stops the replicas.
     pub async fn stop(self) {
         let catalog = &self.node.catalog;
         catalog.peers.close();
@@ -289,7 +292,7 @@ async fn report_health(grpc_server: Arc<GrpcServer>, catalog: Arc<Catalog>) {
     }
 }
 
-/// The caches make room for work that finds too little memory.
+/// Empties the caches whenever work finds too little memory.
 async fn give_way(env: Arc<Env>) {
     loop {
         memory::shortage().await;

@@ -40,7 +40,7 @@ pub async fn find_again(peers: &Arc<Peers>, state: &State, seeds: &[String]) -> 
     for (address, greeting) in
         seeds.iter().zip(join_all(seeds.iter().map(|seed| join::greet(&*peers.dialer, seed))).await)
     {
-        // At an address that the catalog knows, it is that node which has gone astray.
+        // If the catalog knows this address, it is the node there that is in the wrong cluster, not this one.
         let is_known = state.nodes.values().any(|node| node.addresses.grpc == *address);
         match greeting {
             Ok(Greeting::Member(other)) if other.cluster_id == peers.identity.cluster_id => {
@@ -77,8 +77,9 @@ pub async fn keep_in_touch(catalog: Arc<Catalog>, seeds: Vec<String>) {
 /// What is left of a table after a recovery.
 pub struct Remains {
     pub definition: Definition,
-    /// Of its shards, those that start empty.
+    /// How many of the table's shards start empty.
     pub lost_shards: usize,
+    /// The unique indexes that were dropped.
     pub dropped: Vec<Index>,
 }
 
@@ -100,7 +101,7 @@ fn drop_doubtful_indexes(state: &mut State) -> Result<BTreeMap<u64, Vec<Index>>>
     Ok(dropped)
 }
 
-/// Makes a stopped node a new cluster of one.
+/// Makes a stopped node a new cluster of one. Unless `is_confirmed`, only reports what would be left.
 pub fn recover(data_dir: &Path, is_confirmed: bool) -> Result<Vec<Remains>> {
     if !data_dir.is_dir() {
         bail!("there is no data directory at {data_dir:?}");
@@ -114,7 +115,7 @@ pub fn recover(data_dir: &Path, is_confirmed: bool) -> Result<Vec<Remains>> {
     if is_confirmed {
         db.upgrade()?;
         let position = Position { members: state.shards[&GROUP_ID].founders.clone(), restored: true, ..position };
-        // What the catalog's log holds past the saved state speaks of nodes that are no more.
+        // The catalog's log is removed too: its entries past the saved state refer to nodes that are gone.
         db.save(node, &position, &before, &state)?;
         EngineLog::open(&dir.log())?.write(&[(GROUP_ID.0, Change::Remove)])?;
     }

@@ -8,10 +8,11 @@ use tokio::net::{TcpListener, TcpSocket};
 
 const BACKLOG: u32 = 4096;
 
-/// A port that is taken but not yet listened on.
+/// A port that is bound but not yet listened on.
 pub struct Port {
     socket: TcpSocket,
     pub address: SocketAddr,
+    /// The flag that sets this port, for error messages.
     flag: &'static str,
 }
 

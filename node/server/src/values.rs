@@ -1,4 +1,4 @@
-//! The values that settings take.
+//! Parsers for the values of settings.
 
 use std::net::{IpAddr, ToSocketAddrs};
 use std::time::Duration;
@@ -7,11 +7,12 @@ use windrow_access::PASSWORD_BYTES_MAX;
 use windrow_codec::frame::Secret;
 use windrow_common::units::time_with_units;
 
-/// Less would leave no room for a load and a query at once.
+/// The least memory that a node may be given. Less would leave no room for a load and a query at once.
 pub const MEMORY_MIN: usize = 64 << 20;
 const MEMORY_MAX: usize = 64 << 40;
 const INTERVAL_MIN: Duration = Duration::from_secs(3);
 
+/// The gRPC addresses given to `--join`.
 #[derive(Clone, Debug)]
 pub struct Seeds(pub Vec<String>);
 
@@ -21,12 +22,12 @@ pub enum LogFormat {
     Json,
 }
 
-/// It takes anything, since a refusal would print the value.
+/// Accepts any text, since clap would print a refused value. [`usable`] checks it later.
 pub fn parse_secret(text: &str) -> Result<Secret, std::convert::Infallible> {
     Ok(Secret(text.into()))
 }
 
-/// An empty one is none.
+/// Refuses a secret that is too long, and treats an empty one as absent.
 pub fn usable(secret: Option<Secret>, name: &str) -> anyhow::Result<Option<Secret>> {
     let is_long = secret.as_ref().is_some_and(|secret| secret.0.len() > PASSWORD_BYTES_MAX);
     anyhow::ensure!(!is_long, "{name} has more than {PASSWORD_BYTES_MAX} bytes");

@@ -19,6 +19,7 @@ use super::store::{Entry, Manifest, Store, Table};
 use super::{answer, refused};
 use crate::render::{count, harmless};
 
+/// Bytes of a file in one message of a restore.
 const DATA_BYTES_MAX: u64 = 1 << 20;
 const HASHES_PER_MESSAGE: usize = 4096;
 
@@ -63,10 +64,12 @@ fn new_manifest(catalog: &str) -> Result<Manifest> {
     Ok(Manifest { created, tables, catalog })
 }
 
+/// A backup's total rows and bytes.
 fn totals(manifest: &Manifest) -> (u64, u64) {
     manifest.files().fold((0, 0), |(rows, bytes), file| (rows + file.rows, bytes + file.bytes))
 }
 
+/// Adds a backup to `dir`. The node sends only the files that `dir` lacks.
 pub async fn take(client: &mut admin::Client, dir: &Path) -> Result<Report> {
     let store = Store::create(dir)?;
     let held = store.sound_files()?;
@@ -172,7 +175,7 @@ pub async fn restore(client: &mut admin::Client, options: &Restore) -> Result<Re
     Ok(Report::line(text.trim_end(), json!({ "backup": number, "tables": tables, "rows": rows, "notes": notes })))
 }
 
-/// Also says whether all is well.
+/// Runs an `admin backups` command. The flag is false if a backup has a problem.
 pub fn look_after(command: &Command) -> Result<(Report, bool)> {
     let (dir, verifies) = match command {
         Command::List { dir } => (dir, false),

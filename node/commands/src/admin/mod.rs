@@ -79,12 +79,14 @@ enum Command {
     User(users::Command),
 }
 
+/// Whether `admin status --check` passes.
 fn is_sound(status: &admin::StatusResponse) -> bool {
     status.under_replicated_shards == 0
         && status.undecided_transactions.is_empty()
         && status.nodes.iter().all(|node| node.stall.is_empty())
 }
 
+/// Turns a gRPC status into an error for the user.
 fn refused(status: tonic::Status) -> anyhow::Error {
     let is_of_transport = std::error::Error::source(&status).is_some();
     if is_of_transport || matches!(status.code(), tonic::Code::Unknown | tonic::Code::Cancelled) {
@@ -100,7 +102,8 @@ fn answer<T>(reply: Result<tonic::Response<T>, tonic::Status>) -> Result<T> {
     reply.map(tonic::Response::into_inner).map_err(refused)
 }
 
-/// The one node that has this id, address or host. Of a wiped node and its successor, only an id says which.
+/// Finds the one node with this id, address or host. A wiped node shares its address with its successor, so only
+/// an id tells those apart.
 fn find_node(nodes: &[admin::Node], name: &str) -> Result<u64> {
     let is_named = |node: &&admin::Node| {
         let is_at =
@@ -114,7 +117,7 @@ fn find_node(nodes: &[admin::Node], name: &str) -> Result<u64> {
     }
 }
 
-/// Also says whether all is well.
+/// Runs a command against a node. The flag is false if a check found something wrong.
 async fn ask(hosts: &Hosts, command: Command) -> Result<(Report, bool)> {
     let channel = admin::channel(&hosts.host, &hosts.options()).await?;
     let mut client = admin::client(channel.clone(), &hosts.options());

@@ -1,4 +1,4 @@
-//! The control plane's answers, for people and for scripts.
+//! Formats the admin service's responses, as text and as JSON.
 
 use anyhow::Result;
 use indicatif::{DecimalBytes, HumanCount};
@@ -8,7 +8,7 @@ use windrow_proto::admin::{self, Usage};
 
 use crate::render::{Table, count, harmless};
 
-/// One answer, both ways.
+/// A command's output, both as JSON and as text.
 pub struct Report {
     pub json: Value,
     pub text: Vec<u8>,
@@ -42,6 +42,7 @@ fn with_usage(mut object: Value, usage: Option<Usage>) -> Value {
     object
 }
 
+/// Lays rows out as an aligned table. Each column is a title, and whether it is right-aligned.
 pub fn tabulate(columns: &[(&str, bool)], rows: impl Iterator<Item = Vec<String>>) -> Result<Vec<u8>> {
     let mut table = Table::new(columns.iter().copied());
     let mut text = Vec::new();
@@ -148,7 +149,7 @@ pub fn status(status: &admin::StatusResponse) -> Result<Report> {
     Ok(Report { json, text: [summary.into_bytes(), nodes.text, remarks(status).into_bytes()].concat() })
 }
 
-/// What the counts and the list of nodes do not say.
+/// Extra lines for `admin status`: undecided transactions and replaced connections.
 fn remarks(status: &admin::StatusResponse) -> String {
     let undecided = status.undecided_transactions.iter().map(|it| {
         let tables = harmless(&listed(&it.tables)).into_owned();

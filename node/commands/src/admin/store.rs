@@ -1,6 +1,6 @@
 //! A directory of backups.
 //!
-//!   files/HASH        each under its BLAKE3 hash, shared by all backups that have it
+//!   files/HASH        a data file, named by its BLAKE3 hash and shared by all backups that have it
 //!   backups/N.json    a manifest, numbered from 1
 //!
 //! A manifest is written last, so a backup that was interrupted leaves only files, which the next one uses.
@@ -18,10 +18,10 @@ use tempfile::NamedTempFile;
 
 const FORMAT_VERSION: u64 = 1;
 
-/// Field names are part of the format.
+/// Describes one backup. The field names are part of the file format.
 #[derive(Serialize, Deserialize)]
 pub struct Manifest {
-    /// By the clock of the machine that took it.
+    /// When the backup was taken, by the clock of the machine that ran the command.
     pub created: String,
     pub tables: Vec<Table>,
     pub catalog: Value,
@@ -34,6 +34,7 @@ pub struct Table {
     pub files: Vec<Entry>,
 }
 
+/// One data file of a table.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Entry {
     pub kind: String,
@@ -48,7 +49,7 @@ impl Manifest {
     }
 }
 
-/// It does not depend on how the JSON is laid out.
+/// A hash of the manifest that does not depend on the JSON's spacing or order of keys.
 fn checksum(manifest: &Value) -> String {
     let mut sorted = manifest.clone();
     sorted.sort_all_objects();
@@ -69,7 +70,7 @@ impl Store {
         Self::open(dir, true)
     }
 
-    /// Several may read at once. One that `changes` it must be alone.
+    /// Locks the directory: exclusively if the caller `changes` it, otherwise shared with other readers.
     pub fn open(dir: &Path, changes: bool) -> Result<Self> {
         let lock = File::open(dir.join("backups")).with_context(|| format!("there are no backups in {dir:?}"))?;
         match if changes { lock.try_lock() } else { lock.try_lock_shared() } {
@@ -84,7 +85,7 @@ impl Store {
         names.collect::<io::Result<_>>().with_context(|| format!("cannot list {:?}", self.dir.join(of)))
     }
 
-    /// Oldest first.
+    /// The backups' numbers, oldest first.
     pub fn numbers(&self) -> Result<BTreeSet<u64>> {
         Ok(self.names("backups")?.iter().filter_map(|name| name.strip_suffix(".json")?.parse().ok()).collect())
     }
@@ -106,7 +107,7 @@ impl Store {
         read().with_context(|| format!("cannot read {path:?}"))
     }
 
-    /// Returns its number.
+    /// Completes a backup by writing its manifest durably. Returns the backup's number.
     pub fn add_manifest(&self, manifest: &Manifest) -> Result<u64> {
         let mut whole = serde_json::to_value(manifest)?;
         let number = self.numbers()?.last().map_or(1, |last| last + 1);
@@ -124,6 +125,7 @@ impl Store {
         self.dir.join("files").join(hash.to_string())
     }
 
+    /// Fails unless the file with this hash exists and matches it.
     pub fn check(&self, hash: &blake3::Hash) -> Result<()> {
         let path = self.path(hash);
         let found = File::open(&path).and_then(|file| Ok(blake3::Hasher::new().update_reader(file)?.finalize()));
@@ -134,7 +136,7 @@ impl Store {
         Ok(())
     }
 
-    /// Reads every file, so that no new backup comes to depend on a damaged one.
+    /// The hashes of the undamaged files. Reads every file, so that no new backup depends on a damaged one.
     pub fn sound_files(&self) -> Result<Vec<blake3::Hash>> {
         Ok(self
             .names("files")?
@@ -148,7 +150,8 @@ impl Store {
         NamedTempFile::new_in(self.dir.join("files")).with_context(|| format!("cannot write in {:?}", self.dir))
     }
 
-    /// Keeps the newest so many, and the files that those name. Returns how many backups went, and how many bytes.
+    /// Deletes all but the newest `kept` backups, and files that none of those names. Returns the number of backups
+    /// and of bytes deleted.
     pub fn prune(&self, kept: usize) -> Result<(usize, u64)> {
         let numbers = Vec::from_iter(self.numbers()?);
         let (going, staying) = numbers.split_at(numbers.len().saturating_sub(kept));

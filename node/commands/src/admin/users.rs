@@ -58,7 +58,7 @@ fn line() -> Result<String> {
     Ok(std::io::stdin().lock().lines().next().transpose()?.unwrap_or_default())
 }
 
-/// While it lives, the terminal does not show what is typed.
+/// Turns the terminal's echo off until it is dropped. Holds the settings to restore.
 struct Hidden(libc::termios);
 
 impl Hidden {
@@ -67,7 +67,7 @@ impl Hidden {
         unsafe {
             let mut before = std::mem::zeroed();
             ensure!(libc::tcgetattr(libc::STDIN_FILENO, &mut before) == 0, "cannot read from the terminal");
-            // Ctrl-C would end the program with the terminal still blind.
+            // Signals are off too, or Ctrl-C would end the program with echo still off.
             let hidden =
                 libc::termios { c_lflag: before.c_lflag & !(libc::ECHO | libc::ISIG) | libc::ECHONL, ..before };
             ensure!(libc::tcsetattr(libc::STDIN_FILENO, libc::TCSAFLUSH, &hidden) == 0, "cannot hide what is typed");

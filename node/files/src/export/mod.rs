@@ -54,6 +54,7 @@ enum Format {
 
 type Out<'a> = &'a mut (dyn Write + Send);
 
+/// Writes row groups in one file format.
 trait Sink {
     fn write(&mut self, group: &RowGroup) -> Result<()>;
     fn finish(self: Box<Self>) -> Result<()>;
@@ -125,6 +126,7 @@ impl Options {
         sink.finish().map(|()| rows)
     }
 
+    /// Writes the export to `file`, compressed if the output's name asks for that. Returns the number of rows.
     async fn pack(&self, file: impl Write + Send) -> Result<u64> {
         let mut out = BufWriter::with_capacity(WRITE_BYTES, file);
         let rows;
@@ -158,7 +160,7 @@ pub fn run(options: Options) -> LocalBoxFuture<'static, Result<()>> {
         if path.symlink_metadata().is_ok() && !path.is_file() || path.starts_with("/dev") {
             return options.pack(File::create(path).with_context(cannot)?).await.map(drop);
         }
-        // It gets its name only once it is whole, so that a failure leaves no short file and harms no old one.
+        // Write to a temporary file and rename it, so that a failure leaves no partial file and harms no old one.
         let path = path.canonicalize().unwrap_or(std::path::absolute(path)?);
         let permissions = path.metadata().map_or(PermissionsExt::from_mode(0o666), |old| old.permissions());
         let file = tempfile::Builder::new()

@@ -25,7 +25,7 @@ struct Parquet<'a> {
 pub(super) fn sink<'a>(fields: &[Field], out: Out<'a>) -> Result<Box<dyn Sink + 'a>> {
     let field = |field: &Field| {
         let field = arrow::field(&field.name, field.kind.sql_type(), true);
-        // Readers take their types from the file, and many do not know views.
+        // Readers take their Arrow types from the file, and many do not know the view types.
         match field.data_type() {
             DataType::Utf8View => field.with_data_type(DataType::Utf8),
             DataType::BinaryView => field.with_data_type(DataType::Binary),

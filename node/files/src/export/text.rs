@@ -16,6 +16,7 @@ struct Text<'a> {
     is_for_spreadsheet: bool,
     out: Out<'a>,
     has_rows: bool,
+    /// A JSONB `null` has been written as JSON, where it looks like a NULL.
     has_json_null: bool,
 }
 
@@ -31,7 +32,7 @@ pub(super) fn sink<'a>(
         Format::Json => text.out.write_all(b"[")?,
         Format::Jsonl => {}
         _ => {
-            // Without the mark, Excel takes the file for Windows-1252.
+            // Without the byte-order mark, Excel takes the file for Windows-1252.
             text.out.write_all(if is_for_spreadsheet { "\u{FEFF}" } else { "" }.as_bytes())?;
             text.line(&fields.iter().map(|field| field.name.as_str().into()).collect::<Vec<_>>())?;
         }
@@ -39,7 +40,7 @@ pub(super) fn sink<'a>(
     Ok(Box::new(text))
 }
 
-/// A value as a spreadsheet will show it unchanged.
+/// Spells a value so that a spreadsheet shows it unchanged.
 fn for_spreadsheet(value: &Value<'_>) -> String {
     let text = value.to_string();
     let is_at_risk = match value {
@@ -50,7 +51,7 @@ fn for_spreadsheet(value: &Value<'_>) -> String {
         }
         Value::Double(v) if v.is_finite() => false,
         Value::Real(v) if v.is_finite() => false,
-        // Such as 007, 1-2 or 1e5, which it would take for a number or a date.
+        // Text such as 007, 1-2 or 1e5, which a spreadsheet would take for a number or a date.
         Value::Text(_) if text.starts_with(|c: char| c.is_ascii_digit()) => {
             text.chars().all(|c| c.is_ascii_digit() || " .,:/-+%eE".contains(c))
         }

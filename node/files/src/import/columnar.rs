@@ -19,7 +19,7 @@ use super::infer::Evidence;
 use super::rows::Rows;
 use super::source::{Format, Piece, Pieces};
 
-/// Rows of Parquet that are decoded at a time, and about the most bytes that they may have.
+/// Limits on a batch decoded from Parquet: its rows, and roughly its bytes.
 const BATCH_ROWS_MAX: usize = 16 << 10;
 const BATCH_BYTES: usize = 8 << 20;
 
@@ -41,7 +41,7 @@ fn type_of(field: &ArrowField) -> Type {
     }
 }
 
-/// `None` if the file is of neither kind.
+/// Opens a Parquet or SCBF file. `None` if the bytes are neither.
 pub fn open(bytes: &Bytes) -> Result<Option<Box<dyn Format>>> {
     let is_parquet =
         bytes.starts_with(b"PAR1") && bytes.get(4).is_some_and(|byte| *byte == 0x15 || bytes.ends_with(b"PAR1"));
@@ -59,6 +59,7 @@ pub fn open(bytes: &Bytes) -> Result<Option<Box<dyn Format>>> {
     Ok(Some(Box::new(Columnar { bytes: bytes.clone(), is_parquet, header, types, rows })))
 }
 
+/// Converts `array` to the Arrow type of `ty`. Nested values become JSON.
 fn conformed(field: &FieldRef, array: &ArrayRef, ty: Type) -> Result<ArrayRef> {
     match array.data_type() {
         DataType::Dictionary(_, values) => conformed(field, &cast(array, values)?, ty),

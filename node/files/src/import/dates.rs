@@ -1,4 +1,4 @@
-//! Dates and times as people write them, put into ISO 8601.
+//! Converts dates and times, as people write them, to ISO 8601.
 
 #[derive(Clone, Copy, Debug, PartialEq, clap::ValueEnum)]
 pub enum Order {
@@ -14,15 +14,16 @@ pub enum Order {
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Convention {
     pub order: Option<Order>,
+    /// Whether a year may have two digits.
     pub has_short_years: bool,
 }
 
 const MONTHS: &str = "january february march april may june july august september october november december";
 const DAYS: &str = "monday tuesday wednesday thursday friday saturday sunday";
-/// No date and time is longer.
+/// Longer text is never taken for a date or timestamp.
 const BYTES_MAX: usize = 64;
 
-/// The place of the name that `word` is, or is short for.
+/// The index in `names` of the name that `word` is, or abbreviates.
 fn place_among(names: &str, word: &str) -> Option<usize> {
     names
         .split(' ')
@@ -33,6 +34,7 @@ fn is_number(word: &str, digits: std::ops::RangeInclusive<usize>) -> bool {
     digits.contains(&word.len()) && word.bytes().all(|byte| byte.is_ascii_digit())
 }
 
+/// Converts a date without a time to `YYYY-MM-DD`.
 fn day(text: &str, convention: Convention) -> Option<String> {
     let mut words: Vec<_> = text.split([' ', ',', '/', '-', '.']).filter(|word| !word.is_empty()).collect();
     if words.len() == 4 && place_among(DAYS, words[0]).is_some() {
@@ -64,7 +66,7 @@ fn day(text: &str, convention: Convention) -> Option<String> {
         .then(|| format!("{century}{year}-{month:0>2}-{day:0>2}"))
 }
 
-/// A time of day, perhaps with AM or PM and then an offset.
+/// Converts a time of day, perhaps with AM or PM and then an offset, to 24-hour form.
 fn time(text: &str) -> Option<String> {
     let (clock, rest) =
         text.split_at(text.find(|c: char| !c.is_ascii_digit() && !":.,".contains(c)).unwrap_or(text.len()));
@@ -78,7 +80,7 @@ fn time(text: &str) -> Option<String> {
     Some(format!("{hour:02}:{}{}", minutes.replace(',', "."), zone.trim_start()))
 }
 
-/// `None` unless `text` has the form of a date under the convention. Whether that day exists is not checked.
+/// Converts `text` to ISO 8601; `None` unless it has the form of a date. Whether that day exists is not checked.
 pub fn iso(text: &str, convention: Convention) -> Option<String> {
     if text.len() > BYTES_MAX || !text.contains(|c: char| c.is_ascii_digit()) {
         return None;

@@ -1,4 +1,4 @@
-//! CSV and its kin as a source of rows.
+//! Delimited text, such as CSV and TSV, as a source of rows.
 
 use std::borrow::Cow;
 use std::ops::Range;
@@ -35,7 +35,7 @@ enum Line<'a, 'b> {
 }
 
 impl Delimited {
-    /// Takes off the space after a separator, and then any quotes that it had kept from opening the field.
+    /// Strips the space after a separator, then any quotes that this space hid from the CSV parser.
     fn unpad(&self, field: &mut Field<'_>) {
         let Some(Cow::Borrowed(text)) = *field else { return };
         let follows_separator = self.text[text.as_ptr().addr() - self.text.as_ptr().addr() - 1] != b'"';
@@ -49,6 +49,7 @@ impl Delimited {
         };
     }
 
+    /// Classifies a record as a row, an empty line or a bad line.
     #[inline]
     fn judge<'a, 'b>(&self, fields: &'b mut Vec<Field<'a>>, span: &Range<usize>) -> Line<'a, 'b> {
         let width = self.layout.header.len();
@@ -68,7 +69,7 @@ impl Delimited {
         }
     }
 
-    /// Shows `visit` each record with its bytes, for as long as that gives true.
+    /// Calls `visit` with each record in `range` and its span of bytes, until it returns false.
     #[inline]
     fn walk(&self, mut range: Range<usize>, mut visit: impl FnMut(Range<usize>, Line<'_, '_>) -> bool) {
         while !range.is_empty() {
@@ -159,7 +160,7 @@ impl Format for Delimited {
 
     fn read(&self, piece: &Piece, rows: &mut Rows<'_>) {
         self.walk(piece.range.clone(), |span, line| match line {
-            // Some programs quote every field, those of an empty row too. No row of ours has `""` for a number.
+            // Some programs quote every field, even in an empty row. Our exports never have `""` for a number.
             Line::Row(row) if row.iter().all(is_blank) && rows.non_text_places().any(|place| row[place].is_some()) => {
                 rows.skip_empty()
             }

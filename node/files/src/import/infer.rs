@@ -1,4 +1,4 @@
-//! What a column's values tell: a type that loses nothing of any, and how numbers and dates are written.
+//! Type inference: finds a type that holds all of a column's values exactly, and how its numbers and dates are written.
 
 use windrow_codec::limits::NUMERIC_DIGITS_MAX;
 use windrow_codec::text::{has_offset, parse, parse_number};
@@ -8,7 +8,7 @@ use super::dates::{self, Convention, Order};
 use super::numbers::{self, MARKS, Mark};
 use super::spelling;
 
-/// What a value looks like. Each is a bit, so that what a column holds is their union.
+/// The kinds of value. Each is a bit, so that a column's kinds are their union.
 const BOOLEAN: u16 = 1;
 const YES: u16 = 1 << 1;
 const NO: u16 = 1 << 2;
@@ -20,13 +20,14 @@ const UUID: u16 = 1 << 7;
 const NESTED: u16 = 1 << 8;
 const TEXT: u16 = 1 << 9;
 
-/// Any decimal of this many digits comes back from a double as it went in.
+/// Any decimal of up to this many digits survives a round trip through a double.
 const DOUBLE_DIGITS: usize = 15;
-/// So few values that make a column text are pointed out, since they may be a row of totals or of units.
+/// If at most this many values make a column text, the user is told: they may be a row of totals or of units.
 const STRAYS_MAX: u64 = 3;
+/// The two orders that a date such as 03/04/2024 may have.
 pub const ORDERS: [Order; 2] = [Order::Dmy, Order::Mdy];
 
-/// What some numbers need.
+/// What a type must offer to hold a set of numbers.
 #[derive(Clone, Copy, Default)]
 struct Needs {
     fraction: bool,
@@ -49,7 +50,7 @@ impl Needs {
         self.fraction_digits = self.fraction_digits.max(other.fraction_digits);
     }
 
-    /// `None` unless `text` is a number as SQL spells it, which some type holds.
+    /// The needs of one number. `None` unless `text` is a number in SQL's spelling that some type can hold.
     #[inline]
     fn of(text: &str) -> Option<Self> {
         let unsigned = text.strip_prefix('-').unwrap_or(text).as_bytes();
@@ -106,27 +107,29 @@ fn significant(number: &str) -> String {
     mantissa.replace(['.', '-'], "").trim_matches('0').into()
 }
 
-/// The first value that can be read in two ways, and the position of its row.
+/// The position of the row with the first ambiguous value, and that value.
 pub type Doubt = Option<(usize, Box<str>)>;
 
+/// What has been seen of one column's values.
 #[derive(Clone, Default)]
 pub struct Evidence {
-    /// The column has a type already, so a value that fits none is no reason to stop looking.
+    /// The column already has a type, so the survey goes on even after values that look like text.
     pub is_typed: bool,
-    /// What the user has said of dates.
+    /// The date convention that the user gave with `--dates`.
     pub given: Convention,
+    /// The union of the kinds of value seen.
     seen: u16,
-    /// The values that are text, and that are something else, and the first of the former.
+    /// How many values were text, and how many were of another kind.
     counts: [u64; 2],
     first_text: Doubt,
     needs: Needs,
-    /// Those of the doubtful numbers, under each of [`MARKS`].
+    /// The needs of ambiguous numbers such as 1,234, when read with each of [`MARKS`].
     doubtful_needs: [Needs; 2],
-    /// The values that only one of [`MARKS`] can read, and likewise of [`ORDERS`].
+    /// How many values only one of [`MARKS`] can read, counted by mark; and likewise for [`ORDERS`].
     pub marks: [u64; 2],
     pub orders: [u64; 2],
     pub number_doubt: Doubt,
-    /// Some doubtful number does not end in 000.
+    /// Whether some ambiguous number does not end in 000.
     pub has_doubtful_fraction: bool,
     pub order_doubt: Doubt,
     pub century_doubt: Doubt,
@@ -142,11 +145,12 @@ fn time_kind(iso: &str) -> Option<u16> {
 }
 
 impl Evidence {
-    /// For a column of which nothing need be known.
+    /// Evidence that already says "text", for a column whose values need no survey.
     pub fn of_text() -> Self {
         Self { seen: TEXT, counts: [STRAYS_MAX + 1, 0], ..Self::default() }
     }
 
+    /// Whether `text` looks like a number, date, UUID or boolean, rather than a column's name.
     pub fn is_value(text: &str) -> bool {
         let mut evidence = Self::default();
         evidence.add(text, 0);
@@ -165,13 +169,13 @@ impl Evidence {
         }
     }
 
-    /// The first of the few values that keep the column from having another type.
+    /// The first text value, if only a few such values keep the column from having another type.
     pub fn stray(&self) -> Doubt {
         let is_rare = self.counts[0] <= STRAYS_MAX && self.counts[1] > self.counts[0];
         if is_rare { self.first_text.clone() } else { None }
     }
 
-    /// A string of JSON's, which is no number or boolean just for looking like one.
+    /// Adds a JSON string. It does not count as a number or boolean just for looking like one.
     pub fn add_string(&mut self, text: &str, position: usize) {
         if self.is_typed || ["NaN", "Infinity", "-Infinity"].contains(&text) {
             return self.add(text, position);
@@ -184,7 +188,7 @@ impl Evidence {
             .unwrap_or(TEXT);
     }
 
-    /// Any other value of JSON's but null.
+    /// Adds a JSON value that is neither a string nor null.
     pub fn add_json(&mut self, json: &str) {
         self.seen |= match json.as_bytes().first() {
             Some(b'{' | b'[') => NESTED,
@@ -193,7 +197,7 @@ impl Evidence {
         };
     }
 
-    /// `later` is of rows that come after these.
+    /// Adds the evidence of `later`, whose rows come after these.
     pub fn merge(&mut self, later: Self) {
         self.seen |= later.seen;
         self.needs.merge(later.needs);
@@ -210,6 +214,7 @@ impl Evidence {
         self.century_doubt = self.century_doubt.take().or(later.century_doubt);
     }
 
+    /// Returns the value's kind, or 0 for a NULL, and records what it shows about marks and date orders.
     #[inline]
     fn classify(&mut self, text: &str, position: usize) -> u16 {
         let number = if numbers::may_be_code(text) { TEXT } else { NUMBER };
@@ -276,7 +281,7 @@ impl Evidence {
             }
             [Some((kind, _)), None] => Some(kind).inspect(|_| self.orders[0] += 1),
             [None, Some((kind, _))] => Some(kind).inspect(|_| self.orders[1] += 1),
-            // 1.2.10 is more likely a version.
+            // Text such as 1.2.10 is more likely a version number than a date.
             _ if text.len() < 8 && text.contains('.') && !self.is_typed => None,
             _ => both(true)
                 .into_iter()
@@ -287,12 +292,12 @@ impl Evidence {
         }
     }
 
-    /// Whether its numbers, or its dates, are written in two ways that exclude each other.
+    /// Whether the column's numbers, or its dates, are written in two ways that exclude each other.
     fn is_mixed(&self) -> bool {
         [self.marks, self.orders].iter().any(|votes| !votes.contains(&0))
     }
 
-    /// Once the `mark` of its doubtful numbers is known, what is left holds for any file.
+    /// Reads the ambiguous numbers with `mark`, and keeps only what can be merged with other files' evidence.
     pub fn settled(mut self, mark: Mark) -> Self {
         self.needs.merge(self.doubtful_needs[mark as usize]);
         Self { seen: self.seen | if self.is_mixed() { TEXT } else { 0 }, needs: self.needs, ..Self::default() }

@@ -19,11 +19,12 @@ use super::source::{Format, PIECE_BYTES, Piece, Pieces};
 
 struct Json {
     text: Bytes,
-    /// Each line is a row, so a broken one spoils no other.
+    /// Whether this is JSON Lines: each line is a row, so a broken one spoils no other.
     has_lines: bool,
     pieces: Vec<Range<usize>>,
     /// Every key of any row, in the order in which they first come.
     header: Vec<String>,
+    /// Each key's index in `header`.
     places: HashMap<String, usize>,
 }
 
@@ -80,6 +81,7 @@ fn value_length(text: &[u8]) -> usize {
     text.len()
 }
 
+/// The byte range of each row within `range`.
 fn spans(text: &[u8], mut range: Range<usize>, has_lines: bool) -> impl Iterator<Item = Range<usize>> {
     std::iter::from_fn(move || {
         let start = range.start + text[range.clone()].iter().position(|byte| !b" \t\r\n,\x1E".contains(byte))?;
@@ -90,7 +92,7 @@ fn spans(text: &[u8], mut range: Range<usize>, has_lines: bool) -> impl Iterator
     })
 }
 
-/// `None` if the text is no JSON.
+/// Opens JSON or JSON Lines, and scans all of it for keys. `None` if the text is not JSON.
 pub fn open(text: &Bytes) -> Result<Option<Box<dyn Format>>> {
     let body = text.trim_ascii();
     let start = body.as_ptr().addr() - text.as_ptr().addr();
@@ -141,7 +143,7 @@ impl Json {
         });
     }
 
-    /// Puts each value's JSON at its column's place. A key that is missing counts as null.
+    /// Puts each value's JSON text at its column's index in `values`. A missing key counts as null.
     fn parse<'a>(&'a self, span: Range<usize>, values: &mut Vec<Option<&'a str>>) -> Result<(), String> {
         values.clear();
         values.resize(self.header.len(), None);

@@ -9,9 +9,9 @@ use super::Choices;
 use super::infer::Evidence;
 use super::names::match_columns;
 
-/// In order of preference.
+/// The separators that are tried, in order of preference.
 const SEPARATORS: [u8; 4] = *b",\t;|";
-/// How much of a file is looked at, and in how many of its first rows the header may be.
+/// How many bytes and rows of a file are sampled, and how many of the first rows may be the header.
 const SAMPLE_BYTES: usize = 256 << 10;
 const SAMPLE_ROWS: usize = 200;
 const TITLE_ROWS_MAX: usize = 30;
@@ -27,8 +27,9 @@ pub fn parse_separator(text: &str) -> Result<u8, &'static str> {
 pub struct Layout {
     pub separator: u8,
     pub header: Vec<String>,
+    /// The byte offset at which the data starts.
     pub first_row: usize,
-    /// Rows above the header that are not empty.
+    /// How many non-empty rows above the header are skipped.
     pub titles: usize,
     /// A space follows each separator of the header, so such a space is no part of a value.
     pub is_padded: bool,
@@ -38,7 +39,7 @@ struct Row {
     start: usize,
     end: usize,
     cells: Vec<String>,
-    /// Its cells up to the last that is not empty.
+    /// The number of cells up to the last that is not empty.
     filled: usize,
 }
 
@@ -76,11 +77,13 @@ fn has_names(row: &Row) -> bool {
     row.filled > 0 && values.first().is_none_or(|(place, _)| *place > 0) && 2 * values.len() < row.filled
 }
 
-/// One way to read the sample.
+/// The sample as parsed with one candidate separator.
 struct Reading {
     separator: u8,
     rows: Vec<Row>,
+    /// The header's index in `rows`.
     header: usize,
+    /// Whether the header matches the table's columns.
     names_columns: bool,
 }
 
@@ -100,6 +103,7 @@ impl Reading {
         Some(Self { separator, names_columns: names(&rows[header]), header, rows })
     }
 
+    /// How plausible this separator is. The highest rank wins.
     fn rank(&self) -> impl Ord + use<> {
         let header = &self.rows[self.header];
         let below = &self.rows[self.header..];
@@ -110,12 +114,12 @@ impl Reading {
     }
 }
 
-/// As in `Exported:,2024-03-04`, or in a comment.
+/// Whether a row starts with a label, as in `Exported:,2024-03-04`, or is a `#` comment.
 fn has_label(row: &Row) -> bool {
     row.cells.first().is_some_and(|cell| cell.starts_with('#') || cell.trim_end().ends_with(':'))
 }
 
-/// Excel's `sep=;`, and where the next line starts.
+/// The separator that Excel's first line `sep=;` declares, and where that line ends.
 fn declared_separator(text: &[u8]) -> Option<(u8, usize)> {
     let line = &text[..memchr::memchr2(b'\n', b'\r', text).unwrap_or(text.len())];
     let (word, rest) = line.strip_prefix(b"\"").unwrap_or(line).split_at_checked(4)?;
@@ -124,7 +128,7 @@ fn declared_separator(text: &[u8]) -> Option<(u8, usize)> {
     padding.iter().all(|byte| byte == separator || b"\" ".contains(byte)).then_some((*separator, line.len()))
 }
 
-/// `columns` are those of the table, if there is one.
+/// Detects the separator and the header. `columns` are the table's, or empty if it does not exist yet.
 pub fn find(text: &[u8], columns: &[Field], choices: &Choices) -> Result<Layout> {
     let (declared, mut start) = declared_separator(text).map_or((None, 0), |(separator, end)| (Some(separator), end));
     if let Some(line @ 2..) = choices.header_line {

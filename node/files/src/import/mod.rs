@@ -1,7 +1,8 @@
 //! `windrow import`: files are parsed here, on all cores, and sent as one load.
 //!
-//! How a file spells numbers and dates can take all of it to tell. So that a plain one is read only once, it is
-//! first loaded on the strength of its start; anything unusual ends that load, and begins a survey of the whole.
+//! It can take a whole file to tell how it spells numbers and dates. So that a plain file is read only once, it is
+//! first loaded optimistically, judged by its start. Anything unusual aborts that load. A survey (a pass that only
+//! gathers evidence) then reads the whole file, and the load starts again.
 
 mod columnar;
 mod dates;
@@ -110,7 +111,7 @@ async fn plan(inputs: &[Input], table: &Table, choices: &Choices, is_thorough: b
     Plan::new(inputs.iter().map(open).collect::<Result<_>>()?, table, choices, is_thorough).await
 }
 
-/// Returns the columns that were loaded.
+/// Imports `files` as one load, creating the table if it is missing. Returns the columns that were loaded.
 pub fn import<'a>(
     client: &'a mut Client,
     table: &'a str,

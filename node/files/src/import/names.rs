@@ -14,7 +14,7 @@ const RESERVED: &str = "all and any array as asc between both by case cast check
     left like limit localtime localtimestamp natural not null offset on or order outer primary references returning \
     right select session_user some table then to top trailing true union unique user using values when where window with";
 
-/// Lower case, with one underscore for each run of anything but letters and digits.
+/// Normalizes a name: lower case, with one underscore for each run of anything but letters and digits.
 fn plain(name: &str) -> String {
     let lower = name.to_lowercase();
     let mut plain =
@@ -28,7 +28,7 @@ fn plain(name: &str) -> String {
     plain
 }
 
-/// Distinct names that need no quoting.
+/// Makes distinct column names, which need no quoting, from a header.
 pub fn plain_names(header: &[String]) -> Vec<String> {
     let mut names = Vec::new();
     for (place, name) in (1..).zip(header) {
@@ -39,7 +39,7 @@ pub fn plain_names(header: &[String]) -> Vec<String> {
     names
 }
 
-/// A name as SQL text.
+/// Spells a name as a SQL identifier, quoted if necessary.
 pub fn identifier(name: &str) -> String {
     if !name.is_empty() && name.is_ascii() && plain(name) == name {
         name.into()

@@ -10,14 +10,14 @@ pub enum Mark {
 
 pub const MARKS: [Mark; 2] = [Mark::Point, Mark::Comma];
 
-/// These set thousands apart whatever the decimal mark is.
+/// Characters that separate thousands whatever the decimal mark is.
 const SPACERS: [char; 6] = [' ', '\u{A0}', '\u{202F}', '\u{2009}', '\'', '’'];
 
 fn are_digits(text: &str) -> bool {
     text.bytes().all(|byte| byte.is_ascii_digit())
 }
 
-/// The mark that makes a fraction of it, if it is a number under either: 1.234 or 1,234.
+/// If `text` is a number under either decimal mark, as 1.234 and 1,234 are, returns the mark that it contains.
 #[inline]
 pub fn doubtful(text: &str) -> Option<Mark> {
     let digits = text.trim_start_matches(['-', '+', '−', '(']).trim_end_matches([')', '-']);
@@ -56,7 +56,7 @@ pub fn plain(text: &str, mark: Mark) -> Option<String> {
     is_number.then(|| format!("{sign}{digits}{}{fraction}{exponent}", if fraction.is_empty() { "" } else { "." }))
 }
 
-/// Whether a new column would lose something by taking it for a number: it may be a code, an address or a note.
+/// Whether a new column would lose something by taking `text` for a number: it may be a code, an address or a note.
 #[inline]
 pub fn may_be_code(text: &str) -> bool {
     let digits = text.strip_prefix('-').unwrap_or(text).as_bytes();

@@ -19,20 +19,22 @@ use super::source::{Piece, Source};
 use super::spelling::{Spelling, is_number};
 use super::table::{Table, Target};
 
-/// Pieces of a text that are surveyed before it is loaded on trust.
+/// Pieces of each file that are surveyed before an optimistic load.
 const GLANCE_PIECES: usize = 1;
 
 pub struct Plan {
     pub targets: Vec<Target>,
     pub sources: Vec<Arc<Source>>,
-    /// For each source, one for each target.
+    /// How each source fills each target, indexed by source and then by target.
     pub fillings: Vec<Vec<Filling>>,
-    /// Nothing that was surveyed needs a convention.
+    /// Whether the surveyed numbers are in SQL's spelling, so that an optimistic load is worth trying.
     pub is_plain: bool,
+    /// Remarks on columns that are text only because of a few values.
     strays: Vec<String>,
 }
 
-/// Runs `work` on the first so many pieces of each source, on all cores, and gives the results in order.
+/// Runs `work` on the first `pieces_max` pieces of each source, on all cores. Yields the results in order, each with
+/// its source's index. `doing` labels the progress bar.
 pub fn map_pieces<T: Send + 'static>(
     sources: &[Arc<Source>],
     pieces_max: usize,
@@ -61,7 +63,7 @@ fn is_time(kind: Kind) -> bool {
     matches!(kind, Kind::Date | Kind::Timestamp { .. })
 }
 
-/// The one of two ways that has votes, if only one has.
+/// The one of two alternatives that has votes, if exactly one has.
 fn sole<T: Copy>(ways: [T; 2], votes: [u64; 2]) -> Option<T> {
     (votes.contains(&0) && votes != [0; 2]).then(|| ways[usize::from(votes[1] > 0)])
 }
@@ -70,7 +72,7 @@ fn commoner<T: Copy>(ways: [T; 2], votes: [u64; 2]) -> Option<T> {
     (votes != [0; 2]).then(|| ways[usize::from(votes[1] > votes[0])])
 }
 
-/// How each column of a file is written: as its own values show, or else as the user says, or as the file's others show.
+/// Decides how each column of a file is written: by its own values, the user's flags, or the file's other columns.
 fn spellings(source: &Source, found: &[Evidence], kinds: &[Kind], choices: &Choices) -> Result<Vec<Spelling>> {
     let votes = |is_of: fn(Kind) -> bool, of: fn(&Evidence) -> [u64; 2]| {
         let counted = found.iter().zip(kinds).filter(|(_, kind)| is_of(**kind)).map(|(found, _)| of(found));
@@ -123,10 +125,10 @@ fn spellings(source: &Source, found: &[Evidence], kinds: &[Kind], choices: &Choi
     found.iter().zip(kinds).zip(source.format.header()).map(spell).collect()
 }
 
-/// The targets, and for each source the target of each column of its header.
+/// Returns the columns to load, and for each source the index among those of each column of its header.
 fn match_targets(sources: &[Arc<Source>], table: &Table) -> Result<(Vec<Target>, Vec<Vec<usize>>)> {
     let new = |name| Target { field: Field { name, kind: Kind::Text }, not_null: false, length: None };
-    // Rows of JSON leave out what they have no value for, so whole files may too.
+    // A JSON row omits keys that it has no value for, so a whole JSON file may lack a column.
     let is_loose = |source: &Source| source.format.separator().is_none() && source.format.types().is_none();
     let mut columns = table.columns.clone();
     let mut targets = Vec::<Target>::new();
@@ -158,7 +160,7 @@ fn match_targets(sources: &[Arc<Source>], table: &Table) -> Result<(Vec<Target>,
 }
 
 impl Plan {
-    /// Unless it `is_thorough`, only the start of each file is surveyed, and the plan holds only if it is plain.
+    /// Unless `is_thorough`, only the start of each file is surveyed, and the plan is usable only if `is_plain`.
     pub async fn new(sources: Vec<Source>, table: &Table, choices: &Choices, is_thorough: bool) -> Result<Self> {
         let sources: Vec<_> = sources.into_iter().map(Arc::new).collect();
         let (mut targets, owners) = match_targets(&sources, table)?;
@@ -178,7 +180,7 @@ impl Plan {
         let found = survey(&sources, blanks, if is_thorough { usize::MAX } else { GLANCE_PIECES }).await?;
         let is_plain = |(source, found): (&Arc<Source>, &Vec<Evidence>)| {
             let points_are_decimal = source.format.separator() != Some(b';') && choices.decimal != Some(Mark::Comma);
-            // Of the doubtful numbers only those with a point get past a load on trust.
+            // An optimistic load reads 1.234 as a fraction, and stops at 1,234.
             let is_settled = |it: &Evidence| it.number_doubt.is_none() || points_are_decimal || it.marks[0] > 0;
             found.iter().all(|it| it.marks[1] == 0 && is_settled(it))
                 && (points_are_decimal || found.iter().any(|it| it.marks[0] > 0))
@@ -233,7 +235,7 @@ impl Plan {
         self.targets.iter().map(|target| target.field.clone()).collect()
     }
 
-    /// What was decided, and could be wrong.
+    /// Notes for the user on guesses that could be wrong.
     pub fn remarks(&self) -> impl Iterator<Item = String> {
         let of_files = self.sources.iter().flat_map(|source| {
             let legacy = (source.encoding == encoding_rs::WINDOWS_1252)
@@ -243,7 +245,7 @@ impl Plan {
         of_files.chain(self.strays.iter().cloned())
     }
 
-    /// All that was detected, line by line.
+    /// Everything that was detected, as lines for `--dry-run`.
     pub fn describe(&self) -> Vec<String> {
         let mut lines = Vec::new();
         for (source, fillings) in self.sources.iter().zip(&self.fillings) {
@@ -260,6 +262,7 @@ impl Plan {
     }
 }
 
+/// Gathers evidence for each column of each source that has no types of its own, starting from `blanks`.
 async fn survey(
     sources: &[Arc<Source>],
     blanks: Arc<[Vec<Evidence>]>,

@@ -11,6 +11,7 @@ use windrow_formats::csv::line_of;
 use super::rows::Bad;
 use super::source::Source;
 
+/// Refuses a rejects file that is also one of the inputs.
 pub fn check_path(path: &Path, inputs: &[PathBuf]) -> Result<()> {
     let is_input =
         path.canonicalize().is_ok_and(|own| inputs.iter().flat_map(|it| it.canonicalize()).any(|it| it == own));
@@ -31,7 +32,7 @@ impl Rejects {
         Ok(Self { out, last: (usize::MAX, 0, 1) })
     }
 
-    /// Rows come in order.
+    /// Appends a bad row of the source with index `number`. Rows must come in order.
     pub fn add(&mut self, number: usize, source: &Source, Bad { span, cause }: &Bad) -> Result<()> {
         let (_, position, line) = Some(self.last).filter(|last| last.0 == number).unwrap_or((number, 0, 1));
         let (line, text) = match source.format.text() {

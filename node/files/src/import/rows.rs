@@ -14,18 +14,20 @@ use super::table::Target;
 /// How one file fills one column.
 #[derive(Clone, Copy)]
 pub struct Filling {
-    /// In the file's header. `None` for a key that a JSON file lacks.
+    /// The column's index in the file's header. `None` for a key that a JSON file lacks.
     pub place: Option<usize>,
     pub spelling: Spelling,
 }
 
+/// Builds the cells of one column.
 pub struct Column<'a> {
+    /// The column's index in the file's header.
     pub place: usize,
     target: &'a Target,
     spelling: Spelling,
-    /// What SQL would read is what the file means.
+    /// Whether SQL's own parsing reads the values as the file means them, which it does not with a decimal comma.
     is_plain: bool,
-    /// The node would refuse the whole load for what breaks the target's rules.
+    /// Whether NOT NULL and length are checked here, since the node would refuse the whole load for one bad row.
     checks_rules: bool,
     builder: CellsBuilder,
 }
@@ -42,7 +44,7 @@ impl Column<'_> {
         self.builder.push(&Value::Null).map_err(|error| error.to_string())
     }
 
-    /// A value that is spelled as its file spells them.
+    /// Adds a value given as text, in its file's spelling.
     #[inline]
     pub fn text(&mut self, text: Option<&str>) -> Result<(), String> {
         let Some(text) = text else { return self.null() };
@@ -53,6 +55,7 @@ impl Column<'_> {
         }
     }
 
+    /// The slow path: checks the length, and tries other spellings of NULLs, numbers, dates and booleans.
     fn unusual(&mut self, text: &str) -> Result<(), String> {
         if let Some(length) = self.target.length.filter(|length| text.trim_end_matches(' ').chars().count() > *length) {
             return Err(format!("22001 {} is longer than {length} characters", quoted(text)));
@@ -71,7 +74,7 @@ impl Column<'_> {
             .map_or(Err(refusal), |pushed| pushed.map_err(|error| error.to_string()))
     }
 
-    /// A value of JSON's own that is not a string.
+    /// Adds a JSON value that is not a string.
     pub fn literal(&mut self, json: &str) -> Result<(), String> {
         match spelling::is_number(self.kind()) {
             true => spelling::push_number(&mut self.builder, json).map_err(|error| error.to_string()),
@@ -88,25 +91,27 @@ impl Column<'_> {
     }
 }
 
+/// A row that cannot be loaded.
 pub struct Bad {
     pub span: Range<usize>,
     pub cause: String,
 }
 
-/// What a piece came to.
+/// The result of reading one piece.
 #[derive(Default)]
 pub struct Read {
     pub group: Option<RowGroup>,
     pub bad: Vec<Bad>,
+    /// How many empty rows were skipped.
     pub empty: u64,
-    /// Of each row of the group, if they were asked for.
+    /// The position in the file of each row of the group, if those were asked for.
     pub positions: Option<Vec<usize>>,
 }
 
 pub struct Rows<'a> {
     columns: Vec<Column<'a>>,
     rows: usize,
-    /// Reading goes on after a bad row.
+    /// Whether reading goes on after a bad row.
     is_lenient: bool,
     /// Why the node has refused the rows at these positions.
     refused: &'a BTreeMap<usize, String>,
@@ -143,7 +148,7 @@ impl<'a> Rows<'a> {
             .map(|column| column.place)
     }
 
-    /// This and the next two say whether to go on.
+    /// Adds a row, calling `fill` for each column. Like `refuse` and `skip_empty`, returns whether to go on reading.
     #[inline]
     pub fn push(&mut self, span: Range<usize>, mut fill: impl FnMut(&mut Column<'a>) -> Result<(), String>) -> bool {
         if let Some(cause) = self.refused.get(&span.start) {

@@ -14,9 +14,9 @@ use super::rows::{Read, Rows};
 use super::source::Piece;
 use super::{Choices, Table};
 
-/// Loads that are begun when the node is lost. One id makes them safe.
+/// Attempts at a load when the node is lost. They share one load id, so the rows are stored at most once.
 const TRIES_MAX: usize = 3;
-/// Rows that only the node can judge, and that are set aside. Each costs a load of its own.
+/// The most rows that the node may refuse and `--rejects` set aside. Each one makes the load start again.
 const REFUSED_MAX: usize = 100;
 
 #[derive(Default)]
@@ -26,8 +26,9 @@ pub struct Tally {
     pub rejected: u64,
 }
 
+/// Why a load stopped.
 pub enum Stop {
-    /// One that was found here, and that a better plan might read.
+    /// A bad row that the client found, and that a more thorough plan might be able to read.
     BadRow(Error),
     Failed(Error),
 }
@@ -47,7 +48,7 @@ struct Sender {
     id: [u8; 16],
 }
 
-/// Each piece that has been sent: its source, and its rows.
+/// For each piece that has been sent: its source's index, and its number of rows.
 type Sent = Vec<(usize, usize)>;
 
 impl Sender {
@@ -94,7 +95,7 @@ impl Sender {
                 load.send(&group).await?;
             }
         }
-        // No row may be left out of the table before it is safe in that file.
+        // The rejects file is flushed before the commit, so that no row is missing from both it and the table.
         rejects.map(Rejects::finish).transpose()?;
         if let Some(load) = load {
             load.commit().await?;
@@ -116,7 +117,7 @@ impl Sender {
     }
 }
 
-/// Without a table to send them `to`, the rows are only read.
+/// Sends the plan's rows as one load, with retries. If `to` is `None`, as in a dry run, they are only read.
 pub async fn send(plan: &Arc<Plan>, mut to: Option<(&mut Client, &Table)>, choices: &Choices) -> Result<Tally, Stop> {
     let refused = vec![BTreeMap::new(); plan.sources.len()].into();
     let id = uuid::Uuid::new_v4().into_bytes();

@@ -1,4 +1,4 @@
-//! A file to import: unpacked, decoded, and told apart by what it holds.
+//! A file to import: decompressed, decoded, and its format detected from its contents.
 
 use std::fs::File;
 use std::io::{self, BufWriter, Read, Write};
@@ -18,39 +18,41 @@ use super::{Choices, Table, columnar, delimited, json};
 
 /// Bytes of text in one piece, which becomes one row group.
 pub const PIECE_BYTES: usize = 1 << 20;
-/// Compressed files within each other.
+/// The most layers of compression that are undone.
 const LAYERS_MAX: usize = 3;
 
 pub fn parse_encoding(name: &str) -> Result<&'static Encoding, &'static str> {
     Encoding::for_label_no_replacement(name.as_bytes()).ok_or("give a name such as utf-8, utf-16le or windows-1250")
 }
 
-/// Whole rows of one file.
+/// A run of whole rows of one file: the unit of parallel work.
 pub struct Piece {
-    /// Of bytes where the file is text, and otherwise of rows. A position is one of those.
+    /// Byte offsets if the file is text, and otherwise row numbers. A "position" in this module is in the same unit.
     pub range: Range<usize>,
+    /// The decoded rows, for Parquet and SCBF.
     pub group: Option<RowGroup>,
 }
 
 pub type Pieces = Box<dyn Iterator<Item = Result<Piece>> + Send>;
 
+/// An open file of one format, as a source of rows.
 pub trait Format: Send + Sync {
     fn header(&self) -> &[String];
     fn describe(&self) -> String;
-    /// What it leaves out, which users should hear of.
+    /// A note for the user on anything that is skipped.
     fn remark(&self) -> Option<String> {
         None
     }
     fn separator(&self) -> Option<u8> {
         None
     }
-    /// Those of the header's columns, if the file has them.
+    /// The columns' types, if the file declares them.
     fn types(&self) -> Option<&[Type]> {
         None
     }
-    /// The position of its end, or 0 if that is not known.
+    /// The position of the file's end, or 0 if that is not known.
     fn extent(&self) -> usize;
-    /// `None` unless it is text.
+    /// The file's contents, if it is text.
     fn text(&self) -> Option<&[u8]>;
     fn pieces(&self) -> Pieces;
     /// Adds to the evidence for each column of the header. Rows that cannot be read are passed over.
@@ -63,7 +65,7 @@ fn map(file: &File) -> io::Result<Bytes> {
     Ok(Bytes::from_owner(unsafe { memmap2::Mmap::map(file) }?))
 }
 
-/// What `fill` writes, in a temporary file.
+/// Maps a temporary file that holds what `fill` writes.
 fn spool(fill: impl FnOnce(&mut BufWriter<&File>) -> io::Result<()>) -> io::Result<Bytes> {
     let file = tempfile::tempfile()?;
     let mut out = BufWriter::with_capacity(PIECE_BYTES, &file);
@@ -78,6 +80,7 @@ fn copy(mut from: impl Read) -> io::Result<Bytes> {
 pub struct Input {
     pub name: String,
     bytes: Bytes,
+    /// The layers of compression, for display, such as ", gzip".
     packing: String,
 }
 
@@ -108,11 +111,12 @@ impl Input {
 pub struct Source {
     pub name: String,
     pub format: Box<dyn Format>,
-    /// How it is packed and encoded.
+    /// The file's encoding and compression, for display.
     pub wrapping: String,
     pub encoding: &'static Encoding,
 }
 
+/// Refuses binary data, and text that a Markdown fence or a comment wraps.
 fn refuse_wrapped(start: &[u8]) -> Result<()> {
     if let Some(zero) = memchr::memchr(0, start) {
         bail!(
@@ -131,6 +135,7 @@ fn refuse_wrapped(start: &[u8]) -> Result<()> {
     }
 }
 
+/// Refuses well-known formats that cannot be imported, with advice.
 fn refuse_others(bytes: &[u8]) -> Result<()> {
     match bytes {
         [b'P', b'K', 3 | 5, 4 | 6, ..] => bail!("it is a zip archive or a spreadsheet; unpack it, or save it as CSV"),
@@ -145,7 +150,7 @@ fn refuse_others(bytes: &[u8]) -> Result<()> {
 }
 
 impl Source {
-    /// Unless it `is_thorough`, the start of a text decides its encoding.
+    /// Detects the encoding and the format. Unless `is_thorough`, only the start of a text is checked for UTF-8.
     pub fn open(input: &Input, table: &Table, choices: &Choices, is_thorough: bool) -> Result<Self> {
         let Input { name, bytes, packing } = input;
         if let Some(format) = columnar::open(bytes)? {
@@ -177,7 +182,7 @@ impl Source {
         Ok(Self { name: name.clone(), format, wrapping: format!(", {}{packing}", encoding.name()), encoding })
     }
 
-    /// A position as people count.
+    /// Describes a position for the user: the file's name, and a line or row.
     pub fn place(&self, position: usize) -> String {
         match self.format.text() {
             Some(text) => format!("{}, line {}", self.name, windrow_formats::csv::line_of(text, position)),

@@ -8,7 +8,7 @@ use super::dates::{self, Convention};
 use super::numbers::{self, Mark};
 
 const NULLS: [&str; 8] = ["na", "n/a", "#n/a", "<na>", "null", "none", "nil", "\\n"];
-/// Words that can only be booleans, false before true; and those that are if a column has both kinds.
+/// Words for false, then for true. `CERTAIN` ones can only be booleans; `LIKELY` ones are if a column has both values.
 const CERTAIN: [&str; 2] = ["false falsch faux falso onwaar", "true wahr vrai verdadero verdadeiro vero waar"];
 const LIKELY: [&str; 2] = ["no n f off nein non nee", "yes y t on ja oui si sí sì"];
 
@@ -16,7 +16,7 @@ pub fn is_null(text: &str) -> bool {
     text.is_empty() || NULLS.iter().any(|word| word.eq_ignore_ascii_case(text))
 }
 
-/// Its truth, and whether it can be nothing else.
+/// Reads a word as a boolean. Returns its value, and whether the word can only be a boolean.
 pub fn boolean(text: &str) -> Option<(bool, bool)> {
     let lower = Some(text).filter(|text| text.len() <= 10)?.to_lowercase();
     let among = |lists: [&str; 2]| lists.iter().position(|words| words.split(' ').any(|word| word == lower));
@@ -34,7 +34,7 @@ pub struct Spelling {
     pub dates: Convention,
 }
 
-/// Adds a number in plain digits. A whole one may end in `.0`.
+/// Adds a number in plain digits. An integer may end in `.0`.
 pub fn push_number(builder: &mut CellsBuilder, digits: &str) -> Result<()> {
     builder.push_text(digits).or_else(|error| match parse_number(digits) {
         Ok(exact @ (Value::Int(_) | Value::Numeric(..))) => builder.push(&exact).map_err(|_| error),

@@ -7,28 +7,30 @@ use windrow_proto::Client;
 
 use super::names::{identifier, match_columns};
 
-/// A column that is loaded, and the rules that a row can be held to before it is sent.
+/// A column that is loaded, and the constraints that the client can check before it sends a row.
 #[derive(Clone)]
 pub struct Target {
     pub field: Field,
     pub not_null: bool,
+    /// The `n` of CHAR(n) or VARCHAR(n).
     pub length: Option<usize>,
 }
 
 pub struct Table {
     pub name: String,
-    /// Its name in a statement.
+    /// The name as SQL text, quoted if necessary.
     pub sql: String,
     pub exists: bool,
     pub columns: Vec<Target>,
 }
 
+/// Gives each column's name, NOT NULL and length. 1042 and 1043 are the OIDs of CHAR and VARCHAR.
 const RULES: &str =
     "SELECT attname, attnotnull, CASE WHEN atttypid IN (1042, 1043) AND atttypmod > 4 THEN atttypmod - 4 END
     FROM pg_attribute WHERE attrelid = to_regclass($1)";
 
 impl Table {
-    /// `name` may have a schema. It means what SQL would make of it unquoted, unless a table is spelled exactly so.
+    /// Looks up `name`, which may include a schema: first as spelled, then in lower case, as SQL would fold it.
     pub async fn find(client: &mut Client, name: &str) -> Result<Self> {
         let spellings = |name: &str| {
             let qualified =
@@ -65,6 +67,7 @@ impl Table {
         self.columns.iter().map(|column| column.field.clone()).collect()
     }
 
+    /// The CREATE TABLE statement for these columns and this primary key.
     pub fn creation(&self, fields: &[Field], key: &[String]) -> Result<String> {
         let name = |field: &Field| format!("\"{}\"", field.name);
         let mut elements: Vec<_> =
@@ -76,7 +79,7 @@ impl Table {
         Ok(format!("CREATE TABLE {} ({})", self.sql, elements.join(", ")))
     }
 
-    /// Takes back the table that a failed import created, unless rows have reached it after all.
+    /// Drops the table that a failed import created, unless rows have reached it after all.
     pub async fn drop_if_empty(&self, client: &mut Client) {
         let rows = client.query(&format!("SELECT 1 FROM {} LIMIT 1", self.sql), &[]).await;
         if rows.is_ok_and(|rows| rows.groups.is_empty()) {

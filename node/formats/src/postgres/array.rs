@@ -3,9 +3,10 @@
 use windrow_codec::text::quoted;
 use windrow_codec::{Result, SqlState};
 
-/// Elements in an array.
+/// The most elements that an array may have.
 pub const ELEMENTS_MAX: usize = 1 << 20;
 
+/// Parses an array literal such as `{a,NULL,"b c"}`.
 pub fn parse(text: &str) -> Result<Vec<Option<String>>> {
     let malformed = || SqlState::INVALID_TEXT.error(format_args!("malformed array literal: {}", quoted(text)));
     let inner = text.trim_ascii().strip_prefix('{').and_then(|rest| rest.strip_suffix('}')).ok_or_else(malformed)?;
@@ -41,6 +42,7 @@ pub fn parse(text: &str) -> Result<Vec<Option<String>>> {
     Ok(elements)
 }
 
+/// Formats elements as an array literal.
 pub fn text(elements: impl IntoIterator<Item = Option<String>>) -> String {
     let is_special = |c: char| c.is_ascii_whitespace() || "{},\"\\".contains(c);
     let spell = |element: Option<String>| match element {

@@ -8,7 +8,7 @@ use super::types;
 use super::types::*;
 use super::{Zone, array, unsupported};
 
-/// From 1970 to 2000, where PostgreSQL counts from.
+/// Days from 1970, our epoch, to 2000, PostgreSQL's.
 const EPOCH_DAYS: i32 = 10_957;
 const EPOCH_MICROS: i64 = EPOCH_DAYS as i64 * DAY_MICROS;
 
@@ -16,7 +16,7 @@ fn malformed(oid: Oid) -> Error {
     SqlState::INVALID_BINARY.error(format_args!("incorrect binary data for type {}", types::spelled(oid, -1)))
 }
 
-/// PostgreSQL's text holds no zero byte, and its clients take one for the end.
+/// Checks that `bytes` are UTF-8 without a zero byte, which PostgreSQL's clients would take for the end.
 pub fn text_of(bytes: &[u8]) -> Result<&str> {
     if memchr::memchr(0, bytes).is_some() {
         return Err(SqlState::INVALID_ENCODING.error("text may not hold a zero byte"));
@@ -24,7 +24,7 @@ pub fn text_of(bytes: &[u8]) -> Result<&str> {
     text::utf8(bytes)
 }
 
-/// Text that a client has sent for a value of type `oid`. That of other types stays text, like an untyped literal.
+/// Parses text that a client has sent for type `oid`. For a type that we lack it stays text, like an untyped literal.
 pub fn from_text(text: &str, oid: Oid, zone: Zone) -> Result<Value<'_>> {
     match oid {
         NUMERIC => match parse_number(text.trim_ascii())? {
@@ -36,6 +36,7 @@ pub fn from_text(text: &str, oid: Oid, zone: Zone) -> Result<Value<'_>> {
     }
 }
 
+/// Decodes a value of type `oid` from the binary format. Arrays and intervals become text.
 pub fn decode(bytes: &[u8], oid: Oid) -> Result<Value<'_>> {
     fn fixed<const N: usize>(bytes: &[u8], oid: Oid) -> Result<[u8; N]> {
         bytes.try_into().map_err(|_| malformed(oid))
@@ -69,7 +70,7 @@ pub fn decode(bytes: &[u8], oid: Oid) -> Result<Value<'_>> {
         _ if types::element_of(oid).is_some() => array::text(elements(bytes, oid)?).into(),
         _ => return Err(unsupported(format_args!("a binary value of the type with OID {oid}"))),
     };
-    // This checks ranges, and leaves one NaN.
+    // The cast checks ranges, and makes all NaNs the same.
     types::plain_type(oid).map_or(Ok(value.clone()), |ty| value.cast(ty, Rounding::Round))
 }
 
@@ -89,7 +90,8 @@ fn elements(mut bytes: &[u8], oid: Oid) -> Result<Vec<Option<String>>> {
     (0..count).map(|_| next()).collect()
 }
 
-/// Groups of four digits, the place of the first, a sign and the digits to show after the point.
+/// Converts a binary NUMERIC to text. It is 16-bit words: the count of base-10,000 digits, the weight of the first,
+/// the sign (0x4000 is negative), the display scale, and then the digits.
 fn numeric_text(mut bytes: &[u8]) -> Option<String> {
     let mut next = || bytes.try_get_i16().ok();
     let count = next()?;
@@ -161,7 +163,7 @@ pub fn with_length(out: &mut Vec<u8>, put: impl FnOnce(&mut Vec<u8>) -> Result<(
     Ok(())
 }
 
-/// Appends a value of type `oid` with its length. One of a type that we lack comes as its text.
+/// Appends a value of type `oid` in binary, with its length. For a type that we lack, `value` holds its text.
 #[inline]
 pub fn put(value: &Value<'_>, oid: Oid, out: &mut Vec<u8>) -> Result<()> {
     if value.is_null() {

@@ -1,4 +1,4 @@
-//! COPY's three formats.
+//! Reading and writing COPY's three formats: text, CSV and binary.
 
 use std::ops::Range;
 
@@ -11,7 +11,7 @@ use super::types::Oid;
 use super::{Zone, binary};
 
 const SIGNATURE: &[u8] = b"PGCOPY\n\xFF\r\n\0";
-/// Bytes in one row of the input, which may spell each stored byte with several.
+/// The most bytes in one row of the input, which may spell each stored byte with several.
 const LINE_BYTES_MAX: usize = 4 * ROW_BYTES_MAX;
 
 #[derive(Clone, Copy, PartialEq)]
@@ -35,7 +35,7 @@ fn bad(cause: impl std::fmt::Display) -> Error {
     SqlState::BAD_COPY_DATA.error(cause)
 }
 
-/// Takes its input split anywhere, and holds one row at most beyond the piece that it was given.
+/// Parses COPY's input, which may be split anywhere. Buffers at most one row besides the latest piece.
 pub struct Reader {
     options: Options,
     input: Vec<u8>,
@@ -45,7 +45,7 @@ pub struct Reader {
     in_quotes: bool,
     awaits_header: bool,
     has_ended: bool,
-    /// The present row: its line and then the values that had to be unescaped, and where each value is.
+    /// The current row's line, followed by the values that had to be unescaped. `fields` are ranges of it.
     values: Vec<u8>,
     fields: Vec<Option<Range<usize>>>,
 }
@@ -70,7 +70,7 @@ impl Reader {
         self.options.format == Format::Binary
     }
 
-    /// Returns a bound on the rows that [`Self::advance`] can now give.
+    /// Adds input. Returns an upper bound on the rows that [`Self::advance`] can now give.
     pub fn feed(&mut self, data: &[u8], columns: usize) -> Result<usize> {
         self.input.drain(..self.start);
         self.searched -= self.start;
@@ -90,6 +90,7 @@ impl Reader {
         })
     }
 
+    /// A field of the current row; `None` for a NULL.
     pub fn field(&self, number: usize) -> Option<&[u8]> {
         self.fields[number].clone().map(|range| &self.values[range])
     }
@@ -172,7 +173,7 @@ impl Reader {
         }
     }
 
-    /// Reads a whole line in one pass, if nothing in it is escaped or amiss.
+    /// The fast path: reads a whole line in one pass. `None` if anything in it is escaped or malformed.
     #[inline]
     fn plain_row(&mut self, columns: usize) -> Option<()> {
         let Options { format, delimiter, quote, escape, ref null, .. } = self.options;
@@ -242,7 +243,7 @@ impl Reader {
                 let (length, value) = self.options.field(line, at, &mut self.values)?;
                 let null = self.options.null.as_bytes();
                 let is_null = length == null.len() && line[at..].starts_with(null);
-                // A header is read only so that line ends of another kind do not make the whole input one.
+                // The header is parsed only to catch bare CR line ends, which would make the whole input one header.
                 if !is_header {
                     self.fields.push((!is_null).then_some(value));
                 }
@@ -309,6 +310,7 @@ impl Options {
         }
     }
 
+    /// Appends what comes before the rows: the binary header, or the line of names if one is wanted.
     pub fn begin<'a>(&self, names: impl ExactSizeIterator<Item = &'a str>, out: &mut Vec<u8>) -> Result<()> {
         match self.format {
             Format::Binary => out.extend(SIGNATURE.iter().chain(&[0; 8])),
@@ -343,6 +345,7 @@ impl Options {
         Ok(())
     }
 
+    /// Escapes or quotes, in place, the field at `out[start..]`. `is_alone` means that it is the row's only field.
     fn escape_from(&self, start: usize, is_alone: bool, out: &mut Vec<u8>) {
         let text = &out[start..];
         let is_csv = self.format == Format::Csv;

@@ -10,11 +10,12 @@ mod zone;
 use windrow_codec::{Error, SqlState, Value};
 pub use zone::{Clock, Zone};
 
-/// What tools are told that this server is.
+/// The server version that is reported to PostgreSQL clients.
 pub const VERSION: &str = concat!("15.0 (Windrow ", env!("CARGO_PKG_VERSION"), ")");
+/// The name of the default user.
 pub const USER: &str = "windrow";
 
-/// Appends a value's text. It is not NULL.
+/// Appends a value's text. The value must not be NULL.
 pub fn put_text(value: &Value<'_>, zone: Zone, out: &mut Vec<u8>) {
     use std::io::Write;
     match value {

@@ -1,8 +1,8 @@
-//! Finding a few kinds of byte where they are close together, as in a line of COPY.
+//! Fast search for any of a few bytes where matches are close together, as in a line of COPY.
 
 const ONES: u64 = u64::from_le_bytes([1; 8]);
 
-/// The first place from `at` that holds one of `stops`, or else the end.
+/// The index of the first of `stops` from `at` on, or else the length.
 #[inline(always)]
 pub fn next_of(line: &[u8], mut at: usize, stops: [u8; 3]) -> usize {
     // Eight bytes at a time. Only the lowest set bit is sure to be a match, and it is all that we need.
@@ -17,11 +17,11 @@ pub fn next_of(line: &[u8], mut at: usize, stops: [u8; 3]) -> usize {
     line[at..].iter().position(|byte| stops.contains(byte)).map_or(line.len(), |length| at + length)
 }
 
-/// Each place that holds one of the stops, found 64 bytes at a time.
+/// Iterates over the indexes of the bytes that are among `stops`, searching 64 bytes at a time.
 pub struct Places<'a> {
     bytes: &'a [u8],
     stops: [u8; 4],
-    /// The end of the last 64 bytes, and a bit for each of their stops that is still to come.
+    /// The end of the last block searched. `found` has a bit for each of its matches not yet returned.
     searched: usize,
     found: u64,
 }

@@ -4,14 +4,17 @@ use windrow_codec::Type;
 
 pub type Oid = u32;
 
+/// A type as `pg_type` describes it.
 pub struct Known {
     pub oid: Oid,
+    /// The OID of an array of this type, or 0 if there is none.
     pub array: Oid,
     pub name: &'static str,
-    /// As `format_type` spells it.
+    /// The name as `format_type` spells it.
     pub spelled: &'static str,
     /// Bytes in a value; -1 if they vary.
     pub size: i16,
+    /// PostgreSQL's `typcategory`.
     pub category: char,
 }
 
@@ -96,11 +99,12 @@ pub fn oid_of(ty: Type) -> Oid {
     }
 }
 
-/// Our type, for one that needs no length or precision.
+/// Our type for `oid`, if it is one that needs no length or precision.
 pub fn plain_type(oid: Oid) -> Option<Type> {
     PLAIN.iter().find(|(_, plain)| *plain == oid).map(|(ty, _)| *ty)
 }
 
+/// PostgreSQL's type modifier (`atttypmod`), which encodes a length or a precision and scale; -1 for none.
 pub fn modifier(ty: Type) -> i32 {
     match ty {
         Type::Numeric { precision, scale } => (i32::from(precision) << 16 | i32::from(scale)) + 4,
@@ -109,6 +113,7 @@ pub fn modifier(ty: Type) -> i32 {
     }
 }
 
+/// The OID of an array of `element`, or else 1009, which is `text[]`.
 pub fn array_of(element: Oid) -> Oid {
     known(element).map(|known| known.array).filter(|array| *array != 0).unwrap_or(1009)
 }
@@ -117,7 +122,7 @@ pub fn element_of(array: Oid) -> Option<Oid> {
     KNOWN.iter().find(|known| known.array == array && array != 0).map(|known| known.oid)
 }
 
-/// As `format_type` gives it.
+/// A type's name as `format_type` gives it.
 pub fn spelled(oid: Oid, modifier: i32) -> String {
     if let Some(element) = element_of(oid) {
         return spelled(element, modifier) + "[]";

@@ -24,7 +24,7 @@ pub struct Clock {
 }
 
 impl Zone {
-    /// A name of the IANA database, hours east, or POSIX's `UTC+2`, which counts west.
+    /// Parses an IANA name, a number of hours east, or POSIX's `UTC+2`, which counts west.
     pub fn parse(name: &str) -> Result<Self> {
         let posix = || {
             let offset = name.rsplit('>').next()?.trim_start_matches(char::is_alphabetic);
@@ -52,16 +52,19 @@ impl Zone {
         i64::from(seconds) * 1_000_000
     }
 
+    /// Converts an instant to local time. Both are microseconds since 1970.
     pub fn local(self, instant: i64) -> i64 {
         instant.saturating_add(self.offset_micros(instant))
     }
 
-    /// A time that clocks show twice is taken for the later, and one that they skip by the offset before.
+    /// Converts local time to an instant. A time that occurs twice is taken for the later; one that the clocks skip
+    /// uses the offset from before the change.
     pub fn instant(self, local: i64) -> i64 {
         let by = |shift: i64| local.saturating_sub(self.offset_micros(local.saturating_add(shift)));
         Some(by(DAY_MICROS)).filter(|after| self.local(*after) == local).unwrap_or_else(|| by(-DAY_MICROS))
     }
 
+    /// Formats an instant as local time with its offset.
     pub fn text(self, instant: i64) -> String {
         let offset = self.offset_micros(instant) / 1_000_000;
         let sign = if offset < 0 { '-' } else { '+' };
@@ -74,7 +77,7 @@ impl Zone {
     /// [`Value::cast`], as SQL does it, with local times taken to be in this zone.
     #[inline]
     pub fn cast(self, value: Value<'_>, ty: Type, rounding: Rounding) -> Result<Value<'_>> {
-        // A float that becomes a NUMERIC has the digits that are sure, so that 13.004999999999999 rounds up.
+        // A float cast to NUMERIC keeps only its reliable digits (6 or 15), so that 13.004999999999999 rounds up.
         let value = match (value, ty, rounding) {
             (Value::Real(v), Type::Numeric { .. }, Rounding::Round) if v.is_finite() => format!("{v:.5e}").into(),
             (Value::Double(v), Type::Numeric { .. }, Rounding::Round) if v.is_finite() => format!("{v:.14e}").into(),
@@ -97,7 +100,7 @@ impl Zone {
     }
 }
 
-/// In a form that [`Zone::parse`] reads.
+/// Writes a form that [`Zone::parse`] reads.
 impl fmt::Display for Zone {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {

@@ -1,5 +1,5 @@
-//! Cursors. Their row count is told when they are declared, so the query runs to its end then,
-//! into a spool. That holds no snapshot open, however slowly it is read.
+//! Cursors. The reply to a declaration gives the row count, so the query runs to its end at once, into
+//! a spool (memory, then a temporary file). A cursor thus holds no snapshot open, however slowly it is read.
 
 use std::io::{self, BufReader, Read, Seek, Write};
 use std::path::Path;

@@ -1,4 +1,4 @@
-//! A result as row groups of a fair size, whatever the size of its pages.
+//! Regroups a result's pages into row groups of a good size.
 //!
 //! Large groups cost a client less. They begin small and grow with what has been sent, so that the
 //! first rows leave at once, and a client that never reads holds little.
@@ -18,27 +18,27 @@ use super::Output;
 use super::session::Failure;
 
 const GROUP_ROWS_MAX: usize = 1 << 16;
-/// Unless the group has one row.
+/// The most bytes in a group, unless it has only one row.
 const GROUP_BYTES_MAX: usize = 16 << 20;
 /// How long rows wait for more to share their group.
 const GATHERING_TIME_MAX: Duration = Duration::from_millis(50);
-/// Work on so many rows would hold up the thread's other connections.
+/// From this many rows on, work counts as blocking, since it would hold up the thread's other connections.
 pub const BLOCKING_ROWS: usize = 1 << 14;
 
 pub struct Groups {
     result: RowSet,
     rows_max: usize,
-    /// What the last group had no room for.
+    /// The rows that the last group had no room for.
     left: Option<Page>,
     has_ended: bool,
     bytes: usize,
     pub rows: u64,
-    /// Its statement may have committed already.
+    /// Whether the statement may have committed a write already.
     pub has_written: bool,
 }
 
 impl Groups {
-    /// `rows_max` is 0 to leave it open.
+    /// A `rows_max` of 0 means that the client sets no limit.
     pub fn new(result: RowSet, rows_max: u32) -> Self {
         let rows_max = if rows_max == 0 { GROUP_ROWS_MAX } else { GROUP_ROWS_MAX.min(rows_max as usize) };
         let has_written = result.may_have_written;
@@ -53,7 +53,7 @@ impl Groups {
         batch.columns().iter().zip(self.columns()).map(|(array, column)| cells::size(array, column.ty)).sum()
     }
 
-    /// `None` at the end, and past the `deadline`.
+    /// The next page; `None` at the end of the result, or once `deadline` has passed.
     async fn page(&mut self, deadline: Option<Instant>, output: &mut Output) -> Result<Option<Page>, Failure> {
         if self.left.is_some() || self.has_ended {
             return Ok(self.left.take());
@@ -111,7 +111,7 @@ impl Groups {
         Ok(Some(RowGroup { rows, columns: in_place_if(rows >= BLOCKING_ROWS, columns)? }))
     }
 
-    /// For a result that no plan has made, which is all here.
+    /// Builds a group from single rows. Such a result bypassed the planner, and is all in memory already.
     async fn plain_rows(&mut self, first: Page, output: &mut Output) -> Result<RowGroup, Failure> {
         let mut builders: Vec<_> = self.columns().iter().map(|column| CellsBuilder::new(column.ty.into(), 1)).collect();
         let mut next = Some(first);

@@ -12,9 +12,10 @@ use windrow_coordinator::Node;
 use super::Output;
 
 const VERSION: u16 = 1;
-/// All that is held for a client that has not logged in.
+/// The most input that is buffered for a client that has not logged in.
 const HELLO_BYTES_MAX: usize = 4096;
 
+/// The reply to a Hello of this protocol version.
 pub fn greeting(version: u16) -> Result<Reply> {
     if version != VERSION {
         return Err(
@@ -24,7 +25,7 @@ pub fn greeting(version: u16) -> Result<Reply> {
     Ok(Reply::Hello { version, server: concat!("Windrow ", env!("CARGO_PKG_VERSION")).into() })
 }
 
-/// The inner error is for the client. What follows the Hello stays in `input`.
+/// Reads the Hello and logs in. The inner error is for the client. What follows the Hello stays in `input`.
 pub async fn log_in(node: &Node, output: &mut Output, input: &mut BytesMut) -> io::Result<Result<Account>> {
     input.reserve(HELLO_BYTES_MAX);
     let frame = loop {

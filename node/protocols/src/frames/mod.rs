@@ -1,4 +1,4 @@
-//! The frame port: sockets in, replies out, in order.
+//! The frame port: reads a connection's requests, and answers them in order.
 
 mod cursor;
 mod groups;
@@ -33,6 +33,7 @@ pub struct Output {
     socket: Socket,
     handle: Arc<SessionHandle>,
     buffer: Vec<u8>,
+    /// When to check next whether the client has gone.
     check_at: Option<Instant>,
 }
 
@@ -62,6 +63,7 @@ impl Output {
         push_out(&mut self.socket).await
     }
 
+    /// Sends a last error and closes, discarding input for a while so that the client gets to read it.
     async fn refuse(mut self, error: Error) -> io::Result<()> {
         self.send(&Reply::Error(error.to_string())).await?;
         self.flush().await?;
@@ -70,6 +72,7 @@ impl Output {
     }
 }
 
+/// Serves one connection until it closes or the node stops. With a `refusal`, it only sends that error.
 pub fn converse(
     socket: TcpStream,
     refusal: Option<Error>,

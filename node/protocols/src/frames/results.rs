@@ -32,7 +32,7 @@ pub fn put_row(page: &Page, row: usize, columns: &[ResultColumn], out: &mut Vec<
     }
 }
 
-/// There must be room to copy the rows into their frame. Waiting for it would only hold what others need.
+/// Fails if there is no memory to copy the rows into their frame. Waiting would only hold memory that others need.
 fn check_memory(result: &RowSet, data: &[u8]) -> Result<()> {
     if data.len() > WRITE_BYTES && !result.is_complete() {
         windrow_common::memory::check(2 * data.len())
@@ -41,7 +41,7 @@ fn check_memory(result: &RowSet, data: &[u8]) -> Result<()> {
     }
 }
 
-/// Any other error would say that nothing was stored.
+/// The error for a failure after a write may have committed. Any other would say that nothing was stored.
 fn maybe_stored(cause: &str) -> windrow_codec::Error {
     SqlState::OUTCOME_UNKNOWN.error(format_args!("what the statement wrote may be stored, but {cause}"))
 }
@@ -79,7 +79,7 @@ pub fn fields(columns: &[ResultColumn]) -> Vec<Field> {
     columns.iter().map(|column| Field::new(&column.name, column.ty)).collect()
 }
 
-/// What the flags of QueryColumnar ask for; `None` for version 1.
+/// The compression that the flags of QueryColumnar ask for; `None` for SCBF version 1.
 pub fn compression(flags: u8) -> Result<Option<Compression>> {
     match flags {
         0 => Ok(None),

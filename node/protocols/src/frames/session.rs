@@ -29,8 +29,11 @@ const UNKNOWN_CURSOR: &str = "unknown cursor_id";
 const TOO_MANY_CURSORS: &str = "cursor limit exceeded";
 
 pub enum Failure {
+    /// An error that is sent with its SQLSTATE, and fails any open transaction.
     Refused(Error),
+    /// An error that is sent as this exact text.
     Fixed(&'static str),
+    /// The connection is broken.
     Socket(io::Error),
 }
 
@@ -43,12 +46,12 @@ impl From<Error> for Failure {
 pub struct Session {
     coordinator: Coordinator,
     spill_dir: Arc<Path>,
-    /// Each with the length of its text.
+    /// The prepared statements by id, each with the length of its text.
     statements: HashMap<u32, (Arc<Statement>, usize)>,
     statement_bytes: usize,
     cursors: HashMap<u32, Cursor>,
     has_stream: bool,
-    /// The node asked for no password.
+    /// Whether the node needed no log-in when this connection began.
     is_open: bool,
 }
 
@@ -69,7 +72,7 @@ impl Session {
         self.coordinator.is_alive()
     }
 
-    /// Whether a stream may be open.
+    /// Whether a streaming load may be in progress.
     pub fn has_stream(&self) -> bool {
         self.has_stream
     }

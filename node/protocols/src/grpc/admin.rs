@@ -1,4 +1,4 @@
-//! The control plane's service.
+//! The admin gRPC service.
 
 use std::sync::Arc;
 
@@ -24,11 +24,12 @@ use super::entry::Pass;
 use super::peers::produce;
 use super::{GrpcServer, operate};
 
-/// Files of earlier backups that a new one knows of. Any others are sent again.
+/// The most hashes of files that a backup's client may say it already has. Any other files are sent again.
 const HELD_FILES_MAX: usize = 1 << 20;
 
 type Reply<T> = Result<Response<T>, Status>;
 
+/// Converts an error to the nearest gRPC status.
 fn refusal(error: windrow_codec::Error) -> Status {
     match error.state() {
         SqlState::NOT_LOGGED_IN | SqlState::WRONG_PASSWORD => Status::unauthenticated(error.message()),
@@ -58,13 +59,13 @@ impl GrpcServer {
         self.control.spawn(log_in).await.unwrap_or_else(|_| Err(windrow_common::error::internal())).map_err(refusal)
     }
 
-    /// Every call begins with this.
+    /// Checks that the caller has the role `needed`. Every call begins with this.
     fn admit<T>(&self, request: &Request<T>, needed: Role) -> Result<Account, Status> {
         let account = request.extensions().get::<Account>().ok_or_else(|| Status::internal("the caller is unknown"))?;
         account.require(needed, &self.node()?.catalog).map(|()| account.clone()).map_err(refusal)
     }
 
-    /// One table, or all if `name` is empty. Without a majority, or in a stall, they are those that this node last knew.
+    /// The named table, or all if `name` is empty. Without a majority, or in a stall, uses this node's last known list.
     async fn tables(&self, name: &str) -> Result<Vec<Arc<Table>>, Status> {
         let catalog = &self.node()?.catalog;
         if catalog.leader().is_some() {

@@ -1,5 +1,5 @@
-//! Taking connections on the gRPC port. Until a caller has shown a password or the cluster key, it gets
-//! little memory, and little time unless it watches the node's health.
+//! Accepting connections on the gRPC port. A caller that has not yet proved a password or the cluster key is a
+//! "stranger": it gets little memory, and little time unless it watches the node's health.
 
 use std::io;
 use std::net::IpAddr;
@@ -22,27 +22,29 @@ use windrow_access::{Authenticator, LOGIN_TIME_MAX, tls};
 use windrow_proto::socket::Socket;
 use windrow_rpc::proof;
 
-/// Connections of strangers at a time. Further ones wait to be accepted.
+/// The most connections of strangers at a time. Further ones wait to be accepted.
 const STRANGERS_MAX: usize = 512;
-/// Bytes that are read from one.
+/// The most bytes that are read from a stranger.
 const STRANGER_BYTES_MAX: usize = 128 << 10;
-/// Calls that one may make.
+/// The most calls that a stranger may make.
 const STRANGER_CALLS_MAX: u32 = 64;
-/// Further bytes that one which is watching may send each time that its stay is renewed: enough for pings and checks.
+/// Further bytes that a watching stranger may send each time its deadline is extended: enough for pings and checks.
 const RENEWAL_BYTES: usize = 4 << 10;
 
-/// What is known of a connection. Each of its calls can see this.
+/// A connection's authentication state, which each of its calls can see.
 pub struct Pass {
     pub address: IpAddr,
-    /// It has proved the cluster key, or the node has none.
+    /// Whether the caller has proved the cluster key, or the node has none.
     pub is_peer: bool,
+    /// Whether the caller is a peer or has logged in, and so is no stranger.
     is_known: AtomicBool,
     calls: AtomicU32,
     watches: AtomicU32,
+    /// Wakes a read that has stopped at the stranger's limit on bytes.
     reader: AtomicWaker,
 }
 
-/// While it lives, its connection stays open.
+/// A health watch in progress. It keeps a stranger's connection open.
 pub struct Watch(Arc<Pass>);
 
 impl Drop for Watch {
@@ -65,32 +67,35 @@ impl Pass {
         self.watches.load(SeqCst) > 0
     }
 
-    /// For a call that has ended, and so holds no memory.
+    /// Takes a call off the stranger's count. For a call that ends at once, and so holds no memory.
     pub fn refund_call(&self) {
         self.calls.fetch_sub(1, SeqCst);
     }
 
+    /// Counts a stranger's call, and says whether it is within the limit.
     pub fn may_call(&self) -> bool {
         self.is_known.load(SeqCst) || self.calls.fetch_add(1, SeqCst) < STRANGER_CALLS_MAX
     }
 
-    /// Lifts its limits.
+    /// Lifts the limits on strangers, once the caller has logged in.
     pub fn admit(&self) {
         self.is_known.store(true, SeqCst);
         self.reader.wake();
     }
 }
 
+/// The limits that remain on a stranger's connection.
 struct Probation {
     deadline: Pin<Box<Sleep>>,
     bytes_left: usize,
-    /// Given up at the first renewal. Watches have places of their own.
+    /// One of the [`STRANGERS_MAX`] permits. Released at the first extension, since watches have a limit of their own.
     place: Option<OwnedSemaphorePermit>,
 }
 
+/// An accepted connection, which enforces the limits on strangers.
 pub struct Entrant {
     socket: Socket,
-    /// It was read to tell a peer from a client.
+    /// The byte that was read to tell a peer from a client. The first read returns it.
     first_byte: Option<u8>,
     pass: Arc<Pass>,
     probation: Option<Probation>,
@@ -176,6 +181,7 @@ impl AsyncWrite for Entrant {
     }
 }
 
+/// Does the TLS handshake, and checks a peer's proof of the cluster key. For a client, returns the byte it read.
 async fn greet(
     socket: TcpStream,
     authenticator: &Authenticator,
@@ -196,6 +202,7 @@ async fn greet(
     }
 }
 
+/// The stream of accepted connections, each after its handshake.
 pub fn entrants(
     listener: TcpListener,
     authenticator: Arc<Authenticator>,

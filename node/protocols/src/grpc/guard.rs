@@ -1,4 +1,4 @@
-//! What a call must pass before its body is read, since a message's announced length is allocated at once.
+//! Checks on a gRPC call before its body is read, since a message's announced length is allocated at once.
 
 use std::convert::Infallible;
 use std::sync::Arc;
@@ -17,7 +17,7 @@ use super::entry::Pass;
 #[derive(Clone)]
 pub struct Guarded<S> {
     inner: S,
-    /// Where callers log in, unless the service is open to all.
+    /// The server that callers log in to; `None` if the service is open to all.
     grpc_server: Option<Arc<GrpcServer>>,
 }
 

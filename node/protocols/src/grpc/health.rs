@@ -13,7 +13,7 @@ use tonic_health::server::HealthService;
 use super::GrpcServer;
 use super::entry::Pass;
 
-/// Watches at a time by callers who have not logged in.
+/// The most watches at a time by callers who have not logged in.
 const STRANGERS_WATCHES_MAX: usize = 256;
 
 pub struct Service {

@@ -30,11 +30,12 @@ use windrow_rpc::grpc;
 
 use self::guard::Guarded;
 
-/// A connection whose other end has vanished is closed after two of these, and its queries stop.
+/// The interval and the timeout of HTTP/2 pings. A vanished caller's connection closes after both, and its queries
+/// stop.
 const KEEPALIVE: Duration = Duration::from_secs(5);
 /// Each query that is cancelled resets several streams, which HTTP/2 would otherwise take for abuse.
 const RESET_STREAMS_MAX: usize = 1 << 16;
-/// Of a request for health or reflection, which need no log-in.
+/// The largest request for health or reflection, which need no log-in.
 const OPEN_MESSAGE_BYTES_MAX: usize = 4096;
 
 pub struct GrpcServer {
@@ -44,9 +45,9 @@ pub struct GrpcServer {
     pub authenticator: Arc<Authenticator>,
     health: HealthReporter,
     is_serving: AtomicBool,
-    /// Where requests are worked on, so that this port's own threads are never busy for long.
+    /// The runtime that works on requests, so that this port's own threads are never busy for long.
     workers: Handle,
-    /// Where callers log in, so that a node whose workers are stuck can still be asked about that.
+    /// The runtime for log-ins, so that a node whose workers are stuck can still be asked for its status.
     control: Handle,
     stop: CancellationToken,
 }

@@ -1,4 +1,4 @@
-//! The control plane's calls that change or check something, each seen through to its end.
+//! The admin calls that change or check something. Each returns only once its work is done.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -28,12 +28,12 @@ fn refuse(cause: impl std::fmt::Display) -> Error {
     SqlState::NOT_NOW.error(cause)
 }
 
-/// Replicas that are down are left as they are.
+/// Compacts every shard of `table`. Replicas that are down are left as they are.
 pub async fn compact(node: &Node, table: &Table) -> Result<()> {
     // A commit that has been acknowledged may still be on its way to some shards.
     let now = node.catalog.timestamp().await?;
     join_all(table.shards.iter().map(|route| route.report_at(now))).await;
-    // The other nodes' horizons take two heartbeats to come this far, if no snapshot holds them back.
+    // The other nodes' horizons take two heartbeats to reach `now`, if no snapshot holds them back.
     let deadline = Instant::now() + 4 * Heartbeat::INTERVAL;
     while node.catalog.peers.horizon() < now && Instant::now() < deadline {
         sleep(POLL).await;

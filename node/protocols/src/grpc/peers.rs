@@ -31,18 +31,18 @@ use windrow_shard::consensus::{Envelope, NodeId};
 use super::GrpcServer;
 use super::entry::Pass;
 
-/// How long a caller gets to say what it wants.
+/// How long a caller gets to send its opening message.
 const OPENING_TIME_MAX: Duration = Duration::from_secs(30);
 /// Packets of an answer that may be made ahead of the connection.
 const PACKETS_AHEAD_MAX: usize = 2;
-/// The pace of each snapshot, so that catching up leaves room for requests.
+/// The rate limit on sending each snapshot, so that catching up leaves room for requests.
 const SNAPSHOT_BYTES_PER_SECOND: f64 = 100e6;
 
 fn packets(answer: Vec<Bytes>) -> Packets {
     stream::iter(answer).map(Ok).boxed()
 }
 
-/// Makes the answer on `runtime`, for as long as it is being read.
+/// Runs `answer` on `runtime` and streams its packets. Dropping the stream cancels the work.
 pub(super) fn produce(runtime: &Handle, answer: impl Future<Output = Result<Packets>> + Send + 'static) -> Packets {
     let (sender, receiver) = mpsc::channel(PACKETS_AHEAD_MAX);
     runtime.spawn(async move {
@@ -61,7 +61,7 @@ pub(super) fn produce(runtime: &Handle, answer: impl Future<Output = Result<Pack
             () = sender.closed() => {}
         }
     });
-    // A task that ends without a word has panicked, and its answer is not whole.
+    // If the channel closes without an end or an error, the task has panicked and the answer is incomplete.
     let next = async |mut receiver: mpsc::Receiver<Result<Option<Bytes>>>| {
         let packet = receiver.recv().await.unwrap_or_else(|| Err(error::internal()))?;
         Ok(packet.map(|packet| (packet, receiver)))
@@ -69,6 +69,7 @@ pub(super) fn produce(runtime: &Handle, answer: impl Future<Output = Result<Pack
     stream::try_unfold(receiver, next).boxed()
 }
 
+/// Fails unless the caller is a current member of this cluster, and this node is the one that it `wanted`.
 fn check_caller(catalog: &Catalog, caller: &Identity, wanted: NodeId) -> Result<()> {
     let own = &catalog.peers.identity;
     if caller.cluster_id != own.cluster_id {
@@ -82,6 +83,7 @@ fn check_caller(catalog: &Catalog, caller: &Identity, wanted: NodeId) -> Result<
     }
 }
 
+/// Adds a joining node to the catalog, and gives it its id and a copy of the catalog.
 async fn admit(catalog: &Catalog, Join { token, addresses }: Join) -> Result<Admission> {
     catalog.propose(Command::AddNode { token: token.clone(), addresses }).await?;
     let (state, position) = catalog.copy().await?;
@@ -89,10 +91,10 @@ async fn admit(catalog: &Catalog, Join { token, addresses }: Join) -> Result<Adm
     Ok(Admission { node: node.ok_or_else(error::internal)?, state, position })
 }
 
-/// Returns only with the error that ends the exchange.
+/// Delivers batches of Raft messages to their groups. Returns only with the error that ends the exchange.
 async fn deliver(node: Arc<Node>, mut batches: Packets) -> Result<Bytes> {
     while let Some(batch) = batches.try_next().await? {
-        // From a slice, so that a row in a memtable does not keep its whole batch in memory.
+        // Decoding from a slice copies, so that a row in a memtable does not keep its whole batch in memory.
         let mut rest = &batch[..];
         while !rest.is_empty() {
             node.catalog.deliver(Envelope::decode_length_delimited(&mut rest).map_err(wire::garbled)?);
@@ -144,6 +146,7 @@ async fn work_on(node: Arc<Node>, opening: Opening, attachments: Packets) -> Res
 }
 
 impl GrpcServer {
+    /// Answers one exchange with another node. The first packet of `attachments` is its opening message.
     pub async fn answer(&self, protocol: Option<String>, mut attachments: Packets) -> Result<Packets> {
         if protocol.as_deref() != Some(PROTOCOL) {
             return Err(SqlState::NOT_SUPPORTED.error(format_args!(
@@ -171,7 +174,7 @@ impl GrpcServer {
                 Err(error) if matches!(opening.method, Method::Heartbeats | Method::Pulses | Method::Raft) => {
                     return Err(error);
                 }
-                // To a client's request it is all one why this node is out of reach.
+                // A request made for a client only needs to know that this node is out of reach, not why.
                 Err(error) => return Err(SqlState::NODE_LOST.error(error.message())),
             },
             (None, Method::Join) => NodeId(0),

@@ -41,7 +41,7 @@ static PAGE: LazyLock<String> = LazyLock::new(|| {
     page.replacen("<style></style>", &format!("<style>{STYLE}</style>"), 1)
 });
 
-/// Only the page's own style and script may run, whatever a name in it may hold.
+/// The Content-Security-Policy: only the page's own style and script may run, whatever a name shown in it holds.
 static POLICY: LazyLock<HeaderValue> = LazyLock::new(|| {
     let [style, script] = [STYLE, SCRIPT]
         .map(|text| BASE64_STANDARD.encode(ring::digest::digest(&ring::digest::SHA256, text.as_bytes())));
@@ -69,7 +69,7 @@ fn say(status: StatusCode, text: &str) -> Response<String> {
     respond(status, TEXT, format!("{text}\n"))
 }
 
-/// Whether a request to loopback comes under a name that any web site could have pointed there.
+/// Detects DNS rebinding: a request from loopback under a host name that any web site could have pointed there.
 fn is_rebound(request: &Request<Incoming>, address: IpAddr) -> bool {
     let host = request.headers().get(header::HOST).and_then(|host| host.to_str().ok()).unwrap_or("localhost");
     let is_plain = |host: &str| host == "localhost" || host.trim_matches(['[', ']']).parse::<IpAddr>().is_ok();

@@ -13,14 +13,14 @@ use windrow_rpc::{Health, Stall};
 use super::share::share;
 
 pub const TYPE: &str = "text/plain; version=0.0.4; charset=utf-8";
-/// The histogram has one bucket of this many, so that each ends at four times the last.
+/// One histogram bucket in this many is exported, so that each bound is four times the last.
 const BUCKET_STEP: usize = 4;
 
 #[derive(Default)]
 struct Text(String);
 
 impl Text {
-    /// Each value comes with what follows the name.
+    /// Writes a metric family. Each value comes with the text that follows the name: its suffix and labels.
     fn family<V: Display>(
         &mut self,
         name: &str,
@@ -95,7 +95,7 @@ fn write_nodes(out: &mut Text, node: &Node) {
     out.family("connections_replaced_total", "counter", "Connections to a node that have gone silent.", replaced);
 }
 
-/// Whether it is being filled to take the place of the table whose name it has.
+/// Whether `table` is being filled to replace the table whose name it has.
 fn is_replacement(table: &Table, tables: &Tables) -> bool {
     let original = table.definition.made_for.and_then(|id| tables.by_id.get(&id));
     original.is_some_and(|original| original.definition.origin == table.definition.origin)

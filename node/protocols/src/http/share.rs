@@ -1,7 +1,7 @@
-//! The shards that this node speaks for in its metrics, so that a sum over the nodes counts each once.
+//! The shards that this node reports ("speaks for") in its metrics, so that a sum over the nodes counts each once.
 //!
-//! A shard's leader speaks for it. For one that has none, it is the first of its nodes that works, or the first
-//! of all nodes that work.
+//! A shard's leader reports it. A shard without a leader is reported by the first of its nodes that works, or else
+//! by the first working node of the cluster.
 
 use std::collections::BTreeMap;
 
@@ -12,14 +12,15 @@ use windrow_rpc::Health;
 use windrow_shard::consensus::{NodeId, node_of};
 use windrow_shard::{Report, ShardId};
 
+/// The state of a shard that this node reports.
 pub struct Spoken<'a> {
-    /// Of this node's replica, if it has one that works.
+    /// The report of this node's replica, if it has one that works.
     pub report: Option<&'a Report>,
     pub has_leader: bool,
     pub is_under_replicated: bool,
 }
 
-/// `reports` are those of this node's replicas.
+/// The shards that this node reports. `reports` come from its own replicas.
 pub fn share<'a>(catalog: &Catalog, reports: &BTreeMap<ShardId, &'a Report>) -> BTreeMap<ShardId, Spoken<'a>> {
     let state = catalog.state();
     let healths = catalog.healths();

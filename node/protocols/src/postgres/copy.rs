@@ -1,4 +1,4 @@
-//! COPY's own exchanges of messages.
+//! The messages of COPY FROM STDIN and COPY TO STDOUT.
 
 use pgwire::messages::copy::{CopyDone, CopyInResponse, CopyOutResponse};
 use pgwire::messages::response::CommandComplete;
@@ -19,7 +19,8 @@ use crate::listener::STREAM_IDLE_MAX;
 const BATCH_BYTES: usize = 256 << 10;
 
 impl Connection {
-    /// Without `is_followed`, only the message after the data can tell whether more statements share the transaction.
+    /// Runs a COPY. `is_followed` says whether more statements share its transaction; if it is `None`, only the
+    /// message after the data can tell.
     pub(super) async fn copy(
         &mut self,
         Copy { flow, options }: &Copy,
@@ -73,6 +74,7 @@ impl Connection {
                 .guard(async { Ok(tokio::time::timeout(STREAM_IDLE_MAX, self.wire.request(true)).await) })
                 .await?;
             let (kind, body) = next.map_err(|_| SqlState::CANCELLED.error("COPY was idle for ten minutes"))??;
+            // The types: d is CopyData, c CopyDone, f CopyFail, H Flush and S Sync.
             match kind {
                 b'd' => batch.extend_from_slice(&body),
                 b'c' | b'H' | b'S' => {}

@@ -19,29 +19,31 @@ use super::results::{Reading, description, is_binary};
 use super::wire::Failure;
 use crate::{STATEMENT_BYTES_MAX, STATEMENTS_MAX, too_many_statements};
 
-/// Portals that a connection has open. Each may hold a running query.
+/// The most portals that a connection may have open. Each may hold a running query.
 const PORTALS_MAX: usize = 64;
 
 #[derive(Clone)]
 struct Prepared {
     statement: Arc<Statement>,
-    /// With a 0 for each that the client has left open.
+    /// The parameter types that the client declared, with a 0 for each that it left unspecified.
     declared: Arc<[Oid]>,
-    /// Found when it is first needed, which for a statement without a name may be never.
+    /// The types of the parameters and results. For the unnamed statement they are found only if they are needed.
     signature: Option<Signature>,
+    /// What this counts towards the limit on bytes of prepared statements.
     bytes: usize,
 }
 
+/// A prepared statement with its parameters bound, and its result once it has started.
 pub struct Portal {
     prepared: Prepared,
     parameters: Parameters,
     formats: Vec<i16>,
     reading: Option<Reading>,
-    /// The savepoints that it was opened under.
+    /// How many savepoints were open when the portal was made.
     depth: usize,
 }
 
-/// The name of each unnamed one is empty.
+/// A connection's prepared statements and portals, by name. The unnamed ones have the empty name.
 #[derive(Default)]
 pub struct Named {
     statements: HashMap<String, Prepared>,
@@ -80,6 +82,7 @@ impl Named {
         }
     }
 
+    /// Forgets every prepared statement but the unnamed one.
     pub fn forget_all(&mut self) {
         self.statements.retain(|name, _| name.is_empty());
         self.bytes = self.statements.values().map(|prepared| prepared.bytes).sum();
@@ -181,7 +184,7 @@ impl Connection {
                 declared.len()
             )));
         }
-        // Text of an open type does for an untyped literal, and that spares planning the statement twice.
+        // Text of an unspecified type acts as an untyped literal, which saves planning twice. Binary needs the type.
         if (0..values.len()).any(|place| declared[place] == 0 && values[place].is_some() && is_binary(formats, place)) {
             self.signature(statement).await?;
         }
@@ -264,10 +267,10 @@ impl Connection {
             if handle.status() == Status::Failed {
                 return Err(SqlState::ABORTED.error("current transaction is aborted").into());
             }
-            // Each piece has a statement's time.
+            // Each Execute of a suspended portal gets a full statement timeout.
             reading.result.interrupt = Some(handle.interrupt());
         }
-        // Rows that cannot be sent as they were promised must fail before the commit.
+        // If the result's types may have changed since they were described, that error must come before the commit.
         let may_fail_later =
             statement.may_give_rows() && !statement.only_reads() && portal.prepared.has_aged(&self.node);
         let formats = portal.formats.clone();
@@ -280,7 +283,7 @@ impl Connection {
 }
 
 impl Prepared {
-    /// Whether the schema has changed since it was described.
+    /// Whether the schema has changed since the statement was described.
     fn has_aged(&self, node: &windrow_coordinator::Node) -> bool {
         self.signature.as_ref().is_some_and(|signature| signature.version != node.catalog.tables().version)
     }

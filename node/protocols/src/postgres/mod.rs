@@ -34,6 +34,7 @@ use crate::listener::idle_too_long;
 /// The connections that can be cancelled, by the id and the secret that their clients were given.
 pub type Cancellable = Arc<Mutex<HashMap<(i32, i32), Arc<SessionHandle>>>>;
 
+/// Removes a connection from [`Cancellable`] when it is dropped.
 struct Registration {
     all: Cancellable,
     key: (i32, i32),
@@ -54,6 +55,7 @@ struct Connection {
     reported: Option<Arc<Settings>>,
 }
 
+/// Serves one connection until it closes or the node stops. With a `refusal`, it answers the start-up with that error.
 pub fn converse(
     socket: TcpStream,
     refusal: Option<Error>,
@@ -106,7 +108,7 @@ fn settings(parameters: Vec<(String, String)>) -> Result<Vec<(String, Option<Str
 }
 
 impl Connection {
-    /// A refusal that comes out of here ends the connection.
+    /// The request loop. An error that it returns ends the connection.
     async fn serve(
         &mut self,
         parameters: Vec<(String, String)>,
@@ -167,6 +169,7 @@ impl Connection {
         }
     }
 
+    /// Sends any settings that have changed, then ReadyForQuery.
     async fn ready(&mut self) -> io::Result<()> {
         let settings = self.coordinator.handle.settings.load_full();
         if !self.reported.as_ref().is_some_and(|reported| Arc::ptr_eq(reported, &settings)) {
@@ -204,7 +207,8 @@ impl Connection {
             let statement = Arc::new(statement);
             let ends_implicit_transaction = !is_followed && handle.status() == Status::Implicit;
             let result = self.execute(&statement, Parameters::default(), is_followed).await?;
-            // The last tag says that all is stored, unless rows that may yet fail come before it.
+            // The last command tag tells the client that all is stored, so commit first. A query's rows may yet fail,
+            // so its commit comes after them.
             if ends_implicit_transaction && !statement.only_reads() {
                 self.commit_implicit().await?;
             }

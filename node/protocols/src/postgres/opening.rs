@@ -21,7 +21,7 @@ const PROTOCOL_3_0: i32 = 3 << 16;
 
 type Parameters = Vec<(String, String)>;
 
-/// Who the client is, and its parameters; `None` if it only came to cancel another's statement.
+/// Returns the client's account and parameters; `None` if it only came to cancel another connection's statement.
 pub async fn open(
     mut wire: Wire,
     refusal: Option<Error>,
@@ -36,7 +36,7 @@ pub async fn open(
                 None => wire.output.push(b'N'),
             },
             Ok(Opening::Gssapi) => wire.output.push(b'N'),
-            // Most clients send these in the clear.
+            // Most clients send a cancel request without TLS.
             Ok(Opening::Cancel(key)) => {
                 all.lock().get(&key).inspect(|handle| handle.cancel());
                 break Ok(None);

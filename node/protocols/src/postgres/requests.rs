@@ -1,9 +1,10 @@
-//! What clients send. We read it ourselves: `pgwire` would mend invalid UTF-8, and panic on a short message.
+//! Decoding what clients send. We do it ourselves: `pgwire` would mend invalid UTF-8, and panic on a short message.
 
 use bytes::Buf;
 use windrow_codec::{Error, Result, SqlState, text};
 use windrow_formats::postgres::types::Oid;
 
+/// A message that can open a connection. These have no type byte.
 pub enum Opening {
     Tls,
     Gssapi,
@@ -40,7 +41,7 @@ pub enum Request<'a> {
     Flush,
     Sync,
     Terminate,
-    /// What is left of a COPY that has failed.
+    /// A COPY message that arrives after its COPY has failed. It is ignored.
     Stale,
 }
 
@@ -52,11 +53,13 @@ fn short<E>(_: E) -> Error {
     violation("a message ends too soon")
 }
 
+/// Reads a string that ends in a zero byte.
 pub fn string<'a>(input: &mut &'a [u8]) -> Result<&'a str> {
     let end = memchr::memchr(0, input).ok_or_else(|| short(()))?;
     text::utf8(&input.split_off(..=end).unwrap_or_default()[..end])
 }
 
+/// Reads a 16-bit count, then that many items.
 fn counted<'a, T>(input: &mut &'a [u8], item: impl Fn(&mut &'a [u8]) -> Result<T>) -> Result<Vec<T>> {
     (0..input.try_get_u16().map_err(short)?).map(|_| item(input)).collect()
 }
@@ -75,6 +78,7 @@ fn value<'a>(input: &mut &'a [u8]) -> Result<Option<&'a [u8]>> {
 impl Opening {
     pub fn decode(mut body: &[u8]) -> Result<Self> {
         let input = &mut body;
+        // A special request has a reserved code in place of the protocol's version.
         match (input.try_get_u16().map_err(short)?, input.try_get_u16().map_err(short)?) {
             (1234, 5679) => Ok(Self::Tls),
             (1234, 5680) => Ok(Self::Gssapi),

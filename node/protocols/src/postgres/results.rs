@@ -1,4 +1,4 @@
-//! Results as messages.
+//! Sending results as PostgreSQL's messages.
 
 use bytes::BufMut;
 use pgwire::messages::data::{FieldDescription, RowDescription};
@@ -14,7 +14,7 @@ use super::Connection;
 use super::wire::Failure;
 use crate::listener::WRITE_BYTES;
 
-/// Whether item `place` is binary. No code stands for text, and a single one for all.
+/// Whether item `place` is binary. An empty list of formats means all text, and a single format applies to all.
 pub fn is_binary(formats: &[i16], place: usize) -> bool {
     formats.get(if formats.len() == 1 { 0 } else { place }) == Some(&1)
 }
@@ -71,7 +71,7 @@ fn put_row(values: Values<'_, '_>, formats: &[i16], zone: Zone, out: &mut Vec<u8
 }
 
 impl Connection {
-    /// Has `put` make a message of each of the next `most` rows. Returns how many there were.
+    /// Calls `put` to make a message of each of the next `most` rows. Returns how many rows there were.
     pub(super) async fn send_each(
         &mut self,
         reading: &mut Reading,
@@ -102,7 +102,7 @@ impl Connection {
         Ok(sent)
     }
 
-    /// Sends up to `most` rows, and the tag if the result has ended. Says whether it has.
+    /// Sends up to `most` rows, then the command tag if the result has ended. Returns whether it has.
     pub(super) async fn send_rows(
         &mut self,
         reading: &mut Reading,
@@ -130,7 +130,7 @@ impl Connection {
         Ok(true)
     }
 
-    /// The whole answer to one statement of a simple query.
+    /// Sends the whole answer to one statement of a simple query.
     pub(super) async fn answer(&mut self, result: RowSet) -> Result<(), Failure> {
         if result.outcome == Outcome::Rows {
             self.wire.send(description(&result.columns, &[]));

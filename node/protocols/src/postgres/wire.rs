@@ -20,8 +20,9 @@ pub const QUERY: u8 = b'Q';
 pub const SYNC: u8 = b'S';
 /// Query, Parse, Bind, Describe, Execute, Close, Flush, Sync, Terminate, CopyData, CopyDone and CopyFail.
 const REQUEST_TYPES: &[u8] = b"QPBDECHSXdcf";
+/// The largest message from a client that has not logged in.
 const OPENING_BYTES_MAX: usize = 10_000;
-/// Bytes of an error's text. Some clients take a longer one for a broken connection.
+/// The most bytes in a field of an error. Some clients take a longer one for a broken connection.
 const ERROR_FIELD_BYTES_MAX: usize = 8000;
 
 pub enum Failure {
@@ -45,9 +46,10 @@ pub struct Wire {
     pub socket: Socket,
     input: BytesMut,
     pub output: Vec<u8>,
-    /// How much of the output has been sent, so that sending can be given up and taken up again.
+    /// How much of `output` has been sent, which makes `flush` cancel-safe.
     sent: usize,
     scratch: BytesMut,
+    /// When to check next whether the client has gone.
     check_at: Option<Instant>,
 }
 
@@ -56,7 +58,7 @@ impl Wire {
         Self { socket, input: BytesMut::new(), output: Vec::new(), sent: 0, scratch: BytesMut::new(), check_at: None }
     }
 
-    /// Waits for `length` bytes of input. What there is to send goes first.
+    /// Waits until `length` bytes of input are buffered. Flushes the output before it waits.
     async fn fill(&mut self, length: usize, expects_more: bool) -> Result<(), Failure> {
         while self.input.len() < length {
             self.flush().await?;
@@ -68,7 +70,7 @@ impl Wire {
         Ok(())
     }
 
-    /// The body of the message whose length is `start` bytes in.
+    /// Reads the body of the message whose length field is at offset `start`.
     async fn body(&mut self, start: usize, most: usize, expects_more: bool) -> Result<Bytes, Failure> {
         self.fill(start + 4, expects_more).await?;
         let length = (&self.input[start..]).get_u32() as usize;
@@ -90,7 +92,7 @@ impl Wire {
         self.output.push(b'S');
         self.flush().await?;
         match self.socket {
-            // What came in the clear must not pass for something that came under TLS.
+            // Bytes that came before the handshake must not pass for bytes that came under TLS.
             Socket::Plain(socket) if self.input.is_empty() => {
                 windrow_access::tls::accept(socket, Some(tls)).await.map(Self::new)
             }
@@ -98,7 +100,7 @@ impl Wire {
         }
     }
 
-    /// The body of a client's step in logging in.
+    /// Reads the body of the client's next SASL message.
     pub async fn credentials(&mut self) -> Result<Bytes, Failure> {
         match self.peek().await? {
             b'p' => self.body(1, OPENING_BYTES_MAX, false).await,
@@ -111,7 +113,7 @@ impl Wire {
         self.fill(1, false).await.map(|()| self.input[0])
     }
 
-    /// A message's type and body. After a refusal nothing more can be read. It can be given up at any time.
+    /// Reads a message's type and body. After an error nothing more can be read. Cancel-safe.
     pub async fn request(&mut self, expects_more: bool) -> Result<(u8, Bytes), Failure> {
         self.fill(1, expects_more).await?;
         let kind = self.input[0];
@@ -132,7 +134,7 @@ impl Wire {
     }
 
     pub fn send<M: Message>(&mut self, message: M) {
-        // `Message::encode` would refuse some long ones that PostgreSQL sends.
+        // `Message::encode` would refuse some long messages that PostgreSQL sends.
         self.scratch.clear();
         message.encode_body(&mut self.scratch).expect("a buffer takes any message");
         self.output.extend(M::message_type().into_iter().chain((self.scratch.len() as u32 + 4).to_be_bytes()));
@@ -180,6 +182,7 @@ impl Wire {
         push_out(&mut self.socket).await
     }
 
+    /// Sends the failure as a FATAL error if the socket still works, and closes the connection.
     pub async fn close(&mut self, failure: Failure) -> io::Result<()> {
         match failure {
             Failure::Socket(error) => return Err(error),
