@@ -18,7 +18,7 @@ impl<'a> Value<'a> {
     /// This value as one of type `ty`. Text is parsed as PostgreSQL would parse it.
     #[inline]
     pub fn cast(self, ty: Type, rounding: Rounding) -> Result<Self> {
-        // What bulk loads meet nearly always, kept small enough to inline.
+        // Fast path: the value already fits, as it nearly always does in a bulk load. Kept small enough to inline.
         let fits = match (&self, ty) {
             (Self::Null, _) | (Self::Int(_), Type::BigInt) | (Self::Boolean(_), Type::Boolean) => true,
             (Self::Int(v), Type::Int) => i32::try_from(*v).is_ok(),
@@ -104,7 +104,7 @@ impl<'a> Value<'a> {
     /// Converts `self`, a float whose value is `v`. `None` if floats never become `ty`.
     fn convert_float(&self, v: f64, ty: Type, rounding: Rounding) -> Option<Result<Self>> {
         Some(match ty {
-            // NaN has many bit patterns, and Arrow orders them apart; keep one.
+            // NaN has many bit patterns, which Arrow treats as different values, so store only one of them.
             Type::Double => Ok(Self::Double(if v.is_nan() { f64::NAN } else { v })),
             Type::Real if v.is_nan() => Ok(Self::Real(f32::NAN)),
             Type::Real => {
@@ -158,6 +158,7 @@ pub(crate) fn integer(v: i128, ty: Type) -> Result<Value<'static>> {
     if fits { Ok(Value::Int(v as i64)) } else { Err(out_of_range(&v, ty)) }
 }
 
+/// Converts microseconds since 1970 to a DATE, TIMESTAMP or TIMESTAMPTZ, checking the range.
 pub(crate) fn instant(micros: i64, ty: Type, rounding: Rounding) -> Result<Value<'static>> {
     if !MICROS.contains(&micros) {
         return Err(SqlState::DATETIME_OVERFLOW.error(format_args!("{ty} out of range: years run from 1 to 9999")));
@@ -179,7 +180,7 @@ pub(crate) fn fit_text(v: Cow<'_, str>, ty: Type) -> Result<Value<'_>> {
         && end > length as usize
         && let Some((cut, _)) = v[..end].char_indices().nth(length as usize)
     {
-        // The standard lets surplus spaces go, and nothing else.
+        // The SQL standard allows excess trailing spaces to be cut, but no other characters.
         if v[cut..].bytes().any(|byte| byte != b' ') {
             return Err(SqlState::STRING_TOO_LONG.error(format_args!("{} is too long for {ty}", text::quoted(&v))));
         }

@@ -25,7 +25,7 @@ pub struct Diagnostics {
     pub detail: Option<String>,
     /// What the client might do about it.
     pub hint: Option<String>,
-    /// A character of the client's SQL, counted from 1.
+    /// The position of the error in the client's SQL, in characters counted from 1.
     pub position: Option<usize>,
     /// The schema of the table or the constraint.
     pub schema: Option<String>,
@@ -60,7 +60,7 @@ impl Error {
         &self.0.diagnostics
     }
 
-    /// Sets those of the fields that `more` has.
+    /// Overwrites each diagnostic field that is set in `more`.
     #[cold]
     #[doc(hidden)]
     pub fn with(mut self, more: Diagnostics) -> Self {

@@ -79,7 +79,7 @@ pub fn first_cells(key: &[u8], count: usize) -> &[u8] {
     key.get(..end).unwrap_or(key)
 }
 
-/// The hash that places a key. It is part of the stored format.
+/// The hash that assigns a key to a shard. It is part of the stored format.
 #[inline]
 pub fn hash(key: &[u8]) -> u64 {
     xxhash_rust::xxh3::xxh3_64(key)

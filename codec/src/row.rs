@@ -14,7 +14,7 @@ use crate::limits::ROW_BYTES_MAX;
 use crate::{Error, Result, SqlState};
 
 /// A value as it is stored. Dates, timestamps and NUMERIC's unscaled digits are integers.
-/// Cells of one column compare as their values do, NaN and mixed integer widths apart.
+/// Cells of one column compare as their values do, except for NaN and for `Int` against `Wide`.
 #[derive(Clone, Copy, Debug, PartialEq, PartialOrd)]
 pub enum Cell<'a> {
     Null,
@@ -64,7 +64,7 @@ fn put_varint(mut v: usize, out: &mut Vec<u8>) {
     out.push(v as u8);
 }
 
-/// Takes a varint of at most 28 bits, which is more than any row needs.
+/// Reads a varint of at most 28 bits, which is more than any row needs.
 #[inline]
 fn take_varint(input: &mut &[u8]) -> Option<usize> {
     let mut v = 0;
@@ -119,7 +119,7 @@ impl<'a> Record<'a> {
         self.bytes
     }
 
-    /// It has no more cells than this, and as many unless it has long strings.
+    /// An upper bound on the number of cells. It is exact unless a long string has a type code of several bytes.
     #[inline]
     pub fn columns_max(self) -> usize {
         self.cells.codes.len()
@@ -178,7 +178,7 @@ impl<'a> Cells<'a> {
         }
     }
 
-    /// Passes `count` columns.
+    /// Skips `count` columns.
     #[inline(always)]
     pub fn skip(&mut self, count: usize) -> Result<()> {
         if let Some((codes, rest)) = self.codes.split_at_checked(count) {
@@ -241,7 +241,7 @@ pub struct RecordBuilder {
 }
 
 impl RecordBuilder {
-    /// With room for so many cells, and bytes of their values.
+    /// A builder with room for `cells` cells and `bytes` bytes of values.
     pub fn with_capacity(cells: usize, bytes: usize) -> Self {
         Self { codes: Vec::with_capacity(cells), values: Vec::with_capacity(bytes) }
     }

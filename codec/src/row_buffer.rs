@@ -1,4 +1,4 @@
-//! Row buffers: rows of a fixed size, whose cells a client reads where they lie.
+//! Row buffers: fixed-size rows whose cells a client reads in place.
 //!
 //!   layout = column_count:u16 row_stride:u32 (name:s16 type:u8 offset:u32 nullable:u8)*
 //!   buffer = row_count:u32 row_stride:u32 var_offset:u32 flags:u32 row* variable_bytes
@@ -15,7 +15,7 @@ use crate::{Error, Result, SqlState};
 const HEADER_BYTES: usize = 16;
 const HAS_NULLS: u32 = 1;
 const HAS_EXACT_INTEGERS: u32 = 2;
-/// Every integer up to this one is an f64.
+/// An f64 represents every integer up to this one exactly.
 const SAFE_INTEGER_MAX: u64 = 1 << 53;
 
 /// A cell's type code, and its size.
@@ -62,7 +62,7 @@ impl Layout {
         Ok(Self { fields, bitmap_bytes, offsets, stride: bitmap_bytes + end })
     }
 
-    /// Every column is said to be nullable, so that the bytes depend on names and types alone.
+    /// Encodes the layout. Every column is marked nullable, so that the bytes depend only on names and types.
     pub fn encode(&self) -> Bytes {
         let mut out = Vec::new();
         out.put_u16_le(self.fields.len() as u16);
@@ -77,7 +77,7 @@ impl Layout {
         out.into()
     }
 
-    /// One buffer, of a group with this layout's columns. Unless `is_exact`, a BIGINT must fit an f64.
+    /// Encodes a row group that has this layout's columns. Unless `is_exact`, a BIGINT must fit an f64.
     pub fn buffer(&self, group: &RowGroup, is_exact: bool) -> Result<Bytes> {
         let fixed_bytes = HEADER_BYTES + group.rows * self.stride;
         let text_bytes = group.columns.iter().filter(|cells| cells.kind().width().is_none());
@@ -109,7 +109,7 @@ impl Layout {
     }
 }
 
-/// One cell of each row.
+/// One column's cells in a row buffer: each lies `start` bytes into its row.
 struct Column<'a> {
     rows: &'a mut [u8],
     stride: usize,

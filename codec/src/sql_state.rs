@@ -45,6 +45,7 @@ impl SqlState {
     pub const UNDEFINED_STATEMENT: Self = Self("26000");
     pub const NOT_LOGGED_IN: Self = Self("28000");
     pub const WRONG_PASSWORD: Self = Self("28P01");
+    /// PostgreSQL's `dependent_objects_still_exist`.
     pub const STILL_NEEDED: Self = Self("2BP01");
     pub const UNDEFINED_PORTAL: Self = Self("34000");
     pub const UNDEFINED_SAVEPOINT: Self = Self("3B001");
@@ -79,9 +80,12 @@ impl SqlState {
     pub const TOO_MANY_CONNECTIONS: Self = Self("53300");
     pub const LIMIT_EXCEEDED: Self = Self("54000");
     pub const TOO_COMPLEX: Self = Self("54001");
+    /// PostgreSQL's `object_not_in_prerequisite_state`.
     pub const NOT_NOW: Self = Self("55000");
+    /// PostgreSQL's `cant_change_runtime_param`.
     pub const FIXED_SETTING: Self = Self("55P02");
     pub const CANCELLED: Self = Self("57014");
+    /// PostgreSQL's `admin_shutdown`.
     pub const DISMISSED: Self = Self("57P01");
     pub const UNAVAILABLE: Self = Self("57P03");
     pub const IO_ERROR: Self = Self("58030");
@@ -89,10 +93,10 @@ impl SqlState {
     pub const INTERNAL: Self = Self("XX000");
     pub const CORRUPT: Self = Self("XX001");
 
-    /// For a code that another node has sent. `None` if it is no code.
+    /// Parses a code that another node has sent. `None` if it is malformed.
     #[doc(hidden)]
     pub fn parse(code: &str) -> Option<Self> {
-        /// A code is a static string, so each that is met is kept for good. Ours are far fewer than this.
+        /// Codes are static strings, so each distinct one is leaked, up to this many. We define far fewer.
         const CODES_MAX: usize = 256;
         static CODES: Mutex<Vec<&'static str>> = Mutex::new(Vec::new());
 

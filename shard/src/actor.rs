@@ -20,13 +20,13 @@ use crate::store::Snapshot;
 use crate::store::command::Settle;
 use crate::{Result, ShardError, ShardId, Timestamp, Write};
 
-/// Messages that may wait for a shard. Requests cannot fill it, which would shut Raft's messages out.
+/// The mailbox's capacity. Requests alone cannot fill it, so there is always room for Raft's messages.
 const MAILBOX_MESSAGES_MAX: usize = 2 * OPEN_REQUESTS_MAX;
 /// A shard that panics more often than this stays down until the node restarts.
 const RESTARTS_MAX: usize = 5;
 const RESTART_WINDOW: Duration = Duration::from_secs(60);
 
-/// Restarts shards that panic. They stop when its last clone is dropped.
+/// Restarts shards that panic. The shards stop when the last clone of the supervisor is dropped.
 #[derive(Clone)]
 pub struct Supervisor(ActorRef<SupervisorActor>);
 
@@ -40,7 +40,7 @@ impl Actor for SupervisorActor {
         Ok(this)
     }
 
-    /// One shard that is down for good takes no other with it.
+    /// A shard that has stopped for good must not stop the supervisor, and with it the other shards.
     async fn on_link_died(
         &mut self,
         _: WeakActorRef<Self>,
@@ -59,7 +59,7 @@ impl Supervisor {
     pub(crate) async fn spawn(&self, shared: Arc<Shared>) -> ActorRef<ShardActor> {
         ShardActor::supervise(&self.0, shared)
             .restart_policy(RestartPolicy::Transient)
-            // The actor keeps the limit itself, so that it lives on to say why it is down.
+            // The actor enforces `RESTARTS_MAX` itself, so that it stays alive to report why the shard is down.
             .restart_limit(u32::MAX, RESTART_WINDOW)
             .spawn_with_mailbox(mailbox::bounded(MAILBOX_MESSAGES_MAX))
             .await
@@ -68,7 +68,8 @@ impl Supervisor {
 
 pub struct ShardActor {
     shared: Arc<Shared>,
-    /// `None` once a disk has failed it. Opening it again could acknowledge what was never synced.
+    /// `None` after a fatal error, such as a failed disk. Reopening then could acknowledge
+    /// writes that were never synced.
     replica: Option<Replica>,
     events: mpsc::UnboundedReceiver<Event>,
     ticker: Ticker,
@@ -105,7 +106,7 @@ impl ShardActor {
     }
 
     /// A start, a restart and a snapshot all take the same path as recovery from a crash.
-    /// Returns why the snapshot was of no use, if it was not.
+    /// Returns an error if the replica cannot be opened, or if the snapshot could not be installed.
     async fn reopen(&mut self, snapshot: Option<Box<Snapshot>>) -> Result<()> {
         self.replica = None;
         let shared = self.shared.clone();
@@ -184,7 +185,7 @@ impl Actor for ShardActor {
     }
 }
 
-/// What a caller wants done and waits for. Each is safe to send twice.
+/// A request that the caller waits on. Each is safe to send twice.
 #[derive(Clone)]
 pub enum Request {
     Commit(Write),
@@ -193,17 +194,18 @@ pub enum Request {
     Resolve(Settle),
     Tidy(Timestamp),
     Fence(u64),
-    /// The one kind that a follower does too.
+    /// The only request that followers also accept.
     Maintain(MaintenanceJob),
 }
 
+/// A request, and the channel for its answer.
 pub struct Submit(pub Request, pub Reply);
-/// From another member of the group.
+/// A Raft message from another member of the group.
 pub struct Deliver(pub Envelope);
-/// Another replica's state, in place of this one's damaged files.
+/// Replaces this replica's damaged files with another replica's snapshot.
 pub struct Restore(pub Box<Snapshot>, pub oneshot::Sender<Result<()>>);
 
-/// A brief look at the replica, or a nudge. It is dropped if the replica is down.
+/// Runs a short closure on the replica, inside the actor. The closure is dropped if the replica is down.
 pub struct Visit(pub Box<dyn FnOnce(&mut Replica) + Send>);
 
 impl Message<Submit> for ShardActor {

@@ -1,6 +1,6 @@
-//! A shard's rows at a snapshot as files, and the rows of such files.
+//! Backups: exports a shard's rows at a snapshot as files, and reads such files back.
 //!
-//! Segments go as they are, so one that has not been compacted since the last backup is the same file.
+//! Segments are copied unchanged, so one that has not been compacted since the last backup is the same file.
 
 use std::ops::Range;
 use std::path::Path;
@@ -15,21 +15,23 @@ use crate::scan::Morsel;
 use crate::segment::{Segment, SegmentName};
 use crate::{Env, Result, ShardError, Timestamp, View, mapping};
 
+/// File kind: a segment, unchanged.
 pub const SEGMENT: &str = "segment";
-/// The rows of the next segment that do not count. Its tail is their numbers, in the portable Roaring format.
+/// File kind: the next segment's rows that the snapshot does not see. The tail is their numbers,
+/// in the portable Roaring format.
 pub const HIDDEN: &str = "hidden";
-/// Its tail is native rows, end to end.
+/// File kind: a memtable's rows. The tail is native rows, end to end.
 pub const ROWS: &str = "rows";
 
 const HIDDEN_FORMAT: Format = Format { magic: *b"WRBH", version: 1 };
 const ROWS_FORMAT: Format = Format { magic: *b"WRBR", version: 1 };
-/// Rows of such a file that are decoded at a time.
+/// Rows of a `ROWS` file that are decoded at a time.
 const MORSEL_ROWS_MAX: usize = 8192;
 
 pub struct File {
     pub kind: &'static str,
     pub blake3: Vec<u8>,
-    /// Those that count.
+    /// Rows in this file that the snapshot sees.
     pub rows: u64,
     data: Bytes,
 }
@@ -45,7 +47,7 @@ impl File {
         self.data.len()
     }
 
-    /// Whoever takes these checks the hash.
+    /// Copies out a range of the file. The caller must check the hash, since an unreadable page reads as zeros.
     pub fn read(&self, range: Range<usize>) -> Vec<u8> {
         mapping::guarded(|| self.data[range].to_vec())
     }
@@ -81,7 +83,7 @@ impl View {
     }
 }
 
-/// Takes a table's files in the order in which they were made.
+/// Reads a table's backup files, which must be given in the order in which they were made.
 #[derive(Default)]
 pub struct Reader(RoaringBitmap);
 

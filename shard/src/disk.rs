@@ -18,7 +18,7 @@ pub trait DiskFile: Write + Send {
 pub trait Disk: Send + Sync {
     /// Creates the file, or empties it.
     fn create(&self, path: &Path) -> io::Result<Box<dyn DiskFile>>;
-    /// The whole file, which nobody writes again. The bytes outlive its removal.
+    /// Maps the whole file, which must never be written again. The bytes stay readable after it is removed.
     fn map(&self, path: &Path) -> io::Result<Bytes>;
     fn rename(&self, from: &Path, to: &Path) -> io::Result<()>;
     fn remove(&self, path: &Path) -> io::Result<()>;
@@ -30,7 +30,7 @@ pub trait Disk: Send + Sync {
     /// The names in a directory.
     fn list(&self, path: &Path) -> io::Result<Vec<String>>;
 
-    /// Shows `visit` the file piece by piece, from the medium rather than from a cache if that can be done.
+    /// Passes the file to `visit` piece by piece, bypassing the page cache if possible.
     fn scan(&self, path: &Path, visit: &mut dyn FnMut(&[u8])) -> io::Result<()> {
         self.map(path).map(|file| visit(&file))
     }
@@ -40,10 +40,11 @@ pub trait Disk: Send + Sync {
         io::copy(&mut io::repeat(0).take(bytes), &mut self.create(path)?).map(drop)
     }
 
-    /// On the file system of `dir`.
+    /// Free bytes on the file system that holds `dir`.
     fn free_bytes(&self, dir: &Path) -> io::Result<u64>;
 
-    /// A simulated disk never blocks, and says here how long the next job on it takes. Such jobs run as tasks.
+    /// For a simulated disk, which never blocks, how long the next job takes; such jobs run as
+    /// async tasks. `None` for a real disk.
     fn latency(&self) -> Option<Duration> {
         None
     }
@@ -115,7 +116,7 @@ impl Disk for OsDisk {
         loop {
             let read = file.read(piece)?;
             visit(&piece[..read]);
-            // A direct read may not begin in mid-page, which is where only the file's end leaves it.
+            // Direct reads must be aligned, so stop after an unaligned one, which only the end of the file causes.
             if read == 0 || is_direct && read % 512 != 0 {
                 return Ok(());
             }

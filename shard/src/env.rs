@@ -1,4 +1,4 @@
-//! What the shards of one node share, and all that they take from the outside world.
+//! What the shards of one node share, including everything that they use of the outside world.
 
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -34,7 +34,7 @@ pub struct Tuning {
     pub memtable_bytes: usize,
     /// Past this total for the node, even small memtables are flushed.
     pub all_memtables_bytes: usize,
-    /// Native rows that make a block: a read by key checks one whole block.
+    /// Bytes of native rows at which a block is closed. A read by key checksums one whole block.
     pub block_bytes: usize,
     /// Rows in a zone, the unit of scanning, skipping and caching.
     pub zone_rows: usize,
@@ -42,15 +42,15 @@ pub struct Tuning {
     pub segment_bytes: usize,
     /// A write up to this size goes through the log; a larger one is staged as files.
     pub inline_bytes: usize,
-    /// Unsorted rows that one load holds in memory.
+    /// Bytes of unsorted rows that one load holds in memory.
     pub load_buffer_bytes: usize,
     /// Past this total for the node, each load holds less.
     pub all_load_buffers_bytes: usize,
-    /// From this many sorted runs in a shard writers are slowed, and at twice it they wait.
+    /// Writers are slowed once a shard has more than this many sorted runs, and wait at twice as many.
     pub runs_slowdown: usize,
     pub block_cache_bytes: usize,
     pub column_cache_bytes: usize,
-    /// Segments' indexes that are copied to memory. Further ones are read in place.
+    /// Bytes of segment indexes that are copied to memory. Further indexes are read from their mapped files.
     pub index_bytes: usize,
     pub cores: usize,
 }
@@ -85,7 +85,7 @@ pub struct Env {
     pub(crate) tuning: Tuning,
     /// Where loads stage their files. It is on the shards' file system, and emptied at each start.
     pub(crate) staging_dir: PathBuf,
-    /// Work that someone waits for: flushes, checkpoints and loads.
+    /// The pool for work that a caller waits on: flushes, checkpoints and loads.
     pub(crate) urgent: Pool,
     /// Small and large compactions have a pool each, so that a large one never holds up the small.
     pub(crate) compactions: [Pool; 2],
@@ -131,22 +131,24 @@ impl Env {
         &self.log.space
     }
 
-    /// Of the work on files that someone waits for.
+    /// The progress of the pool that runs flushes, checkpoints and loads, for detecting a stall.
     pub fn file_progress(&self) -> &Progress {
         &self.urgent.progress
     }
 
-    /// Returns once a file has been found damaged since the last call. [`Shard::damage`](crate::Shard::damage) says whose.
+    /// Returns once a file has been found damaged since the last call.
+    /// [`Shard::damage`](crate::Shard::damage) tells which shard has it.
     pub async fn damage_found(&self) {
         self.segments.damage_found.notified().await;
     }
 
-    /// Likewise for the file of a secondary index, which [`Shard::set_indexes`](crate::Shard::set_indexes) builds again.
+    /// Returns once a secondary index's file has been found damaged.
+    /// [`Shard::set_indexes`](crate::Shard::set_indexes) rebuilds it.
     pub async fn index_damage_found(&self) {
         self.segments.index_damage_found.notified().await;
     }
 
-    /// Gives up the memory that only saves time.
+    /// Frees the column cache and the block cache.
     pub fn empty_caches(&self) {
         self.columns.clear();
         self.segments.blocks.clear();

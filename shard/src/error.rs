@@ -10,7 +10,7 @@ pub type Result<T, E = ShardError> = std::result::Result<T, E>;
 
 #[derive(Clone, Debug, thiserror::Error)]
 pub enum ShardError {
-    /// The key of `record`, row number `ordinal` of its input, is taken.
+    /// The key of `record`, which is row number `ordinal` of its input, already exists.
     #[error("row {ordinal} repeats a key")]
     Duplicate { record: Bytes, ordinal: u64 },
     #[error("another transaction wrote one of the same keys first; try again")]
@@ -21,7 +21,7 @@ pub enum ShardError {
     SnapshotTooOld,
     #[error("the shard stopped before it answered, so the write may or may not have been stored")]
     OutcomeUnknown,
-    /// Nothing was done. It carries the node that this replica takes for the leader.
+    /// Nothing was done. Carries the node that this replica believes to be the leader.
     #[error("this replica does not lead its shard")]
     NotLeader(Option<crate::consensus::NodeId>),
     #[error("writes are arriving faster than the disk can flush and compact them; try again")]
@@ -32,7 +32,7 @@ pub enum ShardError {
     Unavailable(String),
     #[error("cannot {action} {path:?}: {cause}")]
     Io { action: &'static str, path: PathBuf, cause: Arc<io::Error> },
-    /// Nothing is known of what reached the disk, so this must not be tried again.
+    /// What reached the disk is unknown, so the operation must not be retried.
     #[error("cannot sync {path:?}: {cause}; check the disk, then restart the node")]
     SyncFailed { path: PathBuf, cause: Arc<io::Error> },
     #[error("{path:?} is damaged: {cause}")]

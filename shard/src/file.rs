@@ -22,7 +22,7 @@ pub struct Format {
 }
 
 impl Format {
-    /// Completes `file`, which holds room for a header and then the body.
+    /// Fills in the header and appends `tail`. `file` must hold room for a header, and then the body.
     pub fn seal(&self, file: &mut Vec<u8>, count: u32, tail: &[u8]) {
         let mut header = Vec::with_capacity(HEADER_BYTES);
         header.put_slice(&self.magic);
@@ -64,7 +64,7 @@ impl Format {
 /// Writes a file under a temporary name, syncs it and renames it. Leaves nothing behind on an
 /// error. The caller syncs the directory.
 pub fn write(disk: &dyn Disk, path: &Path, bytes: &[u8]) -> Result<()> {
-    // A fetch that was called off may still be writing the same file.
+    // Temporary names are unique, since a cancelled fetch may still be writing the same file.
     static WRITES: AtomicU64 = AtomicU64::new(0);
     let temporary = path.with_extension(format!("{}.tmp", WRITES.fetch_add(1, Relaxed)));
     let steps = || {
@@ -80,7 +80,7 @@ pub fn sync_dir(disk: &dyn Disk, dir: &Path) -> Result<()> {
     disk.sync_dir(dir).map_err(ShardError::sync(dir))
 }
 
-/// Removes a file that nothing names. Should that fail, the next start removes it.
+/// Removes a file that nothing refers to. If that fails, the next start removes it.
 pub fn discard(disk: &dyn Disk, path: &Path) {
     if let Err(error) = disk.remove(path)
         && error.kind() != std::io::ErrorKind::NotFound

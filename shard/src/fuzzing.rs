@@ -1,4 +1,4 @@
-//! The way in for fuzzers, which could never get past a checksum by themselves.
+//! An entry point for fuzzers, which could never get past a checksum by themselves.
 
 use windrow_codec::row::Record;
 use windrow_codec::{Type, key};
@@ -11,8 +11,8 @@ use crate::segment::index::{BlockEntry, Bounds, Index, Zone};
 use crate::segment::{Cursor, FORMAT, Segment, SegmentCommons, SegmentId, SegmentName, stripe};
 use crate::{Result, Tuning};
 
-/// Makes a segment of `blocks` with true checksums, overwrites bytes of its index, and reads it in every way.
-/// A block that begins with native rows is made of those. Any other is taken as it is, for three rows.
+/// Builds a segment of `blocks` with valid checksums, applies `changes` to its index, and reads it in every way.
+/// An input that begins with native rows is encoded from them. Any other is used as a raw block of three rows.
 pub fn read_segment(blocks: &[Vec<u8>], is_compressed: bool, changes: &[(u16, u8)]) -> Result<()> {
     let mut file = vec![0; HEADER_BYTES];
     let mut index = Index { key_columns: vec![0], ..Index::default() };

@@ -18,7 +18,7 @@ impl Drop for Guard {
     }
 }
 
-/// `read` must check all that it reads against a checksum.
+/// Runs `read` with unreadable mapped pages replaced by zeros. `read` must verify all that it reads by a checksum.
 pub fn guarded<T>(read: impl FnOnce() -> T) -> T {
     PAGE_BYTES.get_or_init(install);
     let _guard = Guard(IS_GUARDED.replace(true));
@@ -49,7 +49,7 @@ extern "C" fn on_bus_error(_: libc::c_int, info: *mut libc::siginfo_t, _: *mut l
                 libc::mmap(page, *bytes, libc::PROT_READ, flags, -1, 0) != libc::MAP_FAILED
             });
         if !is_mended {
-            // The fault comes again, and ends the process.
+            // Restore the default action, so that the fault recurs and ends the process.
             libc::signal(libc::SIGBUS, libc::SIG_DFL);
         }
     }

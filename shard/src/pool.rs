@@ -8,7 +8,7 @@ use tokio::sync::{Semaphore, oneshot};
 
 use crate::{Disk, Progress, Result, ShardError, TimeSlice};
 
-/// Jobs that may wait in a pool's channel. Further callers wait for a place.
+/// Jobs that may wait in a pool's channel. Further callers wait for room.
 const QUEUED_JOBS_MAX: usize = 256;
 
 type Job = Box<dyn FnOnce() + Send>;
@@ -17,13 +17,13 @@ type Job = Box<dyn FnOnce() + Send>;
 pub struct Pool {
     workers: Workers,
     places: Arc<Semaphore>,
-    /// Each job is an operation from when it is queued.
+    /// Counts each job as an operation, from when it is queued until it ends.
     pub progress: Arc<Progress>,
 }
 
 enum Workers {
     Threads(crossbeam_channel::Sender<Job>),
-    /// For a disk that has a [latency](Disk::latency).
+    /// Runs jobs as async tasks, for a simulated disk: one that has a [latency](Disk::latency).
     Tasks(Arc<dyn Disk>),
 }
 
@@ -33,7 +33,7 @@ fn work_on(job: Job) {
 }
 
 impl Pool {
-    /// `niceness` says how far the threads stand below foreground work.
+    /// `niceness` is added to the threads' Unix nice value, to put them below foreground work.
     pub fn new(disk: &Arc<dyn Disk>, name: &str, threads: usize, niceness: i32) -> Self {
         let places = Semaphore::new(QUEUED_JOBS_MAX).into();
         if disk.latency().is_some() {

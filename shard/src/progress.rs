@@ -1,4 +1,4 @@
-//! Telling work that hangs from work that only never runs out.
+//! Progress counters, which distinguish a worker that hangs from one that is just always busy.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
@@ -19,7 +19,7 @@ impl Progress {
         Operation(self.clone())
     }
 
-    /// While operations are under way, a number that changes whenever one ends.
+    /// A number that changes whenever an operation ends. `None` while no operation is under way.
     pub fn current(&self) -> Option<u64> {
         let ended = self.ended.load(SeqCst);
         (self.begun.load(SeqCst) > ended).then_some(ended)

@@ -1,7 +1,7 @@
 //! Free space, and the reserve that lets a node go on when there is none.
 //!
 //! Rows are refused while the disk still has room for the log, manifests and the catalog. If something
-//! else fills it, a file that only held space is deleted. Once that is used up too, the log waits.
+//! else fills it, the reserve (a file that only holds space) is deleted. Once that is used up too, the log waits.
 
 use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
@@ -25,10 +25,10 @@ pub struct Space {
 
 impl Space {
     pub const RESERVE_BYTES: u64 = 16 << 20;
-    /// Between two tries of what waits for space.
+    /// The pause between attempts at a write that waits for space.
     pub const PAUSE: Duration = Duration::from_millis(200);
 
-    /// Rows are taken while twice `reserve_bytes` are free, beside the reserve itself.
+    /// Rows are accepted while twice `reserve_bytes` are free, not counting the reserve file.
     pub fn new(disk: Arc<dyn Disk>, dir: &Path, reserve_bytes: u64) -> Arc<Self> {
         file::discard(&*disk, &dir.join(RESERVE_FILE));
         let space = Self { disk, dir: dir.into(), reserve_bytes, has_reserve: false.into(), room: u64::MAX.into() };
@@ -41,18 +41,18 @@ impl Space {
         self.room.load(Relaxed)
     }
 
-    /// Gives the new [room](Self::room).
+    /// Measures the free space, and returns the new [room](Self::room).
     pub fn measure(&self) -> u64 {
         self.fits_record(0);
         self.room()
     }
 
     pub(crate) fn free(&self) -> u64 {
-        // Without a figure, the writes themselves will tell.
+        // If free space cannot be measured, assume plenty: the writes themselves will fail if there is none.
         self.disk.free_bytes(&self.dir).unwrap_or(u64::MAX)
     }
 
-    /// Whether something that must be written can be, if need be out of the reserve.
+    /// Whether an essential write of `bytes` fits. Deletes or recreates the reserve file as needed, and updates `room`.
     pub fn fits_record(&self, bytes: u64) -> bool {
         let mut has_reserve = self.has_reserve.lock();
         let unit = self.reserve_bytes;
@@ -89,7 +89,8 @@ impl Space {
         self.room() > 0 || self.fits_record(self.reserve_bytes / 2)
     }
 
-    /// A manifest may use what rows may not, since it lets the log go.
+    /// Fails unless there is room for a manifest. It may use space that rows may not, since
+    /// it lets the log be truncated.
     pub(crate) fn check_manifest(&self, path: &Path, bytes: usize) -> Result<()> {
         if self.fits_record(bytes as u64 + self.reserve_bytes / 4) { Ok(()) } else { Err(full(path)) }
     }

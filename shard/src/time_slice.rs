@@ -1,12 +1,12 @@
-//! How long a thread asks to keep its core at a time.
+//! The scheduler time slice that a thread asks Linux for.
 //!
-//! From Linux 6.12, a thread that wakes takes the core at once from one that has asked for a longer time slice. So a short
-//! request, or its client, does not wait behind long work, and that work still gets its full share. Older kernels
-//! ignore the wish.
+//! From Linux 6.12, a thread that wakes takes the core at once from one that has asked for a longer time slice. So a
+//! short request, or its client, does not wait behind long work, and that work still gets its full share. Older kernels
+//! ignore the request.
 
 use std::cell::Cell;
 
-/// In milliseconds. The system's own are under three.
+/// A time slice in milliseconds. `Usual` is the kernel's default, which is under three.
 #[derive(Clone, Copy, PartialEq)]
 pub enum TimeSlice {
     Usual = 0,
@@ -25,7 +25,7 @@ impl Drop for Restore {
 }
 
 impl TimeSlice {
-    /// For this thread, and any that it starts.
+    /// Sets the time slice of this thread, and of any that it starts.
     pub fn take(self) {
         if PRESENT.replace(Some(self)) != Some(self) {
             #[cfg(target_os = "linux")]
@@ -33,6 +33,7 @@ impl TimeSlice {
         }
     }
 
+    /// Runs `work` with this time slice, and then restores the previous one.
     pub fn during<T>(self, work: impl FnOnce() -> T) -> T {
         let _restore = Restore(PRESENT.get());
         self.take();
@@ -40,10 +41,10 @@ impl TimeSlice {
     }
 }
 
-/// A refusal costs only time.
+/// Asks the kernel for a time slice. A refusal is ignored, as it only costs latency.
 #[cfg(target_os = "linux")]
 fn ask_for(nanoseconds: u64) {
-    // SAFETY: all of its fields are integers, and the kernel touches no more than the size that it is told.
+    // SAFETY: all fields of `sched_attr` are integers, and the kernel touches no more than the size that it is told.
     unsafe {
         let mut settings: libc::sched_attr = std::mem::zeroed();
         let is_known = libc::syscall(libc::SYS_sched_getattr, 0, &raw mut settings, size_of_val(&settings), 0) == 0;

@@ -19,14 +19,14 @@ use crate::segment::{SegmentId, SegmentName};
 use crate::{Env, Result, ShardError, ShardId, file};
 
 const CHUNK_BYTES: usize = 256 << 10;
-/// A file's offsets are 32 bits wide.
+/// The largest file accepted. Block offsets are 32 bits wide, so a segment cannot be much over 4 GiB.
 const FILE_BYTES_MAX: u64 = 5 << 30;
 
 pub type Packets = BoxStream<'static, Result<Bytes>>;
 
 /// How a shard reaches its other replicas.
 pub trait Network: Transport {
-    /// What [`Shard::send`](crate::Shard::send) gives on `node`.
+    /// Returns the stream that [`Shard::send`](crate::Shard::send) produces on `node`.
     fn fetch(&self, node: NodeId, shard: ShardId, wanted: Wanted) -> Packets;
     /// The [room](crate::Space::room) on another node's disk, if it is up.
     fn room(&self, node: NodeId) -> Option<u64>;
@@ -34,9 +34,9 @@ pub trait Network: Transport {
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Wanted {
-    /// Those of these files that still exist.
+    /// These files, or as many of them as still exist.
     Files(Vec<SegmentName>),
-    /// The present state, without the files that are named.
+    /// The present state, without the segments that the requester already `has`.
     Snapshot { has: Vec<SegmentId> },
 }
 
@@ -54,7 +54,7 @@ pub(crate) fn packets(files: Vec<(Option<SegmentName>, Bytes)>) -> impl Stream<I
         let header = Header { name, bytes: file.len() as u64 }.encode_to_vec().into();
         let chunks = (0..file.len()).step_by(CHUNK_BYTES).map(move |start| {
             let chunk = file.slice(start..file.len().min(start + CHUNK_BYTES));
-            // Pages are read in here, rather than on a thread that heartbeats need.
+            // Fault the pages in here, rather than on a network thread that heartbeats need.
             std::hint::black_box(chunk.iter().step_by(4096).fold(0, |sum, byte| sum ^ byte));
             chunk
         });
@@ -66,7 +66,7 @@ pub(crate) fn cut_short() -> ShardError {
     ShardError::Unavailable("a transfer between nodes was cut short or garbled".into())
 }
 
-/// A file in memory. Only so many are at once.
+/// A received file, in memory. `Env::arriving_files` limits how many there are at once.
 pub(crate) struct Received {
     pub name: Option<SegmentName>,
     pub bytes: Vec<u8>,
@@ -137,7 +137,7 @@ pub(crate) async fn receive(env: &Arc<Env>, dir: &Path, mut packets: Packets) ->
     Ok(manifest)
 }
 
-/// Gives each file that has arrived its own name, for good. Returns those that `dir` still lacks.
+/// Renames each of `names` from `ID.in` to its permanent name. Returns those that `dir` still lacks.
 pub(crate) fn adopt(env: &Env, dir: &Path, names: impl IntoIterator<Item = SegmentName>) -> Result<Vec<SegmentName>> {
     let mut missing = Vec::new();
     for name in names {
@@ -155,7 +155,7 @@ pub(crate) fn adopt(env: &Env, dir: &Path, names: impl IntoIterator<Item = Segme
     Ok(missing)
 }
 
-/// A segment that another replica has asked for, if it is there and sound.
+/// A segment's bytes, if its file exists and matches its hash.
 pub(crate) fn sound_file(env: &Env, dir: &Path, name: &SegmentName) -> Result<Option<Bytes>> {
     let path = name.id().path(dir);
     match env.disk.map(&path) {

@@ -66,7 +66,7 @@ impl<'a> Input<'a> {
         self.text(length.into())
     }
 
-    /// Text behind a four-byte length.
+    /// Reads a string with a `u32` length prefix.
     #[inline]
     pub fn s32(&mut self) -> Result<&'a str> {
         let length = self.u32()?;
@@ -96,7 +96,7 @@ impl<'a> Input<'a> {
         (1..=self.u16()?).map(|i| parameter(self, i).map(Value::into_owned)).collect()
     }
 
-    /// All that is left, as part of `payload`, which this input reads.
+    /// Takes the remaining bytes without copying. `payload` must be the buffer that this input reads.
     pub(super) fn rest(&mut self, payload: &Bytes) -> Bytes {
         payload.slice_ref(std::mem::take(&mut self.0))
     }
@@ -126,7 +126,7 @@ pub(super) fn put_s16(text: &str, out: &mut Vec<u8>) -> Result<()> {
     Ok(())
 }
 
-/// Text too long for its length is also far too long for the frame, which is checked last.
+/// The length is not checked here: text that overflows a `u32` also fails the frame's length check.
 pub(super) fn put_s32(text: &str, out: &mut Vec<u8>) {
     out.extend_from_slice(&(text.len() as u32).to_le_bytes());
     out.extend_from_slice(text.as_bytes());

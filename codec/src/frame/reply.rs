@@ -9,11 +9,11 @@ use crate::Result;
 #[derive(Clone, Debug, PartialEq)]
 #[cfg_attr(not(feature = "exhaustive"), non_exhaustive)]
 pub enum Reply {
-    /// 0x02
+    /// 0x02. A statement's whole result.
     Result { columns: Vec<String>, rows: Rows },
     /// 0x03
     Error(String),
-    /// 0x05
+    /// 0x05. The number of rows loaded.
     BulkOk { count: u64 },
     /// 0x0C
     Ack,
@@ -21,15 +21,15 @@ pub enum Reply {
     Prepared { id: u32, parameters: u16 },
     /// 0x12
     Cursor { id: u32, columns: Vec<String>, total_rows: u64 },
-    /// 0x14
+    /// 0x14. Rows fetched from a cursor.
     Batch { id: u32, has_more: bool, rows: Rows },
     /// 0x21
     Hello { version: u16, server: String },
-    /// 0x23
+    /// 0x23. A piece of an SCBF stream.
     Chunk(Bytes),
     /// 0x24
     Done { rows: u64 },
-    /// 0x26
+    /// 0x26. The encoded layout of the row buffers that follow.
     Layout(Bytes),
     /// 0x27
     RowBuffer(Bytes),

@@ -56,11 +56,11 @@ pub enum Request {
     CloseCursor { id: u32 },
     /// 0x20
     Hello { version: u16, user: String, password: Secret },
-    /// 0x22
+    /// 0x22. A query whose result is sent as SCBF.
     QueryColumnar { flags: u8, group_rows: u32, sql: String, parameters: Vec<Value<'static>> },
-    /// 0x23
+    /// 0x23. A piece of a load's SCBF stream.
     Chunk(Bytes),
-    /// 0x25
+    /// 0x25. A query whose result is sent as row buffers.
     QueryRows { flags: u8, group_rows: u32, sql: String, parameters: Vec<Value<'static>> },
     /// 0x28
     LoadStart { mode: LoadMode, id: [u8; 16], table: String },
@@ -69,7 +69,7 @@ pub enum Request {
 }
 
 impl Request {
-    /// `None` for a type that is no request.
+    /// Decodes a request. Returns `None` if the frame's type is not that of a request.
     pub fn decode(frame: &Frame) -> Result<Option<Self>> {
         let Frame { kind, payload } = frame;
         let mut input = Input(payload);

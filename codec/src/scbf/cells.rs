@@ -239,7 +239,7 @@ impl CellsBuilder {
         true
     }
 
-    /// Takes back all values but the first `rows`.
+    /// Removes all values but the first `rows`.
     pub fn truncate(&mut self, rows: usize) {
         if rows >= self.rows {
             return;

@@ -1,4 +1,4 @@
-//! A column out of version 2. A few bytes can stand for many, so each size is charged to the
+//! Decodes a column of SCBF version 2. A few bytes can expand to many, so each size is charged to the
 //! group's budget before it is allocated.
 
 use bytes::{Buf, Bytes};
@@ -25,7 +25,7 @@ fn decompress(summary: &Summary, stored: Bytes, budget: usize) -> Result<Bytes> 
     body.filter(|body| body.len() == summary.length).ok_or_else(|| malformed("it does not decompress to its length"))
 }
 
-/// `budget` is the bytes that the group's columns may yet take in the layout of version 1.
+/// Decodes one column. `budget` is the bytes that the group's decoded columns (in version 1 layout) may still take.
 pub(super) fn decode(kind: Kind, rows: usize, summary: &Summary, stored: Bytes, budget: &mut usize) -> Result<Cells> {
     let mut body = decompress(summary, stored, *budget)?;
     let bitmap = rows.div_ceil(8);
@@ -71,6 +71,7 @@ fn offsets(lengths: impl Iterator<Item = usize> + Clone, budget: &mut usize) -> 
     Ok([[0; 4]].into_iter().chain(ends).collect::<Vec<_>>().into_flattened().into())
 }
 
+/// Expands a dictionary-encoded column into offsets and data.
 fn spell_out(mut body: Bytes, rows: usize, budget: &mut usize) -> Result<(Bytes, Bytes)> {
     let misfit = || malformed("its dictionary does not fit its entries");
     let count = body.try_get_u32_le().ok().filter(|count| *count as usize <= rows).ok_or_else(misfit)?;

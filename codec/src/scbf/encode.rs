@@ -1,4 +1,4 @@
-//! A column into version 2: its bounds, the encoding that suits it, and compression.
+//! Encodes a column for SCBF version 2: computes its bounds, picks an encoding, and compresses it.
 
 use std::cell::RefCell;
 
@@ -11,7 +11,7 @@ use super::{Cells, Kind, packed};
 
 /// Shorter bodies are not worth compressing.
 const COMPRESSED_BYTES_MIN: usize = 128;
-/// Slots that one look-up may try. Values made to collide then cost only their dictionary.
+/// Hash slots that one dictionary look-up may probe. Past this, as with crafted collisions, no dictionary is used.
 const PROBES_MAX: usize = 64;
 
 thread_local!(static ZSTD: RefCell<Option<zstd::bulk::Compressor<'static>>> = const { RefCell::new(None) });
@@ -20,7 +20,7 @@ struct Encoder<'a> {
     cells: &'a Cells,
     nulls: usize,
     out: Vec<u8>,
-    /// What follows `out` unchanged, and need not be copied.
+    /// Bytes that follow `out` unchanged, kept apart to avoid copying them.
     tail: Bytes,
     bounds: Option<[Bytes; 2]>,
 }
@@ -108,7 +108,7 @@ impl Encoder<'_> {
         self.as_it_is()
     }
 
-    /// Every value is a multiple of `STEP`.
+    /// Bit-packs the column if that makes it smaller. Every value must be a multiple of `STEP`.
     fn integers<const N: usize, const STEP: i64>(&mut self, read: impl Fn([u8; N]) -> i64) -> Encoding {
         let values = self.cells.data().as_chunks::<N>().0;
         let widen = |(least, most): (i64, i64), v: i64| (least.min(v), most.max(v));
@@ -122,7 +122,7 @@ impl Encoder<'_> {
         let Some(bits) = packed::width_for(span / STEP as u64).filter(|bits| usize::from(*bits) < 8 * N) else {
             return self.as_it_is();
         };
-        // What lies under a NULL may be anything.
+        // The value stored for a NULL is arbitrary, so clamp it to the range.
         let item = |v: &[u8; N]| ((read(*v).wrapping_sub(least) as u64).min(span) / STEP as u64) as u32;
         packed::put(least, STEP as u32, bits, &values.iter().map(item).collect::<Vec<_>>(), &mut self.out);
         Encoding::Packed

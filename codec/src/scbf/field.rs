@@ -49,7 +49,7 @@ pub enum Kind {
 }
 
 impl Kind {
-    /// Bytes in a value; `None` where they vary.
+    /// Bytes in each value, or `None` for a variable-length kind.
     #[inline]
     pub fn width(self) -> Option<usize> {
         match self {

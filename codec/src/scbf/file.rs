@@ -1,4 +1,4 @@
-//! A stream that lies in a file, where what is skipped is never read.
+//! Reads an SCBF stream from a file, seeking past skipped groups and columns without reading them.
 
 use std::io::{self, Read, Seek};
 
@@ -13,7 +13,7 @@ pub struct FileReader<F> {
     file: F,
     reader: Reader,
     fields: Vec<Field>,
-    /// Where each group begins that has been reached so far.
+    /// The file offset of each row group reached so far.
     starts: Vec<u64>,
     position: u64,
 }
@@ -43,7 +43,7 @@ impl<F: Read + Seek> FileReader<F> {
         self.reader.skip_column(column);
     }
 
-    /// Makes `group`, counted from 0, the next. On the way to one that is new, only lengths are read.
+    /// Moves to row group `group`, counted from 0. To reach one not yet visited, it skips the data of those between.
     pub fn seek(&mut self, group: usize) -> Result<()> {
         let known = group.min(self.starts.len() - 1);
         self.position = self.file.seek(io::SeekFrom::Start(self.starts[known])).map_err(failed)?;

@@ -16,7 +16,7 @@ pub fn width_for(most: u64) -> Option<u8> {
     WIDTHS.into_iter().find(|bits| most >> bits == 0)
 }
 
-/// Each item fits `bits`.
+/// Appends packed numbers. Each item must fit in `bits` bits.
 pub fn put(base: i64, step: u32, bits: u8, items: &[u32], out: &mut Vec<u8>) {
     fn narrow<const PER_BYTE: usize>(items: &[u32], out: &mut Vec<u8>) {
         let byte = |items: &[u32]| items.iter().rfold(0, |byte, item| byte << (8 / PER_BYTE) | *item) as u8;
@@ -38,7 +38,7 @@ pub fn put(base: i64, step: u32, bits: u8, items: &[u32], out: &mut Vec<u8>) {
     }
 }
 
-/// Lengths or entry numbers.
+/// Appends string lengths or dictionary entry numbers, packed.
 pub fn put_counts(mut counts: Vec<u32>, out: &mut Vec<u8>) {
     let (least, most) = counts.iter().fold((u32::MAX, 0), |(least, most), count| (least.min(*count), most.max(*count)));
     let least = least.min(most);
@@ -46,7 +46,7 @@ pub fn put_counts(mut counts: Vec<u32>, out: &mut Vec<u8>) {
     put(least.into(), 1, width_for((most - least).into()).unwrap_or(32), &counts, out);
 }
 
-/// Numbers that have been read, and are not yet widened.
+/// Packed numbers that have been read, with `base` and `step` not yet applied.
 pub struct Packed {
     base: i64,
     step: i64,

@@ -14,7 +14,7 @@ use crate::{Result, SqlState, text};
 pub enum Event {
     /// The columns; always first.
     Header(Vec<Field>),
-    /// Of each column of the group that follows, which can still be skipped. Version 1 has none.
+    /// Statistics for each column of the next row group, which can still be skipped. Version 1 has none.
     Statistics(Vec<Statistics>),
     /// A row group, without any columns that were skipped.
     Group(RowGroup),
@@ -36,7 +36,7 @@ enum Piece {
     Buffer,
     SummariesLength,
     Summaries,
-    /// Of no length: a pause after the statistics.
+    /// A zero-length piece: a pause after the statistics, in which the caller may skip the group.
     Choice,
     Body,
     Nothing,
@@ -45,7 +45,7 @@ enum Piece {
 /// Reads one stream. It is of no further use after an error.
 #[derive(Debug)]
 pub struct Reader {
-    /// The newest that it takes, and then the stream's own.
+    /// The newest version accepted, until the preamble is read; then the stream's version.
     version: Version,
     piece: Piece,
     /// Bytes that the piece still lacks.
@@ -60,7 +60,7 @@ pub struct Reader {
     group: RowGroup,
     groups_begun: usize,
     group_bytes_max: usize,
-    /// Bytes that the group may yet take.
+    /// Bytes that the current row group may still take.
     budget: usize,
     summaries: Vec<Summary>,
     column: usize,
@@ -151,12 +151,12 @@ impl Reader {
         }
     }
 
-    /// The bytes that the caller is to leave out of the input, and then those that it is to give.
+    /// Returns how many bytes the caller must skip in its input, and how many it must then supply.
     pub(super) fn take_demand(&mut self) -> (usize, usize) {
         if self.skipping() { (std::mem::take(&mut self.missing), 0) } else { (0, self.missing) }
     }
 
-    /// The number of the group that the next byte begins, if it begins one or the end.
+    /// The number of the next row group, if the reader is at the start of a group or of the end marker.
     pub(super) fn next_group(&self) -> Option<usize> {
         (self.piece == Piece::RowCount).then_some(self.groups_begun)
     }

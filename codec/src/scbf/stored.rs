@@ -8,7 +8,7 @@ use crate::cast::has_digits;
 use crate::row::{Cell, RecordBuilder};
 use crate::text::{self, DAYS, MICROS};
 
-/// Cells whose every value is as a column of some type stores it.
+/// A column whose values need no cast, and can be copied straight into native rows.
 pub struct StoredCells<'a> {
     /// Empty if there is no NULL.
     nulls: &'a [u8],
@@ -31,7 +31,7 @@ fn all<const N: usize>(data: &[u8], fits: impl Fn([u8; N]) -> bool) -> Option<&[
 }
 
 impl Cells {
-    /// `None` if a value may need casting to `ty`, or may be refused.
+    /// Checks that every value can be stored as `ty` unchanged. `None` if one may need a cast, or may be refused.
     pub fn stored_as(&self, ty: Type, not_null: bool) -> Option<StoredCells<'_>> {
         let data = &self.data()[..];
         let has_nulls = self.nulls().iter().any(|byte| *byte != 0);

@@ -1,4 +1,4 @@
-//! What version 2 says of a column before its bytes.
+//! The summary that precedes a column's data in SCBF version 2.
 //!
 //!   summary = stored_length:u32 length:u32 null_count:u32 compression:u8 encoding:u8 has_bounds:u8 [bound bound]
 //!   bound   = length:u8 bytes
@@ -8,7 +8,7 @@ use bytes::{Buf, BufMut, Bytes};
 use super::{Cells, Kind, malformed};
 use crate::Result;
 
-/// Bytes of a text that its bound keeps.
+/// A bound on a text or bytes column is truncated to this many bytes.
 pub const BOUND_BYTES_MAX: usize = 32;
 pub(super) const SUMMARY_BYTES_MAX: usize = 17 + 2 * BOUND_BYTES_MAX;
 

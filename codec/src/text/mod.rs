@@ -45,7 +45,8 @@ pub fn parse(text: &str, ty: Type, rounding: Rounding) -> Result<Value<'static>>
     }
 }
 
-/// What a column of type `ty` stores for `text`, if that is spelled in the plainest way. It is far quicker than [`parse`].
+/// Fast path for [`parse`]: the cell stored for `text` in a column of type `ty`. `None` unless
+/// `text` is in its simplest form.
 #[inline(always)]
 pub fn plain_cell(text: &[u8], ty: Type) -> Option<Cell<'_>> {
     let (sign, digits) = text.strip_prefix(b"-").map_or((1, text), |digits| (-1, digits));
@@ -117,7 +118,7 @@ fn is_digits(text: &str) -> bool {
 }
 
 fn parse_boolean(text: &str) -> Option<bool> {
-    // Any prefix will do, once it tells the words apart.
+    // Any unambiguous prefix is accepted. The number is the shortest such prefix's length.
     let words = [("true", 1, true), ("yes", 1, true), ("on", 2, true), ("1", 1, true)];
     let opposites = [("false", 1, false), ("no", 1, false), ("off", 2, false), ("0", 1, false)];
     words.into_iter().chain(opposites).find_map(|(word, least, value)| {

@@ -36,11 +36,11 @@ pub(crate) fn parse_decimal(text: &str, scale: u8) -> Option<Result<(i128, bool)
     Some(magnitude.map(|(v, exact)| (if negative { -v } else { v }, exact)))
 }
 
-/// Digits alone, too few to overflow.
+/// Parses 1 to 18 digits with no sign, which cannot overflow.
 #[inline(always)]
 pub(crate) fn parse_short_integer(text: &[u8]) -> Option<i64> {
     let digit = |v: i64, byte: &u8| byte.is_ascii_digit().then(|| v * 10 + i64::from(byte - b'0'));
-    // A loop would mispredict its end, so the bytes are gathered by loads that overlap.
+    // A loop's exit would be mispredicted, so the bytes are gathered with overlapping loads.
     let word = match (text.len(), text.first_chunk().zip(text.last_chunk())) {
         (0 | 19.., _) => return None,
         (9.., _) => return text.iter().try_fold(0, digit),
@@ -60,7 +60,7 @@ pub(crate) fn parse_short_integer(text: &[u8]) -> Option<i64> {
     all_under_ten.then_some(i64::from(join(fours, 10_000, 32) as u32))
 }
 
-/// The usual case: no sign, no exponent, no rounding, and digits that fit 64 bits.
+/// Fast path for the usual decimal: no sign, no exponent, no rounding, and digits that fit 64 bits.
 #[inline]
 pub(crate) fn parse_short_decimal(text: &[u8], scale: u8) -> Option<i128> {
     if text.is_empty() || text.len() > 18 || text == b"." {
@@ -147,7 +147,7 @@ pub(crate) fn parse_float<F: FromStr + Copy + Into<f64>>(text: &str, ty: Type) -
 }
 
 /// `value` in the fewest digits that read back as it, chosen as PostgreSQL chooses: a tie goes to the even
-/// digit, and a number that lies halfway to the next float will not do.
+/// digit, and a decimal that lies exactly halfway to the next float is rejected.
 fn shortest<F: LowerExp + FromStr + Copy + Into<f64>>(value: F) -> String {
     let v = value.into().abs();
     let fewest = format!("{value:e}");

@@ -59,7 +59,7 @@ struct Fields {
     date: [u32; 3],
     time: [u32; 3],
     micros: i64,
-    /// Digits past the sixth were not all zero.
+    /// Whether any digit of the fraction past the sixth was nonzero.
     rounded: bool,
     zone_seconds: i64,
     has_zone: bool,
@@ -72,7 +72,7 @@ fn scan(text: &str) -> Option<Fields> {
     for part in &mut fields.date[1..] {
         *part = input.eat("-").then(|| input.number(1..=2))??;
     }
-    // A driver may give a date its offset.
+    // The time is optional: some drivers send a date followed only by a zone offset.
     if input.0.get(1).is_some_and(u8::is_ascii_digit) && (input.eat("T") || input.eat(" ")) {
         fields.time[0] = input.number(1..=2)?;
         fields.time[1] = input.eat(":").then(|| input.number(1..=2))??;
@@ -108,7 +108,7 @@ pub fn has_offset(text: &str) -> bool {
     scan(text.trim_ascii()).is_some_and(|fields| fields.has_zone)
 }
 
-/// Microseconds since 1970. An offset counts for TIMESTAMPTZ alone, as in PostgreSQL.
+/// Parses to microseconds since 1970. A zone offset applies only to TIMESTAMPTZ, as in PostgreSQL.
 pub(crate) fn parse_timestamp(text: &str, ty: Type, rounding: Rounding) -> Result<i64> {
     let Some(fields) = scan(text) else {
         let form = if ty == Type::Date { "YYYY-MM-DD" } else { "YYYY-MM-DD HH:MM:SS" };

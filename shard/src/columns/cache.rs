@@ -1,6 +1,6 @@
 //! Decoded columns of zones, so that a repeated scan reads no blocks.
 //!
-//! Fresh memory for a column costs more than decoding it. So it is kept only when it is decoded a second time, and soon
+//! Allocating a column costs more than decoding it. So a column is cached only when it is decoded a second time, soon
 //! enough that keeping it would have helped. A single scan, or one too large to keep, leaves the cache as it was.
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -14,7 +14,7 @@ use super::decode::decode_zone;
 use crate::Result;
 use crate::segment::{Segment, SegmentId};
 
-/// One column that was not kept is remembered for so many bytes of the cache.
+/// The cache remembers one recent miss for this many bytes of its capacity.
 const BYTES_PER_MISS: usize = 16 << 10;
 /// The cache sizes its tables for an expected number of arrays.
 const USUAL_ARRAY_BYTES: usize = 64 << 10;
@@ -34,7 +34,7 @@ impl Weighter<Key, ArrayRef> for BySize {
 
 pub struct ColumnCache {
     arrays: Cache<Key, ArrayRef, BySize>,
-    /// Those that were not kept, and what `decoded_bytes` was then.
+    /// Columns that were decoded but not cached, each with the value of `decoded_bytes` at that time.
     missed: Cache<Key, u64>,
     decoded_bytes: AtomicU64,
 }
@@ -52,7 +52,7 @@ impl ColumnCache {
         self.arrays.clear();
     }
 
-    /// The zone's columns, if all of them are here.
+    /// The zone's columns, if all of them are cached.
     pub(crate) fn peek(&self, segment: &Segment, zone: usize, columns: &[Column]) -> Option<Vec<ArrayRef>> {
         columns.iter().map(|column| self.arrays.get(&(segment.id(), zone, column.slot))).collect()
     }

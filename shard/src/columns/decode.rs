@@ -1,4 +1,4 @@
-//! Blocks and native rows into Arrow arrays, a column at a time, so that each inner loop knows its type.
+//! Decodes blocks and native rows into Arrow arrays, a column at a time, so that each inner loop knows its type.
 
 use std::sync::Arc;
 
@@ -70,14 +70,14 @@ pub(super) enum Values {
 
 struct Builder {
     column: Column,
-    /// Its place among the columns that were asked for.
+    /// This column's position among those requested.
     place: usize,
     values: Values,
     nulls: NullBufferBuilder,
 }
 
 pub struct Decoder {
-    /// In order of slot.
+    /// Sorted by slot.
     builders: Vec<Builder>,
 }
 
@@ -151,7 +151,7 @@ fn fill<'a, T: Default>(
 }
 
 impl Builder {
-    /// `None` if the block is malformed.
+    /// Appends this column's values from a block. `None` if the block is malformed.
     fn push_block(&mut self, block: &Block<'_>) -> Option<()> {
         let slot = self.column.slot as i64;
         let missing = self.column.missing.clone();

@@ -15,7 +15,7 @@ use windrow_codec::Type;
 pub struct Column {
     pub slot: usize,
     pub ty: Type,
-    /// A record of one cell, which stands in where a row ends before this column. Zones know nothing
-    /// of it, so such a column must have no [bound](crate::scan::Bound).
+    /// A one-cell record with the value for rows that end before this column. Zone bounds do not cover
+    /// that value, so such a column must have no [bound](crate::scan::Bound).
     pub missing: Option<Bytes>,
 }

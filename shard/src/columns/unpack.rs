@@ -1,4 +1,4 @@
-//! Whole stripes into a column's values, without a look at each cell's kind.
+//! Fast path that decodes a whole stripe (one column of a block) without checking each cell's kind.
 
 use arrow_array::builder::make_view;
 use arrow_buffer::NullBufferBuilder;
@@ -53,7 +53,8 @@ fn append_strings(stripe: &Stripe<'_>, views: &mut Vec<u128>, data: &mut Vec<u8>
     Some(())
 }
 
-/// False, with nothing appended, if it must be read cell by cell. `None` if it is malformed.
+/// Appends a stripe's values. Returns false, appending nothing, if it must be read cell by
+/// cell; `None` if it is malformed.
 pub fn append(
     stripe: &Stripe<'_>,
     rows: usize,

@@ -1,7 +1,7 @@
 //! The shared log on disk, kept by `raft-engine`.
 //!
-//! It is not asked which entries a group has, since those that were truncated can come back after a
-//! restart. Each group has a record that says so, and the [seal](super::seal) vouches for the records.
+//! The engine is not asked which entries a group has, since truncated entries can reappear after a restart.
+//! Instead each group has a record of its range, and the [seal](super::seal) is a checksum of those records.
 
 use std::collections::HashMap;
 use std::fs::File;
@@ -19,20 +19,20 @@ use super::{Change, Log, Stored};
 use crate::{OsDisk, Result, ShardError, file};
 
 const RECORD_KEY: &[u8] = b"state";
-/// The seal is a key of a group of its own.
+/// The seal is stored under this reserved group id.
 const SEAL_GROUP: u64 = u64::MAX;
 const SEAL_KEY: &[u8] = b"seal";
 const WITNESS_FILE: &str = "witness";
 const FILE_BYTES: u64 = 4 << 20;
-/// Tries of a read that purges keep getting in the way of. Each failure takes a new rewrite of the same entries.
+/// Attempts at a read that races with purges. Each failure needs a purge to have rewritten the same entries again.
 const READ_TRIES_MAX: usize = 8;
-/// A log is checked in pieces of this size.
+/// At start-up, entries are read and checked in pieces of this size.
 const READ_BYTES: usize = 1 << 20;
 
 #[derive(Default)]
 struct Group {
     stored: Stored,
-    /// Of its entries, roughly.
+    /// The approximate size of the group's entries.
     bytes: u64,
 }
 
@@ -49,7 +49,7 @@ impl Group {
         [state.term, state.vote, state.commit, entries.start, entries.end].map(u64::to_le_bytes).concat()
     }
 
-    /// Its part in the seal's sum.
+    /// This group's contribution to the seal's sum.
     fn hash(&self, id: u64) -> u64 {
         xxhash_rust::xxh3::xxh3_64_with_seed(&self.record(), id)
     }
@@ -69,7 +69,7 @@ impl Group {
     }
 }
 
-/// The newest file of a kind, which recovery may cut, and its bytes.
+/// The path and contents of the newest file with extension `kind`, which recovery may truncate.
 fn last_file(dir: &Path, kind: &str) -> std::io::Result<Option<(PathBuf, Vec<u8>)>> {
     std::fs::create_dir_all(dir)?;
     let paths = std::fs::read_dir(dir)?.map(|entry| Ok(entry?.path())).collect::<std::io::Result<Vec<_>>>()?;
@@ -92,7 +92,7 @@ pub struct EngineLog {
     dir: PathBuf,
     witness: File,
     held: Mutex<(Seal, HashMap<u64, Group>)>,
-    /// Rises when a purge of old files begins and when it ends, so it is odd during one.
+    /// Incremented when a purge of old files begins and when it ends, so it is odd during one.
     purges: AtomicU64,
 }
 
@@ -108,13 +108,14 @@ impl EngineLog {
         let last = |kind| last_file(dir, kind).map_err(ShardError::io("read", dir));
         let appended = last("raftlog")?;
         let rewritten = last("rewrite")?;
-        // A node that was killed may have left a batch unsynced, which is about to be taken for durable.
+        // A killed node may have left a batch unsynced. Sync it, since recovery will treat it as durable.
         for (path, _) in appended.iter().chain(&rewritten) {
             File::open(path).and_then(|file| file.sync_data()).map_err(ShardError::sync(path))?;
         }
         let log = Self::recover(dir, appended.as_ref().map_or(&[], |(_, bytes)| bytes));
         if let Err(ShardError::Corrupt { .. }) = log {
-            // Put back what was cut, so that the next start finds the same and nothing is lost for a repair.
+            // Restore what recovery truncated, so that the next start finds the same damage and
+            // a repair has all the data.
             appended.iter().chain(&rewritten).try_for_each(|(path, bytes)| file::write(&OsDisk, path, bytes))?;
             file::sync_dir(&OsDisk, dir)?;
         }
@@ -127,11 +128,12 @@ impl EngineLog {
             dir: dir.to_str().ok_or_else(not_utf8)?.into(),
             target_file_size: ReadableSize(FILE_BYTES),
             purge_threshold: ReadableSize::mb(16),
-            // Rows are compressed once, on their way into a segment. Seals must stay legible, too.
+            // No compression: rows are compressed when written to a segment, and seals must be
+            // findable in the raw file.
             batch_compression_threshold: ReadableSize(0),
             ..Config::default()
         };
-        // Some damage makes it panic.
+        // `raft-engine` panics on some kinds of damage.
         let opened = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| Engine::open(config)));
         let engine = opened.map_err(|_| ShardError::corrupt(dir, "it cannot be read"))?.map_err(failed("open", dir))?;
         let seal = engine.get(SEAL_GROUP, SEAL_KEY).and_then(|seal| Seal::read(&seal)).unwrap_or_else(Seal::first);
@@ -162,7 +164,7 @@ impl EngineLog {
                 }
                 _ => return Err(missing()),
             }
-            // Recovery reads no entries, and so checks none.
+            // The engine's recovery reads no entries, so read them all here to verify their checksums.
             while !unread.is_empty() {
                 let entries = self.entries(id, unread.clone(), Some(READ_BYTES))?;
                 group.bytes += entries.iter().map(|entry| entry.data.len() as u64).sum::<u64>();
@@ -241,14 +243,14 @@ impl Log for EngineLog {
         let written = self.batch(changes).and_then(|mut batch| self.engine.write(&mut batch, AND_SYNC));
         if written.map_err(failed("write", &self.dir))? > 0 {
             let seal = self.held.lock().0;
-            // A copy that lags does no harm.
+            // The error is ignored: a witness that lags does no harm.
             drop(self.witness.write_all_at(&seal.bytes(), 0));
         }
         Ok(())
     }
 
     fn reclaim(&self, free_bytes: u64) -> Result<()> {
-        // Freeing old files begins by copying what is still needed of them.
+        // A purge first copies the live entries out of old files, so it needs free space.
         if self.held.lock().1.values().map(|group| group.bytes).sum::<u64>() + FILE_BYTES > free_bytes {
             return Ok(());
         }

@@ -6,7 +6,7 @@ use raft::eraftpb::{Entry, EntryType, Message, MessageType};
 
 use super::{MemberId, NodeId, node_of};
 
-/// What members say to each other. `MsgUnreachable` asks a leader for a sign of life or, as a
+/// The message types that members exchange. `MsgUnreachable` asks a leader for a sign of life or, as a
 /// rejection, denies being one; `MsgSnapshot` only tells a member to fetch a snapshot.
 const KINDS: [MessageType; 11] = [
     MessageType::MsgAppend,
@@ -55,7 +55,7 @@ pub struct Envelope {
     pub(super) floor: u64,
 }
 
-/// Its index follows from its place.
+/// A log entry in a message. Its index follows from its position in `entries`.
 #[derive(Clone, PartialEq, prost::Message)]
 struct Record {
     #[prost(uint64, tag = "1")]
@@ -96,7 +96,7 @@ impl Envelope {
         }
     }
 
-    /// `None` for a kind that no member sends.
+    /// Converts to a Raft message. `None` for a type that no member sends.
     pub(super) fn open(self) -> Option<Message> {
         let msg_type = KINDS.into_iter().find(|kind| *kind as i32 == self.kind)?;
         let Self { from, to, term, log_term, index, commit, commit_term, reject, reject_hint, context, .. } = self;
@@ -125,7 +125,7 @@ impl Envelope {
         self.kind == MessageType::MsgTimeoutNow as i32
     }
 
-    /// The records that it carries past `index`, unless its sender's term is older than `term`.
+    /// The data of the entries after `index`. Yields nothing if the sender's term is older than `term`.
     pub(crate) fn records_after(&self, index: u64, term: u64) -> impl Iterator<Item = &Bytes> {
         let known = if self.term < term { usize::MAX } else { index.saturating_sub(self.index) as usize };
         self.entries.iter().skip(known).map(|record| &record.data)

@@ -13,12 +13,13 @@ use super::storage::GroupStorage;
 use super::{Change, EntryId, Envelope, LogWriter, MemberId, NodeId, Position, Transport, node_of};
 use crate::{Result, ShardError};
 
-/// Bytes of entries in one append, and appends on their way to one member.
+/// Bytes of entries in one append message.
 const APPEND_BYTES_MAX: u64 = 1 << 20;
+/// Unacknowledged append messages to one member.
 const APPENDS_IN_FLIGHT_MAX: usize = 64;
 /// Bytes of log that are kept for a member that is down. Past them it needs a snapshot.
 const RETAINED_FOR_DOWN_BYTES_MAX: usize = 64 << 20;
-/// The same for a member that is up, and catching up.
+/// Bytes of log that are kept for a member that is up and catching up.
 const RETAINED_FOR_UP_BYTES_MAX: usize = 512 << 20;
 
 pub struct GroupConfig {
@@ -28,7 +29,7 @@ pub struct GroupConfig {
     pub slot: u64,
     pub log: LogWriter,
     pub transport: Arc<dyn Transport>,
-    /// For election timeouts.
+    /// Seeds the random election timeouts.
     pub seed: u64,
     /// Whether this member tries to lead before the others do.
     pub eager: bool,
@@ -36,18 +37,21 @@ pub struct GroupConfig {
     pub prompt: bool,
 }
 
-/// Who waits to hear that this member still leads. One round of heartbeats serves all who came before it.
+/// Callers waiting for confirmation that this member still leads (Raft's ReadIndex). One round of heartbeats
+/// serves all who asked before it began.
 #[derive(Default)]
 pub(super) struct Confirmations {
     round: u64,
+    /// Callers that the round in progress will answer.
     pub current: Vec<oneshot::Sender<()>>,
+    /// Callers that asked after that round began.
     pub next: Vec<oneshot::Sender<()>>,
 }
 
 /// A write that is on its way to the log.
 pub(super) struct PendingWrite {
     ready_number: u64,
-    /// What is sent once it is synced.
+    /// Messages to send once the write is synced.
     messages: Vec<Message>,
 }
 
@@ -55,20 +59,20 @@ pub(super) struct PendingWrite {
 pub struct Group {
     pub(super) config: GroupConfig,
     pub(super) node: RawNode<GroupStorage>,
-    /// What has been applied.
+    /// The last applied entry, and the members as of that entry.
     pub(super) position: Position,
     /// The term and index of a record that follows the last change of members.
     pub(super) members_barrier: Option<(u64, u64)>,
     pub(super) timers: Timers,
     pub(super) confirmations: Confirmations,
     on_durable: Arc<dyn Fn() + Send + Sync>,
-    /// Proposals gather behind it.
+    /// The log write in progress. New proposals accumulate until it is durable.
     pub(super) writing: Option<PendingWrite>,
     durable_term: u64,
     committed: VecDeque<Entry>,
     /// The last entry in the owner's saved state.
     saved: EntryId,
-    /// What the leader last said that no member needs.
+    /// The floor last heard from the leader: no member needs the log up to this index.
     heard_floor: u64,
 }
 
@@ -128,7 +132,7 @@ impl Group {
         self.node.raft.raft_log.committed
     }
 
-    /// The node that this member takes for the leader.
+    /// The node that this member believes to be the leader.
     pub fn leader(&self) -> Option<NodeId> {
         Some(self.node.raft.leader_id).filter(|leader| *leader != 0).map(node_of)
     }
@@ -147,7 +151,7 @@ impl Group {
         self.position.members.voters == [self.config.member]
     }
 
-    /// Returns the index that the record has if it is committed in this term. `None` if it was not taken.
+    /// Proposes a record, and returns the index that it has if it commits in this term. `None` if it was refused.
     pub fn propose(&mut self, record: Vec<u8>) -> Option<u64> {
         (self.is_serving() && self.node.propose(Vec::new(), record).is_ok())
             .then(|| self.node.raft.raft_log.last_index())
@@ -158,7 +162,7 @@ impl Group {
         self.confirmations.next.push(reply);
     }
 
-    /// Takes a message in. Returns the node to fetch a snapshot from, if the log cannot bring this member up to date.
+    /// Handles a message. Returns the node to fetch a snapshot from, if the log cannot bring this member up to date.
     pub fn step(&mut self, envelope: Envelope) -> Option<NodeId> {
         let floor = envelope.floor;
         let mut message = envelope.open().filter(|message| message.to == self.config.member)?;
@@ -189,7 +193,7 @@ impl Group {
         }
     }
 
-    /// The write in progress is on disk.
+    /// Call when the log write in progress has been synced.
     pub fn durable(&mut self) {
         if let Some(PendingWrite { ready_number, messages }) = self.writing.take() {
             self.durable_term = self.node.store().state.term;
@@ -201,7 +205,8 @@ impl Group {
     /// Sends new entries to the log and to the members, and collects those that are committed.
     pub fn advance(&mut self) {
         self.advance_confirmations();
-        // These say nothing of this member's own log, so they need not wait for it.
+        // A leader's messages and heartbeat responses promise nothing about this member's log,
+        // so need not wait for its sync.
         if self.durable_term == self.term() {
             let leads = self.leads();
             let early = |message: &mut Message| leads || message.msg_type == MessageType::MsgHeartbeatResponse;
@@ -260,12 +265,12 @@ impl Group {
         }
     }
 
-    /// The next entry to apply. It stays so until [`Self::applied`] is called. One without data is the group's own.
+    /// The next entry to apply, until [`Self::applied`] is called. An entry without data is internal to Raft.
     pub fn next_committed(&self) -> Option<&Entry> {
         self.committed.front()
     }
 
-    /// After an error the group is not fit for use.
+    /// Marks the next committed entry as applied. After an error the group must not be used.
     pub fn applied(&mut self) -> Result<()> {
         let Some(entry) = self.committed.pop_front() else { return Ok(()) };
         assert_eq!(entry.index, self.position.index + 1, "entries are applied in order");
@@ -281,7 +286,7 @@ impl Group {
         Ok(())
     }
 
-    /// The state through `saved` is durable elsewhere. The log drops it once no member needs it.
+    /// Notes that the state through `saved` is durable outside the log, which is truncated once no member needs it.
     pub fn saved(&mut self, saved: &Position) {
         self.saved = self.saved.max(saved.entry());
         self.trim();
@@ -304,7 +309,7 @@ impl Group {
     fn trim(&mut self) {
         if self.saved.index > self.node.store().base.index && self.saved.index <= self.floor() {
             let state = self.node.mut_store().truncate(self.saved);
-            // Logged beside the truncation, the commit index tells a lost manifest from an empty shard.
+            // Log the commit index with the truncation, so that a restart can tell a lost manifest from an empty shard.
             self.config.log.submit(self.config.slot, Change::Append { entries: Vec::new(), state }, || ());
             self.config.log.submit(self.config.slot, Change::Truncate(self.saved.index), || ());
         }

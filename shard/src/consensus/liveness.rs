@@ -1,8 +1,8 @@
-//! When a member speaks up, and when it sleeps. These timers take the place of Raft's own.
+//! Election and heartbeat timers, which replace Raft's own so that an idle group needs no ticks.
 //!
 //! A follower trusts its leader for as long as that node is heard from and has not stalled, and needs
 //! no ticks. A leader ticks until every member that is up has all of its log. Timers only decide when
-//! to try something: nothing that is promised rests on them.
+//! to try something: correctness never depends on them.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -20,7 +20,7 @@ const DOUBT_TICKS_MAX: u32 = 20;
 const SILENT_TICKS_MAX: u32 = 50;
 /// The wait before an election doubles with each one that fails, up to this.
 const CAMPAIGN_TICKS_MAX: u32 = 32;
-/// Ticks for which a leader takes no writes while it hands over.
+/// Ticks for which a leader refuses writes during a leadership transfer, before it abandons the transfer.
 const HANDOVER_TICKS_MAX: u32 = 10;
 /// A member that has what was committed this many ticks ago has caught up.
 const LAG_TICKS: u32 = 5;
@@ -37,6 +37,7 @@ pub(super) struct Timers {
     handover_ticks: u32,
     ticks: u32,
     announced_floor: u64,
+    /// The commit index of a few ticks ago, which a member must have reached to count as caught up.
     pub recent_commit: u64,
     retiring: bool,
     is_barred: bool,
@@ -124,7 +125,7 @@ impl Group {
         self.send([Message { msg_type, from, to, reject, ..Message::default() }]);
     }
 
-    /// A member can be elected with its own removal in its log. Raft then lets it lead on, and drops its proposals.
+    /// A member can be elected with its own removal in its log. Raft then keeps it as leader, but drops its proposals.
     fn leads_without_vote(&self) -> bool {
         self.leads() && !self.position.members.voters.contains(&self.config.member)
     }
@@ -147,7 +148,7 @@ impl Group {
         }
     }
 
-    /// Something may have changed unseen: a node came or went, or a request came to a member that does not lead.
+    /// Rechecks the leader. Call it when a node has come or gone, or a request has reached a member that does not lead.
     pub fn wake(&mut self) {
         self.check_leader();
         if self.leads() {
@@ -200,7 +201,8 @@ impl Group {
         }
         let last = raft.raft_log.last_index();
         let mut others = raft.prs().iter().filter(|(member, _)| **member != raft.id).peekable();
-        // A heartbeat's answer may tell of the commit though the append's was lost. Only the latter counts in moves.
+        // A heartbeat response can report the commit although the append response was lost. Membership changes go by
+        // `matched`, which only the latter updates, so check both.
         let is_settled = |has: &raft::Progress| has.recent_active && has.matched == last && has.committed_index == last;
         others.peek().is_some()
             && (raft.lead_transferee.is_some()
@@ -248,7 +250,8 @@ impl Group {
             raft.abort_leader_transfer();
         }
         self.confirmations.next.retain(|reply| !reply.is_closed());
-        // A member fetches its own snapshot. Telling it again is how the leader learns that it has.
+        // A member fetches its snapshot itself. Reporting failure makes Raft offer it again, and the reply
+        // shows whether the member has it yet.
         let fetching = raft.prs().iter().filter(|(_, progress)| progress.state == ProgressState::Snapshot);
         for member in fetching.map(|(member, _)| *member).collect::<Vec<_>>() {
             self.node.report_snapshot(member, SnapshotStatus::Failure);
@@ -256,11 +259,11 @@ impl Group {
         self.node.ping();
     }
 
-    /// Begins to pass the lead to the first of `nodes` that is fit for it. Says whether a handover is under way.
+    /// Starts a leadership transfer to the first eligible of `nodes`. Returns whether a transfer is under way.
     pub fn hand_over(&mut self, nodes: &[NodeId]) -> bool {
         let fit = |node: &NodeId| {
             let voter = self.position.members.voters.iter().find(|voter| node_of(**voter) == *node)?;
-            // One that has not heard of the latest members may not know that it is a voter.
+            // A member that has not heard of the latest membership change may not know that it is a voter.
             let is_informed = self.node.raft.prs().get(*voter)?.committed_index >= self.node.raft.pending_conf_index;
             (*voter != self.config.member && self.has_caught_up(*voter) && is_informed).then_some(*voter)
         };
@@ -274,7 +277,8 @@ impl Group {
         self.node.raft.lead_transferee.is_some()
     }
 
-    /// While it is barred, this member does not try to lead. Any that took it for their leader are told so.
+    /// While barred, this member does not try to lead. Barring it also tells the other voters
+    /// that it is not their leader.
     pub fn set_barred_from_leading(&mut self, is_barred: bool) {
         self.timers.is_barred = is_barred;
         let others = self.position.members.voters.iter().filter(|voter| is_barred && **voter != self.config.member);

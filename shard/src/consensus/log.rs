@@ -15,7 +15,7 @@ use crate::{Progress, Result, Space};
 const QUEUED_CHANGES_MAX: usize = 1 << 16;
 /// Bytes of entries after which a group commit takes no more changes.
 const COMMIT_BYTES_MAX: usize = 32 << 20;
-/// How often a busy writer gives the space of truncated entries back.
+/// How often a busy writer frees the space of truncated entries.
 const RECLAIM_INTERVAL: Duration = Duration::from_millis(250);
 
 /// An id that no group is given.
@@ -24,7 +24,7 @@ const UNUSED_GROUP: u64 = u64::MAX - 1;
 /// One group's part of a write to the log.
 #[derive(Debug)]
 pub enum Change {
-    /// Entries replace any from their first index on.
+    /// Appends entries, replacing any existing ones from their first index on.
     Append { entries: Vec<Entry>, state: HardState },
     /// Drops the entries up to and including this index.
     Truncate(u64),
@@ -32,7 +32,7 @@ pub enum Change {
     Reset(HardState),
     /// Forgets the group.
     Remove,
-    /// Nothing; a way to wait for the changes before it.
+    /// Writes nothing. It is a way to wait for the changes before it.
     Barrier,
 }
 
@@ -44,16 +44,17 @@ pub struct Stored {
 }
 
 impl Stored {
-    /// The log has let go of the entries up to here, so the saved state must have them.
+    /// The log has dropped the entries up to this index, so the saved state must include them.
     pub fn dropped(&self) -> u64 {
         if self.entries.is_empty() { self.state.commit } else { self.entries.start - 1 }
     }
 }
 
+/// Durable storage for the entries and hard state of all of a node's Raft groups.
 pub trait Log: Send + Sync {
     fn groups(&self) -> Vec<u64>;
     fn stored(&self, group: u64) -> Result<Stored>;
-    /// Stops after about `bytes_max`, with one entry at least.
+    /// Reads entries in `range`. Stops after about `bytes_max`, but returns at least one.
     fn entries(&self, group: u64, range: Range<u64>, bytes_max: Option<usize>) -> Result<Vec<Entry>>;
     /// Writes all of the changes or none, and syncs. Only the writer thread calls this.
     fn write(&self, changes: &[(u64, Change)]) -> Result<()>;
@@ -70,10 +71,10 @@ type Queued = (u64, Change, Done);
 pub struct LogWriter {
     log: Arc<dyn Log>,
     pub space: Arc<Space>,
-    /// Each group commit is one operation, with any wait for space.
+    /// Counts each group commit, including any wait for disk space, as one operation.
     pub progress: Arc<Progress>,
     queue: SyncSender<Queued>,
-    /// Wakes a writer that is a task.
+    /// Wakes the writer when it runs as an async task, as it does on a simulated disk.
     posted: Option<Arc<Notify>>,
 }
 
@@ -101,12 +102,12 @@ impl LogWriter {
 
     /// Calls `done`, on the writer's thread, once the change is durable.
     pub fn submit(&self, slot: u64, change: Change, done: impl FnOnce() + Send + 'static) {
-        // It is only ever gone along with the node.
+        // The send fails only if the writer has stopped, and then the node has too.
         drop(self.queue.send((slot, change, Box::new(done))));
         self.posted.iter().for_each(|posted| posted.notify_one());
     }
 
-    /// Has the writer sync something that changes nothing, so that its progress tells whether the disk works.
+    /// Queues a synced write that changes nothing, so that `progress` shows whether the disk works.
     pub fn probe(&self) {
         self.submit(UNUSED_GROUP, Change::Remove, || ());
     }
@@ -176,7 +177,7 @@ impl Writer {
         }
     }
 
-    /// False if the batch has to wait for space.
+    /// Writes and syncs the batch. Returns false if it must wait for disk space.
     fn write(&mut self) -> bool {
         if !self.space.fits_record(self.batch.bytes as u64) {
             return false;

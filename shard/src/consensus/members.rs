@@ -1,4 +1,4 @@
-//! Who is in a group, and how that changes: by one voter at a time, and a learner first.
+//! Group membership. It changes one voter at a time, and a new voter joins as a learner first.
 
 use prost::Message;
 use raft::eraftpb::{ConfChange, ConfChangeType, Entry};
@@ -6,8 +6,8 @@ use serde::{Deserialize, Serialize};
 
 use super::{Group, NodeId};
 
-/// A node's id and a serial number. A replica that is removed and made again has a new one, so it
-/// is never asked for what its forerunner promised. It is a plain number, since the `raft` crate takes no other.
+/// A node's id and a serial number. A replica that is removed and recreated gets a new id, so it is never
+/// held to its predecessor's votes and acknowledgements. It is a plain number, as the `raft` crate requires.
 pub type MemberId = u64;
 
 const NODE_BITS: u32 = 20;
@@ -28,7 +28,7 @@ pub fn serial_of(member: MemberId) -> u64 {
 
 #[derive(Clone, PartialEq, Message, Serialize, Deserialize)]
 pub struct Members {
-    /// Of the placement that they serve. A group never goes back to an earlier one.
+    /// The version of the placement that these members implement. A group never goes back to an earlier one.
     #[prost(uint64, tag = "1")]
     pub version: u64,
     #[prost(uint64, repeated, tag = "2")]
@@ -56,7 +56,7 @@ pub struct GroupReport {
 pub struct Follower {
     pub node: NodeId,
     pub is_voter: bool,
-    /// Committed records that it is not known to have.
+    /// Committed records that this member is not known to have.
     pub lag: u64,
     pub has_caught_up: bool,
 }
@@ -80,7 +80,7 @@ impl Group {
         GroupReport { term: self.term(), applied: self.position.index, members }
     }
 
-    /// Takes the next step towards `target`, if one can be taken now, and says whether the group is there.
+    /// Takes the next step towards `target`, if one can be taken now. Returns whether the group has reached it.
     pub fn reconfigure(&mut self, target: &Members) -> bool {
         let now = self.position.members.clone();
         if !self.is_serving() || self.node.raft.has_pending_conf() || now.version > target.version {
@@ -106,7 +106,8 @@ impl Group {
                 (_, Some(extra)) => voters.retain(|voter| *voter != extra),
             }
         }
-        // A node that is up may have a replica that is not. One that works has taken the step before.
+        // A node can be up while its replica is not. Count only replicas that have logged the
+        // previous membership change.
         let raft = &self.node.raft;
         let works = |voter| raft.prs().get(voter).is_some_and(|has| has.matched >= raft.pending_conf_index);
         if self.has_majority(&voters, works) {
@@ -117,7 +118,8 @@ impl Group {
     }
 
     /// A commit index reaches the disk only with a later record. Until a majority has one, a restart
-    /// could bring back a voter whose replica has been deleted. Says whether that is past.
+    /// could bring back a voter whose replica has been deleted. Proposes such a record, and
+    /// returns whether it is applied.
     fn members_barrier(&mut self) -> bool {
         match self.members_barrier {
             Some((term, index)) if term == self.term() => return self.position.index >= index,
@@ -130,7 +132,7 @@ impl Group {
         let new =
             Members::decode(&entry.context[..]).map_err(|error| raft::Error::ConfChangeError(error.to_string()))?;
         let old = &self.position.members;
-        // Only a recovery puts the members ahead of the log.
+        // The saved members are newer than the log's only after a recovery has replaced them.
         if new.version < old.version {
             return Ok(());
         }

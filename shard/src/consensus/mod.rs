@@ -3,7 +3,7 @@
 //! # Invariants
 //!
 //! - Entries are applied in order, without a gap, and their terms never fall.
-//! - A vote or an acknowledgement is sent only once what it speaks of is synced. A leader's appends may leave sooner.
+//! - A vote or an acknowledgement is sent only once the state behind it is synced. A leader's appends may leave sooner.
 //! - One write of a group is on its way to the log at a time.
 //! - The log has no gap, and an append never replaces an entry that has been applied.
 //! - The log is truncated only as far as the owner's saved state.
@@ -31,9 +31,9 @@ pub use crate::ids::NodeId;
 pub trait Transport: Send + Sync {
     /// Never waits. The message may be lost, delayed or repeated.
     fn send(&self, node: NodeId, envelope: Envelope);
-    /// Whether the node is being heard from. Whoever changes the answer wakes the groups.
+    /// Whether the node's heartbeats are arriving. The implementer must wake the groups when this changes.
     fn is_up(&self, node: NodeId) -> bool;
-    /// Whether the node, which may be this one, says that it gets no work done. A change wakes the groups too.
+    /// Whether the node, which may be this one, reports that it has stalled. A change must wake the groups too.
     fn is_stalled(&self, node: NodeId) -> bool;
 }
 
@@ -46,7 +46,7 @@ pub struct Position {
     pub term: u64,
     #[prost(message, required, tag = "3")]
     pub members: Members,
-    /// The state did not come from this member's own log, which therefore need not reach it.
+    /// The state came from a snapshot or the group's founding, so this member's log need not reach it.
     #[prost(bool, tag = "4")]
     pub restored: bool,
 }

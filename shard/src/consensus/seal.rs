@@ -1,18 +1,20 @@
-//! What tells a log that a crash has torn from one that is damaged.
+//! Seals, which distinguish a log whose last write was torn by a crash from a log that is damaged.
 //!
-//! Recovery cuts a file at its first bad batch, and does not miss a file that is gone. After damage
-//! that would drop acknowledged writes and votes. So every batch carries a numbered seal, which sums
-//! up what all groups hold.
+//! Recovery truncates a file at its first bad batch, and does not notice a missing file. After damage
+//! that would drop acknowledged writes and votes. So every batch carries a numbered seal, with a checksum
+//! of every group's state.
 //!
 //! A batch is written only once the one before it is synced; if the bytes that were cut hold a seal
 //! from beyond the bad batch, that batch had been acknowledged. And each seal is copied to a file of
-//! its own, the witness, once its batch is synced. That is never synced, so it may lag but cannot be ahead.
+//! its own, the witness, once its batch is synced. The witness is never synced, so it may lag but cannot be ahead.
 
 #[derive(Clone, Copy)]
 pub struct Seal {
-    /// Random, so that no user's row can imitate it.
+    /// A random marker by which seals are found in a file, so that no user's row can imitate one.
     mark: [u8; 16],
+    /// Rises by one with each batch.
     pub number: u64,
+    /// The XOR of the hashes of all groups' records.
     pub sum: u64,
 }
 
@@ -21,7 +23,7 @@ impl Seal {
         Self { mark: fastrand::u128(..).to_le_bytes(), number: 0, sum: 0 }
     }
 
-    /// `None` unless `bytes` begin with a whole one.
+    /// Parses a seal. `None` unless `bytes` begin with a whole one whose checksum matches.
     pub fn read(bytes: &[u8]) -> Option<Self> {
         let (mark, rest) = bytes.split_first_chunk()?;
         let ([number, sum, ..], _) = rest.as_chunks() else { return None };

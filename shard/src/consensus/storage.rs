@@ -22,7 +22,7 @@ pub struct GroupStorage {
     last: EntryId,
     /// The newest entries: all that may not be on disk yet, and the last one applied.
     tail: VecDeque<Entry>,
-    /// Appended since the last truncation.
+    /// Bytes appended since the last truncation.
     pub retained_bytes: usize,
 }
 
@@ -37,7 +37,7 @@ impl GroupStorage {
         let continues = entries.is_empty()
             || entries.start == saved.index + 1
             || entries.contains(&saved.index) && term_at(saved.index)? == Some(saved.term);
-        // What is saved was once logged.
+        // Unless it was restored, the saved state came from this log, so the two must agree.
         if dropped > saved.index || !saved.restored && (state.term < saved.term || !continues) {
             return Err(ShardError::Unavailable(format!(
                 "the log and the saved state of replica {slot} do not meet: a file of one of them is missing or old"
@@ -148,7 +148,7 @@ impl Storage for GroupStorage {
         Ok(self.last.index)
     }
 
-    /// Only says where the log begins. The member that lacks this fetches the state itself.
+    /// Returns only the index and term at which the log begins. A member that is behind them fetches the state itself.
     fn snapshot(&self, _: u64, _: u64) -> raft::Result<Snapshot> {
         let mut snapshot = Snapshot::default();
         let metadata = snapshot.mut_metadata();

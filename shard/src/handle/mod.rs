@@ -1,5 +1,5 @@
-//! The way into one replica of a shard. All waiting happens here, in the caller's task, and never
-//! in the actor. Reads and writes need the leader, and any other replica says who that may be.
+//! The handle on one replica of a shard. All waiting happens here, in the caller's task, and never
+//! in the actor. Reads and writes need the leader; any other replica answers with the leader that it knows of.
 
 mod read;
 mod repair;
@@ -22,7 +22,7 @@ use crate::{Env, Result, ShardError, ShardId, Supervisor};
 
 /// How long a request waits for a shard to recover, for another writer, or for compaction.
 const WAIT_MAX: Duration = Duration::from_secs(30);
-/// How long a leader gets to show that it still leads.
+/// How long to wait for a majority to confirm that a leader still leads.
 const CONFIRM_WAIT_MAX: Duration = Duration::from_secs(5);
 /// A handle on one shard, cheap to clone.
 #[derive(Clone)]
@@ -61,7 +61,7 @@ impl Shard {
             match &*self.shared.status.borrow() {
                 Status::Serving(leader) => return Ok(leader.clone()),
                 Status::Following(leader) => {
-                    // Whoever sent the request here may know better.
+                    // The sender took this replica for the leader, so check that the known leader is still alive.
                     self.wake();
                     return Err(ShardError::NotLeader(*leader));
                 }
@@ -115,12 +115,12 @@ impl Shard {
         drop(self.shared.status.subscribe().wait_for(|status| !matches!(status, Status::Starting)).await);
     }
 
-    /// Takes a message from another member, or drops it if too many are waiting.
+    /// Delivers a Raft message from another member, or drops it if the mailbox is full.
     pub fn deliver(&self, envelope: Envelope) {
         drop(self.actor.tell(Deliver(envelope)).try_send());
     }
 
-    /// Call when a node has come or gone. A replica too busy to hear of it is awake already.
+    /// Call when a node has come or gone. If the mailbox is full the call is dropped, as the replica is awake already.
     pub fn wake(&self) {
         drop(self.actor.tell(Visit(Box::new(|replica| replica.group.wake()))).try_send());
     }

@@ -14,7 +14,7 @@ use crate::{LoadId, Result, ShardError, Timestamp, View};
 
 /// How long a read waits for a write that is committing, which may be a very large load.
 const READ_WAIT_MAX: Duration = Duration::from_secs(600);
-/// How often it looks meanwhile whether that write's outcome is out of reach.
+/// How often a waiting read checks whether that write's outcome has been reported unreachable.
 const OBSTACLE_CHECK: Duration = Duration::from_millis(500);
 
 impl Shard {
@@ -51,12 +51,12 @@ impl Shard {
         }
     }
 
-    /// A view to scan at `snapshot`, which must already have been handed out.
+    /// A view to scan at `snapshot`, which must be a timestamp that has already been issued.
     pub async fn view(&self, snapshot: Timestamp) -> Result<Arc<View>> {
         self.view_of(snapshot, None).await
     }
 
-    /// The record that has `key` at `snapshot`, which must already have been handed out.
+    /// The record that has `key` at `snapshot`, which must be a timestamp that has already been issued.
     pub async fn get(&self, key: &[u8], snapshot: Timestamp) -> Result<Option<Bytes>> {
         self.view_of(snapshot, Some(key)).await?.get(key, snapshot)
     }

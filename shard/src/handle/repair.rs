@@ -1,7 +1,7 @@
 //! Finding damage to a replica's files, and replacing them with another replica's.
 //!
-//! A replica's promises to its group are in the node's log, not in these files. So it is mended in
-//! place, under the same member id, from any replica that has come as far as its log reaches back.
+//! A replica's votes and acknowledgements are in the node's log, not in these files. So it is repaired in
+//! place, under the same member id, from any replica whose state reaches the start of this one's log.
 
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
@@ -15,7 +15,7 @@ use crate::replica::Source;
 use crate::store::Store;
 use crate::{Result, ShardError};
 
-/// So that a scrub leaves the disk to others.
+/// Limits a scrub's read rate, so that it leaves the disk to other work.
 const SCRUB_BYTES_PER_SECOND: f64 = 20e6;
 
 struct Repairing<'a>(&'a Shared);
@@ -32,7 +32,7 @@ impl Shard {
         self.failure().is_some_and(|error| error.is_damage())
     }
 
-    /// What is known to be wrong with its files, whether or not that has stopped it.
+    /// Any known damage to the replica's files, whether or not that has stopped it.
     pub async fn damage(&self) -> Option<ShardError> {
         self.visit(|replica| replica.damage()).await.unwrap_or_else(Some).filter(ShardError::is_damage)
     }
@@ -47,7 +47,7 @@ impl Shard {
         if has_state && !found.inspect_err(|error| tracing::warn!("{error}; writing it again")).unwrap_or(false) {
             self.checkpoint().await?;
         }
-        // Only weakly held, so that those which are compacted away give their space back.
+        // Hold the segments weakly, so that those compacted away during the scrub free their space.
         let segments: Vec<_> =
             self.visit(|replica| replica.segments()).await?.iter().map(std::sync::Arc::downgrade).collect();
         for segment in segments {

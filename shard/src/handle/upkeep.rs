@@ -1,4 +1,4 @@
-//! Looking after a replica: its maintenance, its members, and what it holds.
+//! Administration of a replica: maintenance, membership, reports, and sending files to other replicas.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
@@ -21,9 +21,9 @@ use crate::{Result, ShardError, Timestamp, TxnId, Unsettled, Usage, View};
 
 /// A prepare that is open for this long is reported.
 const UNDECIDED_AFTER: Duration = Duration::from_secs(60);
-/// How often a handle looks whether its replica has heard of a new index.
+/// How often a handle checks whether its replica has been given a new index.
 const INDEX_POLL_INTERVAL: Duration = Duration::from_millis(2);
-/// How often a handle looks whether its replica has applied a record.
+/// How often a handle checks whether its replica has applied a record.
 const LOG_POLL_INTERVAL: Duration = Duration::from_millis(20);
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -34,12 +34,12 @@ pub struct Report {
     pub unsettled: usize,
     /// Prepares that have waited too long for their outcome, each with the seconds so far.
     pub undecided: Vec<(TxnId, u64)>,
-    /// What is wrong with its files.
+    /// Any known damage to the replica's files.
     pub damage: Option<String>,
 }
 
 impl Shard {
-    /// False for a quiet shard, which then costs nothing.
+    /// Whether [`Self::tick`] needs calling. False for an idle shard, which then costs nothing.
     pub fn wants_tick(&self) -> bool {
         self.shared.needs_tick.load(SeqCst)
     }
@@ -65,13 +65,13 @@ impl Shard {
         self.maintain(MaintenanceJob::Flush).await
     }
 
-    /// From now on each segment gets just these, in the background. With `rechecks`, that is seen to even if
-    /// they are the same as before.
+    /// Sets the secondary indexes that each segment must have; they are built in the background. With `rechecks`,
+    /// the segments are checked even if the set has not changed.
     pub fn set_indexes(&self, indexes: &Indexes, rechecks: bool) {
         let before = self.shared.indexes.lock().replace(indexes.clone());
         if rechecks || before.is_none_or(|before| !before.iter().map(|it| it.id).eq(indexes.iter().map(|it| it.id))) {
             self.shared.wants_indexing.store(true, SeqCst);
-            // A replica too busy to hear of it is about to look anyway.
+            // Wake the actor. If its mailbox is full, it will soon see the flag anyway.
             drop(self.actor.tell(Visit(Box::new(|_| ()))).try_send());
         }
     }
@@ -99,7 +99,7 @@ impl Shard {
         self.submit(Request::Tidy(horizon), |_| true).await.map(drop)
     }
 
-    /// Leaves all of this replica's rows in one sorted run, without those that it may forget.
+    /// Compacts all of this replica's rows into one sorted run, dropping those that died by the horizon.
     pub async fn compact(&self) -> Result<()> {
         self.flush().await?;
         self.maintain(MaintenanceJob::CompactAll).await?;
@@ -130,18 +130,18 @@ impl Shard {
         Err(ShardError::Unavailable(format!("this replica of shard {} is still catching up", self.id())))
     }
 
-    /// Checks every file against its hash, and sums up the rows at `snapshot`. See [`Self::view_after`].
+    /// Checks every file against its hash, and checksums the rows at `snapshot`. For `index`, see [`Self::view_after`].
     pub async fn digest(&self, snapshot: Timestamp, index: u64) -> Result<Digest> {
         let view = self.view_after(index).await?;
         self.shared.env.compactions[1].run(move || view.digest(snapshot)).await
     }
 
-    /// Takes the next step towards these members, and says whether the group has them.
+    /// Takes the next step towards the `target` members. Returns whether the group has reached them.
     pub async fn reconfigure(&self, target: Members) -> Result<bool> {
         self.visit_leader(move |replica| replica.group.reconfigure(&target)).await
     }
 
-    /// Begins to pass the lead to the first of `nodes` that is fit for it. Says whether a handover is under way.
+    /// Starts a leadership transfer to the first eligible of `nodes`. Returns whether a transfer is under way.
     pub async fn hand_over(&self, nodes: Vec<NodeId>) -> Result<bool> {
         self.visit_leader(move |replica| replica.group.hand_over(&nodes)).await
     }
@@ -161,7 +161,7 @@ impl Shard {
         Ok(transfer::packets(vec![(Some(name), file)]).map(Ok).boxed())
     }
 
-    /// What another replica has asked for.
+    /// Streams the files or the snapshot that another replica has asked for.
     pub async fn send(&self, wanted: Wanted) -> Result<Packets> {
         match wanted {
             Wanted::Files(names) => {

@@ -15,7 +15,7 @@ use crate::{LoadId, Result, ShardError, ShardId, TxnId, Verdict, Write};
 
 /// How long a record gets to commit. It may stand behind a very large load whose files are being copied.
 const COMMIT_WAIT_MAX: Duration = Duration::from_secs(3600);
-/// Writers wait while a leader holds more than so many memtables' worth of rows.
+/// Writers wait while a leader holds more than this many full memtables' worth of rows.
 const UNFLUSHED_MEMTABLES_MAX: usize = 2;
 const RESEND_PAUSE: Duration = Duration::from_millis(2);
 
@@ -43,7 +43,7 @@ impl Shard {
     /// Sends a request until it is answered. `may_wait` says whether to wait for a given holder of its keys.
     pub(super) async fn submit(&self, request: Request, may_wait: impl Fn(TxnId) -> bool) -> Result<Option<Verdict>> {
         let deadline = Instant::now() + WAIT_MAX;
-        // Once a copy has gone unanswered, only an answer from the shard can say that nothing was stored.
+        // Once an attempt has gone unanswered, only an answer from the shard can show that nothing was stored.
         let mut unanswered = false;
         let error = loop {
             let leader = match self.leader().await {
@@ -58,7 +58,7 @@ impl Shard {
             };
             drop(place);
             unanswered |= answer.is_none();
-            // These answers may rest on no record, and so on rows that a later leader has changed.
+            // These answers may be given without logging a record, so a deposed leader could base them on stale state.
             if matches!(
                 (&request, &answer),
                 (Request::Resolve(_), Some(Ok(_))) | (_, Some(Err(Refusal::Failed(ShardError::Duplicate { .. }))))
@@ -89,11 +89,11 @@ impl Shard {
     pub async fn commit(&self, write: Write) -> Result<()> {
         assert!(!write.has_files(), "files are committed through a prepare");
         self.throttle().await?;
-        // It holds no keys elsewhere, so it may wait for any holder.
+        // This write holds no keys on other shards, so it can wait for any holder without deadlock.
         self.submit(Request::Commit(write), |_| true).await.map(drop)
     }
 
-    /// Fails as the write would if it were committed now. It reserves and stores nothing.
+    /// Fails as the write would if it were committed now, but reserves and stores nothing.
     pub async fn check(&self, write: Write) -> Result<()> {
         let view = self.view(write.txn.began_at()).await?;
         write.check_rows(&view, &self.shared.config.key_columns)?;
@@ -152,12 +152,13 @@ impl Shard {
         self.visit(|replica| replica.prepares()).await
     }
 
-    /// Tells the deciding shard that every participant has the outcome. If lost, a tick reports it again.
+    /// Tells the deciding shard that every participant has the outcome. If this is lost, a
+    /// tick reports the commit again.
     pub async fn acknowledge(&self, txn: TxnId) -> Result<()> {
         self.visit_leader(move |replica| replica.acknowledge(txn)).await
     }
 
-    /// Says why the outcome of a prepared transaction cannot be learnt, so that reads stop waiting for it.
+    /// Records why the outcome of a prepared transaction cannot be learnt, so that reads stop waiting for it.
     pub async fn report_obstacle(&self, txn: TxnId, cause: String) {
         if let Some(reservation) = self.leader().await.ok().and_then(|leader| leader.locks.get(txn)) {
             reservation.set_obstacle(cause);

@@ -1,4 +1,4 @@
-//! A follower's part: messages from its leader, and the files that they need.
+//! The follower's side of replication: messages from its leader, and fetching the files that they name.
 //!
 //! An append that names files is held until those are durable here, so that acknowledging a record
 //! vouches for its files too. Meanwhile further appends are dropped, and heartbeats pass.
@@ -24,17 +24,18 @@ use crate::{Env, Result, ShardError, ShardId};
 const RETRY_PAUSE: Duration = Duration::from_millis(500);
 /// Committed records that may wait to be applied before a follower takes no more.
 const UNAPPLIED_RECORDS_MAX: u64 = 10_000;
-/// A follower takes no more records while it holds more than so many memtables' worth of rows.
+/// A follower accepts no more records while it holds more than this many full memtables' worth of rows.
 const FOLLOWER_MEMTABLES_MAX: usize = 4;
 
 pub enum Fetched {
+    /// The files have arrived, so the append that named them can be handled.
     Files(Envelope),
-    /// The node no longer has them.
+    /// This node no longer has the files, so a snapshot is needed.
     FilesGone(NodeId),
     Snapshot(Box<Snapshot>),
 }
 
-/// A fetch in progress. Dropping it ends that.
+/// A fetch in progress. Dropping it cancels the fetch.
 pub struct Fetch {
     _task: AbortOnDropHandle<()>,
     pub is_snapshot: bool,
@@ -117,7 +118,7 @@ impl Replica {
         self.fetch = None;
     }
 
-    /// No checkpoint starts meanwhile, so the files that it says it has are not deleted.
+    /// No checkpoint starts during the fetch, so the files that this replica reports having are not deleted.
     fn fetch_snapshot(&mut self, node: NodeId) {
         let has = self.store.segments().map(|segment| segment.id()).collect();
         self.start_fetch(true, Source::new(&self.shared, node).snapshot(has).map_ok(Fetched::Snapshot));
@@ -136,7 +137,7 @@ impl Replica {
     }
 
     pub(super) fn fetched(&mut self, fetched: Result<Fetched>) -> Result<()> {
-        // A repair has called it off.
+        // A repair has cancelled the fetch.
         if self.fetch.take().is_none() {
             return Ok(());
         }
@@ -153,27 +154,28 @@ impl Replica {
         Ok(())
     }
 
-    /// A file that another replica wants is gone or damaged. That is no fault if it is no longer in use.
+    /// Handles a file that another replica wants but that is missing or damaged. That is
+    /// harmless if it is no longer in use.
     pub fn miss_file(&mut self, name: &SegmentName) {
         const CAUSE: &str = "it is missing or fails its hash";
         let is_named = |entry: &Entry| Command::files_named(&entry.data).is_ok_and(|names| names.contains(name));
         if let Some(segment) = self.store.segments().find(|segment| segment.name() == name) {
             segment.damaged(CAUSE);
         } else if self.group.unapplied().any(is_named) {
-            // No other replica can take the record, and none after it, for as long as this one leads.
+            // While this replica leads, no other can accept the record or any after it, so this one must stop.
             let path = name.id().path(&self.dir);
             crate::file::discard(&*self.env.disk, &path);
             self.fatal_error = Some(ShardError::corrupt(&path, CAUSE));
         }
     }
 
-    /// The present state. Its files stay readable, whatever compaction does while they travel.
+    /// Captures the present state for sending. Its files stay readable, even if they are compacted away meanwhile.
     pub fn snapshot(&self, has: Vec<SegmentId>) -> impl FnOnce() -> Packets + Send + use<> {
         let checkpoint = self.store.checkpoint(self.group.position().clone()).0;
         let has = std::collections::HashSet::<_>::from_iter(has);
         let env = self.env.clone();
         let lacking: Vec<_> = self.store.segments().filter(|segment| !has.contains(&segment.id())).cloned().collect();
-        // A file that the receiver would refuse again and again is found out here, and so gets mended.
+        // Check hashes before sending, so that a damaged file is repaired rather than refused by the receiver forever.
         let check = |segment: Arc<Segment>| match segment.guarded(|| segment.name().matches(segment.file())) {
             true => Ok(transfer::packets(vec![(Some(segment.name().clone()), segment.file().clone())]).map(Ok)),
             false => Err(segment.damaged("it fails its hash")),
@@ -183,7 +185,7 @@ impl Replica {
                 let env = env.clone();
                 async move { env.urgent.run(move || check(segment)).await }
             });
-            // Last, so that a manifest that arrives has all of its files.
+            // The manifest goes last, so that a receiver that has it also has all of its files.
             files.try_flatten().chain(transfer::packets(vec![(None, checkpoint.encode().into())]).map(Ok)).boxed()
         }
     }

@@ -13,7 +13,7 @@ use windrow_codec::key;
 use crate::segment::Segment;
 use crate::{Result, Timestamp, TxnId};
 
-/// How long a report of an obstacle stands. One that lasts is reported again.
+/// How long a reported obstacle stays valid. One that persists is reported again.
 const OBSTACLE_LIFETIME: Duration = Duration::from_secs(2);
 
 /// The keys that one transaction holds: those listed, and all that are in its files.
@@ -21,16 +21,16 @@ pub struct Reservation {
     pub txn: TxnId,
     keys: Vec<Arc<[u8]>>,
     files: Vec<Arc<Segment>>,
-    /// The earliest time at which it can commit, as far as a reader need care.
+    /// A lower bound on the commit timestamp. Reads at earlier snapshots do not wait for this transaction.
     earliest: AtomicU64,
-    /// Never has permits, and is closed on release.
+    /// Signals release: it never has permits, and closing it wakes all waiters.
     released: Semaphore,
-    /// Why its outcome cannot be learnt, and since when.
+    /// Why the transaction's outcome cannot be learnt, and when that was last reported.
     obstacle: Mutex<Option<(String, Instant)>>,
 }
 
 impl Reservation {
-    /// Readers ignore it until [`Self::may_commit_from`] is called.
+    /// Readers ignore the new reservation until [`Self::may_commit_from`] is called.
     pub fn new(txn: TxnId, keys: Vec<Arc<[u8]>>, files: Vec<Arc<Segment>>) -> Arc<Self> {
         let earliest = Timestamp::MAX.0.into();
         let released = Semaphore::new(0);
@@ -62,7 +62,7 @@ impl Reservation {
         self.files.iter().try_fold(false, |found, file| Ok(found || file.find(key, hash, |_| Ok(true))?.is_some()))
     }
 
-    /// Whether this one's files share a key with `other`. It may read all of them.
+    /// Whether this reservation's files share a key with `other`. The check may read all of the files.
     pub fn files_meet(&self, other: &Self) -> Result<bool> {
         for key in &other.keys {
             if self.files_hold(key)? {

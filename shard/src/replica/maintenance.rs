@@ -17,12 +17,12 @@ use crate::{Env, Result, ShardError, Timestamp, TxnId};
 
 /// Ticks without a record after which a shard saves its state, so that it holds none of the log.
 const QUIET_TICKS: u32 = 3;
-/// Ticks after which it does so however busy it is.
+/// Ticks after which even a busy shard saves its state.
 const UNSAVED_TICKS_MAX: u32 = 60;
 /// Records that the log may hold for a shard, which a restart has to apply.
 const UNSAVED_RECORDS_MAX: usize = 100_000;
 
-/// Ticks without a fetch for which the files of one that was cut off are kept.
+/// Ticks without a fetch after which the files left by an interrupted fetch are deleted.
 const ARRIVED_TICKS_MAX: u32 = 60;
 /// A memtable has no secondary indexes, so a shard that has some flushes at this fraction of the usual size.
 const INDEXED_MEMTABLE_DIVISOR: usize = 8;
@@ -36,6 +36,7 @@ pub enum MaintenanceJob {
     Index,
 }
 
+/// A finished background job, and the callers that wait for it.
 pub struct Finished {
     outcome: Outcome,
     waiters: Vec<Reply>,
@@ -51,30 +52,30 @@ enum Outcome {
 #[derive(Default)]
 pub struct Maintenance {
     pub finished: Vec<Finished>,
-    /// Asked for and not yet started. The handle bounds how many.
+    /// Jobs requested but not yet started. `OPEN_REQUESTS_MAX` bounds their number.
     asked: Vec<(MaintenanceJob, Reply)>,
     flushing: bool,
-    /// The runs being merged in each lane.
+    /// The runs being merged in each compaction pool: small, then large.
     compacting: [Option<Vec<Run>>; 2],
     checkpointing: bool,
     indexing: bool,
-    /// The view whose segments were last given their indexes. `None` if that is to be done in any case.
+    /// The view whose segments were last given their indexes. `None` forces another pass.
     indexed: Option<std::sync::Weak<View>>,
     wants_flush: bool,
     wants_checkpoint: bool,
-    /// Files may have come in that no record came to name.
+    /// Whether to look for stray files: some may have arrived that no record names.
     wants_sweep: bool,
-    /// The view in which no compaction was left to start.
+    /// The last view for which there was no compaction left to start.
     planned: std::sync::Weak<View>,
-    /// A job failed, so none starts unasked before the next tick.
+    /// A job failed, so until the next tick only requested jobs start.
     backing_off: bool,
     unsaved_records: usize,
     unsaved_bytes: usize,
     unsaved_ticks: u32,
     quiet_ticks: u32,
-    /// Until the files of a fetch that was cut off go.
+    /// Ticks left until the files of an interrupted fetch are deleted.
     arrived_ticks: u32,
-    /// Commits that every participant has, until a record says so.
+    /// Commits that every participant has learnt of, kept here until a `Tidy` record logs that.
     pub acknowledged: Vec<TxnId>,
 }
 
@@ -104,7 +105,7 @@ fn answer(waiters: Vec<Reply>, result: &Result<()>) {
     }
 }
 
-/// So that no scan meets new segments without their indexes. What fails here is tried again once they are in use.
+/// Indexes new segments before scans can see them. Failures, except of a sync, are retried once they are in use.
 fn index_new(env: &Env, segments: &[Arc<Segment>], indexes: &Indexes, dropped: &AtomicBool) -> Result<()> {
     match secondary::provide(env, segments, indexes, dropped) {
         Err(error @ ShardError::SyncFailed { .. }) => Err(error),
@@ -117,14 +118,15 @@ impl Replica {
         self.maintenance.asked.push((job, reply));
     }
 
-    /// Every participant has the outcome of `txn`, which was decided here.
+    /// Notes that every participant has the outcome of `txn`, which was decided here.
     pub fn acknowledge(&mut self, txn: TxnId) {
         self.maintenance.acknowledged.push(txn);
     }
 
     /// Logs a new horizon, if that lets the shard forget anything.
     pub fn tidy(&mut self, horizon: Timestamp, reply: Reply) {
-        // A write that holds keys has yet to commit, at a time above its id that must stay above the horizon.
+        // A write that holds keys will commit at a time above its id, so keep the horizon at
+        // or below the oldest such id.
         let horizon = self.leader.locks.all().first().map_or(horizon, |oldest| horizon.min(oldest.txn.began_at()));
         if self.has_history() && horizon > self.store.view.horizon || !self.maintenance.acknowledged.is_empty() {
             let acknowledged = take(&mut self.maintenance.acknowledged);
@@ -178,7 +180,7 @@ impl Replica {
         }
     }
 
-    /// The passing of about a second. A shard with nothing left to do asks for no more ticks.
+    /// Periodic upkeep, called about once a second. A shard with nothing left to do asks for no more ticks.
     pub fn tick(&mut self, horizon: Timestamp) -> Unsettled {
         let mut unsettled = Unsettled::default();
         if self.serving {
@@ -194,7 +196,7 @@ impl Replica {
             maintenance.quiet_ticks += 1;
             maintenance.unsaved_ticks += 1;
             if maintenance.quiet_ticks > QUIET_TICKS || maintenance.unsaved_ticks > UNSAVED_TICKS_MAX {
-                // A small memtable rides in the manifest, rather than making a tiny segment.
+                // A small memtable is saved inside the manifest, rather than as a tiny segment.
                 let large = self.store.view.memtable_bytes() > self.env.tuning.memtable_bytes / 64;
                 *if large { &mut maintenance.wants_flush } else { &mut maintenance.wants_checkpoint } = true;
             }

@@ -47,9 +47,9 @@ pub struct Leader {
     term: u64,
     pub view: ArcSwap<View>,
     pub locks: Locks,
-    /// No other member can lead, so a read need not ask them.
+    /// This is the only voter, so a read need not confirm leadership with a majority.
     pub alone: AtomicBool,
-    /// Set before its locks are dropped, so a reader that finds it unset afterwards has missed nothing.
+    /// Set on stepping down, before the locks are released. So a reader that finds it unset afterwards missed no write.
     pub retired: AtomicBool,
 }
 
@@ -61,9 +61,9 @@ impl Leader {
 
 /// Why a request was not done.
 pub enum Refusal {
-    /// It can be sent again once the holder has ended.
+    /// A transaction holds one of the keys. The request can be sent again once that has ended.
     Held(Arc<Reservation>),
-    /// It can be sent again to the replica that serves.
+    /// This replica is not the serving leader. The request can be sent again to the one that is.
     NotServing,
     Failed(ShardError),
 }
@@ -74,11 +74,11 @@ impl From<ShardError> for Refusal {
     }
 }
 
-/// The verdict, for a request that ends a transaction.
+/// The answer to a request. It holds a verdict if the request ends a transaction.
 pub type Answer = Result<Option<Verdict>, Refusal>;
 pub type Reply = oneshot::Sender<Answer>;
 
-/// The end of something that the replica started. Their number is bounded by what it starts.
+/// The completion of work that the replica started. The channel needs no bound, since that work has one.
 pub enum Event {
     Durable,
     /// A write has its commit timestamp. `term` is the one in which it reserved its keys.
@@ -106,15 +106,16 @@ pub struct Replica {
     dir: Arc<Path>,
     store: Store,
     pub group: Group,
-    /// Of the present term while `serving`, and retired otherwise.
+    /// The current term's leader state while `serving`, and an empty placeholder otherwise.
     leader: Arc<Leader>,
     serving: bool,
-    /// The leader that the status names, if it is that of a follower.
+    /// The leader last published in `Status::Following`. The outer `None` means that none
+    /// has been since it last served.
     following: Option<Option<NodeId>>,
     events: mpsc::UnboundedSender<Event>,
-    /// Who waits for which log index. The handle bounds how many.
+    /// Replies that wait for a log index to be applied. `OPEN_REQUESTS_MAX` bounds their number.
     proposals: VecDeque<(u64, Reply)>,
-    /// The next record waits for its collisions. Meanwhile the view must not change.
+    /// A pool is finding the next record's [`Collisions`]. Meanwhile the view must not change.
     is_finding_collisions: bool,
     /// Prepares whose files are being checked and moved in.
     prepares_being_checked: usize,
@@ -122,7 +123,7 @@ pub struct Replica {
     fetch: Option<Fetch>,
     /// A snapshot that has arrived. The replica must be dropped for it, and opened again.
     pub to_install: Option<Box<Snapshot>>,
-    /// Files that its log names and that it has lost. As a leader it could never get past them.
+    /// Files that the log names but that are missing or damaged. As a leader, this replica could never replicate them.
     lost: Vec<SegmentName>,
     /// Why the replica cannot go on. The next [`Self::advance`] fails with it.
     fatal_error: Option<ShardError>,
@@ -137,7 +138,7 @@ impl Replica {
         let config = &shared.config;
         let dir: Arc<Path> = config.dir.as_path().into();
         let is_founder = config.founders.voters.contains(&config.member);
-        // Founders begin at 1 with nothing saved.
+        // A founding member starts at index 1 without a manifest.
         let stored = env.log.log().stored(config.slot)?;
         let first_index = u64::from(is_founder);
         let least_index = if stored.dropped() > first_index { stored.dropped() } else { 0 };
@@ -197,7 +198,7 @@ impl Replica {
         Ok(named.collect::<Result<Vec<_>>>()?.concat())
     }
 
-    /// Deletes the segments that neither the state nor the log names. No job may be at work.
+    /// Deletes the segments that neither the state nor the log names. No background job may be running.
     fn remove_strays(&mut self) -> Result<()> {
         let has_arrived = !crate::transfer::arrived(&self.env, &self.dir)?.is_empty();
         self.maintenance.note_arrived(has_arrived);
@@ -205,7 +206,7 @@ impl Replica {
         let logged = self.logged_files()?;
         self.lost.retain(|name| logged.contains(name));
         self.group.set_barred_from_leading(!self.lost.is_empty() && !self.group.is_alone());
-        // Their records may yet be replaced by a later leader's.
+        // A later leader may replace the records that name these files, so sweep again later.
         if !logged.is_empty() {
             self.want_sweep();
         }
@@ -324,7 +325,7 @@ impl Replica {
         };
         self.maintenance.note_record(bytes);
         self.shared.needs_tick.store(true, SeqCst);
-        // Its coordinator takes the commit timestamp once every shard has answered, so readers must wait from now.
+        // The coordinator takes the commit timestamp once every shard has answered, so readers must wait from now on.
         if let Command::Prepare(prepare) = &command
             && let Some(reservation) = self.leader.locks.get(prepare.txn())
         {
@@ -342,7 +343,7 @@ impl Replica {
         Ok(())
     }
 
-    /// Open prepares hold their keys again before anyone can read or write.
+    /// Starts serving as leader. Open prepares reserve their keys again before anyone can read or write.
     fn start_serving(&mut self) -> Result<()> {
         assert!(self.proposals.is_empty(), "proposals end with their term");
         self.leader = Leader::new(self.group.term(), self.store.view.clone());
@@ -363,7 +364,7 @@ impl Replica {
         Ok(())
     }
 
-    /// Reservations die with their term. Those who wait for a proposal are left without an answer.
+    /// Stops serving, and releases all reservations. Callers that wait for a proposal get no answer.
     fn resign(&mut self) {
         self.leader.retired.store(true, SeqCst);
         self.shared.set_status(Status::Starting);
@@ -383,7 +384,8 @@ impl Replica {
         Ok(keys)
     }
 
-    /// Answers once the record is applied. A leader that is handing over refuses it, and this says so.
+    /// Proposes a record, and replies once it is applied. Returns false if it is refused, as
+    /// during a leadership transfer.
     fn propose(&mut self, command: Command, reply: Reply) -> bool {
         let index = self.group.propose(command.into_bytes());
         match index {

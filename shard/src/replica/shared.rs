@@ -13,19 +13,20 @@ use crate::consensus::{MemberId, Members, NodeId};
 use crate::secondary::Indexes;
 use crate::{Env, ShardError, ShardId};
 
-/// Requests that a shard has taken and not yet answered.
+/// Requests that a shard may have accepted and not yet answered.
 pub const OPEN_REQUESTS_MAX: usize = 1024;
 
 #[derive(Clone, Debug)]
 pub struct ShardConfig {
     pub id: ShardId,
-    /// This replica's id in the Raft group, and in the node's log.
+    /// This replica's id in the Raft group.
     pub member: MemberId,
+    /// This replica's id in the node's log.
     pub slot: u64,
-    /// The members that the group began with. Those of a later version than the replica knows replace its own.
+    /// The members that the group began with. If their version is later than the saved members', they replace those.
     pub founders: Members,
     pub dir: PathBuf,
-    /// The places in a record of the key's columns.
+    /// The positions of the key's columns in a record.
     pub key_columns: Arc<[usize]>,
 }
 
@@ -37,21 +38,21 @@ pub enum Status {
     Down(ShardError),
 }
 
-/// What outlives a restart of the actor.
+/// State that outlives a restart of the actor.
 pub struct Shared {
     pub env: Arc<Env>,
     pub config: ShardConfig,
     pub status: watch::Sender<Status>,
-    /// Held for reading by each job on a pool.
+    /// Each background job holds a read lock, so taking the write lock waits for all of them.
     pub jobs: Arc<RwLock<()>>,
     /// Whether the shard wants ticks.
     pub needs_tick: AtomicBool,
-    /// A copy of another replica is on its way. Meanwhile this one takes no records, and keeps its log.
+    /// A repair is fetching another replica's snapshot. Meanwhile this one accepts no records, and keeps its log.
     pub repairing: AtomicBool,
     /// `None` until the node has said which secondary indexes there are.
     pub indexes: Mutex<Option<Indexes>>,
     pub wants_indexing: AtomicBool,
-    /// When the actor has lately started.
+    /// The times of the actor's recent starts, for limiting restarts.
     pub starts: Mutex<Vec<Instant>>,
     pub open_requests: Semaphore,
 }
@@ -72,7 +73,7 @@ impl Shared {
         })
     }
 
-    /// Says whether the replica may be opened again: it is running, or is down for nothing but damage.
+    /// Sets the status to `Starting` and returns true, unless the replica is down for a reason other than damage.
     pub fn revive(&self) -> bool {
         self.status.send_if_modified(|status| {
             let may = !matches!(status, Status::Down(error) if !error.is_damage());

@@ -11,9 +11,9 @@ use crate::{ShardId, Timestamp, TxnId, Verdict};
 #[derive(Clone, Debug)]
 pub struct OpenPrepare {
     pub txn: TxnId,
-    /// The first decides it.
+    /// The shards that take part. The first is the deciding shard.
     pub participants: Vec<ShardId>,
-    /// Since this replica applied it, or last started.
+    /// The time since this replica applied the prepare, or last started.
     pub age: Duration,
 }
 

@@ -20,10 +20,11 @@ pub struct Write {
     /// Fail with a conflict if one of the keys was written after the transaction began.
     /// Not needed by a statement that read nothing and so could as well have begun later.
     pub isolated: bool,
-    /// Names the constraints that its rows were checked against. A shard's [fence](crate::Shard::fence) refuses old ones.
+    /// The epoch of the constraints that the rows were checked against. A
+    /// [fence](crate::Shard::fence) refuses old ones.
     pub epoch: u64,
     pub op: Op,
-    /// These two travel [apart](Changes::send), and have no key in common.
+    /// `changes` and `deletions` are [sent separately](Changes::send), and have no key in common.
     #[serde(skip)]
     pub changes: Changes,
     #[serde(skip)]
@@ -51,7 +52,7 @@ impl Write {
         [(self.op, &self.changes), (Op::Delete, &self.deletions)]
     }
 
-    /// Judges the rows that are not in files.
+    /// Checks the rows that are not in files for conflicts and duplicate keys.
     pub(crate) fn check_rows(&self, view: &View, key_columns: &[usize]) -> Result<()> {
         self.parts().into_iter().try_for_each(|(op, changes)| {
             let mut ordinals = changes.ordinals.iter().copied();
@@ -62,7 +63,7 @@ impl Write {
         })
     }
 
-    /// Judges the rows in files, and says whether a row to be stored has a key that is taken.
+    /// Checks the rows in files likewise. Returns whether any row to be stored has a key that already exists.
     pub(crate) fn check_files(&self, view: &View) -> Result<bool> {
         let mut collides = false;
         for (op, changes) in self.parts() {
@@ -78,7 +79,7 @@ impl Write {
 
     /// Checks the files against the table and moves them into `dir`.
     fn adopt_files(&mut self, env: &Env, view: &View, dir: &Path) -> Result<()> {
-        // With every key free, no replica need look them up again when it commits.
+        // If no key exists yet, log an insert, so that replicas need not look the keys up again at commit.
         if !self.check_files(view)? && self.op != Op::Delete && self.changes.has_files() {
             self.op = Op::Insert;
         }
@@ -95,7 +96,7 @@ impl Write {
     }
 }
 
-/// Refuses a row whose key was written since its transaction began, or is taken and must be free.
+/// Refuses a row whose key was written after its transaction began, or an insert whose key already exists.
 fn check_row(op: Op, probe: &Probe, row: impl FnOnce() -> Result<(Bytes, u64)>) -> Result<()> {
     if probe.changed {
         return Err(ShardError::Conflict);
@@ -110,7 +111,7 @@ fn check_row(op: Op, probe: &Probe, row: impl FnOnce() -> Result<(Bytes, u64)>) 
 enum Admission {
     /// The write holds its keys, and goes on.
     Reserved(Arc<Reservation>),
-    /// The write is refused, or is a copy of one that has been done.
+    /// The write is refused, or repeats one that has been done.
     Answered(Answer),
 }
 
@@ -122,7 +123,7 @@ enum Settlement {
 }
 
 impl Replica {
-    /// The answer that an earlier copy of the request got, or the reason why it can get none.
+    /// The answer to a repeated request, or a refusal if it is still in progress or too old. `None` for a new one.
     fn recall(&self, txn: TxnId) -> Option<Answer> {
         if let Some(verdict) = self.store.ledger.verdict(txn) {
             Some(if verdict == Verdict::Aborted { Err(ShardError::Conflict.into()) } else { Ok(Some(verdict)) })
@@ -135,7 +136,7 @@ impl Replica {
         }
     }
 
-    /// Reserves the write's keys. Those in files are checked later, against what is reserved now.
+    /// Reserves the write's keys. Keys in files are checked later, against the reservations that exist now.
     fn reserve(&self, write: &Write) -> Result<Arc<Reservation>, Refusal> {
         if write.epoch < self.store.fence {
             return Err(ShardError::Fenced.into());
@@ -155,7 +156,7 @@ impl Replica {
         Ok(reservation)
     }
 
-    /// A record that a replica could not store would hold up the log, and with it reads and DROP TABLE.
+    /// Refuses a write that a voter has no disk space for. Its record would block the log, and so reads and DROP TABLE.
     fn check_room(&self, write: &Write) -> Result<()> {
         let rows = (write.changes.rows.len() + write.deletions.rows.len()) as u64;
         let files: u64 = write.files().map(|file| file.segment.file_bytes()).sum();
@@ -207,7 +208,7 @@ impl Replica {
         self.propose_reserved(txn, commit.map_err(Refusal::from), reply);
     }
 
-    /// Logs this shard's part of a transaction that several shards, or files, take part in.
+    /// Logs this shard's part of a two-phase commit, which is used for writes to several shards or with files.
     pub fn prepare(&mut self, mut write: Write, participants: Vec<ShardId>, reply: Reply) {
         let rivals = if write.has_files() { self.leader.locks.all() } else { Vec::new() };
         let reservation = match self.admit(&write) {
@@ -221,7 +222,7 @@ impl Replica {
         if !write.has_files() {
             return self.propose_reserved(txn, Ok(record(write)), reply);
         }
-        // Whoever reserves later finds our files, so the view and the rivals of this moment are all that matter.
+        // Later writes are checked against our files, so we need only check the current view and reservations.
         let view = self.store.view.clone();
         let dir = self.dir.clone();
         let term = self.leader.term;
@@ -288,7 +289,8 @@ impl Replica {
             Settlement::Answer(answer) => drop(reply.send(answer)),
             Settlement::Propose(record) if prepared => _ = self.propose(record, reply),
             Settlement::Propose(abort) => {
-                // A late copy of its write must wait for this, and not be logged behind it.
+                // Reserve the transaction's id, so that a late copy of its write waits for this abort
+                // and is not logged after it.
                 self.leader.locks.reserve(&Reservation::new(txn, Vec::new(), Vec::new()));
                 self.propose_reserved(txn, Ok(abort), reply);
             }

@@ -7,11 +7,11 @@ use arrow_array::types::{Date32Type, Int16Type, Int32Type, Int64Type};
 use arrow_array::{Array, ArrayRef};
 use arrow_schema::DataType;
 
-/// A set is given up past this many keys, with repeats.
+/// A set is abandoned past this many keys, counting duplicates.
 const KEYS_MAX: usize = 1 << 21;
-/// Keys that lie this close together get a bit each, however few they are.
+/// Keys whose range is narrower than this get an exact bitmap, however few they are.
 const EXACT_BITS_MIN: u64 = 1 << 23;
-/// Others share bits, so that at most one stranger in this many passes.
+/// Otherwise keys are hashed to bits, so that about one absent key in this many passes, at most.
 const BITS_PER_KEY: usize = 32;
 /// A filter is sized for at least this many keys.
 const KEYS_MIN: usize = 1024;
@@ -32,11 +32,11 @@ macro_rules! with_integers {
     };
 }
 
-/// It holds all of its keys, and may hold a few more.
+/// A filter of integer keys. It has no false negatives, but may have false positives.
 pub struct KeySet {
     least: i64,
     most: i64,
-    /// A key's bit is its distance from the least, times this and shifted so far.
+    /// A key's bit is `((key - least) * factor) >> shift`.
     factor: u64,
     shift: u32,
     words: Vec<u64>,
@@ -53,7 +53,7 @@ fn gather<T: Copy + Into<i64>>(values: &[T], array: &ArrayRef, keys: &mut Vec<i6
 }
 
 impl KeySetBuilder {
-    /// False if there are too many keys, and the set is of no use.
+    /// Adds the array's non-NULL values. Returns false if there are too many keys, and the set must be abandoned.
     pub fn add(&mut self, array: &ArrayRef) -> bool {
         let has_room = self.0.len() + array.len() <= KEYS_MAX;
         if has_room {
@@ -80,6 +80,7 @@ impl KeySetBuilder {
 }
 
 impl KeySet {
+    /// Whether a set can hold keys of this type.
     pub fn takes(ty: &DataType) -> bool {
         matches!(ty, DataType::Int16 | DataType::Int32 | DataType::Date32 | DataType::Int64)
     }
@@ -102,7 +103,7 @@ impl KeySet {
         });
     }
 
-    /// Keeps the `rows` whose value is in the set, which no NULL is.
+    /// Keeps the `rows` whose value may be in the set. Drops NULLs.
     pub fn keep(&self, rows: &mut Vec<u32>, array: &ArrayRef) {
         with_integers!(array, |values| self.keep_among(rows, values));
         array.nulls().into_iter().for_each(|nulls| rows.retain(|row| nulls.is_valid(*row as usize)));

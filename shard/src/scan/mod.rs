@@ -28,7 +28,7 @@ use crate::{Result, Timestamp, View};
 /// Rows of a memtable in one morsel.
 const MEMTABLE_MORSEL_ROWS: usize = 8192;
 
-/// Says that only rows whose column lies in a range, ends included, are of interest.
+/// A hint that a scan needs only the rows whose column lies in an inclusive range.
 /// Other rows may still be returned.
 #[derive(Clone, Debug, serde::Serialize, serde::Deserialize)]
 pub struct Bound {
@@ -43,7 +43,7 @@ impl Bound {
     }
 }
 
-/// Makes one bound of all that are on the same column.
+/// Merges the bounds on each column into one.
 pub fn intersect(mut bounds: Vec<Bound>) -> Vec<Bound> {
     bounds.sort_by_key(|bound| bound.slot);
     bounds.dedup_by(|next, kept| {
@@ -57,8 +57,9 @@ pub fn intersect(mut bounds: Vec<Bound>) -> Vec<Bound> {
     bounds
 }
 
-/// Says that only rows whose value in one of the columns that are read is among the keys are to be returned.
+/// A join's keys: a scan drops the rows whose value in `column` is not among them.
 pub struct RuntimeFilter {
+    /// A position among the columns being read, not a slot.
     pub column: usize,
     pub keys: Arc<KeySet>,
 }
@@ -69,7 +70,7 @@ pub struct Morsel {
     source: Source,
 }
 
-/// All that narrows a scan.
+/// Everything that narrows a scan: bounds on columns, and probes of secondary indexes.
 #[derive(Clone, Debug, Default, serde::Serialize, serde::Deserialize)]
 pub struct Filter {
     pub bounds: Vec<Bound>,
@@ -84,18 +85,18 @@ enum Source {
 }
 
 impl View {
-    /// Its rows, dead ones included.
+    /// The number of stored rows, dead ones included.
     pub fn stored_rows(&self) -> usize {
         let in_memory = self.memtables.iter().map(|memtable| memtable.read().versions.len());
         self.parts().map(|part| part.segment.rows() as usize).chain(in_memory).sum()
     }
 
-    /// Every row that `snapshot` sees, less zones that lie outside one of the `bounds`.
+    /// Morsels of every row that `snapshot` sees, except in zones that lie outside one of the `bounds`.
     pub fn morsels(&self, snapshot: Timestamp, bounds: &[Bound]) -> Result<Vec<Morsel>> {
         Ok(self.narrowed(snapshot, &Filter { bounds: bounds.into(), probes: Vec::new() })?.0)
     }
 
-    /// As [`Self::morsels`], and less rows that an index rules out. Also gives the indexes that were of use.
+    /// As [`Self::morsels`], but also without rows that an index rules out. Returns the ids of the indexes used, too.
     pub fn narrowed(&self, snapshot: Timestamp, filter: &Filter) -> Result<(Vec<Morsel>, BTreeSet<u64>)> {
         let mut morsels = Vec::new();
         let mut used = BTreeSet::new();
@@ -136,8 +137,8 @@ impl View {
         Ok((morsels, used))
     }
 
-    /// Shows `visit` the records that `snapshot` sees, less those that an index rules out, while it gives true.
-    /// False if it has not seen all: also if a segment has no index of use, or if its indexes leave over `most` rows.
+    /// Calls `visit` on each record that `snapshot` sees and no index rules out, until it returns false.
+    /// Returns false if it stopped early, a segment has no usable index, or the indexes leave more than `most` rows.
     pub fn find(
         &self,
         snapshot: Timestamp,
@@ -147,7 +148,7 @@ impl View {
     ) -> Result<bool> {
         let skips_hidden = probes.iter().any(|probe| matches!(probe.question, Question::First(..)));
         for part in self.parts() {
-            // Listing all that are hidden takes longer than testing a few.
+            // Listing all hidden rows takes longer than testing a few, so only a top-N probe does it.
             let hidden = if skips_hidden { part.marks.read().hidden(snapshot)? } else { RoaringBitmap::new() };
             part.marks.read().check(snapshot)?;
             let picked = secondary::candidates(&part.segment, probes, &hidden, *most);
@@ -194,7 +195,7 @@ impl Morsel {
         Self { rows: records.len(), source: Source::Records(records) }
     }
 
-    /// Exactly how many rows [`Self::read`] gives, unless it has bounds.
+    /// The exact number of rows that [`Self::read`] returns when given no bounds.
     pub fn rows(&self) -> usize {
         self.rows
     }

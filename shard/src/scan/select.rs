@@ -36,7 +36,7 @@ fn clear_outside_avx2<T: Copy + Ord>(mask: &mut [u64], values: &[T], low: T, hig
     clear_outside(mask, values, low, high)
 }
 
-/// `all` is the range of `T`.
+/// Clears the mask's bits for values outside `ranks`. `all` is the minimum and maximum of `T`.
 fn mask_by<T: Copy + Ord + Into<i128> + TryFrom<i128>>(
     mask: &mut [u64],
     values: &[T],
@@ -53,8 +53,8 @@ fn mask_by<T: Copy + Ord + Into<i128> + TryFrom<i128>>(
     clear_outside(mask, values, low, high)
 }
 
-/// The rows of `arrays` that are not `hidden` and pass the `runtime_filters`. Those outside a bound on a column of integers,
-/// whose ranks are their values, are left out too if that saves work.
+/// The rows of `arrays` that are not `hidden` and pass the `runtime_filters`. Rows outside a bound on an integer
+/// column, whose ranks are their values, are left out too if that saves work.
 pub fn narrow(
     arrays: Vec<ArrayRef>,
     hidden: impl Iterator<Item = u32>,
@@ -90,7 +90,7 @@ pub fn narrow(
             _ => {}
         }
     }
-    // Copying most of a zone would cost more than it saves whoever filters next.
+    // If most rows remain, copying them would cost more than it saves the next filter.
     let left: usize = mask.iter().map(|word| word.count_ones() as usize).sum();
     if !must_copy && left >= all / 2 && wide.is_empty() && runtime_filters.is_empty() {
         return arrays;
@@ -109,7 +109,7 @@ pub fn narrow(
     for RuntimeFilter { column, keys } in runtime_filters {
         let before = rows.len();
         keys.keep(&mut rows, &arrays[*column]);
-        // A row that a bound has dropped has not been tested.
+        // Rows that a bound dropped were not tested against the keys, so they must not be returned.
         must_copy |= rows.len() < before || left < all;
     }
     for (values, ranks) in wide {

@@ -10,17 +10,18 @@ use crate::segment::secondary_file::{Rows, Writer};
 use crate::segment::{Segment, short_prefix};
 use crate::{Result, ShardError};
 
-/// What a key of an inverted index costs beside its rows.
+/// Memory that a key of an inverted index takes, beside its rows.
 const TERM_BYTES: usize = 96;
 
 /// Keys that are not yet sorted.
 #[derive(Default)]
 struct Gathered {
     bytes: usize,
-    /// Where each row has one key: its first bytes as a number, its place in `keys`, and the row.
+    /// For an index with one key per row: the key's first 8 bytes as a number, its start and
+    /// end in `keys`, and the row.
     entries: Vec<(u64, u32, u32, u32)>,
     keys: Vec<u8>,
-    /// Where it has many.
+    /// For an inverted index: the rows of each key.
     terms: HashMap<Box<[u8]>, Rows, xxhash_rust::xxh3::Xxh3DefaultBuilder>,
 }
 
@@ -58,7 +59,7 @@ impl Gathered {
     }
 }
 
-/// The whole file. About `memory` bytes of keys are sorted at a time.
+/// Builds the index file's contents. About `memory` bytes of keys are sorted at a time.
 pub fn build(segment: &Segment, index: &Index, memory: usize, cancelled: &AtomicBool) -> Result<Vec<u8>> {
     let mut writer = Writer::new(segment.id(), index.id);
     let mut gathered = Gathered::default();

@@ -1,6 +1,6 @@
 //! Secondary indexes: for one segment, a file that maps keys to the numbers of its rows.
 //!
-//! A segment never changes, so neither does its index, and the marks say which rows count. An index
+//! A segment never changes, so neither does its index; the marks say which rows are visible. An index
 //! only narrows a scan: a segment that lacks one, or whose index is damaged, is read in full. Each
 //! replica builds its own, and what the keys mean is the caller's business.
 
@@ -22,20 +22,20 @@ use crate::segment::Segment;
 use crate::segment::secondary_file::IndexFile;
 use crate::{Env, Result, ShardError};
 
-/// An index keeps this much of a key. It cannot be asked for a longer one.
+/// An index truncates keys to this many bytes, so a probe must not use a longer one.
 pub const KEY_BYTES_MAX: usize = 256;
 const EXTENSION: &str = ".idx";
 
 /// Makes the keys of some rows.
 pub trait Keys: Send + Sync {
-    /// Gives `found` each row's keys, in order of row. False, with none given, if they cannot be worked out.
+    /// Calls `found` with each row's keys, in row order. Returns false, without any call, if they cannot be computed.
     fn of(&self, columns: &[ArrayRef], rows: usize, found: &mut dyn FnMut(usize, &[u8])) -> bool;
 }
 
 pub struct Index {
-    /// No two indexes ever have the same.
+    /// Unique, and never reused.
     pub id: u64,
-    /// What [`Keys::of`] is given.
+    /// The columns that are passed to [`Keys::of`].
     pub columns: Vec<Column>,
     /// Each row has many keys, and each key many rows.
     pub is_inverted: bool,
@@ -44,14 +44,14 @@ pub struct Index {
 
 pub type Indexes = Arc<[Arc<Index>]>;
 
-/// Whether the segment has just these, and all of them sound.
+/// Whether the segment has exactly these indexes, none of them damaged.
 pub(crate) fn is_current(segment: &Segment, indexes: &Indexes) -> bool {
     let held = segment.indexes.load();
     held.iter().filter(|file| !file.is_damaged()).map(|file| file.id).eq(indexes.iter().map(|index| index.id))
         && held.len() == indexes.len()
 }
 
-/// Gives each segment these indexes and no others: those that it has, those on disk, or else new ones.
+/// Gives each segment exactly these indexes, reusing those that are open or on disk and building the rest.
 pub(crate) fn provide(env: &Env, segments: &[Arc<Segment>], indexes: &Indexes, cancelled: &AtomicBool) -> Result<()> {
     for segment in segments.iter().filter(|segment| !is_current(segment, indexes) && segment.damage().is_none()) {
         let mut files = Vec::new();

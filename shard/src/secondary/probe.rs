@@ -10,14 +10,14 @@ use super::KEY_BYTES_MAX;
 use crate::segment::Segment;
 use crate::segment::secondary_file::{Entry, IndexFile, Section};
 
-/// Past one row in this many, a scan is cheaper than picking them out.
+/// If more than one row in this many is a candidate, a scan is cheaper than fetching them singly.
 const ROWS_PER_CANDIDATE_MIN: u32 = 16;
-/// So many rows are worth picking out of even a small segment.
+/// Up to this many candidates are worth fetching singly, even from a small segment.
 const CANDIDATES_MIN: u32 = 64;
-/// A list that is this many times longer than the candidates costs more to read than it would save.
+/// A posting list this many times longer than the candidates costs more to read than it would save.
 const LIST_RATIO_MAX: u64 = 512;
 
-/// A question for one index, which every wanted row answers.
+/// A condition on one index's keys, which every wanted row satisfies.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Probe {
     pub index: u64,
@@ -26,11 +26,11 @@ pub struct Probe {
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Question {
-    /// Its key lies in one of the ranges.
+    /// The row's key lies in one of the ranges.
     Within(Vec<KeyRange>),
-    /// It is among the first of those, taking the ranges in turn.
+    /// The row is among the first `Top::rows` in the ranges, which are taken in order (ORDER BY with LIMIT).
     First(Vec<KeyRange>, Top),
-    /// It has at least so many of these keys, which is 1 or more.
+    /// The row has at least the given number (1 or more) of these keys.
     Has(Vec<Vec<u8>>, usize),
 }
 
@@ -38,11 +38,11 @@ pub enum Question {
 pub struct Top {
     pub rows: usize,
     pub is_descending: bool,
-    /// Rows that have the last one's first so many cells are wanted too. With `None`, any of those will do.
+    /// Also find rows that tie with the last one on this many leading key cells. With `None`, ties are cut anywhere.
     pub tied_cells: Option<usize>,
 }
 
-/// Each end is compared with as many of a key's first bytes as it has, so an empty one that is included is open.
+/// A range of keys. Each end is compared with a key's prefix of the same length, so an empty inclusive end is open.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct KeyRange {
     pub low: Bound<Vec<u8>>,
@@ -55,7 +55,7 @@ impl KeyRange {
         Self { low: Bound::Included(prefix.clone()), high: Bound::Included(prefix) }
     }
 
-    /// Whether keys that were cut short still compare with it as they would whole.
+    /// Whether both ends fit in [`KEY_BYTES_MAX`], so that truncated keys compare with them as whole keys would.
     pub fn is_short(&self) -> bool {
         let length =
             |end: &Bound<Vec<u8>>| if let Bound::Included(it) | Bound::Excluded(it) = end { it.len() } else { 0 };
@@ -119,7 +119,7 @@ impl Search<'_> {
     }
 
     fn first(&mut self, section: &Section, ranges: &[KeyRange], top: Top) -> Option<()> {
-        // Once there are enough rows: what a key must begin with to tie with the last of them.
+        // Once there are enough rows, `tie` is the prefix that a key needs to tie with the last of them.
         let enough = self.found.len().saturating_add(top.rows);
         let mut tie = None::<Vec<u8>>;
         for range in ranges {
@@ -166,7 +166,7 @@ impl Search<'_> {
             }
             Some(rows)
         };
-        // A row that is in none of the first so many lists cannot be in enough of the rest.
+        // A row that is in none of the `seeds` lists cannot be in enough of the rest.
         let (seeds, rest) = lists.split_at((keys.len() + 1).saturating_sub(least).min(keys.len()));
         let mut all = Vec::new();
         for list in seeds {
@@ -174,7 +174,7 @@ impl Search<'_> {
             (all.len() as u64 <= 2 * u64::from(ROWS_PER_CANDIDATE_MIN) * self.most).then_some(())?;
         }
         all.sort();
-        // Each row, and how many lists may yet lack it.
+        // Each candidate row, and how many more lists it may be missing from.
         let mut candidates: Vec<_> = all.chunk_by(|a, b| a == b).map(|same| (same[0], same.len() - 1)).collect();
         for list in rest {
             if size(list.1) >= LIST_RATIO_MAX * candidates.len() as u64 && size(list.1) > 0 {
@@ -193,7 +193,7 @@ impl Search<'_> {
     }
 }
 
-/// Of rising `rows`. It compares several at a time, as a branch on each would be mispredicted.
+/// Counts the sorted `rows` below `limit`. It compares several at a time, as a branch on each would be mispredicted.
 #[inline]
 fn count_below(rows: &[u32], limit: u32) -> usize {
     let mut count = 0;
@@ -230,8 +230,8 @@ fn ask(
     Some(rows - hidden)
 }
 
-/// The rows that are not `hidden` and may be wanted, and the first index that told. `None` if none is of use,
-/// which one that finds over `most` is not.
+/// The id of the first index used, and the rows that are not `hidden` and may match. `None` if no index is usable;
+/// one that finds more than `most` rows is not.
 pub fn candidates(
     segment: &Segment,
     probes: &[Probe],

@@ -3,7 +3,7 @@
 //!   block = columns:u32 start:u32{columns} numbers stripe{columns} zero:8
 //!
 //! `start` is each [stripe](super::stripe)'s place in the block. The [`numbers`] say how many cells
-//! each row has, so that it comes back as the very native row that went in.
+//! each row has, so that it is read back as exactly the native row that was written.
 
 use std::ops::Range;
 
@@ -17,20 +17,21 @@ use super::stripe::symbols::Symbols;
 use super::stripe::{ColumnWriter, Stripe};
 use crate::Result;
 
-/// Of a block, and of its native rows: it is closed at a far smaller size, by a row of any size.
+/// The size limit of a block, and of its native rows. Blocks close far sooner, but the last row may be of any size.
 pub const BYTES_MAX: usize = 2 * ROW_BYTES_MAX;
 
-/// Of the buffers that a writer keeps from zone to zone. Each column's may have grown for one huge value.
+/// Bytes of buffers that a writer may keep from zone to zone. Each column's may have grown for one huge value.
 const KEPT_BYTES_MAX: usize = 16 << 20;
 /// A row's buffer starts at this many times the row's share of its block, and grows if that is too little.
 const USUAL_COMPRESSION: usize = 4;
 const ROW_GUESS_BYTES_MAX: usize = 4096;
 
-/// Whatever reads one gives `None` if it is malformed.
+/// A parsed block. Its methods return `None` if it is malformed.
 pub struct Block<'a> {
     pub rows: usize,
     bytes: &'a [u8],
     starts: &'a [[u8; 4]],
+    /// The number of cells in each row.
     pub lengths: Numbers<'a>,
     tables: &'a [Symbols],
 }
@@ -56,7 +57,7 @@ impl<'a> Block<'a> {
 
     /// Appends `rows` as native rows.
     pub fn records(&self, rows: Range<usize>, out: &mut Vec<u8>) -> Option<()> {
-        // Each stripe is far from the next, and these loads wait for memory together rather than in turn.
+        // Prefetch: stripes lie far apart, and touching them all first lets their cache misses overlap.
         let head = |start: &[u8; 4]| self.bytes.get(u32::from_le_bytes(*start) as usize).unwrap_or(&0);
         std::hint::black_box(self.starts.iter().fold(0, |all, start| all ^ head(start)));
         let mut stripes = Vec::with_capacity(self.starts.len());
@@ -74,6 +75,7 @@ impl<'a> Block<'a> {
     }
 }
 
+/// Computes the keys of a block's rows.
 pub struct Keys<'a> {
     stripes: Vec<Stripe<'a>>,
     key: Vec<u8>,
@@ -105,7 +107,7 @@ impl BlockWriter {
         self.columns.len()
     }
 
-    /// Returns the row's size, counting a byte for each cell that it lacks.
+    /// Adds a row and returns its size, counting a byte for each cell that it lacks.
     #[inline]
     pub fn push(&mut self, record: Record<'_>) -> Result<usize> {
         let mut cells = record.cells();

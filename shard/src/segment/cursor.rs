@@ -99,7 +99,7 @@ impl<'a> Merge<'a> {
         Ok(Self(heap))
     }
 
-    /// Shows `visit` every row, with the number of the segment that it is from.
+    /// Calls `visit` on every row in key order, with the number of the segment that it is from.
     pub fn for_each(mut self, mut visit: impl FnMut(usize, &Cursor<'a>) -> Result<()>) -> Result<()> {
         while let Some(mut least) = self.0.peek_mut() {
             let Input { number, cursor } = &mut *least.0;

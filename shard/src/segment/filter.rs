@@ -4,7 +4,7 @@
 const LINE_BYTES: usize = 64;
 const BITS_PER_KEY: usize = 10;
 
-/// The bits that a key owns. A shard's keys share their hash's high bits, so it is mixed again.
+/// The bits that a key sets. A shard's keys share their hash's high bits, so the hash is mixed again.
 #[inline]
 fn bits(hash: u64, filter_bytes: usize) -> impl Iterator<Item = usize> {
     let line = (((hash & 0xFFFF_FFFF) * (filter_bytes / LINE_BYTES) as u64) >> 32) as usize;

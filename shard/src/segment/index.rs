@@ -15,7 +15,9 @@ pub struct Index {
     pub first_keys: Vec<u8>,
     pub last_key: Vec<u8>,
     pub zones: Vec<Zone>,
+    /// A Bloom filter of the keys.
     pub filter: Vec<u8>,
+    /// The FSST symbol tables that stripes refer to.
     pub symbols: Vec<Symbols>,
 }
 
@@ -25,12 +27,12 @@ pub struct BlockEntry {
     /// Equal to `raw_bytes` if, and only if, the block is not compressed.
     pub stored_bytes: u32,
     pub raw_bytes: u32,
-    /// Of the stored bytes.
+    /// The CRC-32 of the stored bytes.
     pub crc: u32,
     pub first_row: u32,
     /// Where this block's key ends in `first_keys`.
     pub key_end: u32,
-    /// The block before ends with the key that this one starts with.
+    /// Whether the previous block ends with the key that this one starts with.
     pub continues_key: bool,
 }
 
@@ -46,14 +48,14 @@ pub struct Zone {
 pub struct Bounds {
     pub min: i128,
     pub max: i128,
-    /// Values that are not NULL.
+    /// The number of values that are not NULL.
     pub count: u32,
 }
 
 impl Bounds {
     pub const EMPTY: Self = Self { min: i128::MAX, max: i128::MIN, count: 0 };
 
-    /// It does not count the cell.
+    /// Widens the bounds to include `cell`, without changing `count`.
     #[inline(always)]
     pub fn cover(&mut self, cell: Cell<'_>) {
         if let Some(rank) = rank(cell) {
@@ -63,7 +65,7 @@ impl Bounds {
     }
 }
 
-/// A number that never falls as a column's value rises, and is one for equal values; `None` for
+/// Maps a value to a number, preserving order: equal values get equal ranks, and different ones may too. `None` for
 /// NULL. An integer is its own rank, and text is ranked by its first 16 bytes.
 #[inline(always)]
 pub fn rank(cell: Cell<'_>) -> Option<i128> {

@@ -34,7 +34,7 @@ use crate::file::Format;
 
 pub(crate) const FORMAT: Format = Format { magic: *b"WRSG", version: 1 };
 
-/// Names a file for good. It is random, since two loads may well write the same bytes.
+/// A segment's permanent id. It is random, not a hash, since two loads may write the same bytes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, serde::Serialize, serde::Deserialize)]
 pub struct SegmentId(pub u128);
 
@@ -55,7 +55,7 @@ pub struct SegmentName {
     id_high: u64,
     #[prost(fixed64, tag = "2")]
     id_low: u64,
-    /// Of the whole file.
+    /// The hash of the whole file.
     #[prost(bytes = "vec", tag = "3")]
     blake3: Vec<u8>,
 }

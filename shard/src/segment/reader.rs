@@ -17,7 +17,7 @@ use super::secondary_file::IndexFile;
 use super::{FORMAT, SegmentId, SegmentName, Summary, block, stripe};
 use crate::{Disk, Env, Result, ShardError, Tuning, mapping};
 
-/// Far more than are ever written.
+/// A zone that claims more rows than this is corrupt. Real zones have far fewer.
 const ZONE_ROWS_MAX: usize = 1 << 20;
 
 /// What all of a node's segments share.
@@ -25,7 +25,7 @@ pub struct SegmentCommons {
     pub blocks: BlockCache,
     pub damage_found: Notify,
     pub index_damage_found: Notify,
-    /// Bytes of indexes that may yet be copied.
+    /// Bytes of segment indexes that may still be copied to memory.
     index_room: AtomicUsize,
 }
 
@@ -41,7 +41,7 @@ impl SegmentCommons {
     }
 }
 
-/// An index in memory, where nothing that later befalls its file can reach it.
+/// A segment's index copied to memory, where later damage to the file cannot affect it.
 struct CopiedIndex {
     bytes: Vec<u8>,
     commons: Arc<SegmentCommons>,
@@ -68,7 +68,7 @@ pub struct Segment {
     key_columns: Vec<usize>,
     damage: OnceLock<ShardError>,
     pub(super) commons: Arc<SegmentCommons>,
-    /// The secondary ones.
+    /// The segment's secondary indexes.
     pub(crate) indexes: ArcSwap<Vec<Arc<IndexFile>>>,
 }
 
@@ -136,15 +136,15 @@ impl Segment {
         }
     }
 
-    /// Runs something that reads the mapped file, and would notice zeros in place of what cannot be read.
+    /// Runs `read`, with unreadable pages of the mapped file replaced by zeros. `read` must verify a checksum.
     pub fn guarded<T>(&self, read: impl FnOnce() -> T) -> T {
-        // An index that is read in place would not notice.
+        // An index that is read in place is not verified again, so zeros there would go unnoticed.
         if self.is_index_copied { mapping::guarded(read) } else { read() }
     }
 
     #[inline]
     pub(super) fn index(&self) -> &ArchivedIndex {
-        // SAFETY: `open` validated these very bytes as an `ArchivedIndex`, and they never change.
+        // SAFETY: `of_file` validated these very bytes as an `ArchivedIndex`, and they never change.
         unsafe { rkyv::access_unchecked(&self.index) }
     }
 
@@ -244,7 +244,7 @@ fn is_consistent(index: &ArchivedIndex, file_bytes: usize) -> bool {
             && block.key_end.to_native() as usize <= index.first_keys.len()
             && block.first_row < index.rows
     });
-    // Room is made for a zone's rows before they are read.
+    // Zone sizes are limited, since memory is allocated for a zone's rows before they are read.
     let first_row = |block: usize| blocks.get(block).map_or(index.rows, |it| it.first_row).to_native();
     let starts: Vec<_> = zones
         .iter()

@@ -9,14 +9,14 @@ use super::block::Block;
 use super::{Segment, filter};
 use crate::{Result, ShardError};
 
-/// Of the buffer that each thread keeps for a compressed block.
+/// The capacity that each thread's buffer for compressed blocks keeps between uses.
 const PACKED_BYTES_KEPT: usize = 64 << 10;
 
 thread_local! {
     static DECOMPRESSOR: RefCell<(zstd::bulk::Decompressor<'static>, Vec<u8>)> = RefCell::default();
 }
 
-/// A row that has been found, and not yet put together.
+/// A row that has been located, but not yet assembled from its block's columns.
 pub struct Found<'a> {
     pub row: u32,
     segment: &'a Segment,
@@ -45,7 +45,7 @@ impl Segment {
     fn load(&self, block: usize, out: &mut Vec<u8>) -> Result<()> {
         let entry = &self.index().blocks[block];
         let stored = &self.file()[entry.offset.to_native() as usize..][..entry.stored_bytes.to_native() as usize];
-        // What is checked must be what is used, whatever happens to the file in between.
+        // Copy before checking, so that the bytes used are those checked even if the file changes.
         out.clear();
         self.guarded(|| out.extend_from_slice(stored));
         if crc32fast::hash(out) != entry.crc.to_native() {
@@ -71,7 +71,7 @@ impl Segment {
         Block::read(bytes, rows, &self.index().symbols).ok_or_else(|| self.malformed())
     }
 
-    /// Reads a block into `buffer`, past the cache.
+    /// Reads a block into `buffer`, bypassing the cache.
     pub fn read_block<'a>(&'a self, number: usize, buffer: &'a mut Vec<u8>) -> Result<Block<'a>> {
         self.load(number, buffer)?;
         self.block(number, buffer)
@@ -85,7 +85,7 @@ impl Segment {
         block.records(0..block.rows, out).ok_or_else(|| self.malformed())
     }
 
-    /// Shows `visit` each row's number and key, in order, until it gives true. Says whether it has.
+    /// Calls `visit` with each row's number and key, in order, until it returns true. Returns whether it did.
     pub fn any_key(&self, mut visit: impl FnMut(u32, &[u8]) -> Result<bool>) -> Result<bool> {
         let mut buffer = Vec::new();
         for number in 0..self.blocks() {

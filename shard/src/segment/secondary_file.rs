@@ -3,7 +3,7 @@
 //!   file  = header block* tail            see [`crate::file`] for the header
 //!   block = one zstd frame of entry*      in order of key
 //!   entry = key_length key row_count rows_length rows
-//!   rows  = the first row's number, and then each step to the next
+//!   rows  = the first row's number, and then each delta to the next
 //!
 //! Numbers are LEB128. The tail is a Protocol Buffers message that lists the blocks by section.
 //! A section holds the keys of as many rows as could be sorted in memory.
@@ -24,7 +24,7 @@ use crate::{Disk, Env, Result, ShardError, mapping};
 const FORMAT: Format = Format { magic: *b"WRIX", version: 1 };
 /// A block is closed at this size. A look-up opens a whole one.
 const BLOCK_BYTES: usize = 2 << 10;
-/// From level 1, a block has a table of codes that takes longer to read than all the rest of it.
+/// From level 1, zstd adds a Huffman table that takes longer to read than the rest of the block.
 const ZSTD_LEVEL: i32 = -1;
 
 thread_local!(static DECOMPRESSOR: RefCell<zstd::bulk::Decompressor<'static>> = RefCell::default());
@@ -41,7 +41,7 @@ struct Tail {
     unkeyed_zones: Vec<u32>,
 }
 
-/// Each list has an item for each block.
+/// A run of blocks in key order. Each `Vec` but `first_keys` has one item for each block.
 #[derive(Message)]
 pub struct Section {
     #[prost(uint64, tag = "1")]
@@ -52,10 +52,10 @@ pub struct Section {
     raw_bytes: Vec<u32>,
     #[prost(fixed32, repeated, tag = "4")]
     crcs: Vec<u32>,
-    /// The rows of all entries before it.
+    /// For each block, the number of rows in all entries before it.
     #[prost(uint64, repeated, tag = "5")]
     pub rows_before: Vec<u64>,
-    /// Where its first key ends in `first_keys`.
+    /// For each block, where its first key ends in `first_keys`.
     #[prost(uint32, repeated, tag = "6")]
     key_ends: Vec<u32>,
     #[prost(bytes = "vec", tag = "7")]
@@ -87,7 +87,7 @@ impl Section {
     }
 }
 
-/// Row numbers, rising.
+/// A posting list: ascending row numbers, delta-encoded.
 #[derive(Default)]
 pub struct Rows {
     count: u32,
@@ -96,7 +96,7 @@ pub struct Rows {
 }
 
 impl Rows {
-    /// A row that was just pushed is passed over.
+    /// Adds a row, unless it repeats the last one.
     pub fn push(&mut self, row: u32) {
         if self.count == 0 || row != self.last {
             encode_varint((row - self.last).into(), &mut self.bytes);
@@ -132,7 +132,7 @@ impl<'a> Entry<'a> {
         let mut row = 0u32;
         (0..self.count).map_while(move |_| {
             let step = match *steps {
-                // Steps of one byte and of two are mixed at random, so this does not branch on which it is.
+                // One-byte and two-byte deltas are mixed at random, so decode both without a branch.
                 [first, second, ..] if first & second < 0x80 => {
                     let is_long = u32::from(first >> 7);
                     steps = &steps[1 + is_long as usize..];
@@ -162,7 +162,7 @@ impl Writer {
         Self { file: vec![0; HEADER_BYTES], tail, section: Section::default(), block: Vec::new(), rows: 0, zstd }
     }
 
-    /// Within a section, keys rise.
+    /// Adds a key and its rows. Within a section, keys must be added in ascending order.
     pub fn push(&mut self, key: &[u8], rows: &Rows) {
         // A long list gets a block of its own, so that its neighbours are found without it.
         if self.block.len() + rows.bytes.len() > BLOCK_BYTES {
@@ -200,7 +200,7 @@ impl Writer {
         self.tail.sections.push(std::mem::take(&mut self.section));
     }
 
-    /// Notes a zone whose keys could not be worked out. Every look-up finds all of its rows.
+    /// Notes a zone whose keys could not be computed. Every look-up returns all of its rows.
     pub fn leave_out(&mut self, zone: usize) {
         self.tail.unkeyed_zones.push(zone as u32);
     }

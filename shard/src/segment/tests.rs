@@ -32,7 +32,7 @@ fn push(style: usize, row: usize, random: &mut Rng, builder: &mut RecordBuilder)
 }
 
 struct Zone {
-    /// Each one's native rows, and itself.
+    /// Each block's native rows, and its encoded bytes.
     blocks: Vec<(Vec<Vec<u8>>, Vec<u8>)>,
     bounds: Vec<Bounds>,
 }

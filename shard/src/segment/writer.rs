@@ -17,7 +17,7 @@ use crate::{Env, Result, ShardError};
 const ZSTD_LEVEL: i32 = 1;
 /// Bytes of native rows at which a zone ends early, so that wide rows make batches of bounded size.
 const ZONE_BYTES_MAX: usize = 4 << 20;
-/// Cells at which it does, since the writer takes nine bytes for each, NULL or not.
+/// Cells at which a zone ends early, since the writer takes nine bytes for each, NULL or not.
 const ZONE_CELLS_MAX: usize = 1 << 20;
 /// Rows at which a segment ends early. The writer keeps eight bytes for each.
 const SEGMENT_ROWS_MAX: u32 = 4 << 20;
@@ -117,7 +117,7 @@ impl<'a> RunWriter<'a> {
         }
     }
 
-    /// Only now are the zone's blocks written, since their columns are encoded together.
+    /// Writes the zone's blocks, which have waited until now because their columns are encoded together.
     fn end_zone(&mut self) -> Result<()> {
         self.end_block();
         if take(&mut self.zone_rows) == 0 {

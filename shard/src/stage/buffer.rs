@@ -5,9 +5,9 @@ use bytes::Bytes;
 use super::Changes;
 use crate::{Op, Result, ShardError};
 
-/// Rows are kept in pieces of this size, which are never moved, and which any other buffer can use next.
+/// Rows are kept in chunks of this size, which are never moved, and whose memory any other buffer can reuse.
 const CHUNK_BYTES: usize = 64 << 10;
-/// Sorted rows that are fetched from memory together, since they may lie anywhere in it.
+/// Sorted rows that are prefetched together, since they are scattered in memory.
 const FETCHED_ROWS: usize = 16;
 
 struct Entry {
@@ -49,7 +49,7 @@ impl Buffer {
         let record_bytes = record.len() as u32;
         let bytes = key.len() + record.len();
         if self.chunks.last().is_none_or(|last| last.len() + bytes > CHUNK_BYTES) {
-            // The first grows as it fills, since most writes are small.
+            // The first chunk starts small and grows, since most writes are small.
             self.chunks.push(Vec::with_capacity(if self.chunks.is_empty() { bytes } else { bytes.max(CHUNK_BYTES) }));
         }
         let chunk = self.chunks.len() - 1;
@@ -68,7 +68,7 @@ impl Buffer {
         bytes + size_of::<Entry>()
     }
 
-    /// Gives memory back if it has room for far more than `bytes`.
+    /// Frees the buffer's memory if its capacity is far more than `bytes`. The buffer must be empty.
     pub fn shrink_to(&mut self, bytes: usize) {
         if self.entries.capacity() * size_of::<Entry>() > 2 * bytes {
             *self = Self::default();
@@ -79,7 +79,7 @@ impl Buffer {
         self.chunk_bytes + self.entries.len() * size_of::<Entry>()
     }
 
-    /// Shows `visit` one row for each key, in key order, with its ordinal, and empties the buffer.
+    /// Calls `visit` with one row for each key, in key order, with its ordinal, and empties the buffer.
     pub fn drain_sorted(&mut self, op: Op, mut visit: impl FnMut(&[u8], &[u8], u64) -> Result<()>) -> Result<()> {
         let row = |entry: &Entry| &self.chunks[entry.chunk as usize][entry.start as usize..];
         let key = |entry: &Entry| &row(entry)[..entry.key_bytes as usize];

@@ -18,10 +18,10 @@ use crate::{Env, Op, Result};
 const MORSEL_ROWS: usize = 4096;
 /// What a row in memory costs beside its key and record.
 const ROW_OVERHEAD_BYTES: usize = 96;
-/// Layers that are merged at the least, so that a transaction of a few large statements writes its rows only once more.
+/// The fewest layers worth merging, so that a transaction of a few large statements rewrites its rows only once.
 const MERGED_LAYERS_MIN: usize = 8;
 
-/// The sum of some layers: rows to write with `op`, and other rows to delete.
+/// The net effect of some layers: rows to write with `op`, and other rows to delete.
 #[derive(Clone)]
 pub struct Net {
     pub op: Op,
@@ -32,7 +32,7 @@ pub struct Net {
 #[derive(Default)]
 struct Rows {
     by_key: BTreeMap<Arc<[u8]>, (Op, Bytes)>,
-    /// The memory that they take.
+    /// The memory that the rows take.
     bytes: usize,
     /// Whether any is an upsert or a deletion.
     replaces: bool,
@@ -40,7 +40,7 @@ struct Rows {
 
 enum Layer {
     Rows(Rows),
-    /// All of its rows are in files.
+    /// A layer whose rows are all in files.
     Files(Net),
 }
 
@@ -66,7 +66,7 @@ impl Layer {
         Ok(None)
     }
 
-    /// False if it has none of the keys of older layers.
+    /// Whether this layer may have keys that older layers have too.
     fn replaces(&self) -> bool {
         match self {
             Self::Rows(rows) => rows.replaces,
@@ -88,7 +88,7 @@ impl Layer {
     }
 }
 
-/// Oldest first. A row's `op` is an insert only if its key was found free in the table, and is in no older layer.
+/// The layers, oldest first. A row's `op` is an insert only if its key was free in the table and is in no older layer.
 #[derive(Clone, Default)]
 pub struct Draft(Vec<Arc<Layer>>);
 
@@ -103,7 +103,7 @@ fn with_replacing(layers: &[Arc<Layer>]) -> Vec<(&Layer, Vec<Arc<Layer>>)> {
 }
 
 impl Draft {
-    /// `op` is not a skip. Call [`Self::merge`] afterwards.
+    /// Adds a statement's changes as a layer. `op` must not be `Op::Skip`. Call [`Self::merge`] afterwards.
     pub fn add(&mut self, op: Op, changes: Changes, key_columns: &[usize]) -> Result<()> {
         if changes.has_files() {
             let net = match op {
@@ -209,6 +209,7 @@ impl Draft {
         Ok(())
     }
 
+    /// The net effect of all layers, which is what a commit writes.
     pub async fn net(&self, env: &Arc<Env>, key_columns: &[usize]) -> Result<Net> {
         match &self.0[..] {
             [only] if let Layer::Files(net) = &**only => Ok(net.clone()),

@@ -32,8 +32,9 @@ pub struct StagedFile {
 
 /// Each row's number in the input, so that an error can name the row.
 enum Ordinals {
-    /// A mapped array of `u64`.
+    /// A mapped array with a `u64` for each row.
     Listed(Bytes),
+    /// The rows are numbered consecutively from this ordinal.
     From(u64),
 }
 
@@ -56,7 +57,7 @@ impl StagedFile {
         let Scratch { disk, path } = &self.scratch;
         let target = self.segment.id().path(dir);
         match disk.rename(path, &target) {
-            // It was moved in an earlier term, and may have been deleted since. Its bytes are still mapped.
+            // The file was moved in an earlier term, and may have been deleted since. Its bytes are still mapped.
             Err(error) if error.kind() == std::io::ErrorKind::NotFound => {
                 file::write(&**disk, &target, self.segment.file())
             }
@@ -127,7 +128,7 @@ pub fn merge(env: &Env, mut files: Vec<StagedFile>, op: Op) -> Result<Vec<Staged
     if files.len() <= 1 {
         return Ok(files);
     }
-    // Each file holds a stretch of the input, so this makes ties come out earliest first.
+    // Each file holds a contiguous part of the input, so rows with equal keys then come out earliest first.
     files.sort_by_key(|file| file.ordinal(0));
     let bytes = files.iter().map(|file| file.segment.file_bytes() as usize).sum();
     let mut writer = StagedWriter::new(env, files[0].segment.key_columns(), bytes)?;

@@ -27,7 +27,7 @@ use crate::{Env, Op, Result, ShardError};
 
 /// Buffers of one load that may be on their way to the disk at once.
 const SPILLS_MAX: usize = 6;
-/// A load that is short of memory writes small files. It merges a shard's when it has so many.
+/// A load that is short of memory writes small files. It merges a shard's small files once there are this many.
 const SMALL_FILES_MAX: usize = 16;
 
 /// One shard's part of a write: rows with distinct keys, in key order.
@@ -69,16 +69,16 @@ impl Changes {
 pub struct Row {
     pub key: Vec<u8>,
     pub record: Bytes,
-    /// Its number in the input.
+    /// The row's number in the input.
     pub ordinal: u64,
 }
 
 /// A buffer on its way to the disk.
 struct Spill {
     shard: usize,
-    /// It left early, because the node's loads are short of memory.
+    /// Whether it was spilled early, because the node's loads are short of memory.
     is_early: bool,
-    /// Gives the files, and the buffer back.
+    /// Returns the files, and the emptied buffer for reuse.
     job: JoinHandle<Result<(Vec<StagedFile>, Buffer)>>,
 }
 
@@ -86,12 +86,12 @@ struct Spill {
 #[derive(Default)]
 struct Spilled {
     files: Vec<StagedFile>,
-    /// Those of its latest spills, while these have all been early.
+    /// The files of the latest consecutive early spills.
     small: Vec<StagedFile>,
 }
 
 impl Spilled {
-    /// Each file must hold one stretch of the input, so only neighbours may be merged.
+    /// Merges the small files. Each file must hold a contiguous part of the input, so only neighbours may be merged.
     fn merge_small(&mut self, env: &Env, op: Op) -> Result<()> {
         let small = std::mem::take(&mut self.small);
         self.files.extend(files::merge(env, small, op)?);
@@ -99,7 +99,7 @@ impl Spilled {
     }
 }
 
-/// Dropping it, or the [`Changes`] that it gave, deletes the files that no shard has taken.
+/// Gathers a write's rows by shard. Dropping it, or its [`Changes`], deletes the files that no shard has taken.
 pub struct Stager {
     env: Arc<Env>,
     op: Op,
@@ -138,7 +138,7 @@ impl Stager {
         self.share.get_or_insert_with(|| Share::new(&self.env.load_budget));
     }
 
-    /// Brings memory back under the limit. Call it after each batch of rows.
+    /// Spills rows to files until memory is back under the limit. Call it after each batch of rows.
     pub async fn relieve(&mut self) -> Result<()> {
         if self.buffered_bytes > self.env.tuning.inline_bytes {
             self.use_files();

@@ -16,7 +16,7 @@ struct Header {
     rows: Bytes,
     #[prost(uint64, repeated, tag = "2")]
     ordinals: Vec<u64>,
-    /// How many follow.
+    /// The number of files that follow.
     #[prost(uint64, tag = "3")]
     files: u64,
 }
@@ -29,16 +29,17 @@ impl Changes {
         futures::stream::iter([header.encode_to_vec().into()]).chain(transfer::packets(files.collect()))
     }
 
-    /// The rows of its files are numbered in key order, which spares sending their ordinals.
+    /// Receives what [`Self::send`] sent. Rows in files are renumbered in key order, so
+    /// their ordinals need not be sent.
     pub async fn receive(env: &Arc<Env>, packets: &mut Packets) -> Result<Self> {
         let header = packets.try_next().await?.and_then(|header| Header::decode(header).ok()).ok_or_else(cut_short)?;
         let mut files = Vec::new();
         let mut rows = 0;
         for _ in 0..header.files {
             let file = Received::next(env, packets).await?.ok_or_else(cut_short)?;
-            // Under a name of its own, since a second copy of the request may be arriving too.
+            // Store the file under a new name, since a second copy of the request may be arriving too.
             let (env, path) = (env.clone(), env.new_segment_id().path(&env.staging_dir));
-            // A task of its own, so that the file has an owner to delete it should this be cancelled.
+            // Use a separate task, so that the file still has an owner to delete it if this future is cancelled.
             let staged = tokio::spawn(async move {
                 let (name, path) = file.store(&env, |_| path).await?;
                 StagedFile::open(&env, path, &name, rows)

@@ -40,7 +40,7 @@ pub struct Batch {
     pub files: Vec<SegmentName>,
 }
 
-/// Shows `visit` the key and the record of each row in `rows`.
+/// Calls `visit` with the key and the record of each row in `rows`.
 pub fn for_each_row(
     rows: &Bytes,
     key_columns: &[usize],
@@ -91,7 +91,7 @@ pub struct Settle {
     pub load: Option<LoadReceipt>,
 }
 
-/// A load that has an id, and the answer that it got.
+/// A load's id, and the row count that was reported for it.
 #[derive(Clone, PartialEq, Message)]
 pub struct LoadReceipt {
     #[prost(bytes = "vec", tag = "1")]
@@ -100,7 +100,7 @@ pub struct LoadReceipt {
     pub rows: u64,
 }
 
-/// Lets the shard forget what nobody can ask about any more.
+/// Advances the horizon, so that the shard can forget old row versions and outcomes.
 #[derive(Clone, PartialEq, Message)]
 pub struct Tidy {
     /// No snapshot or transaction older than this is still open.
@@ -130,7 +130,7 @@ pub enum Command {
     Resolve(Settle),
     #[prost(message, tag = "5")]
     Tidy(Tidy),
-    /// Since version 2.
+    /// Added in format version 2.
     #[prost(message, tag = "6")]
     Fence(Fence),
 }
@@ -178,7 +178,7 @@ impl Command {
         Ok(prepare.batches.into_iter().flat_map(|batch| batch.files).collect())
     }
 
-    /// `None` for one of the Raft group's own records, which are empty.
+    /// Decodes a record. `None` for one of the Raft group's own records, which are empty.
     pub fn from_bytes(bytes: Bytes) -> Result<Option<Self>> {
         if bytes.is_empty() {
             return Ok(None);

@@ -15,8 +15,9 @@ use super::{Marks, Part, Store};
 use crate::segment::{Merge, RunWriter, Segment, overlapping_groups};
 use crate::{Env, Result, ShardError};
 
-/// Runs of one tier that start a merge, and the most that one merge takes.
+/// Runs in one tier that trigger a merge.
 const RUNS_TO_MERGE: usize = 4;
+/// The most runs that one merge takes.
 const RUNS_TO_MERGE_MAX: usize = 32;
 /// A segment is rewritten once one row in this many is garbage.
 const GARBAGE_RATIO: u64 = 4;
@@ -62,12 +63,12 @@ fn has_garbage(part: &Part, thorough: bool) -> bool {
 }
 
 impl Compaction {
-    /// 0 for a small compaction, 1 for a large one.
+    /// The compaction pool to use: 0 for a small compaction, 1 for a large one.
     pub fn lane(&self, env: &Env) -> usize {
         usize::from(self.runs.iter().map(run_bytes).sum::<u64>() > env.tuning.segment_bytes as u64)
     }
 
-    /// Gives up soon after `cancelled` is set.
+    /// Merges the runs. Gives up soon after `cancelled` is set.
     pub fn run(self, env: &Env, cancelled: &AtomicBool) -> Result<Compacted> {
         let parts: Vec<_> = self.runs.iter().flat_map(|run| run.iter().cloned()).collect();
         let groups = overlapping_groups(parts, |part| &part.segment);

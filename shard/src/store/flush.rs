@@ -8,7 +8,7 @@ use super::{Marks, Memtable, Part, Store};
 use crate::segment::{RunWriter, Segment};
 use crate::{Env, Result, Timestamp};
 
-/// Memtables that take no more rows, though theirs may still die.
+/// A planned flush. Its memtables take no more rows, though their rows may still be marked dead.
 pub struct Flush {
     memtables: Vec<Arc<Memtable>>,
     horizon: Timestamp,
@@ -69,7 +69,7 @@ impl Store {
         })
     }
 
-    /// Swaps the segments in, marked as the memtables' rows are now.
+    /// Replaces the memtables with their segments, carrying over the rows' current birth and death times.
     pub fn install_flush(&mut self, flushed: Flushed) {
         let horizon = self.view.horizon;
         let memtables: Vec<_> = flushed.memtables.iter().map(|memtable| memtable.read()).collect();

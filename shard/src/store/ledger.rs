@@ -37,7 +37,7 @@ pub struct Outcome {
     /// Absent for an abort.
     #[prost(uint64, optional, tag = "2")]
     pub time: Option<u64>,
-    /// Shards that may not know it yet. The outcome is kept while there are any.
+    /// Shards that may not know the outcome yet. It is kept while there are any.
     #[prost(uint64, repeated, tag = "3")]
     pub uninformed: Vec<u64>,
 }
@@ -72,7 +72,7 @@ impl Ledger {
         self.outcomes.insert(outcome.txn(), outcome);
     }
 
-    /// The answer that the load with this id got.
+    /// The row count that was reported for the load with this id.
     pub fn loaded_rows(&self, id: &[u8]) -> Option<u64> {
         self.rows_by_load.get(id).copied()
     }

@@ -25,7 +25,7 @@ use crate::{Env, Result, ShardError, Timestamp, transfer};
 
 const FORMAT: Format = Format { magic: *b"WRMF", version: 2 };
 const FILE_NAME: &str = "manifest";
-/// A log is read in pieces of this size.
+/// The log is read in pieces of this size.
 const LOG_READ_BYTES: usize = 1 << 20;
 
 #[derive(Message)]
@@ -38,7 +38,7 @@ struct Manifest {
     last_commit: u64,
     #[prost(message, repeated, tag = "4")]
     runs: Vec<SavedRun>,
-    /// Oldest first.
+    /// The memtables' rows, oldest first.
     #[prost(message, repeated, tag = "5")]
     rows: Vec<SavedRow>,
     #[prost(message, repeated, tag = "6")]
@@ -47,7 +47,7 @@ struct Manifest {
     outcomes: Vec<Outcome>,
     #[prost(message, repeated, tag = "8")]
     loads: Vec<LoadReceipt>,
-    /// Since version 2.
+    /// The earliest epoch whose writes are admitted. Added in format version 2.
     #[prost(uint64, tag = "9")]
     fence: u64,
 }
@@ -148,7 +148,7 @@ impl Snapshot {
         self.0.position.index
     }
 
-    /// Whether this replica's own log, and the files that it still has, lead from it to all that is committed here.
+    /// Whether this replica's log, and the files that it still has, cover every committed record after the snapshot.
     pub fn meets_log(&self, env: &Env, slot: u64, dir: &Path) -> Result<bool> {
         let log = env.log.log();
         let mut next = self.index() + 1;
@@ -167,7 +167,7 @@ impl Snapshot {
         Ok(meets)
     }
 
-    /// Makes it the state saved in `dir`, which no replica has open.
+    /// Installs the snapshot as the saved state in `dir`, which no replica may have open.
     pub fn install(mut self, env: &Env, dir: &Path) -> Result<()> {
         let live = self.0.runs.iter().flat_map(|run| &run.parts).map(|part| &part.name);
         let staged = self.0.prepares.iter().flat_map(|prepare| &prepare.batches).flat_map(|batch| &batch.files);
@@ -181,7 +181,7 @@ impl Snapshot {
 }
 
 impl Checkpoint {
-    /// For [`Snapshot::decode`].
+    /// Encodes the manifest for [`Snapshot::decode`].
     pub fn encode(&self) -> Vec<u8> {
         self.manifest.encode_to_vec()
     }
@@ -190,7 +190,8 @@ impl Checkpoint {
     pub fn write(self, env: &Env) -> Result<Position> {
         let mut bytes = vec![0; HEADER_BYTES];
         FORMAT.seal(&mut bytes, self.manifest.runs.len() as u32, &self.manifest.encode_to_vec());
-        // The names of new segments, and of the directory itself, must be durable before what names them.
+        // New segments' directory entries, and the directory's own, must be durable before
+        // the manifest that names them.
         file::sync_dir(&*env.disk, &self.dir)?;
         self.dir.parent().map_or(Ok(()), |parent| file::sync_dir(&*env.disk, parent))?;
         env.space().check_manifest(&self.dir, bytes.len())?;
@@ -210,7 +211,8 @@ impl Store {
         least_index: u64,
     ) -> Result<(Self, Option<Position>)> {
         env.disk.create_dir(&dir).map_err(ShardError::io("create", &dir))?;
-        // A node that was killed may have left the manifest's name unsynced, and files are about to go on its word.
+        // A killed node may have left the manifest's rename unsynced. Sync it before deleting
+        // files that it does not name.
         file::sync_dir(&*env.disk, &dir)?;
         let manifest = Manifest::read(&env, &dir)?.unwrap_or_default();
         if manifest.position.index < least_index {

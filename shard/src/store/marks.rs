@@ -13,7 +13,7 @@ use crate::{Result, ShardError, Timestamp};
 pub struct Marks {
     /// Times up to this one have been forgotten.
     pub horizon: Timestamp,
-    /// Every row that is dead by now. Those not in `deaths` are seen by no snapshot.
+    /// Every row that has died. Those not in `deaths` are seen by no snapshot.
     pub dead: RoaringBitmap,
     pub births: Timeline,
     pub deaths: Timeline,

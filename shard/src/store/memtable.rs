@@ -10,7 +10,7 @@ use parking_lot::{RwLock, RwLockReadGuard};
 
 use crate::Timestamp;
 
-/// What a row costs beside its key and record.
+/// Memory that a row takes beside its key and record.
 const ROW_OVERHEAD_BYTES: usize = 112;
 /// The `died` of a live row.
 pub const NEVER: Timestamp = Timestamp::MAX;

@@ -48,11 +48,11 @@ pub struct Prepared {
     pub record: Prepare,
     /// The files of each batch.
     pub files: Vec<Vec<Arc<Segment>>>,
-    /// When this replica applied it, or last started.
+    /// When this replica applied the prepare, or last started.
     pub since: Instant,
 }
 
-/// Where the keys of a transaction's files meet rows that are already live.
+/// The collisions between a transaction's files and live rows: the stored rows replaced, and the file rows skipped.
 #[derive(Default)]
 pub struct Collisions {
     replaced: BTreeMap<Place, RoaringBitmap>,
@@ -69,7 +69,7 @@ impl Prepared {
         files.filter(|(op, _)| *op != Op::Insert)
     }
 
-    /// Looks up every key of the files, which takes as long as they are large.
+    /// Looks up every key of the files, which takes time in proportion to their size.
     pub fn collisions(&self, view: &View) -> Result<Collisions> {
         let mut found = Collisions::default();
         for (op, file) in self.files_to_match() {
@@ -141,7 +141,7 @@ impl Store {
     }
 
     /// Applies a record, and returns the verdict if it ends a transaction. After an error the
-    /// store is not fit for use.
+    /// store must not be used.
     pub fn apply(&mut self, command: Command, collisions: Collisions) -> Result<Option<(TxnId, Verdict)>> {
         match command {
             Command::Commit(commit) => {
@@ -162,7 +162,7 @@ impl Store {
             }
             Command::Resolve(settle) => {
                 let verdict = settle.verdict();
-                // Recorded so that a late copy of its prepare is not taken for a new one.
+                // Record the outcome, so that a late copy of the prepare is not mistaken for a new one.
                 if self.ledger.verdict(settle.txn()).is_none() {
                     self.ledger.record(Outcome::new(settle.txn(), verdict));
                 }
@@ -186,7 +186,7 @@ impl Store {
 
     fn record_decision(&mut self, settle: Settle, verdict: Verdict) {
         let txn = settle.txn();
-        // A shard that finds no outcome takes it for an abort, so only a commit must be passed on.
+        // A missing outcome is presumed to be an abort, so only a commit must be passed on.
         let mut uninformed = Vec::new();
         if let (Verdict::Committed(_), Some(prepared)) = (verdict, self.prepared.get(&settle.txn())) {
             uninformed.extend(prepared.record.participants.iter().skip(1));
@@ -251,7 +251,8 @@ impl Store {
                 Some((Place::Part { run, part }, row)) => view.runs[run][part].marks.write().kill(row, time),
                 None => {}
             }
-            // A skipped neighbour must not stay in memory, uncounted, behind a row that shares its buffer.
+            // Copy the record: a slice would keep the whole batch in memory, including skipped
+            // rows that are not counted.
             let record = if op == Op::Skip { bytes::Bytes::copy_from_slice(&record) } else { record };
             if op != Op::Delete {
                 view.active_memtable().insert(key, record, time, NEVER);

@@ -10,15 +10,15 @@ use roaring::RoaringBitmap;
 
 use crate::Timestamp;
 
-/// Rows from which a set is searched as it is, and not indexed row by row. A segment has room for few such sets.
+/// A set of this many rows or more is searched directly, not indexed by row. A segment has room for few such sets.
 const LARGE_SET_ROWS: u64 = 4096;
 
 #[derive(Clone, Default)]
 pub struct Timeline {
     rows_by_time: BTreeMap<Timestamp, RoaringBitmap>,
-    /// Has every row that did not come in a large set. It may also have some whose times have been forgotten.
+    /// The time of every row that was not added in a large set. It may include times that have been forgotten.
     time_by_row: HashMap<u32, Timestamp>,
-    /// The times that a large set came at.
+    /// The times at which a large set was added.
     large_sets: BTreeSet<Timestamp>,
 }
 

@@ -53,8 +53,9 @@ pub enum Place {
 /// The present state of a key.
 #[derive(Default)]
 pub struct Probe {
+    /// The place and row number of the key's live row, if it has one.
     pub live: Option<(Place, u32)>,
-    /// It was written or deleted after the time that was asked about.
+    /// Whether the key was written or deleted after the time that was asked about.
     pub changed: bool,
 }
 
@@ -67,7 +68,7 @@ pub struct Usage {
     pub memtable_bytes: u64,
 }
 
-/// The rows of a snapshot, in a form that does not depend on how they lie in files.
+/// A checksum of the rows at a snapshot, which does not depend on how they are laid out in files.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Digest {
     pub rows: u64,
@@ -151,12 +152,12 @@ impl View {
         Ok(())
     }
 
-    /// One that holds nothing alive.
+    /// An empty view, which keeps no memtables or files alive.
     pub(crate) fn emptied(&self) -> Arc<Self> {
         Arc::new(Self { memtables: Vec::new(), runs: Vec::new(), horizon: self.horizon, columns: self.columns.clone() })
     }
 
-    /// Reads every file in full.
+    /// Checksums the rows at `snapshot`. Reads every file in full, and checks its hash.
     pub(crate) fn digest(&self, snapshot: Timestamp) -> Result<Digest> {
         if snapshot < self.horizon {
             return Err(ShardError::SnapshotTooOld);

@@ -9,7 +9,7 @@
 //!           | 4 table:varint strings      each spelled in the codes of one of the segment's [`symbols`] tables
 //!   strings = numbers bytes               where each ends, and all of them end to end
 //!
-//! See [`numbers`] for those. Integers of over 64 bits, and a column of several kinds, are stored
+//! [`numbers`] describes that encoding. Integers of over 64 bits, and a column of several kinds, are stored
 //! as strings that are native rows of one cell.
 
 pub mod numbers;
@@ -113,14 +113,16 @@ impl<'a> Strings<'a> {
 pub enum Values<'a> {
     None,
     Numbers(Numbers<'a>),
-    /// With what they are divided by.
+    /// Doubles stored as integers, and the power of ten to divide them by.
     Decimals(Numbers<'a>, f64),
     Plain(Strings<'a>),
+    /// Dictionary-encoded: each row's index, and the distinct strings.
     Listed(Numbers<'a>, Strings<'a>),
+    /// FSST-compressed strings, and their symbol table.
     Coded(Strings<'a>, &'a Symbols),
 }
 
-/// Whatever reads one gives `None` if it is malformed.
+/// A parsed stripe. Its methods return `None` if it is malformed.
 #[derive(Clone, Copy)]
 pub struct Stripe<'a> {
     pub kind: Kind,
@@ -132,7 +134,7 @@ pub struct Stripe<'a> {
 impl<'a> Stripe<'a> {
     pub const NULLS: Self = Self { kind: Kind::Null, nulls: &[], values: Values::None };
 
-    /// `input` runs on to the end of its block.
+    /// Parses a stripe. `input` must extend to the end of its block, which includes the padding.
     #[inline]
     pub fn read(mut input: &'a [u8], rows: usize, tables: &'a [Symbols]) -> Option<Self> {
         let first = *input.split_off_first()?;

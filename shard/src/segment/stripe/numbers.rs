@@ -9,8 +9,9 @@ use prost::encoding::{decode_varint, encode_varint};
 
 use super::ROWS_MAX;
 
-/// Bytes that must follow, in the same buffer, for the last load.
+/// Bytes that must follow the numbers in their buffer, since each is read with an 8-byte load.
 pub const PADDING_BYTES: usize = 8;
+/// The widest number that an 8-byte load still holds after a shift of up to 7 bits.
 const SHIFTED_BITS_MAX: u32 = 56;
 
 #[derive(Clone, Copy)]
@@ -45,7 +46,7 @@ impl<'a> Numbers<'a> {
         word.map_or(0, |word| u64::from_le_bytes(*word)) >> (bit % 8) & self.mask
     }
 
-    /// Past the last, it gives some number of no meaning.
+    /// The number at `place`. Past the end, the result is meaningless.
     #[inline(always)]
     pub fn get(&self, place: usize) -> i64 {
         let units = self.slope.wrapping_mul(place as u64).wrapping_add(self.packed(place));
@@ -66,7 +67,7 @@ fn ends(values: impl Iterator<Item = i64>) -> (i64, i64) {
     values.fold((i64::MAX, i64::MIN), |(least, most), value| (least.min(value), most.max(value)))
 }
 
-/// The greatest number that divides all of them. Most columns show within a few values that it is 1.
+/// The greatest common divisor of `values`. For most columns it reaches 1 within a few values.
 fn common_step(values: &[u64]) -> u64 {
     let mut step = 0;
     for mut value in values.iter().copied() {

@@ -1,16 +1,16 @@
-//! Short strings as codes, by [FSST](https://www.vldb.org/pvldb/vol13/p2649-boncz.pdf).
+//! Compression of short strings, by [FSST](https://www.vldb.org/pvldb/vol13/p2649-boncz.pdf).
 //!
-//! A byte stands for up to eight bytes of a table, but for 255, after which the next byte stands for itself.
-//! The library chooses the table and the codes. Reading them is ours, since a stored table cannot be trusted.
+//! Each code byte stands for a symbol of up to eight bytes, except 255, which escapes the byte after it.
+//! The `fsst` crate chooses the table and the codes. We decode them ourselves, since a stored table cannot be trusted.
 
 use fsst::Compressor;
 
 const ESCAPE: u8 = 255;
 
-/// For each code: eight bytes, and how many of them count.
+/// For each code: its symbol padded to eight bytes, and the symbol's length.
 pub type Symbols = [[u8; 9]; 256];
 
-/// Appends the string that `codes` spell.
+/// Decompresses `codes` and appends the string.
 #[inline(always)]
 pub fn expand(table: &Symbols, codes: &[u8], out: &mut Vec<u8>) -> Option<()> {
     let mut codes = codes.iter();
@@ -38,7 +38,7 @@ pub struct Coder {
 
 impl Coder {
     pub fn train<'a>(strings: impl Iterator<Item = &'a [u8]>) -> Box<Self> {
-        // The library pads a string's end with zeros, which a symbol could take for its own.
+        // The library pads a string's end with zeros, which a symbol could match, so train on strings without zeros.
         let compressor = Compressor::train(&strings.filter(|string| !string.contains(&0)).collect());
         let mut table = [[0; 9]; 256];
         let symbols = compressor.symbol_table().iter().zip(compressor.symbol_lengths());
@@ -55,7 +55,7 @@ impl Coder {
         })
     }
 
-    /// Sets `codes` and `ends`. False unless they read back as `strings`.
+    /// Compresses `strings` into `codes` and `ends`. Returns false unless they decompress to `strings`.
     pub fn encode(&mut self, strings: &[&[u8]]) -> bool {
         self.codes.clear();
         self.ends.clear();

@@ -9,11 +9,11 @@ use super::symbols::{Coder, Symbols};
 use super::{HAS_NULLS, Kind, POWERS_OF_TEN, ROWS_MAX, encoding, numbers};
 use crate::segment::index::Bounds;
 
-/// Bytes of strings in a zone that make up for a table of symbols.
+/// Bytes of strings that a zone needs for an FSST symbol table to be worth its size.
 const CODED_BYTES_MIN: usize = 8 << 10;
 /// Strings that are longer than this on average are left to zstd, which finds longer repeats.
 const CODED_LENGTH_MAX: usize = 256;
-/// Tables of symbols in a segment. Each takes 2 KB there, and 170 KB while it is written with.
+/// Symbol tables in a segment. Each takes 2 KB in the file, and 170 KB of memory while it is used to compress.
 const TABLES_MAX: usize = 256;
 
 #[derive(Default)]
@@ -64,7 +64,7 @@ fn record_of(cell: Cell<'_>) -> Vec<u8> {
 enum Coding {
     #[default]
     Untried,
-    /// The table's number, and the share of their bytes that the strings of its own zone came to.
+    /// The coder, its table's number, and the compression ratio on the zone that it was trained on.
     With(Box<Coder>, usize, Option<f32>),
     Useless,
 }
@@ -73,7 +73,7 @@ enum Coding {
 pub struct ColumnWriter {
     gathered: Gathered,
     coding: Coding,
-    /// Bytes of this zone's strings that were tried in codes, and of those codes.
+    /// Bytes of this zone's strings that FSST was tried on, before and after compression.
     tried: (usize, usize),
     encoded: Vec<u8>,
     /// Each stripe's place in `encoded`, and whether that is plain text or bytes.
@@ -99,7 +99,8 @@ impl ColumnWriter {
         gathered.words.push(word);
     }
 
-    /// Makes a stripe of each of `blocks`, which are all that has been pushed since the last call.
+    /// Encodes a stripe for each of `blocks`, which must cover all rows pushed since the last
+    /// call. Returns their bounds.
     pub fn encode(&mut self, blocks: &[Range<usize>], tables: &mut Vec<Symbols>) -> Bounds {
         let mut gathered = std::mem::take(&mut self.gathered);
         let mut bounds = Bounds::EMPTY;
@@ -134,7 +135,7 @@ impl ColumnWriter {
         (self.gathered.bytes, self.encoded, self.stripes) = Default::default();
     }
 
-    /// Also says whether it is plain text or bytes.
+    /// A block's encoded stripe, and whether it is uncompressed text or bytes.
     pub fn stripe(&self, block: usize) -> (&[u8], bool) {
         let (place, is_plain) = &self.stripes[block];
         (&self.encoded[place.clone()], *is_plain)
@@ -192,7 +193,7 @@ impl ColumnWriter {
         kind != Kind::Uuid
     }
 
-    /// Writes nothing if codes do not pay.
+    /// Writes the strings FSST-compressed. Returns false, and writes nothing, if that saves too little.
     fn write_coded(&mut self, from: &Gathered, strings: &[&[u8]], tables: &mut Vec<Symbols>) -> bool {
         let plain = strings.iter().map(|string| string.len()).sum::<usize>();
         if plain > CODED_LENGTH_MAX * strings.len() {
@@ -253,7 +254,7 @@ fn into_decimals(words: &mut [i64]) -> Option<u8> {
     }
 }
 
-/// Each row's place among the distinct strings, and those, if they are few.
+/// Dictionary-encodes the strings: each row's index, and the distinct strings. `None` if too many are distinct.
 fn list<'a>(strings: &[&'a [u8]], kinds: &[Kind]) -> Option<([i64; ROWS_MAX], Vec<&'a [u8]>)> {
     const FREE: u8 = u8::MAX;
     let mut slots = [FREE; 2 * ROWS_MAX];
