@@ -1,4 +1,4 @@
-//! Where a row belongs.
+//! Computing a row's key and shard.
 
 use windrow_codec::row::Record;
 use windrow_codec::{Result, Value, key};
@@ -12,7 +12,7 @@ pub struct Address {
 }
 
 impl Definition {
-    /// `values` are those of the key's columns, in its order and of its types.
+    /// The address of the row whose key columns have these `values`, given in the key's order and types.
     pub fn address(&self, values: &[Value<'_>]) -> Address {
         let encode = |slots: &[usize]| {
             let mut bytes = Vec::with_capacity(32);
@@ -25,7 +25,7 @@ impl Definition {
         Address { key, shard: self.shard_of(hash) }
     }
 
-    /// Where a record of this table belongs.
+    /// The address of an encoded row of this table.
     pub fn address_of(&self, record: &[u8]) -> Result<Address> {
         let record = Record::new(record)?;
         let mut key = Vec::new();

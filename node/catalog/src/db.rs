@@ -16,7 +16,7 @@ use crate::State;
 const FORMAT_VERSION: u32 = 2;
 
 /// `own` has one row. All but its token is NULL until the node is in a cluster. SQLite keeps no
-/// checksums, so `sum` is the [`hash`]es of all rows, XORed.
+/// checksums, so `sum` is the XOR of every row's [`hash`].
 const SCHEMA: &str = "
     CREATE TABLE own (token TEXT NOT NULL, node INTEGER, position TEXT, header TEXT, sum INTEGER) STRICT;
     CREATE TABLE nodes (id INTEGER PRIMARY KEY, record TEXT NOT NULL) STRICT;
@@ -34,6 +34,7 @@ pub struct Saved {
 /// The hash of each row but `own`, by its table and id.
 type Hashes = BTreeMap<(&'static str, u64), u64>;
 
+/// The catalog's SQLite file.
 pub struct Db {
     connection: Connection,
     hashes: Hashes,
@@ -79,12 +80,12 @@ impl Db {
         Ok(())
     }
 
-    /// What tells this data directory from every other.
+    /// The random id that tells this data directory from every other.
     pub fn token(&self) -> Result<String> {
         Ok(self.connection.query_row("SELECT token FROM own", [], |row| row.get(0))?)
     }
 
-    /// `None` until the node is in a cluster.
+    /// Reads the saved catalog and verifies its checksum. `None` until the node is in a cluster.
     pub fn load(&mut self) -> Result<Option<Saved>> {
         let own = self.connection.query_row("SELECT node, position, header, sum FROM own", [], |row| row.try_into())?;
         let (node, position, header, saved_sum): (_, String, String, i64) = match own {
@@ -112,7 +113,8 @@ impl Db {
         rows?.collect()
     }
 
-    /// `before` is the state that it holds now, as [loaded](Self::load) or last saved. After an error it must be dropped.
+    /// Writes what differs between `state` and `before`, which must be the state as [loaded](Self::load) or last saved.
+    /// After an error this `Db` must be dropped.
     pub fn save(&mut self, node: NodeId, position: &Position, before: &State, state: &State) -> Result<()> {
         let token = self.token()?;
         let change = self.connection.transaction()?;

@@ -1,4 +1,4 @@
-//! What a table is. Definitions are stored as JSON, so field names are part of the stored format.
+//! Table definitions. They are stored as JSON, so field names are part of the stored format.
 
 use std::collections::HashSet;
 
@@ -17,18 +17,18 @@ pub const SHARDS_MAX: usize = 4096;
 pub const REPLICAS_DEFAULT: usize = 3;
 pub const REPLICAS_MAX: usize = 7;
 const NAME_BYTES_MAX: usize = 255;
-/// The key of a table that declares none. No user can give a column this name.
+/// The name of the key column of a table that declares no primary key. No user can give a column this name.
 pub const HIDDEN_KEY: &str = "\u{1}row";
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Definition {
-    /// The id of the table that it was first. Tools know it by this, also after it is rewritten.
+    /// The table's first id. A rewrite gives the table a new id, but tools go on knowing it by this one.
     pub origin: u64,
     pub schema: String,
     pub name: String,
     /// A column's place here is its slot: its id, and its place in a stored row.
     pub columns: Vec<Column>,
-    /// Slots, in the key's order.
+    /// The slots of the primary key, in the key's order.
     pub key: Vec<usize>,
     /// The slots of the key whose hash picks the shard.
     pub shard_by: Vec<usize>,
@@ -37,15 +37,15 @@ pub struct Definition {
     pub first_hashes: Vec<u64>,
     pub indexes: Vec<Index>,
     pub checks: Vec<Check>,
-    /// For a table that no user sees: the one that it holds a unique index of, or is to replace.
+    /// Set on a hidden table: the id of the table whose unique index it holds, or which it is to replace.
     pub made_for: Option<u64>,
-    /// Rises when the table is frozen, and again when that ends. Shards refuse writes that were planned before then.
+    /// Rises when the table is frozen and when it thaws. A fenced shard refuses writes planned for an earlier epoch.
     pub epoch: u64,
-    /// The statement that is checking a new constraint. Writers wait meanwhile.
+    /// The transaction that has frozen the table to check a new constraint. Writers wait meanwhile.
     pub frozen_by: Option<TxnId>,
-    /// An earlier snapshot may hold rows that break today's constraints.
+    /// When a new constraint was last checked. An earlier snapshot may hold rows that break the constraints.
     pub checked_at: Timestamp,
-    /// An earlier snapshot lacks the rows, which were copied here then.
+    /// When a rewrite copied the rows into this table. An earlier snapshot lacks them.
     pub filled_at: Timestamp,
 }
 
@@ -56,7 +56,7 @@ pub struct Column {
     pub ty: Type,
     pub not_null: bool,
     pub default: DefaultValue,
-    /// The text of its value in the rows that were stored before it was added.
+    /// The column's value, as text, in the rows that were stored before it was added. `None` is NULL.
     pub missing: Option<String>,
 }
 
@@ -64,7 +64,7 @@ pub struct Column {
 #[serde(rename_all = "snake_case")]
 pub enum DefaultValue {
     Null,
-    /// The value's text.
+    /// A constant, as text.
     Constant(String),
     Now,
     RandomUuid,
@@ -98,7 +98,7 @@ impl Column {
         Self::new(format!("\u{1}dropped {slot}"), self.ty)
     }
 
-    /// The hidden key, or a column that has been dropped.
+    /// Whether this is the hidden key, or a column that has been dropped.
     pub fn is_hidden(&self) -> bool {
         self.name.starts_with('\u{1}')
     }
@@ -150,7 +150,7 @@ impl Definition {
         Ok(table)
     }
 
-    /// With its schema, unless that is the default.
+    /// The table's name, qualified by its schema unless that is the default.
     pub fn full_name(&self) -> String {
         if self.schema == DEFAULT_SCHEMA { self.name.clone() } else { format!("{}.{}", self.schema, self.name) }
     }
@@ -159,14 +159,14 @@ impl Definition {
         self.columns[self.key[0]].is_hidden()
     }
 
-    /// One column of a stored row.
+    /// The value of one column of a stored row.
     #[inline]
     pub fn value<'a>(&self, record: Record<'a>, slot: usize) -> Result<Value<'a>> {
         let column = &self.columns[slot];
         record.stored(slot)?.map_or_else(|| column.missing_value(), |cell| Value::from_cell(cell, column.ty))
     }
 
-    /// One column, as a scan reads it.
+    /// Describes one column for a scan: its slot, its type, and its value in rows that predate it.
     pub fn scanned(&self, slot: usize) -> Result<scan::Column> {
         let column = &self.columns[slot];
         let mut missing = Vec::new();
@@ -199,7 +199,7 @@ impl Definition {
         found.map(|(slot, _)| slot).ok_or_else(|| SqlState::UNDEFINED_COLUMN.error(missing()))
     }
 
-    /// For a name from outside SQL: as it is written or, failing that, as SQL would fold it.
+    /// Finds a column by a name from outside SQL: as it is written or, failing that, in lower case.
     pub fn slot_or_folded(&self, name: &str) -> Result<usize> {
         self.slot(name).or_else(|error| self.slot(&name.to_ascii_lowercase()).map_err(|_| error))
     }

@@ -1,4 +1,4 @@
-//! Errors that are about a table.
+//! Errors that name a table, its key or its constraints.
 
 use windrow_codec::row::Record;
 use windrow_codec::text::quoted;
@@ -9,7 +9,7 @@ use windrow_shard::ShardError;
 use crate::{Definition, IndexKind};
 
 impl Definition {
-    /// What a client hears of an error from one of this table's shards, or from a load for it.
+    /// Turns an error from one of this table's shards, or from a load for it, into the error that a client receives.
     pub fn explain(&self, error: ShardError) -> Error {
         let ShardError::Duplicate { record, ordinal } = &error else { return error::from_shard(error) };
         let value = |slot: &usize| Value::from_cell(Record::new(record)?.get(*slot)?, self.columns[*slot].ty);

@@ -1,4 +1,4 @@
-//! What the catalog holds beside tables, and what belongs to one. Field names are part of the stored format.
+//! Schemas, views, indexes, checks and sequences, as the catalog holds them. Field names are part of the stored format.
 //!
 //! Stored SQL about a table writes `$n` for the column in slot `n - 1`, so that it outlives renaming.
 
@@ -21,18 +21,18 @@ pub struct View {
     pub sql: String,
     pub columns: Vec<Column>,
     pub reads: Vec<Pinned>,
-    /// The tables and views that it reads.
+    /// How many tables and views the query reads, which counts towards the limit on a query that uses the view.
     pub size: usize,
 }
 
 /// A table or view as a view's query knows it, whatever has been renamed or added since.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Pinned {
-    /// The parts of its name in the query.
+    /// The parts of the name, as the view's query wrote it.
     pub written: Vec<String>,
-    /// A view's id, or a table's origin.
+    /// A view's id, or a table's [`origin`](crate::Definition::origin).
     pub id: u64,
-    /// The slots that the query may use, and their names in it.
+    /// The slots that the query may use, each with the name that the query knows it by.
     pub columns: Vec<(usize, String)>,
 }
 
@@ -45,20 +45,22 @@ pub struct Index {
     /// The SQL of each key, and what follows it, such as ` DESC`.
     pub keys: Vec<(String, String)>,
     pub predicate: Option<String>,
-    /// The columns that it uses. Those of a unique index are its keys.
+    /// The slots of the columns that the index uses. For a unique index they are its keys.
     pub slots: Vec<usize>,
-    /// The table that maps its keys to primary keys, if it is unique and the primary key does not see to that.
+    /// The id of the hidden table that maps the index's keys to primary keys. Only a unique index has one, and only
+    /// if the primary key does not already make it unique.
     pub entries: Option<u64>,
 }
 
 impl Index {
-    /// With their OIDs.
+    /// PostgreSQL's index methods, with their OIDs.
     pub const METHODS: [(&str, i64); 6] =
         [("btree", 403), ("hash", 405), ("gist", 783), ("gin", 2742), ("brin", 3580), ("spgist", 4000)];
-    /// As in PostgreSQL.
+    /// The most keys that an index may have, as in PostgreSQL.
     pub const KEYS_MAX: usize = 32;
 
-    /// `None` if it is only recorded. The primary key needs no index, and zones' bounds do BRIN's work.
+    /// How queries can use the index; `None` if it is only recorded in the catalog and never built.
+    /// The primary key needs no index, and zones' bounds do BRIN's work.
     pub fn usage(&self) -> Option<IndexUse> {
         let are_trigrams = self.keys.iter().all(|(_, options)| options.to_ascii_lowercase().contains("_trgm_ops"));
         match self.method.as_str() {
@@ -97,11 +99,11 @@ pub struct Check {
     pub name: String,
     pub sql: String,
     pub slots: Vec<usize>,
-    /// The time zone that it is evaluated in.
+    /// The time zone that `sql` is evaluated in.
     pub zone: String,
 }
 
-/// The counter of a SERIAL or identity column. To restart it, it gets a new id.
+/// The counter of a SERIAL or identity column. It is restarted by giving it a new id.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Sequence {
     pub id: u64,

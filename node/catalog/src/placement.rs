@@ -8,21 +8,24 @@ use crate::GROUP_ID;
 
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
 pub struct Placement {
-    /// 0 for the catalog's group.
+    /// The id of the group's table; 0 for the catalog's group.
     pub table: u64,
+    /// The members that the group started with.
     pub founders: Members,
     /// Rises with each change.
     pub version: u64,
-    /// The voters that it is to have. The first is to lead.
+    /// The voters that the group is to have. The first is to lead.
     pub voters: Vec<MemberId>,
-    /// Its voters when its last move ended.
+    /// The group's voters when its last move ended.
     pub settled: Vec<MemberId>,
-    /// Every replica that exists. One is deleted only once the group has done without it.
+    /// Every replica that exists. A replica is deleted only once the group has removed it.
     pub running: Vec<MemberId>,
+    /// A change of members has begun and has not ended.
     pub moving: bool,
-    /// An operator has put it where it is, so it is not moved merely to even things out.
+    /// An operator chose this placement, so the balancer does not change it merely to even out the nodes.
     pub pinned: bool,
-    /// Present once its table has been dropped. The shard lives on while it may hold an outcome that another needs.
+    /// Present once the table has been dropped. The shard lives on while it may hold a transaction's outcome that
+    /// another shard needs.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub dropped: Option<DroppedTable>,
 }
@@ -50,7 +53,7 @@ impl Placement {
         }
     }
 
-    /// Those of the voters.
+    /// The nodes of `voters`, in the same order.
     pub fn nodes(&self) -> Vec<NodeId> {
         self.voters.iter().copied().map(node_of).collect()
     }
@@ -59,7 +62,7 @@ impl Placement {
         self.running.iter().copied().find(|member| node_of(*member) == node)
     }
 
-    /// What names the replica's directory, and its share of the log.
+    /// The number that names the replica's directory, and its records in the node's log.
     pub fn slot(shard: ShardId, member: MemberId) -> u64 {
         if serial_of(member) == 0 { shard.0 } else { serial_of(member) }
     }

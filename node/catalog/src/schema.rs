@@ -11,13 +11,14 @@ use windrow_shard::consensus::NodeId;
 use crate::definition::check_name;
 use crate::{DefaultValue, Definition, Edit, IndexKind, Object};
 
-/// Ids are OIDs to tools, and those have 32 bits. Each takes several.
+/// The greatest id. Tools see ids as OIDs, which have 32 bits, and each id takes up several OIDs.
 const ID_MAX: u64 = 1 << 28;
-/// Indexes of a table, and likewise its CHECK constraints.
+/// The most indexes that a table may have, and likewise the most CHECK constraints.
 const PARTS_MAX: usize = 200;
 
+/// A copy of all tables and objects for a statement to edit. It is not one SQL schema (a namespace).
 pub struct Schema {
-    /// The version that was copied, and what it had.
+    /// The schema version that was copied. The next two fields are its contents, for finding what has changed.
     version: u64,
     tables_before: BTreeMap<u64, Arc<Definition>>,
     objects_before: BTreeMap<u64, Object>,
@@ -36,7 +37,7 @@ impl Schema {
         Self { version, tables_before: tables.clone(), objects_before: objects.clone(), last_id, tables, objects }
     }
 
-    /// What has been changed, if anything has. The shards of new tables go to `nodes`.
+    /// The changes made to this copy; `None` if there are none. The shards of new tables go to `nodes`.
     pub fn into_edit(mut self, nodes: Vec<NodeId>) -> Result<Option<Edit>> {
         self.sweep();
         self.check()?;
@@ -61,12 +62,12 @@ impl Schema {
         self.last_id
     }
 
-    /// The table must be there.
+    /// The table `id`, for changing. Panics if there is none.
     pub fn table(&mut self, id: u64) -> &mut Definition {
         Arc::make_mut(self.tables.get_mut(&id).expect("the caller has found the table"))
     }
 
-    /// Every table, view and index, with its schema.
+    /// The schema and name of every table, view and index that users see.
     fn names(&self) -> impl Iterator<Item = (&str, &str)> {
         let tables = self.tables.values().filter(|table| table.made_for.is_none()).flat_map(|table| {
             let names = table.indexes.iter().map(|index| &index.name).chain([&table.name]);
@@ -82,7 +83,8 @@ impl Schema {
         self.names().any(|taken| taken == (schema, name))
     }
 
-    /// Gives ids to the table and to what is new in it, and a table of entries to each unique index that needs one.
+    /// Adds or replaces a table, and returns its id. Its sequences, indexes and checks with id 0 get new ids, and each
+    /// unique index that needs a hidden table of entries gets one.
     pub fn put(&mut self, id: Option<u64>, mut table: Definition) -> u64 {
         let id = id.unwrap_or_else(|| self.new_id());
         let sequences = table.columns.iter_mut().filter_map(|column| match &mut column.default {
@@ -136,6 +138,7 @@ impl Schema {
         }
     }
 
+    /// Fails if a name is invalid or taken twice, or if a limit is exceeded.
     pub fn check(&self) -> Result<()> {
         let mut seen = BTreeSet::new();
         for (schema, name) in self.names() {
@@ -157,7 +160,7 @@ impl Schema {
     }
 }
 
-/// What `now` has that `before` has not, and `None` for what it has lost.
+/// The entries of `now` that are new or changed since `before`, and `None` for each id that is gone.
 fn difference<'a, T: Clone + PartialEq + 'a>(
     before: impl Iterator<Item = (&'a u64, &'a T)>,
     now: impl Iterator<Item = (&'a u64, &'a T)>,

@@ -6,10 +6,10 @@ use base64::prelude::{BASE64_STANDARD as BASE64, Engine};
 use ring::{digest, hmac, pbkdf2};
 use serde::{Deserialize, Serialize};
 
-/// As in PostgreSQL. gRPC and HTTP pay for them with each request.
+/// PBKDF2 iterations, as in PostgreSQL. gRPC and HTTP pay for them with each request.
 const ITERATIONS: NonZeroU32 = NonZeroU32::new(4096).expect("it is not zero");
 
-/// All in Base64. Field names are part of the stored format.
+/// What is stored in place of a password. The strings are Base64. Field names are part of the stored format.
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
 pub struct Verifier {
     salt: String,
@@ -43,7 +43,7 @@ impl Verifier {
         Self::derive(password, &random::<16>(), ITERATIONS)
     }
 
-    /// For a user who does not exist. No password fits it.
+    /// A stand-in verifier for a user who does not exist. No password matches it.
     pub fn decoy(key: &[u8], name: &str) -> Self {
         let salt = BASE64.encode(&sign(key, name.as_bytes()).as_ref()[..16]);
         Self { salt, iterations: ITERATIONS, stored_key: String::new(), server_key: String::new() }
@@ -62,7 +62,7 @@ impl Verifier {
         }
     }
 
-    /// Takes the same time wherever the two differ.
+    /// Compares hashes, so that the time taken does not reveal where the two keys differ.
     fn has_stored_key(&self, key: &str) -> bool {
         blake3::hash(key.as_bytes()) == blake3::hash(self.stored_key.as_bytes())
     }
@@ -81,7 +81,7 @@ pub struct Exchange {
 }
 
 impl Exchange {
-    /// `None` if the client's first message is malformed.
+    /// Starts an exchange from the client's `first` message; `None` if that is malformed.
     pub fn begin(first: &str, verifier: &Verifier, own_nonce: &[u8]) -> Option<Self> {
         let (header, bare) = first.split_at_checked(3).filter(|(header, _)| ["n,,", "y,,"].contains(header))?;
         let nonce =
@@ -91,7 +91,7 @@ impl Exchange {
         Some(Self { expected, transcript: format!("{bare},{challenge}"), challenge })
     }
 
-    /// The server's last message, if the client's proves the password.
+    /// The server's last message; `None` unless the client's `last` message proves the password.
     pub fn finish(&self, last: &str, verifier: &Verifier) -> Option<String> {
         if !last.starts_with(&self.expected) {
             return None;

@@ -14,7 +14,7 @@ use crate::definition::REPLICAS_DEFAULT;
 use crate::placement::DroppedTable;
 use crate::{Definition, GROUP_ID, Object, Placement, Tally};
 
-/// Requests that are remembered, so that one sent again after a failover is done once.
+/// How many request ids are remembered, so that a schema change sent again after a failover is applied once.
 const REQUESTS_MAX: usize = 512;
 
 #[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
@@ -23,11 +23,11 @@ pub struct State {
     pub nodes: BTreeMap<NodeId, NodeRecord>,
     pub tables: BTreeMap<u64, TableRecord>,
     pub objects: BTreeMap<u64, Object>,
-    /// The catalog's own group is among them, and so for a while are those of dropped tables.
+    /// The placement of every group, including the catalog's own and, for a while, the shards of dropped tables.
     pub shards: BTreeMap<ShardId, Placement>,
 }
 
-/// No id is ever used twice.
+/// The cluster's id and its counters. No id that they give out is ever used twice.
 #[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
 pub struct Header {
     pub cluster_id: String,
@@ -36,33 +36,35 @@ pub struct Header {
     last_node: NodeId,
     /// Rises with each change to tables and objects.
     pub schema_version: u64,
-    /// Tables, objects, indexes, constraints and sequences are numbered together.
+    /// The last id given out. Tables, objects, indexes, constraints and sequences share this counter.
     pub last_id: u64,
     /// How many values of each sequence nodes have taken.
     pub sequences: BTreeMap<u64, u64>,
-    /// Shards and the serials of later replicas are numbered together, since either names a directory.
+    /// The last number given to a shard or to a later replica. They share a counter, since either names a directory.
     last_slot: u64,
     requests: VecDeque<u64>,
 }
 
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
 pub struct NodeRecord {
-    /// Made up by its data directory, so that a repeated request to join gives the same id.
+    /// A random id of the node's data directory, so that a repeated request to join gives the same node id.
     pub token: String,
     pub addresses: Addresses,
+    /// The node is being decommissioned, so its replicas move to other nodes.
     pub draining: bool,
 }
 
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
 pub struct TableRecord {
     pub definition: Definition,
-    /// In the order of the definition's hash ranges.
+    /// The table's shards, in the order of the definition's hash ranges.
     pub shards: Vec<ShardId>,
 }
 
 /// A record of the catalog's log.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Record {
+    /// A random id, by which a record that is proposed twice is recognized.
     pub request: u64,
     pub command: Command,
 }
@@ -74,7 +76,7 @@ pub enum Command {
         through: u64,
     },
     Define(Edit),
-    /// Takes some values of a sequence, unless others have been taken since they were counted.
+    /// Reserves a range of a sequence's values. Refused unless the range starts where the last one taken ended.
     Take {
         sequence: u64,
         values: Range<u64>,
@@ -86,37 +88,39 @@ pub enum Command {
     Readdress(NodeId, Addresses),
     Drain(NodeId),
     RemoveNode(NodeId),
+    /// Begins these moves: all of them, or none if any is out of date.
     Place(Vec<Move>),
-    /// The group has the members of this version of its placement.
+    /// Ends a move: the group now has the members of this version of its placement.
     Placed {
         shard: ShardId,
         version: u64,
     },
-    /// No transaction needs these shards of dropped tables any more.
+    /// Deletes these shards of dropped tables, which no transaction needs any more.
     DeleteShards(Vec<ShardId>),
 }
 
-/// New tables and objects by id, with `None` for one that goes.
+/// A change to the schema: new or changed tables and objects by id, with `None` for one that is dropped.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Edit {
-    /// Of the schema that it was made from.
+    /// The schema version that the edit was made from. The edit is refused if the schema has changed since.
     pub version: u64,
     pub last_id: u64,
     pub tables: Vec<(u64, Option<Definition>)>,
     pub objects: Vec<(u64, Option<Object>)>,
-    /// Those that are up.
+    /// The nodes that are up, on which the shards of new tables may be placed.
     pub nodes: Vec<NodeId>,
     /// False only in records of version 1, which other nodes may have applied by deleting such shards at once.
     #[serde(default)]
     pub keeps_dropped_shards: bool,
 }
 
+/// A new placement for one group.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Move {
     pub shard: ShardId,
-    /// Of the placement that it was planned from.
+    /// The version of the placement that the move was planned from. The move is refused if that has changed.
     pub version: u64,
-    /// The first is to lead.
+    /// The nodes that are to hold the voters. The first is to lead.
     pub nodes: Vec<NodeId>,
     pub pinned: bool,
 }
@@ -165,12 +169,12 @@ impl State {
         self.shards.iter().filter(|(_, placement)| placement.dropped.is_some())
     }
 
-    /// False for a shard that this copy of the catalog has yet to hear of.
+    /// Whether the shard existed and has been deleted. False for one that this copy of the catalog has yet to hear of.
     pub fn is_deleted(&self, shard: ShardId) -> bool {
         shard.0 <= self.header.last_slot && !self.shards.contains_key(&shard)
     }
 
-    /// The groups that still count on a node. Its copy of the catalog is no matter, unless it votes.
+    /// The groups that still depend on `node`. The catalog's group counts only if the node is one of its voters.
     pub fn held_by(&self, node: NodeId) -> impl Iterator<Item = (&ShardId, &Placement)> {
         self.shards.iter().filter(move |(id, placement)| match **id {
             GROUP_ID => placement.voters.iter().chain(&placement.settled).any(|voter| *voter == member_id(node, 0)),
@@ -178,17 +182,18 @@ impl State {
         })
     }
 
-    /// The voters that a group should have. The catalog is as hard to lose as any table.
+    /// How many voters a group should have. The catalog gets as many as the most replicated table, and at least 3,
+    /// but no group gets more than there are nodes that are not draining.
     pub fn wanted_replicas(&self, placement: &Placement) -> usize {
         let most = || self.tables.values().map(|table| table.definition.replicas).fold(REPLICAS_DEFAULT, usize::max);
         let asked = self.tables.get(&placement.table).map_or_else(most, |table| table.definition.replicas);
         asked.min(self.nodes.values().filter(|node| !node.draining).count())
     }
 
-    /// A refusal changes nothing.
+    /// Applies a record of the log, unless it repeats a remembered request. An error leaves the state unchanged.
     pub fn apply(&mut self, Record { request, command }: Record) -> Result<()> {
         if !self.header.requests.contains(&request) {
-            // The others do no harm if they are repeated, and are far more.
+            // Only schema changes are remembered. Other commands are harmless to repeat, and far more frequent.
             let is_remembered = matches!(command, Command::Define(_));
             self.execute(command)?;
             self.header.requests.extend(is_remembered.then_some(request));
@@ -352,7 +357,7 @@ impl State {
     /// Makes `node` a new cluster of one, with the replicas that it has. Returns the shards of which
     /// it has none, and which therefore start empty.
     pub fn leave_alone(&mut self, node: NodeId, cluster_id: String) -> Vec<ShardId> {
-        // This copy may be behind the lost ones, whose numbers are in the shards' logs.
+        // This copy may lag the lost nodes' copies, whose higher counters are in the shards' logs. So leap past them.
         const LEAP: u64 = 1 << 32;
         self.header.cluster_id = cluster_id;
         self.header.timestamps_reserved = self.header.timestamps_reserved + (LEAP << 8);

@@ -6,7 +6,7 @@ use windrow_shard::consensus::NodeId;
 
 use crate::State;
 
-/// Replicas, or leaders, on each node: of each table, and in all.
+/// Counts of the replicas, or of the leaders, on each node: by table and, under `None`, in total.
 #[derive(Default)]
 pub struct Tally(HashMap<(Option<u64>, NodeId), isize>);
 
@@ -31,11 +31,12 @@ impl Tally {
         [Some(table), None].into_iter().for_each(|of| *self.0.entry((of, node)).or_default() += count);
     }
 
+    /// The node's count for `table`, then its count for all tables.
     pub fn load(&self, table: u64, node: NodeId) -> [isize; 2] {
         [Some(table), None].map(|of| self.0.get(&(of, node)).copied().unwrap_or(0))
     }
 
-    /// Makes the move from one of `from` to one of `to` that evens things out most, if any does.
+    /// Picks the move from a node in `from` to one in `to` that evens the counts out most, if any does, and counts it.
     pub fn even_out(&mut self, table: u64, from: &[NodeId], to: &[NodeId]) -> Option<(NodeId, NodeId)> {
         let from = *from.iter().max_by_key(|node| self.load(table, **node))?;
         let to = *to.iter().min_by_key(|node| self.load(table, **node))?;

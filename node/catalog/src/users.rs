@@ -4,15 +4,15 @@ use serde::{Deserialize, Serialize};
 
 use crate::scram::Verifier;
 
-/// Each may do all that those before it may.
+/// What a user may do. Each role includes those before it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Role {
-    /// Queries, and the view inside
+    /// May run queries, and see the status and metrics.
     Read,
-    /// Also changes to rows and to the schema
+    /// May also change rows and the schema.
     Write,
-    /// Also users, backups and the cluster
+    /// May also manage users, backups and the cluster.
     Admin,
 }
 
@@ -27,7 +27,7 @@ impl Role {
     }
 }
 
-/// Field names are part of the stored format.
+/// A user who can log in. Field names are part of the stored format.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct User {
     pub name: String,

@@ -10,7 +10,7 @@ use windrow_rpc::{Health, Healths};
 use windrow_shard::ShardId;
 use windrow_shard::consensus::{NodeId, node_of};
 
-/// Shards in the whole cluster that move at a time to even things out, and that are repaired at a time.
+/// The most shards in the whole cluster that move at a time for balance, and likewise the most under repair.
 const MOVES_MAX: usize = 4;
 /// Seconds after which a move to a node that has gone down is called off.
 const JOINER_DOWN_SECONDS_MAX: u64 = 10;
@@ -41,7 +41,7 @@ impl Planner<'_> {
         self.state.nodes.keys().copied().filter(|node| is_fit(node) && !nodes.contains(node)).collect()
     }
 
-    /// The nodes that the shard should have, if it has too few, too many, or some that are going.
+    /// New nodes for the shard, if it has too few replicas, too many, or some on nodes that are dead or draining.
     fn repair(&mut self, placement: &Placement) -> Option<Vec<NodeId>> {
         let table = placement.table;
         let before = placement.nodes();
@@ -50,7 +50,7 @@ impl Planner<'_> {
         let mut spare = if nodes.len() < wanted { self.spare(&before) } else { Vec::new() };
         spare.sort_by_key(|node| Reverse((self.replicas.load(table, *node), *node)));
         nodes.extend(spare.into_iter().rev().take(wanted.saturating_sub(nodes.len())));
-        // A dead node with no successor keeps its place, in case it comes back.
+        // A dead node with no replacement keeps its replica, in case it comes back.
         nodes.extend(going.into_iter().filter(|node| !self.is_draining(*node)));
         if nodes.len() > wanted {
             nodes.sort_by_key(|node| self.health(*node) != Health::Up);
@@ -73,6 +73,7 @@ impl Planner<'_> {
             || placement.settled.iter().any(|voter| self.is_going(node_of(*voter)))
     }
 
+    /// Whether a move is adding a replica on a node that is dead, draining or has been down too long.
     fn is_stranded(&self, placement: &Placement) -> bool {
         let mut joiners =
             placement.voters.iter().filter(|voter| !placement.settled.contains(voter)).copied().map(node_of);
@@ -80,7 +81,7 @@ impl Planner<'_> {
     }
 }
 
-/// The changes to begin now.
+/// The moves to begin now. In order of priority: calling off stuck moves, repairs, evening out replicas, then leaders.
 pub fn plan(state: &State, healths: &Healths) -> Vec<Move> {
     let mut planner = Planner { state, healths, replicas: Tally::of_replicas(state) };
     let to = |shard: ShardId, placement: &Placement, nodes| Move {
@@ -140,7 +141,7 @@ mod tests {
         Addresses { grpc: String::new(), frames: String::new() }
     }
 
-    /// One node with tables of these shards and replicas, which is then joined by others.
+    /// A cluster whose first node made `tables`, each as (shards, replicas), and which then grew to `nodes` nodes.
     fn grown(tables: &[(usize, usize)], nodes: u64) -> (State, Healths) {
         let mut state = State::found("cluster".into(), "1".into(), addresses());
         for (number, (shards, replicas)) in tables.iter().enumerate() {

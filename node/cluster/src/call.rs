@@ -16,37 +16,46 @@ use windrow_shard::{
     Changes, Digest, Env, LoadId, Report, Shard, ShardError, ShardId, Timestamp, TxnId, Verdict, Write,
 };
 
-/// Each is safe to make twice. All but the last two need the leader.
+/// An operation on a shard. Each is safe to repeat. All but `Compact` and `Digest` need the leader.
 #[derive(Clone, Serialize, Deserialize)]
 pub enum Call {
     Get {
         key: Vec<u8>,
         snapshot: Timestamp,
     },
-    /// The rows that a scan would read, and a summary of each of `slots`.
+    /// Counts the rows that a scan would read, and summarizes each of `slots`.
     Count {
         snapshot: Timestamp,
         filter: Filter,
         slots: Vec<usize>,
     },
-    /// A report, made once every write at or below this time has been applied.
+    /// Asks for a report, made once every write at or below this time has been applied.
     ReportAt(Timestamp),
+    /// Fails as the write would if it were committed now, but stores nothing.
     Check(Write),
+    /// Commits a write to this shard alone, in one phase.
     Commit(Write),
+    /// Prepares a write. The list has all participants, with the deciding shard first.
     Prepare(Write, Vec<ShardId>),
+    /// Proposes an outcome to the deciding shard. `load` has a load id to remember, and its row count.
     Decide {
         txn: TxnId,
         proposed: Verdict,
         load: Option<(LoadId, u64)>,
     },
+    /// Passes an outcome on to a participant.
     Resolve(TxnId, Verdict),
+    /// Tells the deciding shard that every participant has the outcome.
     Acknowledge(TxnId),
-    /// The time at which a transaction committed, if the shard knows of that.
+    /// Asks when a transaction committed, if the shard knows that it did.
     CommitTime(TxnId),
+    /// Asks for the deciding shards of the transactions that are unsettled on this one.
     NeededDeciders,
-    /// With the earliest epoch whose writes are still to be admitted.
+    /// Logs a fence, after which writes planned for an epoch below this one are refused.
     Fence(u64),
+    /// Asks for the row count of the load with this id, if it has committed.
     LoadedRows(LoadId),
+    /// Lets every replica forget the rows that died by this horizon.
     Tidy(Timestamp),
     Reconfigure(Members),
     BuildIndex(u64),
@@ -74,14 +83,14 @@ impl Request for ShardRequest {
     }
 }
 
-/// A call fills in what it has.
+/// The answer to any [`Call`]. Each call fills in only the fields that apply to it.
 #[derive(Default, Serialize, Deserialize)]
 pub struct Answer {
     pub rows: Option<u64>,
     pub commit_time: Option<Timestamp>,
     pub is_done: bool,
     pub summaries: Vec<Summary>,
-    /// Those that narrowed the count.
+    /// The ids of the indexes that narrowed a `Count`.
     pub indexes: BTreeSet<u64>,
     pub deciders: BTreeSet<ShardId>,
     pub report: Option<Report>,
@@ -93,7 +102,7 @@ pub struct Answer {
 /// The outer result says whether a leader has answered, and the inner one is its answer.
 pub type Attempt = Result<Result<Answer, ShardError>, NoAnswer>;
 
-/// A record follows it, if there is one to give.
+/// An [`Attempt`] as it is sent between nodes. The row that was found, or the duplicate, follows in its own packet.
 #[derive(Serialize, Deserialize)]
 enum Reply {
     Answer(Box<Answer>),
@@ -171,13 +180,13 @@ impl Call {
         }
     }
 
-    /// The other end of [`Self::send_to`].
+    /// Serves a call that another node made with [`Self::send_to`], and returns the packets of the reply.
     pub async fn answer(mut self, shard: Option<Arc<Shard>>, env: &Arc<Env>, attachments: Packets) -> Vec<Bytes> {
         let attempt = async {
             if let (Self::Check(write) | Self::Commit(write) | Self::Prepare(write, _), Some(shard)) =
                 (&mut self, &shard)
             {
-                // Files are not taken in, only for the write to be sent elsewhere.
+                // Check that this replica leads before receiving files, which would otherwise be sent in vain.
                 if let Err(error) = classify(shard.peek().await, shard)? {
                     return Ok(Err(error));
                 }
@@ -204,12 +213,12 @@ impl Call {
     }
 }
 
-/// Tells an answer that stands from one that another replica may better.
+/// Separates final results from failures that are worth retrying on another replica, which become [`NoAnswer`].
 pub fn classify<T>(result: Result<T, ShardError>, shard: &Shard) -> Result<Result<T, ShardError>, NoAnswer> {
     match result {
         Err(ShardError::NotLeader(leader)) => Err(NoAnswer::NotLeader(leader)),
         Err(ShardError::OutcomeUnknown) => Err(NoAnswer::Unanswered),
-        // The lead will pass to a sound replica, if there is one.
+        // Leadership will pass to a sound replica, if there is one.
         Err(error) if shard.failure().is_some() || matches!(error, ShardError::Corrupt { .. }) => {
             Err(NoAnswer::Down(error::from_shard(error)))
         }

@@ -13,17 +13,17 @@ use crate::Table;
 /// What an open transaction has written to one table.
 #[derive(Clone)]
 pub struct TableDraft {
-    /// As it was at the first write.
+    /// The table as it was at the transaction's first write to it.
     pub table: Arc<Table>,
     pub shards: BTreeMap<usize, Draft>,
     pub env: Arc<Env>,
 }
 
-/// By table id.
+/// All that an open transaction has written, by table id.
 pub type Drafts = BTreeMap<u64, Arc<TableDraft>>;
 
 impl Table {
-    /// Fails if its rows were copied after `snapshot`, which then cannot see them.
+    /// Fails if the table was rewritten after `snapshot`, which then cannot see its rows.
     pub fn check_readable(&self, snapshot: Timestamp) -> Result<()> {
         if snapshot < self.definition.filled_at {
             return Err(SqlState::CONFLICT.error("a table has been rewritten since the transaction began; try again"));

@@ -1,6 +1,6 @@
-//! Deleting the shards of dropped tables, which the catalog's leader sees to.
+//! Deleting the shards of dropped tables, a background job of the catalog's leader.
 //!
-//! Such a shard may hold the outcome of a transaction that also wrote to other tables, so it outlives its own.
+//! Such a shard may hold the outcome of a transaction that also wrote to other tables, so it outlives its table.
 //! A coordinator aborts if it finds a table dropped once it has its commit timestamp, and it takes that timestamp
 //! after all prepares. So every transaction that can still commit had all of its prepares logged before the drop,
 //! and a shard that nobody needs after the drop is never needed again.
@@ -22,9 +22,9 @@ use crate::Catalog;
 use crate::call::Call;
 
 const INTERVAL: Duration = Duration::from_secs(1);
-/// How long a shard gets to say which deciders it needs.
+/// How long a shard gets to name the deciding shards of its unsettled transactions.
 const ANSWER_TIME_MAX: Duration = Duration::from_secs(1);
-/// The pause between two looks at a table's shards doubles from the first of these to the second.
+/// The pause between two checks of a table's shards starts at this, and doubles up to `PAUSE_MAX`.
 const FIRST_PAUSE: Duration = Duration::from_millis(5);
 const PAUSE_MAX: Duration = Duration::from_secs(5);
 /// How long a node that is being decommissioned must have been down for its outcomes to be given up.
@@ -55,7 +55,8 @@ pub fn run(catalog: Arc<Catalog>) -> BoxFuture<'static, ()> {
     })
 }
 
-/// Gives `table` back once it has no shard left, or this node no longer leads.
+/// Deletes a dropped table's shards as they become unneeded.
+/// Returns `table` once it has no shard left, or this node no longer leads.
 async fn delete_shards_of(catalog: Arc<Catalog>, table: u64) -> u64 {
     let mut pause = FIRST_PAUSE;
     while catalog.leads() {
@@ -74,7 +75,7 @@ async fn delete_shards_of(catalog: Arc<Catalog>, table: u64) -> u64 {
     table
 }
 
-/// `None` for a shard that does not answer.
+/// For each of `shards`, the deciding shards of its unsettled transactions; `None` if it does not answer.
 async fn needed_deciders(catalog: &Catalog, shards: &[ShardId]) -> Vec<Option<BTreeSet<ShardId>>> {
     let ask = |shard: ShardId| async move {
         let answer = timeout(ANSWER_TIME_MAX, catalog.route(shard)?.call(Call::NeededDeciders)).await;
@@ -109,7 +110,8 @@ async fn unneeded(catalog: &Catalog, shards: &[ShardId]) -> Vec<ShardId> {
             None => silent.push(*shard),
         }
     }
-    // A table may be dropped just because its shards are lost. Then all the other shards must say that none waits.
+    // A table may have been dropped because its shards are lost. Such a silent shard is deleted only if every
+    // live shard answers that it does not need it.
     if !silent.is_empty() {
         let others: Vec<_> = catalog.state().table_shards().map(|(id, _)| *id).collect();
         if let Some(needed) = needed_deciders(catalog, &others).await.into_iter().collect::<Option<Vec<_>>>() {

@@ -1,4 +1,4 @@
-//! What every replica in the cluster says of itself, and whether replicas agree.
+//! Gathering every replica's report, and verifying that a shard's replicas hold the same rows.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -15,9 +15,9 @@ use windrow_shard::{Digest, Report, ShardId, Timestamp, TxnId};
 use crate::call::Call;
 use crate::{Catalog, Route};
 
-/// How long a replica gets to report, and a node to gather its replicas' reports.
+/// How long a replica gets to report. Another node gets twice this to gather its replicas' reports.
 const REPORT_TIME_MAX: Duration = Duration::from_secs(5);
-/// The same once its node has stalled, which may never answer.
+/// The time limit once the replica's node has stalled, and so may never answer.
 const STALLED_REPORT_TIME_MAX: Duration = Duration::from_millis(250);
 
 pub type Reports = Vec<(ShardId, Result<Report, String>)>;
@@ -39,6 +39,7 @@ impl Question for ReportReplicas {
 pub struct GroupSurvey(pub BTreeMap<NodeId, Result<Report, String>>);
 
 impl GroupSurvey {
+    /// The leader's node and report. Only a leader reports members, and of several the latest term wins.
     pub fn leader(&self) -> Option<(NodeId, &Report)> {
         let reports = self.0.iter().filter_map(|(node, report)| Some((*node, report.as_ref().ok()?)));
         reports.filter(|(_, report)| !report.group.members.is_empty()).max_by_key(|(_, report)| report.group.term)
@@ -49,7 +50,8 @@ impl GroupSurvey {
         members.filter(|member| member.is_voter && member.has_caught_up && self.works(member.node)).count()
     }
 
-    /// The prepares that have waited too long, with their seconds. A follower's may only show that it lags.
+    /// The prepares that have waited too long for an outcome, with their age in seconds.
+    /// The leader's list is preferred, since a follower's may only show that it lags.
     pub fn undecided(&self) -> &[(TxnId, u64)] {
         let furthest = || self.0.values().flatten().max_by_key(|report| report.group.applied);
         self.leader().map(|(_, report)| report).or_else(furthest).map_or(&[], |report| &report.undecided)
@@ -60,7 +62,7 @@ impl GroupSurvey {
     }
 }
 
-/// Gives an answer from `node` so many `times` as long as one report may take.
+/// Waits for an `answer` from `node`, for `times` times the limit on one report. `None` if that runs out.
 async fn in_time<T>(peers: &Peers, node: NodeId, times: u32, answer: impl Future<Output = T>) -> Option<T> {
     let stalled = async {
         peers.until(|| peers.stall(node).is_some()).await;
@@ -88,7 +90,7 @@ pub fn local_reports(catalog: &Catalog) -> BoxFuture<'_, Reports> {
     })
 }
 
-/// A node that does not answer is left out.
+/// Gathers the reports of all replicas, by group. A node that does not answer is left out.
 pub fn survey(catalog: &Catalog) -> BoxFuture<'_, BTreeMap<ShardId, GroupSurvey>> {
     Box::pin(async move {
         let state = catalog.state();
@@ -118,7 +120,7 @@ fn voters(report: &Report) -> Vec<NodeId> {
     report.group.members.iter().filter(|member| member.is_voter).map(|member| member.node).collect()
 }
 
-/// Has each voter of a shard check its files and sum up its rows at `snapshot`, which the caller keeps open.
+/// Has each voter of a shard check its files and hash its rows at `snapshot`, which the caller keeps open.
 pub async fn verify(route: &Route, snapshot: Timestamp) -> Verified {
     let report = match route.report_at(snapshot).await {
         Ok(report) => report,
@@ -132,7 +134,7 @@ pub async fn verify(route: &Route, snapshot: Timestamp) -> Verified {
     for (node, answer) in nodes.into_iter().zip(answers) {
         match answer {
             Ok(answer) => digests.extend(answer.digest.map(|digest| (node, digest))),
-            // It has moved away meanwhile.
+            // The replica has moved off that node meanwhile.
             Err(_) if route.report_at(snapshot).await.is_ok_and(|now| !voters(&now).contains(&node)) => {}
             Err(error) => problems.push(format!("on node {node}, {error}")),
         }

@@ -1,8 +1,8 @@
 //! How a node with an empty directory comes to be in a cluster.
 //!
 //! It greets the nodes of its `--join` list, and those of their lists, until one is a member and
-//! admits it. On a first start none may be. If all of them answer, and each can find its way to all
-//! the others, the one with the least token founds the cluster.
+//! admits it. When a cluster first starts, none is a member. Then, if all of them answer and each can find
+//! all the others, the one with the least token founds the cluster.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
@@ -21,7 +21,7 @@ const GREETING_TIME_MAX: Duration = Duration::from_secs(2);
 const PAUSE: Duration = Duration::from_millis(200);
 /// How often a node says that it is still waiting.
 const REMINDER_INTERVAL: Duration = Duration::from_secs(10);
-/// Addresses that one round follows.
+/// A round of greetings stops following `--join` lists once it has greeted this many addresses.
 const GREETED_MAX: usize = 1000;
 /// How long a node waits to join before it first logs why.
 const FIRST_REMINDER: Duration = Duration::from_secs(2);
@@ -55,7 +55,7 @@ impl Question for Greet {
 /// Asks a member to admit the caller.
 #[derive(Serialize, Deserialize)]
 pub struct Join {
-    /// Stays the same if the caller must ask again.
+    /// The id of the caller's data directory, which stays the same if it must ask again.
     pub token: String,
     pub addresses: Addresses,
 }
@@ -78,7 +78,7 @@ pub async fn greet(dialer: &dyn Dialer, address: &str) -> Result<Greeting> {
     ask(dialer, address, &Greet, GREETING_TIME_MAX).await
 }
 
-/// What each address that can be found from `seeds` says.
+/// Greets `seeds`, and then the seeds of each node that is waiting. Returns the answers by address.
 async fn greet_all(dialer: &dyn Dialer, seeds: &[String]) -> BTreeMap<String, Result<Greeting>> {
     let mut greetings = BTreeMap::new();
     let mut next = BTreeSet::from_iter(seeds.iter().cloned());
@@ -102,7 +102,7 @@ fn is_founder(own: &str, greetings: &BTreeMap<String, Result<Greeting>>) -> bool
     };
     let Some(all) = greetings.values().map(waiting).collect::<Option<Vec<_>>>() else { return false };
     let token_at = |address: &String| greetings.get(address).and_then(waiting).map(|(token, _)| token);
-    // One that cannot find this node might found a cluster of its own.
+    // A node that cannot find this one through its `--join` list might found a cluster of its own.
     let mut finders = BTreeSet::from([own]);
     for _ in 0..all.len() {
         let finds = |seeds: &[String]| seeds.iter().filter_map(token_at).any(|token| finders.contains(token));
@@ -161,7 +161,7 @@ pub async fn join(
 mod tests {
     use super::*;
 
-    /// Each node's address is its token, and each letter of its list a node.
+    /// Each of `lists` is a node's token, which is also its address, and its seeds, one letter each.
     fn founds(own: &str, lists: &[(&str, &str)]) -> bool {
         let greeting = |(token, seeds): &(&str, &str)| {
             let waiting =

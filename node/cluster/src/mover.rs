@@ -1,4 +1,4 @@
-//! What the catalog's leader does unasked: it begins the moves that [`balance`] plans, sees each
+//! A background job of the catalog's leader: it begins the moves that [`balance`] plans, sees each
 //! through, and removes nodes that have been drained. All of its progress is in the catalog, so a
 //! new leader goes on from there.
 
@@ -19,9 +19,9 @@ use crate::call::Call;
 use crate::{Catalog, balance};
 
 const INTERVAL: Duration = Duration::from_secs(1);
-/// Between two steps of a move.
+/// The longest pause between two steps of a move.
 const PAUSE_MAX: Duration = Duration::from_millis(200);
-/// The pause between two looks at a move starts at this, and grows by a quarter each time.
+/// The pause between two steps of a move starts at this, and grows by a quarter each time.
 const FIRST_PAUSE: Duration = Duration::from_millis(2);
 
 pub fn run(catalog: Arc<Catalog>) -> BoxFuture<'static, ()> {

@@ -10,24 +10,25 @@ use windrow_codec::{Diagnostics, Error, Result, SqlState};
 
 use crate::Table;
 
-/// Tables, views and indexes share the names of a schema.
+/// What a name refers to. Tables, views and indexes share the names of a schema.
 #[derive(Clone)]
 pub enum Named {
     Table(Arc<Table>),
     View(u64, Arc<View>),
-    /// With its place among its table's indexes.
+    /// An index: its table, and its position among that table's indexes.
     Index(Arc<Table>, usize),
 }
 
+/// One version of the schema, with the routes to each table's shards.
 #[derive(Default)]
 pub struct Tables {
     /// The schema's version, the same on every node.
     pub version: u64,
     pub last_id: u64,
-    /// Those that no user sees among them.
+    /// Every table, including the hidden ones.
     pub by_id: BTreeMap<u64, Arc<Table>>,
     pub objects: BTreeMap<u64, Object>,
-    /// By schema and then by name.
+    /// What each name refers to, by schema and then by name.
     pub schemas: BTreeMap<String, BTreeMap<String, Named>>,
 }
 
@@ -90,7 +91,7 @@ impl Tables {
         self.schemas.get(schema)?.get(name)
     }
 
-    /// For a name from outside SQL, `table` or `schema.table`: as it is written or, failing that, as SQL would fold it.
+    /// Finds a table by a name from outside SQL, `table` or `schema.table`: as written or, failing that, in lower case.
     pub fn get_or_folded(&self, name: &str) -> Result<Arc<Table>> {
         let find = |name: &str| {
             let qualified = || name.split_once('.').and_then(|(schema, name)| self.named(schema, name));
@@ -123,7 +124,7 @@ impl Named {
     }
 }
 
-/// What names mean to one session.
+/// Resolves names for one session, by its `search_path`.
 #[derive(Clone, Default)]
 pub struct Namespace {
     pub tables: Arc<Tables>,
@@ -157,12 +158,12 @@ impl Namespace {
         self.find(parts)?.into_table(&parts.join("."))
     }
 
-    /// Where a bare name is created.
+    /// The schema in which a bare name is created: the first in the path that exists.
     pub fn current_schema(&self) -> Option<&str> {
         self.path.iter().map(String::as_str).find(|schema| self.tables.schemas.contains_key(*schema))
     }
 
-    /// The schema and the name for something new.
+    /// The schema and the name under which to create an object called `parts`.
     pub fn place(&self, parts: &[String]) -> Result<(String, String)> {
         let (schema, name) = Self::split(parts)?;
         match schema.or(self.current_schema()) {

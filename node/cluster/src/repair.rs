@@ -11,13 +11,15 @@ use windrow_shard::{Env, Shard, ShardId};
 
 use crate::Catalog;
 
+/// The end of the warning that is logged when a replica is found damaged.
 pub const FOUND_DAMAGED: &str = "it will be repaired if another replica is sound";
 const INTERVAL: Duration = Duration::from_secs(1);
 /// The pause after a repair that failed doubles up to this, since each may copy a whole shard.
 const RETRY_PAUSE_MAX: Duration = Duration::from_secs(300);
-/// So that a node which restarts often is scrubbed too.
+/// The first scrub starts no later than this, so that a node which restarts often is scrubbed too.
 const FIRST_SCRUB_AFTER_MAX: Duration = Duration::from_secs(600);
 
+/// The background job that checks the files of this node's replicas every `interval`.
 pub fn scrub(catalog: Arc<Catalog>, interval: Duration) -> BoxFuture<'static, ()> {
     Box::pin(async move {
         sleep(interval.min(FIRST_SCRUB_AFTER_MAX)).await;
@@ -35,10 +37,10 @@ pub fn scrub(catalog: Arc<Catalog>, interval: Duration) -> BoxFuture<'static, ()
     })
 }
 
-/// Repairs one replica at a time.
+/// The background job that finds this node's damaged replicas, and repairs them one at a time.
 pub fn run(catalog: Arc<Catalog>, env: Arc<Env>) -> BoxFuture<'static, ()> {
     Box::pin(async move {
-        // When to try each next, and the pause before that.
+        // For each damaged replica, when to try the next repair, and the pause that led up to that.
         let mut damaged = BTreeMap::<ShardId, (Instant, Duration)>::new();
         loop {
             let is_alarmed = timeout(INTERVAL, env.damage_found()).await.is_ok();
@@ -62,7 +64,7 @@ pub fn run(catalog: Arc<Catalog>, env: Arc<Env>) -> BoxFuture<'static, ()> {
     })
 }
 
-/// Says whether it worked; `None` if there is no node to copy from.
+/// Repairs `shard` from another node, and says whether that worked; `None` if there is no node to copy from.
 async fn repair(catalog: &Catalog, shard: &Shard) -> Option<bool> {
     let peers = &catalog.peers;
     let route = catalog.route(shard.id())?;
@@ -70,7 +72,7 @@ async fn repair(catalog: &Catalog, shard: &Shard) -> Option<bool> {
     others.retain(|node| *node != peers.me() && peers.is_up(*node) && !peers.is_stalled(*node));
     others.sort_by_key(|node| Some(*node) != shard.followed());
     others.first()?;
-    // It takes no lead back while it is being repaired, so requests find sound files.
+    // Hand leadership over first, so that requests find sound files. A replica under repair does not take it back.
     let deadline = Instant::now() + INTERVAL;
     while Instant::now() < deadline && shard.hand_over(others.clone()).await.unwrap_or(false) {
         sleep(INTERVAL / 100).await;

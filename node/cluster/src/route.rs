@@ -19,13 +19,13 @@ pub struct Route {
     pub locator: LeaderLocator,
     /// This node's replica.
     pub local: ArcSwapOption<Shard>,
-    /// Set once its table has been dropped, to what a statement hears that still uses it.
+    /// Set once the shard's table has been dropped, to the error for statements that still use it.
     pub dropped: OnceLock<Error>,
 }
 
-/// The end of a call to a shard's leader.
+/// The result of a call to a shard's leader, after any retries.
 struct Called {
-    /// With the node that gave it.
+    /// The leader's node, and its answer.
     answer: Result<(NodeId, Answer)>,
     /// Some copy of the call went unanswered, and may have taken effect whatever `answer` says.
     may_be_done: bool,
@@ -70,7 +70,7 @@ impl Route {
         self.locate(call).await.map(|(_, answer)| answer)
     }
 
-    /// For a call that any replica answers for itself.
+    /// Makes a call on the replica on `node`, whether or not that leads.
     pub async fn call_on(&self, node: NodeId, call: Call) -> Result<Answer> {
         self.attempt(node, &call).await.unwrap_or_else(|miss| match miss {
             NoAnswer::Down(cause) => Err(cause.into()),
@@ -92,6 +92,7 @@ impl Route {
         self.call(Call::ReportAt(snapshot)).await?.report.ok_or(ShardError::NotLeader(None))
     }
 
+    /// Commits a write to this shard alone, in one phase.
     pub async fn commit(&self, write: Write) -> Result<()> {
         let txn = write.txn;
         match self.call_leader(Call::Commit(write)).await {
@@ -110,7 +111,7 @@ impl Route {
         }
     }
 
-    /// Proposes an outcome, and returns the one that stands.
+    /// Proposes an outcome to this shard, which decides `txn`. Returns the outcome that was logged first.
     pub async fn decide(&self, txn: TxnId, proposed: Verdict, load: Option<(LoadId, u64)>) -> Result<Verdict> {
         match self.call_leader(Call::Decide { txn, proposed, load }).await {
             Called { answer: Err(cause), may_be_done: true } if proposed != Verdict::Aborted => Err(unknown(&cause)),

@@ -1,4 +1,4 @@
-//! Tables at work: definitions with their shards.
+//! A table as statements use it: its definition, with the routes to its shards.
 
 use std::any::Any;
 use std::sync::{Arc, OnceLock};
@@ -15,11 +15,11 @@ use crate::Route;
 pub struct Table {
     pub id: u64,
     pub definition: Arc<Definition>,
-    /// In the order of the definition's hash ranges.
+    /// The routes to the shards, in the order of the definition's hash ranges.
     pub shards: Vec<Arc<Route>>,
-    /// Shared by this node's commits. A statement that keeps losing conflicts takes it alone, and so gets through.
+    /// This node's commits take the read lock. A statement that keeps losing conflicts takes the write lock, to win.
     pub commit_gate: RwLock<()>,
-    /// Those that speed something up, compiled when they are first needed. The type is hidden, or the compiler
+    /// The indexes that queries can use, compiled when first needed. The type is erased, or the compiler
     /// would search all of the engine's expression types whenever it asks if a table may cross threads.
     pub indexes: OnceLock<Box<dyn Any + Send + Sync>>,
 }
@@ -29,7 +29,7 @@ impl Table {
         Arc::new(Self { id, definition, shards, commit_gate: RwLock::default(), indexes: OnceLock::new() })
     }
 
-    /// What a statement hears that still uses this table, if it has been dropped or rewritten.
+    /// The error for a statement that still uses this table, if it has been dropped or rewritten.
     pub fn error_after_drop(&self) -> Option<&Error> {
         self.shards.iter().find_map(|shard| shard.dropped.get())
     }
@@ -38,11 +38,12 @@ impl Table {
         self.error_after_drop().is_some()
     }
 
-    /// Whether it held the entries of a unique index that is gone. Writes to it can be left out.
+    /// Whether this hidden table held the entries of a unique index that is gone. Writes to it can be left out.
     pub fn is_dropped_index(&self) -> bool {
         self.definition.made_for.is_some() && self.is_dropped()
     }
 
+    /// Turns an error from one of this table's shards into the error that a client receives.
     pub fn explain(&self, error: ShardError) -> Error {
         let error = self.definition.explain(error);
         match self.error_after_drop() {
@@ -52,7 +53,8 @@ impl Table {
         }
     }
 
-    /// The answers of several shards. If some fail, the first error also names the other shards that are unavailable.
+    /// Collects the answers of several shards, each given with its position in `shards`.
+    /// If some fail, returns the first error, which also names the other shards that are unavailable.
     pub fn gather<T>(&self, answers: Vec<(usize, Result<T, ShardError>)>) -> Result<Vec<T>> {
         let is_unavailable = |error: &ShardError| error::from_shard(error.clone()).state() == SqlState::UNAVAILABLE;
         let mut failed = answers.iter().filter_map(|(place, answer)| Some((*place, answer.as_ref().err()?)));

@@ -1,4 +1,4 @@
-//! Noticing that this node gets no work done, though its heartbeats go on.
+//! Detecting a stall: this node gets no work done, though its heartbeats go on.
 //!
 //! The node says so in those heartbeats, and the groups that can do without it elect other leaders. The watchdog
 //! counts its own rounds rather than time, so that a process which was suspended as a whole does not blame its parts.
@@ -15,16 +15,16 @@ use windrow_shard::Env;
 use crate::Catalog;
 
 const ROUND: Duration = Duration::from_millis(250);
-/// Rounds that one operation may last.
+/// Rounds that one operation must last for the node to count as stalled.
 const SLOW_ROUNDS_MAX: u32 = 8;
 /// Rounds in which no job on files ends, after which the disk is probed.
 const FILE_ROUNDS_MAX: u32 = 2;
-/// Rounds without a slow operation that end a stall, so that leaders do not go back and forth.
+/// Calm rounds in a row that end a stall. Waiting for them keeps leadership from going back and forth.
 const CALM_ROUNDS_MIN: u32 = 12;
-/// Rounds that an operation may last during those.
+/// A round is calm if no operation has yet lasted this many rounds.
 const CALM_OPERATION_ROUNDS_MAX: u32 = 4;
 
-/// For how many rounds something has been at one and the same operation.
+/// Counts the rounds that the disk or the threads have spent on one and the same operation.
 #[derive(Default)]
 struct Probe {
     operation: Option<u64>,
@@ -47,11 +47,11 @@ struct Judge {
 }
 
 impl Judge {
-    /// Takes the rounds that the disk and the threads have each spent on their present operation.
+    /// Returns this round's verdict, given the rounds that the disk and the threads have spent on their operations.
     fn round(&mut self, disk: u32, threads: u32) -> Option<Stall> {
         let is_calm = disk.max(threads) < CALM_OPERATION_ROUNDS_MAX;
         self.calm_rounds = if is_calm { self.calm_rounds.saturating_add(1) } else { 0 };
-        // Without threads, work on the disk is not finished either.
+        // Threads are blamed first, since stuck threads keep disk work from finishing too.
         if threads >= SLOW_ROUNDS_MAX {
             self.stall = Some(Stall::Threads);
         } else if disk >= SLOW_ROUNDS_MAX {
@@ -63,7 +63,7 @@ impl Judge {
     }
 }
 
-/// It must run on other threads than those of `requests`.
+/// Runs the watchdog. It must not run on the runtime `requests`, whose threads it watches.
 pub fn watch(catalog: Arc<Catalog>, env: Arc<Env>, requests: Handle) -> BoxFuture<'static, ()> {
     Box::pin(async move {
         let [mut of_log, mut of_catalog, mut of_files, mut of_threads] = <[Probe; 4]>::default();

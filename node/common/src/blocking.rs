@@ -1,9 +1,9 @@
-//! Long work in the middle of a task.
+//! Running blocking or CPU-heavy work inside an async task.
 
 use tokio::runtime::{Handle, RuntimeFlavor};
 use windrow_shard::TimeSlice;
 
-/// Does `work` while the thread's other tasks go to another thread, if the runtime has any.
+/// Runs `work` on this thread, after moving the thread's other tasks to another one if the runtime has several.
 pub fn in_place<T>(work: impl FnOnce() -> T) -> T {
     match Handle::current().runtime_flavor() {
         RuntimeFlavor::CurrentThread => work(),

@@ -1,4 +1,4 @@
-//! Errors of storage, as a client hears them.
+//! Turning storage errors into the SQL errors that clients receive.
 
 use std::io::{self, ErrorKind};
 
@@ -39,7 +39,7 @@ pub fn unsupported(what: impl std::fmt::Display) -> Error {
     SqlState::NOT_SUPPORTED.error(format_args!("{what} is not supported"))
 }
 
-/// A task of ours panicked.
+/// The error for a bug inside the node, such as a task that panicked.
 pub fn internal() -> Error {
     SqlState::INTERNAL.error("the request failed inside the node; its log has the details")
 }

@@ -1,8 +1,8 @@
 //! The ceiling on the heap.
 //!
-//! Caches, memtables, loads and sorts each have a share of the memory setting. What connections hold has
-//! none, since there may be one or thousands. So all allocations are counted, and whatever is about to
-//! take much asks here first.
+//! Caches, memtables, loads and sorts each have a share of the memory setting. Connections have no share, since
+//! there may be one or thousands. So all allocations are counted, and code that is about to allocate much
+//! checks here first.
 
 use std::alloc::{GlobalAlloc, Layout};
 use std::cell::Cell;
@@ -14,12 +14,13 @@ use tokio::sync::Notify;
 use tokio::time::{Instant, sleep};
 use windrow_codec::{Error, Result, SqlState};
 
-/// Below this the largest frame, and what is made of it, would not fit.
+/// The lowest ceiling allowed. Below it the largest frame, and the rows decoded from it, would not fit.
 const CEILING_MIN: usize = 512 << 20;
-/// Bytes that a thread takes or frees before it adds them to the total.
+/// Net bytes that a thread may allocate or free before it updates the shared total.
 const UNCOUNTED_BYTES_MAX: usize = 64 << 10;
-/// How long work waits for memory. Each draws its own, so that the first to give up make room for the rest.
+/// How long work waits for memory. Each waiter picks a random time, so the first to give up make room for the rest.
 const WAIT_MILLISECONDS: std::ops::Range<u64> = 10_000..30_000;
+/// The largest page size expected, so that a range aligned to it is whole pages on any system.
 const PAGE_BYTES_MAX: usize = 64 << 10;
 const PAUSE: Duration = Duration::from_millis(20);
 
@@ -42,13 +43,14 @@ fn count(bytes: isize) {
     }
 }
 
-/// The allocator keeps freed pages for a while, which is quicker, and with large blocks can double the heap.
+/// Whether to return a freed block's pages to the kernel at once. The allocator otherwise keeps them for a while,
+/// which is quicker, but with large blocks can double the heap.
 #[inline]
 fn is_worth_returning(layout: Layout) -> bool {
     layout.size() >= 4 * PAGE_BYTES_MAX && is_tight()
 }
 
-/// Call when a thread ends.
+/// Adds this thread's uncounted bytes to the shared total. Call it when a thread ends.
 pub fn settle_thread() {
     USED.fetch_add(UNCOUNTED.take(), Relaxed);
 }
@@ -116,7 +118,7 @@ fn fits(more: usize, eighths: usize) -> bool {
     USED.load(Relaxed).max(0) as usize + more <= CEILING.load(Relaxed) / 8 * eighths
 }
 
-/// Whether what could as well be on disk should go there.
+/// Whether over 5/8 of the ceiling is in use, so that data which can spill to disk should.
 pub fn is_tight() -> bool {
     !fits(0, 5)
 }
@@ -126,7 +128,7 @@ pub fn is_short() -> bool {
     WAITING.load(Relaxed) > 0 || !fits(0, 7)
 }
 
-/// Returns once something has found too little memory.
+/// Returns the next time that [`check`] or [`admit`] finds the heap near its ceiling.
 pub async fn shortage() {
     SHORTAGE.notified().await;
 }
@@ -135,7 +137,8 @@ fn exhausted() -> Error {
     SqlState::OUT_OF_MEMORY.error("the node is out of memory; try again, do less at once, or raise the memory setting")
 }
 
-/// For work that is under way or cannot wait. It may go further than work that has yet to begin.
+/// Fails if `more` bytes would exceed the ceiling. It is for work that is under way or cannot wait, which may use
+/// the last eighth that [`admit`] keeps free.
 pub fn check(more: usize) -> Result<()> {
     if !fits(more, 7) {
         SHORTAGE.notify_waiters();
@@ -151,7 +154,7 @@ impl Drop for Waiting {
     }
 }
 
-/// Waits until there is room for `more` bytes. It reserves nothing, so take them at once.
+/// Waits until `more` bytes fit within 7/8 of the ceiling, or times out. It reserves nothing, so allocate at once.
 pub async fn admit(more: usize) -> Result<()> {
     if fits(more, 7) { Ok(()) } else { Box::pin(wait_for_room(more)).await }
 }

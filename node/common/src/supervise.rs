@@ -1,4 +1,4 @@
-//! Keeping a node's background jobs alive. A node that had lost one would look healthy, and not be.
+//! Restarting a node's background jobs after a panic. A node that had lost one would still look healthy.
 
 use std::panic::{AssertUnwindSafe, resume_unwind};
 use std::time::Duration;
@@ -16,7 +16,7 @@ pub async fn restarting<F: Future<Output = ()>>(name: &'static str, job: impl Fn
     }
 }
 
-/// What one of a job's tasks has given, unless it was cancelled. Its panic becomes the job's.
+/// The result of one of a job's tasks; `None` if it was cancelled. If the task panicked, the caller panics too.
 pub fn joined<T>(ended: Result<T, JoinError>) -> Option<T> {
     ended.map_err(|error| error.try_into_panic().map(resume_unwind)).ok()
 }

@@ -1,4 +1,4 @@
-//! Pieces of messages.
+//! Helpers for the text of errors and logs.
 
 use std::sync::Arc;
 
@@ -10,7 +10,7 @@ pub fn excerpt(sql: &str) -> Arc<str> {
     sql[..sql.floor_char_boundary(EXCERPT_BYTES_MAX)].into()
 }
 
-/// "3", "3 and 5", "3, 5 and 8"; of a long list, the first few.
+/// Joins items as "3", "3 and 5" or "3, 5 and 8". A long list is cut short, and ends with "and N more".
 pub fn listed(items: impl IntoIterator<Item = impl ToString>) -> String {
     const SHOWN_MAX: usize = 12;
     let mut items: Vec<_> = items.into_iter().map(|item| item.to_string()).collect();

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-/// A time up to this can be added to any reading of a clock.
+/// The longest duration accepted. Adding it to a reading of a clock cannot overflow.
 const TIME_MAX: Duration = Duration::from_hours(u32::MAX as u64);
 
 /// Reads a time with its units, such as `250ms` or `1h 30m`.

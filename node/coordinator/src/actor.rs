@@ -28,7 +28,7 @@ const MAILBOX_MESSAGES_MAX: usize = 2;
 
 struct CoordinatorActor {
     session: Session,
-    /// An error is the reason that the stream failed, which each of its further frames is told.
+    /// The open stream or, after it has failed, the error that each of its further frames is answered with.
     stream: Option<Result<Box<Stream>>>,
 }
 
@@ -80,7 +80,7 @@ impl Coordinator {
         }
     }
 
-    /// With `is_followed`, the statement shares a transaction with those up to the next [`Self::commit_implicit`].
+    /// Runs a statement. With `is_followed`, it shares a transaction with those up to [`Self::commit_implicit`].
     pub async fn execute(&self, source: Source, parameters: Parameters, is_followed: bool) -> Result<RowSet> {
         if let (Source::Prepared(statement), false) = (&source, is_followed)
             && let Some(result) = read_alone(&self.node, &self.handle, statement, &parameters).await?
@@ -90,7 +90,7 @@ impl Coordinator {
         self.execute_in_session(source, parameters, is_followed).await
     }
 
-    /// False after a panic.
+    /// Whether the actor still runs, which it does not after a panic.
     pub fn is_alive(&self) -> bool {
         self.actor.is_alive()
     }
@@ -143,7 +143,7 @@ requests! {
         RowSet::watched(self.session.execute(source, parameters, is_followed).await, watch)
     }
 
-    /// Runs the text if it is one statement that needs no parsing.
+    /// Runs `sql` if its shape is cached and has a shortcut. Otherwise returns `None`, having run nothing.
     TryShape: fn try_shape(self, sql: Arc<str>) -> Option<RowSet> {
         let watch = self.session.watch(Kind::Statement, excerpt(&sql));
         let Some(result) = self.session.try_shape(&sql).await.transpose() else {
@@ -158,7 +158,7 @@ requests! {
         self.session.commit_implicit().await
     }
 
-    /// Fails the transaction, after an error that the protocol has met by itself. It answers with that.
+    /// Fails the transaction after an error in the protocol's own handler, and returns that error.
     Fail: fn fail(self, cause: Error) -> () {
         Err(cause)
     }
@@ -168,12 +168,12 @@ requests! {
         self.session.prepare(&sql).await
     }
 
-    /// `declared` has a 0 for each parameter whose type is to be inferred.
+    /// Finds a statement's parameter types and columns. `declared` has a 0 for each type that is to be inferred.
     Describe: fn describe(self, statement: Arc<Statement>, declared: Vec<Oid>) -> Signature {
         self.session.describe(&statement, declared).await
     }
 
-    /// The columns that a statement would answer a frame with. `values` may be left out.
+    /// The columns of a statement's result in the frames protocol. `values` may be empty.
     ColumnsOf: fn columns_of(self, sql: String, values: Vec<Value<'static>>) -> Arc<[ResultColumn]> {
         self.session.columns_of(&sql, values).await
     }
@@ -187,7 +187,7 @@ requests! {
         Ok(if let Outcome::Affected(rows) = stored.outcome { rows } else { 0 })
     }
 
-    /// Returns how many columns a COPY has.
+    /// Opens a stream of rows. Returns how many columns a COPY has, and 0 for other formats.
     StartStream: fn start_stream(self, table: String, format: StreamFormat, op: Op, id: Option<LoadId>, is_followed: bool) -> usize {
         if matches!(self.stream, Some(Ok(_))) {
             // Rows meant for the new stream must not end up in the old one.
@@ -211,7 +211,7 @@ requests! {
         fed.inspect_err(|error| self.fail_stream(error))
     }
 
-    /// Returns the stream's row count.
+    /// Ends the stream, commits it unless it is part of an open transaction, and returns its row count.
     CommitStream: fn commit_stream(self) -> u64 {
         let stream = self.take_stream()?;
         self.session.finish_stream(*stream).await

@@ -26,7 +26,7 @@ use crate::execute::RETRY_TIME_MAX;
 use crate::open_transactions::{OpenTransactions, Snapshot};
 
 const DATA_BYTES_MAX: usize = 1 << 20;
-/// How often a backup looks whether a change to the schema has ended.
+/// How often a backup checks whether a change to the schema has ended.
 const SCHEMA_POLL_INTERVAL: Duration = Duration::from_millis(20);
 
 /// All of a backup but its rows. Field names are part of its format.
@@ -34,11 +34,11 @@ const SCHEMA_POLL_INTERVAL: Duration = Duration::from_millis(20);
 pub struct Contents {
     pub tables: BTreeMap<u64, Definition>,
     pub objects: BTreeMap<u64, Object>,
-    /// How many values each has given out.
+    /// How many values each sequence has given out, by its id.
     pub sequences: BTreeMap<u64, u64>,
 }
 
-/// What a shard's leader is asked for. The hashes of the files that need not be sent come with it.
+/// Asks a shard's leader for its files at `snapshot`. The hashes of the files that need not be sent are attached.
 #[derive(Clone, Copy, Serialize, Deserialize)]
 pub struct ShardCopy {
     table: u64,
@@ -51,14 +51,14 @@ impl Request for ShardCopy {
     const IS_COPY: bool = true;
 }
 
-/// The first packet of the answer. The inner error is a refusal.
+/// The first packet of the answer. The outer result says whether a leader has answered, and the inner if it refused.
 type Opening = Result<Result<()>, NoAnswer>;
 
 fn packet(content: Content) -> Bytes {
     Piece { content: Some(content) }.encode_to_vec().into()
 }
 
-/// The other end of [`copy_shard`].
+/// Serves the request that [`copy_shard`] sends. `held` has the hashes of the files whose data is to be left out.
 pub fn send_copy(catalog: &Catalog, copy: ShardCopy, held: Packets) -> BoxFuture<'_, Result<Packets>> {
     Box::pin(async move {
         let held: Vec<Bytes> = held.try_collect().await?;
@@ -113,7 +113,7 @@ async fn copy_shard(
     route.locator.call_leader(|node| attempt(node).boxed()).await.answer?.1
 }
 
-/// A snapshot, and the schema that held at just that time.
+/// A snapshot at which no table is frozen, and the schema as of that snapshot.
 async fn settled_snapshot(catalog: &Catalog, transactions: &Arc<OpenTransactions>) -> Result<(Snapshot, Arc<Tables>)> {
     let deadline = Instant::now() + RETRY_TIME_MAX;
     while Instant::now() < deadline {
@@ -129,7 +129,7 @@ async fn settled_snapshot(catalog: &Catalog, transactions: &Arc<OpenTransactions
     Err(SqlState::CONFLICT.error("the schema is being changed; try again when that has ended"))
 }
 
-/// Encoded [`Piece`]s. `held` has the hashes, end to end, of the files whose data is to be left out.
+/// Streams a backup as encoded [`Piece`]s. `held` has the hashes, end to end, of files whose data is to be left out.
 pub fn backup(
     catalog: Arc<Catalog>,
     transactions: Arc<OpenTransactions>,
@@ -137,7 +137,7 @@ pub fn backup(
 ) -> BoxFuture<'static, Result<Packets>> {
     Box::pin(async move {
         let (snapshot, schema) = settled_snapshot(&catalog, &transactions).await?;
-        // Those behind unique indexes are filled again by a restore.
+        // The hidden tables of unique indexes are left out, since a restore fills them again.
         let tables: Vec<_> =
             schema.by_id.values().filter(|table| table.definition.made_for.is_none()).cloned().collect();
         let contents = Contents {

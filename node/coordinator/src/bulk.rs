@@ -19,7 +19,7 @@ use crate::transaction::Transaction;
 
 /// Rows encoded between two checks of the load's memory.
 const BATCH_ROWS: usize = 1 << 16;
-/// From this many bytes, encoding leaves the runtime's thread to other connections.
+/// Input of at least this many bytes is encoded as blocking work, so that it does not hold up other connections.
 const BLOCKING_BYTES: usize = 64 << 10;
 
 pub enum BulkRows {
@@ -28,7 +28,7 @@ pub enum BulkRows {
     Columnar { fields: Arc<[Field]>, group: RowGroup },
 }
 
-/// An object's members in their order, with repeats.
+/// A JSON object's members in their order, including those with repeated names.
 struct Members<'a>(Vec<(String, &'a RawValue)>);
 
 impl<'de> Deserialize<'de> for Members<'de> {
@@ -69,7 +69,7 @@ fn json_row<'a>(input: &mut Input<'a>) -> Result<Vec<(String, &'a RawValue)>> {
     }
 }
 
-/// A member as a value for a column of type `ty`, if that is known.
+/// Converts a JSON value for a column of type `ty`, if that is known.
 fn json_value(json: &RawValue, ty: Option<Type>) -> Result<Value<'_>> {
     let json = json.get();
     Ok(match json.as_bytes().first() {
@@ -79,7 +79,7 @@ fn json_value(json: &RawValue, ty: Option<Type>) -> Result<Value<'_>> {
         Some(b't' | b'f') => Value::Boolean(json == "true"),
         Some(b'"') => Value::Text(serde_json::from_str::<Cow<str>>(json).map_err(invalid_json)?),
         _ => match (parse_number(json)?, ty) {
-            // A fraction in JSON is already some float's text, or stands for the nearest.
+            // A JSON fraction stands for the nearest float, so it is cast from its text rather than as an exact number.
             (Value::Numeric(_, 1..), Some(Type::Real | Type::Double)) => Value::Text(json.into()),
             (number, _) => number,
         },
@@ -112,7 +112,7 @@ fn widen(so_far: Option<Type>, value: &Value<'_>) -> Option<Type> {
     })
 }
 
-/// Each row takes a byte at least, so a count that the data cannot hold is refused before any work.
+/// The row count of `rows`. Each row takes at least a byte, so a count that the data cannot hold is refused.
 fn checked_count(rows: &Rows) -> Result<usize> {
     if rows.count as usize > rows.data.len() {
         let cause = format!("malformed frame: {} rows cannot fit in {} bytes", rows.count, rows.data.len());
@@ -136,7 +136,7 @@ impl BulkRows {
         node.existing_table(name)?.map_or_else(new, |table| Ok(Target::Existing(table)))
     }
 
-    /// The table that these rows would create. Faults in them are left for [`Self::push_into`] to name.
+    /// Infers the table that these rows would create. Bad values are left for [`Self::push_into`] to report.
     fn new_table(&self, name: &str) -> Result<Definition> {
         let mut found: Vec<(String, Option<Type>)> = Vec::new();
         match self {

@@ -19,22 +19,22 @@ use crate::load::{Load, Staged};
 use crate::open_transactions::CommitGuard;
 use crate::transaction::Transaction;
 
-/// How long a transaction that has failed waits for its keys to be freed, so that its next try finds them so.
+/// How long a failed transaction waits for shards to release its keys, so that its retry finds them free.
 const RELEASE_WAIT_MAX: Duration = Duration::from_secs(2);
 /// How long a commit on a stalled node waits for its timestamp.
 const STALLED_TIMESTAMP_WAIT_MAX: Duration = Duration::from_secs(1);
 
-/// The shard that remembers a load id, whichever shards the load's rows reach.
+/// The position of the shard that remembers a load id, whichever shards the load's rows reach.
 pub fn home_of(table: &Table, id: &LoadId) -> usize {
     table.definition.shard_of(key::hash(id))
 }
 
-/// Of several refusals, the repeated key nearest the top of the input is the one to mend first.
+/// Ranks the errors of several shards, lowest first: the duplicate key earliest in the input is the one to report.
 pub fn urgency(refusal: &ShardError) -> u64 {
     if let ShardError::Duplicate { ordinal, .. } = refusal { *ordinal } else { u64::MAX }
 }
 
-/// A table, the place of one of its shards, and that shard's part.
+/// A table, the position of one of its shards, and the transaction's write to that shard.
 type Part = (Arc<Table>, usize, Write);
 
 impl Transaction {
@@ -69,7 +69,8 @@ impl Transaction {
         Ok(parts)
     }
 
-    /// `holds_gate` says that the caller holds back other writers, or that none can be.
+    /// Commits the transaction. `holds_gate` says not to take the table's `commit_gate`, because the caller already
+    /// holds it or the table can have no other writer.
     pub async fn commit(mut self, holds_gate: bool) -> Result<()> {
         let mut parts = self.parts().await?;
         let gated = if holds_gate { None } else { self.first_table.take() };
@@ -84,7 +85,7 @@ impl Transaction {
         table.shards[shard].commit(write).await.map_err(|error| table.explain(error))
     }
 
-    /// Returns the load's row count, or the first count if its id has committed before.
+    /// Commits `load` and returns its row count. If its `id` has committed before, returns that commit's count.
     pub(super) async fn commit_load(mut self, load: Load, id: Option<LoadId>) -> Result<u64> {
         let rows = load.rows;
         let added = self.add_load(load, true).await;
@@ -104,11 +105,11 @@ impl Transaction {
         committed.map(|()| rows)
     }
 
-    /// Logs each part on its shard. Of several refusals it gives the most urgent.
+    /// Has each shard log its prepare. If several refuse, returns the error that [`urgency`] ranks first.
     async fn prepare(&self, parts: Vec<Part>, participants: &[Participant]) -> Result<()> {
         // A commit that was acknowledged before this one began may still hold its keys on shards that have yet to
-        // hear of it. That is no conflict, and now, holding nothing, is the time to wait. A statement that has read
-        // nothing and will be run again saves the round trip.
+        // hear of it. That is no conflict, so wait for it now, while this transaction holds no keys. A statement that
+        // has read nothing, and is retried after a conflict, skips this round trip.
         if !self.is_retried || parts.iter().any(|(.., write)| write.isolated || write.has_files()) {
             let waits: Vec<_> = participants.iter().map(|it| it.shard.report_at(self.snapshot.time)).collect();
             most_urgent(participants, join_all(waits).await)?;
@@ -127,7 +128,7 @@ impl Transaction {
             time = catalog.timestamp() => time?,
             refusal = stalled_too_long(catalog) => return Err(refusal),
         };
-        // The catalog now has every drop that came before the timestamp. `cluster::dropped` counts on this check.
+        // The catalog now has every drop that came before the timestamp. `cluster::dropped` relies on this check.
         let mut needed = participants.iter().filter(|it| it.is_needed());
         if let Some(dropped) = needed.find_map(|it| it.table.error_after_drop()) {
             return Err(dropped.clone());
@@ -138,6 +139,7 @@ impl Transaction {
         verdict.map_err(|error| decider.table.explain(error))
     }
 
+    /// Commits in two phases. The first of `parts` is the deciding shard's.
     async fn commit_prepared(&self, parts: Vec<Part>) -> Result<()> {
         let committing = CommitGuard::new(self.snapshot.clone());
         let participant = |(place, (table, shard, _)): (usize, &Part)| Participant {
@@ -163,7 +165,7 @@ impl Transaction {
                 return Ok(());
             }
             Ok(Verdict::Aborted) => from_shard(ShardError::Conflict),
-            // Upkeep asks the deciding shard.
+            // The commit may have been logged, so send no abort. Upkeep will ask the deciding shard.
             Err(unknown) if unknown.state() == SqlState::OUTCOME_UNKNOWN => return Err(unknown),
             Err(refusal) => refusal,
         };
@@ -182,13 +184,13 @@ struct Participant {
 }
 
 impl Participant {
-    /// False if the transaction can commit whatever has become of this part.
+    /// Whether the commit depends on this participant. A dropped unique index's shard matters only if it decides.
     fn is_needed(&self) -> bool {
         self.decides || !self.table.is_dropped_index()
     }
 }
 
-/// Fails with the most urgent of the refusals among `answers`, which has one for each participant.
+/// Fails with the error that [`urgency`] ranks first among `answers`, which has one for each participant.
 fn most_urgent<T>(participants: &[Participant], answers: Vec<Result<T, ShardError>>) -> Result<()> {
     let refusals = participants.iter().zip(answers).filter_map(|(it, answer)| Some((it, answer.err()?)));
     match refusals.filter(|(it, _)| it.is_needed()).min_by_key(|(_, refusal)| urgency(refusal)) {
@@ -197,8 +199,8 @@ fn most_urgent<T>(participants: &[Participant], answers: Vec<Result<T, ShardErro
     }
 }
 
-/// A timestamp waits for this node's copy of the catalog, which a stalled disk holds back. Meanwhile the
-/// transaction's prepares hold up readers on every node.
+/// Returns an error once this node has stalled, to end a commit's wait for its timestamp. That wait needs this node's
+/// copy of the catalog, which a stalled disk holds back, and meanwhile the prepares hold up readers on every node.
 async fn stalled_too_long(catalog: &Catalog) -> Error {
     sleep(STALLED_TIMESTAMP_WAIT_MAX).await;
     let peers = &catalog.peers;
@@ -206,7 +208,7 @@ async fn stalled_too_long(catalog: &Catalog) -> Error {
     SqlState::UNAVAILABLE.error("this node has stalled, and nothing was stored; try again on another node")
 }
 
-/// Passes an outcome on, and says whether every shard has it or has been deleted. Upkeep tells the others.
+/// Sends an outcome to `shards`, and says whether each has it or has been deleted. Upkeep tells any that missed it.
 pub async fn inform(txn: TxnId, verdict: Verdict, shards: &[Arc<Route>]) -> bool {
     let answers = join_all(shards.iter().map(|shard| shard.call(Call::Resolve(txn, verdict)))).await;
     shards.iter().zip(answers).all(|(shard, answer)| answer.is_ok() || shard.is_deleted())

@@ -1,4 +1,4 @@
-//! INSERT … ON CONFLICT. The proposed rows are taken some at a time, each lot seeing those before it.
+//! INSERT … ON CONFLICT. The proposed rows are resolved in batches, each of which sees the writes of those before it.
 
 use std::collections::HashSet;
 
@@ -15,13 +15,14 @@ use crate::transaction::Transaction;
 use crate::unique::key_of;
 use crate::write::{Written, is_direct, push_edited};
 
+/// Decides for each proposed row whether to insert it, skip it, or update the row that it conflicts with.
 pub struct Resolver<'a> {
     change: &'a Change,
     conflict: &'a Conflict,
     arguments: Arguments<'a>,
-    /// As the statement began.
+    /// The transaction's scope when the statement began.
     scope: Scope,
-    /// The keys that it has written, in as much room as they need. One that comes twice shows when it is finished.
+    /// The keys that the statement has written, which may spill to disk. Finishing the stager finds any duplicate.
     touched: Stager,
     pub written: Written,
 }
@@ -46,8 +47,9 @@ impl<'a> Resolver<'a> {
         if matches!(error, ShardError::Duplicate { .. }) { twice() } else { self.change.relation.table.explain(error) }
     }
 
+    /// Resolves and writes the next `proposed` rows.
     pub async fn take(&mut self, transaction: &mut Transaction, proposed: &[Bytes]) -> Result<()> {
-        // An update of the columns that count changes what the very next row conflicts with.
+        // Updating an arbiter's columns changes what the very next row conflicts with, so such rows go one by one.
         let edit = self.conflict.edit.as_ref();
         let is_shifting = self
             .conflict
@@ -119,6 +121,7 @@ impl<'a> Resolver<'a> {
         self.touched.relieve().await.map_err(|error| self.explain(error))
     }
 
+    /// Fails if DO UPDATE has affected a row twice.
     pub async fn finish(mut self, transaction: &Transaction) -> Result<Written> {
         let touched =
             std::mem::replace(&mut self.touched, Stager::new(transaction.node.env.clone(), Op::Insert, [].into(), 0));

@@ -27,7 +27,7 @@ use crate::transaction::Transaction;
 use crate::unique::push_entry;
 use crate::write::push_batch;
 
-/// Gives up the change that `txn` froze a table for, unless it has ended.
+/// Unfreezes any table that is still frozen by `txn`, which abandons that change.
 pub(super) async fn thaw(catalog: &Catalog, txn: TxnId) -> Result<()> {
     let thaw = |schema: &mut Schema| {
         for table in schema.tables.values_mut().filter(|table| table.frozen_by == Some(txn)) {
@@ -46,7 +46,7 @@ async fn fence(table: &Table, epoch: u64) -> Result<()> {
 }
 
 impl Session {
-    /// `schema` has the table as it is to be, under `id`.
+    /// Adds constraints to the table `old`. `schema` has the table as it is to be, under `id`, which is new for a copy.
     pub(super) async fn constrain(
         &mut self,
         mut schema: Schema,
@@ -91,7 +91,7 @@ impl Session {
             let rows = interrupt.guard(transaction.check_rows(&old, id, &new)).await?;
             transaction.commit(true).await?;
             let time = self.node.catalog.timestamp().await?;
-            // A table that was made after the open transaction's snapshot, and is still empty, looks the same from there.
+            // A table made after the open transaction's snapshot, and still empty, can stay readable at that snapshot.
             let filled_at = match made_after {
                 _ if id == old.id => new.filled_at,
                 Some(snapshot) if rows == 0 => snapshot,
@@ -113,7 +113,7 @@ impl Session {
             drop(thaw(&self.node.catalog, txn).await);
             return Err(error);
         }
-        // Its old snapshot lacks the copied rows and entries. READ COMMITTED allows it a new one.
+        // The open transaction's snapshot lacks the copied rows and entries. READ COMMITTED allows it a new one.
         if !has_written
             && let Some(block) = &mut self.block
             && self.settings.show("transaction_isolation")?.1 != "repeatable read"
@@ -125,7 +125,8 @@ impl Session {
 }
 
 impl Transaction {
-    /// Passes the rows of `old` through a load for `new`, which is the table `id`, and counts them.
+    /// Checks the rows of `old` against `new`, the definition of table `id`, and returns their count.
+    /// It also fills new unique indexes, and copies the rows if `id` is another table.
     async fn check_rows(&mut self, old: &Table, id: u64, new: &Definition) -> Result<u64> {
         let as_table = |definition: Definition| Table::new(old.id, definition.into(), old.shards.clone());
         let key = old.definition.key.clone();

@@ -11,11 +11,13 @@ use crate::Node;
 
 #[derive(Clone)]
 enum State {
-    /// No row is expected to ask for it.
+    /// No row is expected to need this default.
     Unasked,
+    /// Rows may ask for the default, and `prepare` has not computed one.
     Unknown,
+    /// The one value that every row gets.
     Shared(Value<'static>),
-    /// The next row id, or place in a sequence.
+    /// The next row id, or the next position in a sequence.
     Counting(u64),
 }
 
@@ -33,7 +35,7 @@ impl Defaults {
         changing.for_each(|(slot, state)| *state = if is_asked(slot) { State::Unknown } else { State::Unasked });
     }
 
-    /// Gets ready to give defaults to that many more rows.
+    /// Computes or reserves the defaults for the next `rows` rows.
     pub async fn prepare(&mut self, node: &Node, table: &Definition, clock: Clock, rows: u64) -> Result<()> {
         if rows == 0 {
             return Ok(());

@@ -19,7 +19,7 @@ use crate::indexing::build_indexes;
 use crate::session::Session;
 use crate::transaction::Job;
 
-/// Makes an edit of the latest schema, and makes it again if another gets there first.
+/// Applies `edit` to the latest schema and commits it, retrying if another change gets there first.
 pub async fn redefine(catalog: &Catalog, edit: impl Fn(&mut Schema) -> Result<()>) -> Result<()> {
     let deadline = Instant::now() + RETRY_TIME_MAX;
     let mut conflicts = 0;
@@ -35,7 +35,7 @@ pub async fn redefine(catalog: &Catalog, edit: impl Fn(&mut Schema) -> Result<()
     }
 }
 
-/// The table that a load creates. If it `is_shared`, one just like it that another load has made will do.
+/// Creates the table for a load. With `is_shared`, an identical table that another load has made is used instead.
 pub(super) async fn create_for_load(catalog: &Catalog, new: &Definition, is_shared: bool) -> Result<Arc<Table>> {
     let create = |schema: &mut Schema| {
         if !(is_shared && schema.is_taken(&new.schema, &new.name)) {
@@ -56,7 +56,7 @@ impl Session {
         self.forget_dropped();
     }
 
-    /// Drops what the transaction has written to tables that it has dropped.
+    /// Discards the open transaction's drafts for tables that have been dropped.
     pub(super) fn forget_dropped(&mut self) {
         let (tables, Some(block)) = (self.node.catalog.tables(), &mut self.block) else { return };
         if let Some(transaction) = &mut block.transaction {
@@ -127,7 +127,7 @@ impl Session {
         Ok(RowSet::message(tag))
     }
 
-    /// Evaluates a table's new defaults, and compiles its CHECK constraints and indexes.
+    /// Evaluates a table's new defaults, and compiles its CHECK constraints and indexes, so that errors show now.
     async fn try_out(&self, editor: &mut Editor, id: u64, scope: &Scope) -> Result<()> {
         let table = editor.schema.table(id);
         for (slot, fills) in &editor.defaults {
@@ -160,7 +160,7 @@ impl Session {
         self.node.engine.checker(&trial)?;
         let mut new_indexes = trial.definition.indexes.iter().filter(|index| index.id > scope.names.tables.last_id);
         new_indexes.try_for_each(|index| self.node.engine.try_index(&trial, index))?;
-        // A new column that every row has a value for needs no look at them.
+        // Existing rows need no check if there is no new index or CHECK, and every NOT NULL is known to hold already.
         let is_settled = |old: &Arc<Table>| {
             let is_met = |(slot, it): (usize, &windrow_catalog::Column)| {
                 !it.not_null || old.definition.columns.get(slot).map_or(it.missing.is_some(), |old| old.not_null)
@@ -212,7 +212,7 @@ impl Session {
     }
 }
 
-/// CREATE TABLE AS retries its own conflicts, where it can.
+/// Whether the statement is CREATE TABLE AS, which retries its own conflicts where it can.
 pub(super) fn is_fill(statement: &ast::Statement) -> bool {
     matches!(statement, ast::Statement::CreateTable(create) if create.query.is_some())
 }

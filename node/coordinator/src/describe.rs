@@ -1,4 +1,4 @@
-//! What a statement takes and gives, found without running it.
+//! Finding a statement's parameter types and result columns without running it.
 
 use std::sync::Arc;
 
@@ -14,7 +14,7 @@ use crate::RowSet;
 use crate::define::is_fill;
 use crate::session::Session;
 
-/// Rounds of planning in which one parameter's type may tell another's.
+/// The most rounds of type inference. In each, one parameter's type may reveal another's.
 const ROUNDS_MAX: usize = 4;
 
 #[derive(Clone)]
@@ -22,7 +22,7 @@ pub struct Signature {
     pub parameters: Arc<[Oid]>,
     /// `None` for a statement that gives no rows.
     pub columns: Option<Arc<[ResultColumn]>>,
-    /// Of the schema that it holds for.
+    /// The schema version that the signature holds for; 0 if it does not depend on the schema.
     pub version: u64,
 }
 
@@ -30,7 +30,7 @@ impl Session {
     /// Parses a statement for later runs through frames, and checks that what it names exists.
     pub async fn prepare(&mut self, sql: &str) -> Result<Arc<Statement>> {
         let statement = Statement::prepare(sql)?;
-        // Frames give no types, so only names can be judged; anything else shows when it runs.
+        // Frames declare no parameter types, so only unknown names are errors here. Others show when it runs.
         match self.describe(&statement, vec![0; statement.parameters]).await {
             Err(error) if [SqlState::UNDEFINED_TABLE, SqlState::UNDEFINED_COLUMN].contains(&error.state()) => {
                 Err(error)
@@ -56,7 +56,7 @@ impl Session {
         Ok(self.describe(&statement, vec![0; statement.parameters]).await?.columns.unwrap_or(without_rows.columns))
     }
 
-    /// `declared` has a 0 for each parameter whose type is to be inferred.
+    /// Finds a statement's parameter types and columns. `declared` has a 0 for each type that is to be inferred.
     pub async fn describe(&mut self, statement: &Statement, declared: Vec<Oid>) -> Result<Signature> {
         let (kind, ast) = match &statement.body {
             Body::Command(Command::Show(name)) => {

@@ -40,7 +40,8 @@ fn current_shortcut(catalog: &Catalog, statement: &Statement, path: &Arc<[String
     statement.shortcut(&Namespace { tables: catalog.tables(), path: path.clone() })
 }
 
-/// `own` is what the open transaction sees. `None` if the statement is no such read, or is none for these arguments.
+/// Runs a read by its shortcut; `None` if the statement, with these arguments, needs the planner.
+/// `own` has the open transaction's snapshot and drafts, if there is one.
 pub(super) async fn read_directly(
     catalog: &Catalog,
     engine: &Engine,
@@ -66,13 +67,15 @@ pub(super) async fn read_directly(
     };
     let Some(address) = get.address(arguments) else { return Ok(None) };
     match get.table.get_with(&drafts, &address, snapshot).await {
-        // Registering a snapshot would cost every read; this costs the rare one that a horizon overtakes.
+        // The snapshot is not registered, which would slow every read. The rare read that the horizon overtakes, or
+        // whose table is dropped, is run again the slow way.
         Err(error) if is_alone && (error.state() == SqlState::SNAPSHOT_TOO_OLD || get.table.is_dropped()) => Ok(None),
         record => selected(&get.table, &get.slots, &get.columns, record?).map(Some),
     }
 }
 
-/// A read by key outside a transaction changes nothing of its session, so it need not enter the actor's mailbox.
+/// Runs a read by key outside a transaction; `None` for any other statement.
+/// Such a read changes nothing in its session, so it skips the actor's mailbox.
 pub(super) async fn read_alone(
     node: &Node,
     handle: &Arc<SessionHandle>,
@@ -89,7 +92,7 @@ pub(super) async fn read_alone(
     {
         return Ok(None);
     }
-    // A pipeline of these might never wait for anything.
+    // Yield now and then, since a pipeline of these reads might never wait for anything.
     tokio::task::coop::consume_budget().await;
     let watch = node.activity.watch(handle, Kind::Statement, statement.text.clone());
     let read = async {

@@ -28,13 +28,14 @@ const BACKOFF_MILLISECONDS_MAX: u64 = 50;
 
 /// What to run.
 pub enum Source {
-    /// If it holds several statements, they are one transaction and the last one answers.
+    /// SQL text. If it holds several statements, they are one transaction, whose result is the last one's.
     Text(String),
     /// Text that must be a query, and is refused before it can change anything if it is not.
     Query(String),
     Prepared(Arc<Statement>),
 }
 
+/// Backs off for a random time before a retry. The first retry is immediate.
 pub async fn pause_after(conflicts: u32) {
     if conflicts > 1 {
         let longest = u64::from(conflicts).min(BACKOFF_MILLISECONDS_MAX);
@@ -43,7 +44,7 @@ pub async fn pause_after(conflicts: u32) {
 }
 
 impl Session {
-    /// With `is_followed`, more statements come before the next [commit](Self::commit_implicit).
+    /// Runs `source`. With `is_followed`, more statements come before the next [commit](Self::commit_implicit).
     pub async fn execute(&mut self, source: Source, parameters: Parameters, is_followed: bool) -> Result<RowSet> {
         let statements = match source {
             Source::Prepared(statement) => return self.run(&statement, &parameters, is_followed).await,
@@ -73,7 +74,7 @@ impl Session {
         Ok(result)
     }
 
-    /// Runs text whose shape has a shortcut, without parsing it.
+    /// Runs text whose shape has a shortcut, without parsing it. Returns `None` for any other text.
     pub async fn try_shape(&mut self, sql: &str) -> Result<Option<RowSet>> {
         let found = self.node.shapes.find(sql, false).filter(|(shape, literals)| shape.parameters == literals.len());
         let Some((shape, literals)) = found.filter(|(shape, _)| shape.shortcut(&self.names()).is_some()) else {
@@ -110,7 +111,7 @@ impl Session {
             Kind::Truncate => return self.truncate(&ast, &interrupt).await,
             Kind::Other | Kind::Change => return self.define(&ast, &interrupt).await,
             Kind::System => {
-                // The view inside must answer while the catalog has no majority, too.
+                // The overview takes no timestamp, since it must answer even while the catalog has no majority.
                 let overview = match windrow_interpreter::needs_overview(&mut ast) {
                     true => Some(overview(&self.node, &self.handle.account).await),
                     false => self.node.catalog.timestamp().await.map(|_| None)?,
@@ -137,7 +138,7 @@ impl Session {
         interrupt.guard(self.start_query(ast, &interrupt)).await
     }
 
-    /// Outside a transaction, a query whose table is rewritten as it starts takes a new snapshot.
+    /// Starts a query. Outside a transaction, it retries with a new snapshot if its table is rewritten as it starts.
     async fn start_query(&mut self, query: ast::Statement, interrupt: &Interrupt) -> Result<RowSet> {
         if let Some(transaction) = self.block_transaction().await? {
             let scope = transaction.scope.clone();
@@ -162,7 +163,7 @@ impl Session {
         windrow_interpreter::Surroundings { names, settings: &self.settings, process: self.handle.id, user, overview }
     }
 
-    /// `None` if the statement is no read by key or by index, or is none for these arguments.
+    /// Runs a read by key or by index; `None` if the statement, with these arguments, needs the planner.
     async fn get(&mut self, statement: &Statement, arguments: Arguments<'_>) -> Result<Option<RowSet>> {
         if statement.shortcut(&self.names()).is_none() {
             return Ok(None);
@@ -174,7 +175,7 @@ impl Session {
         read_directly(&self.node.catalog, &self.node.engine, statement, arguments, &self.settings.path, own).await
     }
 
-    /// The queue for the one key that a job changes, if it is plain which that is.
+    /// The index in `key_queues` for the one key that a job changes, if a shortcut shows which key that is.
     fn queue_of(&self, job: &Job<'_>) -> Option<usize> {
         let Job::Change(statement, arguments) = job else { return None };
         let shortcut = statement.shortcut(&self.names())?;
@@ -187,7 +188,7 @@ impl Session {
         )
     }
 
-    /// Does a job in the open transaction. Without one it commits the job, and does it again after a conflict.
+    /// Runs a job in the open transaction. Without one, runs it in its own and commits, retrying after a conflict.
     pub(super) async fn write(&mut self, job: Job<'_>, interrupt: &Interrupt) -> Result<RowSet> {
         self.admit_write()?;
         if let Some(transaction) = self.block_transaction().await? {

@@ -10,6 +10,7 @@ use windrow_codec::Result;
 use windrow_shard::Env;
 use windrow_shard::secondary::Indexes;
 
+/// The background job that gives replicas their indexes, after each change to the catalog or damage to an index.
 pub fn keep_indexes(catalog: Arc<Catalog>, env: Arc<Env>, engine: Arc<Engine>) -> BoxFuture<'static, ()> {
     Box::pin(async move {
         let mut applied = catalog.watch_applied();

@@ -42,7 +42,7 @@ impl Target {
     }
 }
 
-/// Records that are held in memory.
+/// Rows that are kept in memory for the statement to read back, up to [`HELD_BYTES_MAX`].
 #[derive(Default)]
 pub struct Kept {
     pub records: Vec<Bytes>,
@@ -67,19 +67,19 @@ pub struct Staged {
 pub struct Load {
     pub target: Target,
     op: Op,
-    /// Whether a write to one of its keys since it began is a conflict.
+    /// Whether another transaction's write to one of the load's keys, after the snapshot, is a conflict.
     pub isolated: bool,
     pub rounding: Rounding,
     /// Rows pushed so far.
     pub rows: u64,
-    /// Its rows, if they are wanted.
+    /// A copy of the rows pushed, if the statement needs them back.
     pub kept: Option<Kept>,
-    /// Its rows are made, checked and kept, and go no further.
+    /// The rows are encoded, checked and put in `kept`, but not staged for writing.
     pub only_proposes: bool,
     clock: Clock,
     stager: Stager,
     defaults: Defaults,
-    /// The CHECK constraints, and the latest rows, which they have yet to see.
+    /// The compiled CHECK constraints, and the rows that have yet to be checked against them.
     checker: Option<(Arc<Checker>, Vec<Bytes>)>,
     builder: RecordBuilder,
     record: Vec<u8>,
@@ -87,7 +87,7 @@ pub struct Load {
 }
 
 impl Load {
-    /// `defaulted` says which slots may take their default.
+    /// Starts a load. `defaulted` says which slots may take their default.
     pub fn new(node: &Node, clock: Clock, target: Target, op: Op, defaulted: impl Fn(usize) -> bool) -> Result<Self> {
         let table = target.definition();
         let checker = match &target {
@@ -127,7 +127,7 @@ impl Load {
         checker.check(self.target.definition(), std::mem::take(unchecked), first)
     }
 
-    /// Call before pushing a batch of `rows` rows. It waits while too much is buffered.
+    /// Call before pushing `rows` rows. It runs pending checks, prepares defaults, and waits while buffers are full.
     pub async fn make_room(&mut self, node: &Node, rows: usize) -> Result<()> {
         self.check()?;
         self.defaults.prepare(node, self.target.definition(), self.clock, rows as u64).await?;
@@ -151,7 +151,7 @@ impl Load {
         Ok(Staged { table, op: self.op, isolated: self.isolated, parts })
     }
 
-    /// Adds a row that another load has made and checked.
+    /// Adds a row that another load has encoded and checked.
     pub fn push_record(&mut self, record: &[u8]) -> Result<()> {
         self.rows += 1;
         record.clone_into(&mut self.record);
@@ -199,7 +199,7 @@ impl Load {
         value.transpose().and_then(|value| self.push_value(slot, value)).map_err(|error| self.blame(error, slot))
     }
 
-    /// Adds some of a group's rows, as [`Self::push`] would.
+    /// Adds the given `rows` of an SCBF row group, as [`Self::push`] would.
     pub fn push_group(&mut self, group: &RowGroup, rows: Range<usize>, mapping: &Mapping) -> Result<()> {
         let inputs = mapping.0.iter().map(|input| input.map(|column| &group.columns[column]));
         let columns = inputs.zip(&self.target.definition().columns);

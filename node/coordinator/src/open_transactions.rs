@@ -17,7 +17,7 @@ pub struct OpenTransactions {
     committing: Mutex<HashSet<TxnId>>,
 }
 
-/// A time to read at.
+/// An open snapshot. While it lives, shards keep the rows that are visible at `time`.
 pub struct Snapshot {
     pub time: Timestamp,
     floor: Timestamp,
@@ -46,7 +46,7 @@ impl OpenTransactions {
         Ok(snapshot)
     }
 
-    /// For work that has no transaction of its own.
+    /// Takes a snapshot and claims its transaction id, for work that has no transaction of its own.
     pub async fn begin_commit(self: &Arc<Self>) -> Result<CommitGuard> {
         Ok(CommitGuard::new(self.snapshot().await?.into()))
     }

@@ -15,18 +15,18 @@ use windrow_shard::{OpenPrepare, Result, Shard, ShardError, ShardId, Timestamp, 
 use crate::commit::inform;
 use crate::open_transactions::Snapshot;
 
-/// How long the prepares that a node starts with may hold the horizon, and how often it looks whether they still do.
+/// How long prepares found at start-up may hold the horizon back, and how often to check whether they are settled.
 const INHERITED_HOLD_MAX: Duration = Duration::from_secs(600);
 const INHERITED_CHECK: Duration = Duration::from_millis(200);
 
-/// What one shard has of such a transaction.
+/// An orphaned transaction's state on one shard.
 pub enum Orphan {
     Prepared(OpenPrepare),
-    /// With the shards that may not know.
+    /// This shard decided to commit, at this time. The listed participants may not have heard yet.
     Committed(Timestamp, Vec<ShardId>),
 }
 
-/// What fails here is found again in a later round.
+/// Finishes an orphan on `shard`. If that fails, a later round of upkeep finds the orphan again.
 pub(super) async fn settle(catalog: &Catalog, shard: &Shard, txn: TxnId, orphan: Orphan) {
     match orphan {
         Orphan::Prepared(prepare) => match outcome_of(catalog, &prepare, shard.id()).await {
@@ -43,7 +43,7 @@ pub(super) async fn settle(catalog: &Catalog, shard: &Shard, txn: TxnId, orphan:
     }
 }
 
-/// Those of `shards` that have not been deleted. Fails if this node's catalog has yet to hear of one.
+/// The routes to those of `shards` that have not been deleted. Fails if this node's catalog has yet to hear of one.
 fn surviving(catalog: &Catalog, shards: &[ShardId]) -> Result<Vec<Arc<Route>>> {
     let state = catalog.state();
     let unknown = |shard| ShardError::Unavailable(format!("this node has yet to hear of shard {shard}"));
@@ -58,7 +58,7 @@ async fn outcome_of(catalog: &Catalog, prepare: &OpenPrepare, shard: ShardId) ->
         // Proposing an abort either finds the outcome that was logged, or makes a late commit lose.
         return decider.decide(*txn, Verdict::Aborted, None).await;
     }
-    // It was on nodes that are gone for good, or release 0.1.0 deleted it without waiting.
+    // The deciding shard is deleted: its nodes are gone for good, or release 0.1.0 deleted it without waiting.
     let others = surviving(catalog, participants)?;
     let asked: Vec<_> = others.iter().map(|other| other.call(Call::CommitTime(*txn))).collect();
     let verdict = Verdict::from(try_join_all(asked).await?.iter().find_map(|answer| answer.commit_time));
@@ -85,7 +85,7 @@ fn tables_of(catalog: &Catalog, shards: &[ShardId]) -> String {
     listed(BTreeSet::from_iter(tables.map(|table| quoted(&table.definition.full_name()))))
 }
 
-/// Gives a task that keeps `hold` until the prepares which this node's replicas have now are settled. Until then
+/// Returns a task that keeps `hold` open until the prepares now on this node's replicas are settled. Until then
 /// no shard may forget an outcome, since it may be the last to know it.
 pub async fn keep_for_inherited_prepares(catalog: &Catalog, hold: Snapshot) -> impl Future<Output = ()> + use<> {
     let replicas = catalog.replicas();

@@ -30,7 +30,7 @@ impl Question for ReportActivity {
     type Answer = (Vec<Query>, Vec<Sample>);
 }
 
-/// Asks a node to stop what a connection is running. It answers whether that was busy.
+/// Asks a node to stop what a connection is running. The answer says whether the connection was busy.
 #[derive(Serialize, Deserialize)]
 pub struct Cancel {
     pub connection: i32,
@@ -59,7 +59,7 @@ pub fn own_activity(catalog: &Catalog, activity: &Activity) -> (Vec<Query>, Vec<
     (activity.queries(catalog.peers.me()), activity.metrics.samples())
 }
 
-/// Of all nodes. The longest query comes first.
+/// The running queries, longest first, and the samples of all nodes. Only an admin sees the text of others' queries.
 pub async fn activity_for(catalog: &Catalog, activity: &Activity, viewer: &Account) -> (Vec<Query>, Vec<Sample>) {
     let (mut queries, mut samples) = own_activity(catalog, activity);
     for (more_queries, more_samples) in ask_others(catalog, &ReportActivity).await {
@@ -73,14 +73,15 @@ pub async fn activity_for(catalog: &Catalog, activity: &Activity, viewer: &Accou
     (queries, samples)
 }
 
-/// Says whether it was running, on any node. Only an admin reaches another user's.
+/// Cancels what connection `id` is running, on any node, and says whether it was busy.
+/// Only an admin can cancel another user's.
 pub async fn cancel(catalog: &Catalog, activity: &Activity, id: i32, by: &Account) -> bool {
     let owner = by.require(Role::Admin, catalog).is_err().then(|| by.name.clone());
     activity.cancel(id, owner.as_deref())
         || ask_others(catalog, &Cancel { connection: id, owner }).await.contains(&true)
 }
 
-/// Each list in it is also the system table `windrow_NAME`.
+/// The cluster's overview as JSON. Each list in it is also the system table `windrow_NAME`.
 pub fn overview<'a>(node: &'a Node, viewer: &'a Account) -> BoxFuture<'a, Value> {
     Box::pin(async move {
         let (cluster, (queries, metrics)) =

@@ -25,7 +25,7 @@ use crate::backup::Contents;
 use crate::define::redefine;
 use crate::{BulkRows, Coordinator, Feed, Node, StreamFormat};
 
-/// Far more than any segment has.
+/// The largest file that a backup may hold, which is far more than any segment has.
 const FILE_BYTES_MAX: u64 = 256 << 20;
 
 pub type Pieces = BoxStream<'static, Result<Content>>;
@@ -68,7 +68,7 @@ struct Restore {
 }
 
 impl Restore {
-    /// Adds the tables, empty.
+    /// Adds the backup's tables to the staging schema, empty and under temporary names.
     fn stage(&self, schema: &mut Schema) -> Result<()> {
         let id = schema.new_id();
         schema.objects.insert(id, Object::Schema(self.staging.clone()));
@@ -96,7 +96,7 @@ impl Restore {
         Ok(())
     }
 
-    /// The new id of the table that had `old`.
+    /// The id of the staged table whose id in the backup is `old`.
     fn staged(&self, schema: &Schema, old: u64) -> Result<u64> {
         let found =
             schema.tables.iter().find(|(_, table)| table.schema == self.staging && table.name == format!("t{old}"));
@@ -111,7 +111,7 @@ impl Restore {
         Ok(())
     }
 
-    /// Removes what has the name of something that is restored, if that is allowed.
+    /// Drops the tables, views and users whose names the backup uses. Fails if there are any and `replaces` is false.
     fn make_way(&self, schema: &mut Schema) -> Result<()> {
         let name_of = |object: &Object| match object {
             Object::View(view) => Some((view.schema.clone(), view.name.clone())),
@@ -148,7 +148,7 @@ impl Restore {
         Ok(())
     }
 
-    /// Gives the tables their own names, and adds the rest.
+    /// Moves the staged tables to their real schemas and names, and adds the backup's other objects.
     fn install(&self, schema: &mut Schema) -> Result<()> {
         self.make_way(schema)?;
         let mut new_ids = BTreeMap::new();
@@ -192,7 +192,7 @@ impl Restore {
         Ok(())
     }
 
-    /// Loads the table that `piece` is a file of, and leaves the first piece that is not.
+    /// Loads the table whose first file is `piece`, and returns its row count. Leaves `piece` just past its files.
     async fn fill(&self, node: &Node, loader: &Coordinator, piece: &mut Content, pieces: &mut Pieces) -> Result<u64> {
         let Content::File(admin::File { table: id, .. }) = *piece else { return Err(malformed("data has no file")) };
         let table = self.contents.tables.get(&id).ok_or_else(|| malformed("a file has no table"))?;
@@ -226,7 +226,7 @@ impl Restore {
     }
 }
 
-/// It must be run to its end, since that is where a failure is cleaned up.
+/// Restores a backup. The future must be run to its end, since that is where a failure is cleaned up.
 pub fn restore(node: Arc<Node>, account: Account, mut pieces: Pieces) -> BoxFuture<'static, Result<RestoreResponse>> {
     Box::pin(async move {
         let catalog = &node.catalog;
@@ -247,7 +247,7 @@ pub fn restore(node: Arc<Node>, account: Account, mut pieces: Pieces) -> BoxFutu
             notes.push("Its users were left out, since this node has no password.".into());
         }
         let restore = Restore { contents, replaces: replace, staging: format!("restoring_{:08x}", fastrand::u32(..)) };
-        // A trial on a copy finds what stands in the way, before any row has been sent.
+        // A dry run on a copy of the schema finds clashes of names before any row has been sent.
         catalog.timestamp().await?;
         let mut trial = catalog.tables().edit();
         restore.stage(&mut trial)?;

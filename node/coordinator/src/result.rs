@@ -1,4 +1,4 @@
-//! What a statement answers with.
+//! The result of a statement.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -13,7 +13,7 @@ use crate::activity::session_handle::Interrupt;
 use crate::activity::{Ending, Watch};
 use crate::open_transactions::Snapshot;
 
-/// Bytes of rows that RETURNING or FOR UPDATE holds, since none may leave before the statement has ended.
+/// The most bytes of rows held in memory, as for RETURNING or FOR UPDATE, which send none until the statement ends.
 pub const HELD_BYTES_MAX: usize = 256 << 20;
 
 pub fn too_much_held() -> windrow_codec::Error {
@@ -49,7 +49,7 @@ impl Page {
 #[derive(Clone, Copy, PartialEq)]
 pub enum Outcome {
     Rows,
-    /// These two have one row, which says the same for clients of frames.
+    /// A count of rows written. This and `Done` also come as a one-row result, for clients of frames.
     Affected(u64),
     Done,
 }
@@ -57,12 +57,12 @@ pub enum Outcome {
 /// A result that is read page by page. Dropping it stops its query.
 pub struct RowSet {
     pub columns: Arc<[ResultColumn]>,
-    /// What PostgreSQL calls the statement.
+    /// PostgreSQL's command tag for the statement, such as `SELECT`.
     pub tag: &'static str,
     pub outcome: Outcome,
-    /// What may stop its query.
+    /// Stops the query if it is cancelled or times out.
     pub interrupt: Option<Interrupt>,
-    /// It is that of a write, or of the last of several statements.
+    /// True for the result of a write, or of the last of several statements.
     pub may_have_written: bool,
     watch: Option<Watch>,
     source: Source,
@@ -111,7 +111,7 @@ impl RowSet {
         Self::of_value(tag, Outcome::Done, ResultColumn::new("message", Type::Text), tag.into())
     }
 
-    /// Adds notices to a message.
+    /// Appends `notices` to the message of a `Done` result. Other results are unchanged.
     pub fn with_notices(self, notices: &[windrow_codec::Error]) -> Self {
         if notices.is_empty() || self.outcome != Outcome::Done {
             return self;
@@ -120,12 +120,12 @@ impl RowSet {
         Self::of_value(self.tag, self.outcome, self.columns[0].clone(), format!("{}: {notices}", self.tag).into())
     }
 
-    /// Whether its statement has ended, and so may have committed.
+    /// Whether the statement has ended, and so may have committed.
     pub fn is_complete(&self) -> bool {
         matches!(self.source, Source::Pages(_))
     }
 
-    /// A call that is given up loses nothing.
+    /// The next page; `None` at the end. It is cancel-safe: dropping the future loses no rows.
     pub async fn next(&mut self) -> Result<Option<Page>> {
         let batch = match (&mut self.source, &self.interrupt) {
             (Source::Pages(pages), _) => return Ok(pages.pop_front()),
@@ -134,7 +134,7 @@ impl RowSet {
                 interrupt.guard(async { interrupt.check().map(|()| batches)?.next().await }).await
             }
         };
-        // Its reader is about to make a copy.
+        // Fail if the heap is over its ceiling, since the caller is about to copy the page.
         let page = batch.and_then(|batch| windrow_common::memory::check(0).map(|()| batch.map(Page::Batch)));
         match (&page, &mut self.watch) {
             (Ok(Some(page)), Some(watch)) => watch.add_rows(page.rows() as u64),
@@ -161,7 +161,7 @@ impl RowSet {
         result
     }
 
-    /// Runs its query to the end, so that no error can follow.
+    /// Runs the query to its end and holds its rows, so that no error can follow.
     pub(super) async fn finish(&mut self) -> Result<()> {
         self.may_have_written = true;
         if let Source::Batches { batches, .. } = &mut self.source {
@@ -174,7 +174,7 @@ impl RowSet {
         Ok(())
     }
 
-    /// Runs a query to its end.
+    /// Collects all of a query's batches, and fails past [`HELD_BYTES_MAX`].
     pub(super) async fn hold(batches: &mut Batches) -> Result<Vec<RecordBatch>> {
         let mut held = Vec::new();
         let mut bytes = 0;

@@ -20,7 +20,7 @@ use crate::{Node, Page, RowSet};
 /// Savepoints that a transaction holds at a time.
 const SAVEPOINTS_MAX: usize = 1000;
 
-/// What a rollback goes back to.
+/// A savepoint: the state that a rollback restores.
 #[derive(Clone)]
 struct Mark {
     drafts: Drafts,
@@ -29,17 +29,18 @@ struct Mark {
     definitions: usize,
 }
 
-/// From BEGIN to COMMIT, or from the first of several statements to the last.
+/// A transaction block: from BEGIN to COMMIT, or from the first of several statements to the last.
 pub(super) struct Block {
-    /// Begins with the first statement that reads or writes.
+    /// `None` until the first statement that reads or writes.
     pub transaction: Option<Transaction>,
     pub status: Status,
+    /// When the block began, in microseconds since the Unix epoch. `now()` gives this throughout the block.
     now: i64,
-    /// The settings without those that are local to it.
+    /// The settings that remain after a commit: all but those that are local to the transaction.
     lasting: Arc<Settings>,
-    /// Changes to the schema so far, which cannot be undone.
+    /// How many changes the block has made to the schema. A rollback cannot undo them.
     pub definitions: usize,
-    /// The first has no name, and is where it began.
+    /// The savepoints, oldest first. The first has no name, and marks the start of the block.
     marks: Vec<(String, Mark)>,
 }
 
@@ -108,12 +109,13 @@ impl Session {
         result
     }
 
-    /// Call before work that opens no transaction block.
+    /// As [`Self::admit`], for work that opens no transaction block.
     pub(super) fn admit_alone(&mut self) -> Result<()> {
         self.admit(false)
     }
 
-    /// Call before a statement. With `is_followed`, more of them come before the next [commit](Self::commit_implicit).
+    /// Call before a statement: fails if the user may not read, or the transaction has failed. With `is_followed`, it
+    /// opens an implicit block, since more statements come before the next [commit](Self::commit_implicit).
     pub(super) fn admit(&mut self, is_followed: bool) -> Result<()> {
         self.handle.account.require(Role::Read, &self.node.catalog)?;
         match self.status() {
@@ -172,7 +174,7 @@ impl Session {
 
     async fn commit(&mut self) -> Result<()> {
         let committed = match self.block.as_mut().and_then(|block| block.transaction.take()) {
-            // Its user may have lost the role meanwhile.
+            // The user may have lost the role since the writes were made.
             Some(transaction)
                 if !transaction.scope.drafts.is_empty()
                     && let Err(refusal) = self.handle.account.require(Role::Write, &self.node.catalog) =>
@@ -189,6 +191,7 @@ impl Session {
         committed
     }
 
+    /// Rolls back to the savepoint at this position in `marks`.
     fn go_back(&mut self, place: usize) {
         let Some(block) = &mut self.block else { return };
         block.marks.truncate(place + 1);
@@ -225,6 +228,7 @@ impl Session {
         names.map(|name| self.settings.show(name).map(|(name, value)| (name, Some(value)))).collect()
     }
 
+    /// Changes settings, resetting those whose value is `None`. A `local` change ends with the transaction.
     pub fn set(&mut self, changes: &[(String, Option<String>)], local: bool) -> Result<()> {
         if changes.iter().any(|(name, _)| name.starts_with("default_transaction_")) {
             self.set(&self.modes()?, true)?;
@@ -247,7 +251,7 @@ impl Session {
         Ok(())
     }
 
-    /// The settings that a client has connected with.
+    /// Applies the settings that a client has connected with, and makes them what RESET goes back to.
     pub fn start_with(&mut self, settings: &[(String, Option<String>)]) -> Result<()> {
         self.set(settings, false).map(|()| self.initial = self.settings.clone())
     }
@@ -277,7 +281,7 @@ impl Session {
         Ok(RowSet::message(match command {
             Command::Empty => "",
             Command::Begin(tag, modes) => {
-                // Modes that are refused begin nothing.
+                // Set the modes first, so that a BEGIN with invalid modes begins no transaction.
                 self.admit(true).and_then(|()| self.set(modes, true))?;
                 if is_explicit {
                     self.notify(SqlState::IN_PROGRESS.error("there is already a transaction in progress"));

@@ -1,4 +1,4 @@
-//! The cluster, its tables and its shards, as the control plane shows them.
+//! The cluster, its tables and its shards, as the admin API shows them.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -14,10 +14,10 @@ use windrow_shard::{ShardId, Usage};
 
 use crate::Node;
 
-/// The oldest so many undecided transactions are listed.
+/// How many undecided transactions are listed, oldest first.
 const UNDECIDED_SHOWN_MAX: usize = 100;
 
-/// What the nodes said at one time.
+/// The catalog's state, the nodes' health and the replicas' reports, gathered at one time.
 pub struct ClusterStatus<'a> {
     node: &'a Node,
     state: Arc<State>,

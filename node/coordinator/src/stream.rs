@@ -24,7 +24,7 @@ use crate::{BulkRows, Node};
 pub enum StreamFormat {
     Tagged(Arc<[String]>),
     Columnar,
-    /// The table's name is then these parts. With no columns it has all of them.
+    /// PostgreSQL's COPY. `table` has the parts of the table's name. Empty `columns` means all of them.
     Copy {
         table: Vec<String>,
         columns: Vec<String>,
@@ -32,6 +32,7 @@ pub enum StreamFormat {
     },
 }
 
+/// One piece of a stream.
 pub enum Feed {
     Tagged(Rows),
     Columnar(Bytes),
@@ -48,7 +49,7 @@ enum State {
     Repeated(u64),
 }
 
-/// The memory that must be free for a row group of version 2 to be decoded.
+/// The memory that must be free before a row group of SCBF version 2 is decoded.
 const DECODED_BYTES: usize = 32 << 20;
 
 pub struct Stream {
@@ -63,9 +64,9 @@ pub struct Stream {
     clock: Clock,
     interrupt: Interrupt,
     watch: Watch,
-    /// The rows that `watch` knows of.
+    /// How many rows have been reported to `watch`.
     counted: u64,
-    /// Its own, or else the snapshot of the session's.
+    /// The stream's own transaction or, as `Err`, the snapshot of the session's transaction that it is part of.
     transaction: Result<Transaction, Timestamp>,
 }
 
@@ -98,7 +99,7 @@ impl Session {
             }
         };
         let joined = transaction.scope.snapshot;
-        // One that has waited for its table to be rewritten needs a later snapshot.
+        // A stream that has waited for its table to be rewritten needs a later snapshot.
         if own.is_some() && target.as_ref().is_some_and(|table| table.check_readable(joined).is_err()) {
             own = Some(self.begin_alone().await?);
         }
@@ -147,7 +148,7 @@ impl Session {
         Ok(stream)
     }
 
-    /// Returns the stream's row count, or the first count if its id has committed before.
+    /// Ends the stream and returns its row count. If its load id has committed before, returns that commit's count.
     pub async fn finish_stream(&mut self, mut stream: Stream) -> Result<u64> {
         stream.interrupt.check()?;
         self.handle.account.require(windrow_catalog::Role::Write, &self.node.catalog)?;
@@ -197,7 +198,7 @@ impl Stream {
         self.copy.as_ref().map_or(0, |(_, slots)| slots.len())
     }
 
-    /// After an error the stream must be dropped.
+    /// Takes in the next piece of the stream. After an error the stream must be dropped.
     pub async fn feed(&mut self, node: &Node, feed: Feed) -> Result<()> {
         self.interrupt.check()?;
         self.take_in(node, feed).await?;
@@ -222,13 +223,13 @@ impl Stream {
             (Feed::Columnar(mut chunk), StreamFormat::Columnar) => {
                 while let Some(event) = self.reader.read(&mut chunk)? {
                     let group = match event {
-                        // An empty group checks the columns' names, and types a missing table.
+                        // Pushing an empty group checks the columns' names, and gives a missing table its types.
                         Event::Header(fields) => {
                             self.fields = fields.into();
                             RowGroup { rows: 0, columns: Vec::new() }
                         }
                         Event::Group(group) => group,
-                        // A few bytes may be about to become many.
+                        // A row group comes next, which may decode to far more bytes than it arrived in.
                         Event::Statistics(_) => {
                             windrow_common::memory::admit(DECODED_BYTES).await?;
                             continue;

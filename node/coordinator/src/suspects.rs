@@ -8,9 +8,10 @@ use std::collections::HashSet;
 use windrow_rpc::Claim;
 use windrow_shard::{ShardId, TxnId};
 
-/// A transaction, and the shard on which it is unfinished. For a frozen table that is the catalog's group.
+/// A transaction, and the shard on which it is unfinished. For a frozen table, the shard is the catalog's group.
 pub type Unfinished = (ShardId, TxnId);
 
+/// The unfinished transactions seen in this round of upkeep and the last, and those being settled.
 #[derive(Default)]
 pub struct Suspects {
     last_round: HashSet<Unfinished>,
@@ -30,7 +31,7 @@ impl Suspects {
         self.last_round = std::mem::take(&mut self.this_round);
     }
 
-    /// Says whether to start settling it. If so, call [`Self::attempt_ended`] afterwards.
+    /// Says whether to start settling the transaction. If so, call [`Self::attempt_ended`] afterwards.
     pub fn should_settle(&mut self, unfinished: Unfinished, sighting: Sighting) -> bool {
         self.this_round.insert(unfinished);
         let has_had_time = sighting.is_overdue || self.last_round.contains(&unfinished);

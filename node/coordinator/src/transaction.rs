@@ -24,10 +24,10 @@ use crate::{BulkRows, Node, RowSet};
 
 /// Bytes of small writes that a transaction keeps in memory. Past that they go to files.
 const MEMORY_BYTES_MAX: usize = 16 << 20;
-/// Reads by key that may be on their way at once.
+/// Reads by key that may be in flight at once.
 const LOOKUPS_AT_ONCE: usize = 64;
 
-/// Something that writes.
+/// A statement or load that writes, in a form that can be run again after a conflict.
 pub enum Job<'a> {
     Change(&'a Statement, Arguments<'a>),
     Truncate(&'a [Vec<String>]),
@@ -42,23 +42,24 @@ pub struct Transaction {
     pub node: Arc<Node>,
     pub snapshot: Arc<Snapshot>,
     pub scope: Scope,
-    /// It has one statement, so nothing reads what that writes last.
+    /// The transaction has a single statement, so its last write is never read back and needs no draft.
     is_alone: bool,
-    /// It is run again after a conflict, so its client hears of none.
+    /// The coordinator retries the transaction after a conflict, so the client does not see one.
     pub(super) is_retried: bool,
-    /// All that it writes, if that is one load and has no draft.
+    /// The transaction's only write, if that is one load which has skipped the drafts.
     pub(super) only_write: Option<Staged>,
-    /// The load id that it commits under, with its table and its row count.
+    /// The load id that the transaction commits under, with the load's table and row count.
     pub(super) load_id: Option<(Arc<Table>, LoadId, u64)>,
+    /// The first table written to, whose `commit_gate` the commit takes.
     pub first_table: Option<Arc<Table>>,
-    /// Tables with a greater id were made after the snapshot.
+    /// The schema's last id when the transaction began. Tables with a greater id were made after the snapshot.
     pub(super) last_id: u64,
 }
 
 impl Transaction {
     pub async fn begin(node: &Arc<Node>, path: Arc<[String]>, clock: Clock, is_alone: bool) -> Result<Self> {
         let snapshot = Arc::new(node.transactions.snapshot().await?);
-        // Names are looked up only now, so that they are those of every acknowledged change.
+        // Read the tables only after the snapshot, so that they include every acknowledged change to the schema.
         let names = Namespace { tables: node.catalog.tables(), path };
         let last_id = names.tables.last_id;
         let scope = Scope {
@@ -84,7 +85,7 @@ impl Transaction {
         })
     }
 
-    /// False if the table was being altered. That is over then, and names must be looked up again.
+    /// True unless `table` is frozen. If it is, waits for it to thaw, and the caller must then look its name up again.
     pub async fn is_ready(&mut self, table: &Table) -> bool {
         if table.definition.frozen_by.is_some() {
             let is_over = |state: &Arc<windrow_catalog::State>| {
@@ -127,7 +128,7 @@ impl Transaction {
         }
     }
 
-    /// `defaulted` says which slots may take their default.
+    /// Starts a load. `defaulted` says which slots may take their default.
     pub fn load(&self, target: Target, op: Op, defaulted: impl Fn(usize) -> bool) -> Result<Load> {
         Load::new(&self.node, self.scope.clock, target, op, defaulted)
     }
@@ -149,7 +150,7 @@ impl Transaction {
             .await
     }
 
-    /// Takes a load's rows in. `is_last` says that the statement writes nothing after them.
+    /// Finishes a load and adds its rows to the transaction. `is_last` says that the statement writes nothing more.
     pub async fn add_load(&mut self, load: Load, is_last: bool) -> Result<()> {
         let mut staged = load.finish(&self.node).await?;
         let table = staged.table.clone();
@@ -187,6 +188,7 @@ impl Transaction {
         Stager::new(self.node.env.clone(), Op::Insert, table.definition.key.as_slice().into(), table.shards.len())
     }
 
+    /// Turns a write that skips existing keys into a plain insert of the rows whose keys are free.
     async fn leave_out_existing(&self, staged: &mut Staged) -> Result<()> {
         let table = &staged.table;
         let mut stager = self.restager(&staged.table);
@@ -202,7 +204,8 @@ impl Transaction {
         Ok(())
     }
 
-    /// Fails if a key is taken. Otherwise returns the op that the rows are to be stored with.
+    /// Checks that the keys to insert are free. Returns the op to store the rows with: `Upsert` if the transaction has
+    /// itself deleted one of the keys, and otherwise `Insert`.
     async fn check_new(&self, table: &Table, shard: usize, changes: &Changes) -> Result<Op, ShardError> {
         let mut op = Op::Insert;
         let mut unwritten = changes.clone();

@@ -1,5 +1,5 @@
-//! UNIQUE constraints that the primary key does not see to. Each has a hidden table, keyed by its
-//! columns, which is written in the same transaction. Its rows go on with the primary key.
+//! UNIQUE constraints that the primary key does not already enforce. Each has a hidden table of entries, which is
+//! written in the same transaction. An entry is the constraint's columns, as its key, and then the row's primary key.
 
 use std::sync::Arc;
 
@@ -13,14 +13,14 @@ use windrow_shard::Op;
 use crate::load::{Load, Staged, Target};
 use crate::transaction::Transaction;
 
-/// The values of some slots; `None` if one is NULL, since such a row equals no other.
+/// The values of `slots` in a row; `None` if one is NULL, since such a row equals no other.
 pub fn values_of<'a>(table: &Definition, record: &'a [u8], slots: &[usize]) -> Result<Option<Vec<Value<'a>>>> {
     let record = Record::new(record)?;
     let values = slots.iter().map(|slot| table.value(record, *slot)).collect::<Result<Vec<_>>>()?;
     Ok(Some(values).filter(|values| !values.iter().any(Value::is_null)))
 }
 
-/// Adds the entry of a row, which is number `ordinal` of its input.
+/// Adds a row's entry to the `load` for the unique index on `slots`. `ordinal` is the row's number in the input.
 pub fn push_entry(load: &mut Load, table: &Definition, slots: &[usize], record: &[u8], ordinal: u64) -> Result<()> {
     let Some(values) = values_of(table, record, &[slots, &table.key].concat())? else { return Ok(()) };
     load.rows = ordinal.saturating_sub(1);
@@ -28,17 +28,18 @@ pub fn push_entry(load: &mut Load, table: &Definition, slots: &[usize], record: 
 }
 
 impl Transaction {
+    /// The hidden table `id`. Fails with a conflict if it has been dropped.
     pub(super) fn entries(&self, id: u64) -> Result<Arc<Table>> {
         let gone = || SqlState::CONFLICT.error("the table's constraints have just changed; try again");
         self.node.catalog.tables().by_id.get(&id).cloned().ok_or_else(gone)
     }
 
-    /// For each unique index, the entries that go and then those that come.
+    /// The writes that a staged write implies for each unique index: the entries to delete, then those to insert.
     pub(super) async fn entries_for(&self, Staged { table, op, parts, .. }: &Staged) -> Result<Vec<Staged>> {
         let definition = &table.definition;
         let mut staged = Vec::new();
         for index in &definition.indexes {
-            // If its table is gone, so is the index, or else the write to `table` itself will be refused.
+            // If the table of entries is gone, so is the index, or else the write to `table` itself will be refused.
             let Some(entries) = index.entries.and_then(|id| self.entries(id).ok()) else { continue };
             let load = |op| self.load(Target::Existing(entries.clone()), op, |_| false);
             let mut going = load(Op::Delete)?;
@@ -73,7 +74,8 @@ impl Transaction {
         Ok(staged)
     }
 
-    /// For each of `records`, the row that has the same values in `slots`, which a constraint keeps unique.
+    /// For each of `records`, the existing row, if any, with the same values in the unique columns `slots`.
+    /// `entries` is the constraint's hidden table; without one, the primary key is used.
     pub(super) async fn rivals(
         &self,
         table: &Table,
@@ -107,7 +109,7 @@ impl Transaction {
     }
 }
 
-/// Bytes that are the same for two rows if SQL takes their `slots` for equal.
+/// Encodes a row's `slots` so that values which SQL takes for equal give the same bytes. `None` if one is NULL.
 pub fn key_of(table: &Definition, record: &[u8], slots: &[usize]) -> Result<Option<Vec<u8>>> {
     Ok(values_of(table, record, slots)?.map(|values| {
         let mut bytes = Vec::new();

@@ -1,5 +1,5 @@
-//! What a node does unasked: it moves the shards' horizons, settles transactions that have lost
-//! their coordinator, and passes each shard that it leads to the node that should.
+//! Each node's periodic upkeep: it moves the shards' horizons, settles transactions that have lost
+//! their coordinator, and hands each shard that it leads to its preferred leader.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -27,11 +27,11 @@ struct Upkeep {
     catalog: Arc<Catalog>,
     transactions: Arc<OpenTransactions>,
     suspects: Suspects,
-    /// Each gives the transaction that it has tried to settle.
+    /// The running attempts to settle a transaction. Each task returns which one it tried.
     attempts: JoinSet<Unfinished>,
 }
 
-/// On a node that is alone, the first round settles all that a crash interrupted.
+/// The background job, one round each `INTERVAL`. On a lone node, the first round settles all that a crash interrupted.
 pub fn run(catalog: Arc<Catalog>, env: Arc<Env>, transactions: Arc<OpenTransactions>) -> BoxFuture<'static, ()> {
     let mut upkeep = Upkeep { catalog, transactions, suspects: Suspects::default(), attempts: JoinSet::new() };
     Box::pin(async move {

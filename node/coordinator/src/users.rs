@@ -28,7 +28,7 @@ fn find(schema: &Schema, name: &str) -> Result<(u64, User)> {
     found.ok_or_else(|| SqlState::UNDEFINED_OBJECT.error(format_args!("user {} does not exist", quoted(name))))
 }
 
-/// Of a user who exists, what is not given stays.
+/// Adds or changes a user. An existing user keeps the role or password that is not given.
 pub async fn put_user(
     catalog: &Catalog,
     authenticator: &Authenticator,

@@ -19,20 +19,21 @@ use crate::load::{Kept, Load, Mapping, Target};
 use crate::transaction::Transaction;
 use crate::{Page, RowSet};
 
+/// How many rows a statement has written, and the rows themselves if they were kept, as for RETURNING.
 #[derive(Default)]
 pub struct Written {
     pub rows: u64,
     pub kept: Kept,
 }
 
-/// The slot that `excluded.column` is.
+/// The slot of `column`, if the assigned value is just `excluded.column`.
 fn excluded_slot(table: &Definition, given: &Assignment) -> Option<usize> {
     let ast::Expr::CompoundIdentifier(parts) = given.expression()? else { return None };
     let [of, column] = &parts[..] else { return None };
     if parse::name(of) == EXCLUDED { table.slot(&parse::name(column)).ok() } else { None }
 }
 
-/// Whether [`push_edited`] can do the edit's assignments.
+/// Whether [`push_edited`] can do the edit's assignments, without the query engine.
 pub fn is_direct(table: &Definition, edit: &Edit, arguments: Arguments<'_>, has_excluded: bool) -> bool {
     let is_direct = |(slot, given): &(usize, Assignment)| {
         given.is_direct(table.columns[*slot].ty, arguments) || has_excluded && excluded_slot(table, given).is_some()
@@ -40,6 +41,7 @@ pub fn is_direct(table: &Definition, edit: &Edit, arguments: Arguments<'_>, has_
     !edit.moves_rows(table) && edit.sets.iter().all(is_direct)
 }
 
+/// Pushes the row `old` with the edit's assignments applied. `excluded` is the proposed row of an ON CONFLICT.
 pub fn push_edited<'a>(
     load: &mut Load,
     edit: &'a Edit,
@@ -58,7 +60,7 @@ pub fn push_edited<'a>(
     })
 }
 
-/// Adds a batch's rows. `otherwise` gives the slots that `mapping` leaves out.
+/// Pushes a batch's rows into `load`. `otherwise` gives the values of the slots that `mapping` leaves out.
 pub fn push_batch<'a>(
     load: &mut Load,
     batch: &'a RecordBatch,
@@ -76,6 +78,7 @@ pub fn push_batch<'a>(
 }
 
 impl Transaction {
+    /// Starts a load for a SQL statement, whose casts round rather than refuse.
     pub(super) fn sql_load(&self, target: Target, op: Op, defaulted: impl Fn(usize) -> bool) -> Result<Load> {
         let mut load = self.load(target, op, defaulted)?;
         load.rounding = Rounding::Round;
@@ -103,7 +106,7 @@ impl Transaction {
     pub(super) async fn change(&mut self, change: &Change, arguments: Arguments<'_>, is_last: bool) -> Result<RowSet> {
         let table = &change.relation.table;
         self.first_table.get_or_insert_with(|| table.clone());
-        // Its subqueries do not see what the statement writes.
+        // Take the scope before writing, since subqueries in RETURNING must not see what the statement writes.
         let before = matches!(change.returning, Some(Returning::Query(_))).then(|| self.scope_of(change));
         let written = match &change.kind {
             ChangeKind::Insert { .. } => self.insert(change, arguments).await?,
@@ -179,7 +182,7 @@ impl Transaction {
                 let mut load = begin(self, &|slot| {
                     mapping.0[slot].is_none_or(|input| rows.iter().any(|row| matches!(row[input], Assignment::Default)))
                 })?;
-                // In the order in which the rows below ask for them.
+                // The expressions are evaluated together, in the order in which the loop below consumes their values.
                 let cells = rows.iter().flat_map(|row| mapping.0.iter().flatten().map(|input| &row[*input]));
                 let expressions: Vec<_> = cells.filter_map(Assignment::expression).cloned().collect();
                 let mut computed = match expressions.is_empty() {
@@ -231,7 +234,8 @@ impl Transaction {
         }
     }
 
-    /// Selects each matching row as it will be, and writes that back. One whose key changes is deleted and inserted.
+    /// Runs an UPDATE or DELETE through the query engine: selects each matching row as it will be, and writes that.
+    /// If the key is assigned to, each row is deleted and inserted.
     pub(super) async fn edit_rows(
         &mut self,
         change: &Change,
@@ -289,7 +293,7 @@ impl Transaction {
         self.finish_load(load, is_last).await
     }
 
-    /// CREATE TABLE AS.
+    /// Runs CREATE TABLE AS.
     pub(super) async fn fill(&mut self, table: &Arc<Definition>, query: ast::Statement) -> Result<RowSet> {
         let mut batches = self.node.engine.run(query, self.scope.clone()).await?;
         let columns = batches.columns.clone();
@@ -307,7 +311,7 @@ impl Transaction {
         Ok(RowSet::affected("SELECT", self.finish_load(load, true).await?.rows))
     }
 
-    /// SELECT … FOR UPDATE.
+    /// Runs SELECT … FOR UPDATE. It writes the selected rows back unchanged, so that other writes to them conflict.
     pub(super) async fn lock(&mut self, mut query: ast::Statement) -> Result<RowSet> {
         let relations = locking::widen(&mut query, &self.scope.names)?;
         let mut batches = self.node.engine.run(query, Scope { shows_hidden: true, ..self.scope.clone() }).await?;
@@ -320,7 +324,7 @@ impl Transaction {
             let mut load = self.sql_load(Target::Existing(relation.table.clone()), Op::Upsert, |_| false)?;
             for batch in &batches {
                 load.make_room(&self.node, 0).await?;
-                // An outer join gives rows that have none of this table.
+                // Skip the rows in which an outer join has no match in this table.
                 for row in (0..batch.num_rows()).filter(|row| batch.column(first + table.key[0]).is_valid(*row)) {
                     load.push(|slot| {
                         Ok(Some(arrow::value(batch.column(first + slot), row, columns[first + slot].ty)))

@@ -1,4 +1,4 @@
-//! Exchanges as gRPC calls.
+//! The gRPC transport: each exchange between two nodes is one streaming call.
 
 use std::io;
 use std::pin::Pin;
@@ -21,13 +21,15 @@ use windrow_proto::socket::Socket;
 
 use crate::wire::{Connection, Dialer, Opening, PROTOCOL, Packets, lost, to_json};
 
+/// The gRPC metadata key under which a caller sends its [`PROTOCOL`] version.
 pub const PROTOCOL_KEY: &str = "windrow-protocol";
 /// The largest packet is the catalog's whole state.
 pub const PACKET_BYTES_MAX: usize = 256 << 20;
 /// Bytes of one exchange that may be sent ahead of their reader.
 pub const STREAM_WINDOW_BYTES: u32 = 2 << 20;
-/// Large enough that exchanges which nobody is reading never hold up the rest of their connection.
+/// The flow-control window of a connection: so large that unread exchanges never hold up the others.
 pub const CONNECTION_WINDOW_BYTES: u32 = 1 << 30;
+/// The largest HTTP/2 frame.
 pub const FRAME_BYTES: u32 = 256 << 10;
 const CONNECT_TIME_MAX: Duration = Duration::from_secs(2);
 
@@ -85,7 +87,7 @@ impl Stream for Outgoing {
     }
 }
 
-/// The error that ends an answer. A node with protocol version 1 sends only the `text`, to refuse ours.
+/// Decodes the error that ends an answer. A node with protocol version 1 sends only `text`, to refuse our version.
 fn ending_error(json: &[u8], text: &str) -> Error {
     serde_json::from_slice(json).unwrap_or_else(|_| {
         let parsed = text.split_once(' ').and_then(|(code, message)| Some(SqlState::parse(code)?.error(message)));

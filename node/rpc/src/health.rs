@@ -1,4 +1,4 @@
-//! What a node says of itself, and what the others make of that.
+//! Heartbeats, and the health that other nodes infer from them.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -10,19 +10,19 @@ use windrow_shard::{Timestamp, TxnId};
 /// What a node says of itself in each heartbeat.
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub struct Heartbeat {
-    /// No snapshot that is open on it, or yet to come, is older.
+    /// No snapshot that is open on the node, or yet to come, is older than this.
     pub horizon: Timestamp,
-    /// The newest timestamp that it has seen.
+    /// The newest timestamp that the node has seen.
     pub latest: Timestamp,
-    /// The transactions that it is taking through their commit.
+    /// The transactions that the node is committing.
     pub committing: Vec<TxnId>,
-    /// Where it reaches other nodes, for a listener that has lost track of them.
+    /// The addresses at which the node reaches others, for a receiver that has lost track of them.
     pub reached: Vec<(NodeId, String)>,
-    /// Bytes of rows that its disk can take.
+    /// Bytes of rows that the node's disk still has room for.
     pub room: u64,
     pub stopping: bool,
     pub stall: Option<Stall>,
-    /// Its connections to other nodes that have fallen silent.
+    /// How many of the node's connections to others have fallen silent and been replaced.
     pub connections_replaced: u64,
     pub version: String,
     pub uptime_seconds: u64,
@@ -36,11 +36,11 @@ impl Heartbeat {
 pub enum Health {
     Up,
     Stopping,
-    /// It is heard from, and gets no work done.
+    /// The node sends heartbeats, but gets no work done.
     Stalled,
-    /// For how long, in whole seconds.
+    /// The node has been unreachable for this many seconds.
     Down(u64),
-    /// For so long that its replicas are made again elsewhere.
+    /// The node has been down or stalled for so long that its replicas are rebuilt elsewhere.
     Dead,
 }
 
@@ -48,9 +48,9 @@ pub type Healths = BTreeMap<NodeId, Health>;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Stall {
-    /// A write to its log or its catalog does not return, or finds no space.
+    /// A write to the node's log or catalog does not return, or finds no space.
     Disk,
-    /// No thread for requests takes a new task.
+    /// No request thread takes a new task.
     Threads,
 }
 

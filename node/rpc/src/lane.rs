@@ -1,6 +1,6 @@
-//! One of a link's connections, and noticing that it has died without a word.
+//! A lane: one of a link's connections, with a check that it has not died silently.
 //!
-//! The other node sends pulses on it. A connection that falls silent while the node's heartbeats go on is given up,
+//! The other node sends pulses (empty packets) on it. If it falls silent while heartbeats go on, it is dropped,
 //! and its exchanges fail, long before TCP would say so.
 
 use std::sync::Arc;
@@ -17,10 +17,10 @@ use windrow_codec::{Error, Result};
 use crate::wire::{self, Connection, Opening, Packets};
 
 const PULSE_INTERVAL: Duration = Duration::from_millis(500);
-/// Longer than a node may be silent, so that the loss of a whole node is not blamed on its connections.
+/// Longer than the heartbeat timeout, so that the loss of a whole node is not blamed on its connections.
 const SILENCE_MAX: Duration = Duration::from_millis(2200);
 
-/// What the serving end sends for as long as the lane lives.
+/// The empty keep-alive packets that the serving node sends for as long as the lane lives.
 pub fn pulses() -> Packets {
     let pulses = stream::unfold(Duration::ZERO, async |pause| {
         sleep(pause).await;
@@ -29,13 +29,13 @@ pub fn pulses() -> Packets {
     pulses.boxed()
 }
 
-/// Its exchanges fail when it is dropped.
+/// One connection to another node. Dropping it fails the exchanges that are open on it.
 pub struct Lane {
     connection: Box<dyn Connection>,
-    /// When any packet last came, since pulses may queue behind other answers.
+    /// When the last packet of any exchange arrived. All count, since pulses may queue behind other answers.
     heard: Arc<Mutex<Instant>>,
     alive: watch::Sender<()>,
-    /// What an exchange then fails with.
+    /// The error that open exchanges fail with when the lane is dropped.
     loss: Error,
 }
 
@@ -57,7 +57,7 @@ impl Lane {
         watched.inspect_ok(move |_| *heard.lock() = Instant::now()).boxed()
     }
 
-    /// Returns once the lane has fallen silent. It fails if the lane breaks, or has never worked.
+    /// Returns `Ok` once the lane has fallen silent. It fails if the lane breaks, or has never carried a pulse.
     pub async fn until_silent(&self, mut pulses: Packets) -> Result<()> {
         let mut has_worked = false;
         loop {

@@ -34,14 +34,15 @@ const STALLED_SILENCE_MAX: Duration = Duration::from_millis(250);
 const RECONNECT_PAUSE: Duration = Duration::from_millis(500);
 /// Bytes of Raft's messages that may wait for a node. Further ones are dropped, and Raft sends them again.
 const OUTBOX_BYTES_MAX: usize = 64 << 20;
-/// Bytes at which a batch of them is closed.
+/// Bytes at which a batch of Raft's messages is sent without adding more.
 const BATCH_BYTES: usize = 1 << 20;
 
+/// The last heartbeat of the other node, and when its state changed.
 pub struct Heard {
     pub heartbeat: Heartbeat,
-    /// When it last came or went.
+    /// When the node last came up or went down.
     pub since: Instant,
-    /// When its stall began, if it has one.
+    /// When the node's stall began. It has no meaning unless `heartbeat` reports one.
     stalled_since: Instant,
 }
 
@@ -54,22 +55,22 @@ impl Heard {
 pub struct Link {
     node: NodeId,
     pub address: Mutex<String>,
-    /// Its address as the catalog last gave it.
+    /// The node's address as the catalog last gave it.
     pub listed_address: Mutex<String>,
     pub heard: Mutex<Heard>,
     up: AtomicBool,
-    /// Both are there while the node is up.
+    /// The lanes for requests and for bulk data. Both are present while the node is up.
     requests: ArcSwapOption<Lane>,
     bulk: ArcSwapOption<Lane>,
     is_stalled: watch::Sender<bool>,
-    /// Lanes that have fallen silent.
+    /// How many lanes have fallen silent and been replaced.
     pub replaced: AtomicU64,
-    /// The envelopes, and their bytes.
+    /// Raft's messages that wait to be sent, and their total bytes.
     outbox: Mutex<(VecDeque<Envelope>, usize)>,
     posted: Notify,
-    /// The node is known to be there again.
+    /// Notified to reconnect at once, when the node is known to be back.
     pub nudge: Notify,
-    /// It has left the cluster.
+    /// Notified to end the link, when the node has left the cluster or this one stops.
     pub closed: Notify,
 }
 
@@ -97,6 +98,7 @@ impl Link {
         self.up.load(SeqCst)
     }
 
+    /// Queues one of Raft's messages. It is dropped if the node is down or the outbox is full.
     pub fn post(&self, envelope: Envelope) {
         let (envelopes, bytes) = &mut *self.outbox.lock();
         if self.is_up() && *bytes < OUTBOX_BYTES_MAX {
@@ -106,7 +108,7 @@ impl Link {
         }
     }
 
-    /// Whatever has gathered, end to end.
+    /// Waits for messages in the outbox, and encodes them end to end as one batch.
     async fn next_batch(&self) -> Bytes {
         loop {
             let mut batch = Vec::new();
@@ -129,7 +131,7 @@ impl Link {
         SqlState::NODE_LOST.error(format_args!("node {} cannot be reached", self.node))
     }
 
-    /// The exchange fails as soon as the node is down or its lane is silent, even if the connection only hangs.
+    /// Starts an exchange. It fails once the node is down or the lane is silent, even if the connection only hangs.
     pub fn open(&self, opening: &Opening, is_bulk: bool, attachments: BoxStream<'static, Bytes>) -> Packets {
         let lane = if is_bulk { self.bulk.load() } else { self.requests.load() };
         match &*lane {
@@ -167,7 +169,7 @@ impl Link {
         peers.changes.send_replace(());
     }
 
-    /// Keeps in touch until the link is closed.
+    /// Keeps the link connected, reconnecting after each failure, until it is closed.
     pub async fn keep(self: Arc<Self>, peers: Arc<Peers>) {
         let mut refusal = None;
         loop {
@@ -193,7 +195,7 @@ impl Link {
         }
     }
 
-    /// Returns only with the reason why the node is down.
+    /// Connects, and runs the heartbeats and lanes until the node is down. The error says why it is.
     async fn listen(self: &Arc<Self>, peers: &Arc<Peers>, address: &str) -> Result<Infallible> {
         let opening = peers.opening(self.node, &Heartbeats { address: peers.addresses.grpc.clone() });
         let mut heartbeats = peers.dialer.connect(address)?.exchange(&opening, stream::empty().boxed());

@@ -1,4 +1,4 @@
-//! Finding a group's leader, and staying with a request through an election.
+//! Finding a group's leader, and retrying a request through an election.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
@@ -18,29 +18,31 @@ use crate::Peers;
 pub const PATIENCE: Duration = Duration::from_secs(10);
 const PAUSE_MAX: Duration = Duration::from_millis(50);
 
-/// Why a node gave no answer of the leader's.
+/// Why an attempt on one node brought no answer from the group's leader.
 #[derive(Debug, Serialize, Deserialize)]
 pub enum NoAnswer {
-    /// It did nothing, and takes this node for the leader.
+    /// The node did nothing. It names the leader, if it knows of one.
     NotLeader(Option<NodeId>),
-    /// It did nothing, since its replica has stopped with this error.
+    /// The node did nothing, since its replica has stopped with this error.
     Down(Error),
-    /// It may have done what was asked, or may yet.
+    /// No reply came. The node may have done what was asked, or may yet.
     Unanswered,
 }
 
+/// The result of [`LeaderLocator::call_leader`].
 pub struct LeaderAnswer<T> {
-    /// With the node that gave it.
+    /// The leader's node, and its answer.
     pub answer: Result<(NodeId, T), Error>,
     /// Whether some copy of the request went [unanswered](NoAnswer::Unanswered).
     pub unanswered: bool,
 }
 
+/// Tracks which node leads one group, and sends requests there.
 pub struct LeaderLocator {
-    /// The group, as an error names it.
+    /// The group's name in error messages.
     name: String,
     pub peers: Arc<Peers>,
-    /// Those that have a replica.
+    /// The nodes that have a replica of the group.
     pub nodes: ArcSwap<Vec<NodeId>>,
     /// The node to try first; 0 for none.
     hint: AtomicU64,
@@ -62,7 +64,7 @@ impl LeaderLocator {
         self.hint.store(leader.map_or(0, |node| node.0), SeqCst);
     }
 
-    /// Makes `attempt` on one node after another until one answers as the leader. It must be safe to repeat.
+    /// Runs `attempt` on one node after another until one answers as the leader. `attempt` must be safe to repeat.
     pub async fn call_leader<T, F: Future<Output = Result<T, NoAnswer>>>(
         &self,
         attempt: impl Fn(NodeId) -> F,
@@ -119,7 +121,7 @@ impl LeaderLocator {
         self.peers.is_stalled(node) && has_majority(&self.nodes.load())
     }
 
-    /// Gives an attempt on `node` up once that node is shunned.
+    /// Runs `attempt`, but abandons it once `node` is shunned: stalled, in a group that has a majority without it.
     pub async fn unless_shunned<T, F: Future<Output = Result<T, NoAnswer>>>(
         &self,
         node: NodeId,
@@ -141,6 +143,7 @@ impl LeaderLocator {
         up.get(misses.checked_rem(up.len())?).copied()
     }
 
+    /// The error for a group in which no leader was found. `failure` is appended to its message.
     pub fn leaderless(&self, failure: Option<String>) -> Error {
         let nodes = self.nodes.load();
         let down = listed(nodes.iter().filter(|node| !self.peers.is_up(**node)).map(|node| self.peers.name(*node)));

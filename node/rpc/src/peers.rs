@@ -1,4 +1,4 @@
-//! This node's links to all of the others, and what their heartbeats add up to.
+//! This node's links to all other nodes, and what their heartbeats say: health, horizons and commits in progress.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -26,7 +26,8 @@ use crate::{Health, Heartbeat, Question, Request, Stall};
 
 /// For how long the snapshots of a node that is down or stalled are kept readable.
 const HORIZON_GRACE: Duration = Duration::from_secs(30);
-/// For how long a node whose disk has stalled keeps its commits and frozen tables. One slow sync costs it none.
+/// How long a node whose disk has stalled keeps its claim on its commits and frozen tables, so that one slow sync
+/// aborts none of them.
 const STALLED_COMMIT_GRACE: Duration = Duration::from_secs(5);
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -42,27 +43,27 @@ pub struct Addresses {
     pub frames: String,
 }
 
-/// Whether some node is seeing to a transaction's commit.
+/// Whether some node is still coordinating a transaction's commit.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Claim {
     Held,
-    /// The node that was doing so has stalled.
+    /// The node that was committing the transaction has stalled.
     Forfeited,
-    /// No heartbeat names it. If it has just begun, one may yet.
+    /// No heartbeat lists the transaction. If its commit has just begun, one may yet.
     Unheard,
 }
 
 pub struct Peers {
     pub identity: Identity,
     pub addresses: Addresses,
-    /// Told whenever a node comes, goes, stalls or gets over that.
+    /// Notified whenever a node comes up, goes down, stalls or recovers from a stall.
     pub changes: watch::Sender<()>,
     /// Set once this node learns that it has been decommissioned.
     pub dismissed: CancellationToken,
     pub stopping: AtomicBool,
     pub dialer: Arc<dyn Dialer>,
     dead_after: Duration,
-    /// Where the links run, so that a busy node still hears and is heard.
+    /// The runtime of the links. It is separate, so that a busy node still sends and receives heartbeats.
     runtime: Handle,
     links: ArcSwap<BTreeMap<NodeId, Arc<Link>>>,
     changing_links: Mutex<()>,
@@ -113,7 +114,7 @@ impl Peers {
         link
     }
 
-    /// The node has itself said where it is, which the catalog may not know yet.
+    /// Points the link to `node` at `address`, which the catalog may not know yet. If down, it reconnects at once.
     pub fn meet(self: &Arc<Self>, node: NodeId, address: &str) {
         if node != self.me() {
             let link = self.link(node, address);
@@ -122,13 +123,14 @@ impl Peers {
         }
     }
 
-    /// The nodes that are up, and where.
+    /// The other nodes that are up, with their addresses.
     pub fn reached(&self) -> Vec<(NodeId, String)> {
         let links = self.links.load();
         links.iter().filter(|(_, link)| link.is_up()).map(|(node, link)| (*node, link.address.lock().clone())).collect()
     }
 
-    /// Looks for the nodes that are down where another node reaches them. Two that have both moved meet no other way.
+    /// Tries the addresses that another node has `reached` for the nodes that seem down from here.
+    /// Two nodes that have both moved have no other way to find each other.
     pub fn follow_up(self: &Arc<Self>, reached: &[(NodeId, String)]) {
         for (node, address) in reached {
             if self.links.load().get(node).is_some_and(|link| !link.is_up() && *link.address.lock() != *address) {
@@ -137,7 +139,7 @@ impl Peers {
         }
     }
 
-    /// Follows the catalog, which has these nodes and has removed those for which `is_removed` holds.
+    /// Updates the links to match the catalog, which lists `nodes` and has removed those for which `is_removed` holds.
     pub fn update<'a>(
         self: &Arc<Self>,
         nodes: impl Iterator<Item = (NodeId, &'a str)>,
@@ -177,7 +179,7 @@ impl Peers {
             let heard = link.heard.lock();
             (heard.heartbeat.stopping, heard.since.elapsed(), heard.stalled_for())
         };
-        // Another node at its address is what has become of it, after its disk was wiped.
+        // If a newer node is up at the same address, this one's disk was wiped and it has rejoined under a new id.
         let address = link.address.lock().clone();
         let is_replaced = || {
             let mut later = links.range(NodeId(node.0 + 1)..).filter(|(_, other)| other.is_up());
@@ -213,7 +215,7 @@ impl Peers {
         self.changes.send_replace(());
     }
 
-    /// Of any node that is up, this one included.
+    /// The stall of `node`, which may be this one. `None` if it works or is down.
     pub fn stall(&self, node: NodeId) -> Option<Stall> {
         if node == self.me() {
             return self.own_stall();
@@ -221,7 +223,7 @@ impl Peers {
         self.links.load().get(&node).filter(|link| link.is_up())?.heard.lock().heartbeat.stall
     }
 
-    /// Returns once `condition` holds, which depends on nothing but the health of nodes.
+    /// Waits until `condition` holds. It is checked again only when a node's health changes.
     pub async fn until(&self, condition: impl Fn() -> bool) {
         let mut changes = self.changes.subscribe();
         while !condition() {
@@ -239,7 +241,7 @@ impl Peers {
         self.links.load().get(&node).filter(|link| link.is_up()).map(|link| link.heard.lock().heartbeat.clone())
     }
 
-    /// "node 2 (host:port)"
+    /// A node's name in messages: "node 2 (host:port)".
     pub fn name(&self, node: NodeId) -> String {
         match self.links.load().get(&node) {
             Some(link) => format!("node {node} ({})", link.address.lock()),
@@ -247,12 +249,12 @@ impl Peers {
         }
     }
 
-    /// A time below every timestamp that is asked for from now on.
+    /// The newest timestamp that this node has seen. Every timestamp that is asked for from now on is above it.
     pub fn latest_timestamp(&self) -> Timestamp {
         Timestamp(self.latest.load(SeqCst))
     }
 
-    /// `time` has been handed out.
+    /// Records that the timestamp `time` has been handed out.
     pub fn note_timestamp(&self, time: Timestamp) {
         self.latest.fetch_max(time.0, SeqCst);
     }
@@ -267,7 +269,7 @@ impl Peers {
         self.links.load().values().filter_map(horizon).min().unwrap_or(Timestamp::MAX)
     }
 
-    /// What the other nodes say of `txn`.
+    /// Whether another node is committing `txn`, going by the heartbeats.
     pub fn claim_on(&self, txn: TxnId) -> Claim {
         let claim = |link: &Arc<Link>| {
             let heard = link.heard.lock();
@@ -285,7 +287,7 @@ impl Peers {
         Opening::new(Some((self.identity.clone(), node)), request)
     }
 
-    /// Sends `request` and then the `attachments`, and gives the packets of the answer.
+    /// Sends `request` and then the `attachments`, and returns the packets of the answer.
     pub fn open<R: Request>(
         &self,
         node: NodeId,
@@ -300,6 +302,7 @@ impl Peers {
         if R::IS_COPY { link.unless_stalled(answer) } else { answer }
     }
 
+    /// Sends `request` to `node`, and decodes its one answer.
     pub async fn ask<Q: Question>(&self, node: NodeId, request: &Q) -> Result<Q::Answer> {
         let mut packets = self.open(node, request, stream::empty());
         let answer = wire::next_json(&mut packets).await?;

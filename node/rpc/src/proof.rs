@@ -1,11 +1,11 @@
-//! Two nodes show each other that they have the cluster key, before their connection becomes HTTP/2.
+//! Mutual authentication: two nodes prove that they have the cluster key, before their connection becomes HTTP/2.
 //!
 //!   caller    MARK
 //!   listener  nonce:32
 //!   caller    nonce:32 HMAC("caller", both nonces)
 //!   listener  HMAC("listener", both nonces), or zeros
 //!
-//! The key never travels, and no answer is good twice. Only TLS keeps others out of what follows.
+//! The key is never sent, and no proof can be replayed. Only TLS protects the traffic that follows.
 
 use std::io;
 
@@ -15,7 +15,7 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use windrow_codec::frame::Secret;
 use windrow_proto::socket::Socket;
 
-/// No connection of HTTP/2 or TLS begins with it.
+/// The first byte of the handshake. No HTTP/2 or TLS connection begins with it.
 pub const MARK: u8 = 1;
 const BYTES: usize = 32;
 
@@ -43,6 +43,7 @@ async fn receive(socket: &mut Socket) -> io::Result<Nonce> {
     socket.read_exact(&mut bytes).await.map(|_| bytes)
 }
 
+/// The caller's side of the handshake.
 pub async fn give(socket: &mut Socket, secret: &Secret) -> io::Result<()> {
     send(socket, &[MARK]).await?;
     let key = key(secret);
@@ -55,7 +56,8 @@ pub async fn give(socket: &mut Socket, secret: &Secret) -> io::Result<()> {
     })
 }
 
-/// Call once the [`MARK`] has been read. `admit` is told whether the caller has proved the key, and has the last word.
+/// The listener's side of the handshake. Call it once the [`MARK`] has been read.
+/// `admit` is told whether the caller has proved the key, and may still refuse it.
 pub async fn take<F: Future<Output = bool>>(
     socket: &mut Socket,
     secret: Option<&Secret>,

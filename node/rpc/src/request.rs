@@ -25,7 +25,7 @@ pub enum Method {
 
 pub trait Request: Serialize + DeserializeOwned {
     const METHOD: Method;
-    /// Whether it asks for data that a node holds, whoever leads. It is then given up when that node stalls. A call
+    /// Whether the request copies data from one particular node. If so, it is abandoned when that node stalls. A call
     /// to a leader is not: only its caller knows whether another node can answer.
     const IS_COPY: bool = false;
 
@@ -43,7 +43,7 @@ pub trait Question: Request {
 /// Answered with a [`Heartbeat`](crate::Heartbeat) every so often.
 #[derive(Serialize, Deserialize)]
 pub struct Heartbeats {
-    /// Where the caller is.
+    /// The calling node's gRPC address.
     pub address: String,
 }
 

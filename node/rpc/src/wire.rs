@@ -11,7 +11,7 @@ use windrow_shard::consensus::NodeId;
 
 use crate::{Identity, Method, Request};
 
-/// Nodes work together only if they have the same. It covers all that they exchange, query plans included.
+/// The protocol version, which must match between nodes. It covers all that they exchange, query plans included.
 pub const PROTOCOL: &str = "2";
 
 pub type Packets = BoxStream<'static, Result<Bytes>>;
@@ -31,7 +31,7 @@ impl Opening {
         Self { between, method: R::METHOD, request }
     }
 
-    /// `R` is the type that goes with the method.
+    /// Decodes the request. Panics unless `R` is the type that goes with `method`.
     pub fn request<R: Request>(&self) -> Result<R> {
         assert_eq!(self.method, R::METHOD);
         serde_json::from_str(self.request.get()).map_err(garbled)
@@ -60,7 +60,7 @@ pub fn lost(address: &str, cause: impl std::fmt::Display) -> Error {
 
 /// How a node reaches others.
 pub trait Dialer: Send + Sync {
-    /// A connection, made when it is first used. Its work is done by the runtime that calls this.
+    /// Returns a connection that is opened on first use. Its I/O runs on the caller's runtime.
     fn connect(&self, address: &str) -> Result<Box<dyn Connection>>;
 }
 

@@ -27,7 +27,7 @@ enum Event {
     Fetched(Option<Box<(State, Position)>>),
 }
 
-/// The record's index, once it is applied and unless it was refused.
+/// Answers a proposal with the record's log index once it is applied, or with the reason that it was refused.
 type Reply = oneshot::Sender<Result<Result<u64>, NoAnswer>>;
 
 pub struct CatalogActor {
@@ -37,12 +37,12 @@ pub struct CatalogActor {
     host: Host,
     pub group: Group,
     ticker: Ticker,
-    /// What the database holds.
+    /// The state as it was last saved to `db`.
     pub state: Arc<State>,
-    /// Their number is bounded: one write and one fetch at a time.
+    /// The channel needs no bound, since at most one write and one fetch are under way at a time.
     events: (mpsc::UnboundedSender<Event>, mpsc::UnboundedReceiver<Event>),
     fetching: bool,
-    /// Who waits for which index in which term: one for each connection at most.
+    /// Proposals that wait to be applied, each under its (index, term). Each connection has one at most.
     proposals: VecDeque<((u64, u64), Reply)>,
 }
 
@@ -68,7 +68,7 @@ fn open_group(
 }
 
 impl CatalogActor {
-    /// Starts the replicas that the saved state gives this node.
+    /// Opens the catalog's group, and starts the replicas that the saved state gives this node.
     pub async fn open(
         catalog: Arc<Catalog>,
         db: Db,
@@ -102,6 +102,7 @@ impl CatalogActor {
         }
     }
 
+    /// Takes in one of Raft's messages, and starts to fetch a copy of the catalog if the group needs one.
     pub fn receive(&mut self, envelope: Envelope) {
         if let Some(node) = self.group.step(envelope)
             && !self.fetching
@@ -148,6 +149,7 @@ impl CatalogActor {
         Ok(())
     }
 
+    /// Makes the saved state take effect on this node: its links, routes, replicas and watchers.
     async fn publish(&mut self) {
         let catalog = &self.catalog;
         let state = &self.state;
@@ -161,20 +163,21 @@ impl CatalogActor {
         catalog.applied.send_replace(self.group.position().index);
     }
 
-    /// Keeps the source of timestamps in step with who leads.
+    /// Starts a timestamp oracle when this node begins to lead, and retires it when that term's leadership ends.
     fn follow_role(&mut self) {
         let term = self.group.is_serving().then(|| self.group.term());
         let oracle = &self.catalog.oracle;
         if oracle.load().as_ref().map(|oracle| oracle.term) != term {
             let new = term.map(|term| Oracle::new(term, Timestamp(self.state.header.timestamps_reserved)).into());
             oracle.swap(new).inspect(|old| old.retired.store(true, SeqCst));
-            // Those who wait are left without an answer, and ask the next leader.
+            // Dropping the replies makes the waiting proposers ask the next leader.
             self.proposals.clear();
         }
         oracle.load().iter().for_each(|oracle| oracle.alone.store(self.group.is_alone(), SeqCst));
         self.catalog.locator.set_hint(self.group.leader());
     }
 
+    /// Applies the committed records, saves and publishes the result, and then answers their proposers.
     async fn advance(&mut self) -> anyhow::Result<()> {
         self.group.advance();
         self.follow_role();
@@ -201,7 +204,7 @@ impl CatalogActor {
     }
 }
 
-/// A node that cannot keep its catalog cannot serve. What it has logged is applied at the next start.
+/// Halts the node on an error, since it cannot serve without its catalog. What it has logged is applied on restart.
 fn or_halt(space: &Space, result: anyhow::Result<()>) {
     if let Err(error) = result {
         tracing::error!("stopping, because the catalog failed: {error:#}");
@@ -235,7 +238,8 @@ impl Actor for CatalogActor {
         }
     }
 
-    /// A panic may have left the group, the database and the routes at odds. Only a new start rebuilds all three.
+    /// Halts the node after a panic, which may have left the group, the database and the routes inconsistent.
+    /// Only a restart rebuilds all three.
     async fn on_stop(&mut self, _: WeakActorRef<Self>, reason: ActorStopReason) -> Result<(), Infallible> {
         if !matches!(reason, ActorStopReason::Normal) {
             or_halt(&self.log.space, Err(anyhow::anyhow!("{reason}")));
@@ -244,7 +248,7 @@ impl Actor for CatalogActor {
     }
 }
 
-/// Something brief, done with the actor to itself.
+/// Runs a brief closure with exclusive access to the actor.
 pub struct Visit(pub Box<dyn FnOnce(&mut CatalogActor) + Send>);
 
 impl Message<Visit> for CatalogActor {

@@ -15,8 +15,10 @@ use crate::Catalog;
 
 #[derive(Clone, Serialize, Deserialize)]
 pub enum CatalogCall {
+    /// Asks for this many consecutive timestamps.
     Timestamps(u64),
     Propose(Record),
+    /// Asks the leader to pass its leadership to this node.
     HandOver(NodeId),
 }
 
@@ -41,23 +43,25 @@ impl Question for CopyCatalog {
     type Answer = (State, Position);
 }
 
+/// The leader's answer to a [`CatalogCall`].
 #[derive(Default, Serialize, Deserialize)]
 pub struct Grant {
-    /// The first timestamp.
+    /// The first of the timestamps granted; 0 for other calls.
     pub number: u64,
-    /// How far the caller's own copy must have come before it goes on.
+    /// The log index that the caller's own copy of the catalog must apply before the caller goes on.
     pub applied: u64,
 }
 
-/// The inner error is a refusal.
+/// The outer result says whether a leader has answered. The inner error is that leader's refusal.
 type Attempt = Result<Result<Grant>, NoAnswer>;
 
 impl Catalog {
-    /// Returns once this node's own copy has the change.
+    /// Has the catalog's leader log `command`, and returns once this node's own copy has applied it.
     pub async fn propose(&self, command: Command) -> Result<()> {
         self.call(CatalogCall::Propose(command.into())).await.map(drop)
     }
 
+    /// Makes `call` on the leader, waits for this node's copy to catch up, and returns the grant's `number`.
     pub fn call(&self, call: CatalogCall) -> BoxFuture<'_, Result<u64>> {
         Box::pin(async move {
             let found = self.locator.call_leader(|node| self.attempt(node, call.clone())).await;
@@ -112,7 +116,7 @@ impl Catalog {
         timeout(PATIENCE, answer).await.ok().and_then(Result::ok).unwrap_or(Err(NoAnswer::Unanswered))
     }
 
-    /// A state and its position, which belong together.
+    /// This node's state and the log position that it corresponds to, read together.
     pub async fn copy(&self) -> Result<(State, Position)> {
         self.visit(|actor| (State::clone(&actor.state), actor.group.position().clone()))
             .await

@@ -24,7 +24,8 @@ impl Host {
         Self { env, dir, members: HashMap::new() }
     }
 
-    /// `state` is durable, so no restart can ask for a replica that this deletes.
+    /// Makes the tables, routes and local replicas match `state`.
+    /// `state` must be durable, so that no restart can ask for a replica that this deletes.
     pub(super) async fn follow(&mut self, catalog: &Catalog, state: &State) {
         let before = catalog.tables();
         let old_routes = catalog.routes.load_full();
@@ -61,7 +62,7 @@ impl Host {
         if before.version != state.header.schema_version || before.schemas.is_empty() {
             catalog.tables.store(Tables::new(state, by_id).into());
         }
-        // Only now, so that whoever hears of a drop and tries again finds the new tables.
+        // Mark dropped tables only now, so that a statement which fails on one and retries finds the new tables.
         for table in before.by_id.values().filter(|table| !state.tables.contains_key(&table.id)) {
             let error = error_after_drop(&table.definition, state);
             table.shards.iter().for_each(|route| _ = route.dropped.set(error.clone()));
@@ -74,7 +75,7 @@ impl Host {
         delete(catalog, unwanted);
     }
 
-    /// Returns the replica that this node is no longer to have.
+    /// Applies `placement` to `route`, starting this node's replica if needed. Returns a replica to delete, if any.
     async fn place(
         &mut self,
         catalog: &Catalog,
@@ -105,7 +106,7 @@ impl Host {
     }
 }
 
-/// What a statement hears that still uses a table which `state` no longer has.
+/// The error for a statement that still uses `table`, which `state` no longer has.
 fn error_after_drop(table: &Definition, state: &State) -> Error {
     if table.made_for.is_some() {
         SqlState::CONFLICT.error("the table's constraints have just changed; try again")
@@ -116,7 +117,7 @@ fn error_after_drop(table: &Definition, state: &State) -> Error {
     }
 }
 
-/// Deleting files may take a while, and timestamps must not wait for it.
+/// Deletes replicas in the background, since removing files may take a while and timestamps must not wait.
 fn delete(catalog: &Catalog, replicas: impl IntoIterator<Item = Arc<Shard>>) {
     for shard in replicas {
         let catalog_waits = catalog.deletions.subscribe();

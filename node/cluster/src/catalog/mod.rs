@@ -33,29 +33,30 @@ use crate::{Route, Tables};
 /// Messages that may wait for the catalog. Further senders wait, and Raft's are dropped.
 const MAILBOX_MESSAGES_MAX: usize = 8192;
 
+/// This node's handle on the catalog: its copy of the state, the routes to shards, and timestamps.
 pub struct Catalog {
     pub peers: Arc<Peers>,
     actor: OnceLock<ActorRef<CatalogActor>>,
-    /// The replicas stop with it, so it must outlive the actor.
+    /// The replicas stop when this is dropped, so it must outlive the actor.
     supervisor: Supervisor,
     locator: LeaderLocator,
     state: watch::Sender<Arc<State>>,
-    /// The index of the last record that `state`, `tables` and `routes` have.
+    /// The index of the last log record that `state`, `tables` and `routes` reflect.
     applied: watch::Sender<u64>,
     tables: ArcSwap<Tables>,
     routes: ArcSwap<HashMap<ShardId, Arc<Route>>>,
-    /// Each replica that is being deleted holds a receiver.
+    /// Each deletion of a replica holds a receiver, so `closed()` waits for all of them to end.
     deletions: watch::Sender<()>,
-    /// Present while this node leads.
+    /// The timestamp counter, present while this node leads.
     oracle: ArcSwapOption<Oracle>,
     waiting: mpsc::Sender<Waiter>,
     sequences: sequences::Taken,
-    /// Each save of the database is one operation, with any wait for space.
+    /// Lets the watchdog see a save that hangs. Each save, with any wait for disk space, counts as one operation.
     pub progress: Arc<Progress>,
 }
 
 impl Catalog {
-    /// It does nothing until it is [started](Self::start).
+    /// The new catalog does nothing until it is [started](Self::start).
     pub fn new(peers: Arc<Peers>, state: State) -> Arc<Self> {
         let locator = LeaderLocator::new("the catalog".into(), peers.clone());
         let (waiting, queue) = mpsc::channel(WAITING_MAX);
@@ -82,7 +83,7 @@ impl Catalog {
         catalog
     }
 
-    /// `db` holds the state that this was made with, as of `position`.
+    /// Starts the actor. `db` must hold the state that was passed to [`Self::new`], as of `position`.
     pub fn start(
         self: &Arc<Self>,
         db: Db,
@@ -115,7 +116,7 @@ impl Catalog {
         answer.await.ok()
     }
 
-    /// Dropped if the mailbox is full.
+    /// Sends the actor a closure without waiting. The closure is dropped if the mailbox is full.
     fn nudge(&self, visit: impl FnOnce(&mut CatalogActor) + Send + 'static) {
         self.actor.get().map(|actor| actor.tell(Visit(Box::new(visit))).try_send());
     }
@@ -129,7 +130,7 @@ impl Catalog {
         self.nudge(|actor| actor.group.wake());
     }
 
-    /// Call when a node has come, gone, stalled or got over that.
+    /// Wakes every group on this node. Call it when a node comes up, goes down, stalls or recovers from a stall.
     pub fn wake_all(&self) {
         self.wake();
         self.replicas().iter().for_each(|shard| shard.wake());
@@ -158,11 +159,12 @@ impl Catalog {
         self.visit(|actor| actor.group.report()).await
     }
 
+    /// Takes the next step towards the `target` members, and says whether the catalog's group has them.
     pub async fn reconfigure(&self, target: Members) -> bool {
         self.visit(move |actor| actor.group.reconfigure(&target)).await.unwrap_or(false)
     }
 
-    /// Says whether a handover is under way.
+    /// Tries to pass the catalog's leadership to one of `nodes`, and says whether a handover is under way.
     pub async fn hand_over(&self, nodes: Vec<NodeId>) -> bool {
         self.visit(move |actor| actor.group.hand_over(&nodes)).await.unwrap_or(false)
     }
@@ -192,12 +194,12 @@ impl Catalog {
         self.state().nodes.keys().map(|node| (*node, self.peers.health(*node))).collect()
     }
 
-    /// Those that are up and not stopping.
+    /// The nodes that are up, and neither stopping nor stalled.
     pub fn ready_nodes(&self) -> Vec<NodeId> {
         self.healths().into_iter().filter(|(_, health)| *health == Health::Up).map(|(node, _)| node).collect()
     }
 
-    /// The nodes that are ready or, if there are none, the stalled ones, which may yet get over it.
+    /// The nodes that are ready or, if there are none, the stalled ones, which may yet recover.
     fn nodes_for_new_shards(&self) -> Vec<NodeId> {
         let ready = self.ready_nodes();
         if !ready.is_empty() {
@@ -214,7 +216,7 @@ impl Catalog {
         self.routes.load().get(&shard).cloned()
     }
 
-    /// This node's.
+    /// This node's replica of `shard`, if it has one.
     pub fn replica(&self, shard: ShardId) -> Option<Arc<Shard>> {
         self.routes.load().get(&shard)?.local.load_full()
     }

@@ -9,18 +9,18 @@ use windrow_codec::{Result, SqlState};
 
 use crate::Catalog;
 
-/// A node takes as many as the sequence has given out so far, within these bounds.
+/// A node reserves as many values at a time as the sequence has given out so far, within these bounds.
 const TAKEN_MIN: u64 = 32;
 const TAKEN_MAX: u64 = 4096;
-/// Times that it tries while other nodes get there first.
+/// How often a node tries to reserve values while other nodes get there first.
 const TRIES_MAX: usize = 100;
 
-/// What this node has taken and not used, for each sequence that exists.
+/// The values that this node has reserved and not yet used, by sequence id.
 #[derive(Default)]
 pub struct Taken(Mutex<HashMap<u64, Range<u64>>>);
 
 impl Catalog {
-    /// The first of `count` consecutive places in a sequence that nobody else gets. Places start at 0.
+    /// Reserves `count` consecutive positions in a sequence, and returns the first. Positions count from 0.
     pub async fn next_values(&self, sequence: u64, count: u64) -> Result<u64> {
         let mut taken = self.sequences.0.lock().await;
         let mut tries = 0;

@@ -1,7 +1,7 @@
 //! Timestamps: a counter on the catalog's leader, handed out from ranges that its log has reserved.
 //!
-//! The leader confirms that it still leads for each request. A node has one request out at a time,
-//! for all who were waiting when it was sent.
+//! The leader confirms that it still leads for each request. A node has one request in flight at a time,
+//! on behalf of all the callers that were waiting when it was sent.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
@@ -19,22 +19,23 @@ use windrow_shard::{ShardId, Timestamp, Timestamps};
 use super::Grant;
 use crate::{Catalog, CatalogCall};
 
-/// How many are reserved at a time. A new term skips what is left of them.
+/// How many timestamps one log record reserves. A new term skips those that are left unused.
 const TIMESTAMPS_PER_RANGE: u64 = 1 << 24;
-/// Callers that may wait for the next request. Further ones wait to join them.
+/// Callers that may queue for the next request. Further ones wait for room in the queue.
 pub const WAITING_MAX: usize = 8192;
 
-/// How many are wanted, and who wants the first.
+/// How many timestamps a caller wants, and where to send the first of them.
 pub type Waiter = (u64, oneshot::Sender<Result<Timestamp>>);
 
-/// The counter of one term.
+/// The timestamp counter of the catalog's leader, for one Raft term.
 pub struct Oracle {
     pub term: u64,
     last: AtomicU64,
     reserved: AtomicU64,
     reserving: tokio::sync::Mutex<()>,
-    /// No other node can lead, so none need be asked.
+    /// This node is the only voter, so it need not confirm that it still leads.
     pub alone: AtomicBool,
+    /// This node's leadership has ended, so the counter must grant no more.
     pub retired: AtomicBool,
 }
 
@@ -102,7 +103,7 @@ impl Catalog {
         }
     }
 
-    /// The leader's part.
+    /// The leader's side: grants `count` timestamps, once it has confirmed that it still leads.
     pub(super) async fn hand_out(&self, count: u64) -> Result<Grant, NoAnswer> {
         let deposed = || NoAnswer::NotLeader(self.leader());
         let Some(oracle) = self.oracle.load_full() else {
@@ -128,7 +129,7 @@ impl Catalog {
     }
 }
 
-/// The catalog, as shards see it.
+/// The catalog as shards use it: for commit timestamps, and to learn that their table has been dropped.
 pub struct CommitClock(pub Arc<Catalog>);
 
 impl Timestamps for CommitClock {

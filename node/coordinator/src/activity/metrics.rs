@@ -1,4 +1,4 @@
-//! Counters since the node started, and what they gained in each of the last minutes' intervals.
+//! A node's metrics: counters since it started, and a sample of each short interval of the last few minutes.
 
 use std::collections::VecDeque;
 use std::sync::atomic::AtomicU64;
@@ -12,8 +12,9 @@ use windrow_shard::consensus::NodeId;
 use super::{Ending, Kind};
 
 const INTERVAL: Duration = Duration::from_secs(2);
+/// Five minutes of samples.
 const SAMPLES_MAX: usize = 150;
-/// Each bucket of times ends at √2 times the last. The first ends here, and the last has no end.
+/// The upper bound of the first latency bucket. Each later bound is √2 times the previous, and the last is infinite.
 const FIRST_BUCKET_SECONDS: f64 = 16e-6;
 const BUCKETS: usize = 50;
 
@@ -23,14 +24,14 @@ pub struct Metrics {
     pub errors: AtomicU64,
     pub rows_read: AtomicU64,
     pub rows_written: AtomicU64,
-    /// Of statements.
+    /// The total time that statements have taken. Loads are not included.
     pub microseconds: AtomicU64,
     buckets: [AtomicU64; BUCKETS],
-    /// Newest first.
+    /// The latest samples, newest first.
     samples: Mutex<VecDeque<Sample>>,
 }
 
-/// One interval. Loads count among its statements, but not in its times.
+/// A node's activity in one interval. Loads count among `statements`, but not in the percentiles.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Sample {
     pub node: NodeId,
@@ -63,7 +64,7 @@ fn bucket_end(bucket: usize) -> f64 {
     if bucket + 1 == BUCKETS { f64::INFINITY } else { FIRST_BUCKET_SECONDS * (bucket as f64 / 2.0).exp2() }
 }
 
-/// `counts` are cumulative.
+/// A latency percentile in microseconds, from the cumulative `counts` of the buckets. `None` if they are all 0.
 fn percentile(counts: &[u64], percent: u64) -> Option<u64> {
     let rank = Some((counts.last()? * percent).div_ceil(100)).filter(|rank| *rank > 0)?;
     Some((bucket_end(counts.partition_point(|count| *count < rank).min(BUCKETS - 2)) * 1e6) as u64)
@@ -101,6 +102,7 @@ impl Metrics {
         (0..).zip(self.samples.lock().iter()).map(aged).collect()
     }
 
+    /// The background job that records a [`Sample`] after each interval.
     pub async fn keep_samples(&self, node: NodeId) {
         let read = || {
             let counters = [&self.statements, &self.loads, &self.errors, &self.rows_read, &self.rows_written];

@@ -15,6 +15,7 @@ use session_handle::SessionHandle;
 use tokio::time::Instant;
 use windrow_shard::consensus::NodeId;
 
+/// Cuts a statement off after "password" if a quoted string may follow.
 /// No statement of ours takes a password, but someone may try PostgreSQL's.
 fn without_secrets(text: &str) -> String {
     const WORD: &str = "password";
@@ -38,6 +39,7 @@ pub struct Running {
     started: Instant,
 }
 
+/// A running statement or load, as the system tables and the status page list it.
 #[derive(Serialize, Deserialize)]
 pub struct Query {
     pub id: i32,
@@ -51,13 +53,13 @@ pub struct Query {
 
 pub struct Activity {
     pub metrics: Metrics,
-    /// Every connection that has logged in, by its address in memory.
+    /// Every connection that has logged in, keyed by the memory address of its handle.
     sessions: Mutex<BTreeMap<usize, Arc<SessionHandle>>>,
     slow: Duration,
 }
 
 impl Activity {
-    /// Whatever takes `slow` or longer is logged.
+    /// A statement that takes `slow` or longer is logged.
     pub fn new(slow: Duration) -> Arc<Self> {
         Arc::new(Self { metrics: Metrics::default(), sessions: Mutex::default(), slow })
     }
@@ -89,7 +91,7 @@ impl Activity {
         self.sessions.lock().values().filter_map(describe).collect()
     }
 
-    /// Says whether the connection was busy. With an `owner`, it must be that user's.
+    /// Cancels what connection `id` is running, and says whether it was busy. An `owner` must match its user.
     pub fn cancel(&self, id: i32, owner: Option<&str>) -> bool {
         let is_meant =
             |handle: &&Arc<SessionHandle>| handle.id == id && owner.is_none_or(|owner| owner == handle.account.name);
@@ -97,6 +99,7 @@ impl Activity {
         handle.filter(|handle| handle.running.lock().is_some()).map(|handle| handle.cancel()).is_some()
     }
 
+    /// Marks the session as running `text` until the returned [`Watch`] is dropped.
     pub fn watch(self: &Arc<Self>, handle: &Arc<SessionHandle>, kind: Kind, text: Arc<str>) -> Watch {
         let started = Instant::now();
         handle.rows.store(0, Relaxed);
@@ -116,17 +119,17 @@ pub enum Ending {
     Read,
     Written,
     Failed,
-    /// It is about to be run another way, and counted then.
+    /// The statement is about to be run another way, and will be counted then.
     Withdrawn,
 }
 
-/// One statement or load, which is counted when this is dropped.
+/// Tracks one running statement or load, and adds it to the metrics when dropped.
 pub struct Watch {
     activity: Arc<Activity>,
     handle: Arc<SessionHandle>,
     work: Running,
     rows: u64,
-    /// Without one, its client has lost interest.
+    /// How the work ended. `None` at the drop means that the client abandoned it.
     ending: Option<Ending>,
 }
 

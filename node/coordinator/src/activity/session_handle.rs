@@ -26,15 +26,15 @@ pub enum Status {
 
 #[derive(Default)]
 pub struct SessionHandle {
-    /// What PostgreSQL's clients take for a process id.
+    /// The connection's random id, which PostgreSQL's clients take for a process id.
     pub id: i32,
     pub account: Account,
     pub running: Mutex<Option<Running>>,
-    /// Rows that this session has sent or loaded.
+    /// Rows that the session's latest statement or load has sent or loaded.
     pub rows: AtomicU64,
     pub status: Mutex<Status>,
     pub settings: ArcSwap<Settings>,
-    /// The protocol takes them after each statement.
+    /// Warnings and notices for the client. The protocol's handler takes them after each statement.
     pub notices: Mutex<Vec<Error>>,
     cancelled: AtomicBool,
     wake: Notify,
@@ -56,7 +56,7 @@ impl SessionHandle {
         self.wake.notify_waiters();
     }
 
-    /// For a statement that begins now.
+    /// Clears any earlier cancellation, and returns the interrupt for a statement that begins now.
     pub fn interrupt(self: &Arc<Self>) -> Interrupt {
         self.cancelled.store(false, SeqCst);
         Interrupt {
@@ -66,7 +66,7 @@ impl SessionHandle {
     }
 }
 
-/// What may stop one statement.
+/// Tells one statement to stop, when it is cancelled or its timeout passes.
 #[derive(Clone)]
 pub struct Interrupt {
     handle: Arc<SessionHandle>,
@@ -74,7 +74,7 @@ pub struct Interrupt {
 }
 
 impl Interrupt {
-    /// For a load, which may take any time.
+    /// Removes the statement timeout, for a load, which may take any time.
     pub fn untimed(self) -> Self {
         Self { deadline: None, ..self }
     }
@@ -91,7 +91,7 @@ impl Interrupt {
         }
     }
 
-    /// Drops `work` if the statement is stopped, so it must store nothing.
+    /// Runs `work` until it ends or the statement is stopped. It may be dropped midway, so it must commit nothing.
     pub async fn guard<T>(&self, work: impl Future<Output = Result<T>>) -> Result<T> {
         let stopped = async {
             loop {
