@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use anyhow::{Result, bail};
 use windrow_catalog::{Definition, Index};
-use windrow_commands::render::{count, harmless};
+use windrow_commands::render::{count, escape_for_terminal};
 use windrow_files::import::identifier;
 use windrow_server::{Remains, recover};
 
@@ -33,14 +33,18 @@ pub fn run(options: Options) -> Result<()> {
     for Remains { definition, lost_shards, dropped } in recover(&options.data_dir, options.accept_data_loss)? {
         let name = definition.full_name();
         let shards = definition.first_hashes.len();
-        let kept =
-            format!("{}: this node has {} of {}", harmless(&name), shards - lost_shards, count(shards as u64, "shard"));
+        let kept = format!(
+            "{}: this node has {} of {}",
+            escape_for_terminal(&name),
+            shards - lost_shards,
+            count(shards as u64, "shard")
+        );
         println!("{kept}{}", if lost_shards > 0 { "; the rows of the others are lost" } else { "" });
         statements.extend(dropped.iter().map(|index| creation(&definition, index)));
     }
     if !statements.is_empty() {
         println!("A recovery drops UNIQUE constraints, which may no longer match their tables. Afterwards, run these:");
-        statements.iter().for_each(|statement| println!("  {}", harmless(statement)));
+        statements.iter().for_each(|statement| println!("  {}", escape_for_terminal(statement)));
     }
     if !options.accept_data_loss {
         bail!("nothing was changed. The newest writes may be lost too; to go on, add --accept-data-loss");

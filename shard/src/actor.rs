@@ -192,7 +192,7 @@ pub enum Request {
     Prepare(Write, Vec<ShardId>),
     Decide(Settle),
     Resolve(Settle),
-    Tidy(Timestamp),
+    AdvanceHorizon(Timestamp),
     Fence(u64),
     /// The only request that followers also accept.
     Maintain(MaintenanceJob),
@@ -221,7 +221,7 @@ impl Message<Submit> for ShardActor {
             Request::Prepare(write, participants) => replica.prepare(write, participants, reply),
             Request::Decide(settle) => replica.settle(settle, true, reply),
             Request::Resolve(settle) => replica.settle(settle, false, reply),
-            Request::Tidy(horizon) => replica.tidy(horizon, reply),
+            Request::AdvanceHorizon(horizon) => replica.advance_horizon(horizon, reply),
             Request::Fence(epoch) => replica.fence(epoch, reply),
             Request::Maintain(job) => replica.ask(job, reply),
         });

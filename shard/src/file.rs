@@ -23,7 +23,7 @@ pub struct Format {
 
 impl Format {
     /// Fills in the header and appends `tail`. `file` must hold room for a header, and then the body.
-    pub fn seal(&self, file: &mut Vec<u8>, count: u32, tail: &[u8]) {
+    pub fn finish_file(&self, file: &mut Vec<u8>, count: u32, tail: &[u8]) {
         let mut header = Vec::with_capacity(HEADER_BYTES);
         header.put_slice(&self.magic);
         header.put_u32_le(self.version);

@@ -58,7 +58,7 @@ pub fn read_segment(blocks: &[Vec<u8>], is_compressed: bool, changes: &[(u16, u8
     let mut tail = rkyv::to_bytes::<rkyv::rancor::Error>(&index).expect("an index is plain data").to_vec();
     let length = tail.len();
     changes.iter().for_each(|(place, byte)| tail[usize::from(*place) % length] = *byte);
-    FORMAT.seal(&mut file, index.rows, &tail);
+    FORMAT.finish_file(&mut file, index.rows, &tail);
 
     thread_local!(static TUNING: Tuning = Tuning::for_memory(1 << 20));
     let commons = TUNING.with(SegmentCommons::new).into();

@@ -116,7 +116,8 @@ pub fn read(
     schema: &SchemaRef,
 ) -> Result<RecordBatch> {
     windrow_common::memory::check(0).map_err(external)?;
-    let arrays = morsel.sift(columns, bounds, runtime_filters).map_err(|error| external(table.explain(error)))?;
+    let arrays =
+        morsel.read_filtered(columns, bounds, runtime_filters).map_err(|error| external(table.explain(error)))?;
     let options =
         RecordBatchOptions::new().with_row_count(Some(arrays.first().map_or(morsel.rows(), |array| array.len())));
     Ok(RecordBatch::try_new_with_options(schema.clone(), arrays, &options)?)

@@ -356,7 +356,7 @@ impl State {
 
     /// Makes `node` a new cluster of one, with the replicas that it has. Returns the shards of which
     /// it has none, and which therefore start empty.
-    pub fn leave_alone(&mut self, node: NodeId, cluster_id: String) -> Vec<ShardId> {
+    pub fn force_single_node(&mut self, node: NodeId, cluster_id: String) -> Vec<ShardId> {
         // This copy may lag the lost nodes' copies, whose higher counters are in the shards' logs. So leap past them.
         const LEAP: u64 = 1 << 32;
         self.header.cluster_id = cluster_id;

@@ -56,7 +56,7 @@ pub enum Call {
     /// Asks for the row count of the load with this id, if it has committed.
     LoadedRows(LoadId),
     /// Lets every replica forget the rows that died by this horizon.
-    Tidy(Timestamp),
+    AdvanceHorizon(Timestamp),
     Reconfigure(Members),
     BuildIndex(u64),
     Compact {
@@ -143,7 +143,7 @@ impl Call {
             Self::NeededDeciders => answer.deciders = shard.needed_deciders().await?,
             Self::Fence(epoch) => shard.fence(epoch).await?,
             Self::LoadedRows(id) => answer.rows = shard.loaded_rows(id).await?,
-            Self::Tidy(horizon) => shard.tidy(horizon).await?,
+            Self::AdvanceHorizon(horizon) => shard.advance_horizon(horizon).await?,
             Self::Reconfigure(target) => answer.is_done = shard.reconfigure(target).await?,
             Self::BuildIndex(id) => {
                 shard.peek().await?;

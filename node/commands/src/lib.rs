@@ -12,5 +12,5 @@ pub use hosts::Hosts;
 /// Prints an error with its causes.
 pub fn report(error: &anyhow::Error) {
     let text = format!("{error:#}");
-    eprintln!("error: {}", text.lines().map(render::harmless).collect::<Vec<_>>().join("\n"));
+    eprintln!("error: {}", text.lines().map(render::escape_for_terminal).collect::<Vec<_>>().join("\n"));
 }

@@ -30,7 +30,7 @@ fn is_hazard(c: char) -> bool {
 }
 
 /// Escapes control and text-direction characters, so that data cannot drive the terminal.
-pub fn harmless(text: &str) -> Cow<'_, str> {
+pub fn escape_for_terminal(text: &str) -> Cow<'_, str> {
     if !text.contains(is_hazard) {
         return text.into();
     }
@@ -38,7 +38,7 @@ pub fn harmless(text: &str) -> Cow<'_, str> {
 }
 
 /// Prefixes an apostrophe to text that a spreadsheet would take for a formula.
-pub fn inert(text: &str) -> String {
+pub fn escape_formula(text: &str) -> String {
     let is_live = text.starts_with(['\t', '\r', '\n'])
         || text.trim_start().starts_with(['=', '+', '-', '@', '＝', '＋', '－', '＠']);
     if is_live { format!("'{text}") } else { text.into() }
@@ -61,12 +61,12 @@ impl Table {
     /// Each column is a title, and whether it holds numbers.
     pub fn new<'a>(columns: impl IntoIterator<Item = (&'a str, bool)>) -> Self {
         let (titles, columns) =
-            columns.into_iter().map(|(title, right)| (harmless(title).into_owned(), (0, right))).unzip();
+            columns.into_iter().map(|(title, right)| (escape_for_terminal(title).into_owned(), (0, right))).unzip();
         Self { columns, held: Some(vec![titles]) }
     }
 
     pub fn push(&mut self, row: impl IntoIterator<Item = String>, out: &mut impl Write) -> Result<()> {
-        let row: Vec<_> = row.into_iter().map(|cell| harmless(&cell).into_owned()).collect();
+        let row: Vec<_> = row.into_iter().map(|cell| escape_for_terminal(&cell).into_owned()).collect();
         let Some(held) = &mut self.held else { return self.write_row(&row, out) };
         held.push(row);
         if held.len() > ALIGNED_ROWS_MAX { self.finish(out) } else { Ok(()) }
@@ -141,7 +141,7 @@ pub async fn print(mut result: ResultStream<'_>, format: Format, out: &mut impl 
     let is_plan = fields.iter().map(|field| &field.name[..]).eq(["plan_type", "plan"]);
     // Control characters are escaped only for a terminal. A pipe or a file gets the data unchanged.
     let is_terminal = std::io::stdout().is_terminal();
-    let shown = |line: String| if is_terminal { harmless(&line).into_owned() } else { line };
+    let shown = |line: String| if is_terminal { escape_for_terminal(&line).into_owned() } else { line };
     let mut table = Table::new(fields.iter().map(|field| (&field.name[..], is_number(field.kind))));
     match format {
         Format::Table => {}

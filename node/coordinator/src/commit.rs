@@ -30,7 +30,7 @@ pub fn home_of(table: &Table, id: &LoadId) -> usize {
 }
 
 /// Ranks the errors of several shards, lowest first: the duplicate key earliest in the input is the one to report.
-pub fn urgency(refusal: &ShardError) -> u64 {
+pub fn report_order(refusal: &ShardError) -> u64 {
     if let ShardError::Duplicate { ordinal, .. } = refusal { *ordinal } else { u64::MAX }
 }
 
@@ -112,12 +112,12 @@ impl Transaction {
         // has read nothing, and is retried after a conflict, skips this round trip.
         if !self.is_retried || parts.iter().any(|(.., write)| write.isolated || write.has_files()) {
             let waits: Vec<_> = participants.iter().map(|it| it.shard.report_at(self.snapshot.time)).collect();
-            most_urgent(participants, join_all(waits).await)?;
+            first_refusal(participants, join_all(waits).await)?;
         }
         let ids: Vec<_> = participants.iter().map(|it| it.shard.id).collect();
         let writes = parts.into_iter().map(|(.., write)| write).zip(participants);
         let prepares: Vec<_> = writes.map(|(write, it)| it.shard.call(Call::Prepare(write, ids.clone()))).collect();
-        most_urgent(participants, join_all(prepares).await)
+        first_refusal(participants, join_all(prepares).await)
     }
 
     /// Takes the commit timestamp, and has the first shard log the commit.
@@ -191,9 +191,9 @@ impl Participant {
 }
 
 /// Fails with the error that [`urgency`] ranks first among `answers`, which has one for each participant.
-fn most_urgent<T>(participants: &[Participant], answers: Vec<Result<T, ShardError>>) -> Result<()> {
+fn first_refusal<T>(participants: &[Participant], answers: Vec<Result<T, ShardError>>) -> Result<()> {
     let refusals = participants.iter().zip(answers).filter_map(|(it, answer)| Some((it, answer.err()?)));
-    match refusals.filter(|(it, _)| it.is_needed()).min_by_key(|(_, refusal)| urgency(refusal)) {
+    match refusals.filter(|(it, _)| it.is_needed()).min_by_key(|(_, refusal)| report_order(refusal)) {
         Some((participant, refusal)) => Err(participant.table.explain(refusal)),
         None => Ok(()),
     }

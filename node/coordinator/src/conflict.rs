@@ -118,7 +118,7 @@ impl<'a> Resolver<'a> {
             self.written.rows += 1;
             self.change.returning.iter().try_for_each(|_| self.written.kept.push(record.clone()))?;
         }
-        self.touched.relieve().await.map_err(|error| self.explain(error))
+        self.touched.spill_if_needed().await.map_err(|error| self.explain(error))
     }
 
     /// Fails if DO UPDATE has affected a row twice.

@@ -138,7 +138,7 @@ impl Transaction {
             Op::Insert,
             |_| false,
         )?;
-        load.only_proposes = !is_copy;
+        load.only_validates = !is_copy;
         load.kept = (!is_copy).then(Kept::default);
         let is_new =
             |index: &&windrow_catalog::Index| !is_copy && old.definition.indexes.iter().all(|old| old.id != index.id);

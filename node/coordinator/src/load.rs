@@ -75,7 +75,7 @@ pub struct Load {
     /// A copy of the rows pushed, if the statement needs them back.
     pub kept: Option<Kept>,
     /// The rows are encoded, checked and put in `kept`, but not staged for writing.
-    pub only_proposes: bool,
+    pub only_validates: bool,
     clock: Clock,
     stager: Stager,
     defaults: Defaults,
@@ -105,7 +105,7 @@ impl Load {
             rounding: Rounding::Refuse,
             rows: 0,
             kept: None,
-            only_proposes: false,
+            only_validates: false,
             clock,
             checker,
             builder: RecordBuilder::default(),
@@ -131,7 +131,7 @@ impl Load {
     pub async fn make_room(&mut self, node: &Node, rows: usize) -> Result<()> {
         self.check()?;
         self.defaults.prepare(node, self.target.definition(), self.clock, rows as u64).await?;
-        self.stager.relieve().await.map_err(|error| self.target.definition().explain(error))
+        self.stager.spill_if_needed().await.map_err(|error| self.target.definition().explain(error))
     }
 
     /// The rows that have been kept since the last call.
@@ -251,7 +251,7 @@ impl Load {
             self.checker.iter_mut().for_each(|(_, unchecked)| unchecked.push(record.clone()));
             self.kept.as_mut().map_or(Ok(()), |kept| kept.push(record))?;
         }
-        if self.only_proposes { Ok(()) } else { self.stage() }
+        if self.only_validates { Ok(()) } else { self.stage() }
     }
 
     #[inline]

@@ -22,7 +22,7 @@ const SAVEPOINTS_MAX: usize = 1000;
 
 /// A savepoint: the state that a rollback restores.
 #[derive(Clone)]
-struct Mark {
+struct Savepoint {
     drafts: Drafts,
     settings: Arc<Settings>,
     lasting: Arc<Settings>,
@@ -41,7 +41,7 @@ pub(super) struct Block {
     /// How many changes the block has made to the schema. A rollback cannot undo them.
     pub definitions: usize,
     /// The savepoints, oldest first. The first has no name, and marks the start of the block.
-    marks: Vec<(String, Mark)>,
+    marks: Vec<(String, Savepoint)>,
 }
 
 pub struct Session {
@@ -165,8 +165,10 @@ impl Session {
     fn open(&mut self, status: Status) {
         let settings = self.settings.clone();
         let lasting = self.settings.clone();
-        let marks =
-            vec![(String::new(), Mark { drafts: Drafts::new(), settings, lasting: lasting.clone(), definitions: 0 })];
+        let marks = vec![(
+            String::new(),
+            Savepoint { drafts: Drafts::new(), settings, lasting: lasting.clone(), definitions: 0 },
+        )];
         self.block
             .get_or_insert(Block { transaction: None, status, now: now(), lasting, definitions: 0, marks })
             .status = status;
@@ -195,7 +197,7 @@ impl Session {
     fn go_back(&mut self, place: usize) {
         let Some(block) = &mut self.block else { return };
         block.marks.truncate(place + 1);
-        let Mark { drafts, settings, lasting, definitions } = block.marks[place].1.clone();
+        let Savepoint { drafts, settings, lasting, definitions } = block.marks[place].1.clone();
         self.settings = settings;
         block.lasting = lasting;
         block.status = Status::InTransaction;
@@ -302,7 +304,7 @@ impl Session {
                 }
                 let drafts =
                     block.transaction.as_ref().map(|transaction| transaction.scope.drafts.clone()).unwrap_or_default();
-                let mark = Mark {
+                let mark = Savepoint {
                     drafts,
                     settings: self.settings.clone(),
                     lasting: block.lasting.clone(),

@@ -197,7 +197,7 @@ impl Transaction {
                 let rows = rows.map_err(|error| table.explain(error))?;
                 let new = rows.iter().zip(self.olds(table, *shard, &rows).await?).filter(|(_, old)| old.is_none());
                 new.for_each(|(row, _)| stager.push(*shard, &row.key, &row.record, row.ordinal));
-                stager.relieve().await.map_err(|error| table.explain(error))?;
+                stager.spill_if_needed().await.map_err(|error| table.explain(error))?;
             }
         }
         (staged.op, staged.parts) = (Op::Insert, stager.finish().await.map_err(|error| table.explain(error))?);
@@ -229,7 +229,7 @@ impl Transaction {
                             stager.push(shard, &row.key, &row.record, row.ordinal);
                         }
                     }
-                    stager.relieve().await?;
+                    stager.spill_if_needed().await?;
                 }
                 unwritten = stager.finish().await?.pop().map(|(_, changes)| changes).unwrap_or_default();
             }
@@ -250,7 +250,7 @@ impl Transaction {
             ops = checked.into_iter().filter_map(|op| op.map_err(|error| refusals.push(error)).ok()).collect();
             refusals
                 .into_iter()
-                .min_by_key(super::commit::urgency)
+                .min_by_key(super::commit::report_order)
                 .map_or(Ok(()), |error| Err(table.explain(error)))?;
         }
         for ((shard, changes), op) in parts.into_iter().zip(ops) {

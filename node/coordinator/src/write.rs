@@ -172,7 +172,7 @@ impl Transaction {
         let mut resolver = conflict.as_ref().map(|conflict| Box::new(Resolver::new(self, change, conflict, arguments)));
         let begin = |transaction: &Self, defaulted: &dyn Fn(usize) -> bool| {
             let mut load = transaction.sql_load(Target::Existing(table.clone()), Op::Insert, defaulted)?;
-            load.only_proposes = conflict.is_some();
+            load.only_validates = conflict.is_some();
             load.kept = (conflict.is_some() || change.returning.is_some()).then(Kept::default);
             Ok::<_, windrow_codec::Error>(load)
         };

@@ -72,7 +72,7 @@ pub async fn serve<F: Future<Output = io::Result<()>> + Send + 'static>(
 
 /// Awaits a statement's work, and cancels the statement if its client goes meanwhile.
 /// `check_at` is when to look next; the caller clears it for each request.
-pub async fn attend<T>(
+pub async fn cancel_on_disconnect<T>(
     socket: &Socket,
     check_at: &mut Option<Instant>,
     handle: &SessionHandle,

@@ -158,7 +158,7 @@ impl Opened {
             .start("upkeep", |node| upkeep::run(node.catalog.clone(), node.env.clone(), node.transactions.clone()));
         background.start("repairs", |node| repair::run(node.catalog.clone(), node.env.clone()));
         background.start("scrubbing", move |node| repair::scrub(node.catalog.clone(), scrub_interval));
-        background.start("caches", |node| give_way(node.env.clone()));
+        background.start("caches", |node| empty_caches_on_shortage(node.env.clone()));
         background.start("metrics", async |node| node.activity.metrics.keep_samples(node.catalog.peers.me()).await);
         Ok(Member { node, grpc_server, dir, network, background, _lifelong: lifelong })
     }
@@ -293,7 +293,7 @@ async fn report_health(grpc_server: Arc<GrpcServer>, catalog: Arc<Catalog>) {
 }
 
 /// Empties the caches whenever work finds too little memory.
-async fn give_way(env: Arc<Env>) {
+async fn empty_caches_on_shortage(env: Arc<Env>) {
     loop {
         memory::shortage().await;
         env.empty_caches();

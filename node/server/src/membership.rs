@@ -111,7 +111,7 @@ pub fn recover(data_dir: &Path, is_confirmed: bool) -> Result<Vec<Remains>> {
     let Saved { node, position, state: before } = db.load()?.context("this node has never been in a cluster")?;
     let mut state = before.clone();
     let dropped = drop_doubtful_indexes(&mut state)?;
-    let emptied = state.leave_alone(node, uuid::Uuid::new_v4().to_string());
+    let emptied = state.force_single_node(node, uuid::Uuid::new_v4().to_string());
     if is_confirmed {
         db.upgrade()?;
         let position = Position { members: state.shards[&GROUP_ID].founders.clone(), restored: true, ..position };

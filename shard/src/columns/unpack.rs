@@ -27,7 +27,7 @@ fn append_strings(stripe: &Stripe<'_>, views: &mut Vec<u128>, data: &mut Vec<u8>
     let start = views.len();
     match stripe.values {
         Stored::Plain(strings) => strings.try_for_each(|value| check(value).map(|()| views.push(view(value, data))))?,
-        Stored::Listed(places, strings) => {
+        Stored::Dictionary(places, strings) => {
             let mut listed = Vec::with_capacity(strings.count);
             strings.try_for_each(|value| check(value).map(|()| listed.push(view(value, data))))?;
             let mut is_sound = true;
@@ -37,7 +37,7 @@ fn append_strings(stripe: &Stripe<'_>, views: &mut Vec<u128>, data: &mut Vec<u8>
             }));
             is_sound.then_some(())?;
         }
-        Stored::Coded(strings, table) => strings.try_for_each(|codes| {
+        Stored::Fsst(strings, table) => strings.try_for_each(|codes| {
             let offset = data.len();
             symbols::expand(table, codes, data)?;
             check(&data[offset..])?;

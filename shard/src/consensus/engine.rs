@@ -137,7 +137,7 @@ impl EngineLog {
         let opened = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| Engine::open(config)));
         let engine = opened.map_err(|_| ShardError::corrupt(dir, "it cannot be read"))?.map_err(failed("open", dir))?;
         let seal = engine.get(SEAL_GROUP, SEAL_KEY).and_then(|seal| Seal::read(&seal)).unwrap_or_else(Seal::first);
-        if seal.is_outrun(&std::fs::read(dir.join(WITNESS_FILE)).unwrap_or_default(), last_file) {
+        if seal.has_lost_acknowledged_batch(&std::fs::read(dir.join(WITNESS_FILE)).unwrap_or_default(), last_file) {
             return Err(ShardError::corrupt(dir, "writes that were acknowledged are missing from its last file"));
         }
         let witness = File::options().create(true).truncate(false).write(true).open(dir.join(WITNESS_FILE));

@@ -38,7 +38,7 @@ impl Seal {
     }
 
     /// Whether a later batch than this one's was acknowledged, going by the witness and the log's last file.
-    pub fn is_outrun(self, witness: &[u8], file: &[u8]) -> bool {
+    pub fn has_lost_acknowledged_batch(self, witness: &[u8], file: &[u8]) -> bool {
         let mut seals = memchr::memmem::find_iter(file, &self.mark).filter_map(|at| Self::read(&file[at..]));
         Self::read(witness).is_some_and(|copy| copy.number > self.number)
             || seals.any(|later| later.number > self.number + 1)

@@ -95,8 +95,8 @@ impl Shard {
     }
 
     /// Lets every replica forget the rows that died by `horizon`.
-    pub async fn tidy(&self, horizon: Timestamp) -> Result<()> {
-        self.submit(Request::Tidy(horizon), |_| true).await.map(drop)
+    pub async fn advance_horizon(&self, horizon: Timestamp) -> Result<()> {
+        self.submit(Request::AdvanceHorizon(horizon), |_| true).await.map(drop)
     }
 
     /// Compacts all of this replica's rows into one sorted run, dropping those that died by the horizon.

@@ -9,7 +9,7 @@ use super::{Event, Replica, Reply, Unsettled};
 use crate::consensus::Position;
 use crate::secondary::{self, Indexes};
 use crate::segment::Segment;
-use crate::store::command::{Command, Tidy};
+use crate::store::command::{AdvanceHorizon, Command};
 use crate::store::compaction::{Compacted, Compaction};
 use crate::store::flush::Flushed;
 use crate::store::{Run, View};
@@ -75,7 +75,7 @@ pub struct Maintenance {
     quiet_ticks: u32,
     /// Ticks left until the files of an interrupted fetch are deleted.
     arrived_ticks: u32,
-    /// Commits that every participant has learnt of, kept here until a `Tidy` record logs that.
+    /// Commits that every participant has learnt of, kept here until a `AdvanceHorizon` record logs that.
     pub acknowledged: Vec<TxnId>,
 }
 
@@ -124,14 +124,14 @@ impl Replica {
     }
 
     /// Logs a new horizon, if that lets the shard forget anything.
-    pub fn tidy(&mut self, horizon: Timestamp, reply: Reply) {
+    pub fn advance_horizon(&mut self, horizon: Timestamp, reply: Reply) {
         // A write that holds keys will commit at a time above its id, so keep the horizon at
         // or below the oldest such id.
         let horizon = self.leader.locks.all().first().map_or(horizon, |oldest| horizon.min(oldest.txn.began_at()));
         if self.has_history() && horizon > self.store.view.horizon || !self.maintenance.acknowledged.is_empty() {
             let acknowledged = take(&mut self.maintenance.acknowledged);
             self.propose(
-                Command::Tidy(Tidy {
+                Command::AdvanceHorizon(AdvanceHorizon {
                     horizon: horizon.0,
                     acknowledged: acknowledged.iter().map(|txn| txn.0).collect(),
                 }),
@@ -185,7 +185,7 @@ impl Replica {
         let mut unsettled = Unsettled::default();
         if self.serving {
             unsettled = self.unsettled();
-            self.tidy(horizon, tokio::sync::oneshot::channel().0);
+            self.advance_horizon(horizon, tokio::sync::oneshot::channel().0);
         }
         self.sweep();
 

@@ -9,7 +9,7 @@ use futures::FutureExt;
 use super::{Answer, Event, Refusal, Replica, Reply, Reservation};
 use crate::consensus::{MemberId, node_of};
 use crate::stage::StagedFile;
-use crate::store::Probe;
+use crate::store::KeyState;
 use crate::store::command::{Batch, Command, Commit, Fence, Prepare, Settle, for_each_row};
 use crate::{Changes, Env, Op, Result, ShardError, ShardId, Timestamp, TxnId, Verdict, View, file};
 
@@ -97,7 +97,7 @@ impl Write {
 }
 
 /// Refuses a row whose key was written after its transaction began, or an insert whose key already exists.
-fn check_row(op: Op, probe: &Probe, row: impl FnOnce() -> Result<(Bytes, u64)>) -> Result<()> {
+fn check_row(op: Op, probe: &KeyState, row: impl FnOnce() -> Result<(Bytes, u64)>) -> Result<()> {
     if probe.changed {
         return Err(ShardError::Conflict);
     }

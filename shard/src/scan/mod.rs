@@ -202,11 +202,11 @@ impl Morsel {
 
     /// One array for each of `columns`, of its [`arrow_type`]. Rows outside the `bounds` may be left out.
     pub fn read(&self, columns: &[Column], bounds: &[Bound]) -> Result<Vec<ArrayRef>> {
-        self.sift(columns, bounds, &[])
+        self.read_filtered(columns, bounds, &[])
     }
 
     /// As [`Self::read`], and without any row that fails one of the `runtime_filters`.
-    pub fn sift(
+    pub fn read_filtered(
         &self,
         columns: &[Column],
         bounds: &[Bound],

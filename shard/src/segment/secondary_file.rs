@@ -206,7 +206,7 @@ impl Writer {
     }
 
     pub fn finish(mut self) -> Vec<u8> {
-        FORMAT.seal(&mut self.file, self.tail.sections.len() as u32, &self.tail.encode_to_vec());
+        FORMAT.finish_file(&mut self.file, self.tail.sections.len() as u32, &self.tail.encode_to_vec());
         self.file
     }
 }

@@ -89,8 +89,8 @@ fn every_encoding_gives_back_the_same_bytes_and_the_true_bounds() {
                     Values::Numbers(_) => "numbers",
                     Values::Decimals(..) => "decimals",
                     Values::Plain(_) => "plain",
-                    Values::Listed(..) => "listed",
-                    Values::Coded(..) => "coded",
+                    Values::Dictionary(..) => "listed",
+                    Values::Fsst(..) => "coded",
                 });
             }
         }

@@ -159,7 +159,7 @@ impl<'a> RunWriter<'a> {
         index.key_columns = self.key_columns.iter().map(|column| *column as u32).collect();
         index.filter = filter::build(&self.hashes);
         let tail = rkyv::to_bytes::<rkyv::rancor::Error>(&index).map_err(|e| ShardError::corrupt(self.dir, e))?;
-        FORMAT.seal(&mut self.file, index.rows, &tail);
+        FORMAT.finish_file(&mut self.file, index.rows, &tail);
 
         let name = SegmentName::new(self.env.new_segment_id(), &self.file);
         let path = name.id().path(self.dir);

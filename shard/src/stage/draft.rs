@@ -241,7 +241,7 @@ async fn sum(layers: &[Arc<Layer>], env: &Arc<Env>, key_columns: &[usize], as_fi
                     let (op, changes) = net.parts()[usize::from(deletes)];
                     for piece in changes.pieces(key_columns) {
                         piece?.iter().try_for_each(|row| push(&mut stager, op, &row.key, &row.record))?;
-                        stager.relieve().await?;
+                        stager.spill_if_needed().await?;
                         tokio::task::consume_budget().await;
                     }
                 }

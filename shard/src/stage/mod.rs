@@ -139,7 +139,7 @@ impl Stager {
     }
 
     /// Spills rows to files until memory is back under the limit. Call it after each batch of rows.
-    pub async fn relieve(&mut self) -> Result<()> {
+    pub async fn spill_if_needed(&mut self) -> Result<()> {
         if self.buffered_bytes > self.env.tuning.inline_bytes {
             self.use_files();
         }
@@ -191,7 +191,7 @@ impl Stager {
 
     /// The changes for each shard that has any. Fails if an insert repeats a key within itself.
     pub async fn finish(mut self) -> Result<Vec<(usize, Changes)>> {
-        self.relieve().await?;
+        self.spill_if_needed().await?;
         let filled: Vec<_> = (0..self.buffers.len()).filter(|shard| self.buffers[*shard].bytes() > 0).collect();
         if self.share.is_none() {
             let inline = |shard: usize| Ok((shard, std::mem::take(&mut self.buffers[shard]).into_inline(self.op)?));

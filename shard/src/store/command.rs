@@ -102,7 +102,7 @@ pub struct LoadReceipt {
 
 /// Advances the horizon, so that the shard can forget old row versions and outcomes.
 #[derive(Clone, PartialEq, Message)]
-pub struct Tidy {
+pub struct AdvanceHorizon {
     /// No snapshot or transaction older than this is still open.
     #[prost(uint64, tag = "1")]
     pub horizon: u64,
@@ -129,7 +129,7 @@ pub enum Command {
     #[prost(message, tag = "4")]
     Resolve(Settle),
     #[prost(message, tag = "5")]
-    Tidy(Tidy),
+    AdvanceHorizon(AdvanceHorizon),
     /// Added in format version 2.
     #[prost(message, tag = "6")]
     Fence(Fence),

@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, HashMap, VecDeque};
 
-use super::command::{LoadReceipt, Tidy};
+use super::command::{AdvanceHorizon, LoadReceipt};
 use crate::{Timestamp, TxnId};
 
 /// Load ids that a shard remembers; the oldest goes first.
@@ -87,11 +87,11 @@ impl Ledger {
         self.loads.push_back(load);
     }
 
-    pub fn tidy(&mut self, tidy: &Tidy) {
-        for txn in &tidy.acknowledged {
+    pub fn advance_horizon(&mut self, advance: &AdvanceHorizon) {
+        for txn in &advance.acknowledged {
             self.outcomes.entry(TxnId(*txn)).and_modify(|outcome| outcome.uninformed.clear());
         }
         self.outcomes
-            .retain(|txn, outcome| txn.began_at() >= Timestamp(tidy.horizon) || !outcome.uninformed.is_empty());
+            .retain(|txn, outcome| txn.began_at() >= Timestamp(advance.horizon) || !outcome.uninformed.is_empty());
     }
 }

@@ -189,7 +189,7 @@ impl Checkpoint {
     /// Makes the manifest durable, deletes the files that it frees, and returns the position that it holds.
     pub fn write(self, env: &Env) -> Result<Position> {
         let mut bytes = vec![0; HEADER_BYTES];
-        FORMAT.seal(&mut bytes, self.manifest.runs.len() as u32, &self.manifest.encode_to_vec());
+        FORMAT.finish_file(&mut bytes, self.manifest.runs.len() as u32, &self.manifest.encode_to_vec());
         // New segments' directory entries, and the directory's own, must be durable before
         // the manifest that names them.
         file::sync_dir(&*env.disk, &self.dir)?;

@@ -36,7 +36,7 @@ use memtable::NEVER;
 pub use memtable::{Memtable, Version};
 use roaring::RoaringBitmap;
 use tokio::time::Instant;
-pub use view::{Digest, Probe, Run, Usage, View};
+pub use view::{Digest, KeyState, Run, Usage, View};
 use view::{Part, Place};
 
 use crate::segment::{Segment, SegmentId};
@@ -168,9 +168,9 @@ impl Store {
                 }
                 self.settle(settle.txn(), verdict, collisions)
             }
-            Command::Tidy(tidy) => {
-                self.ledger.tidy(&tidy);
-                let horizon = Timestamp(tidy.horizon);
+            Command::AdvanceHorizon(advance) => {
+                self.ledger.advance_horizon(&advance);
+                let horizon = Timestamp(advance.horizon);
                 if horizon > self.view.horizon {
                     self.change_view(|view| view.horizon = horizon);
                     self.view.parts().for_each(|part| part.marks.write().forget_through(horizon));

@@ -52,7 +52,7 @@ pub enum Place {
 
 /// The present state of a key.
 #[derive(Default)]
-pub struct Probe {
+pub struct KeyState {
     /// The place and row number of the key's live row, if it has one.
     pub live: Option<(Place, u32)>,
     /// Whether the key was written or deleted after the time that was asked about.
@@ -112,13 +112,13 @@ impl View {
     }
 
     /// Finds the key's live row, and whether it has changed after `since`.
-    pub(crate) fn probe(&self, key: &[u8], since: Option<Timestamp>) -> Result<Probe> {
+    pub(crate) fn probe(&self, key: &[u8], since: Option<Timestamp>) -> Result<KeyState> {
         let since = since.unwrap_or(NEVER);
         let mut changed = false;
         for (number, memtable) in self.memtables.iter().enumerate() {
             if let Some((row, version)) = memtable.read().history(key).next() {
                 if version.died == NEVER {
-                    return Ok(Probe { live: Some((Place::Memtable(number), row)), changed: version.born > since });
+                    return Ok(KeyState { live: Some((Place::Memtable(number), row)), changed: version.born > since });
                 }
                 changed |= version.died > since;
             }
@@ -131,10 +131,10 @@ impl View {
                 Ok(!marks.dead.contains(row))
             })?;
             if let Some(live) = live {
-                return Ok(Probe { live: Some((place, live.row)), changed });
+                return Ok(KeyState { live: Some((place, live.row)), changed });
             }
         }
-        Ok(Probe { live: None, changed })
+        Ok(KeyState { live: None, changed })
     }
 
     /// Probes each key of a staged file, unless its key range shows that none can be here.
@@ -142,7 +142,7 @@ impl View {
         &self,
         file: &Segment,
         since: Option<Timestamp>,
-        mut visit: impl FnMut(u32, Probe) -> Result<()>,
+        mut visit: impl FnMut(u32, KeyState) -> Result<()>,
     ) -> Result<()> {
         let range = (std::ops::Bound::Included(file.first_key()), std::ops::Bound::Included(file.last_key()));
         let in_memory = self.memtables.iter().any(|table| table.read().newest.range::<[u8], _>(range).next().is_some());

@@ -161,7 +161,7 @@ impl Rig {
     }
 
     pub async fn compact(&self, horizon: Timestamp) -> Result<()> {
-        self.shard.tidy(horizon).await?;
+        self.shard.advance_horizon(horizon).await?;
         self.shard.compact().await
     }
 
@@ -179,7 +179,7 @@ impl Rig {
         let (txn, mut stager) = (self.now(), Stager::new(self.env.clone(), op, [0].into(), 1));
         for (ordinal, (id, text)) in (1..).zip(rows) {
             stager.push(0, &key_of(*id), &record_of(*id, text), ordinal);
-            stager.relieve().await?;
+            stager.spill_if_needed().await?;
         }
         Ok(Write {
             txn: TxnId::beginning_at(txn),

@@ -14,7 +14,7 @@ async fn a_load_beside_idle_ones_goes_on_in_few_files_and_its_last_row_for_a_key
     for _ in 0..20 {
         let stager = idle.push_mut(Stager::new(rig.env.clone(), Op::Insert, [0].into(), 1));
         (0..500).for_each(|id| stager.push(0, &key_of(id), &record_of(id, "idle"), id as u64));
-        stager.relieve().await.unwrap();
+        stager.spill_if_needed().await.unwrap();
     }
 
     rig.write(Op::Insert, &rows(0..4000, "in order")).await.unwrap();

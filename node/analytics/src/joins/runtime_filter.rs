@@ -24,8 +24,6 @@ use windrow_shard::scan::{KeySet, KeySetBuilder};
 use super::Plan;
 use crate::scan::{Keys, ScanExec};
 
-
-
 /// For a plan that is ready to run.
 pub fn attach(plan: Plan) -> Result<Plan> {
     if !super::is_local(&plan)? {

@@ -17,7 +17,7 @@ use windrow_proto::admin::{self, Piece};
 use super::report::{Report, tabulate};
 use super::store::{Entry, Manifest, Store, Table};
 use super::{answer, refused};
-use crate::render::{count, harmless};
+use crate::render::{count, escape_for_terminal};
 
 /// Bytes of a file in one message of a restore.
 const DATA_BYTES_MAX: u64 = 1 << 20;
@@ -223,7 +223,7 @@ pub fn look_after(command: &Command) -> Result<(Report, bool)> {
             &tables,
             &HumanCount(rows),
             &DecimalBytes(bytes),
-            &harmless(verdict.unwrap_or("")),
+            &escape_for_terminal(verdict.unwrap_or("")),
         ];
         cells.map(ToString::to_string).into()
     });

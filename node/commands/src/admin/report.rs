@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 use windrow_common::text::listed;
 use windrow_proto::admin::{self, Usage};
 
-use crate::render::{Table, count, harmless};
+use crate::render::{Table, count, escape_for_terminal};
 
 /// A command's output, both as JSON and as text.
 pub struct Report {
@@ -152,7 +152,7 @@ pub fn status(status: &admin::StatusResponse) -> Result<Report> {
 /// Extra lines for `admin status`: undecided transactions and replaced connections.
 fn remarks(status: &admin::StatusResponse) -> String {
     let undecided = status.undecided_transactions.iter().map(|it| {
-        let tables = harmless(&listed(&it.tables)).into_owned();
+        let tables = escape_for_terminal(&listed(&it.tables)).into_owned();
         format!("Transaction {} has been undecided for {} s, and holds keys of {tables}", it.id, it.seconds)
     });
     let replaced = status.nodes.iter().filter(|node| node.connections_replaced > 0).map(|node| {
@@ -225,7 +225,7 @@ pub fn shards(shards: &[admin::Shard]) -> Result<Report> {
 pub fn verified(admin::VerifyResponse { shards, replicas, rows, problems }: &admin::VerifyResponse) -> Report {
     let checked =
         format!("{} of {}, with {}", count(*replicas, "replica"), count(*shards, "shard"), count(*rows, "row"));
-    let mut lines: Vec<_> = problems.iter().map(|problem| harmless(problem).into_owned()).collect();
+    let mut lines: Vec<_> = problems.iter().map(|problem| escape_for_terminal(problem).into_owned()).collect();
     lines.push(format!("Checked {checked}: {}", count(problems.len() as u64, "problem")));
     Report::line(
         &lines.join("\n"),
@@ -237,6 +237,7 @@ pub fn compacted(table: &str, usage: Option<Usage>) -> Report {
     let Usage { rows, segments, segment_bytes, .. } = usage.unwrap_or_default();
     let rows = count(rows, "row");
     let segments = count(segments, "segment");
-    let text = format!("Compacted {}: {rows} in {segments}, {}\n", harmless(table), DecimalBytes(segment_bytes));
+    let text =
+        format!("Compacted {}: {rows} in {segments}, {}\n", escape_for_terminal(table), DecimalBytes(segment_bytes));
     Report { json: with_usage(json!({ "table": table }), usage), text: text.into_bytes() }
 }

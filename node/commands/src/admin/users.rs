@@ -8,7 +8,7 @@ use windrow_proto::admin;
 
 use super::answer;
 use super::report::{Report, tabulate};
-use crate::render::harmless;
+use crate::render::escape_for_terminal;
 
 /// A role, as the command line takes it.
 #[derive(Clone, Copy, clap::ValueEnum)]
@@ -117,7 +117,7 @@ pub async fn run(client: &mut admin::Client, command: Command) -> Result<Report>
         }
         Command::Remove { name } => {
             answer(client.remove_user(admin::RemoveUserRequest { name: name.clone() }).await)?;
-            return Ok(Report::line(&format!("Removed user {}", harmless(&name)), json!({ "user": name })));
+            return Ok(Report::line(&format!("Removed user {}", escape_for_terminal(&name)), json!({ "user": name })));
         }
         Command::Add { name, role } => ("Added", name, role.name(), new_password()?),
         Command::Password { name } => ("Changed", name, "", new_password()?),
@@ -125,5 +125,5 @@ pub async fn run(client: &mut admin::Client, command: Command) -> Result<Report>
     };
     let request = admin::PutUserRequest { name: name.clone(), role: role.into(), password, is_new: done == "Added" };
     answer(client.put_user(request).await)?;
-    Ok(Report::line(&format!("{done} user {}", harmless(&name)), json!({ "user": name })))
+    Ok(Report::line(&format!("{done} user {}", escape_for_terminal(&name)), json!({ "user": name })))
 }

@@ -12,7 +12,7 @@ use anyhow::{Context, Result, bail, ensure};
 use futures::future::LocalBoxFuture;
 use windrow_codec::scbf::{Compression, Field, RowGroup, Writer};
 use windrow_commands::Hosts;
-use windrow_commands::render::{count, harmless};
+use windrow_commands::render::{count, escape_for_terminal};
 
 use crate::import::Table;
 
@@ -174,7 +174,7 @@ pub fn run(options: Options) -> LocalBoxFuture<'static, Result<()>> {
         };
         file.as_file().sync_all().with_context(cannot)?;
         file.persist(&path).with_context(cannot)?;
-        println!("Exported {} to {}", count(rows, "row"), harmless(&options.output.display().to_string()));
+        println!("Exported {} to {}", count(rows, "row"), escape_for_terminal(&options.output.display().to_string()));
         Ok(())
     })
 }

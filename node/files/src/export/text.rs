@@ -3,7 +3,7 @@
 use anyhow::Result;
 use windrow_codec::Value;
 use windrow_codec::scbf::{Field, RowGroup};
-use windrow_commands::render::{ALL_NULL, could_mislead, inert, json_object, separated};
+use windrow_commands::render::{ALL_NULL, could_mislead, escape_formula, json_object, separated};
 
 use super::{Format, Out, Sink};
 
@@ -55,7 +55,7 @@ fn for_spreadsheet(value: &Value<'_>) -> String {
         Value::Text(_) if text.starts_with(|c: char| c.is_ascii_digit()) => {
             text.chars().all(|c| c.is_ascii_digit() || " .,:/-+%eE".contains(c))
         }
-        _ => return inert(&text),
+        _ => return escape_formula(&text),
     };
     if is_at_risk { format!("'{text}") } else { text }
 }

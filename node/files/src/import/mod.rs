@@ -33,7 +33,7 @@ use source::{Input, Source};
 pub use table::Table;
 use windrow_codec::scbf::Field;
 use windrow_commands::Hosts;
-use windrow_commands::render::{count, harmless};
+use windrow_commands::render::{count, escape_for_terminal};
 use windrow_proto::{Client, LoadMode};
 
 #[derive(clap::Args)]
@@ -138,7 +138,7 @@ pub fn import<'a>(
         let plan = Arc::new(plan(&inputs, &table, choices, true).await?);
         let creation = if table.exists { None } else { Some(table.creation(&plan.fields(), &choices.key)?) };
         if choices.dry_run {
-            plan.describe().iter().chain(&creation).for_each(|line| println!("{}", harmless(line)));
+            plan.describe().iter().chain(&creation).for_each(|line| println!("{}", escape_for_terminal(line)));
         } else if let Some(sql) = &creation {
             client.query(sql, &[]).await?;
         }
@@ -153,14 +153,14 @@ pub fn import<'a>(
 
 fn report(plan: &Plan, table: &Table, tally: &Tally, choices: &Choices, started: Instant) -> Vec<Field> {
     let fields = plan.fields();
-    let name = harmless(&table.name);
+    let name = escape_for_terminal(&table.name);
     let rows = count(tally.rows, "row");
     let rule =
         ["", ", replacing rows with the same key", ", skipping those whose key was taken"][choices.mode as usize];
     if choices.dry_run {
         println!("Would import {rows} into {name}{rule}. Nothing was stored.");
     } else {
-        plan.remarks().for_each(|remark| println!("{}", harmless(&remark)));
+        plan.remarks().for_each(|remark| println!("{}", escape_for_terminal(&remark)));
         if !table.exists {
             let columns = fields.iter().map(|field| format!("{} {}", field.name, field.kind.sql_type()));
             println!("Created table {name} ({})", columns.collect::<Vec<_>>().join(", "));
@@ -173,7 +173,11 @@ fn report(plan: &Plan, table: &Table, tally: &Tally, choices: &Choices, started:
     if let Some(path) = &choices.rejects
         && tally.rejected > 0
     {
-        println!("Set {} aside in {}", count(tally.rejected, "bad row"), harmless(&path.display().to_string()));
+        println!(
+            "Set {} aside in {}",
+            count(tally.rejected, "bad row"),
+            escape_for_terminal(&path.display().to_string())
+        );
     }
     fields
 }

@@ -5,7 +5,7 @@ use std::io::{BufWriter, Write};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
-use windrow_commands::render::{could_mislead, inert, separated};
+use windrow_commands::render::{could_mislead, escape_formula, separated};
 use windrow_formats::csv::line_of;
 
 use super::rows::Bad;
@@ -41,7 +41,12 @@ impl Rejects {
         };
         self.last = (number, span.start, line);
         let text = String::from_utf8_lossy(text);
-        let cells = [inert(&source.name), line.to_string(), inert(cause), inert(text.trim_end_matches(['\r', '\n']))];
+        let cells = [
+            escape_formula(&source.name),
+            line.to_string(),
+            escape_formula(cause),
+            escape_formula(text.trim_end_matches(['\r', '\n'])),
+        ];
         writeln!(self.out, "{}", separated(cells.into_iter().map(Some), ",", could_mislead))
             .context("cannot write the rejects")
     }

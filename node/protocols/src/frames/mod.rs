@@ -25,7 +25,8 @@ use windrow_coordinator::{Coordinator, Node, Page, RowSet, SessionHandle};
 use windrow_proto::socket::Socket;
 
 use crate::listener::{
-    LINGER, STREAM_IDLE_MAX, WRITE_BYTES, attend, idle_too_long, make_room, only_tls, push_out, receive, send,
+    LINGER, STREAM_IDLE_MAX, WRITE_BYTES, cancel_on_disconnect, idle_too_long, make_room, only_tls, push_out, receive,
+    send,
 };
 
 /// The sending half of a connection.
@@ -38,12 +39,12 @@ pub struct Output {
 }
 
 impl Output {
-    async fn attend<T>(&mut self, work: impl Future<Output = T>) -> T {
-        attend(&self.socket, &mut self.check_at, &self.handle, work).await
+    async fn cancel_on_disconnect<T>(&mut self, work: impl Future<Output = T>) -> T {
+        cancel_on_disconnect(&self.socket, &mut self.check_at, &self.handle, work).await
     }
 
     async fn next_page(&mut self, result: &mut RowSet) -> Result<Option<Page>, Failure> {
-        Ok(self.attend(result.next()).await?)
+        Ok(self.cancel_on_disconnect(result.next()).await?)
     }
 
     /// Queues a reply, or the error that says why it cannot be sent.

@@ -108,7 +108,9 @@ impl Session {
     }
 
     async fn execute(&self, source: Source, values: Vec<Value<'static>>, output: &mut Output) -> Result<RowSet, Error> {
-        let result = output.attend(self.coordinator.execute(source, Parameters { values, types: None }, false)).await?;
+        let result = output
+            .cancel_on_disconnect(self.coordinator.execute(source, Parameters { values, types: None }, false))
+            .await?;
         Ok(result.with_notices(&std::mem::take(&mut *self.coordinator.handle.notices.lock())))
     }
 

@@ -20,7 +20,7 @@ use windrow_rpc::wire;
 use windrow_shard::ShardId;
 use windrow_shard::consensus::NodeId;
 
-use super::entry::Pass;
+use super::entry::ConnectionState;
 use super::peers::produce;
 use super::{GrpcServer, operate};
 
@@ -48,7 +48,7 @@ impl GrpcServer {
         self.node.get().ok_or_else(|| Status::unavailable("the node is still starting, or waiting to join"))
     }
 
-    pub(super) async fn log_in(&self, pass: Arc<Pass>, header: Option<Vec<u8>>) -> Result<Account, Status> {
+    pub(super) async fn log_in(&self, pass: Arc<ConnectionState>, header: Option<Vec<u8>>) -> Result<Account, Status> {
         let node = self.node()?.clone();
         let log_in = async move {
             node.authenticator

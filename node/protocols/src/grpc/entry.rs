@@ -32,7 +32,7 @@ const STRANGER_CALLS_MAX: u32 = 64;
 const RENEWAL_BYTES: usize = 4 << 10;
 
 /// A connection's authentication state, which each of its calls can see.
-pub struct Pass {
+pub struct ConnectionState {
     pub address: IpAddr,
     /// Whether the caller has proved the cluster key, or the node has none.
     pub is_peer: bool,
@@ -45,7 +45,7 @@ pub struct Pass {
 }
 
 /// A health watch in progress. It keeps a stranger's connection open.
-pub struct Watch(Arc<Pass>);
+pub struct Watch(Arc<ConnectionState>);
 
 impl Drop for Watch {
     fn drop(&mut self) {
@@ -53,7 +53,7 @@ impl Drop for Watch {
     }
 }
 
-impl Pass {
+impl ConnectionState {
     pub fn is_known(&self) -> bool {
         self.is_known.load(SeqCst)
     }
@@ -93,23 +93,23 @@ struct Probation {
 }
 
 /// An accepted connection, which enforces the limits on strangers.
-pub struct Entrant {
+pub struct LimitedConnection {
     socket: Socket,
     /// The byte that was read to tell a peer from a client. The first read returns it.
     first_byte: Option<u8>,
-    pass: Arc<Pass>,
+    pass: Arc<ConnectionState>,
     probation: Option<Probation>,
 }
 
-impl tonic::transport::server::Connected for Entrant {
-    type ConnectInfo = Arc<Pass>;
+impl tonic::transport::server::Connected for LimitedConnection {
+    type ConnectInfo = Arc<ConnectionState>;
 
-    fn connect_info(&self) -> Arc<Pass> {
+    fn connect_info(&self) -> Arc<ConnectionState> {
         self.pass.clone()
     }
 }
 
-impl Entrant {
+impl LimitedConnection {
     /// Fails once a stranger's time is up.
     fn check(&mut self, context: &mut Context<'_>) -> io::Result<()> {
         self.probation.take_if(|_| self.pass.is_known.load(SeqCst));
@@ -126,7 +126,7 @@ impl Entrant {
     }
 }
 
-impl AsyncRead for Entrant {
+impl AsyncRead for LimitedConnection {
     fn poll_read(
         mut self: Pin<&mut Self>,
         context: &mut Context<'_>,
@@ -152,7 +152,7 @@ impl AsyncRead for Entrant {
     }
 }
 
-impl AsyncWrite for Entrant {
+impl AsyncWrite for LimitedConnection {
     fn poll_write(self: Pin<&mut Self>, context: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
         self.poll_write_vectored(context, &[io::IoSlice::new(bytes)])
     }
@@ -203,11 +203,11 @@ async fn greet(
 }
 
 /// The stream of accepted connections, each after its handshake.
-pub fn entrants(
+pub fn limited_connections(
     listener: TcpListener,
     authenticator: Arc<Authenticator>,
     tls: Option<TlsAcceptor>,
-) -> BoxStream<'static, io::Result<Entrant>> {
+) -> BoxStream<'static, io::Result<LimitedConnection>> {
     let accept = async |(listener, room): (TcpListener, Arc<Semaphore>)| {
         let place = room.clone().acquire_owned().await.ok()?;
         loop {
@@ -225,7 +225,7 @@ pub fn entrants(
             let (socket, first_byte) =
                 timeout_at(deadline, greet(socket, &authenticator, tls.as_ref())).await.ok()?.ok()?;
             let is_peer = first_byte.is_none() || authenticator.cluster_key.is_none();
-            let pass = Arc::new(Pass {
+            let pass = Arc::new(ConnectionState {
                 address,
                 is_peer,
                 is_known: is_peer.into(),
@@ -238,7 +238,7 @@ pub fn entrants(
                 bytes_left: STRANGER_BYTES_MAX,
                 place: Some(place),
             };
-            Some(Ok(Entrant { socket, first_byte, pass, probation: Some(probation) }))
+            Some(Ok(LimitedConnection { socket, first_byte, pass, probation: Some(probation) }))
         }
     };
     let accepted = stream::unfold((listener, Arc::new(Semaphore::new(STRANGERS_MAX))), accept);

@@ -12,7 +12,7 @@ use tonic::codegen::http::{Request, Response};
 use tonic::server::NamedService;
 
 use super::GrpcServer;
-use super::entry::Pass;
+use super::entry::ConnectionState;
 
 #[derive(Clone)]
 pub struct Guarded<S> {
@@ -37,7 +37,7 @@ impl<S: NamedService> NamedService for Guarded<S> {
 }
 
 async fn check(grpc_server: Option<Arc<GrpcServer>>, request: &mut Request<Body>) -> Result<(), Status> {
-    let pass = request.extensions().get::<Arc<Pass>>().cloned();
+    let pass = request.extensions().get::<Arc<ConnectionState>>().cloned();
     let pass = pass.ok_or_else(|| Status::internal("the caller is unknown"))?;
     if !pass.may_call() {
         return Err(Status::resource_exhausted("too many calls on a connection that has not logged in"));

@@ -11,7 +11,7 @@ use tonic_health::pb::{HealthCheckRequest, HealthCheckResponse};
 use tonic_health::server::HealthService;
 
 use super::GrpcServer;
-use super::entry::Pass;
+use super::entry::ConnectionState;
 
 /// The most watches at a time by callers who have not logged in.
 const STRANGERS_WATCHES_MAX: usize = 256;
@@ -29,8 +29,8 @@ impl Service {
     }
 }
 
-fn stranger<T>(request: &Request<T>) -> Option<Arc<Pass>> {
-    request.extensions().get::<Arc<Pass>>().filter(|pass| !pass.is_known()).cloned()
+fn stranger<T>(request: &Request<T>) -> Option<Arc<ConnectionState>> {
+    request.extensions().get::<Arc<ConnectionState>>().filter(|pass| !pass.is_known()).cloned()
 }
 
 #[tonic::async_trait]
@@ -45,7 +45,8 @@ impl Health for Service {
     type WatchStream = BoxStream<'static, Result<HealthCheckResponse, Status>>;
 
     async fn watch(&self, request: Request<HealthCheckRequest>) -> Result<Response<Self::WatchStream>, Status> {
-        let begin = |pass: Arc<Pass>| self.places.clone().try_acquire_owned().map(|place| (place, pass.watch()));
+        let begin =
+            |pass: Arc<ConnectionState>| self.places.clone().try_acquire_owned().map(|place| (place, pass.watch()));
         let held = stranger(&request).map(begin).transpose().map_err(|_| {
             Status::resource_exhausted(format!("{STRANGERS_WATCHES_MAX} callers are watching already without a log-in"))
         })?;

@@ -120,7 +120,8 @@ impl GrpcServer {
                 .add_service(Guarded::open(
                     described().build_v1alpha()?.max_decoding_message_size(OPEN_MESSAGE_BYTES_MAX),
                 ));
-            let incoming = entry::entrants(TcpListener::from_std(listener)?, self.authenticator.clone(), tls);
+            let incoming =
+                entry::limited_connections(TcpListener::from_std(listener)?, self.authenticator.clone(), tls);
             Ok(server.serve_with_incoming_shutdown(incoming, self.closed()).await?)
         })
     }

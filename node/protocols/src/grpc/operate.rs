@@ -40,7 +40,7 @@ pub async fn compact(node: &Node, table: &Table) -> Result<()> {
     }
     let horizon = node.transactions.horizon();
     let compact = async |route: &Arc<Route>| {
-        route.call(Call::Tidy(horizon)).await?;
+        route.call(Call::AdvanceHorizon(horizon)).await?;
         let group = route.report_at(node.transactions.snapshot().await?.time).await?.group;
         let nodes = group.members.iter().filter(|member| member.is_voter && node.catalog.peers.is_up(member.node));
         try_join_all(nodes.map(|member| route.call_on(member.node, Call::Compact { after_index: group.applied }))).await

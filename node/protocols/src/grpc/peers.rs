@@ -29,7 +29,7 @@ use windrow_shard::Wanted;
 use windrow_shard::consensus::{Envelope, NodeId};
 
 use super::GrpcServer;
-use super::entry::Pass;
+use super::entry::ConnectionState;
 
 /// How long a caller gets to send its opening message.
 const OPENING_TIME_MAX: Duration = Duration::from_secs(30);
@@ -209,7 +209,7 @@ impl Peer for GrpcServer {
         call: tonic::Request<Streaming<Packet>>,
     ) -> Result<Response<Self::ExchangeStream>, Status> {
         let protocol = call.metadata().get(PROTOCOL_KEY).and_then(|version| version.to_str().ok()).map(String::from);
-        let is_peer = call.extensions().get::<Arc<Pass>>().is_some_and(|pass| pass.is_peer);
+        let is_peer = call.extensions().get::<Arc<ConnectionState>>().is_some_and(|pass| pass.is_peer);
         let attachments =
             call.into_inner().map_ok(|packet| packet.data).map_err(|status| wire::lost("the caller", status));
         let answer = match is_peer {

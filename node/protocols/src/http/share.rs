@@ -13,7 +13,7 @@ use windrow_shard::consensus::{NodeId, node_of};
 use windrow_shard::{Report, ShardId};
 
 /// The state of a shard that this node reports.
-pub struct Spoken<'a> {
+pub struct ReportedShard<'a> {
     /// The report of this node's replica, if it has one that works.
     pub report: Option<&'a Report>,
     pub has_leader: bool,
@@ -21,7 +21,7 @@ pub struct Spoken<'a> {
 }
 
 /// The shards that this node reports. `reports` come from its own replicas.
-pub fn share<'a>(catalog: &Catalog, reports: &BTreeMap<ShardId, &'a Report>) -> BTreeMap<ShardId, Spoken<'a>> {
+pub fn share<'a>(catalog: &Catalog, reports: &BTreeMap<ShardId, &'a Report>) -> BTreeMap<ShardId, ReportedShard<'a>> {
     let state = catalog.state();
     let healths = catalog.healths();
     let works = |node: &NodeId| matches!(healths.get(node), Some(Health::Up | Health::Stopping));
@@ -39,7 +39,11 @@ pub fn share<'a>(catalog: &Catalog, reports: &BTreeMap<ShardId, &'a Report>) -> 
         let first = placement.nodes().into_iter().chain(healths.keys().copied()).find(works);
         let has_leader = !members.is_empty();
         let speaks = has_leader || first == Some(catalog.peers.me()) && lacks_leader(id, placement);
-        speaks.then(|| Spoken { report, has_leader, is_under_replicated: voters < state.wanted_replicas(placement) })
+        speaks.then(|| ReportedShard {
+            report,
+            has_leader,
+            is_under_replicated: voters < state.wanted_replicas(placement),
+        })
     };
     state.live_shards().filter_map(|(id, placement)| Some((*id, spoken(*id, placement)?))).collect()
 }

@@ -45,14 +45,14 @@ pub struct Portal {
 
 /// A connection's prepared statements and portals, by name. The unnamed ones have the empty name.
 #[derive(Default)]
-pub struct Named {
+pub struct StatementsAndPortals {
     statements: HashMap<String, Prepared>,
     bytes: usize,
     portals: HashMap<String, Portal>,
     savepoints: Vec<String>,
 }
 
-impl Named {
+impl StatementsAndPortals {
     pub fn forget(&mut self, name: &str) -> Option<()> {
         self.statements.remove(name).map(|prepared| self.bytes -= prepared.bytes)
     }

@@ -50,7 +50,7 @@ struct Connection {
     wire: Wire,
     node: Arc<Node>,
     coordinator: Coordinator,
-    named: extended::Named,
+    named: extended::StatementsAndPortals,
     /// The settings that the client was last told of.
     reported: Option<Arc<Settings>>,
 }
@@ -193,7 +193,7 @@ impl Connection {
     /// A simple query: any number of statements, which are one transaction unless they say otherwise.
     async fn query(&mut self, sql: &str) -> Result<(), Failure> {
         let handle = self.coordinator.handle.clone();
-        if let Some(result) = self.wire.attend(&handle, self.coordinator.try_shape(sql.into())).await? {
+        if let Some(result) = self.wire.cancel_on_disconnect(&handle, self.coordinator.try_shape(sql.into())).await? {
             self.commit_implicit().await?;
             return self.answer(result).await;
         }
@@ -224,7 +224,7 @@ impl Connection {
         is_followed: bool,
     ) -> Result<windrow_coordinator::RowSet, Error> {
         let running = self.coordinator.execute(Source::Prepared(statement.clone()), parameters, is_followed);
-        let result = self.wire.attend(&self.coordinator.handle, running).await?;
+        let result = self.wire.cancel_on_disconnect(&self.coordinator.handle, running).await?;
         match &statement.body {
             Body::Command(Command::Deallocate(Some(name))) => {
                 self.named.forget(name).ok_or_else(|| extended::no_such_statement(name))?

@@ -84,7 +84,7 @@ impl Connection {
         let zone = handle.settings.load().zone;
         while sent < most && !reading.has_ended {
             let Some(page) = reading.page.as_ref().filter(|page| reading.row < page.rows()) else {
-                reading.page = self.wire.attend(&handle, reading.result.next()).await?;
+                reading.page = self.wire.cancel_on_disconnect(&handle, reading.result.next()).await?;
                 reading.row = 0;
                 reading.has_ended = reading.page.is_none();
                 continue;

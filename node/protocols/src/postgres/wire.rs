@@ -14,7 +14,7 @@ use windrow_coordinator::SessionHandle;
 use windrow_proto::socket::Socket;
 
 use super::requests::{Opening, violation};
-use crate::listener::{LINGER, WRITE_BYTES, attend, make_room, push_out, receive, send};
+use crate::listener::{LINGER, WRITE_BYTES, cancel_on_disconnect, make_room, push_out, receive, send};
 
 pub const QUERY: u8 = b'Q';
 pub const SYNC: u8 = b'S';
@@ -129,8 +129,8 @@ impl Wire {
         self.input.get(1..5).is_some_and(|mut length| (length.get_u32() as usize) < self.input.len())
     }
 
-    pub async fn attend<T>(&mut self, handle: &SessionHandle, work: impl Future<Output = T>) -> T {
-        attend(&self.socket, &mut self.check_at, handle, work).await
+    pub async fn cancel_on_disconnect<T>(&mut self, handle: &SessionHandle, work: impl Future<Output = T>) -> T {
+        cancel_on_disconnect(&self.socket, &mut self.check_at, handle, work).await
     }
 
     pub fn send<M: Message>(&mut self, message: M) {

@@ -117,9 +117,9 @@ pub enum Values<'a> {
     Decimals(Numbers<'a>, f64),
     Plain(Strings<'a>),
     /// Dictionary-encoded: each row's index, and the distinct strings.
-    Listed(Numbers<'a>, Strings<'a>),
+    Dictionary(Numbers<'a>, Strings<'a>),
     /// FSST-compressed strings, and their symbol table.
-    Coded(Strings<'a>, &'a Symbols),
+    Fsst(Strings<'a>, &'a Symbols),
 }
 
 /// A parsed stripe. Its methods return `None` if it is malformed.
@@ -152,11 +152,11 @@ impl<'a> Stripe<'a> {
             encoding::PLAIN => Values::Plain(Strings::read(input, rows)?),
             encoding::LISTED => {
                 let count = decode_varint(&mut input).ok().filter(|count| *count <= rows as u64)?;
-                Values::Listed(Numbers::take(&mut input, rows)?, Strings::read(input, count as usize)?)
+                Values::Dictionary(Numbers::take(&mut input, rows)?, Strings::read(input, count as usize)?)
             }
             encoding::CODED => {
                 let table = tables.get(decode_varint(&mut input).ok()? as usize)?;
-                Values::Coded(Strings::read(input, rows)?, table)
+                Values::Fsst(Strings::read(input, rows)?, table)
             }
             _ => return None,
         };
@@ -174,8 +174,8 @@ impl<'a> Stripe<'a> {
             Values::Numbers(numbers) => self.kind.of_word(numbers.get(row)),
             Values::Decimals(numbers, unit) => Some(Cell::Double(numbers.get(row) as f64 / unit)),
             Values::Plain(strings) => self.kind.of_string(strings.get(row)?),
-            Values::Listed(places, strings) => self.kind.of_string(strings.get(places.get(row) as usize)?),
-            Values::Coded(strings, table) => {
+            Values::Dictionary(places, strings) => self.kind.of_string(strings.get(places.get(row) as usize)?),
+            Values::Fsst(strings, table) => {
                 scratch.clear();
                 symbols::expand(table, strings.get(row)?, scratch)?;
                 self.kind.of_string(scratch)
