@@ -97,8 +97,8 @@ impl Reader {
                 self.0 = hidden.map_err(|error| ShardError::corrupt(path, error))?;
             }
             SEGMENT => {
-                let name = SegmentName::new(env.new_segment_id(), &[]);
-                let segment = Segment::of_file(&env.segments, path.into(), &name, file)?;
+                let name = SegmentName::new(env.segments.new_id(), &[]);
+                let segment = Segment::of_file(&env.segments.commons, path.into(), &name, file)?;
                 Morsel::push_zones(
                     &segment,
                     std::mem::take(&mut self.0),

@@ -57,7 +57,7 @@ pub(crate) fn provide(env: &Env, segments: &[Arc<Segment>], indexes: &Indexes, c
         let mut files = Vec::new();
         for index in indexes.iter() {
             let path = segment.path().with_file_name(format!("{:032x}-{}{EXTENSION}", segment.id().0, index.id));
-            let open = || IndexFile::open(env, &path, segment.id(), index.id).map(Arc::new);
+            let open = || IndexFile::open(&env.segments, &path, segment.id(), index.id).map(Arc::new);
             let held = segment.indexes.load().iter().find(|file| file.id == index.id).cloned();
             files.push(match held.or_else(|| open().ok()).filter(|file| !file.is_damaged()) {
                 Some(file) => file,

@@ -11,6 +11,7 @@
 pub(crate) mod block;
 mod cache;
 mod cursor;
+mod files;
 mod filter;
 pub(crate) mod index;
 mod reader;
@@ -25,6 +26,7 @@ mod writer;
 use std::path::{Path, PathBuf};
 
 pub use cursor::{Cursor, Merge, overlapping_groups};
+pub use files::SegmentFiles;
 pub use index::{rank, short_prefix};
 pub use reader::{Segment, SegmentCommons};
 pub use summary::Summary;

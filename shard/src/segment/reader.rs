@@ -14,8 +14,8 @@ use windrow_codec::limits::COLUMNS_MAX;
 use super::cache::BlockCache;
 use super::index::ArchivedIndex;
 use super::secondary_file::IndexFile;
-use super::{FORMAT, SegmentId, SegmentName, Summary, block, stripe};
-use crate::{Disk, Env, Result, ShardError, Tuning, mapping};
+use super::{FORMAT, SegmentFiles, SegmentId, SegmentName, Summary, block, stripe};
+use crate::{Disk, Result, ShardError, Tuning, mapping};
 
 /// A zone that claims more rows than this is corrupt. Real zones have far fewer.
 const ZONE_ROWS_MAX: usize = 1 << 20;
@@ -73,13 +73,13 @@ pub struct Segment {
 }
 
 impl Segment {
-    pub fn open(env: &Env, dir: &Path, name: &SegmentName) -> Result<Arc<Self>> {
-        Self::open_at(env, name.id().path(dir), name)
+    pub fn open(files: &SegmentFiles, dir: &Path, name: &SegmentName) -> Result<Arc<Self>> {
+        Self::open_at(files, name.id().path(dir), name)
     }
 
-    pub fn open_at(env: &Env, path: PathBuf, name: &SegmentName) -> Result<Arc<Self>> {
-        let file = env.disk.map(&path).map_err(ShardError::io("open", &path))?;
-        Self::of_file(&env.segments, path, name, file)
+    pub fn open_at(files: &SegmentFiles, path: PathBuf, name: &SegmentName) -> Result<Arc<Self>> {
+        let file = files.disk().map(&path).map_err(ShardError::io("open", &path))?;
+        Self::of_file(&files.commons, path, name, file)
     }
 
     pub fn of_file(commons: &Arc<SegmentCommons>, path: PathBuf, name: &SegmentName, file: Bytes) -> Result<Arc<Self>> {

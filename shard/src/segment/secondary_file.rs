@@ -17,9 +17,9 @@ use bytes::Bytes;
 use prost::Message;
 use prost::encoding::{decode_varint, encode_varint};
 
-use super::{SegmentCommons, SegmentId};
+use super::{SegmentCommons, SegmentFiles, SegmentId};
 use crate::file::{Format, HEADER_BYTES};
-use crate::{Disk, Env, Result, ShardError, mapping};
+use crate::{Disk, Result, ShardError, mapping};
 
 const FORMAT: Format = Format { magic: *b"WRIX", version: 1 };
 /// A block is closed at this size. A look-up opens a whole one.
@@ -222,8 +222,8 @@ pub struct IndexFile {
 }
 
 impl IndexFile {
-    pub fn open(env: &Env, path: &Path, segment: SegmentId, id: u64) -> Result<Self> {
-        let file = env.disk.map(path).map_err(ShardError::io("open", path))?;
+    pub fn open(files: &SegmentFiles, path: &Path, segment: SegmentId, id: u64) -> Result<Self> {
+        let file = files.disk().map(path).map_err(ShardError::io("open", path))?;
         let tail = mapping::guarded(|| FORMAT.open(path, &file).map(|tail| Tail::decode(&tail[..]).ok()))?;
         let is_sound = |tail: &Tail| {
             tail.segment == segment.0.to_le_bytes()
@@ -234,7 +234,7 @@ impl IndexFile {
             tail.filter(is_sound).ok_or_else(|| ShardError::corrupt(path, "it is malformed, or another's"))?;
         let path = path.into();
         let is_damaged = false.into();
-        let commons = env.segments.clone();
+        let commons = files.commons.clone();
         Ok(Self { id, sections, unkeyed_zones, path, file, is_damaged, commons })
     }
 

@@ -9,9 +9,9 @@ use windrow_codec::row::Record;
 
 use super::block::BlockWriter;
 use super::index::{BlockEntry, Index, Zone};
-use super::{FORMAT, Segment, SegmentName, filter, stripe};
+use super::{FORMAT, Segment, SegmentFiles, SegmentName, filter, stripe};
 use crate::file::{self, HEADER_BYTES};
-use crate::{Env, Result, ShardError};
+use crate::{Result, ShardError};
 
 /// Higher levels save a few percent at twice the time.
 const ZSTD_LEVEL: i32 = 1;
@@ -25,7 +25,7 @@ const SEGMENT_ROWS_MAX: u32 = 4 << 20;
 /// Writes rows, given in key order, as segments whose key ranges do not overlap.
 /// Dropped before [`finish`](Self::finish), it removes its files.
 pub struct RunWriter<'a> {
-    env: &'a Env,
+    files: &'a SegmentFiles,
     dir: &'a Path,
     key_columns: &'a [usize],
     zstd: zstd::bulk::Compressor<'static>,
@@ -44,12 +44,17 @@ pub struct RunWriter<'a> {
 
 impl<'a> RunWriter<'a> {
     /// `expected_bytes` is a guess at the size of all the files.
-    pub fn new(env: &'a Env, dir: &'a Path, key_columns: &'a [usize], expected_bytes: usize) -> Result<Self> {
-        env.space().check_rows(dir, 0)?;
-        let mut file = Vec::with_capacity(expected_bytes.min(env.tuning.segment_bytes * 5 / 4));
+    pub fn new(
+        files: &'a SegmentFiles,
+        dir: &'a Path,
+        key_columns: &'a [usize],
+        expected_bytes: usize,
+    ) -> Result<Self> {
+        files.space.check_rows(dir, 0)?;
+        let mut file = Vec::with_capacity(expected_bytes.min(files.tuning.segment_bytes * 5 / 4));
         file.resize(HEADER_BYTES, 0);
         Ok(Self {
-            env,
+            files,
             dir,
             key_columns,
             zstd: zstd::bulk::Compressor::new(ZSTD_LEVEL).map_err(ShardError::io("compress for", dir))?,
@@ -88,9 +93,9 @@ impl<'a> RunWriter<'a> {
         self.zone_bytes += bytes;
         self.block_rows += 1;
         self.block_bytes += bytes;
-        if self.zone_rows == self.env.tuning.zone_rows || self.zone_bytes >= ZONE_BYTES_MAX {
+        if self.zone_rows == self.files.tuning.zone_rows || self.zone_bytes >= ZONE_BYTES_MAX {
             self.end_zone()?;
-        } else if self.block_rows == stripe::ROWS_MAX || self.block_bytes >= self.env.tuning.block_bytes {
+        } else if self.block_rows == stripe::ROWS_MAX || self.block_bytes >= self.files.tuning.block_bytes {
             self.end_block();
         }
         Ok(place)
@@ -98,7 +103,7 @@ impl<'a> RunWriter<'a> {
 
     fn start_block(&mut self, key: &[u8]) -> Result<()> {
         let continues_key = self.index.rows > 0 && self.index.last_key == key;
-        let full = self.file.len() >= self.env.tuning.segment_bytes || self.index.rows >= SEGMENT_ROWS_MAX;
+        let full = self.file.len() >= self.files.tuning.segment_bytes || self.index.rows >= SEGMENT_ROWS_MAX;
         // All versions of a key share a segment, so that a look-up tries one segment of a run.
         if full && !continues_key {
             self.end_segment()?;
@@ -161,12 +166,12 @@ impl<'a> RunWriter<'a> {
         let tail = rkyv::to_bytes::<rkyv::rancor::Error>(&index).map_err(|e| ShardError::corrupt(self.dir, e))?;
         FORMAT.finish_file(&mut self.file, index.rows, &tail);
 
-        let name = SegmentName::new(self.env.new_segment_id(), &self.file);
+        let name = SegmentName::new(self.files.new_id(), &self.file);
         let path = name.id().path(self.dir);
-        self.env.space().check_rows(&path, self.file.len())?;
-        file::write(&*self.env.disk, &path, &self.file)?;
+        self.files.space.check_rows(&path, self.file.len())?;
+        file::write(self.files.disk(), &path, &self.file)?;
         let segment =
-            Segment::open(self.env, self.dir, &name).inspect_err(|_| file::discard(&*self.env.disk, &path))?;
+            Segment::open(self.files, self.dir, &name).inspect_err(|_| file::discard(self.files.disk(), &path))?;
         self.written.push(segment);
         self.file.truncate(HEADER_BYTES);
         self.hashes.clear();
@@ -183,6 +188,6 @@ impl<'a> RunWriter<'a> {
 
 impl Drop for RunWriter<'_> {
     fn drop(&mut self) {
-        self.written.iter().for_each(|segment| file::discard(&*self.env.disk, segment.path()));
+        self.written.iter().for_each(|segment| file::discard(self.files.disk(), segment.path()));
     }
 }

@@ -42,7 +42,7 @@ impl StagedFile {
     /// Takes over a file of the staging directory, whose rows are numbered from `first`.
     pub(super) fn open(env: &Env, path: PathBuf, name: &SegmentName, first: u64) -> Result<Self> {
         let scratch = Scratch { disk: env.disk.clone(), path: path.clone() };
-        Ok(Self { segment: Segment::open_at(env, path, name)?, ordinals: Ordinals::From(first), scratch })
+        Ok(Self { segment: Segment::open_at(&env.segments, path, name)?, ordinals: Ordinals::From(first), scratch })
     }
 
     pub fn ordinal(&self, row: u32) -> u64 {
@@ -76,13 +76,13 @@ struct StagedWriter<'a> {
 
 impl<'a> StagedWriter<'a> {
     fn new(env: &'a Env, key_columns: &'a [usize], expected_bytes: usize) -> Result<Self> {
-        let path = env.new_segment_id().path(&env.staging_dir).with_extension("rows");
+        let path = env.segments.new_id().path(&env.staging_dir).with_extension("rows");
         let file = env.disk.create(&path).map_err(ShardError::io("create", &path))?;
         let ordinals = BufWriter::with_capacity(ORDINALS_BUFFER_BYTES, file);
         let ordinals_file = Scratch { disk: env.disk.clone(), path };
         Ok(Self {
             env,
-            run: RunWriter::new(env, &env.staging_dir, key_columns, expected_bytes)?,
+            run: RunWriter::new(&env.segments, &env.staging_dir, key_columns, expected_bytes)?,
             ordinals,
             ordinals_file,
         })

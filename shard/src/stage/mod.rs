@@ -4,7 +4,6 @@
 //! one is sorted and written out as it arrives, and those files become the table's segments
 //! without being written again, unless their key ranges overlap and they must be merged.
 
-mod budget;
 mod buffer;
 mod draft;
 mod files;
@@ -13,8 +12,6 @@ mod travel;
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 
-pub(crate) use budget::LoadBudget;
-use budget::Share;
 use buffer::Buffer;
 use bytes::Bytes;
 pub use draft::{Draft, Net};
@@ -22,6 +19,7 @@ pub(crate) use files::StagedFile;
 use futures::future::try_join_all;
 use tokio::task::JoinHandle;
 
+use crate::load_budget::Share;
 use crate::store::command::for_each_row;
 use crate::{Env, Op, Result, ShardError};
 

@@ -38,7 +38,7 @@ impl Changes {
         for _ in 0..header.files {
             let file = Received::next(env, packets).await?.ok_or_else(cut_short)?;
             // Store the file under a new name, since a second copy of the request may be arriving too.
-            let (env, path) = (env.clone(), env.new_segment_id().path(&env.staging_dir));
+            let (env, path) = (env.clone(), env.segments.new_id().path(&env.staging_dir));
             // Use a separate task, so that the file still has an owner to delete it if this future is cancelled.
             let staged = tokio::spawn(async move {
                 let (name, path) = file.store(&env, |_| path).await?;

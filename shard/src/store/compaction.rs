@@ -77,7 +77,7 @@ impl Compaction {
         let stays = |group: &[Arc<Part>]| is_clean(group) && group[0].segment.file_bytes() >= large;
 
         let bytes = self.runs.iter().map(run_bytes).sum::<u64>() as usize;
-        let mut writer = RunWriter::new(env, &self.dir, &self.key_columns, bytes)?;
+        let mut writer = RunWriter::new(&env.segments, &self.dir, &self.key_columns, bytes)?;
         let mut kept = Vec::new();
         let mut rewritten = Vec::new();
         for neighbours in groups.chunk_by(|a, b| !stays(a) && !stays(b)) {

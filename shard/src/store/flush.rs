@@ -41,7 +41,8 @@ impl Flush {
             }
         }
         rows.sort_by(|a, b| keys[a.0.clone()].cmp(&keys[b.0.clone()]));
-        let mut writer = RunWriter::new(env, &self.dir, &self.key_columns, rows.iter().map(|row| row.1.len()).sum())?;
+        let mut writer =
+            RunWriter::new(&env.segments, &self.dir, &self.key_columns, rows.iter().map(|row| row.1.len()).sum())?;
         for (key, record, _) in &rows {
             writer.push(&keys[key.clone()], record)?;
         }

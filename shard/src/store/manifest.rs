@@ -109,7 +109,7 @@ impl SavedPart {
         let births = timeline(&self.births)?;
         let deaths = timeline(&self.deaths)?;
         Ok(Part::new(
-            Segment::open(env, dir, &self.name)?,
+            Segment::open(&env.segments, dir, &self.name)?,
             Marks { horizon: Timestamp(horizon), dead: set(&self.dead)?, births, deaths },
         ))
     }

@@ -200,7 +200,8 @@ impl Store {
     fn open_prepare(&mut self, record: Prepare) -> Result<()> {
         debug_assert!(!self.prepared.contains_key(&record.txn()), "transaction {} is prepared twice", record.txn());
         debug_assert_eq!(self.ledger.verdict(record.txn()), None, "transaction {} is prepared too late", record.txn());
-        let open = |batch: &Batch| batch.files.iter().map(|name| Segment::open(&self.env, &self.dir, name)).collect();
+        let open =
+            |batch: &Batch| batch.files.iter().map(|name| Segment::open(&self.env.segments, &self.dir, name)).collect();
         let files = record.batches.iter().map(open).collect::<Result<_>>()?;
         self.prepared.insert(record.txn(), Prepared { record, files, since: Instant::now() });
         Ok(())
