@@ -77,6 +77,7 @@ pub struct ShardActor {
 
 impl ShardActor {
     fn drive(&mut self, step: impl FnOnce(&mut Replica) -> Result<()>) {
+        let _operation = self.shared.progress.begin();
         if let Some(replica) = &mut self.replica
             && let Err(error) = step(replica).and_then(|()| replica.advance())
         {

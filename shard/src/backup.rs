@@ -39,7 +39,7 @@ pub struct File {
 impl File {
     fn sealed(kind: &'static str, format: &Format, rows: usize, tail: &[u8]) -> Self {
         let mut data = vec![0; HEADER_BYTES];
-        format.seal(&mut data, rows as u32, tail);
+        format.finish_file(&mut data, rows as u32, tail);
         Self { kind, blake3: blake3::hash(&data).as_bytes().into(), rows: rows as u64, data: data.into() }
     }
 

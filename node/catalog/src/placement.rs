@@ -58,6 +58,11 @@ impl Placement {
         self.voters.iter().copied().map(node_of).collect()
     }
 
+    /// The nodes of the voters when the last move ended.
+    pub fn settled_nodes(&self) -> Vec<NodeId> {
+        self.settled.iter().copied().map(node_of).collect()
+    }
+
     pub fn member_on(&self, node: NodeId) -> Option<MemberId> {
         self.running.iter().copied().find(|member| node_of(*member) == node)
     }

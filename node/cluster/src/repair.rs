@@ -68,7 +68,7 @@ pub fn run(catalog: Arc<Catalog>, env: Arc<Env>) -> BoxFuture<'static, ()> {
 async fn repair(catalog: &Catalog, shard: &Shard) -> Option<bool> {
     let peers = &catalog.peers;
     let route = catalog.route(shard.id())?;
-    let mut others = Vec::clone(&route.locator.nodes.load());
+    let mut others = Vec::clone(&route.locator.nodes());
     others.retain(|node| *node != peers.me() && peers.is_up(*node) && !peers.is_stalled(*node));
     others.sort_by_key(|node| Some(*node) != shard.followed());
     others.first()?;

@@ -3,6 +3,7 @@
 //! The node says so in those heartbeats, and the groups that can do without it elect other leaders. The watchdog
 //! counts its own rounds rather than time, so that a process which was suspended as a whole does not blame its parts.
 
+use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -10,7 +11,7 @@ use futures::future::BoxFuture;
 use tokio::runtime::Handle;
 use tokio::time::sleep;
 use windrow_rpc::Stall;
-use windrow_shard::Env;
+use windrow_shard::{Env, ShardId};
 
 use crate::Catalog;
 
@@ -37,6 +38,25 @@ impl Probe {
         self.rounds = if is_same { self.rounds.saturating_add(1) } else { 0 };
         self.operation = operation;
         self.rounds
+    }
+}
+
+/// A probe for each replica whose actor is in the middle of a step. One such step can hang while other threads work.
+#[derive(Default)]
+struct ActorProbes(HashMap<ShardId, Probe>);
+
+impl ActorProbes {
+    /// Returns the rounds that the longest step has lasted.
+    fn look(&mut self, catalog: &Catalog) -> u32 {
+        let mut earlier = std::mem::take(&mut self.0);
+        let mut longest = 0;
+        for shard in catalog.replicas() {
+            let Some(step) = shard.progress().current() else { continue };
+            let mut probe = earlier.remove(&shard.id()).unwrap_or_default();
+            longest = longest.max(probe.look(Some(step)));
+            self.0.insert(shard.id(), probe);
+        }
+        longest
     }
 }
 
@@ -68,6 +88,7 @@ pub fn watch(catalog: Arc<Catalog>, env: Arc<Env>, requests: Handle) -> BoxFutur
     Box::pin(async move {
         let [mut of_log, mut of_catalog, mut of_files, mut of_threads] = <[Probe; 4]>::default();
         let mut judge = Judge::default();
+        let mut of_actors = ActorProbes::default();
         let mut task = requests.spawn(async {});
         let mut task_number = 0;
         loop {
@@ -81,7 +102,8 @@ pub fn watch(catalog: Arc<Catalog>, env: Arc<Env>, requests: Handle) -> BoxFutur
                 env.log.probe();
             }
             let disk = of_log.look(env.log.progress.current()).max(of_catalog.look(catalog.progress.current()));
-            catalog.peers.set_own_stall(judge.round(disk, of_threads.look(Some(task_number))));
+            let threads = of_threads.look(Some(task_number)).max(of_actors.look(&catalog));
+            catalog.peers.set_own_stall(judge.round(disk, threads));
         }
     })
 }

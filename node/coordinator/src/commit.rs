@@ -110,8 +110,12 @@ impl Transaction {
         // A commit that was acknowledged before this one began may still hold its keys on shards that have yet to
         // hear of it. That is no conflict, so wait for it now, while this transaction holds no keys. A statement that
         // has read nothing, and is retried after a conflict, skips this round trip.
-        if !self.is_retried || parts.iter().any(|(.., write)| write.isolated || write.has_files()) {
-            let waits: Vec<_> = participants.iter().map(|it| it.shard.report_at(self.snapshot.time)).collect();
+        let has_read = parts.iter().any(|(.., write)| write.isolated);
+        if has_read || !self.is_retried || parts.iter().any(|(.., write)| write.has_files()) {
+            // A write that has read nothing needs no outcome, so an undecided transaction on other keys must not fail it.
+            let time = self.snapshot.time;
+            let wait = if has_read { Call::ReportAt(time) } else { Call::AwaitEarlierWrites(time) };
+            let waits: Vec<_> = participants.iter().map(|it| it.shard.call(wait.clone())).collect();
             first_refusal(participants, join_all(waits).await)?;
         }
         let ids: Vec<_> = participants.iter().map(|it| it.shard.id).collect();

@@ -163,7 +163,10 @@ impl Session {
             _ if matches!(stream.format, StreamFormat::Columnar) && !stream.reader.is_finished() => {
                 return Err(SqlState::PROTOCOL_VIOLATION.error("the load's SCBF stream stops before its end marker"));
             }
-            State::Untyped => return Ok(0),
+            State::Untyped => {
+                stream.watch.end(Ending::Written);
+                return Ok(0);
+            }
             State::Loading(load) => *load,
         };
         let rows = load.rows;

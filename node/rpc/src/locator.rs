@@ -43,7 +43,9 @@ pub struct LeaderLocator {
     name: String,
     pub peers: Arc<Peers>,
     /// The nodes that have a replica of the group.
-    pub nodes: ArcSwap<Vec<NodeId>>,
+    nodes: ArcSwap<Vec<NodeId>>,
+    /// The nodes of the group's voters, before any move that is under way.
+    voters: ArcSwap<Vec<NodeId>>,
     /// The node to try first; 0 for none.
     hint: AtomicU64,
     /// The group has been dropped.
@@ -52,7 +54,26 @@ pub struct LeaderLocator {
 
 impl LeaderLocator {
     pub fn new(name: String, peers: Arc<Peers>) -> Self {
-        Self { name, peers, nodes: ArcSwap::default(), hint: 0.into(), gone: false.into() }
+        Self { name, peers, nodes: ArcSwap::default(), voters: ArcSwap::default(), hint: 0.into(), gone: false.into() }
+    }
+
+    /// The nodes that have a replica.
+    pub fn nodes(&self) -> Arc<Vec<NodeId>> {
+        self.nodes.load_full()
+    }
+
+    /// Takes the nodes that have a replica, and those of them that voted when the group's last move ended.
+    pub fn set_members(&self, nodes: Vec<NodeId>, voters: Vec<NodeId>) {
+        if **self.nodes.load() == nodes && **self.voters.load() == voters {
+            return;
+        }
+        let has_stalled_node = nodes.iter().any(|node| self.peers.is_stalled(*node));
+        self.nodes.store(nodes.into());
+        self.voters.store(voters.into());
+        if has_stalled_node {
+            // Calls that wait for that node must look again whether the group can do without it.
+            self.peers.changes.send_replace(());
+        }
     }
 
     /// The node that was last known to lead.
@@ -118,7 +139,8 @@ impl LeaderLocator {
     fn is_shunned(&self, node: NodeId) -> bool {
         let works = |node: &&NodeId| self.peers.is_up(**node) && !self.peers.is_stalled(**node);
         let has_majority = |nodes: &[NodeId]| nodes.iter().filter(works).count() > nodes.len() / 2;
-        self.peers.is_stalled(node) && has_majority(&self.nodes.load())
+        // In the middle of a move, only the group knows whether a new replica has its vote yet.
+        self.peers.is_stalled(node) && (has_majority(&self.voters.load()) || has_majority(&self.nodes.load()))
     }
 
     /// Runs `attempt`, but abandons it once `node` is shunned: stalled, in a group that has a majority without it.

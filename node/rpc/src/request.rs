@@ -31,7 +31,7 @@ pub trait Request: Serialize + DeserializeOwned {
 
     /// Whether it takes the connection for bulk data, so that short requests do not queue behind it.
     fn is_bulk(&self) -> bool {
-        false
+        Self::IS_COPY
     }
 }
 
@@ -77,8 +77,4 @@ pub struct Fetch {
 impl Request for Fetch {
     const METHOD: Method = Method::Fetch;
     const IS_COPY: bool = true;
-
-    fn is_bulk(&self) -> bool {
-        true
-    }
 }

@@ -9,6 +9,7 @@ use tokio::time::{sleep, timeout};
 use windrow_cluster_tests::trial::Database;
 use windrow_codec::frame::Request;
 use windrow_coordinator::status::ClusterStatus;
+use windrow_rpc::Stall;
 
 use crate::health;
 use crate::sweep::sql;
@@ -164,6 +165,24 @@ fn a_table_is_thawed_when_the_disk_of_the_node_that_alters_it_hangs() {
         }
         HalfDeath::HungDisk.inflict(&world, &victim, 60_000);
         within(12_000, &world, 0, "INSERT INTO t VALUES (-4, 'd')").await
+    };
+    super::world::run(1, story).unwrap();
+}
+
+#[test]
+fn a_node_has_stalled_while_one_of_its_replicas_is_stuck_in_a_step() {
+    let story = async |world: Arc<World>| {
+        start(&world, 3).await?;
+        let node = world.machine(2).node().context("it is down")?.1;
+        let replica = node.catalog.replicas().pop().context("it has no replica")?;
+        let step = replica.progress().begin();
+        sleep(Duration::from_secs(4)).await;
+        assert_eq!(node.catalog.peers.own_stall(), Some(Stall::Threads));
+        assert!(!node.catalog.replicas().iter().any(|shard| shard.is_serving()));
+        drop(step);
+        sleep(Duration::from_secs(5)).await;
+        assert_eq!(node.catalog.peers.own_stall(), None);
+        Ok(())
     };
     super::world::run(1, story).unwrap();
 }

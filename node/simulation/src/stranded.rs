@@ -16,6 +16,7 @@ use windrow_codec::frame::Request;
 use windrow_codec::row::RecordBuilder;
 use windrow_coordinator::Node;
 use windrow_protocols::grpc::operate;
+use windrow_shard::consensus::NodeId;
 use windrow_shard::{Op, ShardId, Stager, TxnId, Verdict, Write};
 
 use crate::disk::Mishap;
@@ -137,8 +138,8 @@ fn a_commit_stays_owed_to_a_shard_that_the_catalog_has_yet_to_hear_of() {
     world::run(1, story).unwrap();
 }
 
-#[test]
-fn a_decider_that_is_lost_for_good_is_given_up_with_its_table_and_its_node() {
+/// Leaves key 7 of table `b` reserved by a transaction whose decider, in table `lone`, is lost. Gives the lost node.
+async fn lose_decider(world: &World) -> Result<NodeId> {
     let prepare_both = async |node: Arc<Node>| {
         let known = node.catalog.tables();
         let committing = node.transactions.begin_commit().await?;
@@ -146,18 +147,38 @@ fn a_decider_that_is_lost_for_good_is_given_up_with_its_table_and_its_node() {
         for table in &tables {
             prepare(&node, table, committing.txn(), tables.iter().map(|table| table.shards[0].id).collect()).await?;
         }
-        anyhow::Ok((committing, tables[0].shards[0].locator.nodes.load()[0]))
+        anyhow::Ok((committing, tables[0].shards[0].locator.nodes()[0]))
     };
+
+    start(world, 4, &["b"]).await?;
+    sql(world, "CREATE TABLE lone (id BIGINT PRIMARY KEY) WITH (shards = 1, replicas = 1)".into()).await?;
+    let (committing, lost) = world.machine(0).visit(prepare_both).await.context("it is down")??;
+    let is_lost = |machine: &Arc<Machine>| machine.node().is_some_and(|(_, node)| node.catalog.peers.me() == lost);
+    let victim = world.machines().into_iter().find(is_lost).context("no machine has it")?;
+    victim.life.lock().is_gone = true;
+    victim.end(Mishap::PowerCut);
+    drop(committing);
+    sleep(Duration::from_secs(5)).await;
+    Ok(lost)
+}
+
+#[test]
+fn an_undecided_transaction_does_not_fail_a_load_of_other_keys() {
     let story = async move |world: Arc<World>| {
-        start(&world, 4, &["b"]).await?;
-        sql(&world, "CREATE TABLE lone (id BIGINT PRIMARY KEY) WITH (shards = 1, replicas = 1)".into()).await?;
-        let (committing, lost) = world.machine(0).visit(prepare_both).await.context("it is down")??;
-        let is_lost = |machine: &Arc<Machine>| machine.node().is_some_and(|(_, node)| node.catalog.peers.me() == lost);
-        let victim = world.machines().into_iter().find(is_lost).context("no machine has it")?;
-        victim.life.lock().is_gone = true;
-        victim.end(Mishap::PowerCut);
-        drop(committing);
-        sleep(Duration::from_secs(5)).await;
+        lose_decider(&world).await?;
+        let mut session = world.connect(0).await.context("it is down")?;
+        // So many rows travel as files.
+        let rows = Vec::from_iter((100..500).map(|id| format!("({id})"))).join(", ");
+        session.call(Request::Query { sql: format!("INSERT INTO b VALUES {rows}") }).await?;
+        Ok(sql(&world, "SELECT id FROM b WHERE id = 499".into()).await?)
+    };
+    assert_eq!(world::run(1, story).unwrap(), [["499"]]);
+}
+
+#[test]
+fn a_decider_that_is_lost_for_good_is_given_up_with_its_table_and_its_node() {
+    let story = async move |world: Arc<World>| {
+        let lost = lose_decider(&world).await?;
 
         let mut session = world.connect(0).await.context("it is down")?;
         session.call(Request::Query { sql: "DROP TABLE lone".into() }).await?;

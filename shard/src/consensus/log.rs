@@ -195,7 +195,9 @@ impl Writer {
         let Batch { changes, waiting, bytes } = &mut self.batch;
         self.log.write(changes)?;
         waiting.drain(..).for_each(|done| done());
-        let truncated = changes.drain(..).any(|(_, change)| matches!(change, Change::Truncate(_) | Change::Remove));
+        let frees_space =
+            |(group, change)| group != UNUSED_GROUP && matches!(change, Change::Truncate(_) | Change::Remove);
+        let truncated = changes.drain(..).any(frees_space);
         *bytes = 0;
         if truncated || self.reclaimed.elapsed() >= RECLAIM_INTERVAL {
             self.log.reclaim(self.space.free())?;

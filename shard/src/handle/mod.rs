@@ -18,7 +18,7 @@ pub use upkeep::Report;
 use crate::actor::{Deliver, ShardActor, Visit};
 use crate::consensus::{Change, Envelope, NodeId};
 use crate::replica::{Leader, Replica, ShardConfig, Shared, Status};
-use crate::{Env, Result, ShardError, ShardId, Supervisor};
+use crate::{Env, Progress, Result, ShardError, ShardId, Supervisor};
 
 /// How long a request waits for a shard to recover, for another writer, or for compaction.
 const WAIT_MAX: Duration = Duration::from_secs(30);
@@ -40,6 +40,11 @@ impl Shard {
 
     pub fn id(&self) -> ShardId {
         self.shared.config.id
+    }
+
+    /// Counts the actor's steps. One that does not end has blocked its thread, and with it the replica.
+    pub fn progress(&self) -> &Arc<Progress> {
+        &self.shared.progress
     }
 
     pub fn is_serving(&self) -> bool {

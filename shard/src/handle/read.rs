@@ -51,6 +51,18 @@ impl Shard {
         }
     }
 
+    /// Waits for the writes that could land at or below `snapshot`, except those whose outcome is out of reach.
+    pub async fn await_earlier_writes(&self, snapshot: Timestamp) -> Result<()> {
+        let leader = self.leader().await?;
+        self.confirm(&leader).await?;
+        for writer in leader.locks.blockers(snapshot, None) {
+            if writer.obstacle().is_none() {
+                drop(self.wait_for(&writer).await);
+            }
+        }
+        if leader.retired.load(SeqCst) { Err(ShardError::NotLeader(None)) } else { Ok(()) }
+    }
+
     /// A view to scan at `snapshot`, which must be a timestamp that has already been issued.
     pub async fn view(&self, snapshot: Timestamp) -> Result<Arc<View>> {
         self.view_of(snapshot, None).await

@@ -11,7 +11,7 @@ use tokio::time::Instant;
 use super::Leader;
 use crate::consensus::{MemberId, Members, NodeId};
 use crate::secondary::Indexes;
-use crate::{Env, ShardError, ShardId};
+use crate::{Env, Progress, ShardError, ShardId};
 
 /// Requests that a shard may have accepted and not yet answered.
 pub const OPEN_REQUESTS_MAX: usize = 1024;
@@ -55,6 +55,8 @@ pub struct Shared {
     /// The times of the actor's recent starts, for limiting restarts.
     pub starts: Mutex<Vec<Instant>>,
     pub open_requests: Semaphore,
+    /// Each step of the actor is one operation.
+    pub progress: Arc<Progress>,
 }
 
 impl Shared {
@@ -70,6 +72,7 @@ impl Shared {
             wants_indexing: false.into(),
             starts: Mutex::default(),
             open_requests: Semaphore::new(OPEN_REQUESTS_MAX),
+            progress: Arc::default(),
         })
     }
 

@@ -157,7 +157,8 @@ impl CatalogActor {
         catalog.peers.update(nodes, |node| state.is_removed(node));
         let placement = &state.shards[&GROUP_ID];
         let joiners = placement.voters.iter().filter(|voter| !placement.settled.contains(voter));
-        catalog.locator.nodes.store(Arc::new(placement.settled.iter().chain(joiners).copied().map(node_of).collect()));
+        let nodes = placement.settled.iter().chain(joiners).copied().map(node_of).collect();
+        catalog.locator.set_members(nodes, placement.settled_nodes());
         self.host.follow(catalog, state).await;
         catalog.state.send_replace(state.clone());
         catalog.applied.send_replace(self.group.position().index);

@@ -83,10 +83,7 @@ impl Host {
         placement: &Placement,
         key: &[usize],
     ) -> Option<Arc<Shard>> {
-        let nodes: Vec<_> = placement.running.iter().copied().map(node_of).collect();
-        if **route.locator.nodes.load() != nodes {
-            route.locator.nodes.store(nodes.into());
-        }
+        route.locator.set_members(placement.running.iter().copied().map(node_of).collect(), placement.settled_nodes());
         let id = route.id;
         let member = placement.member_on(catalog.peers.me());
         if self.members.get(&id).copied() == member {
