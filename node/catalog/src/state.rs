@@ -360,7 +360,7 @@ impl State {
         // This copy may lag the lost nodes' copies, whose higher counters are in the shards' logs. So leap past them.
         const LEAP: u64 = 1 << 32;
         self.header.cluster_id = cluster_id;
-        self.header.timestamps_reserved = self.header.timestamps_reserved + (LEAP << 8);
+        self.header.timestamps_reserved += LEAP << 8;
         self.nodes.retain(|id, _| *id == node);
         self.nodes.values_mut().for_each(|record| record.draining = false);
         self.tables.values_mut().for_each(|table| table.definition.epoch += LEAP);

@@ -238,7 +238,7 @@ impl Group {
         timers.heard_leader();
         timers.announced_floor = floor;
         timers.ticks = timers.ticks.wrapping_add(1);
-        if timers.ticks % LAG_TICKS == 0 {
+        if timers.ticks.is_multiple_of(LAG_TICKS) {
             timers.recent_commit = raft.raft_log.committed;
         }
         for voter in self.position.members.voters.iter().filter(|voter| **voter != raft.id) {

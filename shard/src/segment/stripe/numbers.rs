@@ -114,12 +114,12 @@ pub fn write(values: &[i64], out: &mut Vec<u8>) -> (i64, i64) {
     let end = at + (units.len() * width as usize).div_ceil(8);
     out.resize(end + PADDING_BYTES, 0);
     for unit in units.iter().take(if width == 0 { 0 } else { ROWS_MAX }) {
-        pending = pending | unit << bits;
+        pending |= unit << bits;
         bits += width;
         out[at..at + 8].copy_from_slice(&pending.to_le_bytes());
         at += bits as usize / 8;
         pending = pending.checked_shr(bits & !7).unwrap_or(0);
-        bits = bits % 8;
+        bits %= 8;
     }
     out.truncate(end);
     (least, most)
