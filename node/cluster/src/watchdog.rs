@@ -98,11 +98,14 @@ pub fn watch(catalog: Arc<Catalog>, env: Arc<Env>, requests: Handle) -> BoxFutur
                 task_number += 1;
             }
             // A large file may rightly take long. Whether the disk is to blame shows in a small write to the log.
-            if of_files.look(env.file_progress().current()) >= FILE_ROUNDS_MAX && env.log.progress.current().is_none() {
+            let actors = of_actors.look(&catalog);
+            let files = of_files.look(env.file_progress().current());
+            if files.max(actors) >= FILE_ROUNDS_MAX && env.log.progress.current().is_none() {
                 env.log.probe();
             }
             let disk = of_log.look(env.log.progress.current()).max(of_catalog.look(catalog.progress.current()));
-            let threads = of_threads.look(Some(task_number)).max(of_actors.look(&catalog));
+            // An actor also uses the disk, and is not blamed while that is slow.
+            let threads = of_threads.look(Some(task_number)).max(if disk == 0 { actors } else { 0 });
             catalog.peers.set_own_stall(judge.round(disk, threads));
         }
     })

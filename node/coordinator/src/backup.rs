@@ -22,8 +22,8 @@ use windrow_rpc::{Method, NoAnswer, Request};
 use windrow_shard::consensus::NodeId;
 use windrow_shard::{ShardId, Timestamp};
 
-use crate::execute::RETRY_TIME_MAX;
 use crate::open_transactions::{OpenTransactions, Snapshot};
+use crate::retries::RETRY_TIME_MAX;
 
 const DATA_BYTES_MAX: usize = 1 << 20;
 /// How often a backup checks whether a change to the schema has ended.

@@ -15,6 +15,7 @@ use windrow_codec::{Error, Result, SqlState, key};
 use windrow_common::error::from_shard;
 use windrow_shard::{Changes, LoadId, Net, Op, ShardError, TxnId, Verdict, Write};
 
+use crate::commit_plan::{CommitFacts, CommitPlan};
 use crate::load::{Load, Staged};
 use crate::open_transactions::CommitGuard;
 use crate::transaction::Transaction;
@@ -78,8 +79,15 @@ impl Transaction {
             Some(table) => Some(table.commit_gate.read().await),
             None => None,
         };
-        if self.load_id.is_some() || parts.len() > 1 || parts.iter().any(|(.., write)| write.has_files()) {
-            return Box::pin(self.commit_prepared(parts)).await;
+        let facts = CommitFacts {
+            shards: parts.len(),
+            has_files: parts.iter().any(|(.., write)| write.has_files()),
+            has_load_id: self.load_id.is_some(),
+            is_isolated: parts.iter().any(|(.., write)| write.isolated),
+            retries_conflicts: self.retries_conflicts,
+        };
+        if let CommitPlan::TwoPhase { awaits_earlier_writes } = facts.plan() {
+            return Box::pin(self.commit_prepared(parts, awaits_earlier_writes)).await;
         }
         let Some((table, shard, write)) = parts.pop() else { return Ok(()) };
         table.shards[shard].commit(write).await.map_err(|error| table.explain(error))
@@ -105,16 +113,10 @@ impl Transaction {
         committed.map(|()| rows)
     }
 
-    /// Has each shard log its prepare. If several refuse, returns the error that [`urgency`] ranks first.
-    async fn prepare(&self, parts: Vec<Part>, participants: &[Participant]) -> Result<()> {
-        // A commit that was acknowledged before this one began may still hold its keys on shards that have yet to
-        // hear of it. That is no conflict, so wait for it now, while this transaction holds no keys. A statement that
-        // has read nothing, and is retried after a conflict, skips this round trip.
-        let has_read = parts.iter().any(|(.., write)| write.isolated);
-        if has_read || !self.is_retried || parts.iter().any(|(.., write)| write.has_files()) {
-            // A write that has read nothing needs no outcome, so an undecided transaction on other keys must not fail it.
-            let time = self.snapshot.time;
-            let wait = if has_read { Call::ReportAt(time) } else { Call::AwaitEarlierWrites(time) };
+    /// Has each shard log its prepare. If several refuse, returns the error that [`report_order`] ranks first.
+    async fn prepare(&self, parts: Vec<Part>, participants: &[Participant], awaits_earlier_writes: bool) -> Result<()> {
+        if awaits_earlier_writes {
+            let wait = Call::AwaitEarlierWrites(self.snapshot.time);
             let waits: Vec<_> = participants.iter().map(|it| it.shard.call(wait.clone())).collect();
             first_refusal(participants, join_all(waits).await)?;
         }
@@ -144,7 +146,7 @@ impl Transaction {
     }
 
     /// Commits in two phases. The first of `parts` is the deciding shard's.
-    async fn commit_prepared(&self, parts: Vec<Part>) -> Result<()> {
+    async fn commit_prepared(&self, parts: Vec<Part>, awaits_earlier_writes: bool) -> Result<()> {
         let committing = CommitGuard::new(self.snapshot.clone());
         let participant = |(place, (table, shard, _)): (usize, &Part)| Participant {
             table: table.clone(),
@@ -154,7 +156,7 @@ impl Transaction {
         let participants: Vec<_> = parts.iter().enumerate().map(participant).collect();
         let txn = committing.txn();
         let shards = Vec::from_iter(participants.iter().map(|it| it.shard.clone()));
-        let verdict = match self.prepare(parts, &participants).await {
+        let verdict = match self.prepare(parts, &participants, awaits_earlier_writes).await {
             Ok(()) => self.decide(&participants).await,
             Err(refusal) => Err(refusal),
         };
@@ -194,7 +196,7 @@ impl Participant {
     }
 }
 
-/// Fails with the error that [`urgency`] ranks first among `answers`, which has one for each participant.
+/// Fails with the error that [`report_order`] ranks first among `answers`, which has one for each participant.
 fn first_refusal<T>(participants: &[Participant], answers: Vec<Result<T, ShardError>>) -> Result<()> {
     let refusals = participants.iter().zip(answers).filter_map(|(it, answer)| Some((it, answer.err()?)));
     match refusals.filter(|(it, _)| it.is_needed()).min_by_key(|(_, refusal)| report_order(refusal)) {

@@ -3,7 +3,6 @@
 use std::sync::Arc;
 
 use sqlparser::ast;
-use tokio::time::Instant;
 use windrow_analytics::Scope;
 use windrow_catalog::{DefaultValue, Definition, Schema};
 use windrow_cluster::{Catalog, Table};
@@ -14,24 +13,23 @@ use windrow_sql::parse;
 
 use crate::RowSet;
 use crate::activity::session_handle::Interrupt;
-use crate::execute::{RETRY_TIME_MAX, pause_after};
 use crate::indexing::build_indexes;
+use crate::retries::Retries;
 use crate::session::Session;
 use crate::transaction::Job;
 
 /// Applies `edit` to the latest schema and commits it, retrying if another change gets there first.
 pub async fn redefine(catalog: &Catalog, edit: impl Fn(&mut Schema) -> Result<()>) -> Result<()> {
-    let deadline = Instant::now() + RETRY_TIME_MAX;
-    let mut conflicts = 0;
+    let mut retries = Retries::begin();
     loop {
         catalog.timestamp().await?;
         let mut schema = catalog.tables().edit();
         edit(&mut schema)?;
         match catalog.define(schema).await {
-            Err(error) if error.state() == SqlState::CONFLICT && Instant::now() < deadline => conflicts += 1,
+            Err(error) if retries.should_retry(&error) => {}
             result => return result.map(drop),
         }
-        pause_after(conflicts).await;
+        retries.back_off().await;
     }
 }
 
@@ -68,18 +66,13 @@ impl Session {
 
     pub(super) async fn define(&mut self, statement: &ast::Statement, interrupt: &Interrupt) -> Result<RowSet> {
         self.admit_write()?;
-        let deadline = Instant::now() + RETRY_TIME_MAX;
-        let mut conflicts = 0;
+        let mut retries = Retries::begin();
         loop {
             match self.try_define(statement, interrupt).await {
-                Err(error)
-                    if error.state() == SqlState::CONFLICT && Instant::now() < deadline && !is_fill(statement) =>
-                {
-                    conflicts += 1
-                }
+                Err(error) if !is_fill(statement) && retries.should_retry(&error) => {}
                 result => return result,
             }
-            pause_after(conflicts).await;
+            retries.back_off().await;
             interrupt.check()?;
         }
     }

@@ -1,12 +1,10 @@
 //! Running one statement: by its shortcut if it has one, else through the query engine.
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use sqlparser::ast;
-use tokio::time::Instant;
 use windrow_cluster::Table;
-use windrow_codec::{Result, SqlState, key};
+use windrow_codec::{Result, key};
 use windrow_common::error::unsupported;
 use windrow_sql::dml::ChangeKind;
 use windrow_sql::shortcut::Shortcut;
@@ -15,16 +13,10 @@ use windrow_sql::{Arguments, Body, Kind, Parameters, Statement, locking};
 use crate::activity::session_handle::Interrupt;
 use crate::direct::read_directly;
 use crate::overview::{cancel, overview};
+use crate::retries::Retries;
 use crate::session::Session;
 use crate::transaction::{Job, Transaction};
 use crate::{Page, RowSet};
-
-/// How long a statement goes on retrying its conflicts.
-pub const RETRY_TIME_MAX: Duration = Duration::from_secs(60);
-/// Conflicts after which a statement holds back the table's other writers.
-const CONFLICTS_BEFORE_EXCLUSIVE: u32 = 3;
-/// The random pause before a retry may be a millisecond longer after each conflict, up to this.
-const BACKOFF_MILLISECONDS_MAX: u64 = 50;
 
 /// What to run.
 pub enum Source {
@@ -33,14 +25,6 @@ pub enum Source {
     /// Text that must be a query, and is refused before it can change anything if it is not.
     Query(String),
     Prepared(Arc<Statement>),
-}
-
-/// Backs off for a random time before a retry. The first retry is immediate.
-pub async fn pause_after(conflicts: u32) {
-    if conflicts > 1 {
-        let longest = u64::from(conflicts).min(BACKOFF_MILLISECONDS_MAX);
-        tokio::time::sleep(Duration::from_millis(fastrand::u64(..longest))).await;
-    }
 }
 
 impl Session {
@@ -145,15 +129,14 @@ impl Session {
             let snapshot = transaction.snapshot.clone();
             return Ok(RowSet::of_batches(self.node.engine.run(query, scope).await?, snapshot, interrupt.clone()));
         }
-        let deadline = Instant::now() + RETRY_TIME_MAX;
-        let mut conflicts = 0;
+        let mut retries = Retries::begin();
         loop {
             let Transaction { scope, snapshot, .. } = self.begin_alone().await?;
             match self.node.engine.run(query.clone(), scope).await {
-                Err(error) if error.state() == SqlState::CONFLICT && Instant::now() < deadline => conflicts += 1,
+                Err(error) if retries.should_retry(&error) => {}
                 batches => return Ok(RowSet::of_batches(batches?, snapshot, interrupt.clone())),
             }
-            pause_after(conflicts).await;
+            retries.back_off().await;
         }
     }
 
@@ -198,17 +181,16 @@ impl Session {
             Some(queue) => Some(interrupt.guard(async { Ok(self.node.key_queues[queue].lock().await) }).await?),
             None => None,
         };
-        let deadline = Instant::now() + RETRY_TIME_MAX;
-        let mut conflicts = 0;
+        let mut retries = Retries::begin();
         let mut contended: Option<Arc<Table>> = None;
         loop {
             let table = contended.take();
             let commit_gate = match &table {
-                Some(table) if conflicts >= CONFLICTS_BEFORE_EXCLUSIVE => Some(table.commit_gate.write().await),
+                Some(table) if retries.is_starving() => Some(table.commit_gate.write().await),
                 _ => None,
             };
             let mut transaction = interrupt.guard(self.begin_alone()).await?;
-            transaction.is_retried = true;
+            transaction.retries_conflicts = true;
             let done = interrupt.guard(transaction.run(&job)).await;
             contended = transaction.first_table.clone();
             let committed = match done {
@@ -216,11 +198,11 @@ impl Session {
                 Err(error) => Err(error),
             };
             match committed {
-                Err(error) if error.state() == SqlState::CONFLICT && Instant::now() < deadline => conflicts += 1,
+                Err(error) if retries.should_retry(&error) => {}
                 result => return result,
             }
             drop(commit_gate);
-            pause_after(conflicts).await;
+            retries.back_off().await;
             interrupt.check()?;
         }
     }

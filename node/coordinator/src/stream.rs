@@ -190,8 +190,9 @@ impl Stream {
         let given = self.copy.as_ref().map(|(_, slots)| slots);
         let mut load =
             Load::new(node, self.clock, target, self.op, |slot| given.is_none_or(|given| !given.contains(&slot)))?;
-        (load.isolated, load.rounding) =
-            if given.is_some() { (false, Rounding::Round) } else { (true, Rounding::Refuse) };
+        let is_copy = given.is_some();
+        load.isolated = !is_copy;
+        load.rounding = if is_copy { Rounding::Round } else { Rounding::Refuse };
         self.state = State::Loading(load.into());
         Ok(())
     }

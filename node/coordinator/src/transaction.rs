@@ -45,7 +45,7 @@ pub struct Transaction {
     /// The transaction has a single statement, so its last write is never read back and needs no draft.
     is_alone: bool,
     /// The coordinator retries the transaction after a conflict, so the client does not see one.
-    pub(super) is_retried: bool,
+    pub(super) retries_conflicts: bool,
     /// The transaction's only write, if that is one load which has skipped the drafts.
     pub(super) only_write: Option<Staged>,
     /// The load id that the transaction commits under, with the load's table and row count.
@@ -77,7 +77,7 @@ impl Transaction {
             snapshot,
             scope,
             is_alone,
-            is_retried: false,
+            retries_conflicts: false,
             only_write: None,
             load_id: None,
             first_table: None,
@@ -200,7 +200,8 @@ impl Transaction {
                 stager.spill_if_needed().await.map_err(|error| table.explain(error))?;
             }
         }
-        (staged.op, staged.parts) = (Op::Insert, stager.finish().await.map_err(|error| table.explain(error))?);
+        staged.parts = stager.finish().await.map_err(|error| table.explain(error))?;
+        staged.op = Op::Insert;
         Ok(())
     }
 

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use arc_swap::ArcSwap;
 use serde::{Deserialize, Serialize};
-use tokio::time::{Instant, sleep};
+use tokio::time::{Instant, sleep, timeout};
 use windrow_codec::{Error, SqlState};
 use windrow_common::text::listed;
 use windrow_shard::consensus::{NodeId, Transport};
@@ -17,6 +17,8 @@ use crate::Peers;
 /// How long a request waits for a group to have a leader.
 pub const PATIENCE: Duration = Duration::from_secs(10);
 const PAUSE_MAX: Duration = Duration::from_millis(50);
+/// How long a request waits for a stalled node that may or may not still lead.
+const DOUBTFUL_ANSWER_TIME_MAX: Duration = Duration::from_secs(2);
 
 /// Why an attempt on one node brought no answer from the group's leader.
 #[derive(Debug, Serialize, Deserialize)]
@@ -137,10 +139,21 @@ impl LeaderLocator {
 
     /// Whether the node has stalled and the group can do without it, so that another will lead.
     fn is_shunned(&self, node: NodeId) -> bool {
+        self.peers.is_stalled(node) && self.has_working_majority(&self.nodes.load())
+    }
+
+    fn has_working_majority(&self, nodes: &[NodeId]) -> bool {
         let works = |node: &&NodeId| self.peers.is_up(**node) && !self.peers.is_stalled(**node);
-        let has_majority = |nodes: &[NodeId]| nodes.iter().filter(works).count() > nodes.len() / 2;
-        // In the middle of a move, only the group knows whether a new replica has its vote yet.
-        self.peers.is_stalled(node) && (has_majority(&self.voters.load()) || has_majority(&self.nodes.load()))
+        nodes.iter().filter(works).count() > nodes.len() / 2
+    }
+
+    /// Returns once an answer from `node` is no longer worth waiting for.
+    async fn given_up(&self, node: NodeId) {
+        // In the middle of a move, only the group knows whether a new replica that is down has a vote. So it may have
+        // replaced a stalled leader, or may have kept it: that one is still asked, but gets little time.
+        let may_be_replaced = || self.peers.is_stalled(node) && self.has_working_majority(&self.voters.load());
+        self.peers.until(|| self.is_shunned(node) || may_be_replaced()).await;
+        drop(timeout(DOUBTFUL_ANSWER_TIME_MAX, self.peers.until(|| self.is_shunned(node))).await);
     }
 
     /// Runs `attempt`, but abandons it once `node` is shunned: stalled, in a group that has a majority without it.
@@ -152,7 +165,7 @@ impl LeaderLocator {
         tokio::select! {
             biased;
             attempted = attempt() => attempted,
-            () = self.peers.until(|| self.is_shunned(node)), if self.nodes.load().len() > 1 => Err(NoAnswer::Unanswered),
+            () = self.given_up(node), if self.nodes.load().len() > 1 => Err(NoAnswer::Unanswered),
         }
     }
 

@@ -6,11 +6,14 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
 use tokio::time::{sleep, timeout};
+use windrow_catalog::{Command, GROUP_ID, Move};
 use windrow_cluster_tests::trial::Database;
 use windrow_codec::frame::Request;
 use windrow_coordinator::status::ClusterStatus;
 use windrow_rpc::Stall;
+use windrow_shard::consensus::NodeId;
 
+use crate::disk::Mishap;
 use crate::health;
 use crate::sweep::sql;
 use crate::world::{Machine, World, now};
@@ -183,6 +186,48 @@ fn a_node_has_stalled_while_one_of_its_replicas_is_stuck_in_a_step() {
         sleep(Duration::from_secs(5)).await;
         assert_eq!(node.catalog.peers.own_stall(), None);
         Ok(())
+    };
+    super::world::run(1, story).unwrap();
+}
+
+#[test]
+fn a_stuck_leader_is_given_up_while_its_shard_moves_to_a_node_that_is_down() {
+    let story = async |world: Arc<World>| {
+        (0..5).for_each(|_| drop(world.add_machine()));
+        health::recovery(&world).await?;
+        sql(&world, "CREATE TABLE t (id INT PRIMARY KEY) WITH (shards = 5)".into()).await?;
+        health::recovery(&world).await?;
+        let catalog_of = |machine: &Machine| machine.node().expect("it is up").1.catalog.clone();
+        let machine_of = |id| world.machines().into_iter().find(|machine| catalog_of(machine).peers.me() == id);
+
+        // The catalog must keep its leader and its majority, so that the move begins before the stall is noticed.
+        let asked = world.machines().into_iter().find(|machine| catalog_of(machine).leads()).context("none leads")?;
+        let catalog = catalog_of(&asked);
+        let state = catalog.state();
+        let voters = state.shards[&GROUP_ID].nodes();
+        let spare = |nodes: &[NodeId]| {
+            let is_needed = |node: &NodeId| *node == catalog.peers.me() || voters.len() < 5 && voters.contains(node);
+            state.nodes.keys().copied().find(|node| !nodes.contains(node) && !is_needed(node))
+        };
+        let (shard, placement, joiner) = state
+            .table_shards()
+            .filter(|(_, placement)| placement.nodes()[0] != catalog.peers.me())
+            .find_map(|(id, placement)| Some((*id, placement, spare(&placement.nodes())?)))
+            .context("no shard can move")?;
+        let mut nodes = placement.nodes();
+        let leader = machine_of(nodes[0]).context("no machine leads it")?;
+        let lost = machine_of(joiner).context("no machine joins it")?;
+        nodes[2] = joiner;
+        // This also has the node learn where each shard's leader is.
+        within(1000, &world, asked.index, "INSERT INTO t SELECT * FROM generate_series(1, 50)").await?;
+        sleep(Duration::from_secs(2)).await;
+
+        lost.life.lock().down_until = now() + 60_000;
+        lost.end(Mishap::Kill);
+        HalfDeath::StuckThreads.inflict(&world, &leader, 60_000);
+        let moves = vec![Move { shard, version: placement.version, nodes, pinned: true }];
+        asked.visit(async |node| node.catalog.propose(Command::Place(moves)).await).await.context("it is down")??;
+        within(10_000, &world, asked.index, "INSERT INTO t SELECT * FROM generate_series(51, 100)").await
     };
     super::world::run(1, story).unwrap();
 }

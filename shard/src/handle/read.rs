@@ -6,6 +6,7 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
 use bytes::Bytes;
+use futures::future::join_all;
 use tokio::time::{Instant, timeout};
 
 use super::Shard;
@@ -55,11 +56,10 @@ impl Shard {
     pub async fn await_earlier_writes(&self, snapshot: Timestamp) -> Result<()> {
         let leader = self.leader().await?;
         self.confirm(&leader).await?;
-        for writer in leader.locks.blockers(snapshot, None) {
-            if writer.obstacle().is_none() {
-                drop(self.wait_for(&writer).await);
-            }
-        }
+        let mut writers = leader.locks.blockers(snapshot, None);
+        writers.retain(|writer| writer.obstacle().is_none());
+        // A write that stays undecided fails only those who want its keys, when they ask for them.
+        join_all(writers.iter().map(|writer| self.wait_for(writer))).await;
         if leader.retired.load(SeqCst) { Err(ShardError::NotLeader(None)) } else { Ok(()) }
     }
 

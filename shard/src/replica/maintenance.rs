@@ -75,7 +75,7 @@ pub struct Maintenance {
     quiet_ticks: u32,
     /// Ticks left until the files of an interrupted fetch are deleted.
     arrived_ticks: u32,
-    /// Commits that every participant has learnt of, kept here until a `AdvanceHorizon` record logs that.
+    /// Commits that every participant has learnt of, kept here until an `AdvanceHorizon` record logs that.
     pub acknowledged: Vec<TxnId>,
 }
 

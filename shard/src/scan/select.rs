@@ -66,7 +66,9 @@ pub fn narrow(
     let mut must_copy = false;
     let mut wide = Vec::new();
     let mut mask = vec![u64::MAX; all / 64];
-    mask.extend((all % 64 > 0).then(|| (1u64 << (all % 64)) - 1));
+    if !all.is_multiple_of(64) {
+        mask.push((1u64 << (all % 64)) - 1);
+    }
     for row in hidden {
         mask[row as usize / 64] &= !(1 << (row % 64));
         must_copy = true;

@@ -119,8 +119,8 @@ impl Connection {
         self.wire.send(Authentication::Ok);
         self.wire.send(BackendKeyData::new(id, SecretKey::I32(secret)));
         self.ready().await?;
-        // After an error in an extended query, everything up to the next Sync is passed over.
         let mut stopped = std::pin::pin!(stop.changed());
+        // After an error in an extended query, everything up to the next Sync is passed over.
         let mut skips = false;
         while self.coordinator.is_alive() {
             let request = tokio::select! {
