@@ -32,9 +32,9 @@ pub struct GroupConfig {
     /// Seeds the random election timeouts.
     pub seed: u64,
     /// Whether this member tries to lead before the others do.
-    pub eager: bool,
+    pub campaigns_first: bool,
     /// Whether followers hear of a commit at once, rather than with the next append or tick.
-    pub prompt: bool,
+    pub broadcasts_commits: bool,
 }
 
 /// Callers waiting for confirmation that this member still leads (Raft's ReadIndex). One round of heartbeats
@@ -89,13 +89,13 @@ impl Group {
             pre_vote: true,
             max_size_per_msg: APPEND_BYTES_MAX,
             max_inflight_msgs: APPENDS_IN_FLIGHT_MAX,
-            skip_bcast_commit: !config.prompt,
+            skip_bcast_commit: !config.broadcasts_commits,
             ..Config::default()
         };
         let storage = GroupStorage::open(config.slot, &config.log, &saved)?;
         let node = RawNode::new(&settings, storage, &slog::Logger::root(slog::Discard, slog::o!())).map_err(refused)?;
         let mut group = Self {
-            timers: Timers::new(config.seed, config.eager),
+            timers: Timers::new(config.seed, config.campaigns_first),
             confirmations: Confirmations::default(),
             on_durable: Arc::new(on_durable),
             writing: None,
@@ -108,7 +108,7 @@ impl Group {
             config,
             node,
         };
-        if group.is_alone() || group.config.eager {
+        if group.is_alone() || group.config.campaigns_first {
             group.campaign();
         }
         Ok(group)

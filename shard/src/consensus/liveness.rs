@@ -44,9 +44,9 @@ pub(super) struct Timers {
 }
 
 impl Timers {
-    pub fn new(seed: u64, eager: bool) -> Self {
+    pub fn new(seed: u64, campaigns_first: bool) -> Self {
         let mut random = fastrand::Rng::with_seed(seed);
-        let campaign_in = if eager { 1 } else { random.u32(4..8) };
+        let campaign_in = if campaigns_first { 1 } else { random.u32(4..8) };
         Self { random, campaign_in, ..Self::default() }
     }
 

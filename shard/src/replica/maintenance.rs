@@ -26,6 +26,8 @@ const UNSAVED_RECORDS_MAX: usize = 100_000;
 const ARRIVED_TICKS_MAX: u32 = 60;
 /// A memtable has no secondary indexes, so a shard that has some flushes at this fraction of the usual size.
 const INDEXED_MEMTABLE_DIVISOR: usize = 8;
+/// A memtable below its full size divided by this is too small to be worth a segment.
+const SMALL_MEMTABLE_DIVISOR: usize = 64;
 
 /// Work that a caller can ask for and wait on.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -44,7 +46,7 @@ pub struct Finished {
 
 enum Outcome {
     Flush(Result<Flushed>),
-    Compaction { lane: usize, result: Result<Compacted> },
+    Compaction { pool: usize, result: Result<Compacted> },
     Checkpoint { garbage: usize, result: Result<Position> },
     Indexing(Result<()>),
 }
@@ -197,7 +199,7 @@ impl Replica {
             maintenance.unsaved_ticks += 1;
             if maintenance.quiet_ticks > QUIET_TICKS || maintenance.unsaved_ticks > UNSAVED_TICKS_MAX {
                 // A small memtable is saved inside the manifest, rather than as a tiny segment.
-                let large = self.store.view.memtable_bytes() > self.env.tuning.memtable_bytes / 64;
+                let large = self.store.view.memtable_bytes() > self.env.tuning.memtable_bytes / SMALL_MEMTABLE_DIVISOR;
                 *if large { &mut maintenance.wants_flush } else { &mut maintenance.wants_checkpoint } = true;
             }
         }
@@ -236,8 +238,8 @@ impl Replica {
                 self.store.install_flush(result?);
                 self.maintenance.wants_checkpoint = true;
             }
-            Outcome::Compaction { lane, result } => {
-                self.maintenance.compacting[lane] = None;
+            Outcome::Compaction { pool, result } => {
+                self.maintenance.compacting[pool] = None;
                 self.maintenance.planned = std::sync::Weak::new();
                 self.store.install_compaction(result?);
             }
@@ -266,10 +268,11 @@ impl Replica {
         let bytes = self.store.view.active_memtable().bytes();
         let crowded = self.env.memtable_bytes.load(Relaxed) > tuning.all_memtables_bytes;
         let has_indexes = || self.shared.indexes.lock().as_ref().is_some_and(|indexes| !indexes.is_empty());
-        let full = bytes >= if crowded { tuning.memtable_bytes / 64 } else { tuning.memtable_bytes }
+        let full = bytes
+            >= if crowded { tuning.memtable_bytes / SMALL_MEMTABLE_DIVISOR } else { tuning.memtable_bytes }
             || bytes >= tuning.memtable_bytes / INDEXED_MEMTABLE_DIVISOR && has_indexes();
         if (take(&mut maintenance.wants_flush) || full) && self.store.view.memtables.len() == 1 || asked {
-            self.store.freeze();
+            self.store.close_memtable();
         }
         let waiters = maintenance.take_waiters(MaintenanceJob::Flush);
         let Some(flush) = self.store.plan_flush() else { return answer(waiters, &Ok(())) };
@@ -297,7 +300,7 @@ impl Replica {
         loop {
             let busy: Vec<_> = self.maintenance.compacting.iter().flatten().flatten().cloned().collect();
             let mut plans = self.store.plan_compactions(&busy).into_iter();
-            let Some(plan) = plans.find(|plan| self.maintenance.compacting[plan.lane(&self.env)].is_none()) else {
+            let Some(plan) = plans.find(|plan| self.maintenance.compacting[plan.pool(&self.env)].is_none()) else {
                 break;
             };
             self.start_compaction(plan, Vec::new());
@@ -306,17 +309,17 @@ impl Replica {
     }
 
     fn start_compaction(&mut self, compaction: Compaction, waiters: Vec<Reply>) {
-        let lane = compaction.lane(&self.env);
+        let pool = compaction.pool(&self.env);
         let dropped = self.dropped.clone();
-        self.maintenance.compacting[lane] = Some(compaction.runs.clone());
+        self.maintenance.compacting[pool] = Some(compaction.runs.clone());
         let finished =
-            move |result| Event::Finished(Finished { outcome: Outcome::Compaction { lane, result }, waiters });
+            move |result| Event::Finished(Finished { outcome: Outcome::Compaction { pool, result }, waiters });
         let indexes = self.indexes();
         let job = move |env: &Env| {
             let done = compaction.run(env, &dropped)?;
             index_new(env, &done.outputs, &indexes, &dropped).map(|()| done)
         };
-        self.spawn(move |env| &env.compactions[lane], job, finished);
+        self.spawn(move |env| &env.compactions[pool], job, finished);
     }
 
     fn start_indexing(&mut self) {

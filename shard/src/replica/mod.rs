@@ -156,10 +156,10 @@ impl Replica {
             log: env.log.clone(),
             transport: env.network.clone(),
             seed: env.random(),
-            eager: position.index == 1
+            campaigns_first: position.index == 1
                 && stored.entries.is_empty()
                 && config.founders.voters.first() == Some(&config.member),
-            prompt: false,
+            broadcasts_commits: false,
         };
         let durable = events.clone();
         let group = Group::open(settings, position, move || drop(durable.send(Event::Durable)))?;

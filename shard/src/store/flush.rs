@@ -53,7 +53,7 @@ impl Flush {
 
 impl Store {
     /// Closes the current memtable, if it has rows.
-    pub fn freeze(&mut self) {
+    pub fn close_memtable(&mut self) {
         if self.view.active_memtable().bytes() > 0 {
             let fresh = Memtable::new(&self.env.memtable_bytes);
             self.change_view(|view| view.memtables.insert(0, fresh));

@@ -61,8 +61,8 @@ fn open_group(
         log: log.clone(),
         transport,
         seed,
-        eager: false,
-        prompt: true,
+        campaigns_first: false,
+        broadcasts_commits: true,
     };
     Ok(Group::open(config, saved, move || drop(events.send(Event::Durable)))?)
 }

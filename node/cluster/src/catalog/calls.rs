@@ -47,7 +47,7 @@ impl Question for CopyCatalog {
 #[derive(Default, Serialize, Deserialize)]
 pub struct Grant {
     /// The first of the timestamps granted; 0 for other calls.
-    pub number: u64,
+    pub first_timestamp: u64,
     /// The log index that the caller's own copy of the catalog must apply before the caller goes on.
     pub applied: u64,
 }
@@ -61,12 +61,12 @@ impl Catalog {
         self.call(CatalogCall::Propose(command.into())).await.map(drop)
     }
 
-    /// Makes `call` on the leader, waits for this node's copy to catch up, and returns the grant's `number`.
+    /// Makes `call` on the leader, waits for this node's copy to catch up, and returns the first timestamp granted.
     pub fn call(&self, call: CatalogCall) -> BoxFuture<'_, Result<u64>> {
         Box::pin(async move {
             let found = self.locator.call_leader(|node| self.attempt(node, call.clone())).await;
             let (granted, may_be_done) = match found.answer {
-                Ok((_, Ok(grant))) => (self.wait_for(grant.applied).await.map(|()| grant.number), true),
+                Ok((_, Ok(grant))) => (self.wait_for(grant.applied).await.map(|()| grant.first_timestamp), true),
                 Ok((_, Err(refusal))) => return Err(refusal),
                 Err(error) => (Err(error), found.unanswered),
             };
@@ -100,7 +100,7 @@ impl Catalog {
             CatalogCall::Timestamps(count) => self.hand_out(count).await.map(Ok),
             CatalogCall::Propose(record) => {
                 let applied = self.propose_here(record).await?;
-                Ok(applied.map(|applied| Grant { number: 0, applied }))
+                Ok(applied.map(|applied| Grant { first_timestamp: 0, applied }))
             }
             CatalogCall::HandOver(node) if self.leads() => {
                 self.hand_over(vec![node]).await;

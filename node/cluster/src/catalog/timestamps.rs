@@ -125,7 +125,7 @@ impl Catalog {
         if confirmed.await.is_err() || oracle.retired.load(SeqCst) {
             return Err(deposed());
         }
-        Ok(Grant { number: last + 1 - count, applied: *self.applied.borrow() })
+        Ok(Grant { first_timestamp: last + 1 - count, applied: *self.applied.borrow() })
     }
 }
 

@@ -1,4 +1,6 @@
 //! Values in the protocol's binary format, and parameters in either format.
+//!
+//! The `postgres-protocol` crate has no NUMERIC or INTERVAL, and each of the other types is a line here.
 
 use bytes::{Buf, BufMut};
 use windrow_codec::text::{self, DAY_MICROS, parse_number};
