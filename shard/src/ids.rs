@@ -57,6 +57,16 @@ number_type! {
     NodeId
 }
 
+number_type! {
+    /// Names a table, or an index, constraint, sequence, view, schema or user. They are all numbered by one counter.
+    ObjectId
+}
+
+impl ObjectId {
+    /// Stands for an id that has yet to be given, or for no object.
+    pub const NONE: Self = Self(0);
+}
+
 impl Timestamp {
     /// Before every timestamp that is handed out.
     pub const ZERO: Self = Self(0);

@@ -36,7 +36,7 @@ pub use disk::{Disk, DiskFile, OsDisk};
 pub use env::{Env, Timestamps};
 pub use error::{Result, ShardError};
 pub use handle::{Report, Shard};
-pub use ids::{ShardId, Timestamp, TxnId};
+pub use ids::{ObjectId, ShardId, Timestamp, TxnId};
 pub use progress::Progress;
 pub use replica::{OpenPrepare, ShardConfig, Unsettled, Write};
 pub use space::Space;

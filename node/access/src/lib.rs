@@ -12,7 +12,7 @@ use base64::prelude::{BASE64_STANDARD, Engine};
 use serde::{Deserialize, Serialize};
 use throttle::Throttle;
 use windrow_catalog::scram::{self, Verifier};
-use windrow_catalog::{Object, Role, User};
+use windrow_catalog::{Object, ObjectId, Role, User};
 use windrow_cluster::Catalog;
 use windrow_codec::frame::Secret;
 use windrow_codec::text::quoted;
@@ -30,7 +30,7 @@ const CATALOG_WAIT_MAX: Duration = Duration::from_secs(2);
 pub struct Account {
     pub name: String,
     /// The user's id in the catalog. `None` for the default user, who is not in the catalog and is an admin.
-    id: Option<u64>,
+    id: Option<ObjectId>,
 }
 
 impl Default for Account {
@@ -112,7 +112,7 @@ impl Authenticator {
         } else {
             drop(tokio::time::timeout(CATALOG_WAIT_MAX, catalog.timestamp()).await);
             let account =
-                |(id, user): (u64, &User)| (user.verifier.clone(), Account { name: name.into(), id: Some(id) });
+                |(id, user): (ObjectId, &User)| (user.verifier.clone(), Account { name: name.into(), id: Some(id) });
             catalog.tables().users().find(|(_, user)| user.name == name).map(account)
         };
         let (verifier, account) = known.unzip();

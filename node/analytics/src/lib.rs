@@ -69,7 +69,7 @@ use sqlparser::ast;
 use tokio::runtime::Handle;
 use tokio::sync::mpsc;
 use tokio_util::task::AbortOnDropHandle;
-use windrow_catalog::{Index, Pinned};
+use windrow_catalog::{Index, ObjectId, Pinned};
 use windrow_cluster::{Catalog, Named, Table};
 use windrow_codec::limits::COLUMNS_MAX;
 use windrow_codec::{Result, SqlState, Type, Value};
@@ -99,7 +99,7 @@ pub struct Engine {
     /// Queries that have been planned to be run.
     pub runs: AtomicU64,
     /// By the ids of the constraints.
-    checkers: quick_cache::sync::Cache<Vec<u64>, Arc<Checker>>,
+    checkers: quick_cache::sync::Cache<Vec<ObjectId>, Arc<Checker>>,
 }
 
 /// A running query. Dropping it stops the query.

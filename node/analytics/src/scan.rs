@@ -92,7 +92,7 @@ pub fn statistics(
 
 /// For EXPLAIN.
 pub fn index_names(table: &Definition, ids: &std::collections::BTreeSet<u64>) -> String {
-    let used = table.indexes.iter().filter(|index| ids.contains(&index.id));
+    let used = table.indexes.iter().filter(|index| ids.contains(&index.id.0));
     used.map(|index| format!(", index={}", index.name)).collect()
 }
 

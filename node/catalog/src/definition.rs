@@ -7,7 +7,7 @@ use windrow_codec::limits::COLUMNS_MAX;
 use windrow_codec::row::{Record, RecordBuilder};
 use windrow_codec::text::{self, quoted};
 use windrow_codec::{Error, Result, Rounding, SqlState, Type, Value};
-use windrow_shard::{Timestamp, TxnId, scan};
+use windrow_shard::{ObjectId, Timestamp, TxnId, scan};
 
 use crate::{Check, Index, Sequence};
 
@@ -23,7 +23,7 @@ pub const HIDDEN_KEY: &str = "\u{1}row";
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Definition {
     /// The table's first id. A rewrite gives the table a new id, but tools go on knowing it by this one.
-    pub origin: u64,
+    pub origin: ObjectId,
     pub schema: String,
     pub name: String,
     /// A column's place here is its slot: its id, and its place in a stored row.
@@ -38,7 +38,7 @@ pub struct Definition {
     pub indexes: Vec<Index>,
     pub checks: Vec<Check>,
     /// Set on a hidden table: the id of the table whose unique index it holds, or which it is to replace.
-    pub made_for: Option<u64>,
+    pub made_for: Option<ObjectId>,
     /// Rises when the table is frozen and when it thaws. A fenced shard refuses writes planned for an earlier epoch.
     pub epoch: u64,
     /// The transaction that has frozen the table to check a new constraint. Writers wait meanwhile.

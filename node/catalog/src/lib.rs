@@ -22,6 +22,7 @@ pub use schema::Schema;
 pub use state::{Command, Edit, Move, NodeRecord, State, no_such_node};
 pub use tally::Tally;
 pub use users::{Role, User};
+pub use windrow_shard::ObjectId;
 use windrow_shard::ShardId;
 
 /// The catalog's Raft group. Shards are numbered from 1.

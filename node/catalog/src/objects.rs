@@ -3,6 +3,7 @@
 //! Stored SQL about a table writes `$n` for the column in slot `n - 1`, so that it outlives renaming.
 
 use serde::{Deserialize, Serialize};
+use windrow_shard::ObjectId;
 
 use crate::{Column, User};
 
@@ -31,14 +32,14 @@ pub struct Pinned {
     /// The parts of the name, as the view's query wrote it.
     pub written: Vec<String>,
     /// A view's id, or a table's [`origin`](crate::Definition::origin).
-    pub id: u64,
+    pub id: ObjectId,
     /// The slots that the query may use, each with the name that the query knows it by.
     pub columns: Vec<(usize, String)>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Index {
-    pub id: u64,
+    pub id: ObjectId,
     pub name: String,
     pub kind: IndexKind,
     pub method: String,
@@ -49,7 +50,7 @@ pub struct Index {
     pub slots: Vec<usize>,
     /// The id of the hidden table that maps the index's keys to primary keys. Only a unique index has one, and only
     /// if the primary key does not already make it unique.
-    pub entries: Option<u64>,
+    pub entries: Option<ObjectId>,
 }
 
 impl Index {
@@ -95,7 +96,7 @@ impl IndexKind {
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Check {
-    pub id: u64,
+    pub id: ObjectId,
     pub name: String,
     pub sql: String,
     pub slots: Vec<usize>,
@@ -106,7 +107,7 @@ pub struct Check {
 /// The counter of a SERIAL or identity column. It is restarted by giving it a new id.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Sequence {
-    pub id: u64,
+    pub id: ObjectId,
     pub first: i64,
     pub step: i64,
     pub identity: Option<Identity>,

@@ -1,15 +1,15 @@
 //! Where one group's replicas are, and where they are going.
 
 use serde::{Deserialize, Serialize};
-use windrow_shard::ShardId;
 use windrow_shard::consensus::{MemberId, Members, NodeId, node_of, serial_of};
+use windrow_shard::{ObjectId, ShardId};
 
 use crate::GROUP_ID;
 
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
 pub struct Placement {
-    /// The id of the group's table; 0 for the catalog's group.
-    pub table: u64,
+    /// The id of the group's table; [`ObjectId::NONE`] for the catalog's group.
+    pub table: ObjectId,
     /// The members that the group started with.
     pub founders: Members,
     /// Rises with each change.
@@ -38,7 +38,7 @@ pub struct DroppedTable {
 }
 
 impl Placement {
-    pub fn founded(table: u64, version: u64, voters: Vec<MemberId>) -> Self {
+    pub fn founded(table: ObjectId, version: u64, voters: Vec<MemberId>) -> Self {
         let founders = Members { version, voters: voters.clone(), learners: Vec::new() };
         Self {
             table,

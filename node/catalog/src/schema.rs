@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use windrow_codec::text::quoted;
 use windrow_codec::{Result, SqlState};
+use windrow_shard::ObjectId;
 use windrow_shard::consensus::NodeId;
 
 use crate::definition::check_name;
@@ -20,19 +21,19 @@ const PARTS_MAX: usize = 200;
 pub struct Schema {
     /// The schema version that was copied. The next two fields are its contents, for finding what has changed.
     version: u64,
-    tables_before: BTreeMap<u64, Arc<Definition>>,
-    objects_before: BTreeMap<u64, Object>,
+    tables_before: BTreeMap<ObjectId, Arc<Definition>>,
+    objects_before: BTreeMap<ObjectId, Object>,
     last_id: u64,
-    pub tables: BTreeMap<u64, Arc<Definition>>,
-    pub objects: BTreeMap<u64, Object>,
+    pub tables: BTreeMap<ObjectId, Arc<Definition>>,
+    pub objects: BTreeMap<ObjectId, Object>,
 }
 
 impl Schema {
     pub fn new(
         version: u64,
         last_id: u64,
-        tables: BTreeMap<u64, Arc<Definition>>,
-        objects: BTreeMap<u64, Object>,
+        tables: BTreeMap<ObjectId, Arc<Definition>>,
+        objects: BTreeMap<ObjectId, Object>,
     ) -> Self {
         Self { version, tables_before: tables.clone(), objects_before: objects.clone(), last_id, tables, objects }
     }
@@ -57,13 +58,13 @@ impl Schema {
         }))
     }
 
-    pub fn new_id(&mut self) -> u64 {
+    pub fn new_id(&mut self) -> ObjectId {
         self.last_id += 1;
-        self.last_id
+        ObjectId(self.last_id)
     }
 
     /// The table `id`, for changing. Panics if there is none.
-    pub fn table(&mut self, id: u64) -> &mut Definition {
+    pub fn table(&mut self, id: ObjectId) -> &mut Definition {
         Arc::make_mut(self.tables.get_mut(&id).expect("the caller has found the table"))
     }
 
@@ -83,9 +84,9 @@ impl Schema {
         self.names().any(|taken| taken == (schema, name))
     }
 
-    /// Adds or replaces a table, and returns its id. Its sequences, indexes and checks with id 0 get new ids, and each
+    /// Adds or replaces a table, and returns its id. Its sequences, indexes and checks with no id get new ids, and each
     /// unique index that needs a hidden table of entries gets one.
-    pub fn put(&mut self, id: Option<u64>, mut table: Definition) -> u64 {
+    pub fn put(&mut self, id: Option<ObjectId>, mut table: Definition) -> ObjectId {
         let id = id.unwrap_or_else(|| self.new_id());
         let sequences = table.columns.iter_mut().filter_map(|column| match &mut column.default {
             DefaultValue::Sequence(sequence) => Some(&mut sequence.id),
@@ -94,8 +95,8 @@ impl Schema {
         let indexes = table.indexes.iter_mut();
         let checks = table.checks.iter_mut();
         let parts = sequences.chain(indexes.map(|index| &mut index.id)).chain(checks.map(|check| &mut check.id));
-        parts.filter(|id| **id == 0).for_each(|id| *id = self.new_id());
-        table.origin = if table.origin == 0 { id } else { table.origin };
+        parts.filter(|id| **id == ObjectId::NONE).for_each(|id| *id = self.new_id());
+        table.origin = if table.origin == ObjectId::NONE { id } else { table.origin };
         for place in 0..table.indexes.len() {
             let index = &table.indexes[place];
             let follows_from_key = table.key.iter().all(|slot| index.slots.contains(slot));
@@ -127,7 +128,7 @@ impl Schema {
     /// Drops the hidden tables that nothing needs. Those of a frozen table are still being filled.
     fn sweep(&mut self) {
         loop {
-            let is_needed = |id: u64, owner: &Arc<Definition>| {
+            let is_needed = |id: ObjectId, owner: &Arc<Definition>| {
                 owner.frozen_by.is_some() || owner.indexes.iter().any(|index| index.entries == Some(id))
             };
             let unneeded = self.tables.iter().find(|(id, table)| {
@@ -162,9 +163,9 @@ impl Schema {
 
 /// The entries of `now` that are new or changed since `before`, and `None` for each id that is gone.
 fn difference<'a, T: Clone + PartialEq + 'a>(
-    before: impl Iterator<Item = (&'a u64, &'a T)>,
-    now: impl Iterator<Item = (&'a u64, &'a T)>,
-) -> Vec<(u64, Option<T>)> {
+    before: impl Iterator<Item = (&'a ObjectId, &'a T)>,
+    now: impl Iterator<Item = (&'a ObjectId, &'a T)>,
+) -> Vec<(ObjectId, Option<T>)> {
     let mut before: BTreeMap<_, _> = before.collect();
     let changed = now.filter(|(id, new)| before.remove(id) != Some(new));
     let changed: Vec<_> = changed.map(|(id, new)| (*id, Some(new.clone()))).collect();

@@ -7,8 +7,8 @@ use std::ops::Range;
 use serde::{Deserialize, Serialize};
 use windrow_codec::{Result, SqlState};
 use windrow_rpc::Addresses;
-use windrow_shard::ShardId;
 use windrow_shard::consensus::{MemberId, NODE_ID_MAX, NodeId, member_id, node_of};
+use windrow_shard::{ObjectId, ShardId};
 
 use crate::definition::REPLICAS_DEFAULT;
 use crate::placement::DroppedTable;
@@ -21,8 +21,8 @@ const REQUESTS_MAX: usize = 512;
 pub struct State {
     pub header: Header,
     pub nodes: BTreeMap<NodeId, NodeRecord>,
-    pub tables: BTreeMap<u64, TableRecord>,
-    pub objects: BTreeMap<u64, Object>,
+    pub tables: BTreeMap<ObjectId, TableRecord>,
+    pub objects: BTreeMap<ObjectId, Object>,
     /// The placement of every group, including the catalog's own and, for a while, the shards of dropped tables.
     pub shards: BTreeMap<ShardId, Placement>,
 }
@@ -39,7 +39,7 @@ pub struct Header {
     /// The last id given out. Tables, objects, indexes, constraints and sequences share this counter.
     pub last_id: u64,
     /// How many values of each sequence nodes have taken.
-    pub sequences: BTreeMap<u64, u64>,
+    pub sequences: BTreeMap<ObjectId, u64>,
     /// The last number given to a shard or to a later replica. They share a counter, since either names a directory.
     last_slot: u64,
     requests: VecDeque<u64>,
@@ -78,7 +78,7 @@ pub enum Command {
     Define(Edit),
     /// Reserves a range of a sequence's values. Refused unless the range starts where the last one taken ended.
     Take {
-        sequence: u64,
+        sequence: ObjectId,
         values: Range<u64>,
     },
     AddNode {
@@ -105,8 +105,8 @@ pub struct Edit {
     /// The schema version that the edit was made from. The edit is refused if the schema has changed since.
     pub version: u64,
     pub last_id: u64,
-    pub tables: Vec<(u64, Option<Definition>)>,
-    pub objects: Vec<(u64, Option<Object>)>,
+    pub tables: Vec<(ObjectId, Option<Definition>)>,
+    pub objects: Vec<(ObjectId, Option<Object>)>,
     /// The nodes that are up, on which the shards of new tables may be placed.
     pub nodes: Vec<NodeId>,
     /// False only in records of version 1, which other nodes may have applied by deleting such shards at once.
@@ -148,7 +148,7 @@ impl State {
             nodes: [(NodeId(1), NodeRecord { token, addresses, draining: false })].into(),
             tables: BTreeMap::new(),
             objects: BTreeMap::new(),
-            shards: [(GROUP_ID, Placement::founded(0, 1, vec![1]))].into(),
+            shards: [(GROUP_ID, Placement::founded(ObjectId::NONE, 1, vec![1]))].into(),
         }
     }
 
@@ -310,7 +310,7 @@ impl State {
         Ok(())
     }
 
-    fn drop_table(&mut self, table: u64, keeps_shards: bool) {
+    fn drop_table(&mut self, table: ObjectId, keeps_shards: bool) {
         let Some(TableRecord { definition, shards }) = self.tables.remove(&table) else { return };
         let dropped = DroppedTable { name: definition.full_name(), key: definition.key };
         for shard in shards {
@@ -322,7 +322,7 @@ impl State {
         }
     }
 
-    fn create_table(&mut self, table: u64, definition: Definition, nodes: &mut [NodeId]) {
+    fn create_table(&mut self, table: ObjectId, definition: Definition, nodes: &mut [NodeId]) {
         let mut shards = Vec::new();
         let mut replicas = Tally::of_replicas(self);
         let mut leaders = Tally::of_leaders(self);

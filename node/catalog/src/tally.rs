@@ -2,13 +2,14 @@
 
 use std::collections::HashMap;
 
+use windrow_shard::ObjectId;
 use windrow_shard::consensus::NodeId;
 
 use crate::State;
 
 /// Counts of the replicas, or of the leaders, on each node: by table and, under `None`, in total.
 #[derive(Default)]
-pub struct Tally(HashMap<(Option<u64>, NodeId), isize>);
+pub struct Tally(HashMap<(Option<ObjectId>, NodeId), isize>);
 
 impl Tally {
     pub fn of_replicas(state: &State) -> Self {
@@ -27,17 +28,17 @@ impl Tally {
         tally
     }
 
-    pub fn add(&mut self, table: u64, node: NodeId, count: isize) {
+    pub fn add(&mut self, table: ObjectId, node: NodeId, count: isize) {
         [Some(table), None].into_iter().for_each(|of| *self.0.entry((of, node)).or_default() += count);
     }
 
     /// The node's count for `table`, then its count for all tables.
-    pub fn load(&self, table: u64, node: NodeId) -> [isize; 2] {
+    pub fn load(&self, table: ObjectId, node: NodeId) -> [isize; 2] {
         [Some(table), None].map(|of| self.0.get(&(of, node)).copied().unwrap_or(0))
     }
 
     /// Picks the move from a node in `from` to one in `to` that evens the counts out most, if any does, and counts it.
-    pub fn even_out(&mut self, table: u64, from: &[NodeId], to: &[NodeId]) -> Option<(NodeId, NodeId)> {
+    pub fn even_out(&mut self, table: ObjectId, from: &[NodeId], to: &[NodeId]) -> Option<(NodeId, NodeId)> {
         let from = *from.iter().max_by_key(|node| self.load(table, **node))?;
         let to = *to.iter().min_by_key(|node| self.load(table, **node))?;
         let more = self.load(table, from);

@@ -151,7 +151,7 @@ mod tests {
             definition.replicas = *replicas;
             let version = state.header.schema_version;
             let last_id = state.header.last_id + 1;
-            let tables = vec![(last_id, Some(definition))];
+            let tables = vec![(windrow_catalog::ObjectId(last_id), Some(definition))];
             let objects = Vec::new();
             let edit = Edit { version, last_id, tables, objects, nodes: vec![NodeId(1)], keeps_dropped_shards: true };
             state.execute(Command::Define(edit)).unwrap();

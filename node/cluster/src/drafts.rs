@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use windrow_catalog::Address;
+use windrow_catalog::{Address, ObjectId};
 use windrow_codec::{Result, SqlState};
 use windrow_shard::{Draft, Env, Timestamp};
 
@@ -20,7 +20,7 @@ pub struct TableDraft {
 }
 
 /// All that an open transaction has written, by table id.
-pub type Drafts = BTreeMap<u64, Arc<TableDraft>>;
+pub type Drafts = BTreeMap<ObjectId, Arc<TableDraft>>;
 
 impl Table {
     /// Fails if the table was rewritten after `snapshot`, which then cannot see its rows.

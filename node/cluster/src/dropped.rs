@@ -12,7 +12,7 @@ use std::time::Duration;
 use futures::future::{BoxFuture, join_all};
 use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
-use windrow_catalog::Command;
+use windrow_catalog::{Command, ObjectId};
 use windrow_common::supervise::joined;
 use windrow_rpc::Health;
 use windrow_shard::ShardId;
@@ -57,7 +57,7 @@ pub fn run(catalog: Arc<Catalog>) -> BoxFuture<'static, ()> {
 
 /// Deletes a dropped table's shards as they become unneeded.
 /// Returns `table` once it has no shard left, or this node no longer leads.
-async fn delete_shards_of(catalog: Arc<Catalog>, table: u64) -> u64 {
+async fn delete_shards_of(catalog: Arc<Catalog>, table: ObjectId) -> ObjectId {
     let mut pause = FIRST_PAUSE;
     while catalog.leads() {
         let state = catalog.state();

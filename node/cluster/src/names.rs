@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use windrow_catalog::definition::DEFAULT_SCHEMA;
-use windrow_catalog::{DATABASE, Object, Schema, State, User, View};
+use windrow_catalog::{DATABASE, Object, ObjectId, Schema, State, User, View};
 use windrow_codec::text::quoted;
 use windrow_codec::{Diagnostics, Error, Result, SqlState};
 
@@ -14,7 +14,7 @@ use crate::Table;
 #[derive(Clone)]
 pub enum Named {
     Table(Arc<Table>),
-    View(u64, Arc<View>),
+    View(ObjectId, Arc<View>),
     /// An index: its table, and its position among that table's indexes.
     Index(Arc<Table>, usize),
 }
@@ -26,8 +26,8 @@ pub struct Tables {
     pub version: u64,
     pub last_id: u64,
     /// Every table, including the hidden ones.
-    pub by_id: BTreeMap<u64, Arc<Table>>,
-    pub objects: BTreeMap<u64, Object>,
+    pub by_id: BTreeMap<ObjectId, Arc<Table>>,
+    pub objects: BTreeMap<ObjectId, Object>,
     /// What each name refers to, by schema and then by name.
     pub schemas: BTreeMap<String, BTreeMap<String, Named>>,
 }
@@ -37,7 +37,7 @@ pub fn no_such_table(name: &str) -> Error {
 }
 
 impl Tables {
-    pub(super) fn new(state: &State, by_id: BTreeMap<u64, Arc<Table>>) -> Self {
+    pub(super) fn new(state: &State, by_id: BTreeMap<ObjectId, Arc<Table>>) -> Self {
         let mut schemas = BTreeMap::from([(DEFAULT_SCHEMA.to_owned(), BTreeMap::new())]);
         for (id, object) in &state.objects {
             match object {
@@ -69,7 +69,7 @@ impl Tables {
     }
 
     /// Each user, with their id.
-    pub fn users(&self) -> impl Iterator<Item = (u64, &User)> {
+    pub fn users(&self) -> impl Iterator<Item = (ObjectId, &User)> {
         self.objects.iter().filter_map(|(id, object)| match object {
             Object::User(user) => Some((*id, user)),
             Object::Schema(_) | Object::View(_) => None,
@@ -101,14 +101,14 @@ impl Tables {
     }
 
     /// The view with this id, or the table with this origin.
-    pub fn by_origin(&self, id: u64) -> Option<Named> {
+    pub fn by_origin(&self, id: ObjectId) -> Option<Named> {
         let mut all = self.schemas.values().flat_map(BTreeMap::values);
         all.find(|named| named.origin() == id).cloned()
     }
 }
 
 impl Named {
-    pub fn origin(&self) -> u64 {
+    pub fn origin(&self) -> ObjectId {
         match self {
             Self::Table(table) => table.definition.origin,
             Self::View(id, _) => *id,

@@ -5,7 +5,7 @@ use std::sync::{Arc, OnceLock};
 
 use bytes::Bytes;
 use tokio::sync::RwLock;
-use windrow_catalog::{Address, Definition};
+use windrow_catalog::{Address, Definition, ObjectId};
 use windrow_codec::{Error, Result, SqlState};
 use windrow_common::error;
 use windrow_shard::{ShardError, Timestamp};
@@ -13,7 +13,7 @@ use windrow_shard::{ShardError, Timestamp};
 use crate::Route;
 
 pub struct Table {
-    pub id: u64,
+    pub id: ObjectId,
     pub definition: Arc<Definition>,
     /// The routes to the shards, in the order of the definition's hash ranges.
     pub shards: Vec<Arc<Route>>,
@@ -25,7 +25,7 @@ pub struct Table {
 }
 
 impl Table {
-    pub fn new(id: u64, definition: Arc<Definition>, shards: Vec<Arc<Route>>) -> Arc<Self> {
+    pub fn new(id: ObjectId, definition: Arc<Definition>, shards: Vec<Arc<Route>>) -> Arc<Self> {
         Arc::new(Self { id, definition, shards, commit_gate: RwLock::default(), indexes: OnceLock::new() })
     }
 

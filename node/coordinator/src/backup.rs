@@ -10,7 +10,7 @@ use futures::{FutureExt, StreamExt, TryStreamExt, stream};
 use prost::Message;
 use serde::{Deserialize, Serialize};
 use tokio::time::{Instant, sleep};
-use windrow_catalog::{Definition, Object};
+use windrow_catalog::{Definition, Object, ObjectId};
 use windrow_cluster::call::classify;
 use windrow_cluster::{Catalog, Table, Tables};
 use windrow_codec::{Result, SqlState};
@@ -32,16 +32,16 @@ const SCHEMA_POLL_INTERVAL: Duration = Duration::from_millis(20);
 /// All of a backup but its rows. Field names are part of its format.
 #[derive(Serialize, Deserialize)]
 pub struct Contents {
-    pub tables: BTreeMap<u64, Definition>,
-    pub objects: BTreeMap<u64, Object>,
+    pub tables: BTreeMap<ObjectId, Definition>,
+    pub objects: BTreeMap<ObjectId, Object>,
     /// How many values each sequence has given out, by its id.
-    pub sequences: BTreeMap<u64, u64>,
+    pub sequences: BTreeMap<ObjectId, u64>,
 }
 
 /// Asks a shard's leader for its files at `snapshot`. The hashes of the files that need not be sent are attached.
 #[derive(Clone, Copy, Serialize, Deserialize)]
 pub struct ShardCopy {
-    table: u64,
+    table: ObjectId,
     shard: ShardId,
     snapshot: Timestamp,
 }
@@ -81,7 +81,7 @@ pub fn send_copy(catalog: &Catalog, copy: ShardCopy, held: Packets) -> BoxFuture
             let blake3 = file.blake3.clone();
             let bytes = file.bytes();
             let head =
-                Content::File(admin::File { table: copy.table, kind, blake3, bytes: bytes as u64, rows: file.rows });
+                Content::File(admin::File { table: copy.table.0, kind, blake3, bytes: bytes as u64, rows: file.rows });
             let starts = (0..if is_sent { bytes } else { 0 }).step_by(DATA_BYTES_MAX);
             let data = starts.map(move |start| Content::Data(file.read(start..bytes.min(start + DATA_BYTES_MAX))));
             [head].into_iter().chain(data).map(packet)

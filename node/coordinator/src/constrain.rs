@@ -11,7 +11,7 @@ use std::sync::Arc;
 
 use futures::future::join_all;
 use windrow_analytics::Scope;
-use windrow_catalog::{Column, Definition, Schema};
+use windrow_catalog::{Column, Definition, ObjectId, Schema};
 use windrow_cluster::call::Call;
 use windrow_cluster::{Catalog, Table};
 use windrow_codec::text::quoted;
@@ -51,7 +51,7 @@ impl Session {
         &mut self,
         mut schema: Schema,
         old: Arc<Table>,
-        id: u64,
+        id: ObjectId,
         interrupt: &Interrupt,
     ) -> Result<()> {
         let own = self
@@ -67,7 +67,7 @@ impl Session {
         }
         let has_written = own.is_some_and(|drafts| !drafts.is_empty());
         let own = self.block.as_ref().and_then(|block| block.transaction.as_ref());
-        let made_after = own.filter(|own| own.last_id < old.definition.origin).map(|own| own.snapshot.time);
+        let made_after = own.filter(|own| own.last_id < old.definition.origin.0).map(|own| own.snapshot.time);
         schema.check()?;
         let new = Definition::clone(&schema.tables[&id]);
         let freezing = self.node.transactions.begin_commit().await?;
@@ -127,7 +127,7 @@ impl Session {
 impl Transaction {
     /// Checks the rows of `old` against `new`, the definition of table `id`, and returns their count.
     /// It also fills new unique indexes, and copies the rows if `id` is another table.
-    async fn check_rows(&mut self, old: &Table, id: u64, new: &Definition) -> Result<u64> {
+    async fn check_rows(&mut self, old: &Table, id: ObjectId, new: &Definition) -> Result<u64> {
         let as_table = |definition: Definition| Table::new(old.id, definition.into(), old.shards.clone());
         let key = old.definition.key.clone();
         let shard_by = old.definition.shard_by.clone();

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use sqlparser::ast;
 use windrow_analytics::Scope;
-use windrow_catalog::{DefaultValue, Definition, Schema};
+use windrow_catalog::{DefaultValue, Definition, ObjectId, Schema};
 use windrow_cluster::{Catalog, Table};
 use windrow_codec::{Result, Rounding, SqlState, Value};
 use windrow_common::error::unsupported;
@@ -121,7 +121,7 @@ impl Session {
     }
 
     /// Evaluates a table's new defaults, and compiles its CHECK constraints and indexes, so that errors show now.
-    async fn try_out(&self, editor: &mut Editor, id: u64, scope: &Scope) -> Result<()> {
+    async fn try_out(&self, editor: &mut Editor, id: ObjectId, scope: &Scope) -> Result<()> {
         let table = editor.schema.table(id);
         for (slot, fills) in &editor.defaults {
             let column = &mut table.columns[*slot];
@@ -148,17 +148,17 @@ impl Session {
             }
         }
         let mut unnumbered = table.clone();
-        unnumbered.checks.iter_mut().for_each(|check| check.id = 0);
+        unnumbered.checks.iter_mut().for_each(|check| check.id = ObjectId::NONE);
         let trial = Table::new(id, unnumbered.into(), Vec::new());
         self.node.engine.checker(&trial)?;
-        let mut new_indexes = trial.definition.indexes.iter().filter(|index| index.id > scope.names.tables.last_id);
+        let mut new_indexes = trial.definition.indexes.iter().filter(|index| index.id.0 > scope.names.tables.last_id);
         new_indexes.try_for_each(|index| self.node.engine.try_index(&trial, index))?;
         // Existing rows need no check if there is no new index or CHECK, and every NOT NULL is known to hold already.
         let is_settled = |old: &Arc<Table>| {
             let is_met = |(slot, it): (usize, &windrow_catalog::Column)| {
                 !it.not_null || old.definition.columns.get(slot).map_or(it.missing.is_some(), |old| old.not_null)
             };
-            let is_old = |id| id <= scope.names.tables.last_id;
+            let is_old = |id: ObjectId| id.0 <= scope.names.tables.last_id;
             table.visible().all(is_met)
                 && table.indexes.iter().all(|it| is_old(it.id))
                 && table.checks.iter().all(|it| is_old(it.id))
@@ -192,7 +192,7 @@ impl Session {
                 {
                     for column in &mut table.columns {
                         if let DefaultValue::Sequence(sequence) = &mut column.default {
-                            sequence.id = 0;
+                            sequence.id = ObjectId::NONE;
                         }
                     }
                     schema.put(Some(id), table);

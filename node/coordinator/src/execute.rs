@@ -166,7 +166,7 @@ impl Session {
         let ChangeKind::Modify { key: Some(key), .. } = &change.kind else { return None };
         let table = &change.relation.table;
         Some(
-            (key::hash(&key.address(&table.definition, *arguments)?.key) ^ table.id) as usize
+            (key::hash(&key.address(&table.definition, *arguments)?.key) ^ table.id.0) as usize
                 % self.node.key_queues.len(),
         )
     }

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use futures::future::{BoxFuture, join_all};
 use windrow_analytics::Engine;
+use windrow_catalog::ObjectId;
 use windrow_cluster::Catalog;
 use windrow_cluster::call::Call;
 use windrow_codec::Result;
@@ -30,7 +31,7 @@ pub fn keep_indexes(catalog: Arc<Catalog>, env: Arc<Env>, engine: Arc<Engine>) -
 }
 
 /// Returns once the shards' leaders have built those of the table's indexes whose ids are above `last_id`.
-pub(super) async fn build_indexes(catalog: &Catalog, engine: &Engine, table: u64, last_id: u64) -> Result<()> {
+pub(super) async fn build_indexes(catalog: &Catalog, engine: &Engine, table: ObjectId, last_id: u64) -> Result<()> {
     let Some(table) = catalog.tables().by_id.get(&table).cloned() else { return Ok(()) };
     let Some(newest) = engine.indexes(&table).last().filter(|index| index.stored.id > last_id) else {
         return Ok(());

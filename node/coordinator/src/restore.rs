@@ -12,7 +12,7 @@ use futures::future::BoxFuture;
 use futures::stream::BoxStream;
 use windrow_access::Account;
 use windrow_catalog::definition::{DEFAULT_SCHEMA, SHARDS_MAX};
-use windrow_catalog::{Command, DefaultValue, Definition, Object, Schema};
+use windrow_catalog::{Command, DefaultValue, Definition, Object, ObjectId, Schema};
 use windrow_codec::scbf::{Field, RowGroup};
 use windrow_codec::text::quoted;
 use windrow_codec::{Error, Result, SqlState};
@@ -76,7 +76,7 @@ impl Restore {
             let name = format!("t{id}");
             let home = self.staging.clone();
             let mut table = Definition {
-                origin: 0,
+                origin: ObjectId::NONE,
                 schema: home,
                 name,
                 epoch: 0,
@@ -84,11 +84,15 @@ impl Restore {
                 filled_at: Timestamp::ZERO,
                 ..old.clone()
             };
-            table.indexes.iter_mut().for_each(|it| (it.name, it.id, it.entries) = (format!("i{}", it.id), 0, None));
-            table.checks.iter_mut().for_each(|check| check.id = 0);
+            for index in &mut table.indexes {
+                index.name = format!("i{}", index.id);
+                index.id = ObjectId::NONE;
+                index.entries = None;
+            }
+            table.checks.iter_mut().for_each(|check| check.id = ObjectId::NONE);
             for column in &mut table.columns {
                 if let DefaultValue::Sequence(sequence) = &mut column.default {
-                    sequence.id = 0;
+                    sequence.id = ObjectId::NONE;
                 }
             }
             is_well_formed(&table).then(|| schema.put(None, table)).ok_or_else(|| malformed("a table is not whole"))?;
@@ -97,7 +101,7 @@ impl Restore {
     }
 
     /// The id of the staged table whose id in the backup is `old`.
-    fn staged(&self, schema: &Schema, old: u64) -> Result<u64> {
+    fn staged(&self, schema: &Schema, old: ObjectId) -> Result<ObjectId> {
         let found =
             schema.tables.iter().find(|(_, table)| table.schema == self.staging && table.name == format!("t{old}"));
         found
@@ -195,6 +199,7 @@ impl Restore {
     /// Loads the table whose first file is `piece`, and returns its row count. Leaves `piece` just past its files.
     async fn fill(&self, node: &Node, loader: &Coordinator, piece: &mut Content, pieces: &mut Pieces) -> Result<u64> {
         let Content::File(admin::File { table: id, .. }) = *piece else { return Err(malformed("data has no file")) };
+        let id = ObjectId(id);
         let table = self.contents.tables.get(&id).ok_or_else(|| malformed("a file has no table"))?;
         let columns = table.visible().map(|(slot, _)| table.scanned(slot)).collect::<Result<Vec<_>>>()?;
         let fields: Arc<[_]> = table.visible().map(|(_, column)| Field::new(&column.name, column.ty)).collect();
@@ -203,7 +208,7 @@ impl Restore {
         let mut expected = 0;
         loader.start_stream(name, StreamFormat::Tagged([].into()), Op::Insert, None, false).await?;
         while let Content::File(file) = &*piece
-            && file.table == id
+            && file.table == id.0
         {
             let morsels = reader.morsels(&node.env, &file.kind, read_file(file, pieces).await?);
             for morsel in morsels.map_err(|error| table.explain(error))? {

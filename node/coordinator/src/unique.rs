@@ -4,7 +4,7 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use windrow_catalog::{Address, Definition};
+use windrow_catalog::{Address, Definition, ObjectId};
 use windrow_cluster::Table;
 use windrow_codec::row::Record;
 use windrow_codec::{Result, SqlState, Value};
@@ -29,7 +29,7 @@ pub fn push_entry(load: &mut Load, table: &Definition, slots: &[usize], record: 
 
 impl Transaction {
     /// The hidden table `id`. Fails with a conflict if it has been dropped.
-    pub(super) fn entries(&self, id: u64) -> Result<Arc<Table>> {
+    pub(super) fn entries(&self, id: ObjectId) -> Result<Arc<Table>> {
         let gone = || SqlState::CONFLICT.error("the table's constraints have just changed; try again");
         self.node.catalog.tables().by_id.get(&id).cloned().ok_or_else(gone)
     }

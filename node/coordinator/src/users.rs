@@ -3,7 +3,7 @@
 use windrow_access::{Authenticator, PASSWORD_BYTES_MAX};
 use windrow_catalog::definition::check_name;
 use windrow_catalog::scram::Verifier;
-use windrow_catalog::{Object, Role, Schema, User};
+use windrow_catalog::{Object, ObjectId, Role, Schema, User};
 use windrow_cluster::Catalog;
 use windrow_codec::text::quoted;
 use windrow_codec::{Error, Result, SqlState};
@@ -17,7 +17,7 @@ fn invalid(cause: impl std::fmt::Display) -> Error {
     SqlState::INVALID_PARAMETER.error(cause)
 }
 
-fn find(schema: &Schema, name: &str) -> Result<(u64, User)> {
+fn find(schema: &Schema, name: &str) -> Result<(ObjectId, User)> {
     if name == USER {
         return Err(invalid(format_args!("user {USER} is always an admin, and has each node's WINDROW_PASSWORD")));
     }

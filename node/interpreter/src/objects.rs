@@ -5,7 +5,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use windrow_catalog::{Column, DefaultValue, Definition, Index, IndexKind, Object, View};
+use windrow_catalog::{Column, DefaultValue, Definition, Index, IndexKind, Object, ObjectId, View};
 use windrow_cluster::{Named, Namespace};
 use windrow_codec::{Result, Type};
 use windrow_formats::postgres::types::{self, Oid, REGCLASS, REGTYPE};
@@ -15,12 +15,12 @@ use windrow_sql::system_tables;
 
 pub const CATALOG_SCHEMA: i64 = 11;
 
-pub fn oid(id: u64) -> i64 {
-    16_384 + 2 * id as i64
+pub fn oid(id: ObjectId) -> i64 {
+    16_384 + 2 * id.0 as i64
 }
 
 /// That of the constraint which an index or a check is.
-pub fn constraint_oid(id: u64) -> i64 {
+pub fn constraint_oid(id: ObjectId) -> i64 {
     oid(id) + 1
 }
 

@@ -1,6 +1,6 @@
 //! The rows of the tables of `pg_catalog`.
 
-use windrow_catalog::{DATABASE, Identity, Index, IndexKind};
+use windrow_catalog::{DATABASE, Identity, Index, IndexKind, ObjectId};
 use windrow_codec::{Result, Type};
 use windrow_formats::postgres::USER;
 use windrow_formats::postgres::types::{self, KNOWN};
@@ -103,7 +103,7 @@ fn leading_values(table: &str, world: &World<'_>) -> Result<Rows> {
         "pg_database" => rows.push(row![DATABASE]),
         "pg_roles" => {
             let users = world.surroundings.names.tables.users();
-            let role = |(id, user): (u64, &windrow_catalog::User)| {
+            let role = |(id, user): (ObjectId, &windrow_catalog::User)| {
                 let is_admin = user.role == windrow_catalog::Role::Admin;
                 row![user.name.as_str(), oid(id), is_admin, true, is_admin, false]
             };

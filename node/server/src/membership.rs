@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
 use futures::future::join_all;
-use windrow_catalog::{Command, Db, Definition, Edit, GROUP_ID, Index, Saved, State};
+use windrow_catalog::{Command, Db, Definition, Edit, GROUP_ID, Index, ObjectId, Saved, State};
 use windrow_cluster::Catalog;
 use windrow_cluster::join::{self, Admission, Greeting};
 use windrow_codec::SqlState;
@@ -84,7 +84,7 @@ pub struct Remains {
 }
 
 /// Drops each unique index that has a hidden table, since the two may have lost different rows. Returns them by table.
-fn drop_doubtful_indexes(state: &mut State) -> Result<BTreeMap<u64, Vec<Index>>> {
+fn drop_doubtful_indexes(state: &mut State) -> Result<BTreeMap<ObjectId, Vec<Index>>> {
     let mut dropped = BTreeMap::new();
     let mut tables = Vec::new();
     for (id, table) in state.tables.iter().filter(|(_, table)| table.definition.made_for.is_none()) {
@@ -119,7 +119,7 @@ pub fn recover(data_dir: &Path, is_confirmed: bool) -> Result<Vec<Remains>> {
         db.save(node, &position, &before, &state)?;
         EngineLog::open(&dir.log())?.write(&[(GROUP_ID.0, Change::Remove)])?;
     }
-    let remains = |(id, dropped): (u64, Vec<Index>)| {
+    let remains = |(id, dropped): (ObjectId, Vec<Index>)| {
         let table = &state.tables[&id];
         let lost_shards = table.shards.iter().filter(|shard| emptied.contains(shard)).count();
         Remains { definition: table.definition.clone(), lost_shards, dropped }

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use sqlparser::ast::{self, Expr, SelectItem};
-use windrow_catalog::{Definition, Identity, IndexKind};
+use windrow_catalog::{Definition, Identity, IndexKind, ObjectId};
 use windrow_cluster::{Namespace, Table};
 use windrow_codec::text::quoted;
 use windrow_codec::{Result, SqlState};
@@ -140,7 +140,7 @@ impl Conflict {
         if uniques.is_empty() && conflict_target.is_some() {
             return Err(SqlState::INVALID_REFERENCE.error("ON CONFLICT names no primary key or unique constraint"));
         }
-        let entries = |id: Option<u64>| id.and_then(|id| names.tables.by_id.get(&id).cloned());
+        let entries = |id: Option<ObjectId>| id.and_then(|id| names.tables.by_id.get(&id).cloned());
         let edit = match action {
             ast::OnConflictAction::DoNothing => None,
             ast::OnConflictAction::DoUpdate(update) => {

@@ -64,7 +64,7 @@ fn has_garbage(part: &Part, thorough: bool) -> bool {
 
 impl Compaction {
     /// The compaction pool to use: 0 for a small compaction, 1 for a large one.
-    pub fn lane(&self, env: &Env) -> usize {
+    pub fn pool(&self, env: &Env) -> usize {
         usize::from(self.runs.iter().map(run_bytes).sum::<u64>() > env.tuning.segment_bytes as u64)
     }
 

@@ -20,6 +20,7 @@ use futures::stream::{self, BoxStream};
 use futures::{FutureExt, StreamExt, TryStreamExt};
 use serde::{Deserialize, Serialize};
 use tokio::sync::OnceCell;
+use windrow_catalog::ObjectId;
 use windrow_cluster::call::classify;
 use windrow_cluster::{Catalog, Table, no_such_table};
 use windrow_formats::arrow;
@@ -38,7 +39,7 @@ use crate::scan::{columns, index_names, keep_first, properties, read, statistics
 #[derive(Clone, Serialize, Deserialize)]
 pub struct ScanSpec {
     /// Its id and its name.
-    pub table: (u64, String),
+    pub table: (ObjectId, String),
     pub snapshot: Timestamp,
     pub slots: Vec<usize>,
     /// Each one's name and whether it may be NULL, which another node's catalog may have otherwise by now.

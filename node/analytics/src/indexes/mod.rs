@@ -99,7 +99,7 @@ pub fn compile(state: &SessionState, table: &Arc<Table>, index: &Index) -> Resul
         physical.push((compiled.physical, ty));
     }
     let (columns, maker) = (inputs.columns.clone(), KeyMaker { inputs, keys: physical, are_trigrams });
-    let stored = secondary::Index { id: index.id, columns, is_inverted: are_trigrams, keys: Box::new(maker) };
+    let stored = secondary::Index { id: index.id.0, columns, is_inverted: are_trigrams, keys: Box::new(maker) };
     Ok(Some(Compiled { keys, stored: stored.into() }))
 }
 

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::ops::Range;
 
 use tokio::sync::Mutex;
-use windrow_catalog::Command;
+use windrow_catalog::{Command, ObjectId};
 use windrow_codec::{Result, SqlState};
 
 use crate::Catalog;
@@ -17,11 +17,11 @@ const TRIES_MAX: usize = 100;
 
 /// The values that this node has reserved and not yet used, by sequence id.
 #[derive(Default)]
-pub struct Taken(Mutex<HashMap<u64, Range<u64>>>);
+pub struct Taken(Mutex<HashMap<ObjectId, Range<u64>>>);
 
 impl Catalog {
     /// Reserves `count` consecutive positions in a sequence, and returns the first. Positions count from 0.
-    pub async fn next_values(&self, sequence: u64, count: u64) -> Result<u64> {
+    pub async fn next_values(&self, sequence: ObjectId, count: u64) -> Result<u64> {
         let mut taken = self.sequences.0.lock().await;
         let mut tries = 0;
         while taken.get(&sequence).is_none_or(|left| left.end - left.start < count) {

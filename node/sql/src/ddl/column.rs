@@ -1,7 +1,7 @@
 //! Columns: their types and their defaults.
 
 use sqlparser::ast::{self, DataType, Expr};
-use windrow_catalog::{DefaultValue, Identity, Sequence};
+use windrow_catalog::{DefaultValue, Identity, ObjectId, Sequence};
 use windrow_codec::text::quoted;
 use windrow_codec::{Result, SqlState, Type, Value};
 use windrow_common::error::unsupported;
@@ -28,7 +28,7 @@ pub fn sequence(ty: Type, kind: Option<&ast::GeneratedAs>, options: &[ast::Seque
     }
     let identity =
         kind.map(|kind| if *kind == ast::GeneratedAs::Always { Identity::Always } else { Identity::ByDefault });
-    let mut sequence = Sequence { id: 0, first: 1, step: 1, identity };
+    let mut sequence = Sequence { id: ObjectId::NONE, first: 1, step: 1, identity };
     for option in options {
         let number = |expr: &Expr| match Operand::of(expr)?.value(Arguments::literals(&[], Default::default())) {
             Ok(Value::Int(number)) => Some(number),

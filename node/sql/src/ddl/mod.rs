@@ -12,7 +12,7 @@ pub use column::{Changes, changes};
 use sqlparser::ast::{self, Expr};
 pub use table::from_query;
 use windrow_catalog::definition::check_name;
-use windrow_catalog::{Definition, Object, Schema};
+use windrow_catalog::{Definition, Object, ObjectId, Schema};
 use windrow_cluster::{Namespace, Table};
 use windrow_codec::text::quoted;
 use windrow_codec::{Error, Result, SqlState};
@@ -28,7 +28,7 @@ pub struct Editor {
     pub schema: Schema,
     pub notices: Vec<Error>,
     /// The table that has been made or changed.
-    pub table: Option<u64>,
+    pub table: Option<ObjectId>,
     /// Its slots whose default is new, and whether the rows that it has are to take that.
     pub defaults: Vec<(usize, bool)>,
     /// The table as it was, whose rows must meet any new constraints. If its id is not `table`, they are copied there.

@@ -2,7 +2,7 @@
 
 use sqlparser::ast::{self, ColumnOption, Expr, TableConstraint};
 use windrow_catalog::definition::{REPLICAS_MAX, SHARDS_MAX, check_name};
-use windrow_catalog::{Check, Column, DefaultValue, Definition, Index, IndexKind};
+use windrow_catalog::{Check, Column, DefaultValue, Definition, Index, IndexKind, ObjectId};
 use windrow_cluster::Namespace;
 use windrow_codec::text::quoted;
 use windrow_codec::{Error, Result, SqlState, Type, Value};
@@ -203,7 +203,7 @@ impl Editor {
                 let (sql, slots) = store(&expr, table)?;
                 let name =
                     name.unwrap_or_else(|| self.free_name(table, if slots.len() == 1 { &slots } else { &[] }, "check"));
-                table.checks.push(Check { id: 0, name, sql, slots, zone: self.zone.to_string() });
+                table.checks.push(Check { id: ObjectId::NONE, name, sql, slots, zone: self.zone.to_string() });
             }
             Constraint::Key(kind, columns) => {
                 let (slots, is_primary) = (table.slots(&columns, Definition::slot)?, kind == IndexKind::PrimaryKey);
@@ -215,7 +215,7 @@ impl Editor {
                 });
                 let keys = slots.iter().map(|slot| (format!("${}", slot + 1), String::new())).collect();
                 table.indexes.push(Index {
-                    id: 0,
+                    id: ObjectId::NONE,
                     name,
                     kind,
                     method: "btree".into(),
@@ -270,8 +270,16 @@ impl Editor {
         }
         if self.is_free(&table.schema, &name, create.if_not_exists)? {
             let kind = if create.unique { IndexKind::Unique } else { IndexKind::Plain };
-            let index =
-                table.indexes.push_mut(Index { id: 0, name, kind, method, keys, predicate, slots, entries: None });
+            let index = table.indexes.push_mut(Index {
+                id: ObjectId::NONE,
+                name,
+                kind,
+                method,
+                keys,
+                predicate,
+                slots,
+                entries: None,
+            });
             if index.usage().is_none() && index.method != "brin" {
                 let idle = "only btree, hash and trigram indexes speed up queries; this one is just recorded";
                 self.notices.push(SqlState::NOTICE.error(idle));
