@@ -199,7 +199,7 @@ impl Engine {
     pub fn checker(&self, table: &Arc<Table>) -> Result<Arc<Checker>> {
         let ids: Vec<_> = table.definition.checks.iter().map(|check| check.id).collect();
         let compile = || Checker::compile(&self.state, table).map(Arc::new);
-        if ids.contains(&0) { compile() } else { self.checkers.get_or_insert_with(&ids, compile) }
+        if ids.contains(&ObjectId::NONE) { compile() } else { self.checkers.get_or_insert_with(&ids, compile) }
     }
 
     pub fn indexes<'a>(&self, table: &'a Arc<Table>) -> &'a [indexes::Compiled] {
@@ -259,21 +259,23 @@ impl Engine {
     }
 
     /// The value of each of `expressions`, which read no column. `complete` gets each query that is made of them.
-    pub async fn evaluate(
-        &self,
+    pub fn evaluate<'a>(
+        &'a self,
         expressions: Vec<ast::Expr>,
-        complete: impl Fn(ast::Statement) -> ast::Statement,
-        scope: &Scope,
-    ) -> Result<Vec<Value<'static>>> {
-        let mut values = Vec::new();
-        for some in expressions.chunks(EXPRESSIONS_PER_QUERY) {
-            let mut result = self.run(complete(parse::select(some.to_vec(), |_| ())), scope.clone()).await?;
-            let batch = result.next().await?.filter(|batch| batch.num_rows() == 1);
-            let batch = batch.ok_or_else(|| error::unsupported("an expression that gives several rows or none"))?;
-            let arrays = batch.columns().iter().zip(&*result.columns);
-            values.extend(arrays.map(|(array, column)| arrow::value(array, 0, column.ty).into_owned()));
-        }
-        Ok(values)
+        complete: &'a (dyn Fn(ast::Statement) -> ast::Statement + Sync),
+        scope: &'a Scope,
+    ) -> BoxFuture<'a, Result<Vec<Value<'static>>>> {
+        Box::pin(async move {
+            let mut values = Vec::new();
+            for some in expressions.chunks(EXPRESSIONS_PER_QUERY) {
+                let mut result = self.run(complete(parse::select(some.to_vec(), |_| ())), scope.clone()).await?;
+                let batch = result.next().await?.filter(|batch| batch.num_rows() == 1);
+                let batch = batch.ok_or_else(|| error::unsupported("an expression that gives several rows or none"))?;
+                let arrays = batch.columns().iter().zip(&*result.columns);
+                values.extend(arrays.map(|(array, column)| arrow::value(array, 0, column.ty).into_owned()));
+            }
+            Ok(values)
+        })
     }
 }
 

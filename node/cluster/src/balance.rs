@@ -178,7 +178,7 @@ mod tests {
     }
 
     fn totals(tally: Tally, nodes: u64) -> Vec<isize> {
-        (1..=nodes).map(|node| tally.load(0, NodeId(node))[1]).collect()
+        (1..=nodes).map(|node| tally.load(windrow_catalog::ObjectId(0), NodeId(node))[1]).collect()
     }
 
     #[test]

@@ -1,6 +1,7 @@
 //! This node's part in a cluster: its copy of the catalog, the timestamps, the routes to every shard, and the
 //! background jobs that place, move and repair replicas.
 
+mod answer;
 pub mod balance;
 pub mod call;
 mod catalog;
@@ -15,6 +16,7 @@ mod route;
 mod table;
 pub mod watchdog;
 
+pub use answer::answer_peer;
 pub use catalog::{Catalog, CatalogCall, CommitClock, CopyCatalog, Host};
 pub use drafts::{Drafts, TableDraft};
 pub use names::{Named, Namespace, Tables, no_such_table};

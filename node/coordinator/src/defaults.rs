@@ -56,7 +56,7 @@ impl Defaults {
                 (_, DefaultValue::Expression(sql)) => {
                     let expr = parse::expression(sql)?;
                     let scope = Scope { clock, ..Scope::default() };
-                    let value = Box::pin(node.engine.evaluate(vec![expr], |query| query, &scope)).await?.swap_remove(0);
+                    let value = node.engine.evaluate(vec![expr], &|query| query, &scope).await?.swap_remove(0);
                     State::Shared(clock.zone.cast(value, column.ty, Rounding::Round)?)
                 }
             };

@@ -9,7 +9,7 @@ use windrow_cluster::{Catalog, Table};
 use windrow_codec::{Result, Rounding, SqlState, Value};
 use windrow_common::error::unsupported;
 use windrow_sql::ddl::{self, Changes, Editor};
-use windrow_sql::parse;
+use windrow_sql::{copies, parse};
 
 use crate::RowSet;
 use crate::activity::session_handle::Interrupt;
@@ -84,7 +84,7 @@ impl Session {
         let mut editor = Editor::new(scope.names.clone(), scope.clock.zone);
         let query = ddl::query_of(statement);
         let described = match &query {
-            Some(query) => Some(self.node.engine.describe(query.clone(), scope.clone()).await?),
+            Some(query) => Some(self.node.engine.describe(copies::statement(query), scope.clone()).await?),
             None => None,
         };
         let tag = match (statement, described, &query) {
@@ -130,7 +130,7 @@ impl Session {
                 DefaultValue::Expression(sql) => {
                     let expr = parse::expression(sql)?;
                     let is_constant = ddl::changes(&expr) == Changes::Never;
-                    (self.node.engine.evaluate(vec![expr], |query| query, scope).await?.swap_remove(0), is_constant)
+                    (self.node.engine.evaluate(vec![expr], &|query| query, scope).await?.swap_remove(0), is_constant)
                 }
                 _ => continue,
             };

@@ -8,7 +8,7 @@ use windrow_formats::postgres::types::Oid;
 use windrow_sql::command::Command;
 use windrow_sql::dml::{Change, Returning};
 use windrow_sql::infer::Inference;
-use windrow_sql::{Body, Kind, Parameters, ResultColumn, Statement, locking};
+use windrow_sql::{Body, Kind, Parameters, ResultColumn, Statement, copies, locking};
 
 use crate::RowSet;
 use crate::define::is_fill;
@@ -76,7 +76,7 @@ impl Session {
         let mut inference = Inference::new(ast, declared)?;
         let mut scope =
             Scope { names: self.names(), clock: self.clock(), user: Some(self.user.clone()), ..Scope::default() };
-        let mut queries = vec![ast.clone()];
+        let mut queries = vec![copies::statement(ast)];
         let mut columns = None;
         let mut gives_last = true;
         if kind == Kind::Change {

@@ -8,7 +8,7 @@ use windrow_codec::{Result, key};
 use windrow_common::error::unsupported;
 use windrow_sql::dml::ChangeKind;
 use windrow_sql::shortcut::Shortcut;
-use windrow_sql::{Arguments, Body, Kind, Parameters, Statement, locking};
+use windrow_sql::{Arguments, Body, Kind, Parameters, Statement, copies, locking};
 
 use crate::activity::session_handle::Interrupt;
 use crate::direct::read_directly;
@@ -132,7 +132,7 @@ impl Session {
         let mut retries = Retries::begin();
         loop {
             let Transaction { scope, snapshot, .. } = self.begin_alone().await?;
-            match self.node.engine.run(query.clone(), scope).await {
+            match self.node.engine.run(copies::statement(&query), scope).await {
                 Err(error) if retries.should_retry(&error) => {}
                 batches => return Ok(RowSet::of_batches(batches?, snapshot, interrupt.clone())),
             }

@@ -80,6 +80,42 @@ pub struct Node {
     key_queues: Vec<tokio::sync::Mutex<()>>,
 }
 
+// The compiler would find this out by itself, but for each gRPC method it would search all of DataFusion's and
+// sqlparser's types again, which doubles the time that the protocols take to build.
+// SAFETY: every field is `Send`, as the function below checks.
+unsafe impl Send for Node {}
+// SAFETY: every field is `Sync`, as the function below checks.
+unsafe impl Sync for Node {}
+
+/// Fails to compile if a field of [`Node`] is left out, or may not be shared between threads.
+const _: fn(Node) = |node| {
+    fn check(_: impl Send + Sync) {}
+    let Node {
+        catalog,
+        env,
+        engine,
+        authenticator,
+        activity,
+        transactions,
+        started,
+        auto_create_tables,
+        shapes,
+        key_queues,
+    } = node;
+    check((
+        catalog,
+        env,
+        engine,
+        authenticator,
+        activity,
+        transactions,
+        started,
+        auto_create_tables,
+        shapes,
+        key_queues,
+    ));
+};
+
 impl Node {
     pub fn new(
         catalog: Arc<Catalog>,

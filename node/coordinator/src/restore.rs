@@ -243,7 +243,7 @@ pub fn restore(node: Arc<Node>, account: Account, mut pieces: Pieces) -> BoxFutu
         let mut contents: Contents = serde_json::from_str(&json).map_err(malformed)?;
         let mut notes = Vec::new();
         if !tables.is_empty() {
-            contents.tables.retain(|id, _| tables.contains(id));
+            contents.tables.retain(|id, _| tables.contains(&id.0));
             contents.objects.clear();
         }
         if !node.authenticator.has_password()

@@ -16,7 +16,7 @@ use windrow_formats::postgres::Clock;
 use windrow_shard::{Changes, Draft, LoadId, Op, Row, ShardError, Stager, Write};
 use windrow_sql::dml::Change;
 use windrow_sql::shortcut::Shortcut;
-use windrow_sql::{Arguments, Body, Statement};
+use windrow_sql::{Arguments, Body, Statement, copies};
 
 use crate::load::{Load, Staged, Target};
 use crate::open_transactions::Snapshot;
@@ -120,11 +120,11 @@ impl Transaction {
                 }
                 Ok(RowSet::message("TRUNCATE TABLE"))
             }
-            Job::Lock(query) => Box::pin(self.lock(ast::Statement::clone(query))).await,
+            Job::Lock(query) => Box::pin(self.lock(copies::statement(query))).await,
             Job::Bulk(name, rows, op) => {
                 Box::pin(self.bulk_insert(name, rows, *op)).await.map(|rows| RowSet::affected("", rows))
             }
-            Job::Fill(table, query) => Box::pin(self.fill(table, ast::Statement::clone(query))).await,
+            Job::Fill(table, query) => Box::pin(self.fill(table, copies::statement(query))).await,
         }
     }
 

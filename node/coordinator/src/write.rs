@@ -12,7 +12,7 @@ use windrow_codec::{Result, Rounding, SqlState, Value};
 use windrow_formats::arrow;
 use windrow_shard::Op;
 use windrow_sql::dml::{Change, ChangeKind, EXCLUDED, Edit, Returning, Source};
-use windrow_sql::{Arguments, Assignment, ResultColumn, bind, locking, parse};
+use windrow_sql::{Arguments, Assignment, ResultColumn, bind, copies, locking, parse};
 
 use crate::conflict::Resolver;
 use crate::load::{Kept, Load, Mapping, Target};
@@ -145,7 +145,7 @@ impl Transaction {
             }
             Some(Returning::Query(query)) => {
                 let scope = Scope { held: vec![written.kept.records.into()], ..before.unwrap_or_default() };
-                Box::pin(self.returning(change, bind(ast::Statement::clone(query), arguments), scope)).await
+                Box::pin(self.returning(change, bind(copies::statement(query), arguments), scope)).await
             }
         }
     }
@@ -184,16 +184,11 @@ impl Transaction {
                 })?;
                 // The expressions are evaluated together, in the order in which the loop below consumes their values.
                 let cells = rows.iter().flat_map(|row| mapping.0.iter().flatten().map(|input| &row[*input]));
-                let expressions: Vec<_> = cells.filter_map(Assignment::expression).cloned().collect();
+                let expressions: Vec<_> = cells.filter_map(Assignment::expression).map(copies::expression).collect();
+                let complete = |query| bind(change.query(query), arguments);
                 let mut computed = match expressions.is_empty() {
                     true => Vec::new().into_iter(),
-                    false => Box::pin(self.node.engine.evaluate(
-                        expressions,
-                        |query| bind(change.query(query), arguments),
-                        &self.scope,
-                    ))
-                    .await?
-                    .into_iter(),
+                    false => self.node.engine.evaluate(expressions, &complete, &self.scope).await?.into_iter(),
                 };
                 load.make_room(&self.node, rows.len()).await?;
                 for row in rows {
@@ -209,7 +204,7 @@ impl Transaction {
                 load
             }
             Source::Query { named, query } => {
-                let query = bind(change.query(ast::Statement::Query(query.clone())), arguments);
+                let query = bind(change.query(copies::query(query)), arguments);
                 let mut batches = Box::pin(self.node.engine.run(query, self.scope.clone())).await?;
                 let columns = batches.columns.clone();
                 if columns.len() > slots.len() || *named && columns.len() < slots.len() {
@@ -262,8 +257,12 @@ impl Transaction {
                 }
                 None if !table.key.contains(&slot) && (column.is_hidden() || op == Op::Delete && !keeps) => {}
                 given => {
-                    selected
-                        .push(given.and_then(Assignment::expression).cloned().unwrap_or_else(|| relation.column(slot)));
+                    selected.push(
+                        given
+                            .and_then(Assignment::expression)
+                            .map(copies::expression)
+                            .unwrap_or_else(|| relation.column(slot)),
+                    );
                     slots.push(slot);
                 }
             }

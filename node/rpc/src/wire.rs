@@ -68,3 +68,8 @@ pub trait Connection: Send + Sync {
     /// Sends the request once the answer is first read. Dropping the answer ends the exchange on both nodes.
     fn exchange(&self, opening: &Opening, attachments: BoxStream<'static, Bytes>) -> Packets;
 }
+
+/// An answer whose packets are all ready.
+pub fn packets(answer: Vec<Bytes>) -> Packets {
+    Box::pin(futures::stream::iter(answer.into_iter().map(Ok)))
+}

@@ -14,6 +14,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 use config::Config;
+use futures::future::LocalBoxFuture;
 pub use member::{Hardware, Member, Opened};
 pub use membership::{Remains, recover};
 use ports::Port;
@@ -83,7 +84,11 @@ pub struct Server {
 
 impl Server {
     /// Returns once the node is in a cluster, has recovered and serves.
-    pub async fn start(config: &Config, threads: &Threads) -> Result<Self> {
+    pub fn start<'a>(config: &'a Config, threads: &'a Threads) -> LocalBoxFuture<'a, Result<Self>> {
+        Box::pin(Self::open_and_serve(config, threads))
+    }
+
+    async fn open_and_serve(config: &Config, threads: &Threads) -> Result<Self> {
         let started = Instant::now();
         machine::raise_file_limit();
         let authenticator = Authenticator::new(config.password.as_ref(), config.cluster_key.as_ref());
@@ -168,21 +173,22 @@ impl Server {
     }
 
     /// Stops the node. If it has stalled, the orderly stop is abandoned, which loses nothing: the log is replayed.
-    pub async fn stop(self) {
-        let peers = self.member.node.catalog.peers.clone();
-        let stalled = self.control.spawn(async move {
-            loop {
-                peers.until(|| peers.own_stall().is_some()).await;
-                tokio::time::sleep(STEP_TIME_MAX).await;
-                if let Some(stall) = peers.own_stall() {
-                    return stall;
+    pub fn stop(self) -> LocalBoxFuture<'static, ()> {
+        Box::pin(async move {
+            let peers = self.member.node.catalog.peers.clone();
+            let stalled = self.control.spawn(async move {
+                loop {
+                    peers.until(|| peers.own_stall().is_some()).await;
+                    tokio::time::sleep(STEP_TIME_MAX).await;
+                    if let Some(stall) = peers.own_stall() {
+                        return stall;
+                    }
                 }
-            }
-        });
-        tokio::select! {
+            });
+            tokio::select! {
             () = self.stop_in_order() => {}
-            Ok(stall) = stalled => tracing::warn!("stopped, and the next start will replay the log: {}", stall.cause()),
-        }
+            Ok(stall) = stalled => tracing::warn!("stopped, and the next start will replay the log: {}", stall.cause()), }
+        })
     }
 
     /// Hands over, lets requests finish, drops open streams, and saves each shard so that the next start replays nothing.

@@ -4,6 +4,7 @@
 mod assignment;
 pub mod command;
 pub mod condition;
+pub mod copies;
 pub mod copy;
 pub mod ddl;
 pub mod depth;

@@ -55,9 +55,9 @@ pub fn expression(value: &Value<'_>, oid: Oid) -> Expr {
     }
 }
 
-/// Puts values in the place of `node`'s placeholders.
-pub fn bind<T: VisitMut>(node: T, Arguments { values, types, .. }: Arguments<'_>) -> T {
-    replace(node, &|index| Some(expression(values.get(index)?, types.get(index).copied().unwrap_or(0))))
+/// Puts values in the place of a statement's placeholders.
+pub fn bind(statement: ast::Statement, Arguments { values, types, .. }: Arguments<'_>) -> ast::Statement {
+    replace(statement, &|index| Some(expression(values.get(index)?, types.get(index).copied().unwrap_or(0))))
 }
 
 /// Puts what `expression_for` gives, if anything, in the place of each of `node`'s placeholders.

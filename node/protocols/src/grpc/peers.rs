@@ -11,10 +11,8 @@ use tokio::runtime::Handle;
 use tokio::sync::mpsc;
 use tokio::time::{sleep, timeout};
 use tonic::{Response, Status, Streaming};
-use windrow_catalog::Command;
-use windrow_cluster::call::ShardRequest;
-use windrow_cluster::join::{Admission, Greeting, Join};
-use windrow_cluster::{Catalog, inspect};
+use windrow_cluster::join::Greeting;
+use windrow_cluster::{Catalog, answer_peer};
 use windrow_codec::{Result, SqlState};
 use windrow_common::error;
 use windrow_coordinator::overview::{self, Cancel};
@@ -22,10 +20,9 @@ use windrow_coordinator::{Node, backup};
 use windrow_proto::peer::Packet;
 use windrow_proto::peer::peer_server::Peer;
 use windrow_rpc::grpc::PROTOCOL_KEY;
-use windrow_rpc::request::{Fetch, Heartbeats};
-use windrow_rpc::wire::{self, Opening, PROTOCOL, Packets};
+use windrow_rpc::request::Heartbeats;
+use windrow_rpc::wire::{self, Opening, PROTOCOL, Packets, packets};
 use windrow_rpc::{Heartbeat, Identity, Method, lane};
-use windrow_shard::Wanted;
 use windrow_shard::consensus::{Envelope, NodeId};
 
 use super::GrpcServer;
@@ -35,12 +32,6 @@ use super::entry::ConnectionState;
 const OPENING_TIME_MAX: Duration = Duration::from_secs(30);
 /// Packets of an answer that may be made ahead of the connection.
 const PACKETS_AHEAD_MAX: usize = 2;
-/// The rate limit on sending each snapshot, so that catching up leaves room for requests.
-const SNAPSHOT_BYTES_PER_SECOND: f64 = 100e6;
-
-fn packets(answer: Vec<Bytes>) -> Packets {
-    stream::iter(answer).map(Ok).boxed()
-}
 
 /// Runs `answer` on `runtime` and streams its packets. Dropping the stream cancels the work.
 pub(super) fn produce(runtime: &Handle, answer: impl Future<Output = Result<Packets>> + Send + 'static) -> Packets {
@@ -83,14 +74,6 @@ fn check_caller(catalog: &Catalog, caller: &Identity, wanted: NodeId) -> Result<
     }
 }
 
-/// Adds a joining node to the catalog, and gives it its id and a copy of the catalog.
-async fn admit(catalog: &Catalog, Join { token, addresses }: Join) -> Result<Admission> {
-    catalog.propose(Command::AddNode { token: token.clone(), addresses }).await?;
-    let (state, position) = catalog.copy().await?;
-    let node = state.nodes.iter().find(|(_, record)| record.token == token).map(|(node, _)| *node);
-    Ok(Admission { node: node.ok_or_else(error::internal)?, state, position })
-}
-
 /// Delivers batches of Raft messages to their groups. Returns only with the error that ends the exchange.
 async fn deliver(node: Arc<Node>, mut batches: Packets) -> Result<Bytes> {
     while let Some(batch) = batches.try_next().await? {
@@ -103,40 +86,18 @@ async fn deliver(node: Arc<Node>, mut batches: Packets) -> Result<Bytes> {
     Err(wire::lost("the caller", "it sends no more"))
 }
 
-async fn fetch(node: &Node, Fetch { shard, wanted }: Fetch) -> Result<Packets> {
-    let missing = || SqlState::UNAVAILABLE.error(format_args!("shard {shard} has no replica there any more"));
-    let is_paced = matches!(wanted, Wanted::Snapshot { .. });
-    let sent = node.catalog.replica(shard).ok_or_else(missing)?.send(wanted).await.map_err(error::from_shard)?;
-    let mut due = tokio::time::Instant::now();
-    let paced = sent.map_err(error::from_shard).and_then(move |packet| {
-        due += Duration::from_secs_f64(packet.len() as f64 / SNAPSHOT_BYTES_PER_SECOND);
-        let wait = is_paced.then(|| tokio::time::sleep_until(due));
-        async move {
-            futures::future::OptionFuture::from(wait).await;
-            Ok(packet)
-        }
-    });
-    Ok(paced.boxed())
-}
-
 async fn work_on(node: Arc<Node>, opening: Opening, attachments: Packets) -> Result<Packets> {
     let catalog = &node.catalog;
     let answer = match opening.method {
-        Method::Join => wire::to_json(&admit(catalog, opening.request()?).await?),
-        Method::Catalog => wire::to_json(&catalog.attempt_here(opening.request()?).await),
-        Method::CopyCatalog => wire::to_json(&catalog.copy().await?),
-        Method::Reports => wire::to_json(&inspect::local_reports(catalog).await),
+        Method::Join | Method::Catalog | Method::CopyCatalog | Method::Reports | Method::Shard | Method::Fetch => {
+            return answer_peer(catalog, &node.env, opening, attachments).await;
+        }
         Method::Activity => wire::to_json(&overview::own_activity(catalog, &node.activity)),
         Method::Cancel => {
             let Cancel { connection, owner } = opening.request()?;
             wire::to_json(&node.activity.cancel(connection, owner.as_deref()))
         }
-        Method::Shard => {
-            let ShardRequest { shard, call } = opening.request()?;
-            return Ok(packets(call.answer(catalog.replica(shard), &node.env, attachments).await));
-        }
         Method::Backup => return backup::send_copy(catalog, opening.request()?, attachments).await,
-        Method::Fetch => return fetch(&node, opening.request()?).await,
         Method::Query => return node.engine.worker.answer(opening.request()?, attachments).await,
         Method::Greet | Method::Heartbeats | Method::Pulses | Method::Raft => {
             return Err(wire::garbled("it names no caller"));
