@@ -178,6 +178,9 @@ fn a_node_has_stalled_while_one_of_its_replicas_is_stuck_in_a_step() {
         start(&world, 3).await?;
         let node = world.machine(2).node().context("it is down")?.1;
         let replica = node.catalog.replicas().pop().context("it has no replica")?;
+        // One thread runs everything here, so no step can really hang. A stopped actor takes no further steps either.
+        let stuck = replica.clone();
+        world.machine(2).visit(async move |_| stuck.stop().await).await;
         let step = replica.progress().begin();
         sleep(Duration::from_secs(4)).await;
         assert_eq!(node.catalog.peers.own_stall(), Some(Stall::Threads));
@@ -195,7 +198,9 @@ fn a_stuck_leader_is_given_up_while_its_shard_moves_to_a_node_that_is_down() {
     let story = async |world: Arc<World>| {
         (0..5).for_each(|_| drop(world.add_machine()));
         health::recovery(&world).await?;
-        sql(&world, "CREATE TABLE t (id INT PRIMARY KEY) WITH (shards = 5)".into()).await?;
+        for number in 0..5 {
+            sql(&world, format!("CREATE TABLE t{number} (id INT PRIMARY KEY) WITH (shards = 1)")).await?;
+        }
         health::recovery(&world).await?;
         let catalog_of = |machine: &Machine| machine.node().expect("it is up").1.catalog.clone();
         let machine_of = |id| world.machines().into_iter().find(|machine| catalog_of(machine).peers.me() == id);
@@ -218,8 +223,9 @@ fn a_stuck_leader_is_given_up_while_its_shard_moves_to_a_node_that_is_down() {
         let leader = machine_of(nodes[0]).context("no machine leads it")?;
         let lost = machine_of(joiner).context("no machine joins it")?;
         nodes[2] = joiner;
-        // This also has the node learn where each shard's leader is.
-        within(1000, &world, asked.index, "INSERT INTO t SELECT * FROM generate_series(1, 50)").await?;
+        let table = &state.tables[&placement.table].definition.name;
+        // This also has the node learn where the shard's leader is.
+        within(1000, &world, asked.index, &format!("INSERT INTO {table} VALUES (1)")).await?;
         sleep(Duration::from_secs(2)).await;
 
         lost.life.lock().down_until = now() + 60_000;
@@ -227,7 +233,7 @@ fn a_stuck_leader_is_given_up_while_its_shard_moves_to_a_node_that_is_down() {
         HalfDeath::StuckThreads.inflict(&world, &leader, 60_000);
         let moves = vec![Move { shard, version: placement.version, nodes, pinned: true }];
         asked.visit(async |node| node.catalog.propose(Command::Place(moves)).await).await.context("it is down")??;
-        within(10_000, &world, asked.index, "INSERT INTO t SELECT * FROM generate_series(51, 100)").await
+        within(10_000, &world, asked.index, &format!("INSERT INTO {table} VALUES (2)")).await
     };
     super::world::run(1, story).unwrap();
 }
