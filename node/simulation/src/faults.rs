@@ -138,9 +138,9 @@ async fn inflict(world: Arc<World>, fault: Fault, victim: Arc<Machine>) {
         }
         Fault::LaggingCatalog => {
             for _ in 0..lasts / 300 {
-                world.network.lock().lagging_catalogs.insert(victim.index);
+                world.network.lock().lag.machines.insert(victim.index);
                 sleep(Duration::from_millis(up_to(300..1200))).await;
-                world.network.lock().lagging_catalogs.remove(&victim.index);
+                world.network.lock().lag.machines.remove(&victim.index);
                 sleep(Duration::from_millis(up_to(100..400))).await;
             }
         }
@@ -193,6 +193,10 @@ pub async fn story(world: Arc<World>) -> Result<String> {
 
     if initial_nodes(&world) > 1 && fastrand::u8(..4) == 0 {
         half_death::check_failover(&world, choice(HALF_DEATHS).unwrap()).await?;
+    }
+
+    if initial_nodes(&world) > 1 && fastrand::bool() {
+        world.network.lock().lag.at_freezes = Some(fastrand::usize(1..initial_nodes(&world)));
     }
 
     // Each seed has a few kinds of fault, since all at once would leave little working.

@@ -25,7 +25,7 @@ pub fn end_faults(world: &World) {
     let mut network = world.network.lock();
     network.cuts = Vec::new();
     network.noise = 0.0;
-    network.lagging_catalogs.clear();
+    network.lag = Default::default();
     for machine in world.machines() {
         let mut life = machine.life.lock();
         let mut disk = machine.disk.0.lock();

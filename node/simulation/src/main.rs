@@ -8,6 +8,7 @@ mod entropy;
 mod faults;
 mod half_death;
 mod health;
+mod lag;
 mod log;
 mod network;
 mod panics;

@@ -4,7 +4,7 @@
 //! and a request may arrive long after its caller has given it up and sent it again. Batches of Raft's
 //! messages are also lost, repeated and overtaken. One connection may go silent while the others work.
 
-use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::collections::{BTreeMap, VecDeque};
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::SeqCst;
@@ -14,14 +14,12 @@ use bytes::Bytes;
 use futures::stream::{self, BoxStream};
 use futures::{StreamExt, TryStreamExt};
 use parking_lot::Mutex;
-use prost::Message;
 use tokio::sync::{mpsc, oneshot};
-use windrow_catalog::GROUP_ID;
 use windrow_codec::Result;
 use windrow_rpc::Method;
 use windrow_rpc::wire::{self, Connection, Dialer, Opening, PROTOCOL, Packets};
-use windrow_shard::consensus::Envelope;
 
+use crate::lag::Lag;
 use crate::world::{Machine, World, now};
 
 #[derive(Clone, Copy, Debug, PartialEq, Hash)]
@@ -55,8 +53,7 @@ pub struct Network {
     connections: Vec<Weak<ConnectionState>>,
     pipes_made: u64,
     pub cuts: Vec<Way>,
-    /// The machines that lose the messages of the catalog's group, and get all others.
-    pub lagging_catalogs: BTreeSet<usize>,
+    pub lag: Lag,
     /// The chance that something befalls a packet.
     pub noise: f64,
     /// Of all that was delivered, and when.
@@ -217,18 +214,6 @@ fn serve(machine: &Machine, request: Packets, abandoned: oneshot::Receiver<()>, 
     });
 }
 
-/// A batch of Raft's messages, less those of the catalog's group.
-fn without_catalog(mut batch: &[u8]) -> Bytes {
-    let mut kept = Vec::new();
-    while !batch.is_empty() {
-        let envelope = Envelope::decode_length_delimited(&mut batch).unwrap();
-        if envelope.group != GROUP_ID.0 {
-            envelope.encode_length_delimited(&mut kept).unwrap();
-        }
-    }
-    kept.into()
-}
-
 impl Connection for SimulatedConnection {
     fn exchange(&self, opening: &Opening, mut attachments: BoxStream<'static, Bytes>) -> Packets {
         let Port { world, machine: from } = self.port.clone();
@@ -256,8 +241,8 @@ impl Connection for SimulatedConnection {
             tokio::spawn(async move {
                 let send_all = async {
                     while let Some(mut packet) = attachments.next().await {
-                        if lane == Lane::Raft && world.network.lock().lagging_catalogs.contains(&to) {
-                            packet = without_catalog(&packet);
+                        if lane == Lane::Raft {
+                            packet = world.network.lock().lag.filter(to, packet);
                         }
                         request.send(Ok(Some(packet)));
                     }

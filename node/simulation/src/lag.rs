@@ -1,0 +1,97 @@
+//! Copies of the catalog that fall behind, and then apply several changes at once.
+
+use std::collections::BTreeSet;
+use std::ops::Range;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use bytes::Bytes;
+use prost::Message;
+use tokio::time::sleep;
+use windrow_catalog::GROUP_ID;
+use windrow_cluster_tests::trial::Database;
+use windrow_codec::frame::Request;
+use windrow_shard::consensus::Envelope;
+
+use crate::health;
+use crate::sweep::sql;
+use crate::world::{World, now};
+
+/// How long a machine hears nothing of the catalog after a table is frozen. That is often the whole change.
+const FREEZE_LAG_MILLISECONDS: Range<u64> = 200..700;
+
+/// Which machines lose the messages of the catalog's group. They get all others.
+#[derive(Default)]
+pub struct Lag {
+    pub machines: BTreeSet<usize>,
+    /// This machine begins to lag at each record that freezes a table.
+    pub at_freezes: Option<usize>,
+    freezers_seen: BTreeSet<String>,
+    freeze_lag_until: u64,
+}
+
+impl Lag {
+    /// What machine `to` gets of a batch of Raft's messages.
+    pub fn filter(&mut self, to: usize, batch: Bytes) -> Bytes {
+        let mut lags = self.machines.contains(&to);
+        if self.at_freezes == Some(to) {
+            if freezer(&batch).is_some_and(|txn| self.freezers_seen.insert(txn)) {
+                self.freeze_lag_until = now() + fastrand::u64(FREEZE_LAG_MILLISECONDS);
+            }
+            lags |= now() < self.freeze_lag_until;
+        }
+        if lags { without_catalog(&batch) } else { batch }
+    }
+}
+
+/// The id of a transaction that freezes a table in one of the batch's records, which are JSON.
+fn freezer(batch: &[u8]) -> Option<String> {
+    let text = String::from_utf8_lossy(batch);
+    let values = text.split("\"frozen_by\":").skip(1);
+    values.map(|rest| rest.chars().take_while(char::is_ascii_digit).collect::<String>()).find(|txn| !txn.is_empty())
+}
+
+fn without_catalog(mut batch: &[u8]) -> Bytes {
+    let mut kept = Vec::new();
+    while !batch.is_empty() {
+        let envelope = Envelope::decode_length_delimited(&mut batch).unwrap();
+        if envelope.group != GROUP_ID.0 {
+            envelope.encode_length_delimited(&mut kept).unwrap();
+        }
+    }
+    kept.into()
+}
+
+/// Commits to `a` and `b` on a node that misses a rewrite of `b`, which began `delay` milliseconds earlier.
+/// Returns whether the commit was acknowledged, and the rows of each table.
+async fn commit_during_rewrite(world: Arc<World>, delay: u64) -> Result<(bool, [usize; 2])> {
+    (0..3).for_each(|_| drop(world.add_machine()));
+    health::recovery(&world).await?;
+    for table in ["a", "b"] {
+        sql(&world, format!("CREATE TABLE {table} (id INT NOT NULL) WITH (shards = 1)")).await?;
+    }
+    health::recovery(&world).await?;
+    let mut session = world.connect(2).await.context("it is down")?;
+    for statement in ["BEGIN", "INSERT INTO a VALUES (1)", "INSERT INTO b VALUES (1)"] {
+        session.call(Request::Query { sql: statement.into() }).await?;
+    }
+
+    world.network.lock().lag.at_freezes = Some(2);
+    let commit = async {
+        sleep(Duration::from_millis(delay)).await;
+        session.call(Request::Query { sql: "COMMIT".into() }).await
+    };
+    let (committed, altered) = tokio::join!(commit, sql(&world, "ALTER TABLE b ADD PRIMARY KEY (id)".into()));
+    altered?;
+    health::recovery(&world).await?;
+    let rows = async |table| sql(&world, format!("SELECT * FROM {table}")).await.map(|rows| rows.len());
+    Ok((committed.is_ok(), [rows("a").await?, rows("b").await?]))
+}
+
+#[test]
+fn a_commit_is_whole_or_refused_at_any_moment_of_a_rewrite_that_its_node_misses() {
+    let outcome = |delay| crate::world::run(1, move |world| commit_during_rewrite(world, delay)).unwrap();
+    let outcomes = BTreeSet::from_iter((0..300).step_by(15).map(outcome));
+    assert_eq!(outcomes, [(false, [0, 0]), (true, [1, 1])].into());
+}
