@@ -77,6 +77,9 @@ struct Shared {
     stopping: AtomicBool,
 }
 
+/// A workload, and how many clients run it.
+type Crew = (Arc<dyn Workload>, usize);
+
 pub struct Trial {
     shared: Arc<Shared>,
     workloads: Vec<Arc<dyn Workload>>,
@@ -86,10 +89,7 @@ pub struct Trial {
 impl Trial {
     /// The cluster must be healthy, and have none of the tables.
     pub async fn start(database: Arc<dyn Database>, pace: Pace, seed: u64) -> Result<Self> {
-        let (clock, counts, surprises, productive, stopping) = Default::default();
-        let (shared, mut random) =
-            (Arc::new(Shared { database, clock, counts, surprises, productive, stopping }), Rng::with_seed(seed));
-        let crews: [(Arc<dyn Workload>, usize); 6] = [
+        let crews: Vec<Crew> = vec![
             (Arc::new(registers::Registers::default()), 4),
             (Arc::new(bank::Bank), 2),
             (Arc::new(lists::Lists::default()), 3),
@@ -97,6 +97,19 @@ impl Trial {
             (Arc::new(schema::Schema::new(seed)), 1),
             (Arc::new(changes::Changes::new(seed, pace.pause)), 4),
         ];
+        Self::start_crews(database, pace, seed, crews).await
+    }
+
+    /// As [`Self::start`], with only the transactions that meet changes to their tables.
+    pub async fn start_changes(database: Arc<dyn Database>, pace: Pace, seed: u64) -> Result<Self> {
+        let changes = Arc::new(changes::Changes::new(seed, pace.pause));
+        Self::start_crews(database, pace, seed, vec![(changes, 4)]).await
+    }
+
+    async fn start_crews(database: Arc<dyn Database>, pace: Pace, seed: u64, crews: Vec<Crew>) -> Result<Self> {
+        let (clock, counts, surprises, productive, stopping) = Default::default();
+        let shared = Arc::new(Shared { database, clock, counts, surprises, productive, stopping });
+        let mut random = Rng::with_seed(seed);
         let (mut owner, mut clients) = (Client::patient(&shared, random.fork()), JoinSet::new());
         for (workload, _) in &crews {
             for (name, columns) in workload.tables() {
@@ -116,7 +129,7 @@ impl Trial {
                 Ok(())
             });
         }
-        Ok(Self { shared, workloads: crews.map(|(workload, _)| workload).into(), clients })
+        Ok(Self { shared, workloads: crews.into_iter().map(|(workload, _)| workload).collect(), clients })
     }
 
     /// The workloads that have yet to commit a row. Their checks would prove nothing.

@@ -10,7 +10,7 @@ use bytes::Bytes;
 use prost::Message;
 use tokio::time::sleep;
 use windrow_catalog::GROUP_ID;
-use windrow_cluster_tests::trial::Database;
+use windrow_cluster_tests::trial::{Database, Pace, Trial};
 use windrow_codec::frame::Request;
 use windrow_shard::consensus::Envelope;
 
@@ -20,6 +20,9 @@ use crate::world::{World, now};
 
 /// How long a machine hears nothing of the catalog after a table is frozen. That is often the whole change.
 const FREEZE_LAG_MILLISECONDS: Range<u64> = 200..700;
+/// In a [`story`], the machine that lags is drawn anew for each turn.
+const TURNS: usize = 6;
+const TURN: Duration = Duration::from_secs(10);
 
 /// Which machines lose the messages of the catalog's group. They get all others.
 #[derive(Default)]
@@ -61,6 +64,24 @@ fn without_catalog(mut batch: &[u8]) -> Bytes {
         }
     }
     kept.into()
+}
+
+/// Transactions beside changes to their tables, with no fault but a catalog that lags at each freeze. Other faults
+/// let few changes through, and so seldom bring about the one moment at which a commit could be lost.
+pub async fn story(world: Arc<World>) -> Result<String> {
+    (0..3).for_each(|_| drop(world.add_machine()));
+    health::recovery(&world).await?;
+    let pace = Pace { pause: Duration::from_millis(100), bulk_bytes: 0 };
+    let mut trial = Trial::start_changes(world.clone(), pace, world.seed).await?;
+    for _ in 0..TURNS {
+        world.network.lock().lag.at_freezes = Some(fastrand::usize(1..3));
+        sleep(TURN).await;
+    }
+    health::end_faults(&world);
+    trial.stop().await?;
+    health::recovery(&world).await?;
+    let [acknowledged, refused, unknown] = trial.check().await?;
+    Ok(format!("{acknowledged} acknowledged, {refused} refused, {unknown} unknown"))
 }
 
 /// Commits to `a` and `b` on a node that misses a rewrite of `b`, which began `delay` milliseconds earlier.
