@@ -1,6 +1,7 @@
 //! The standard health service. It needs no log-in, so a watch keeps a stranger's connection open.
 
 use std::sync::Arc;
+use std::task::Poll;
 
 use futures::StreamExt;
 use futures::stream::BoxStream;
@@ -50,7 +51,13 @@ impl Health for Service {
         let held = stranger(&request).map(begin).transpose().map_err(|_| {
             Status::resource_exhausted(format!("{STRANGERS_WATCHES_MAX} callers are watching already without a log-in"))
         })?;
-        let statuses = self.inner.watch(request).await?.into_inner().take_until(self.grpc_server.closed());
+        let mut changes = self.inner.watch(request).await?.into_inner();
+        let mut closed = Box::pin(self.grpc_server.closed());
+        // A change comes before the end, so that a watcher hears that the node has stopped serving.
+        let statuses = futures::stream::poll_fn(move |context| match changes.poll_next_unpin(context) {
+            Poll::Pending => closed.as_mut().poll(context).map(|()| None),
+            change => change,
+        });
         let holding = statuses.inspect(move |_| {
             let _until_the_stream_is_dropped = &held;
         });
