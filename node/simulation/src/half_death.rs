@@ -7,8 +7,10 @@ use std::time::Duration;
 use anyhow::{Context, Result, bail, ensure};
 use tokio::time::{sleep, timeout};
 use windrow_catalog::{Command, GROUP_ID, Move};
+use windrow_cluster::inspect;
 use windrow_cluster_tests::trial::Database;
 use windrow_codec::frame::Request;
+use windrow_coordinator::Node;
 use windrow_coordinator::status::ClusterStatus;
 use windrow_rpc::Stall;
 use windrow_shard::consensus::NodeId;
@@ -81,7 +83,12 @@ pub async fn check_failover(world: &Arc<World>, kind: HalfDeath) -> Result<()> {
         tokio::join!(write, futures::future::join_all(scans));
     };
     if timeout(Duration::from_millis(FAILOVER_MILLISECONDS_MAX), serve).await.is_err() {
-        bail!("machine {} does not serve after {kind:?} on machine {}", asked.index, victim.index);
+        let survey = async |node: Arc<Node>| {
+            let groups = inspect::survey(&node.catalog).await.into_iter();
+            Vec::from_iter(groups.map(|(shard, reports)| format!("shard {shard}: {:?}", reports.0))).join("\n")
+        };
+        let reports = asked.visit(survey).await.unwrap_or_default();
+        bail!("machine {} does not serve after {kind:?} on machine {}\n{reports}", asked.index, victim.index);
     }
     if kind != HalfDeath::DeadConnection {
         let nodes = asked.visit(async |node| ClusterStatus::take(&node).await.nodes()).await.context("it is down")?;
@@ -236,4 +243,24 @@ fn a_stuck_leader_is_given_up_while_its_shard_moves_to_a_node_that_is_down() {
         within(10_000, &world, asked.index, &format!("INSERT INTO {table} VALUES (2)")).await
     };
     super::world::run(1, story).unwrap();
+}
+
+/// Both survivors hear of the loss at the same moment, and so often campaign in the same tick.
+#[test]
+fn no_election_is_lost_to_a_split_vote() {
+    let terms = async |node: Arc<Node>| {
+        let reports = inspect::local_reports(&node.catalog).await.into_iter();
+        Vec::from_iter(reports.map(|(_, report)| report.expect("the replica is up").group.term))
+    };
+    let story = async move |world: Arc<World>| {
+        start(&world, 90).await?;
+        let before = world.machine(0).visit(terms).await.context("it is down")?;
+        world.machine(2).life.lock().down_until = now() + 60_000;
+        world.machine(2).end(Mishap::Kill);
+        sleep(Duration::from_secs(3)).await;
+        let after = world.machine(0).visit(terms).await.context("it is down")?;
+        Ok(Vec::from_iter(after.iter().zip(before).map(|(after, before)| after - before)))
+    };
+    let elections = super::world::run(1, story).unwrap();
+    assert_eq!(elections.iter().max(), Some(&1), "{elections:?}");
 }

@@ -181,6 +181,8 @@ impl Group {
                     if message.msg_type == MessageType::MsgRequestVote {
                         // The candidate needs time to win, and to say so.
                         self.timers.campaign_in = self.timers.campaign_in.max(self.timers.random.u32(3..7));
+                    } else {
+                        self.yield_to_rival(message);
                     }
                     return true;
                 }
@@ -189,6 +191,17 @@ impl Group {
             _ => return true,
         }
         false
+    }
+
+    /// Two members that ask for pre-votes at once would each get the other's, and then split the real vote. So the
+    /// one with the higher id withdraws, if it can vote for the other.
+    fn yield_to_rival(&mut self, request: &Message) {
+        let term = self.term();
+        let raft = &mut self.node.raft;
+        let can_win = request.term > term && raft.raft_log.is_up_to_date(request.index, request.log_term);
+        if raft.state == raft::StateRole::PreCandidate && request.from < raft.id && can_win {
+            raft.become_follower(term, 0);
+        }
     }
 
     fn wants_tick(&self) -> bool {
