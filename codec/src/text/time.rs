@@ -134,20 +134,26 @@ pub(crate) fn parse_timestamp(text: &str, ty: Type, rounding: Rounding) -> Resul
 
 /// Writes the day, and returns the era to put after any time.
 fn write_day(out: &mut impl Write, days: i32) -> Result<&'static str, fmt::Error> {
-    let Some(date) = NaiveDate::from_num_days_from_ce_opt(days.saturating_add(EPOCH_DAY)) else {
-        return write!(out, "1970-01-01{days:+} days").map(|()| "");
-    };
-    let (common_era, year) = date.year_ce();
-    write!(out, "{year:04}-{:02}-{:02}", date.month(), date.day())?;
-    Ok(if common_era { "" } else { " BC" })
+    // The calendar repeats every 400 years, which brings any day within the library's reach.
+    const CYCLE_DAYS: i32 = 146_097;
+    let date = NaiveDate::from_num_days_from_ce_opt(days % CYCLE_DAYS + EPOCH_DAY).ok_or(fmt::Error)?;
+    let year = date.year() + days / CYCLE_DAYS * 400;
+    write!(out, "{:04}-{:02}-{:02}", if year > 0 { year } else { 1 - year }, date.month(), date.day())?;
+    Ok(if year > 0 { "" } else { " BC" })
 }
 
 pub(crate) fn write_date(out: &mut impl Write, days: i32) -> fmt::Result {
+    if days == i32::MIN || days == i32::MAX {
+        return out.write_str(if days < 0 { "-infinity" } else { "infinity" });
+    }
     let era = write_day(out, days)?;
     out.write_str(era)
 }
 
 pub(crate) fn write_timestamp(out: &mut impl Write, micros: i64, zone: &str) -> fmt::Result {
+    if micros == i64::MIN || micros == i64::MAX {
+        return out.write_str(if micros < 0 { "-infinity" } else { "infinity" });
+    }
     let era = write_day(out, micros.div_euclid(DAY_MICROS) as i32)?;
     let time = micros.rem_euclid(DAY_MICROS);
     let seconds = time / 1_000_000;

@@ -7,26 +7,17 @@ use std::sync::Arc;
 use datafusion::arrow::array::BooleanArray;
 use datafusion::arrow::datatypes::DataType;
 use datafusion::common::Result;
-use datafusion::datasource::provider_as_source;
 use datafusion::logical_expr::{
-    ColumnarValue, LogicalPlanBuilder, ScalarFunctionArgs, ScalarUDF, ScalarUDFImpl, Signature, Volatility, ident,
+    ColumnarValue, Expr, ScalarFunctionArgs, ScalarUDF, ScalarUDFImpl, Signature, Volatility,
 };
 use windrow_cluster::TableDraft;
 use windrow_formats::arrow;
 
 use crate::errors::external;
-use crate::provider::Provider;
-use crate::scan::UNTOUCHED;
 
-/// `stored` has the key among its columns.
-pub fn overlay(stored: Provider, draft: &Arc<TableDraft>) -> Result<LogicalPlanBuilder> {
-    let (table, own) = (stored.table.definition.clone(), stored.of_draft(draft.clone()));
-    let scan = |provider: Provider| {
-        LogicalPlanBuilder::scan(table.name.as_str(), provider_as_source(Arc::new(provider)), None)
-    };
-    let key = table.key.iter().map(|slot| ident(&table.columns[*slot].name)).collect();
-    let is_untouched = ScalarUDF::from(Untouched(draft.clone(), Signature::variadic_any(Volatility::Stable))).call(key);
-    scan(stored)?.filter(is_untouched)?.union(scan(own)?.build()?)
+/// Whether the transaction has not written the row with this `key`.
+pub fn is_untouched(draft: &Arc<TableDraft>, key: Vec<Expr>) -> Expr {
+    ScalarUDF::from(Untouched(draft.clone(), Signature::variadic_any(Volatility::Stable))).call(key)
 }
 
 struct Untouched(Arc<TableDraft>, Signature);
@@ -53,7 +44,7 @@ impl Hash for Untouched {
 
 impl ScalarUDFImpl for Untouched {
     fn name(&self) -> &str {
-        UNTOUCHED
+        "not_written_by_the_transaction"
     }
 
     fn signature(&self) -> &Signature {

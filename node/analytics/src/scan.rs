@@ -25,15 +25,11 @@ use windrow_codec::{Type, Value};
 use windrow_formats::arrow;
 use windrow_shard::Timestamp;
 use windrow_shard::scan::{Bound, Column, KeySet, Morsel, RuntimeFilter, Summary};
-use windrow_sql::parse::listed;
 
-use crate::constants;
 use crate::errors::external;
 
 /// The keys of a join's held side. They are set once that side has been read, unless it has too many.
 pub type Keys = Arc<OnceLock<Arc<KeySet>>>;
-/// The name of the function that hides a row which the query's own transaction has written.
-pub const UNTOUCHED: &str = "not_written_by_the_transaction";
 
 /// Rows that are worth a thread of their own.
 const PARTITION_ROWS_MIN: usize = 8192;
@@ -65,7 +61,12 @@ fn estimates(table: &Definition, column: &Column, summary: Summary, rows: usize)
     let end = |rank: i128| {
         let is_own_rank = column.ty.is_integer() || matches!(column.ty, Type::Date | Type::Numeric { .. });
         let value = Value::from_cell(Cell::integer(rank), column.ty).ok().filter(|_| is_own_rank);
-        value.and_then(|value| constants::scalar(value, column.ty).ok()).map_or(Precision::Absent, Precision::Inexact)
+        let array = value.and_then(|value| {
+            windrow_formats::datums::array(std::iter::once(Ok(value.into())), &column.ty.into()).ok()
+        });
+        array
+            .and_then(|array| datafusion::common::ScalarValue::try_from_array(&array, 0).ok())
+            .map_or(Precision::Absent, Precision::Inexact)
     };
     let known = ColumnStatistics::new_unknown().with_null_count(Precision::Inexact(rows.min(summary.nulls as usize)));
     let known = if table.key == [column.slot] { known.with_distinct_count(Precision::Inexact(rows)) } else { known };
@@ -90,9 +91,14 @@ pub fn statistics(
     Statistics { num_rows: rows, total_byte_size: bytes, column_statistics }.into()
 }
 
+pub fn listed<T: fmt::Display>(items: impl IntoIterator<Item = T>) -> String {
+    items.into_iter().map(|item| item.to_string()).collect::<Vec<_>>().join(", ")
+}
+
 /// For EXPLAIN.
 pub fn index_names(table: &Definition, ids: &std::collections::BTreeSet<u64>) -> String {
-    let used = table.indexes.iter().filter(|index| ids.contains(&index.id.0));
+    let used =
+        table.indexes.iter().filter(|index| ids.iter().any(|id| windrow_sql::indexes::catalog_id(*id) == index.id.0));
     used.map(|index| format!(", index={}", index.name)).collect()
 }
 

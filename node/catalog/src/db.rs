@@ -13,7 +13,7 @@ use windrow_shard::consensus::{NodeId, Position};
 use crate::State;
 
 /// Version 2 keeps the shards of dropped tables for a while, which version 1 would not start.
-const FORMAT_VERSION: u32 = 2;
+const FORMAT_VERSION: u32 = 3;
 
 /// `own` has one row. All but its token is NULL until the node is in a cluster. SQLite keeps no
 /// checksums, so `sum` is the XOR of every row's [`hash`].

@@ -58,6 +58,11 @@ pub struct Column {
     pub default: DefaultValue,
     /// The column's value, as text, in the rows that were stored before it was added. `None` is NULL.
     pub missing: Option<String>,
+    /// The column's type in SQL, if storage lacks it. `ty` is then the one that it sits on.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub logical: Option<windrow_values::Type>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub domain: Option<crate::Domain>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -68,7 +73,7 @@ pub enum DefaultValue {
     Constant(String),
     Now,
     RandomUuid,
-    /// SQL that is evaluated once for each statement.
+    /// SQL that is evaluated for each row if it is volatile, and else once for each statement.
     Expression(String),
     Sequence(Sequence),
     /// A number that no other row in the cluster has.
@@ -90,7 +95,24 @@ mod type_name {
 
 impl Column {
     pub fn new(name: String, ty: Type) -> Self {
-        Self { name, ty, not_null: false, default: DefaultValue::Null, missing: None }
+        Self { name, ty, not_null: false, default: DefaultValue::Null, missing: None, logical: None, domain: None }
+    }
+
+    pub fn of_type(name: String, ty: &windrow_values::Type) -> Self {
+        let is_physical = windrow_values::Type::from(ty.stored()) == *ty;
+        Self { logical: (!is_physical).then(|| ty.clone()), ..Self::new(name, ty.stored()) }
+    }
+
+    pub fn sql_type(&self) -> windrow_values::Type {
+        self.logical.clone().unwrap_or_else(|| self.ty.into())
+    }
+
+    /// The stored value that has this text, as a default or in `missing`.
+    pub fn constant(&self, text: &str) -> Result<Value<'static>> {
+        let ty = windrow_values::Type::from(self.ty);
+        let by_sql =
+            |_| windrow_values::Datum::parse(text, &ty, Default::default())?.to_stored(&ty).map(Value::into_owned);
+        text::parse(text, self.ty, Rounding::Round).or_else(by_sql)
     }
 
     /// What is left in the slot of a dropped column. Slots are never used again.
@@ -108,7 +130,7 @@ impl Column {
     }
 
     fn missing_value(&self) -> Result<Value<'static>> {
-        self.missing.as_ref().map_or(Ok(Value::Null), |missing| text::parse(missing, self.ty, Rounding::Round))
+        self.missing.as_ref().map_or(Ok(Value::Null), |missing| self.constant(missing))
     }
 }
 
@@ -157,6 +179,14 @@ impl Definition {
 
     pub fn has_hidden_key(&self) -> bool {
         self.columns[self.key[0]].is_hidden()
+    }
+
+    /// The slots of the declared primary key, or else those that the rows are stored under.
+    pub fn primary_key(&self) -> &[usize] {
+        self.indexes
+            .iter()
+            .find(|index| index.kind == crate::IndexKind::PrimaryKey)
+            .map_or(&self.key, |index| &index.slots)
     }
 
     /// The value of one column of a stored row.

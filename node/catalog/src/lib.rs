@@ -16,7 +16,9 @@ mod users;
 pub use address::Address;
 pub use db::{Db, Saved};
 pub use definition::{Column, DefaultValue, Definition};
-pub use objects::{Check, Identity, Index, IndexKind, IndexUse, Object, Pinned, Sequence, View};
+pub use objects::{
+    Check, Domain, Identity, Index, IndexKind, IndexUse, Object, Pinned, Sequence, TypeKind, UserType, View, id_as_oid,
+};
 pub use placement::Placement;
 pub use schema::Schema;
 pub use state::{Command, Edit, Move, NodeRecord, State, no_such_node};

@@ -1,4 +1,4 @@
-//! Schemas, views, indexes, checks and sequences, as the catalog holds them. Field names are part of the stored format.
+//! Schemas, views, types, indexes, checks and sequences, as the catalog holds them. Field names are part of the stored format.
 //!
 //! Stored SQL about a table writes `$n` for the column in slot `n - 1`, so that it outlives renaming.
 
@@ -13,6 +13,38 @@ pub enum Object {
     Schema(String),
     View(View),
     User(User),
+    Type(UserType),
+}
+
+/// The OID that tools know an object by. The next one is that of its array type or its constraint.
+pub fn id_as_oid(id: ObjectId) -> u32 {
+    16_384 + 2 * id.0 as u32
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct UserType {
+    pub schema: String,
+    pub name: String,
+    pub kind: TypeKind,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum TypeKind {
+    Enum(std::sync::Arc<windrow_values::Enum>),
+    Domain(Domain),
+}
+
+/// A type with constraints, which include those of any domain that it is built on.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Domain {
+    pub oid: u32,
+    pub name: String,
+    pub base: windrow_values::Type,
+    pub not_null: bool,
+    pub default: Option<String>,
+    /// Each one's name and its SQL, which has `$1` for the value.
+    pub checks: Vec<(String, String)>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -22,7 +54,7 @@ pub struct View {
     pub sql: String,
     pub columns: Vec<Column>,
     pub reads: Vec<Pinned>,
-    /// How many tables and views the query reads, which counts towards the limit on a query that uses the view.
+    /// How many tables, views and types the query names. Only release 0.1.0 reads it.
     pub size: usize,
 }
 
@@ -65,7 +97,7 @@ impl Index {
     pub fn usage(&self) -> Option<IndexUse> {
         let are_trigrams = self.keys.iter().all(|(_, options)| options.to_ascii_lowercase().contains("_trgm_ops"));
         match self.method.as_str() {
-            _ if self.kind == IndexKind::PrimaryKey => None,
+            _ if self.kind == IndexKind::PrimaryKey && self.entries.is_none() => None,
             "btree" | "hash" => Some(IndexUse::Ordered),
             "gin" | "gist" if are_trigrams => Some(IndexUse::Trigrams),
             _ => None,
@@ -110,6 +142,9 @@ pub struct Sequence {
     pub id: ObjectId,
     pub first: i64,
     pub step: i64,
+    /// The value past which it gives no more, if that is not the end of its column's type.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub last: Option<i64>,
     pub identity: Option<Identity>,
 }
 

@@ -76,7 +76,7 @@ impl Schema {
         });
         tables.chain(self.objects.values().filter_map(|object| match object {
             Object::View(view) => Some((view.schema.as_str(), view.name.as_str())),
-            Object::Schema(_) | Object::User(_) => None,
+            Object::Schema(_) | Object::User(_) | Object::Type(_) => None,
         }))
     }
 

@@ -23,6 +23,8 @@ pub enum Call {
         key: Vec<u8>,
         snapshot: Timestamp,
     },
+    /// Reads few rows, which are answered end to end. If there are too many, the answer is not done.
+    Read(windrow_shard::scan::Read, Timestamp),
     /// Counts the rows that a scan would read, and summarizes each of `slots`.
     Count {
         snapshot: Timestamp,
@@ -122,6 +124,11 @@ impl Call {
         let mut answer = Answer::default();
         match self {
             Self::Get { key, snapshot } => answer.record = shard.get(&key, snapshot).await?,
+            Self::Read(read, snapshot) => {
+                let records = shard.read(&read, snapshot).await?;
+                answer.is_done = records.is_some();
+                answer.record = records.filter(|records| !records.is_empty()).map(|records| records.concat().into());
+            }
             Self::Count { snapshot, filter, slots } => {
                 let morsels;
                 (morsels, answer.indexes) = shard.view(snapshot).await?.narrowed(snapshot, &filter)?;

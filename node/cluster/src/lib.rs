@@ -11,6 +11,7 @@ pub mod inspect;
 pub mod join;
 pub mod mover;
 mod names;
+mod read;
 pub mod repair;
 mod route;
 mod table;

@@ -42,7 +42,7 @@ impl Tables {
         for (id, object) in &state.objects {
             match object {
                 Object::Schema(name) => _ = schemas.entry(name.clone()).or_default(),
-                Object::User(_) => {}
+                Object::User(_) | Object::Type(_) => {}
                 Object::View(view) => {
                     let names = schemas.entry(view.schema.clone()).or_default();
                     names.insert(view.name.clone(), Named::View(*id, view.clone().into()));
@@ -72,8 +72,12 @@ impl Tables {
     pub fn users(&self) -> impl Iterator<Item = (ObjectId, &User)> {
         self.objects.iter().filter_map(|(id, object)| match object {
             Object::User(user) => Some((*id, user)),
-            Object::Schema(_) | Object::View(_) => None,
+            Object::Schema(_) | Object::View(_) | Object::Type(_) => None,
         })
+    }
+
+    pub fn type_by_id(&self, id: ObjectId) -> Option<&windrow_catalog::UserType> {
+        if let Object::Type(own) = self.objects.get(&id)? { Some(own) } else { None }
     }
 
     /// Names the table in an error that names only its unique index.
@@ -152,6 +156,18 @@ impl Namespace {
             (None, name) => self.path.iter().find_map(|schema| self.tables.named(schema, name)),
         };
         found.cloned().ok_or_else(|| no_such_table(&parts.join(".")))
+    }
+
+    /// The enum or domain of this name.
+    pub fn find_type(&self, parts: &[String]) -> Option<(ObjectId, &windrow_catalog::UserType)> {
+        let (schema, name) = Self::split(parts).ok()?;
+        let in_schema = |schema: &str| {
+            self.tables.objects.iter().find_map(|(id, object)| match object {
+                Object::Type(own) if own.schema == schema && own.name == name => Some((*id, own)),
+                _ => None,
+            })
+        };
+        schema.map_or_else(|| self.path.iter().find_map(|schema| in_schema(schema)), in_schema)
     }
 
     pub fn table(&self, parts: &[String]) -> Result<Arc<Table>> {

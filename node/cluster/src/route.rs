@@ -87,6 +87,25 @@ impl Route {
         Ok(self.call(Call::Get { key: key.into(), snapshot }).await?.record)
     }
 
+    /// The records that `read` may want; `None` if there are too many.
+    pub async fn read(&self, read: &windrow_shard::scan::Read, snapshot: Timestamp) -> Result<Option<Vec<Bytes>>> {
+        /// Rows in one answer from another node. Each is reckoned at a KiB, and they must fit one packet.
+        const REMOTE_ROWS_MAX: usize = 16 << 10;
+        if let Some(shard) = self.leading()
+            && let Ok(records) = shard.read(read, snapshot).await
+        {
+            return Ok(records);
+        }
+        let bounded = windrow_shard::scan::Read { most: read.most.min(REMOTE_ROWS_MAX), ..read.clone() };
+        let answer = Box::pin(self.call(Call::Read(bounded, snapshot))).await?;
+        let mut rest = answer.record.unwrap_or_default();
+        let mut records = Vec::new();
+        while !rest.is_empty() {
+            records.push(rest.split_to(windrow_codec::row::Record::new(&rest)?.bytes().len()));
+        }
+        Ok(answer.is_done.then_some(records))
+    }
+
     /// The leader's report, made once it has applied every write at or below `snapshot`.
     pub async fn report_at(&self, snapshot: Timestamp) -> Result<Report> {
         self.call(Call::ReportAt(snapshot)).await?.report.ok_or(ShardError::NotLeader(None))

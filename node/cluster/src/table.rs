@@ -22,11 +22,20 @@ pub struct Table {
     /// The indexes that queries can use, compiled when first needed. The type is erased, or the compiler
     /// would search all of the engine's expression types whenever it asks if a table may cross threads.
     pub indexes: OnceLock<Box<dyn Any + Send + Sync>>,
+    /// The same for its CHECK constraints and domains.
+    pub checker: OnceLock<Box<dyn Any + Send + Sync>>,
 }
 
 impl Table {
     pub fn new(id: ObjectId, definition: Arc<Definition>, shards: Vec<Arc<Route>>) -> Arc<Self> {
-        Arc::new(Self { id, definition, shards, commit_gate: RwLock::default(), indexes: OnceLock::new() })
+        Arc::new(Self {
+            id,
+            definition,
+            shards,
+            commit_gate: RwLock::default(),
+            indexes: OnceLock::new(),
+            checker: OnceLock::new(),
+        })
     }
 
     /// The error for a statement that still uses this table, if it has been dropped or rewritten.

@@ -12,11 +12,11 @@ use kameo::message::{Context, Message};
 use windrow_access::Account;
 use windrow_codec::{Error, Result, SqlState, Value};
 use windrow_common::text::excerpt;
-use windrow_formats::postgres::types::Oid;
 use windrow_shard::{LoadId, Op};
 use windrow_sql::{Parameters, ResultColumn, Statement};
+use windrow_values::oids::Oid;
 
-use crate::activity::{Ending, Kind};
+use crate::activity::Kind;
 use crate::direct::read_alone;
 use crate::session::Session;
 use crate::stream::Stream;
@@ -82,6 +82,12 @@ impl Coordinator {
 
     /// Runs a statement. With `is_followed`, it shares a transaction with those up to [`Self::commit_implicit`].
     pub async fn execute(&self, source: Source, parameters: Parameters, is_followed: bool) -> Result<RowSet> {
+        let source = match source {
+            Source::Text(sql) if let Some(statement) = self.node.statements.shaped(&sql).and_then(Result::ok) => {
+                Source::Prepared(statement.into())
+            }
+            other => other,
+        };
         if let (Source::Prepared(statement), false) = (&source, is_followed)
             && let Some(result) = read_alone(&self.node, &self.handle, statement, &parameters).await?
         {
@@ -141,16 +147,6 @@ requests! {
             Source::Prepared(statement) => statement.text.clone(),
         });
         RowSet::watched(self.session.execute(source, parameters, is_followed).await, watch)
-    }
-
-    /// Runs `sql` if its shape is cached and has a shortcut. Otherwise returns `None`, having run nothing.
-    TryShape: fn try_shape(self, sql: Arc<str>) -> Option<RowSet> {
-        let watch = self.session.watch(Kind::Statement, excerpt(&sql));
-        let Some(result) = self.session.try_shape(&sql).await.transpose() else {
-            watch.end(Ending::Withdrawn);
-            return Ok(None);
-        };
-        RowSet::watched(result, watch).map(Some)
     }
 
     /// Commits what statements have done outside BEGIN.

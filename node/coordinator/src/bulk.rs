@@ -86,6 +86,16 @@ fn json_value(json: &RawValue, ty: Option<Type>) -> Result<Value<'_>> {
     })
 }
 
+/// Converts a JSON value for a column of a type that storage lacks.
+fn logical_json_value<'a>(json: &'a RawValue, ty: &windrow_values::Type) -> Result<Value<'a>> {
+    match json.get().as_bytes().first() {
+        Some(b'n') => Ok(Value::Null),
+        _ if *ty == windrow_values::Type::Json => Ok(json.get().into()),
+        Some(b'-' | b'0'..=b'9') => Ok(json.get().into()),
+        _ => json_value(json, None),
+    }
+}
+
 /// The type that holds both what `so_far` holds and `value`.
 fn widen(so_far: Option<Type>, value: &Value<'_>) -> Option<Type> {
     const WHOLE: Type = Type::Numeric { precision: 38, scale: 0 };
@@ -222,21 +232,26 @@ fn push_json(load: &mut Load, table: &Definition, input: &mut Input<'_>) -> Resu
         Ok(())
     };
     gather().map_err(|error| error.at(format_args!("row {}", load.rows + 1)))?;
-    load.push(|slot| values[slot].map(|json| json_value(json, Some(table.columns[slot].ty))).transpose())
+    let value = |json, column: &Column| match &column.logical {
+        Some(ty) => logical_json_value(json, ty),
+        None => json_value(json, Some(column.ty)),
+    };
+    load.push(|slot| values[slot].map(|json| value(json, &table.columns[slot])).transpose())
 }
 
 impl Transaction {
     /// Stores one message's rows.
     pub(super) async fn bulk_insert(&mut self, name: &str, rows: &BulkRows, op: Op) -> Result<u64> {
         loop {
-            match self.node.existing_table(name)? {
+            match self.caller.node.existing_table(name)? {
                 None if rows.count()? == 0 => return Ok(0),
                 Some(table) if !self.is_ready(&table).await => {}
                 _ => break,
             }
         }
-        let mut load = self.load(rows.target(&self.node, name)?, op, |_| true)?;
-        rows.push_into(&self.node, &mut load).await?;
-        Ok(self.finish_load(load, true).await?.rows)
+        let mut load = self.load(rows.target(self.node(), name)?, op, |_| true)?;
+        rows.push_into(self.node(), &mut load).await?;
+        let rows = load.rows;
+        self.add_load(load, true).await.map(|()| rows)
     }
 }

@@ -128,7 +128,7 @@ impl Transaction {
 
     /// Takes the commit timestamp, and has the first shard log the commit.
     async fn decide(&self, participants: &[Participant]) -> Result<Verdict> {
-        let catalog = &self.node.catalog;
+        let catalog = &self.caller.node.catalog;
         let time = tokio::select! {
             biased;
             time = catalog.timestamp() => time?,

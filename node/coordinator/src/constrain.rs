@@ -10,14 +10,14 @@
 use std::sync::Arc;
 
 use futures::future::join_all;
-use windrow_analytics::Scope;
 use windrow_catalog::{Column, Definition, ObjectId, Schema};
 use windrow_cluster::call::Call;
 use windrow_cluster::{Catalog, Table};
 use windrow_codec::text::quoted;
 use windrow_codec::{Result, SqlState};
 use windrow_shard::{Op, Timestamp, TxnId};
-use windrow_sql::dml::Change;
+use windrow_sql::bind::Binder;
+use windrow_sql::prepared::{Part, QueryPlace};
 
 use crate::activity::session_handle::Interrupt;
 use crate::define::redefine;
@@ -25,7 +25,7 @@ use crate::load::{Kept, Mapping, Target};
 use crate::session::Session;
 use crate::transaction::Transaction;
 use crate::unique::push_entry;
-use crate::write::push_batch;
+use crate::writer::push_row;
 
 /// Unfreezes any table that is still frozen by `txn`, which abandons that change.
 pub(super) async fn thaw(catalog: &Catalog, txn: TxnId) -> Result<()> {
@@ -75,9 +75,11 @@ impl Session {
         let mut frozen = Definition::clone(&old.definition);
         // Other nodes must know of new columns to scan them.
         let added = new.columns.iter().enumerate().skip(frozen.columns.len());
-        frozen
-            .columns
-            .extend(added.map(|(slot, column)| Column { missing: column.missing.clone(), ..column.dropped(slot) }));
+        frozen.columns.extend(added.map(|(slot, column)| Column {
+            missing: column.missing.clone(),
+            logical: column.logical.clone(),
+            ..column.dropped(slot)
+        }));
         frozen.frozen_by = Some(txn);
         frozen.epoch += 1;
         let epoch = frozen.epoch + 1;
@@ -149,19 +151,19 @@ impl Transaction {
 
         let slots: Vec<_> =
             (0..new.columns.len()).filter(|slot| !new.columns[*slot].is_hidden() || new.key.contains(slot)).collect();
-        let all = Change::delete_all(source.clone());
-        let query = all.select(slots.iter().map(|slot| all.relation.column(*slot)).collect());
-        let mut batches = self.node.engine.run(query, Scope { target: Some(source), ..self.scope.clone() }).await?;
-        let columns = batches.columns.clone();
-        let mapping = Mapping::new(new, &slots);
-        while let Some(batch) = batches.next().await? {
-            load.make_room(&self.node, 0).await?;
-            push_batch(&mut load, &batch, &columns, &mapping, |_| None)?;
-            let records = load.take_proposed()?;
+        let query = Binder::plain(&self.scope.names, self.scope.clock, "").all_rows(source, &slots);
+        let run = self.run_of(query).await;
+        let types: Vec<_> = run.column_types(None, Part::Source).cloned().collect();
+        let Mapping(inputs) = Mapping::new(new, &slots);
+        let mut rows = self.caller.start(&run, QueryPlace::MAIN).await?;
+        while let Some(page) = rows.next().await? {
+            load.make_room(self.node(), 0).await?;
+            (0..page.rows()).try_for_each(|row| push_row(&mut load, new, &page, row, &inputs, &types))?;
+            let records = load.take_proposed();
             for (slots, entries) in &mut entries {
                 let first = load.rows + 1 - records.len() as u64;
                 (first..).zip(&records).try_for_each(|(row, record)| push_entry(entries, new, slots, record, row))?;
-                entries.make_room(&self.node, 0).await?;
+                entries.make_room(self.node(), 0).await?;
             }
         }
         let rows = load.rows;

@@ -1,11 +1,16 @@
 //! The values of the columns that a load leaves out.
 
-use windrow_analytics::Scope;
 use windrow_catalog::{Column, DefaultValue, Definition};
-use windrow_codec::text::{self, quoted};
+use windrow_cluster::Namespace;
+use windrow_codec::text::quoted;
 use windrow_codec::{Result, Rounding, SqlState, Value};
-use windrow_formats::postgres::Clock;
-use windrow_sql::parse;
+use windrow_functions::Context;
+use windrow_sql::bind::stored;
+use windrow_sql::checks::all_types;
+use windrow_sql::eval::Frame;
+use windrow_sql::expr::Expr;
+use windrow_sql::stored_value;
+use windrow_values::Clock;
 
 use crate::Node;
 
@@ -17,8 +22,17 @@ enum State {
     Unknown,
     /// The one value that every row gets.
     Shared(Value<'static>),
+    /// Each row gets a value of its own.
+    Volatile(Box<(Expr, Clock)>),
     /// The next row id, or the next position in a sequence.
     Counting(u64),
+}
+
+fn compute(default: &Expr, column: &Column, clock: Clock) -> Result<Value<'static>> {
+    Frame::new(Vec::new(), Context { clock, session: None })
+        .value(default)?
+        .to_stored(&column.sql_type())
+        .map(Value::into_owned)
 }
 
 pub struct Defaults(Vec<State>);
@@ -31,7 +45,8 @@ impl Defaults {
     }
 
     pub fn expect(&mut self, is_asked: impl Fn(usize) -> bool) {
-        let changing = self.0.iter_mut().enumerate().filter(|(_, state)| !matches!(state, State::Shared(_)));
+        let changing =
+            self.0.iter_mut().enumerate().filter(|(_, state)| !matches!(state, State::Shared(_) | State::Volatile(_)));
         changing.for_each(|(slot, state)| *state = if is_asked(slot) { State::Unknown } else { State::Unasked });
     }
 
@@ -42,22 +57,25 @@ impl Defaults {
         }
         for (state, column) in self.0.iter_mut().zip(&table.columns) {
             *state = match (&*state, &column.default) {
-                (State::Unasked | State::Shared(_), _) | (_, DefaultValue::RandomUuid | DefaultValue::Null) => continue,
+                (State::Unasked | State::Shared(_) | State::Volatile(_), _)
+                | (_, DefaultValue::RandomUuid | DefaultValue::Null) => continue,
                 (_, DefaultValue::RowId) => State::Counting(node.catalog.timestamps(rows).await?.0),
                 (_, DefaultValue::Sequence(sequence)) => {
                     State::Counting(Box::pin(node.catalog.next_values(sequence.id, rows)).await?)
                 }
-                (_, DefaultValue::Constant(constant)) => {
-                    State::Shared(text::parse(constant, column.ty, Rounding::Round)?)
-                }
-                (_, DefaultValue::Now) => {
-                    State::Shared(clock.zone.cast(Value::TimestampTz(clock.now), column.ty, Rounding::Round)?)
-                }
+                (_, DefaultValue::Constant(constant)) => State::Shared(column.constant(constant)?),
+                (_, DefaultValue::Now) => State::Shared(stored_value::native(
+                    Value::TimestampTz(clock.now),
+                    column.ty,
+                    Rounding::Round,
+                    clock,
+                )?),
                 (_, DefaultValue::Expression(sql)) => {
-                    let expr = parse::expression(sql)?;
-                    let scope = Scope { clock, ..Scope::default() };
-                    let value = node.engine.evaluate(vec![expr], &|query| query, &scope).await?.swap_remove(0);
-                    State::Shared(clock.zone.cast(value, column.ty, Rounding::Round)?)
+                    let names = all_types(&Namespace { tables: node.catalog.tables(), path: Default::default() });
+                    match stored::default(sql, column, &names, clock)? {
+                        expr if expr.is_volatile() => State::Volatile((expr, clock).into()),
+                        expr => State::Shared(compute(&expr, column, clock)?),
+                    }
                 }
             };
         }
@@ -68,16 +86,20 @@ impl Defaults {
     pub fn next(&mut self, slot: usize, column: &Column) -> Result<Value<'_>> {
         match (&mut self.0[slot], &column.default) {
             (State::Shared(value), _) => Ok(value.borrowed()),
+            (State::Volatile(default), _) => compute(&default.0, column, default.1),
             (State::Counting(next), default) => {
                 let place = std::mem::replace(next, *next + 1);
                 let DefaultValue::Sequence(sequence) = default else { return Ok(Value::Int(place as i64)) };
-                let value =
-                    Value::Numeric(i128::from(sequence.first) + i128::from(sequence.step) * i128::from(place), 0);
-                let spent = |_| {
+                let number = i128::from(sequence.first) + i128::from(sequence.step) * i128::from(place);
+                let is_past = |last: i64| (number - i128::from(last)).signum() == i128::from(sequence.step.signum());
+                let value = Value::Numeric(number, 0)
+                    .cast(column.ty, Rounding::Refuse)
+                    .ok()
+                    .filter(|_| !sequence.last.is_some_and(is_past));
+                value.ok_or_else(|| {
                     SqlState::SEQUENCE_EXHAUSTED
                         .error(format!("the sequence of column {} has reached its maximum", quoted(&column.name)))
-                };
-                value.cast(column.ty, Rounding::Refuse).map_err(spent)
+                })
             }
             (_, DefaultValue::RandomUuid) => {
                 Value::Uuid(uuid::Uuid::new_v4().into_bytes()).cast(column.ty, Rounding::Refuse)

@@ -1,22 +1,21 @@
-//! Running one statement: by its shortcut if it has one, else through the query engine.
+//! Running one statement of a session.
 
 use std::sync::Arc;
 
-use sqlparser::ast;
 use windrow_cluster::Table;
 use windrow_codec::{Result, key};
 use windrow_common::error::unsupported;
-use windrow_sql::dml::ChangeKind;
-use windrow_sql::shortcut::Shortcut;
-use windrow_sql::{Arguments, Body, Kind, Parameters, Statement, copies, locking};
+use windrow_interpreter::Scope;
+use windrow_sql::prepared::QueryPlace;
+use windrow_sql::{Body, Parameters, Statement};
 
+use crate::RowSet;
 use crate::activity::session_handle::Interrupt;
-use crate::direct::read_directly;
-use crate::overview::{cancel, overview};
+use crate::overview::cancel;
 use crate::retries::Retries;
+use crate::run::{Caller, Run};
 use crate::session::Session;
-use crate::transaction::{Job, Transaction};
-use crate::{Page, RowSet};
+use crate::transaction::Job;
 
 /// What to run.
 pub enum Source {
@@ -27,148 +26,120 @@ pub enum Source {
     Prepared(Arc<Statement>),
 }
 
+/// The columns of an EXPLAIN.
+pub(super) const PLAN_COLUMNS: [&str; 2] = ["plan_type", "plan"];
+
 impl Session {
     /// Runs `source`. With `is_followed`, more statements come before the next [commit](Self::commit_implicit).
     pub async fn execute(&mut self, source: Source, parameters: Parameters, is_followed: bool) -> Result<RowSet> {
-        let statements = match source {
-            Source::Prepared(statement) => return self.run(&statement, &parameters, is_followed).await,
-            Source::Query(sql) => match Statement::parse(&sql)? {
-                statement if statement.only_reads() => vec![statement],
+        let statement = match source {
+            Source::Prepared(statement) => statement,
+            Source::Query(sql) => match self.node.statements.statement(&sql)? {
+                statement if statement.only_reads() => statement.into(),
                 _ => return Err(unsupported("a cursor over anything but a query")),
             },
-            Source::Text(sql) if !parameters.values.is_empty() => {
-                let statement = self.node.shapes.parse(&sql)?;
-                return self.run(&statement, &parameters, is_followed).await;
-            }
-            Source::Text(sql) => match self.try_shape(&sql).await? {
-                Some(result) => return Ok(result),
-                None => Statement::parse_all(&sql)?,
-            },
+            Source::Text(sql) if parameters.count() > 0 => self.node.statements.statement(&sql)?.into(),
+            Source::Text(sql) => return Box::pin(self.run_script(&sql)).await,
         };
-        let (last, earlier) = statements.split_last().ok_or_else(windrow_common::error::internal)?;
-        for statement in earlier {
-            let mut result = self.run(statement, &parameters, true).await?;
-            while result.next().await?.is_some() {}
-        }
-        let mut result = self.run(last, &parameters, false).await?;
-        if !earlier.is_empty() {
-            result.finish().await?;
-            self.commit_implicit().await?;
-        }
-        Ok(result)
+        self.run(&statement, &parameters, is_followed).await
     }
 
-    /// Runs text whose shape has a shortcut, without parsing it. Returns `None` for any other text.
-    pub async fn try_shape(&mut self, sql: &str) -> Result<Option<RowSet>> {
-        let found = self.node.shapes.find(sql, false).filter(|(shape, literals)| shape.parameters == literals.len());
-        let Some((shape, literals)) = found.filter(|(shape, _)| shape.shortcut(&self.names()).is_some()) else {
-            return Ok(None);
-        };
-        let arguments = Arguments::literals(&literals, self.clock());
+    async fn run_script(&mut self, sql: &str) -> Result<RowSet> {
+        let node = self.node.clone();
+        let mut statements = node.statements.script(sql)?;
+        let has_several = statements.len() > 1;
+        let none = Parameters::default();
         let interrupt = self.handle.interrupt();
-        self.admit_alone()?;
-        match shape.kind() {
-            Some(Kind::Change) => Box::pin(self.write(Job::Change(&shape, arguments), &interrupt)).await.map(Some),
-            _ => interrupt.guard(self.get(&shape, arguments)).await,
+        loop {
+            let statement = statements.next().ok_or_else(windrow_common::error::internal)??;
+            let is_followed = statements.len() > 0;
+            let mut result = self.run(&statement, &none, is_followed).await?;
+            if !is_followed {
+                if has_several {
+                    result.may_have_written = true;
+                    result.finish().await?;
+                    self.commit_implicit().await?;
+                }
+                return Ok(result);
+            }
+            while result.next().await?.is_some() {}
+            tokio::task::coop::consume_budget().await;
+            interrupt.check()?;
         }
     }
 
     async fn run(&mut self, statement: &Statement, parameters: &Parameters, is_followed: bool) -> Result<RowSet> {
-        if !matches!(&statement.body, Body::Command(command) if command.ends_failure()) {
+        if !matches!(statement.body(), Body::Command(command) if command.ends_failure()) {
             self.admit(is_followed)?;
         }
-        let arguments = statement.arguments(parameters, self.clock())?;
+        let statement = statement.taking(parameters.count())?;
         let interrupt = self.handle.interrupt();
-        match &statement.body {
-            Body::Command(command) => Box::pin(self.command(command)).await,
-            Body::Sql(Kind::Change, _) => Box::pin(self.write(Job::Change(statement, arguments), &interrupt)).await,
-            Body::Sql(kind, ast) => match interrupt.guard(self.get(statement, arguments)).await? {
-                Some(result) => Ok(result),
-                None => Box::pin(self.run_planned(*kind, statement.bind(ast, arguments), interrupt)).await,
-            },
+        let mut result = match statement.body() {
+            Body::Command(command) => return Box::pin(self.command(command)).await,
+            Body::Copy(_) => return Err(unsupported("COPY through frames (use a load, or QueryColumnar)")),
+            Body::Truncate { tables, restarts_identity } => {
+                Box::pin(self.truncate(tables, *restarts_identity, &interrupt)).await?
+            }
+            Body::Define(definition) => Box::pin(self.define(definition, statement.sql(), &interrupt)).await?,
+            Body::Query(query) if query.writes() || self.block.is_some() && !query.locks.is_empty() => {
+                Box::pin(self.write(Job::Statement(statement, parameters), &interrupt)).await?
+            }
+            Body::Query(_) | Body::Explain { .. } => {
+                interrupt.guard(self.read(statement, parameters, &interrupt)).await?
+            }
+        };
+        if result.effects.is_some() {
+            Box::pin(self.take_effects(&mut result)).await?;
         }
+        Ok(result)
     }
 
-    async fn run_planned(&mut self, kind: Kind, mut ast: ast::Statement, interrupt: Interrupt) -> Result<RowSet> {
-        match kind {
-            Kind::Locking if self.block.is_some() => return self.write(Job::Lock(&ast), &interrupt).await,
-            Kind::Truncate => return self.truncate(&ast, &interrupt).await,
-            Kind::Other | Kind::Change => return self.define(&ast, &interrupt).await,
-            Kind::System => {
-                // The overview takes no timestamp, since it must answer even while the catalog has no majority.
-                let overview = match windrow_interpreter::needs_overview(&mut ast) {
-                    true => Some(overview(&self.node, &self.handle.account).await),
-                    false => self.node.catalog.timestamp().await.map(|_| None)?,
-                };
-                let answer = windrow_common::blocking::in_place(|| {
-                    windrow_interpreter::run(&ast, &self.surroundings(overview), false)
-                })?;
-                for id in answer.cancelled {
-                    cancel(&self.node.catalog, &self.node.activity, id, &self.handle.account).await;
-                }
-                answer
-                    .settings
-                    .into_iter()
-                    .try_for_each(|(name, value, local)| self.set(&[(name, Some(value))], local))?;
-                return Ok(RowSet::of_pages(
-                    "SELECT",
-                    answer.columns,
-                    answer.rows.into_iter().map(Page::Row).collect(),
-                ));
-            }
-            Kind::Locking => drop(locking::unlock(&mut ast)?),
-            Kind::Query => {}
+    /// Runs a query to its end, and then does what its functions have asked of the session.
+    async fn take_effects(&mut self, result: &mut RowSet) -> Result<()> {
+        result.finish().await?;
+        let effects = result.effects.take().map(|it| std::mem::take(&mut *it.effects())).unwrap_or_default();
+        for id in effects.cancelled {
+            cancel(&self.node.catalog, &self.node.activity, id, &self.handle.account).await;
         }
-        interrupt.guard(self.start_query(ast, &interrupt)).await
+        effects.settings.into_iter().try_for_each(|(name, value, local)| self.set(&[(name, Some(value))], local))
     }
 
     /// Starts a query. Outside a transaction, it retries with a new snapshot if its table is rewritten as it starts.
-    async fn start_query(&mut self, query: ast::Statement, interrupt: &Interrupt) -> Result<RowSet> {
+    async fn read(&mut self, statement: &Statement, parameters: &Parameters, interrupt: &Interrupt) -> Result<RowSet> {
+        // The overview takes no timestamp, since it must answer even while the catalog has no majority.
+        if self.block.as_ref().is_none_or(|block| block.transaction.is_none())
+            && let Ok(prepared) = statement.plan(&self.names(), self.clock(), parameters.classes(), false)
+            && prepared.needs_overview
+            && prepared.reads.is_empty()
+        {
+            let caller = self.caller();
+            let scope = Scope { names: self.names(), clock: self.clock(), ..Scope::default() };
+            let run = caller.bind(statement, prepared, parameters, scope, None).await?;
+            return Box::pin(answer(&caller, statement, run, interrupt)).await;
+        }
         if let Some(transaction) = self.block_transaction().await? {
-            let scope = transaction.scope.clone();
-            let snapshot = transaction.snapshot.clone();
-            return Ok(RowSet::of_batches(self.node.engine.run(query, scope).await?, snapshot, interrupt.clone()));
+            let run = transaction.bind(statement, parameters, false).await?;
+            return answer(&transaction.caller, statement, run, interrupt).await;
         }
         let mut retries = Retries::begin();
         loop {
-            let Transaction { scope, snapshot, .. } = self.begin_alone().await?;
-            match self.node.engine.run(copies::statement(&query), scope).await {
+            let transaction = self.begin_alone().await?;
+            let run = transaction.bind(statement, parameters, false).await?;
+            match answer(&transaction.caller, statement, run, interrupt).await {
                 Err(error) if retries.should_retry(&error) => {}
-                batches => return Ok(RowSet::of_batches(batches?, snapshot, interrupt.clone())),
+                result => return result,
             }
             retries.back_off().await;
         }
     }
 
-    pub(super) fn surroundings(&self, overview: Option<serde_json::Value>) -> windrow_interpreter::Surroundings<'_> {
-        let names = self.names();
-        let user = &*self.user;
-        windrow_interpreter::Surroundings { names, settings: &self.settings, process: self.handle.id, user, overview }
-    }
-
-    /// Runs a read by key or by index; `None` if the statement, with these arguments, needs the planner.
-    async fn get(&mut self, statement: &Statement, arguments: Arguments<'_>) -> Result<Option<RowSet>> {
-        if statement.shortcut(&self.names()).is_none() {
-            return Ok(None);
-        }
-        let own = self
-            .block_transaction()
-            .await?
-            .map(|transaction| (transaction.scope.snapshot, transaction.scope.drafts.clone()));
-        read_directly(&self.node.catalog, &self.node.engine, statement, arguments, &self.settings.path, own).await
-    }
-
-    /// The index in `key_queues` for the one key that a job changes, if a shortcut shows which key that is.
+    /// The index in `key_queues` for the one key that a job changes, if its plan shows which key that is.
     fn queue_of(&self, job: &Job<'_>) -> Option<usize> {
-        let Job::Change(statement, arguments) = job else { return None };
-        let shortcut = statement.shortcut(&self.names())?;
-        let Shortcut::Change(change) = &*shortcut else { return None };
-        let ChangeKind::Modify { key: Some(key), .. } = &change.kind else { return None };
-        let table = &change.relation.table;
-        Some(
-            (key::hash(&key.address(&table.definition, *arguments)?.key) ^ table.id.0) as usize
-                % self.node.key_queues.len(),
-        )
+        let Job::Statement(statement, parameters) = job else { return None };
+        let clock = self.clock();
+        let prepared = statement.plan(&self.names(), clock, parameters.classes(), false).ok()?;
+        let (table, address) = prepared.only_key(|| statement.arguments(&prepared, parameters, clock), clock)?;
+        Some((key::hash(&address.key) ^ table.0) as usize % self.node.key_queues.len())
     }
 
     /// Runs a job in the open transaction. Without one, runs it in its own and commits, retrying after a conflict.
@@ -206,4 +177,17 @@ impl Session {
             interrupt.check()?;
         }
     }
+}
+
+/// The rows of a query, or those of its EXPLAIN.
+async fn answer(caller: &Caller, statement: &Statement, run: Run, interrupt: &Interrupt) -> Result<RowSet> {
+    if let Body::Explain { query, analyzes } = statement.body() {
+        if *analyzes && query.writes() {
+            return Err(unsupported("EXPLAIN ANALYZE of a write"));
+        }
+        let rows = caller.node.engine.explain(run.task(QueryPlace::MAIN), *analyzes).await?;
+        return Ok(RowSet::of_texts("SELECT", &PLAN_COLUMNS, rows.into_iter().map(Vec::from)));
+    }
+    let rows = caller.start(&run, QueryPlace::MAIN).await?;
+    Ok(RowSet::of_rows(&run.prepared, rows, run.scope.clock.zone, Some(interrupt)).with_effects(&run))
 }

@@ -3,22 +3,22 @@
 use std::sync::Arc;
 
 use futures::future::{BoxFuture, join_all};
-use windrow_analytics::Engine;
 use windrow_catalog::ObjectId;
 use windrow_cluster::Catalog;
 use windrow_cluster::call::Call;
 use windrow_codec::Result;
 use windrow_shard::Env;
 use windrow_shard::secondary::Indexes;
+use windrow_sql::indexes;
 
 /// The background job that gives replicas their indexes, after each change to the catalog or damage to an index.
-pub fn keep_indexes(catalog: Arc<Catalog>, env: Arc<Env>, engine: Arc<Engine>) -> BoxFuture<'static, ()> {
+pub fn keep_indexes(catalog: Arc<Catalog>, env: Arc<Env>) -> BoxFuture<'static, ()> {
     Box::pin(async move {
         let mut applied = catalog.watch_applied();
         let mut rechecks = false;
         loop {
             for table in catalog.tables().by_id.values() {
-                let indexes: Indexes = engine.indexes(table).iter().map(|index| index.stored.clone()).collect();
+                let indexes: Indexes = indexes::of_table(table).iter().map(|index| index.stored.clone()).collect();
                 let replicas = table.shards.iter().filter_map(|route| route.local.load_full());
                 replicas.for_each(|shard| shard.set_indexes(&indexes, rechecks));
             }
@@ -31,9 +31,10 @@ pub fn keep_indexes(catalog: Arc<Catalog>, env: Arc<Env>, engine: Arc<Engine>) -
 }
 
 /// Returns once the shards' leaders have built those of the table's indexes whose ids are above `last_id`.
-pub(super) async fn build_indexes(catalog: &Catalog, engine: &Engine, table: ObjectId, last_id: u64) -> Result<()> {
+pub(super) async fn build_indexes(catalog: &Catalog, table: ObjectId, last_id: u64) -> Result<()> {
     let Some(table) = catalog.tables().by_id.get(&table).cloned() else { return Ok(()) };
-    let Some(newest) = engine.indexes(&table).last().filter(|index| index.stored.id > last_id) else {
+    let Some(newest) = indexes::of_table(&table).last().filter(|index| indexes::catalog_id(index.stored.id) > last_id)
+    else {
         return Ok(());
     };
     let builds = table.shards.iter().map(|route| route.call(Call::BuildIndex(newest.stored.id)));

@@ -22,8 +22,10 @@ mod open_transactions;
 pub mod orphans;
 pub mod overview;
 pub mod restore;
+mod restored_types;
 mod result;
 mod retries;
+mod run;
 mod session;
 pub mod status;
 mod stream;
@@ -33,6 +35,7 @@ mod unique;
 pub mod upkeep;
 pub mod users;
 mod write;
+mod writer;
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
@@ -44,15 +47,17 @@ pub use bulk::BulkRows;
 pub use describe::Signature;
 pub use execute::Source;
 use open_transactions::OpenTransactions;
-pub use result::{Outcome, Page, RowSet};
+pub use result::{Outcome, RowSet};
+pub use session::now;
 pub use stream::{Feed, StreamFormat};
 use windrow_access::Authenticator;
 use windrow_analytics::Engine;
 use windrow_cluster::{Catalog, Table};
 use windrow_codec::{Result, SqlState};
+pub use windrow_interpreter::Page;
 use windrow_rpc::Heartbeat;
 use windrow_shard::Env;
-use windrow_sql::ShapeCache;
+use windrow_sql::StatementCache;
 
 use crate::activity::Activity;
 
@@ -76,12 +81,12 @@ pub struct Node {
     pub transactions: Arc<OpenTransactions>,
     pub started: Instant,
     auto_create_tables: bool,
-    pub shapes: ShapeCache,
+    pub statements: StatementCache,
     key_queues: Vec<tokio::sync::Mutex<()>>,
 }
 
-// The compiler would find this out by itself, but for each gRPC method it would search all of DataFusion's and
-// sqlparser's types again, which doubles the time that the protocols take to build.
+// The compiler would find this out by itself, but for each gRPC method it would search all of DataFusion's
+// types again, which doubles the time that the protocols take to build.
 // SAFETY: every field is `Send`, as the function below checks.
 unsafe impl Send for Node {}
 // SAFETY: every field is `Sync`, as the function below checks.
@@ -99,7 +104,7 @@ const _: fn(Node) = |node| {
         transactions,
         started,
         auto_create_tables,
-        shapes,
+        statements,
         key_queues,
     } = node;
     check((
@@ -111,7 +116,7 @@ const _: fn(Node) = |node| {
         transactions,
         started,
         auto_create_tables,
-        shapes,
+        statements,
         key_queues,
     ));
 };
@@ -133,7 +138,7 @@ impl Node {
             activity: Activity::new(config.slow_query),
             started: Instant::now(),
             auto_create_tables: config.auto_create_tables,
-            shapes: ShapeCache::default(),
+            statements: StatementCache::default(),
             key_queues: (0..KEY_QUEUES).map(|_| tokio::sync::Mutex::new(())).collect(),
         })
     }

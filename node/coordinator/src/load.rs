@@ -5,16 +5,17 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use windrow_analytics::Checker;
 use windrow_catalog::Definition;
-use windrow_cluster::Table;
+use windrow_cluster::{Namespace, Table};
 use windrow_codec::limits::KEY_BYTES_MAX;
 use windrow_codec::row::{Cell, Record, RecordBuilder};
 use windrow_codec::scbf::{Cells, RowGroup};
 use windrow_codec::text::{plain_cell, quoted};
 use windrow_codec::{Diagnostics, Error, Result, Rounding, SqlState, Value, key};
-use windrow_formats::postgres::{Clock, binary};
 use windrow_shard::{Changes, Op, Stager};
+use windrow_sql::checks::Checker;
+use windrow_sql::stored_value;
+use windrow_values::{Clock, binary};
 
 use crate::Node;
 use crate::defaults::Defaults;
@@ -79,8 +80,8 @@ pub struct Load {
     clock: Clock,
     stager: Stager,
     defaults: Defaults,
-    /// The compiled CHECK constraints, and the rows that have yet to be checked against them.
-    checker: Option<(Arc<Checker>, Vec<Bytes>)>,
+    /// The names that the table's CHECK constraints and domains see, if it has any.
+    checked: Option<Namespace>,
     builder: RecordBuilder,
     record: Vec<u8>,
     key: Vec<u8>,
@@ -90,12 +91,9 @@ impl Load {
     /// Starts a load. `defaulted` says which slots may take their default.
     pub fn new(node: &Node, clock: Clock, target: Target, op: Op, defaulted: impl Fn(usize) -> bool) -> Result<Self> {
         let table = target.definition();
-        let checker = match &target {
-            Target::Existing(existing) if op != Op::Delete && !table.checks.is_empty() => {
-                Some((node.engine.checker(existing)?, Vec::new()))
-            }
-            _ => None,
-        };
+        let has_checks = op != Op::Delete
+            && (!table.checks.is_empty() || table.columns.iter().any(|column| column.domain.is_some()));
+        let checked = has_checks.then(|| Namespace { tables: node.catalog.tables(), path: Default::default() });
         Ok(Self {
             stager: Stager::new(node.env.clone(), op, table.key.as_slice().into(), table.first_hashes.len()),
             defaults: Defaults::new(table, defaulted),
@@ -107,7 +105,7 @@ impl Load {
             kept: None,
             only_validates: false,
             clock,
-            checker,
+            checked,
             builder: RecordBuilder::default(),
             record: Vec::new(),
             key: Vec::new(),
@@ -119,28 +117,18 @@ impl Load {
         self.defaults.expect(defaulted);
     }
 
-    fn check(&mut self) -> Result<()> {
-        let Some((checker, unchecked)) = self.checker.as_mut().filter(|(_, unchecked)| !unchecked.is_empty()) else {
-            return Ok(());
-        };
-        let first = (self.rows + 1).saturating_sub(unchecked.len() as u64);
-        checker.check(self.target.definition(), std::mem::take(unchecked), first)
-    }
-
-    /// Call before pushing `rows` rows. It runs pending checks, prepares defaults, and waits while buffers are full.
+    /// Call before pushing `rows` rows. It prepares defaults, and waits while buffers are full.
     pub async fn make_room(&mut self, node: &Node, rows: usize) -> Result<()> {
-        self.check()?;
         self.defaults.prepare(node, self.target.definition(), self.clock, rows as u64).await?;
         self.stager.spill_if_needed().await.map_err(|error| self.target.definition().explain(error))
     }
 
     /// The rows that have been kept since the last call.
-    pub fn take_proposed(&mut self) -> Result<Vec<Bytes>> {
-        self.check().map(|()| self.kept.as_mut().map(std::mem::take).unwrap_or_default().records)
+    pub fn take_proposed(&mut self) -> Vec<Bytes> {
+        self.kept.as_mut().map(std::mem::take).unwrap_or_default().records
     }
 
-    pub async fn finish(mut self, node: &Node) -> Result<Staged> {
-        self.check()?;
+    pub async fn finish(self, node: &Node) -> Result<Staged> {
         let parts = self.stager.finish().await.map_err(|error| self.target.definition().explain(error))?;
         let table = match self.target {
             Target::Existing(table) => table,
@@ -179,13 +167,24 @@ impl Load {
         self.finish_row()
     }
 
+    /// As [`Self::push`], for values that are of their columns' stored types already.
+    #[inline]
+    pub fn push_stored<'a>(&mut self, mut value_of: impl FnMut(usize) -> Result<Option<Value<'a>>>) -> Result<()> {
+        for slot in 0..self.target.definition().columns.len() {
+            if let Err(error) = value_of(slot).and_then(|value| self.push_exact(slot, value)) {
+                return Err(self.blame(error, slot));
+            }
+        }
+        self.finish_row()
+    }
+
     /// As [`Self::push`], for values in PostgreSQL's text form. The inner `None` is a NULL.
     #[inline]
     pub fn push_texts<'a>(&mut self, text_of: impl Fn(usize) -> Option<Option<&'a [u8]>>) -> Result<()> {
         for slot in 0..self.target.definition().columns.len() {
             let text = text_of(slot);
-            let ty = self.target.definition().columns[slot].ty;
-            match text.flatten().and_then(|text| plain_cell(text, ty)) {
+            let column = &self.target.definition().columns[slot];
+            match text.flatten().filter(|_| column.logical.is_none()).and_then(|text| plain_cell(text, column.ty)) {
                 Some(cell) => self.builder.push(cell),
                 None => self.push_text(slot, text)?,
             }
@@ -203,8 +202,11 @@ impl Load {
     pub fn push_group(&mut self, group: &RowGroup, rows: Range<usize>, mapping: &Mapping) -> Result<()> {
         let inputs = mapping.0.iter().map(|input| input.map(|column| &group.columns[column]));
         let columns = inputs.zip(&self.target.definition().columns);
-        let inputs: Vec<_> =
-            columns.map(|(cells, to)| (cells, cells.and_then(|cells| cells.stored_as(to.ty, to.not_null)))).collect();
+        let inputs: Vec<_> = columns
+            .map(|(cells, to)| {
+                (cells, cells.filter(|_| to.logical.is_none()).and_then(|cells| cells.stored_as(to.ty, to.not_null)))
+            })
+            .collect();
         for row in rows {
             for (slot, (cells, stored)) in inputs.iter().enumerate() {
                 match stored {
@@ -226,8 +228,20 @@ impl Load {
     #[inline]
     fn push_value(&mut self, slot: usize, value: Option<Value<'_>>) -> Result<()> {
         let column = &self.target.definition().columns[slot];
+        let convert = |value| match &column.logical {
+            None => stored_value::native(value, column.ty, self.rounding, self.clock),
+            Some(ty) => {
+                stored_value::logical(value, ty, self.rounding, self.clock)?.to_stored(ty).map(Value::into_owned)
+            }
+        };
+        self.push_exact(slot, value.map(convert).transpose()?)
+    }
+
+    #[inline]
+    fn push_exact(&mut self, slot: usize, value: Option<Value<'_>>) -> Result<()> {
+        let column = &self.target.definition().columns[slot];
         let value = match value {
-            Some(value) => self.clock.zone.cast(value, column.ty, self.rounding)?,
+            Some(value) => value,
             None if self.op == Op::Delete => {
                 self.builder.push(Cell::Null);
                 return Ok(());
@@ -246,10 +260,13 @@ impl Load {
         self.rows += 1;
         self.record.clear();
         self.builder.finish(&mut self.record).map_err(|error| error.at(format_args!("row {}", self.rows)))?;
-        if self.checker.is_some() || self.kept.is_some() {
-            let record = Bytes::copy_from_slice(&self.record);
-            self.checker.iter_mut().for_each(|(_, unchecked)| unchecked.push(record.clone()));
-            self.kept.as_mut().map_or(Ok(()), |kept| kept.push(record))?;
+        if let (Some(names), Target::Existing(table)) = (&self.checked, &self.target)
+            && let Some(checker) = Checker::of_table(table, names)?
+        {
+            checker.check(&table.definition, &self.record, self.rows)?;
+        }
+        if let Some(kept) = &mut self.kept {
+            kept.push(Bytes::copy_from_slice(&self.record))?;
         }
         if self.only_validates { Ok(()) } else { self.stage() }
     }

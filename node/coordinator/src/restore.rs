@@ -20,9 +20,11 @@ use windrow_formats::cells;
 use windrow_proto::admin::piece::Content;
 use windrow_proto::admin::{self, RestoreOptions, RestoreResponse};
 use windrow_shard::{Op, Timestamp, backup};
+use windrow_sql::ddl::uses_type;
 
 use crate::backup::Contents;
 use crate::define::redefine;
+use crate::restored_types::RestoredTypes;
 use crate::{BulkRows, Coordinator, Feed, Node, StreamFormat};
 
 /// The largest file that a backup may hold, which is far more than any segment has.
@@ -65,6 +67,8 @@ struct Restore {
     replaces: bool,
     /// The schema that the tables are filled in.
     staging: String,
+    /// The ids that the backup's enums and domains get here.
+    types: RestoredTypes,
 }
 
 impl Restore {
@@ -91,6 +95,7 @@ impl Restore {
             }
             table.checks.iter_mut().for_each(|check| check.id = ObjectId::NONE);
             for column in &mut table.columns {
+                self.types.renumber(column);
                 if let DefaultValue::Sequence(sequence) = &mut column.default {
                     sequence.id = ObjectId::NONE;
                 }
@@ -120,7 +125,7 @@ impl Restore {
         let name_of = |object: &Object| match object {
             Object::View(view) => Some((view.schema.clone(), view.name.clone())),
             Object::User(user) => Some((String::new(), user.name.clone())),
-            Object::Schema(_) => None,
+            Object::Schema(_) | Object::Type(_) => None,
         };
         let of_table = |table: &Definition| (table.schema.clone(), table.name.clone());
         let wanted =
@@ -165,11 +170,20 @@ impl Restore {
             new_ids.insert(old.origin, schema.put(Some(id), table));
             homes.push(Object::Schema(old.schema.clone()));
         }
+        let own_types = self
+            .contents
+            .objects
+            .values()
+            .filter_map(|object| if let Object::Type(own) = object { Some(own) } else { None });
+        homes.extend(own_types.map(|own| Object::Schema(own.schema.clone())));
         self.unstage(schema)?;
-        new_ids.extend(self.contents.objects.keys().map(|old| (*old, schema.new_id())));
-        let objects = self.contents.objects.iter().map(|(old, object)| (new_ids.get(old).copied(), object.clone()));
+        new_ids.extend(self.types.install(schema, &self.contents)?);
+        let others = self.contents.objects.iter().filter(|(_, object)| !matches!(object, Object::Type(_)));
+        new_ids.extend(others.clone().map(|(old, _)| (*old, schema.new_id())));
+        let objects = others.map(|(old, object)| (new_ids.get(old).copied(), object.clone()));
         for (id, mut object) in objects.chain(homes.into_iter().map(|home| (None, home))) {
             if let Object::View(view) = &mut object {
+                view.columns.iter_mut().for_each(|column| self.types.renumber(column));
                 for read in &mut view.reads {
                     read.id = *new_ids.get(&read.id).ok_or_else(|| malformed("a view reads what is not in it"))?;
                 }
@@ -244,14 +258,19 @@ pub fn restore(node: Arc<Node>, account: Account, mut pieces: Pieces) -> BoxFutu
         let mut notes = Vec::new();
         if !tables.is_empty() {
             contents.tables.retain(|id, _| tables.contains(&id.0));
-            contents.objects.clear();
+            let is_used = |id: ObjectId| {
+                contents.tables.values().flat_map(|table| &table.columns).any(|column| uses_type(column, id))
+            };
+            contents.objects.retain(|id, object| matches!(object, Object::Type(_)) && is_used(*id));
         }
         if !node.authenticator.has_password()
             && contents.objects.extract_if(.., |_, it| matches!(it, Object::User(_))).count() > 0
         {
             notes.push("Its users were left out, since this node has no password.".into());
         }
-        let restore = Restore { contents, replaces: replace, staging: format!("restoring_{:08x}", fastrand::u32(..)) };
+        let types = RestoredTypes::reserve(catalog, &contents).await?;
+        let restore =
+            Restore { contents, types, replaces: replace, staging: format!("restoring_{:08x}", fastrand::u32(..)) };
         // A dry run on a copy of the schema finds clashes of names before any row has been sent.
         catalog.timestamp().await?;
         let mut trial = catalog.tables().edit();

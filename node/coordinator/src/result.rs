@@ -3,47 +3,23 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 
-use arrow_array::RecordBatch;
-use windrow_analytics::Batches;
-use windrow_codec::{Result, SqlState, Type, Value};
-use windrow_formats::arrow;
+use windrow_codec::{Result, SqlState};
+use windrow_interpreter::Page;
 use windrow_sql::ResultColumn;
+use windrow_sql::prepared::Prepared;
+use windrow_sql::system::Surroundings;
+use windrow_values::{Datum, Type, Zone};
 
 use crate::activity::session_handle::Interrupt;
 use crate::activity::{Ending, Watch};
-use crate::open_transactions::Snapshot;
+use crate::run::{Rows, Run};
 
 /// The most bytes of rows held in memory, as for RETURNING or FOR UPDATE, which send none until the statement ends.
 pub const HELD_BYTES_MAX: usize = 256 << 20;
 
 pub fn too_much_held() -> windrow_codec::Error {
     SqlState::LIMIT_EXCEEDED
-        .error("RETURNING, FOR UPDATE and the last of several statements in a frame give at most 256 MiB of rows")
-}
-
-/// Some of a result's rows.
-pub enum Page {
-    /// One row that no query plan made.
-    Row(Vec<Value<'static>>),
-    /// Each array has the Arrow type of its column.
-    Batch(RecordBatch),
-}
-
-impl Page {
-    pub fn rows(&self) -> usize {
-        match self {
-            Self::Row(_) => 1,
-            Self::Batch(batch) => batch.num_rows(),
-        }
-    }
-
-    #[inline]
-    pub fn value(&self, row: usize, column: usize, ty: Type) -> Value<'_> {
-        match self {
-            Self::Row(values) => values[column].borrowed(),
-            Self::Batch(batch) => arrow::value(batch.column(column), row, ty),
-        }
-    }
+        .error("RETURNING, FOR UPDATE, a WITH that writes and the last of several statements in a frame give at most 256 MiB of rows")
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -64,46 +40,72 @@ pub struct RowSet {
     pub interrupt: Option<Interrupt>,
     /// True for the result of a write, or of the last of several statements.
     pub may_have_written: bool,
+    /// The zone in which instants are written.
+    pub zone: Zone,
+    /// Present if the statement's functions may have asked something of its session.
+    pub(super) effects: Option<Arc<Surroundings>>,
     watch: Option<Watch>,
     source: Source,
 }
 
 enum Source {
     Pages(VecDeque<Page>),
-    Batches { batches: Batches, _snapshot: Option<Arc<Snapshot>> },
+    Running(Rows),
 }
 
 impl RowSet {
-    pub(super) fn of_pages(tag: &'static str, columns: Arc<[ResultColumn]>, pages: Vec<Page>) -> Self {
+    pub(super) fn of_pages(tag: &'static str, columns: Arc<[ResultColumn]>, pages: Vec<Page>, zone: Zone) -> Self {
         let source = Source::Pages(pages.into());
         let may_have_written = !["SELECT", "SHOW"].contains(&tag);
-        Self { columns, tag, outcome: Outcome::Rows, interrupt: None, may_have_written, watch: None, source }
-    }
-
-    pub(super) fn of_batches(batches: Batches, snapshot: Arc<Snapshot>, interrupt: Interrupt) -> Self {
-        let columns = batches.columns.clone();
-        let _snapshot = batches.reads_later.then_some(snapshot);
         Self {
             columns,
-            tag: "SELECT",
+            tag,
             outcome: Outcome::Rows,
-            interrupt: Some(interrupt),
-            may_have_written: false,
+            interrupt: None,
+            may_have_written,
+            zone,
+            effects: None,
             watch: None,
-            source: Source::Batches { batches, _snapshot },
+            source,
         }
     }
 
-    fn of_value(tag: &'static str, outcome: Outcome, column: ResultColumn, value: Value<'static>) -> Self {
-        Self { outcome, ..Self::of_pages(tag, [column].into(), vec![Page::Row(vec![value])]) }
+    /// The result of a query.
+    pub(super) fn of_rows(prepared: &Prepared, rows: Rows, zone: Zone, interrupt: Option<&Interrupt>) -> Self {
+        let of_pages = |pages| Self::of_pages("SELECT", prepared.columns.clone().unwrap_or_default(), pages, zone);
+        match rows {
+            Rows::Short(page) => of_pages(Vec::from_iter(page)),
+            large => Self { interrupt: interrupt.cloned(), source: Source::Running(large), ..of_pages(Vec::new()) },
+        }
+    }
+
+    pub(super) fn of_texts(tag: &'static str, names: &[&str], rows: impl IntoIterator<Item = Vec<String>>) -> Self {
+        let page = Page::of_rows(rows.into_iter().map(|row| row.into_iter().map(Datum::from).collect()).collect());
+        Self::of_pages(
+            tag,
+            names.iter().map(|name| ResultColumn::new(*name, Type::Text)).collect(),
+            Vec::from_iter((page.rows() > 0).then_some(page)),
+            Zone::Utc,
+        )
+    }
+
+    pub(super) fn with_effects(self, run: &Run) -> Self {
+        Self { effects: run.scope.surroundings.clone().filter(|_| run.prepared.has_effects), ..self }
+    }
+
+    fn of_value(tag: &'static str, outcome: Outcome, column: ResultColumn, value: Datum) -> Self {
+        Self {
+            outcome,
+            ..Self::of_pages(tag, [column].into(), vec![Page::Rows { rows: 1, values: vec![value] }], Zone::Utc)
+        }
     }
 
     pub(super) fn affected(tag: &'static str, rows: u64) -> Self {
         Self::of_value(
             tag,
             Outcome::Affected(rows),
-            ResultColumn::new("affected_rows", Type::BigInt),
-            Value::Int(rows as i64),
+            ResultColumn::new("affected_rows", Type::Int8),
+            Datum::Int(rows as i64),
         )
     }
 
@@ -127,15 +129,15 @@ impl RowSet {
 
     /// The next page; `None` at the end. It is cancel-safe: dropping the future loses no rows.
     pub async fn next(&mut self) -> Result<Option<Page>> {
-        let batch = match (&mut self.source, &self.interrupt) {
+        let page = match (&mut self.source, &self.interrupt) {
             (Source::Pages(pages), _) => return Ok(pages.pop_front()),
-            (Source::Batches { batches, .. }, None) => batches.next().await,
-            (Source::Batches { batches, .. }, Some(interrupt)) => {
-                interrupt.guard(async { interrupt.check().map(|()| batches)?.next().await }).await
+            (Source::Running(rows), None) => rows.next().await,
+            (Source::Running(rows), Some(interrupt)) => {
+                interrupt.guard(async { interrupt.check().map(|()| rows)?.next().await }).await
             }
         };
         // Fail if the heap is over its ceiling, since the caller is about to copy the page.
-        let page = batch.and_then(|batch| windrow_common::memory::check(0).map(|()| batch.map(Page::Batch)));
+        let page = page.and_then(|page| windrow_common::memory::check(0).map(|()| page));
         match (&page, &mut self.watch) {
             (Ok(Some(page)), Some(watch)) => watch.add_rows(page.rows() as u64),
             (Ok(_), watch) => *watch = None,
@@ -163,27 +165,13 @@ impl RowSet {
 
     /// Runs the query to its end and holds its rows, so that no error can follow.
     pub(super) async fn finish(&mut self) -> Result<()> {
-        self.may_have_written = true;
-        if let Source::Batches { batches, .. } = &mut self.source {
+        if let Source::Running(rows) = &mut self.source {
             let held = match &self.interrupt {
-                Some(interrupt) => interrupt.guard(Self::hold(batches)).await,
-                None => Self::hold(batches).await,
+                Some(interrupt) => interrupt.guard(rows.hold()).await,
+                None => rows.hold().await,
             };
-            self.source = Source::Pages(held?.into_iter().map(Page::Batch).collect());
+            self.source = Source::Pages(held?.into());
         }
         Ok(())
-    }
-
-    /// Collects all of a query's batches, and fails past [`HELD_BYTES_MAX`].
-    pub(super) async fn hold(batches: &mut Batches) -> Result<Vec<RecordBatch>> {
-        let mut held = Vec::new();
-        let mut bytes = 0;
-        while let Some(batch) = batches.next().await? {
-            bytes += held.push_mut(batch).get_array_memory_size();
-            if bytes > HELD_BYTES_MAX {
-                return Err(too_much_held());
-            }
-        }
-        Ok(held)
     }
 }

@@ -6,16 +6,16 @@ use std::time::SystemTime;
 use windrow_catalog::Role;
 use windrow_cluster::{Drafts, Namespace};
 use windrow_codec::text::quoted;
-use windrow_codec::{Error, Result, SqlState, Type};
-use windrow_common::error::unsupported;
-use windrow_formats::postgres::Clock;
-use windrow_sql::command::{Command, Modes};
-use windrow_sql::{ResultColumn, Settings};
+use windrow_codec::{Error, Result, SqlState};
+use windrow_sql::Settings;
+use windrow_syntax::ast::{Changes, Command};
+use windrow_values::Clock;
 
 use crate::activity::session_handle::{SessionHandle, Status};
 use crate::activity::{Kind, Watch};
+use crate::run::Caller;
 use crate::transaction::Transaction;
-use crate::{Node, Page, RowSet};
+use crate::{Node, RowSet};
 
 /// Savepoints that a transaction holds at a time.
 const SAVEPOINTS_MAX: usize = 1000;
@@ -47,14 +47,14 @@ pub(super) struct Block {
 pub struct Session {
     pub(super) node: Arc<Node>,
     pub(super) handle: Arc<SessionHandle>,
-    pub(super) user: Arc<str>,
     pub(super) settings: Arc<Settings>,
     /// What RESET goes back to.
     initial: Arc<Settings>,
     pub(super) block: Option<Block>,
 }
 
-pub(super) fn now() -> i64 {
+/// Microseconds since the Unix epoch.
+pub fn now() -> i64 {
     SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_micros() as i64
 }
 
@@ -65,14 +65,7 @@ fn no_transaction() -> Error {
 impl Session {
     pub fn new(node: Arc<Node>, handle: Arc<SessionHandle>) -> Self {
         let settings = handle.settings.load_full();
-        Self {
-            node,
-            user: handle.account.name.as_str().into(),
-            handle,
-            initial: settings.clone(),
-            settings,
-            block: None,
-        }
+        Self { node, handle, initial: settings.clone(), settings, block: None }
     }
 
     pub(super) fn clock(&self) -> Clock {
@@ -142,24 +135,32 @@ impl Session {
     /// The open block's transaction, ready for another statement.
     pub(super) async fn block_transaction(&mut self) -> Result<Option<&mut Transaction>> {
         let clock = self.clock();
-        let path = self.settings.path.clone();
-        let Some(block) = &mut self.block else { return Ok(None) };
-        let transaction = match block.transaction.take() {
-            Some(transaction) => transaction,
-            None => Transaction::begin(&self.node, path.clone(), clock, false).await?,
+        if self.block.as_ref().is_some_and(|block| block.transaction.is_none()) {
+            let transaction = Box::pin(Transaction::begin(self.caller(), clock, false)).await?;
+            self.block
+                .iter_mut()
+                .zip([transaction])
+                .for_each(|(block, transaction)| block.transaction = Some(transaction));
+        }
+        let Some(transaction) = self.block.as_mut().and_then(|block| block.transaction.as_mut()) else {
+            return Ok(None);
         };
-        let transaction = block.transaction.insert(transaction);
-        transaction.scope.user = Some(self.user.clone());
+        if !Arc::ptr_eq(&transaction.caller.settings, &self.settings) {
+            transaction.caller.settings = self.settings.clone();
+            transaction.scope.names.path = self.settings.path.clone();
+        }
         transaction.scope.clock = clock;
-        transaction.scope.names = Namespace { tables: self.node.catalog.tables(), path };
+        transaction.scope.names.tables = self.node.catalog.tables();
         Ok(Some(transaction))
+    }
+
+    pub(super) fn caller(&self) -> Caller {
+        Caller { node: self.node.clone(), handle: self.handle.clone(), settings: self.settings.clone() }
     }
 
     /// A transaction for one statement.
     pub(super) async fn begin_alone(&self) -> Result<Transaction> {
-        let mut transaction = Transaction::begin(&self.node, self.settings.path.clone(), self.clock(), true).await?;
-        transaction.scope.user = Some(self.user.clone());
-        Ok(transaction)
+        Transaction::begin(self.caller(), self.clock(), true).await
     }
 
     fn open(&mut self, status: Status) {
@@ -222,9 +223,9 @@ impl Session {
     }
 
     /// The open transaction's modes, which stay as they are when their defaults change.
-    fn modes(&self) -> Result<Modes> {
+    fn modes(&self) -> Result<Changes> {
         if self.block.is_none() {
-            return Ok(Modes::default());
+            return Ok(Changes::default());
         }
         let names = ["transaction_isolation", "transaction_read_only"].into_iter();
         names.map(|name| self.settings.show(name).map(|(name, value)| (name, Some(value)))).collect()
@@ -259,19 +260,15 @@ impl Session {
     }
 
     pub(super) fn show(&self, name: &str) -> Result<RowSet> {
-        let (names, rows) = match name {
-            "all" => (
-                vec!["name".into(), "setting".into()],
-                self.settings.list(false).into_iter().map(|it| Vec::from(<[_; 2]>::from(it))).collect(),
+        Ok(match name {
+            "all" => RowSet::of_texts(
+                "SHOW",
+                &["name", "setting"],
+                self.settings.list(false).into_iter().map(|(name, value)| vec![name, value]),
             ),
-            _ => self.settings.show(name).map(|(name, value)| (vec![name], vec![vec![value]]))?,
-        };
-        let rows = rows.into_iter().map(|row: Vec<String>| Page::Row(row.into_iter().map(Into::into).collect()));
-        Ok(RowSet::of_pages(
-            "SHOW",
-            names.into_iter().map(|name: String| ResultColumn::new(name, Type::Text)).collect(),
-            rows.collect(),
-        ))
+            "windrow.last_executor" => RowSet::of_texts("SHOW", &[name], [vec![self.handle.last_executor().into()]]),
+            _ => self.settings.show(name).map(|(name, value)| RowSet::of_texts("SHOW", &[&name], [vec![value]]))?,
+        })
     }
 
     pub(super) async fn command(&mut self, command: &Command) -> Result<RowSet> {
@@ -341,7 +338,6 @@ impl Session {
                 }
                 tables.iter().try_for_each(|table| self.names().find(table).map(drop)).map(|()| *tag)?
             }
-            Command::Copy(_) => return Err(unsupported("COPY through frames (use a load, or QueryColumnar)")),
         }))
     }
 }

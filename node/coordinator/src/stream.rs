@@ -9,8 +9,9 @@ use windrow_codec::scbf::{Event, Field, Reader, RowGroup, Version};
 use windrow_codec::{Result, Rounding, SqlState, Value};
 use windrow_common::error::unsupported;
 use windrow_common::text::excerpt;
-use windrow_formats::postgres::{Clock, binary, copy, types};
+use windrow_formats::postgres::copy;
 use windrow_shard::{LoadId, Op, Timestamp};
+use windrow_values::{Clock, Type, binary};
 
 use crate::activity::session_handle::Interrupt;
 use crate::activity::{Ending, Kind, Watch};
@@ -264,7 +265,7 @@ impl Stream {
         let table = load.target.definition().clone();
         let most = reader.feed(data, slots.len())?;
         let mapping = Mapping::new(&table, slots);
-        let oids: Vec<_> = table.columns.iter().map(|it| types::oid_of(it.ty)).collect();
+        let types: Vec<_> = table.columns.iter().map(windrow_catalog::Column::sql_type).collect();
         load.make_room(node, most).await?;
         windrow_common::memory::admit(2 * data.len()).await?;
         windrow_common::blocking::in_place(|| {
@@ -274,8 +275,11 @@ impl Stream {
             {
                 let field = |slot: usize| mapping.0[slot].map(|input| reader.field(input));
                 if reader.is_binary() {
-                    let decode = |slot: usize, bytes| binary::decode(bytes, oids[slot]);
-                    load.push(|slot| {
+                    let decode = |slot: usize, bytes| match &types[slot] {
+                        Type::Text => binary::text_of(bytes).map(Value::from),
+                        ty => binary::decode(bytes, ty)?.fit(ty, false)?.to_stored(ty).map(Value::into_owned),
+                    };
+                    load.push_stored(|slot| {
                         field(slot).map(|it| it.map_or(Ok(Value::Null), |it| decode(slot, it))).transpose()
                     })?;
                 } else {

@@ -6,20 +6,21 @@ use std::sync::Arc;
 use bytes::Bytes;
 use futures::future::join_all;
 use futures::{StreamExt, TryStreamExt};
-use sqlparser::ast;
-use windrow_analytics::Scope;
-use windrow_catalog::{Address, Definition};
+use windrow_catalog::Address;
 use windrow_cluster::call::Call;
 use windrow_cluster::{Namespace, Table, TableDraft};
 use windrow_codec::Result;
-use windrow_formats::postgres::Clock;
+use windrow_interpreter::Scope;
 use windrow_shard::{Changes, Draft, LoadId, Op, Row, ShardError, Stager, Write};
-use windrow_sql::dml::Change;
-use windrow_sql::shortcut::Shortcut;
-use windrow_sql::{Arguments, Body, Statement, copies};
+use windrow_sql::bind::Binder;
+use windrow_sql::prepared::Prepared;
+use windrow_sql::{Parameters, Statement};
+use windrow_syntax::ast;
+use windrow_values::Clock;
 
 use crate::load::{Load, Staged, Target};
 use crate::open_transactions::Snapshot;
+use crate::run::{Caller, Run};
 use crate::{BulkRows, Node, RowSet};
 
 /// Bytes of small writes that a transaction keeps in memory. Past that they go to files.
@@ -29,17 +30,16 @@ const LOOKUPS_AT_ONCE: usize = 64;
 
 /// A statement or load that writes, in a form that can be run again after a conflict.
 pub enum Job<'a> {
-    Change(&'a Statement, Arguments<'a>),
-    Truncate(&'a [Vec<String>]),
-    /// A query with FOR UPDATE.
-    Lock(&'a ast::Statement),
+    /// A write, or a query with FOR UPDATE.
+    Statement(&'a Statement, &'a Parameters),
+    Truncate(&'a [ast::Name]),
     Bulk(&'a str, &'a BulkRows, Op),
-    /// A new table, and the query that fills it.
-    Fill(&'a Arc<Definition>, &'a ast::Statement),
+    /// CREATE TABLE AS, and its text.
+    Fill(&'a ast::CreateTable, &'a str),
 }
 
 pub struct Transaction {
-    pub node: Arc<Node>,
+    pub caller: Caller,
     pub snapshot: Arc<Snapshot>,
     pub scope: Scope,
     /// The transaction has a single statement, so its last write is never read back and needs no draft.
@@ -57,23 +57,22 @@ pub struct Transaction {
 }
 
 impl Transaction {
-    pub async fn begin(node: &Arc<Node>, path: Arc<[String]>, clock: Clock, is_alone: bool) -> Result<Self> {
-        let snapshot = Arc::new(node.transactions.snapshot().await?);
+    pub async fn begin(caller: Caller, clock: Clock, is_alone: bool) -> Result<Self> {
+        let snapshot = Arc::new(caller.node.transactions.snapshot().await?);
         // Read the tables only after the snapshot, so that they include every acknowledged change to the schema.
-        let names = Namespace { tables: node.catalog.tables(), path };
+        let names = Namespace { tables: caller.node.catalog.tables(), path: caller.settings.path.clone() };
         let last_id = names.tables.last_id;
         let scope = Scope {
-            user: None,
             names,
             snapshot: snapshot.time,
             clock,
             drafts: Default::default(),
-            target: None,
-            held: Vec::new(),
-            shows_hidden: false,
+            executor: caller.settings.executor,
+            surroundings: None,
+            stores: Default::default(),
         };
         Ok(Self {
-            node: node.clone(),
+            caller,
             snapshot,
             scope,
             is_alone,
@@ -91,46 +90,58 @@ impl Transaction {
             let is_over = |state: &Arc<windrow_catalog::State>| {
                 state.tables.get(&table.id).is_none_or(|it| it.definition.frozen_by.is_none())
             };
-            drop(self.node.catalog.watch().wait_for(is_over).await);
-            self.scope.names.tables = self.node.catalog.tables();
+            drop(self.caller.node.catalog.watch().wait_for(is_over).await);
+            self.scope.names.tables = self.caller.node.catalog.tables();
         }
         table.definition.frozen_by.is_none()
     }
 
+    pub fn node(&self) -> &Arc<Node> {
+        &self.caller.node
+    }
+
+    /// Prepares a run of a statement. With `locks_rows`, its FOR UPDATE has an effect.
+    pub async fn bind(&self, statement: &Statement, parameters: &Parameters, locks_rows: bool) -> Result<Run> {
+        let prepared = statement.plan(&self.scope.names, self.scope.clock, parameters.classes(), locks_rows)?;
+        self.caller.bind(statement, prepared, parameters, self.scope.clone(), Some(self.snapshot.clone())).await
+    }
+
+    pub async fn run_of(&self, prepared: Prepared) -> Run {
+        self.caller.run_of(prepared.into(), self.scope.clone(), Some(self.snapshot.clone())).await
+    }
+
     pub async fn run(&mut self, job: &Job<'_>) -> Result<RowSet> {
         match job {
-            Job::Change(statement, arguments) => loop {
-                let shortcut = statement.shortcut(&self.scope.names);
-                let planned = &mut None;
-                let change = match (shortcut.as_deref(), &statement.body) {
-                    (Some(Shortcut::Change(change)), _) => &**change,
-                    (_, Body::Sql(_, ast)) => planned.insert(Change::plan(ast, &self.scope.names)?),
-                    _ => return Err(windrow_common::error::internal()),
-                };
-                if self.is_ready(&change.relation.table).await {
-                    return self.change(change, *arguments, true).await;
+            Job::Statement(statement, parameters) => loop {
+                let run = self.bind(statement, parameters, !self.is_alone).await?;
+                let written = run.prepared.writes().map(|write| &write.table);
+                let frozen =
+                    written.chain(&run.prepared.locks).find(|table| table.definition.frozen_by.is_some()).cloned();
+                match frozen {
+                    Some(table) => _ = self.is_ready(&table).await,
+                    None => return self.change(run, true).await,
                 }
             },
             Job::Truncate(tables) => {
                 for name in *tables {
                     while !self.is_ready(&*self.scope.names.table(name)?).await {}
-                    let change = Change::delete_all(self.scope.names.table(name)?);
-                    Box::pin(self.change(&change, Arguments::literals(&[], self.scope.clock), tables.len() == 1))
-                        .await?;
+                    let deletion = Binder::plain(&self.scope.names, self.scope.clock, "")
+                        .delete_all(self.scope.names.table(name)?);
+                    let run = self.run_of(deletion).await;
+                    Box::pin(self.change(run, tables.len() == 1)).await?;
                 }
                 Ok(RowSet::message("TRUNCATE TABLE"))
             }
-            Job::Lock(query) => Box::pin(self.lock(copies::statement(query))).await,
             Job::Bulk(name, rows, op) => {
                 Box::pin(self.bulk_insert(name, rows, *op)).await.map(|rows| RowSet::affected("", rows))
             }
-            Job::Fill(table, query) => Box::pin(self.fill(table, copies::statement(query))).await,
+            Job::Fill(create, sql) => Box::pin(self.fill(create, sql)).await,
         }
     }
 
     /// Starts a load. `defaulted` says which slots may take their default.
     pub fn load(&self, target: Target, op: Op, defaulted: impl Fn(usize) -> bool) -> Result<Load> {
-        Load::new(&self.node, self.scope.clock, target, op, defaulted)
+        Load::new(self.node(), self.scope.clock, target, op, defaulted)
     }
 
     pub async fn get_many(&self, table: &Table, addresses: &[Option<Address>]) -> Result<Vec<Option<Bytes>>> {
@@ -152,7 +163,7 @@ impl Transaction {
 
     /// Finishes a load and adds its rows to the transaction. `is_last` says that the statement writes nothing more.
     pub async fn add_load(&mut self, load: Load, is_last: bool) -> Result<()> {
-        let mut staged = load.finish(&self.node).await?;
+        let mut staged = load.finish(self.node()).await?;
         let table = staged.table.clone();
         table.check_readable(self.scope.snapshot)?;
         self.first_table.get_or_insert_with(|| table.clone());
@@ -185,7 +196,12 @@ impl Transaction {
     }
 
     fn restager(&self, table: &Table) -> Stager {
-        Stager::new(self.node.env.clone(), Op::Insert, table.definition.key.as_slice().into(), table.shards.len())
+        Stager::new(
+            self.caller.node.env.clone(),
+            Op::Insert,
+            table.definition.key.as_slice().into(),
+            table.shards.len(),
+        )
     }
 
     /// Turns a write that skips existing keys into a plain insert of the rows whose keys are free.
@@ -255,12 +271,14 @@ impl Transaction {
                 .map_or(Ok(()), |error| Err(table.explain(error)))?;
         }
         for ((shard, changes), op) in parts.into_iter().zip(ops) {
-            let new =
-                || TableDraft { table: table.clone(), shards: Default::default(), env: self.node.env.clone() }.into();
+            let new = || {
+                TableDraft { table: table.clone(), shards: Default::default(), env: self.caller.node.env.clone() }
+                    .into()
+            };
             let draft =
                 Arc::make_mut(self.scope.drafts.entry(table.id).or_insert_with(new)).shards.entry(shard).or_default();
             draft.add(op, changes, &table.definition.key).map_err(|error| table.explain(error))?;
-            draft.merge(&self.node.env, &table.definition.key).await.map_err(|error| table.explain(error))?;
+            draft.merge(&self.caller.node.env, &table.definition.key).await.map_err(|error| table.explain(error))?;
         }
         Ok(())
     }

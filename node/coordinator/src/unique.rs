@@ -9,6 +9,7 @@ use windrow_cluster::Table;
 use windrow_codec::row::Record;
 use windrow_codec::{Result, SqlState, Value};
 use windrow_shard::Op;
+use windrow_sql::stored_value;
 
 use crate::load::{Load, Staged, Target};
 use crate::transaction::Transaction;
@@ -16,7 +17,11 @@ use crate::transaction::Transaction;
 /// The values of `slots` in a row; `None` if one is NULL, since such a row equals no other.
 pub fn values_of<'a>(table: &Definition, record: &'a [u8], slots: &[usize]) -> Result<Option<Vec<Value<'a>>>> {
     let record = Record::new(record)?;
-    let values = slots.iter().map(|slot| table.value(record, *slot)).collect::<Result<Vec<_>>>()?;
+    let value = |slot: &usize| match &table.columns[*slot].logical {
+        Some(ty) => stored_value::canonical(table.value(record, *slot)?, ty),
+        None => table.value(record, *slot),
+    };
+    let values = slots.iter().map(value).collect::<Result<Vec<_>>>()?;
     Ok(Some(values).filter(|values| !values.iter().any(Value::is_null)))
 }
 
@@ -24,14 +29,14 @@ pub fn values_of<'a>(table: &Definition, record: &'a [u8], slots: &[usize]) -> R
 pub fn push_entry(load: &mut Load, table: &Definition, slots: &[usize], record: &[u8], ordinal: u64) -> Result<()> {
     let Some(values) = values_of(table, record, &[slots, &table.key].concat())? else { return Ok(()) };
     load.rows = ordinal.saturating_sub(1);
-    load.push(|slot| Ok(Some(values[slot].borrowed())))
+    load.push_stored(|slot| Ok(Some(values[slot].borrowed())))
 }
 
 impl Transaction {
     /// The hidden table `id`. Fails with a conflict if it has been dropped.
     pub(super) fn entries(&self, id: ObjectId) -> Result<Arc<Table>> {
         let gone = || SqlState::CONFLICT.error("the table's constraints have just changed; try again");
-        self.node.catalog.tables().by_id.get(&id).cloned().ok_or_else(gone)
+        self.caller.node.catalog.tables().by_id.get(&id).cloned().ok_or_else(gone)
     }
 
     /// The writes that a staged write implies for each unique index: the entries to delete, then those to insert.
@@ -65,11 +70,11 @@ impl Transaction {
                             })?;
                         }
                     }
-                    going.make_room(&self.node, 0).await?;
-                    coming.make_room(&self.node, 0).await?;
+                    going.make_room(self.node(), 0).await?;
+                    coming.make_room(self.node(), 0).await?;
                 }
             }
-            staged.extend([going.finish(&self.node).await?, coming.finish(&self.node).await?]);
+            staged.extend([going.finish(self.node()).await?, coming.finish(self.node()).await?]);
         }
         Ok(staged)
     }

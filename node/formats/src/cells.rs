@@ -29,7 +29,7 @@ pub fn size(array: &ArrayRef, ty: Type) -> usize {
     }
 }
 
-/// Concatenates arrays that [conform](super::arrow::conform) to `ty` into cells. A single array is not copied if it
+/// Concatenates arrays of the Arrow type of `ty` into cells. A single array is not copied if it
 /// has no NULLs and the layouts agree.
 pub fn cells(arrays: &[&ArrayRef], ty: Type) -> Result<Cells> {
     let kind = Kind::from(ty);

@@ -3,5 +3,7 @@
 pub mod arrow;
 pub mod cells;
 pub mod csv;
+pub mod datums;
 pub mod encoding;
+pub mod foreign;
 pub mod postgres;

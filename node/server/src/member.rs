@@ -139,9 +139,7 @@ impl Opened {
         let mut background = Jobs::new(&node);
         let seeds = config.join.clone();
         let scrub_interval = config.scrub_interval;
-        background.start("indexes", |node| {
-            indexing::keep_indexes(node.catalog.clone(), node.env.clone(), node.engine.clone())
-        });
+        background.start("indexes", |node| indexing::keep_indexes(node.catalog.clone(), node.env.clone()));
         background.start("placement", |node| mover::run(node.catalog.clone()));
         background.start("dropped tables", |node| dropped::run(node.catalog.clone()));
         background.start("membership", move |node| membership::keep_in_touch(node.catalog.clone(), seeds.clone()));

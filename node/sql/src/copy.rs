@@ -1,14 +1,14 @@
-//! The COPY statement.
+//! The COPY statement, with its options checked.
 
-use sqlparser::ast;
+use std::sync::Arc;
+
 use windrow_codec::text::quoted;
-use windrow_codec::{Result, Rounding, Type, Value};
+use windrow_codec::{Error, Result, Rounding, SqlState, Type, Value};
 use windrow_common::error::unsupported;
 use windrow_formats::postgres::copy::{Format, Options};
+use windrow_syntax::{ast, syntax_error};
 
 use crate::Statement;
-use crate::command::{Words, invalid_option};
-use crate::parse::{self, quote, syntax};
 
 pub struct Copy {
     pub flow: Flow,
@@ -21,60 +21,24 @@ pub enum Flow {
         table: Vec<String>,
         columns: Vec<String>,
     },
-    Out(std::sync::Arc<Statement>),
+    Out(Statement),
 }
 
 impl Copy {
-    /// After the word COPY.
-    pub fn parse(words: &mut Words<'_, '_>) -> Result<Self> {
-        let out = |query: ast::Statement| Statement::of(query).map(|query| Flow::Out(query.into()));
-        let flow = if words.eat("(") {
-            let query = parse::statement(words.0)?;
-            words.expect(") to")?;
-            out(query)?
-        } else {
-            let (table, mut columns) = (words.dotted()?, Vec::new());
-            if words.eat("(") {
-                columns = words.list(Words::name)?;
-                words.expect(")")?;
-            }
-            if words.eat("from") {
-                Flow::In { table, columns }
-            } else {
-                words.expect("to")?;
-                let spelled = |names: &[String], separator| {
-                    names.iter().map(|name| quote(name)).collect::<Vec<_>>().join(separator)
-                };
-                let items = if columns.is_empty() { "*".into() } else { spelled(&columns, ", ") };
-                out(parse::parse(&format!("SELECT {items} FROM {}", spelled(&table, ".")))?)?
-            }
+    pub fn new(copy: ast::Copy, sql: &Arc<str>) -> Result<Self> {
+        let flow = match copy.flow {
+            ast::Flow::In { table, columns } => Flow::In { table, columns },
+            ast::Flow::Out(query) => Flow::Out(Statement::of(ast::Statement::Query(query), sql, 0, Arc::default())?),
         };
-        if words.eat_any(&["stdin", "stdout"]).is_none() {
-            return Err(unsupported("COPY with a file or program on the server (use STDIN, STDOUT or psql's \\copy)"));
-        }
-        words.eat("with");
-        Ok(Self { flow, options: options(words)? })
+        Ok(Self { flow, options: options(copy.options)? })
     }
 }
 
-/// Either `(name value, …)` or the older words in a row.
-fn options(words: &mut Words<'_, '_>) -> Result<Options> {
-    let (bracketed, mut given) = (words.eat("("), Vec::new());
-    while !(words.at_end() || bracketed && words.eat(")")) {
-        let name = words.name()?;
-        let is_bare = match name.as_str() {
-            "where" | "force" | "force_quote" | "force_null" | "force_not_null" => {
-                return Err(unsupported(format_args!("COPY with {}", name.to_uppercase())));
-            }
-            _ if bracketed => matches!(words.0.peek_token_ref().to_string().as_str(), "," | ")"),
-            _ => !words.eat("as") && ["binary", "csv", "header", "freeze"].contains(&name.as_str()),
-        };
-        given.push(match name.as_str() {
-            "binary" | "csv" if !bracketed => ("format".into(), name),
-            _ => (name, if is_bare { "on".into() } else { words.value()? }),
-        });
-        words.eat(",");
-    }
+fn invalid_option(cause: impl std::fmt::Display) -> Error {
+    SqlState::INVALID_PARAMETER.error(cause)
+}
+
+fn options(given: Vec<(String, String)>) -> Result<Options> {
     let format = match given.iter().find(|(name, _)| name == "format").map(|(_, format)| format.as_str()) {
         None | Some("text") => Format::Text,
         Some("csv") => Format::Csv,
@@ -103,7 +67,7 @@ fn options(words: &mut Words<'_, '_>) -> Result<Options> {
             ("null", Format::Text | Format::Csv) => options.null = value,
             ("quote", Format::Csv) => options.quote = byte()?,
             ("escape", Format::Csv) => escape = Some(byte()?),
-            _ => return Err(syntax(format_args!("{} is no option of COPY in this format", quoted(&name)))),
+            _ => return Err(syntax_error(format_args!("{} is no option of COPY in this format", quoted(&name)))),
         }
     }
     options.escape = escape.unwrap_or(options.quote);

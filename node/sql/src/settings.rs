@@ -7,7 +7,8 @@ use std::time::Duration;
 use windrow_codec::text::{self, quoted};
 use windrow_codec::{Result, Rounding, SqlState, Type};
 use windrow_common::error::unsupported;
-use windrow_formats::postgres::{USER, VERSION, Zone};
+use windrow_formats::postgres::{USER, VERSION};
+use windrow_values::Zone;
 
 /// Settings of a user's own, such as `app.user`, and the bytes in a setting's name and value.
 const OWN_MAX: usize = 200;
@@ -18,6 +19,7 @@ enum Takes {
     Any,
     /// Only what means its default, in these spellings.
     Only(&'static [&'static str]),
+    OneOf(&'static [&'static str]),
     Switch,
     Time,
     Isolation,
@@ -62,6 +64,8 @@ static KNOWN: &[(&str, &str, Takes, bool)] = &[
     ("TimeZone", "UTC", Takes::Any, true),
     ("transaction_isolation", "", Takes::Isolation, false),
     ("transaction_read_only", "", Takes::Switch, false),
+    ("windrow.executor", "auto", Takes::OneOf(&["auto", "interpreter", "datafusion"]), false),
+    ("windrow.last_executor", "", Takes::Nothing, false),
     ("work_mem", "4MB", Takes::Any, false),
     ("xmloption", "content", Takes::Any, false),
 ];
@@ -77,6 +81,17 @@ pub struct Settings {
     pub statement_timeout: Option<Duration>,
     pub idle_timeout: Option<Duration>,
     pub is_read_only: bool,
+    pub executor: Executor,
+}
+
+/// What runs a session's queries. Each gives the same answers, so tests check one against the other.
+#[derive(Clone, Copy, Default, PartialEq)]
+pub enum Executor {
+    /// The interpreter for few rows, and DataFusion for many.
+    #[default]
+    Auto,
+    Interpreter,
+    DataFusion,
 }
 
 fn known(name: &str) -> Option<&'static (&'static str, &'static str, Takes, bool)> {
@@ -93,8 +108,15 @@ fn milliseconds(text: &str) -> Option<u64> {
 impl Default for Settings {
     fn default() -> Self {
         let (values, zone, path) = Default::default();
-        let mut settings =
-            Self { values, zone, path, statement_timeout: None, idle_timeout: None, is_read_only: false };
+        let mut settings = Self {
+            values,
+            zone,
+            path,
+            statement_timeout: None,
+            idle_timeout: None,
+            is_read_only: false,
+            executor: Executor::Auto,
+        };
         settings.derive().expect("the defaults are valid");
         settings
     }
@@ -165,6 +187,8 @@ impl Settings {
                 default.into()
             }
             Some((_, Takes::Only(_))) => return Err(unsupported(shown)),
+            Some((_, Takes::OneOf(words))) if words.contains(&lower.as_str()) => lower,
+            Some((_, Takes::OneOf(_))) => return Err(invalid()),
             Some((_, Takes::Switch)) => {
                 if text::parse(value, Type::Boolean, Rounding::Round).map_err(|_| invalid())? == true.into() {
                     "on"
@@ -207,6 +231,11 @@ impl Settings {
         (self.statement_timeout, self.idle_timeout) = times?;
         self.zone = self.values.get("timezone").map_or(Ok(Zone::Utc), |name| Zone::parse(name))?;
         self.is_read_only = self.show("transaction_read_only")?.1 == "on";
+        self.executor = match self.show("windrow.executor")?.1.as_str() {
+            "interpreter" => Executor::Interpreter,
+            "datafusion" => Executor::DataFusion,
+            _ => Executor::Auto,
+        };
         let schema = |name: &str| match name.trim().strip_prefix('"').and_then(|name| name.strip_suffix('"')) {
             Some("$user") => self.values.get("session_authorization").map_or(USER, String::as_str).into(),
             Some(quoted) => quoted.replace("\"\"", "\""),

@@ -73,6 +73,13 @@ impl Shard {
         self.view_of(snapshot, Some(key)).await?.get(key, snapshot)
     }
 
+    /// The records that `read` may want at `snapshot`; `None` if there are too many.
+    pub async fn read(&self, read: &crate::scan::Read, snapshot: Timestamp) -> Result<Option<Vec<Bytes>>> {
+        let view = self.view_of(snapshot, None).await?;
+        let indexes = self.shared.indexes.lock().clone().unwrap_or_default();
+        view.read(snapshot, read, &indexes)
+    }
+
     /// The row count of the committed load with this id, if this shard decided it.
     pub async fn loaded_rows(&self, id: LoadId) -> Result<Option<u64>> {
         self.visit_confirmed_leader(move |replica| replica.loaded_rows(&id)).await

@@ -4,6 +4,7 @@
 //! with a mask of its hidden rows, the rows that an index has picked from one, or some rows of a memtable.
 
 mod keys;
+pub(crate) mod read;
 mod select;
 mod summary;
 
@@ -14,12 +15,13 @@ use std::sync::Arc;
 use arrow_array::ArrayRef;
 use bytes::Bytes;
 pub use keys::{KeySet, KeySetBuilder};
+pub use read::Read;
 use roaring::RoaringBitmap;
 use windrow_codec::row::Cell;
 
 pub use crate::columns::{Column, arrow_type};
 use crate::columns::{ColumnCache, Decoder};
-use crate::secondary::{self, Probe, Question};
+use crate::secondary::{self, Probe};
 pub use crate::segment::Summary;
 use crate::segment::{Segment, rank};
 use crate::store::Memtable;
@@ -135,36 +137,6 @@ impl View {
         }
         morsels.retain(|morsel| morsel.rows > 0);
         Ok((morsels, used))
-    }
-
-    /// Calls `visit` on each record that `snapshot` sees and no index rules out, until it returns false.
-    /// Returns false if it stopped early, a segment has no usable index, or the indexes leave more than `most` rows.
-    pub fn find(
-        &self,
-        snapshot: Timestamp,
-        probes: &[Probe],
-        most: &mut u64,
-        mut visit: impl FnMut(&Bytes) -> bool,
-    ) -> Result<bool> {
-        let skips_hidden = probes.iter().any(|probe| matches!(probe.question, Question::First(..)));
-        for part in self.parts() {
-            // Listing all hidden rows takes longer than testing a few, so only a top-N probe does it.
-            let hidden = if skips_hidden { part.marks.read().hidden(snapshot)? } else { RoaringBitmap::new() };
-            part.marks.read().check(snapshot)?;
-            let picked = secondary::candidates(&part.segment, probes, &hidden, *most);
-            let Some((_, picked)) = picked.filter(|(_, picked)| picked.len() <= *most) else { return Ok(false) };
-            *most -= picked.len();
-            for row in &picked {
-                let is_visible = part.marks.read().is_visible(row, snapshot)?;
-                if is_visible && !visit(&part.segment.record(row)?) {
-                    return Ok(false);
-                }
-            }
-        }
-        let visit_all = |memtable: &Arc<Memtable>| {
-            memtable.read().versions.iter().filter(|row| row.is_visible(snapshot)).all(|row| visit(&row.record))
-        };
-        Ok(self.memtables.iter().all(visit_all))
     }
 }
 

@@ -71,16 +71,36 @@ impl KeyRange {
         }
     }
 
-    fn is_below(&self, key: &[u8]) -> bool {
+    pub(crate) fn is_below(&self, key: &[u8]) -> bool {
         Self::is_beyond(&self.low, key, std::cmp::Ordering::Less)
     }
 
-    fn is_above(&self, key: &[u8]) -> bool {
+    pub(crate) fn is_above(&self, key: &[u8]) -> bool {
         Self::is_beyond(&self.high, key, std::cmp::Ordering::Greater)
     }
 
     pub fn holds(&self, key: &[u8]) -> bool {
         !self.is_below(key) && !self.is_above(key)
+    }
+
+    /// The least key within it, and the least beyond it; `None` if it is empty.
+    pub(crate) fn span(&self) -> Option<(Vec<u8>, Vec<u8>)> {
+        // The least bytes that are greater than every key with this prefix. No key is that long and all ones.
+        let after = |prefix: &[u8]| match prefix.iter().rposition(|byte| *byte != 0xFF) {
+            Some(last) => [&prefix[..last], &[prefix[last] + 1]].concat(),
+            None => vec![0xFF; prefix.len() + 64],
+        };
+        let start = match &self.low {
+            Bound::Included(prefix) => prefix.clone(),
+            Bound::Excluded(prefix) => after(prefix),
+            Bound::Unbounded => Vec::new(),
+        };
+        let end = match &self.high {
+            Bound::Included(prefix) => after(prefix),
+            Bound::Excluded(prefix) => prefix.clone(),
+            Bound::Unbounded => after(&[]),
+        };
+        (start < end).then_some((start, end))
     }
 
     fn blocks(&self, section: &Section) -> Range<usize> {

@@ -116,6 +116,58 @@ impl Segment {
         Found { row, segment: self, block, bytes: self.cached(block)? }.record()
     }
 
+    /// Adds the first `wanted` rows of a range that are visible. Returns false if there is no room for them.
+    pub(crate) fn read_range(
+        &self,
+        range: &crate::secondary::KeyRange,
+        is_descending: bool,
+        mut wanted: usize,
+        is_visible: &dyn Fn(u32) -> Result<bool>,
+        found: &mut crate::scan::read::Found,
+    ) -> Result<bool> {
+        if range.is_below(self.last_key()) || range.is_above(self.first_key()) {
+            return Ok(true);
+        }
+        let first =
+            partition_point(self.blocks(), |block| Ok(range.is_below(self.block_key(block))))?.saturating_sub(1);
+        let mut blocks = first..partition_point(self.blocks(), |block| Ok(!range.is_above(self.block_key(block))))?;
+        let surely_within =
+            if blocks.len() > 2 { self.first_row(blocks.end - 1) - self.first_row(first + 1) } else { 0 };
+        if wanted.min(surely_within as usize) > found.room {
+            return Ok(false);
+        }
+        while wanted > 0
+            && let Some(number) = if is_descending { blocks.next_back() } else { blocks.next() }
+        {
+            let bytes = self.cached(number)?;
+            let block = self.block(number, &bytes)?;
+            let mut keys = block.keys(self.key_columns()).ok_or_else(|| self.malformed())?;
+            let mut count = |is_before: &dyn Fn(&[u8]) -> bool| {
+                partition_point(block.rows, |place| keys.of(place).map(is_before).ok_or_else(|| self.malformed()))
+            };
+            let mut places = count(&|key| range.is_below(key))?..count(&|key| !range.is_above(key))?;
+            while wanted > 0 && !places.is_empty() {
+                let taken = wanted.min(places.len());
+                let some =
+                    if is_descending { places.end - taken..places.end } else { places.start..places.start + taken };
+                places = if is_descending { places.start..some.start } else { some.end..places.end };
+                let mut records = Vec::new();
+                block.records(some.clone(), &mut records).ok_or_else(|| self.malformed())?;
+                let mut records = Bytes::from(records);
+                for place in some {
+                    let record = records.split_to(windrow_codec::row::Record::new(&records)?.bytes().len());
+                    if is_visible(self.first_row(number) + place as u32)? {
+                        wanted -= 1;
+                        if !found.push(record) {
+                            return Ok(false);
+                        }
+                    }
+                }
+            }
+        }
+        Ok(true)
+    }
+
     /// False if the key is surely absent. Reads no block.
     #[inline]
     pub fn may_contain(&self, key: &[u8], hash: u64) -> bool {

@@ -159,6 +159,54 @@ impl Draft {
         Ok(find(&self.0, key)?.map(|(op, record)| (op != Op::Delete).then_some(record)))
     }
 
+    /// How many keys have been written, at most.
+    pub fn rows(&self) -> usize {
+        self.0.iter().map(|layer| layer.rows()).sum()
+    }
+
+    /// The rows in these ranges of the key that have been written and not deleted since; `None` if over `most`.
+    pub fn read(
+        &self,
+        ranges: &[crate::secondary::KeyRange],
+        most: usize,
+        key_columns: &[usize],
+    ) -> Result<Option<Vec<Bytes>>> {
+        let mut records = Vec::new();
+        for (layer, newer) in with_replacing(&self.0) {
+            let mut found = crate::scan::read::Found { records: Vec::new(), room: most.saturating_sub(records.len()) };
+            for range in ranges {
+                let has_room = match (layer, range.span()) {
+                    (_, None) => true,
+                    (Layer::Rows(rows), Some((start, end))) => {
+                        let within = rows.by_key.range::<[u8], _>((
+                            std::ops::Bound::Included(&start[..]),
+                            std::ops::Bound::Excluded(&end[..]),
+                        ));
+                        within
+                            .filter(|(_, (op, _))| *op != Op::Delete)
+                            .all(|(_, (_, record))| found.push(record.clone()))
+                    }
+                    (Layer::Files(net), _) => net.changes.files.iter().try_fold(true, |has_room, file| {
+                        Ok::<_, crate::ShardError>(
+                            has_room && file.segment.read_range(range, false, usize::MAX, &|_| Ok(true), &mut found)?,
+                        )
+                    })?,
+                };
+                if !has_room {
+                    return Ok(None);
+                }
+            }
+            for record in found.records {
+                let mut key = Vec::new();
+                key::push_columns(windrow_codec::row::Record::new(&record)?, key_columns, &mut key)?;
+                if find(&newer, &key)?.is_none() {
+                    records.push(record);
+                }
+            }
+        }
+        Ok(Some(records))
+    }
+
     pub fn memory_bytes(&self) -> usize {
         self.0.iter().map(|layer| if let Layer::Rows(rows) = &**layer { rows.bytes } else { 0 }).sum()
     }

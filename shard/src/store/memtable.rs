@@ -52,6 +52,8 @@ impl Rows {
 /// Rows are only added or given a time of death, so a reader at a snapshot can share it with the writer.
 pub struct Memtable {
     rows: RwLock<Rows>,
+    /// By their ids.
+    pub(super) indexes: parking_lot::Mutex<BTreeMap<u64, super::memtable_index::MemtableIndex>>,
     bytes: AtomicUsize,
     node_bytes: Arc<AtomicUsize>,
 }
@@ -59,7 +61,12 @@ pub struct Memtable {
 impl Memtable {
     /// `node_bytes` counts the memory of all of a node's memtables.
     pub fn new(node_bytes: &Arc<AtomicUsize>) -> Arc<Self> {
-        Arc::new(Self { rows: RwLock::default(), bytes: 0.into(), node_bytes: node_bytes.clone() })
+        Arc::new(Self {
+            rows: RwLock::default(),
+            indexes: Default::default(),
+            bytes: 0.into(),
+            node_bytes: node_bytes.clone(),
+        })
     }
 
     pub fn read(&self) -> RwLockReadGuard<'_, Rows> {
@@ -70,10 +77,13 @@ impl Memtable {
         self.bytes.load(Relaxed)
     }
 
-    pub fn insert(&self, key: &[u8], record: Bytes, born: Timestamp, died: Timestamp) {
-        let bytes = key.len() + record.len() + ROW_OVERHEAD_BYTES;
+    pub(super) fn add_bytes(&self, bytes: usize) {
         self.bytes.fetch_add(bytes, Relaxed);
         self.node_bytes.fetch_add(bytes, Relaxed);
+    }
+
+    pub fn insert(&self, key: &[u8], record: Bytes, born: Timestamp, died: Timestamp) {
+        self.add_bytes(key.len() + record.len() + ROW_OVERHEAD_BYTES);
         let rows = &mut *self.rows.write();
         let previous = rows.newest.insert(key.into(), rows.versions.len() as u32);
         debug_assert!(previous.is_none_or(|row| rows.versions[row as usize].died != NEVER), "a key has two live rows");

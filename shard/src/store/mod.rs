@@ -19,6 +19,7 @@ mod ledger;
 mod manifest;
 mod marks;
 mod memtable;
+mod memtable_index;
 mod timeline;
 mod view;
 

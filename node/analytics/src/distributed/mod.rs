@@ -11,10 +11,8 @@ mod worker;
 
 use std::sync::Arc;
 
-use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
 use datafusion::common::{Result, internal_datafusion_err};
 use datafusion::execution::SessionStateBuilder;
-use datafusion::logical_expr::{Expr, LogicalPlan};
 use datafusion::prelude::SessionConfig;
 use datafusion_distributed::{
     DesiredTaskCountEvent, DesiredTaskCountEventResponse, DistributedExt, DistributedLeafExec, RouteTasksEvent,
@@ -78,20 +76,4 @@ fn route(event: RouteTasksEvent<'_>) -> Option<Result<RouteTasksEventResponse>> 
     let nodes = Job::of(event.task_ctx.session_config()).nodes.lock().clone();
     let urls = nodes.into_iter().cycle().take(event.task_count).map(channel::url_of);
     Some(Ok(RouteTasksEventResponse::new(urls.collect())))
-}
-
-/// A recursive query would run its stages more than once. A scalar subquery is turned into a join,
-/// which would not notice that it has several rows. A transaction's own rows are here alone.
-pub fn can_distribute(plan: &LogicalPlan) -> bool {
-    let is_doubtful = |expr: &Expr| {
-        Ok(matches!(expr, Expr::ScalarSubquery(subquery) if subquery.subquery.max_rows().is_none_or(|rows| rows > 1))
-            || matches!(expr, Expr::ScalarFunction(call) if call.name() == crate::scan::UNTOUCHED))
-    };
-    let walked = plan.apply_with_subqueries(|plan| match plan {
-        LogicalPlan::RecursiveQuery(_) | LogicalPlan::Explain(_) => Ok(TreeNodeRecursion::Stop),
-        _ => plan.apply_expressions(|expr| {
-            Ok(if expr.exists(is_doubtful)? { TreeNodeRecursion::Stop } else { TreeNodeRecursion::Continue })
-        }),
-    });
-    walked.is_ok_and(|end| end != TreeNodeRecursion::Stop)
 }

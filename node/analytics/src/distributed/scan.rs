@@ -29,12 +29,11 @@ use windrow_rpc::wire::{self, Packets};
 use windrow_shard::consensus::NodeId;
 use windrow_shard::scan::{Column, Filter, Morsel, Summary};
 use windrow_shard::{ShardError, Timestamp};
-use windrow_sql::parse::listed;
 
 use super::{Work, batches};
 use crate::errors::{explain, external};
 use crate::job::Job;
-use crate::scan::{columns, index_names, keep_first, properties, read, statistics};
+use crate::scan::{columns, index_names, keep_first, listed, properties, read, statistics};
 
 #[derive(Clone, Serialize, Deserialize)]
 pub struct ScanSpec {
@@ -184,7 +183,7 @@ impl fmt::Debug for ShardScanExec {
 
 impl DisplayAs for ShardScanExec {
     fn fmt_as(&self, _: DisplayFormatType, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Scan { spec, table, schema, .. } = &*self.0;
+        let Scan { spec, table, .. } = &*self.0;
         let nodes: BTreeSet<_> = spec.shards.iter().map(|(_, node, _)| node).collect();
         write!(
             f,
@@ -195,7 +194,7 @@ impl DisplayAs for ShardScanExec {
             index_names(&table.definition, &spec.indexes),
             listed(nodes),
             spec.shards.iter().map(|(.., rows)| rows).sum::<u64>(),
-            listed(schema.fields().iter().map(|field| field.name().escape_debug()))
+            listed(spec.slots.iter().map(|slot| table.definition.columns[*slot].name.escape_debug()))
         )
     }
 }
@@ -248,6 +247,28 @@ impl ExecutionPlan for ShardScanExec {
 pub struct Codec;
 
 impl PhysicalExtensionCodec for Codec {
+    fn try_decode_udf(&self, _: &str, bytes: &[u8]) -> Result<Arc<datafusion::logical_expr::ScalarUDF>> {
+        serde_json::from_slice(bytes).map(crate::udf::Scalar::into_udf).map_err(|error| external(wire::garbled(error)))
+    }
+
+    fn try_encode_udf(&self, udf: &datafusion::logical_expr::ScalarUDF, out: &mut Vec<u8>) -> Result<()> {
+        crate::udf::Scalar::of(udf).into_iter().for_each(|scalar| out.extend_from_slice(&wire::to_json(scalar)));
+        Ok(())
+    }
+
+    fn try_decode_udaf(&self, _: &str, bytes: &[u8]) -> Result<Arc<datafusion::logical_expr::AggregateUDF>> {
+        serde_json::from_slice(bytes)
+            .map(crate::udf::Aggregate::into_udaf)
+            .map_err(|error| external(wire::garbled(error)))
+    }
+
+    fn try_encode_udaf(&self, udaf: &datafusion::logical_expr::AggregateUDF, out: &mut Vec<u8>) -> Result<()> {
+        crate::udf::Aggregate::of(udaf)
+            .into_iter()
+            .for_each(|aggregate| out.extend_from_slice(&wire::to_json(aggregate)));
+        Ok(())
+    }
+
     fn try_decode(
         &self,
         bytes: &[u8],

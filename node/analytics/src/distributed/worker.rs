@@ -114,8 +114,6 @@ impl Worker {
                 let own = own.upgrade().expect("a worker is in use only through its Arc");
                 let mut builder = super::connect(configure(context.builder), &own);
                 builder.config().get_or_insert_default().set_extension(JOB.get());
-                builder.scalar_functions().get_or_insert_default().extend(crate::checked::functions());
-                builder.aggregate_functions().get_or_insert_default().extend(crate::windows::functions());
                 let state = builder.with_distributed_worker_plan_rewrite_handler(watch).build();
                 std::future::ready(Ok::<SessionState, DataFusionError>(state))
             };

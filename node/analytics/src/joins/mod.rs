@@ -16,7 +16,6 @@ use datafusion::physical_optimizer::PhysicalOptimizerRule;
 use datafusion::physical_optimizer::join_selection::JoinSelection;
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_plan::joins::{CrossJoinExec, HashJoinExec, NestedLoopJoinExec, PartitionMode};
-use datafusion::physical_plan::recursive_query::RecursiveQueryExec;
 use estimate::Estimator;
 
 use crate::distributed::ShardScanExec;
@@ -27,9 +26,9 @@ type Plan = Arc<dyn ExecutionPlan>;
 /// counted. Past this it pays to deal both sides round the cores.
 const SHARED_TABLE_ROWS_MAX: f64 = 8e6;
 
-/// Whether it reads only morsels that are here, and each of them once.
+/// Whether it reads only morsels that are here.
 fn is_local(plan: &Plan) -> Result<bool> {
-    plan.exists(|node| Ok(node.is::<ShardScanExec>() || node.is::<RecursiveQueryExec>())).map(|found| !found)
+    plan.exists(|node| Ok(node.is::<ShardScanExec>())).map(|found| !found)
 }
 
 fn mode_for(held_rows: f64, cores: usize) -> PartitionMode {

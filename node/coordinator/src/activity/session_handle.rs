@@ -26,6 +26,8 @@ pub enum Status {
 
 #[derive(Default)]
 pub struct SessionHandle {
+    /// Whether DataFusion had a part in the last statement that read or wrote rows.
+    was_vectorized: std::sync::atomic::AtomicBool,
     /// The connection's random id, which PostgreSQL's clients take for a process id.
     pub id: i32,
     pub account: Account,
@@ -41,9 +43,18 @@ pub struct SessionHandle {
 }
 
 impl SessionHandle {
+    pub(crate) fn note_executor(&self, is_vectorized: bool) {
+        self.was_vectorized.store(is_vectorized, std::sync::atomic::Ordering::Relaxed);
+    }
+
+    /// The value of `windrow.last_executor`.
+    pub(crate) fn last_executor(&self) -> &'static str {
+        if self.was_vectorized.load(std::sync::atomic::Ordering::Relaxed) { "datafusion" } else { "interpreter" }
+    }
+
     pub fn new(account: Account) -> Arc<Self> {
         let settings = ArcSwap::from_pointee(Settings::of_user(&account.name));
-        Arc::new(Self { id: fastrand::i32(1..), account, settings, ..Self::default() })
+        Arc::new(Self { was_vectorized: false.into(), id: fastrand::i32(1..), account, settings, ..Self::default() })
     }
 
     pub fn status(&self) -> Status {

@@ -13,7 +13,7 @@ use parquet::arrow::arrow_reader::ParquetRecordBatchReaderBuilder;
 use windrow_codec::Type;
 use windrow_codec::scbf::{FileReader, RowGroup};
 use windrow_codec::text::quoted;
-use windrow_formats::{arrow, cells};
+use windrow_formats::cells;
 
 use super::infer::Evidence;
 use super::rows::Rows;
@@ -37,7 +37,9 @@ fn type_of(field: &ArrowField) -> Type {
         DataType::UInt64 => Type::Numeric { precision: 20, scale: 0 },
         DataType::FixedSizeBinary(width) if *width != 16 => Type::Bytea,
         nested if nested.is_nested() => Type::Jsonb,
-        _ => arrow::type_of(field).map_or(Type::Text, |ty| if ty.is_text() { Type::Text } else { ty }),
+        _ => {
+            windrow_formats::foreign::type_of(field).map_or(Type::Text, |ty| if ty.is_text() { Type::Text } else { ty })
+        }
     }
 }
 
@@ -77,12 +79,12 @@ fn conformed(field: &FieldRef, array: &ArrayRef, ty: Type) -> Result<ArrayRef> {
             Ok(Arc::new((0..array.len()).map(json).collect::<StringViewArray>()))
         }
         from @ (DataType::Timestamp(TimeUnit::Nanosecond, _) | DataType::Date64) => {
-            let rounded = arrow::conform(array, ty)?;
+            let rounded = windrow_formats::foreign::conform(array, ty)?;
             ensure!(*cast(&rounded, from)? == **array, "it has times that are finer than its type, {ty}, can hold");
             Ok(rounded)
         }
         DataType::Decimal256(_, scale) if *scale > 38 => bail!("it has more than 38 decimal places"),
-        _ => Ok(arrow::conform(array, ty)?),
+        _ => Ok(windrow_formats::foreign::conform(array, ty)?),
     }
 }
 

@@ -4,11 +4,11 @@ use std::ops::Range;
 
 use bytes::BufMut;
 use windrow_codec::limits::ROW_BYTES_MAX;
-use windrow_codec::{Error, Result, SqlState, Value};
+use windrow_codec::{Error, Result, SqlState};
+use windrow_values::{Type, Zone};
 
+use super::Field;
 use super::search::{Places, next_of};
-use super::types::Oid;
-use super::{Zone, binary};
 
 const SIGNATURE: &[u8] = b"PGCOPY\n\xFF\r\n\0";
 /// The most bytes in one row of the input, which may spell each stored byte with several.
@@ -314,7 +314,9 @@ impl Options {
     pub fn begin<'a>(&self, names: impl ExactSizeIterator<Item = &'a str>, out: &mut Vec<u8>) -> Result<()> {
         match self.format {
             Format::Binary => out.extend(SIGNATURE.iter().chain(&[0; 8])),
-            _ if self.header => self.put_row(names.map(|name| (name.into(), 0)), Zone::Utc, out)?,
+            _ if self.header => {
+                self.put_row(names.map(|name| (Field::Stored(name.into()), &Type::Text)), Zone::Utc, out)?
+            }
             _ => {}
         }
         Ok(())
@@ -322,13 +324,13 @@ impl Options {
 
     pub fn put_row<'a>(
         &self,
-        row: impl ExactSizeIterator<Item = (Value<'a>, Oid)>,
+        row: impl ExactSizeIterator<Item = (Field<'a>, &'a Type)>,
         zone: Zone,
         out: &mut Vec<u8>,
     ) -> Result<()> {
         if self.format == Format::Binary {
             out.put_i16(row.len() as i16);
-            return row.into_iter().try_for_each(|(value, oid)| binary::put(&value, oid, out));
+            return row.into_iter().try_for_each(|(value, ty)| value.put_binary(ty, out));
         }
         let is_alone = row.len() == 1;
         for (number, (value, _)) in row.enumerate() {
@@ -337,7 +339,7 @@ impl Options {
                 out.extend_from_slice(self.null.as_bytes());
             } else {
                 let start = out.len();
-                super::put_text(&value, zone, out);
+                value.put_text(zone, out);
                 self.escape_from(start, is_alone, out);
             }
         }
@@ -397,6 +399,8 @@ fn backslashed(rest: &[u8], out: &mut Vec<u8>) -> usize {
 
 #[cfg(test)]
 mod tests {
+    use windrow_codec::Value;
+
     use super::*;
 
     fn formats() -> [Options; 4] {
@@ -447,7 +451,9 @@ mod tests {
             let mut bytes = Vec::new();
             options.begin(std::iter::repeat_n("a\nb", columns), &mut bytes).unwrap();
             for row in fields.chunks(columns) {
-                let values = row.iter().map(|field| (field.as_deref().map_or(Value::Null, Value::from), 25));
+                let values = row
+                    .iter()
+                    .map(|field| (Field::Stored(field.as_deref().map_or(Value::Null, Value::from)), &Type::Text));
                 options.put_row(values, Zone::Utc, &mut bytes).unwrap();
             }
             options.end(&mut bytes);

@@ -39,7 +39,7 @@ impl Cursor {
             windrow_common::blocking::in_place(|| {
                 (0..page.rows()).try_for_each(|row| {
                     bytes.clear();
-                    put_row(&page, row, &result.columns, &mut bytes);
+                    put_row(&page, row, &result, &mut bytes)?;
                     if bytes.len() > BATCH_BYTES_MAX {
                         return Err(SqlState::LIMIT_EXCEEDED
                             .error("a row is too large for one frame; use QueryColumnar (0x22)"));

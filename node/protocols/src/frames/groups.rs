@@ -11,7 +11,7 @@ use windrow_codec::scbf::{CellsBuilder, RowGroup};
 use windrow_codec::{Result, Value};
 use windrow_common::blocking::in_place_if;
 use windrow_coordinator::{Page, RowSet};
-use windrow_formats::{arrow, cells};
+use windrow_formats::cells;
 use windrow_sql::ResultColumn;
 
 use super::Output;
@@ -30,6 +30,8 @@ pub struct Groups {
     rows_max: usize,
     /// The rows that the last group had no room for.
     left: Option<Page>,
+    /// How many rows of that have been sent, if it is one of the interpreter's pages.
+    taken: usize,
     has_ended: bool,
     bytes: usize,
     pub rows: u64,
@@ -42,7 +44,7 @@ impl Groups {
     pub fn new(result: RowSet, rows_max: u32) -> Self {
         let rows_max = if rows_max == 0 { GROUP_ROWS_MAX } else { GROUP_ROWS_MAX.min(rows_max as usize) };
         let has_written = result.may_have_written;
-        Self { result, rows_max, left: None, has_ended: false, bytes: 0, rows: 0, has_written }
+        Self { result, rows_max, left: None, taken: 0, has_ended: false, bytes: 0, rows: 0, has_written }
     }
 
     pub fn columns(&self) -> &[ResultColumn] {
@@ -77,7 +79,11 @@ impl Groups {
         let mut deadline = None;
         while let Some(page) = self.page(deadline, output).await? {
             let Page::Batch(batch) = &page else {
-                return self.plain_rows(page, output).await.map(Some);
+                if rows > 0 {
+                    self.left = Some(page);
+                    break;
+                }
+                return self.plain_rows(page, wanted, output).await.map(Some);
             };
             let mut taken = batch.slice(0, batch.num_rows().min(self.rows_max - rows));
             let mut size = self.size(&taken);
@@ -111,27 +117,37 @@ impl Groups {
         Ok(Some(RowGroup { rows, columns: in_place_if(rows >= BLOCKING_ROWS, columns)? }))
     }
 
-    /// Builds a group from single rows. Such a result bypassed the planner, and is all in memory already.
-    async fn plain_rows(&mut self, first: Page, output: &mut Output) -> Result<RowGroup, Failure> {
-        let mut builders: Vec<_> = self.columns().iter().map(|column| CellsBuilder::new(column.ty.into(), 1)).collect();
+    /// Builds a group from the interpreter's pages, of about `wanted` bytes if those come quickly.
+    async fn plain_rows(&mut self, first: Page, wanted: usize, output: &mut Output) -> Result<RowGroup, Failure> {
+        let mut builders: Vec<_> =
+            self.columns().iter().map(|column| CellsBuilder::new(column.ty.into(), first.rows())).collect();
+        let deadline = Instant::now() + GATHERING_TIME_MAX;
         let mut next = Some(first);
         let mut rows = 0;
         let mut bytes = 0;
-        while let Some(page @ Page::Row(_)) = &next {
-            for (place, (builder, ResultColumn { ty, .. })) in builders.iter_mut().zip(self.columns()).enumerate() {
-                let value = arrow::padded(page.value(0, place, *ty), *ty);
-                bytes += match &value {
-                    Value::Text(text) | Value::Json(text) => text.len(),
-                    Value::Bytes(data) => data.len(),
-                    _ => size_of::<i128>(),
-                };
-                builder.push(&value)?;
+        while let Some(page @ Page::Rows { .. }) = &next {
+            while self.taken < page.rows() && rows < self.rows_max && (rows == 0 || bytes < GROUP_BYTES_MAX / 2) {
+                for (place, (builder, column)) in builders.iter_mut().zip(self.columns()).enumerate() {
+                    let value = super::results::value(page, self.taken, place, column, self.result.zone)?;
+                    bytes += match &value {
+                        Value::Text(text) | Value::Json(text) => text.len(),
+                        Value::Bytes(data) => data.len(),
+                        _ => size_of::<u64>(),
+                    };
+                    builder.push(&value)?;
+                }
+                self.taken += 1;
+                rows += 1;
             }
-            rows += 1;
-            next = if rows < self.rows_max && bytes < GROUP_BYTES_MAX { self.page(None, output).await? } else { None };
+            if self.taken < page.rows() {
+                break;
+            }
+            self.taken = 0;
+            next = if rows < self.rows_max && bytes < wanted { self.page(Some(deadline), output).await? } else { None };
         }
         self.left = next;
         self.rows += rows as u64;
+        self.bytes += bytes;
         Ok(RowGroup { rows, columns: builders.into_iter().map(CellsBuilder::finish).collect() })
     }
 }

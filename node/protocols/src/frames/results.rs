@@ -4,12 +4,13 @@ use windrow_codec::frame::{Reply, Rows, put_value};
 use windrow_codec::limits::FRAME_BYTES_MAX;
 use windrow_codec::row_buffer::Layout;
 use windrow_codec::scbf::{Compression, Field, Writer};
-use windrow_codec::{Result, SqlState};
+use windrow_codec::{Result, SqlState, Value};
 use windrow_common::blocking::in_place_if;
 use windrow_common::error::unsupported;
 use windrow_coordinator::{Page, RowSet};
-use windrow_formats::arrow;
+use windrow_formats::{arrow, postgres};
 use windrow_sql::ResultColumn;
+use windrow_values::{Datum, Zone};
 
 use super::Output;
 use super::groups::{BLOCKING_ROWS, Groups};
@@ -23,13 +24,27 @@ pub fn names(result: &RowSet) -> Vec<String> {
     result.columns.iter().map(|column| column.name.clone()).collect()
 }
 
+/// One value of a result, as frames have it.
+#[inline]
+pub fn value<'a>(page: &'a Page, row: usize, place: usize, column: &ResultColumn, zone: Zone) -> Result<Value<'a>> {
+    let value = match page.field(row, place, &column.logical) {
+        postgres::Field::Stored(value) => value,
+        postgres::Field::Computed(value) => column.framed(value, zone)?,
+    };
+    Ok(arrow::padded(value, column.ty))
+}
+
 /// Appends one row as tagged values. It stops short once `out` is too long for any frame.
-pub fn put_row(page: &Page, row: usize, columns: &[ResultColumn], out: &mut Vec<u8>) {
-    for (column, ResultColumn { ty, .. }) in columns.iter().enumerate() {
-        if out.len() <= FRAME_BYTES_MAX {
-            put_value(&arrow::padded(page.value(row, column, *ty), *ty), out);
+pub fn put_row(page: &Page, row: usize, result: &RowSet, out: &mut Vec<u8>) -> Result<()> {
+    for (place, column) in result.columns.iter().enumerate() {
+        match page.field(row, place, &column.logical) {
+            _ if out.len() > FRAME_BYTES_MAX => break,
+            // A tagged number is text, and so keeps its own scale.
+            postgres::Field::Computed(Datum::Numeric(number)) => put_value(&number.to_string().into(), out),
+            _ => put_value(&value(page, row, place, column, result.zone)?, out),
         }
     }
+    Ok(())
 }
 
 /// Fails if there is no memory to copy the rows into their frame. Waiting would only hold memory that others need.
@@ -55,7 +70,7 @@ pub async fn whole(mut result: RowSet, output: &mut Output) -> Result<Reply, Fai
     while let Some(page) = output.next_page(&mut result).await? {
         for row in 0..page.rows() {
             let capacity = data.capacity();
-            put_row(&page, row, &result.columns, &mut data);
+            put_row(&page, row, &result, &mut data)?;
             if data.capacity() > capacity {
                 check_memory(&result, &data)?;
             }

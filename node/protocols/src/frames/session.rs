@@ -9,7 +9,7 @@ use windrow_codec::frame::{Frame, LoadMode, Reply, Request};
 use windrow_codec::{Error, SqlState, Value};
 use windrow_coordinator::{BulkRows, Coordinator, Feed, RowSet, Source, StreamFormat};
 use windrow_shard::Op;
-use windrow_sql::{PARAMETER_COUNT_MISMATCH, Parameters, Statement};
+use windrow_sql::{PARAMETER_COUNT_MISMATCH, Parameters, ResultColumn, Statement};
 
 use super::cursor::Cursor;
 use super::groups::Groups;
@@ -17,6 +17,9 @@ use super::{Output, results};
 use crate::{STATEMENT_BYTES_MAX, STATEMENTS_MAX, too_many_statements};
 
 const CURSORS_MAX: usize = 16;
+
+/// The flag of QueryColumnar that asks for text where a NUMERIC has no one scale.
+const UNROUNDED: u8 = 8;
 
 // The flags of QueryRows.
 const EXACT: u8 = 1;
@@ -108,9 +111,8 @@ impl Session {
     }
 
     async fn execute(&self, source: Source, values: Vec<Value<'static>>, output: &mut Output) -> Result<RowSet, Error> {
-        let result = output
-            .cancel_on_disconnect(self.coordinator.execute(source, Parameters { values, types: None }, false))
-            .await?;
+        let result =
+            output.cancel_on_disconnect(self.coordinator.execute(source, Parameters::Framed(values), false)).await?;
         Ok(result.with_notices(&std::mem::take(&mut *self.coordinator.handle.notices.lock())))
     }
 
@@ -122,16 +124,16 @@ impl Session {
             }
             Request::Execute { id, parameters } => {
                 let (statement, _) = self.statements.get(&id).ok_or(Failure::Fixed(UNKNOWN_STATEMENT))?;
-                let given = Parameters { values: parameters, types: None };
-                statement
-                    .arguments(&given, Default::default())
-                    .map_err(|_| Failure::Fixed(PARAMETER_COUNT_MISMATCH))?;
-                results::whole(self.execute(Source::Prepared(statement.clone()), given.values, output).await?, output)
+                statement.taking(parameters.len()).map_err(|_| Failure::Fixed(PARAMETER_COUNT_MISMATCH))?;
+                results::whole(self.execute(Source::Prepared(statement.clone()), parameters, output).await?, output)
                     .await?
             }
             Request::QueryColumnar { flags, group_rows, sql, parameters } => {
-                let compression = results::compression(flags)?;
-                let result = self.execute(Source::Text(sql), parameters, output).await?;
+                let compression = results::compression(flags & !UNROUNDED)?;
+                let mut result = self.execute(Source::Text(sql), parameters, output).await?;
+                if flags & UNROUNDED != 0 {
+                    result.columns = result.columns.iter().map(ResultColumn::exact).collect();
+                }
                 results::columnar(Groups::new(result, group_rows), compression, output).await?
             }
             Request::QueryRows { flags: flags @ (0 | EXACT), group_rows, sql, parameters } => {
@@ -232,7 +234,7 @@ impl Session {
             return Err(too_many_statements());
         }
         let statement = self.coordinator.prepare(sql).await?;
-        let parameters = statement.parameters as u16;
+        let parameters = statement.parameters() as u16;
         self.statements.insert(id, (statement, bytes));
         self.statement_bytes += bytes;
         Ok(Reply::Prepared { id, parameters })

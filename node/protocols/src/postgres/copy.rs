@@ -48,7 +48,11 @@ impl Connection {
             }
             Flow::Out(query) => {
                 let result = self
-                    .execute(query, Parameters::default(), is_followed == Some(true) || !query.only_reads())
+                    .execute(
+                        &query.clone().into(),
+                        Parameters::default(),
+                        is_followed == Some(true) || !query.only_reads(),
+                    )
                     .await?;
                 if result.outcome != Outcome::Rows {
                     return Err(windrow_common::error::unsupported("COPY of a statement that gives no rows").into());

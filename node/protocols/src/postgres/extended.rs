@@ -6,12 +6,12 @@ use std::sync::Arc;
 use pgwire::messages::data::{NoData, ParameterDescription};
 use pgwire::messages::extendedquery::{BindComplete, CloseComplete, ParseComplete, PortalSuspended};
 use windrow_codec::text::quoted;
-use windrow_codec::{Error, SqlState, Value};
+use windrow_codec::{Error, SqlState};
 use windrow_coordinator::{Outcome, Signature, Status};
-use windrow_formats::postgres::binary;
-use windrow_formats::postgres::types::{self, Oid};
-use windrow_sql::command::Command;
 use windrow_sql::{Body, Parameters, ResultColumn, Statement};
+use windrow_syntax::ast::Command;
+use windrow_values::oids::{self, Oid};
+use windrow_values::{Clock, Datum, Type, Zone, binary};
 
 use super::Connection;
 use super::requests::{Request, violation};
@@ -93,6 +93,16 @@ pub fn no_such_statement(name: &str) -> Error {
     SqlState::UNDEFINED_STATEMENT.error(format_args!("prepared statement {} does not exist", quoted(name)))
 }
 
+/// A parameter's value. That of a `reg` type stays text, since only the statement's session can look a name up.
+fn parameter(bytes: &[u8], is_binary: bool, ty: &Type, zone: Zone) -> Result<Datum, Error> {
+    match (ty, is_binary) {
+        (Type::Reg(_), true) => Ok(binary::decode(bytes, &Type::Oid)?.int().to_string().into()),
+        (_, true) => binary::decode(bytes, ty),
+        (Type::Reg(_) | Type::Unknown | Type::Text, false) => Ok(binary::text_of(bytes)?.into()),
+        (_, false) => Datum::parse(binary::text_of(bytes)?, ty, Clock { zone, now: windrow_coordinator::now() }),
+    }
+}
+
 impl Connection {
     pub(super) async fn extended(&mut self, request: Request<'_>) -> Result<(), Failure> {
         match request {
@@ -140,13 +150,13 @@ impl Connection {
                 SqlState::DUPLICATE_STATEMENT.error(format_args!("prepared statement {} already exists", quoted(name)))
             );
         }
-        let statement = self.node.shapes.parse(sql)?;
+        let statement = Arc::new(self.node.statements.statement(sql)?);
         let bytes = name.len() + sql.len() + 4 * declared.len();
         if self.named.statements.len() >= STATEMENTS_MAX || self.named.bytes + bytes > STATEMENT_BYTES_MAX {
             return Err(too_many_statements());
         }
-        declared.resize(declared.len().max(statement.parameters), 0);
-        declared.iter_mut().filter(|oid| **oid == types::UNKNOWN).for_each(|oid| *oid = 0);
+        declared.resize(declared.len().max(statement.parameters()), 0);
+        declared.iter_mut().filter(|oid| **oid == oids::UNKNOWN).for_each(|oid| *oid = 0);
         let signature = if name.is_empty() {
             None
         } else {
@@ -189,18 +199,21 @@ impl Connection {
             self.signature(statement).await?;
         }
         let prepared = self.named.statements[statement].clone();
-        let zone = self.coordinator.handle.settings.load().zone;
-        let types = prepared.signature.as_ref().map_or(declared, |signature| signature.parameters.clone());
-        let value = |(place, bytes): (usize, &Option<&[u8]>)| {
-            let value = match bytes {
-                None => Ok(Value::Null),
-                Some(bytes) if is_binary(formats, place) => binary::decode(bytes, types[place]),
-                Some(bytes) => binary::text_of(bytes).and_then(|text| binary::from_text(text, types[place], zone)),
-            };
-            value.map(Value::into_owned).map_err(|error| error.at(format_args!("parameter ${}", place + 1)))
+        let count = prepared.statement.parameters();
+        let types: Arc<[_]> = match &prepared.signature {
+            Some(signature) if signature.types.len() == count && !prepared.has_aged(&self.node) => {
+                signature.types.clone()
+            }
+            // An enum may have gained a label since.
+            Some(signature) => signature.parameters[..count].iter().map(|oid| self.node.type_of_oid(*oid)).collect(),
+            None => declared[..count].iter().map(|oid| self.node.type_of_oid(*oid)).collect(),
         };
-        let values =
-            values.iter().take(prepared.statement.parameters).enumerate().map(value).collect::<Result<_, _>>()?;
+        let zone = self.coordinator.handle.settings.load().zone;
+        let value = |(place, (bytes, ty)): (usize, (&Option<&[u8]>, &Type))| {
+            let value = bytes.map_or(Ok(Datum::Null), |bytes| parameter(bytes, is_binary(formats, place), ty, zone));
+            value.map_err(|error| error.at(format_args!("parameter ${}", place + 1)))
+        };
+        let values = values.iter().zip(&*types).enumerate().map(value).collect::<Result<_, _>>()?;
         if !name.is_empty() && self.named.portals.contains_key(name) {
             return Err(SqlState::DUPLICATE_PORTAL.error(format_args!("portal {} already exists", quoted(name))));
         } else if !name.is_empty() && self.named.portals.len() >= PORTALS_MAX {
@@ -208,7 +221,7 @@ impl Connection {
                 SqlState::LIMIT_EXCEEDED.error(format_args!("a connection has at most {PORTALS_MAX} portals open"))
             );
         }
-        let parameters = Parameters { values, types: Some(types) };
+        let parameters = Parameters::Typed(values, types);
         self.named.portals.insert(
             name.into(),
             Portal { prepared, parameters, formats: result_formats, reading: None, depth: self.named.savepoints.len() },
@@ -243,7 +256,7 @@ impl Connection {
         if portal.reading.is_none() {
             let result =
                 self.execute(&portal.prepared.statement, std::mem::take(&mut portal.parameters), is_followed).await?;
-            let oids = |columns: &[ResultColumn]| columns.iter().map(|column| column.oid).collect::<Vec<_>>();
+            let oids = |columns: &[ResultColumn]| columns.iter().map(|column| column.logical.oid()).collect::<Vec<_>>();
             let promised = portal.prepared.signature.as_ref().and_then(|signature| signature.columns.as_deref());
             if result.outcome == Outcome::Rows
                 && promised.is_some_and(|promised| oids(promised) != oids(&result.columns))
@@ -258,7 +271,7 @@ impl Connection {
     async fn run(&mut self, portal: &mut Portal, most: Option<u64>) -> Result<(), Failure> {
         let statement = portal.prepared.statement.clone();
         let handle = self.coordinator.handle.clone();
-        if let Body::Command(Command::Copy(copy)) = &statement.body {
+        if let Body::Copy(copy) = statement.body() {
             return self.copy(copy, (handle.status() != Status::Idle).then_some(false)).await;
         }
         // A statement that has the transaction to itself can retry its conflicts, and skips the draft.

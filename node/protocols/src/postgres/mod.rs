@@ -25,8 +25,8 @@ use windrow_codec::text::quoted;
 use windrow_codec::{Error, SqlState};
 use windrow_coordinator::{Coordinator, Node, SessionHandle, Source, Status};
 use windrow_proto::socket::Socket;
-use windrow_sql::command::Command;
 use windrow_sql::{Body, Parameters, Settings, Statement};
+use windrow_syntax::ast::Command;
 use wire::{Failure, Wire};
 
 use crate::listener::idle_too_long;
@@ -193,14 +193,11 @@ impl Connection {
     /// A simple query: any number of statements, which are one transaction unless they say otherwise.
     async fn query(&mut self, sql: &str) -> Result<(), Failure> {
         let handle = self.coordinator.handle.clone();
-        if let Some(result) = self.wire.cancel_on_disconnect(&handle, self.coordinator.try_shape(sql.into())).await? {
-            self.commit_implicit().await?;
-            return self.answer(result).await;
-        }
-        let mut statements = Statement::parse_all(sql)?.into_iter().peekable();
-        while let Some(statement) = statements.next() {
-            let is_followed = statements.peek().is_some();
-            if let Body::Command(Command::Copy(copy)) = &statement.body {
+        let node = self.node.clone();
+        let mut statements = node.statements.script(sql)?;
+        while let Some(statement) = statements.next().transpose()? {
+            let is_followed = statements.len() > 0;
+            if let Body::Copy(copy) = statement.body() {
                 self.copy(copy, Some(is_followed)).await?;
                 continue;
             }
@@ -225,7 +222,7 @@ impl Connection {
     ) -> Result<windrow_coordinator::RowSet, Error> {
         let running = self.coordinator.execute(Source::Prepared(statement.clone()), parameters, is_followed);
         let result = self.wire.cancel_on_disconnect(&self.coordinator.handle, running).await?;
-        match &statement.body {
+        match statement.body() {
             Body::Command(Command::Deallocate(Some(name))) => {
                 self.named.forget(name).ok_or_else(|| extended::no_such_statement(name))?
             }

@@ -2,7 +2,7 @@
 
 use bytes::Buf;
 use windrow_codec::{Error, Result, SqlState, text};
-use windrow_formats::postgres::types::Oid;
+use windrow_values::oids::Oid;
 
 /// A message that can open a connection. These have no type byte.
 pub enum Opening {

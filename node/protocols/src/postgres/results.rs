@@ -3,12 +3,12 @@
 use bytes::BufMut;
 use pgwire::messages::data::{FieldDescription, RowDescription};
 use pgwire::messages::response::{CommandComplete, EmptyQueryResponse};
-use windrow_codec::{Result, Value};
+use windrow_codec::Result;
 use windrow_coordinator::{Outcome, Page, RowSet};
 use windrow_formats::arrow;
-use windrow_formats::postgres::types::{self, Oid};
-use windrow_formats::postgres::{Zone, binary, put_text};
+use windrow_formats::postgres::Field;
 use windrow_sql::ResultColumn;
+use windrow_values::{Type, Zone, binary};
 
 use super::Connection;
 use super::wire::Failure;
@@ -20,10 +20,10 @@ pub fn is_binary(formats: &[i16], place: usize) -> bool {
 }
 
 pub fn description(columns: &[ResultColumn], formats: &[i16]) -> RowDescription {
-    let describe = |(place, ResultColumn { name, ty, oid }): (usize, &ResultColumn)| {
-        let size = types::known(*oid).map_or(-1, |known| known.size);
+    let describe = |(place, ResultColumn { name, logical, .. }): (usize, &ResultColumn)| {
+        let size = logical.built_in().map_or(if matches!(logical, Type::Enum(_)) { 4 } else { -1 }, |known| known.size);
         let format = is_binary(formats, place).into();
-        FieldDescription::new(name.replace('\0', ""), 0, 0, *oid, size, types::modifier(*ty), format)
+        FieldDescription::new(name.replace('\0', ""), 0, 0, logical.oid(), size, logical.modifier(), format)
     };
     RowDescription::new(columns.iter().enumerate().map(describe).collect())
 }
@@ -42,7 +42,7 @@ impl From<RowSet> for Reading {
     }
 }
 
-pub type Values<'a, 'b> = &'a mut dyn ExactSizeIterator<Item = (Value<'b>, Oid)>;
+pub type Values<'a, 'b> = &'a mut dyn ExactSizeIterator<Item = (Field<'b>, &'b Type)>;
 
 /// Appends a message of this kind, or nothing if `put` fails.
 pub fn framed(kind: u8, out: &mut Vec<u8>, put: impl FnOnce(&mut Vec<u8>) -> Result<()>) -> Result<()> {
@@ -60,13 +60,13 @@ pub fn framed(kind: u8, out: &mut Vec<u8>, put: impl FnOnce(&mut Vec<u8>) -> Res
 fn put_row(values: Values<'_, '_>, formats: &[i16], zone: Zone, out: &mut Vec<u8>) -> Result<()> {
     framed(b'D', out, |out| {
         out.put_i16(values.len() as i16);
-        values.enumerate().try_for_each(|(place, (value, oid))| match value.is_null() || is_binary(formats, place) {
-            true => binary::put(&value, oid, out),
-            false => binary::with_length(out, |out| {
-                put_text(&value, zone, out);
-                Ok(())
-            }),
-        })
+        for (place, (value, ty)) in values.enumerate() {
+            match value.is_null() || is_binary(formats, place) {
+                true => value.put_binary(ty, out)?,
+                false => binary::with_length(out, |out| value.put_text(zone, out)),
+            }
+        }
+        Ok(())
     })
 }
 
@@ -81,7 +81,7 @@ impl Connection {
         let handle = self.coordinator.handle.clone();
         let columns = reading.result.columns.clone();
         let mut sent = 0;
-        let zone = handle.settings.load().zone;
+        let zone = reading.result.zone;
         while sent < most && !reading.has_ended {
             let Some(page) = reading.page.as_ref().filter(|page| reading.row < page.rows()) else {
                 reading.page = self.wire.cancel_on_disconnect(&handle, reading.result.next()).await?;
@@ -90,10 +90,12 @@ impl Connection {
                 continue;
             };
             while sent < most && reading.row < page.rows() && self.wire.output.len() < WRITE_BYTES {
-                let value = |(place, it): (usize, &ResultColumn)| {
-                    (arrow::padded(page.value(reading.row, place, it.ty), it.ty), it.oid)
-                };
-                put(&mut columns.iter().enumerate().map(value), zone, &mut self.wire.output)?;
+                let mut values =
+                    columns.iter().enumerate().map(|(place, it)| match page.field(reading.row, place, &it.logical) {
+                        Field::Stored(value) => (Field::Stored(arrow::padded(value, it.ty)), &it.logical),
+                        computed => (computed, &it.logical),
+                    });
+                put(&mut values, zone, &mut self.wire.output)?;
                 sent += 1;
                 reading.row += 1;
             }

@@ -1,32 +1,29 @@
 //! ALTER TABLE. Only a new primary key rewrites the rows.
 
-use sqlparser::ast::{self, AlterColumnOperation, AlterTableOperation as Operation};
 use windrow_catalog::definition::check_name;
 use windrow_catalog::{DefaultValue, Definition, IndexKind};
 use windrow_codec::limits::COLUMNS_MAX;
 use windrow_codec::text::quoted;
 use windrow_codec::{Result, SqlState};
-use windrow_common::error::unsupported;
+use windrow_syntax::ast::{ColumnDefault, ColumnDefinition, Constraint, Rule, TableChange};
+use windrow_values::unsupported;
 
-use super::table::{Constraint, constraint, has_constraint, invalid, new_column, set_option};
-use super::{Editor, column, thawed};
-use crate::parse::{name, name_parts};
+use super::table::{has_constraint, invalid, set_option};
+use super::{Editor, thawed};
+use crate::bind::stored;
 
 fn taken_column(name: &str) -> windrow_codec::Error {
     SqlState::DUPLICATE_COLUMN.error(format_args!("column {} already exists", quoted(name)))
 }
 
-impl Editor {
-    pub(super) fn alter_table(&mut self, alter: &ast::AlterTable) -> Result<()> {
-        if alter.location.is_some() || alter.on_cluster.is_some() || alter.table_type.is_some() {
-            return Err(unsupported("ALTER TABLE of this kind"));
-        }
-        let old = match self.names.table(&name_parts(&alter.name)) {
-            Err(error) => return self.excuse(alter.if_exists && error.state() == SqlState::UNDEFINED_TABLE, error),
+impl Editor<'_> {
+    pub(super) fn alter_table(&mut self, name: &[String], if_exists: bool, changes: &[TableChange]) -> Result<()> {
+        let old = match self.names.table(name) {
+            Err(error) => return self.excuse(if_exists && error.state() == SqlState::UNDEFINED_TABLE, error),
             Ok(table) => thawed(table)?,
         };
         let mut table = Definition::clone(&old.definition);
-        alter.operations.iter().try_for_each(|operation| self.alter(&mut table, operation))?;
+        changes.iter().try_for_each(|change| self.alter(&mut table, change))?;
         let is_rewritten = table.key != old.definition.key;
         if is_rewritten {
             self.schema.tables.remove(&old.id);
@@ -36,124 +33,106 @@ impl Editor {
         Ok(())
     }
 
-    fn constrain(&self, table: &mut Definition, name: Option<String>, constraint: Constraint) -> Result<()> {
-        let key = if let Constraint::Key(IndexKind::PrimaryKey, key) = &constraint {
-            table.slots(key, Definition::slot)?
-        } else {
-            Vec::new()
-        };
-        self.add_constraint(table, name, constraint)?;
-        if !key.is_empty() {
-            table.columns[0] = table.columns[0].dropped(0);
-            key.iter().for_each(|slot| table.columns[*slot].not_null = true);
-            (table.shard_by, table.key) = (key.clone(), key);
+    fn constrain(&self, table: &mut Definition, constraint: &Constraint) -> Result<()> {
+        self.add_constraint(table, constraint)?;
+        if let Rule::PrimaryKey(key) = &constraint.rule {
+            let key = table.slots(key, Definition::slot)?;
+            if key.iter().all(|slot| super::table::can_address(&table.columns[*slot])) {
+                table.columns[0] = table.columns[0].dropped(0);
+                table.shard_by.clone_from(&key);
+                table.key = key;
+            }
         }
         Ok(())
     }
 
-    fn alter(&mut self, table: &mut Definition, operation: &Operation) -> Result<()> {
-        match operation {
-            Operation::AddColumn { if_not_exists, column_def, column_position: None, .. } => {
-                let mut constraints = Vec::new();
-                let column = new_column(column_def, &mut constraints)?;
-                check_name(&column.name)?;
-                if table.slot(&column.name).is_ok() {
-                    return self.excuse(*if_not_exists, taken_column(&column.name));
-                }
-                if table.columns.len() >= COLUMNS_MAX {
-                    return Err(invalid(format_args!(
-                        "a table has at most {COLUMNS_MAX} columns, dropped ones included"
-                    )));
-                }
-                if matches!(column.default, DefaultValue::Sequence(_) | DefaultValue::RandomUuid) {
-                    return Err(unsupported(
-                        "adding a column whose default differs from row to row (use CREATE TABLE and INSERT)",
-                    ));
-                }
-                self.defaults.push((table.columns.len(), true));
-                table.columns.push(column);
-                constraints.into_iter().try_for_each(|(name, constraint)| self.constrain(table, name, constraint))?;
+    fn add_column(&mut self, table: &mut Definition, declared: &ColumnDefinition, if_not_exists: bool) -> Result<()> {
+        let mut column = self.new_column(declared)?;
+        check_name(&column.name)?;
+        if table.slot(&column.name).is_ok() {
+            return self.excuse(if_not_exists, taken_column(&column.name));
+        } else if table.columns.len() >= COLUMNS_MAX {
+            return Err(invalid(format_args!("a table has at most {COLUMNS_MAX} columns, dropped ones included")));
+        }
+        column.missing = match &column.default {
+            DefaultValue::Null => None,
+            DefaultValue::Constant(text) => Some(text.clone()),
+            DefaultValue::Now => self.default_text("now()", &column)?,
+            DefaultValue::Expression(sql) if !stored::default(sql, &column, &self.names, self.clock)?.is_volatile() => {
+                self.default_text(sql, &column)?
             }
-            Operation::DropColumn { column_names, if_exists, drop_behavior, .. } => {
-                for column in column_names {
-                    match table.slot(&name(column)) {
-                        Ok(slot) => {
-                            self.drop_column(table, slot, *drop_behavior == Some(ast::DropBehavior::Cascade))?
-                        }
-                        Err(error) => self.excuse(*if_exists, error)?,
-                    }
-                }
+            _ => {
+                return Err(unsupported(
+                    "adding a column whose default differs from row to row (use CREATE TABLE and INSERT)",
+                ));
             }
-            Operation::RenameColumn { old_column_name, new_column_name } => {
-                let (slot, new) = (table.slot(&name(old_column_name))?, name(new_column_name));
-                check_name(&new)?;
-                if table.slot(&new).is_ok() {
-                    return Err(taken_column(&new));
+        };
+        table.columns.push(column);
+        declared.constraints.iter().try_for_each(|constraint| self.constrain(table, constraint))
+    }
+
+    fn alter(&mut self, table: &mut Definition, change: &TableChange) -> Result<()> {
+        match change {
+            TableChange::AddColumn { column, if_not_exists } => self.add_column(table, column, *if_not_exists)?,
+            TableChange::DropColumn { name, if_exists, cascades } => match table.slot(name) {
+                Ok(slot) => self.drop_column(table, slot, *cascades)?,
+                Err(error) => self.excuse(*if_exists, error)?,
+            },
+            TableChange::RenameColumn { old, new } => {
+                let slot = table.slot(old)?;
+                check_name(new)?;
+                if table.slot(new).is_ok() {
+                    return Err(taken_column(new));
                 }
-                table.columns[slot].name = new;
+                table.columns[slot].name.clone_from(new);
             }
-            Operation::RenameTable { table_name: ast::RenameTableNameKind::To(new) } if new.0.len() == 1 => {
-                table.name = name_parts(new).concat();
+            TableChange::Rename(new) => {
+                table.name.clone_from(new);
                 self.is_free(&table.schema, &table.name, false)?;
             }
-            Operation::AddConstraint { constraint: written, not_valid: false } => {
-                let (name, constraint) = constraint(written)?;
-                self.constrain(table, name, constraint)?;
-            }
-            Operation::DropConstraint { if_exists, name: written, .. } => {
-                let name = name(written);
-                if table.indexes.iter().any(|index| index.name == name && index.kind == IndexKind::PrimaryKey) {
+            TableChange::AddConstraint(constraint) => self.constrain(table, constraint)?,
+            TableChange::DropConstraint { name, if_exists } => {
+                if table.indexes.iter().any(|index| index.name == *name && index.kind == IndexKind::PrimaryKey) {
                     return Err(unsupported("dropping a primary key"));
-                }
-                if !has_constraint(table, &name)
-                    || table.indexes.iter().any(|it| it.name == name && !it.kind.is_constraint())
+                } else if !has_constraint(table, name)
+                    || table.indexes.iter().any(|it| it.name == *name && !it.kind.is_constraint())
                 {
-                    let missing =
-                        SqlState::UNDEFINED_OBJECT.error(format_args!("constraint {} does not exist", quoted(&name)));
-                    return self.excuse(*if_exists, missing);
+                    return self.excuse(
+                        *if_exists,
+                        SqlState::UNDEFINED_OBJECT.error(format_args!("constraint {} does not exist", quoted(name))),
+                    );
                 }
-                table.indexes.retain(|index| index.name != name);
-                table.checks.retain(|check| check.name != name);
+                table.indexes.retain(|index| index.name != *name);
+                table.checks.retain(|check| check.name != *name);
             }
-            Operation::AlterColumn { column_name, op } => {
-                self.alter_column(table, table.slot(&name(column_name))?, op)?
+            TableChange::SetNotNull { column, not_null } => {
+                let slot = table.slot(column)?;
+                if !not_null && table.primary_key().contains(&slot) {
+                    return Err(invalid(format_args!("column {} is in a primary key", quoted(column))));
+                }
+                table.columns[slot].not_null = *not_null;
             }
-            Operation::SetOptionsParens { options } => {
+            TableChange::SetDefault { column, default } => {
+                let slot = table.slot(column)?;
+                let column = &mut table.columns[slot];
+                if matches!(default, Some(ColumnDefault::Identity(_))) && !column.not_null {
+                    return Err(SqlState::NOT_NOW.error(format_args!(
+                        "column {} must be NOT NULL before it can be an identity",
+                        quoted(&column.name)
+                    )));
+                }
+                column.default =
+                    default.as_ref().map_or(Ok(DefaultValue::Null), |default| self.default(default, column))?;
+            }
+            TableChange::SetOptions(options) => {
                 options.iter().try_for_each(|option| set_option(table, option, false))?
             }
-            Operation::OwnerTo { .. } => {}
-            other => return Err(unsupported(format_args!("ALTER TABLE with {}", quoted(&other.to_string())))),
         }
         Ok(())
     }
 
-    fn alter_column(&mut self, table: &mut Definition, slot: usize, operation: &AlterColumnOperation) -> Result<()> {
-        let (is_key, column) = (table.key.contains(&slot), &mut table.columns[slot]);
-        match operation {
-            AlterColumnOperation::SetNotNull => column.not_null = true,
-            AlterColumnOperation::DropNotNull if is_key => {
-                return Err(invalid(format!("column {} is in a primary key", quoted(&column.name))));
-            }
-            AlterColumnOperation::DropNotNull => column.not_null = false,
-            _ if self.defaults.contains(&(slot, true)) => {
-                return Err(unsupported("changing a column in the statement that adds it"));
-            }
-            AlterColumnOperation::DropDefault => column.default = DefaultValue::Null,
-            AlterColumnOperation::SetDefault { value } => {
-                column.default = column::default(value, column.ty)?;
-                self.defaults.push((slot, false));
-            }
-            AlterColumnOperation::AddGenerated { generated_as: Some(kind), sequence_options } if column.not_null => {
-                column.default =
-                    column::sequence(column.ty, Some(kind), sequence_options.as_deref().unwrap_or_default())?;
-            }
-            other => return Err(unsupported(format_args!("ALTER COLUMN with {}", quoted(&other.to_string())))),
-        }
-        Ok(())
-    }
-
-    fn drop_column(&mut self, table: &mut Definition, slot: usize, cascade: bool) -> Result<()> {
-        if table.key.contains(&slot) || table.visible().count() == 1 {
+    pub(super) fn drop_column(&mut self, table: &mut Definition, slot: usize, cascade: bool) -> Result<()> {
+        if table.primary_key().contains(&slot) || table.visible().count() == 1 {
             return Err(unsupported("dropping a column of the primary key, or a table's last,"));
         }
         let what = format!("column {}", quoted(&table.columns[slot].name));

@@ -1,85 +1,124 @@
 //! Columns: their types and their defaults.
 
-use sqlparser::ast::{self, DataType, Expr};
-use windrow_catalog::{DefaultValue, Identity, ObjectId, Sequence};
+use windrow_catalog::{Column, DefaultValue, Identity, ObjectId, Sequence};
 use windrow_codec::text::quoted;
-use windrow_codec::{Result, SqlState, Type, Value};
-use windrow_common::error::unsupported;
+use windrow_codec::{Result, SqlState};
+use windrow_syntax::ast::{self, ColumnDefault};
+use windrow_values::{Type, Zone, unsupported};
 
-use crate::Arguments;
-use crate::operand::Operand;
-use crate::parse::{function_name, printed};
-use crate::reserved::CLOCKS;
-use crate::walk::each_expr;
+use super::Editor;
+use crate::bind::{stored, types};
+use crate::eval::Frame;
 
 /// The type of a SERIAL column.
-pub fn serial_type(ty: &DataType) -> Option<Type> {
-    match ty.to_string().to_ascii_lowercase().as_str() {
-        "smallserial" | "serial2" => Some(Type::SmallInt),
-        "serial" | "serial4" => Some(Type::Int),
-        "bigserial" | "serial8" => Some(Type::BigInt),
+fn serial_type(ty: &ast::TypeName) -> Option<Type> {
+    match ty.name.join(".").as_str() {
+        _ if ty.is_array => None,
+        "smallserial" | "serial2" => Some(Type::Int2),
+        "serial" | "serial4" => Some(Type::Int4),
+        "bigserial" | "serial8" => Some(Type::Int8),
         _ => None,
     }
 }
 
-pub fn sequence(ty: Type, kind: Option<&ast::GeneratedAs>, options: &[ast::SequenceOptions]) -> Result<DefaultValue> {
-    if !ty.is_integer() {
-        return Err(SqlState::INVALID_PARAMETER.error("an identity column is a SMALLINT, an INT or a BIGINT"));
+/// Fails unless a column can be of this type.
+pub fn require_storable(name: &str, ty: &Type) -> Result<()> {
+    match ty.element().unwrap_or(ty) {
+        Type::Record(_) | Type::Void | Type::Bit | Type::Unknown => {
+            Err(unsupported(format_args!("column {}, of type {ty},", quoted(name))))
+        }
+        Type::Reg(_) if ty.element().is_some() => {
+            Err(unsupported(format_args!("column {}, of type {ty},", quoted(name))))
+        }
+        _ => Ok(()),
     }
-    let identity =
-        kind.map(|kind| if *kind == ast::GeneratedAs::Always { Identity::Always } else { Identity::ByDefault });
-    let mut sequence = Sequence { id: ObjectId::NONE, first: 1, step: 1, identity };
-    for option in options {
-        let number = |expr: &Expr| match Operand::of(expr)?.value(Arguments::literals(&[], Default::default())) {
-            Ok(Value::Int(number)) => Some(number),
-            _ => None,
-        };
-        let taken = match option {
-            ast::SequenceOptions::StartWith(first, _) => number(first).map(|first| sequence.first = first),
-            ast::SequenceOptions::IncrementBy(step, _) => {
-                number(step).filter(|step| *step > 0).map(|step| sequence.step = step)
-            }
-            ast::SequenceOptions::Cache(_)
-            | ast::SequenceOptions::MinValue(None)
-            | ast::SequenceOptions::MaxValue(None) => Some(()),
-            _ => None,
-        };
-        taken.ok_or_else(|| unsupported(format_args!("the sequence option {}", quoted(option.to_string().trim()))))?;
+}
+
+fn sequence(ty: &Type, options: Option<&ast::Identity>) -> Result<DefaultValue> {
+    let invalid = |rule: &str| Err(SqlState::INVALID_PARAMETER.error(rule));
+    let most = match ty {
+        Type::Int2 => i16::MAX.into(),
+        Type::Int4 => i32::MAX.into(),
+        Type::Int8 => i64::MAX,
+        _ => return invalid("an identity column is a SMALLINT, an INT or a BIGINT"),
+    };
+    let given = |option: fn(&ast::Identity) -> Option<i64>| options.and_then(option);
+    let step = given(|it| it.increment).unwrap_or(1);
+    let least = given(|it| it.least).unwrap_or(if step > 0 { 1 } else { -most - 1 });
+    let greatest = given(|it| it.most).unwrap_or(if step > 0 { most } else { -1 });
+    let first = given(|it| it.start).unwrap_or(if step > 0 { least } else { greatest });
+    if step == 0 || least >= greatest || least < -most - 1 || greatest > most || !(least..=greatest).contains(&first) {
+        return invalid("a sequence needs an INCREMENT other than zero, and a START from its MINVALUE to its MAXVALUE");
     }
-    Ok(DefaultValue::Sequence(sequence))
+    let identity = options.map(|options| if options.is_always { Identity::Always } else { Identity::ByDefault });
+    let last = if step > 0 { given(|it| it.most) } else { given(|it| it.least) };
+    Ok(DefaultValue::Sequence(Sequence { id: ObjectId::NONE, first, step, last, identity }))
 }
 
-/// How an expression's value may change while its columns do not.
-#[derive(PartialEq, PartialOrd)]
-pub enum Changes {
-    Never,
-    WithTime,
-    Always,
-}
-
-pub fn changes(expr: &Expr) -> Changes {
-    let mut most = Changes::Never;
-    each_expr(&mut expr.clone(), |expr| match expr {
-        Expr::Subquery(_) | Expr::Exists { .. } | Expr::InSubquery { .. } => most = Changes::Always,
-        Expr::Function(call) => match function_name(call).as_str() {
-            "random" | "gen_random_uuid" | "uuid" => most = Changes::Always,
-            name if most == Changes::Never && CLOCKS.iter().any(|(clock, _)| *clock == name) => {
-                most = Changes::WithTime
+impl Editor<'_> {
+    pub(super) fn new_column(&self, declared: &ast::ColumnDefinition) -> Result<Column> {
+        let serial = serial_type(&declared.ty);
+        let (ty, domain) = match &serial {
+            Some(ty) => (ty.clone(), None),
+            None => types::resolve(&declared.ty, &self.names).map(|it| (it.ty, it.domain))?,
+        };
+        require_storable(&declared.name, &ty)?;
+        let mut column = Column { not_null: declared.not_null, domain, ..Column::of_type(declared.name.clone(), &ty) };
+        column.default = match (&declared.default, column.domain.as_ref().and_then(|domain| domain.default.as_ref())) {
+            (Some(_), _) if serial.is_some() => {
+                return Err(windrow_syntax::syntax_error(format_args!(
+                    "column {} has several defaults",
+                    quoted(&column.name)
+                )));
             }
-            _ => {}
-        },
-        _ => {}
-    });
-    most
-}
+            (Some(default), _) => self.default(default, &column)?,
+            (None, Some(sql)) => self.default_of_sql(sql, &column)?,
+            (None, None) if serial.is_some() => sequence(&ty, None)?,
+            (None, None) => DefaultValue::Null,
+        };
+        column.not_null |= column.sequence().is_some();
+        Ok(column)
+    }
 
-/// An expression remains to be tried, and to be made a constant if it is one.
-pub fn default(expr: &Expr, ty: Type) -> Result<DefaultValue> {
-    let is_time = matches!(ty, Type::Timestamp | Type::TimestampTz | Type::Date);
-    match expr.to_string().to_ascii_lowercase().as_str() {
-        "now()" | "current_timestamp" if is_time => Ok(DefaultValue::Now),
-        "gen_random_uuid()" if ty == Type::Uuid || ty.is_text() => Ok(DefaultValue::RandomUuid),
-        _ if changes(expr) < Changes::Always => Ok(DefaultValue::Expression(printed(expr))),
-        _ => Err(unsupported(format_args!("the default {} for {ty}", quoted(&expr.to_string())))),
+    pub(super) fn default(&self, default: &ColumnDefault, column: &Column) -> Result<DefaultValue> {
+        match default {
+            ColumnDefault::Identity(options) => sequence(&column.sql_type(), Some(options)),
+            ColumnDefault::Expression(expr) => self.default_of_sql(&self.sql[expr.span.clone()], column),
+        }
+    }
+
+    /// A default that never changes is computed now.
+    pub(super) fn default_of_sql(&self, sql: &str, column: &Column) -> Result<DefaultValue> {
+        let bound = stored::default(sql, column, &self.names, self.clock).map_err(|error| match error.state() {
+            SqlState::UNDEFINED_COLUMN => unsupported("a column in a default"),
+            _ => error.at(format_args!("the default of {}", quoted(&column.name))),
+        })?;
+        let is_native = column.logical.is_none();
+        Ok(match sql.to_ascii_lowercase().as_str() {
+            "now()" | "current_timestamp"
+                if is_native && column.sql_type().category() == windrow_values::Category::DateTime =>
+            {
+                DefaultValue::Now
+            }
+            "gen_random_uuid()" if is_native => DefaultValue::RandomUuid,
+            _ if bound.has(&|part| part.asks_session()) => {
+                return Err(unsupported("the session or the catalog in a default"));
+            }
+            _ if bound.is_immutable() => {
+                self.default_text(sql, column)?.map_or(DefaultValue::Null, DefaultValue::Constant)
+            }
+            _ => DefaultValue::Expression(sql.into()),
+        })
+    }
+
+    /// The text of the stored value that a default has now.
+    pub(super) fn default_text(&self, sql: &str, column: &Column) -> Result<Option<String>> {
+        let bound = stored::default(sql, column, &self.names, self.clock)?;
+        let value =
+            Frame::new(Vec::new(), windrow_functions::Context { clock: self.clock, session: None }).value(&bound);
+        let value = value.map_err(|error| error.at(format_args!("the default of {}", quoted(&column.name))))?;
+        Ok((!value.is_null()).then(|| {
+            if let windrow_values::Datum::Char(text, _) = &value { text.to_string() } else { value.to_text(Zone::Utc) }
+        }))
     }
 }

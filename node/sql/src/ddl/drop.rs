@@ -1,20 +1,20 @@
-//! DROP of tables, views, indexes and schemas.
+//! DROP of tables, views, indexes, schemas and types.
 
-use sqlparser::ast::ObjectType;
 use windrow_catalog::definition::DEFAULT_SCHEMA;
 use windrow_catalog::{Object, Pinned};
 use windrow_cluster::Named;
 use windrow_codec::text::quoted;
 use windrow_codec::{Error, Result, SqlState};
 use windrow_common::error::unsupported;
+use windrow_syntax::ast::ObjectKind;
 
 use super::{Editor, thawed};
 
-fn needed(what: &str, by: &str) -> Error {
+pub fn needed(what: &str, by: &str) -> Error {
     SqlState::STILL_NEEDED.error(format_args!("cannot drop {what}, since {} depends on it; use CASCADE", quoted(by)))
 }
 
-impl Editor {
+impl Editor<'_> {
     /// Drops the views with a read that `is_lost`, and those that read them. Without `cascade` there must be none.
     pub(super) fn drop_views(&mut self, what: &str, cascade: bool, is_lost: impl Fn(&Pinned) -> bool) -> Result<()> {
         let mut dropped = Vec::new();
@@ -35,41 +35,60 @@ impl Editor {
 
     pub(super) fn drop(
         &mut self,
-        kind: ObjectType,
-        names: Vec<Vec<String>>,
+        kind: ObjectKind,
+        names: &[Vec<String>],
         if_exists: bool,
         cascade: bool,
     ) -> Result<&'static str> {
         let tag = match kind {
-            ObjectType::Table => "DROP TABLE",
-            ObjectType::View => "DROP VIEW",
-            ObjectType::Index => "DROP INDEX",
-            ObjectType::Schema => "DROP SCHEMA",
-            other => return Err(unsupported(format_args!("DROP {other}"))),
+            ObjectKind::Table => "DROP TABLE",
+            ObjectKind::View => "DROP VIEW",
+            ObjectKind::Index => "DROP INDEX",
+            ObjectKind::Schema => "DROP SCHEMA",
+            ObjectKind::Type => "DROP TYPE",
+            ObjectKind::Domain => "DROP DOMAIN",
         };
-        let (word, mut going) = (kind.to_string().to_lowercase(), Vec::new());
-        for parts in &names {
+        let word = tag["DROP ".len()..].to_lowercase();
+        let mut going = Vec::new();
+        let mut types = Vec::new();
+        for parts in names {
             let name = parts.join(".");
             let missing = |state: SqlState| state.error(format_args!("{word} {} does not exist", quoted(&name)));
             match (kind, self.names.find(parts)) {
-                (ObjectType::Schema, _) => match self.names.tables.schemas.get(&name) {
+                (ObjectKind::Type | ObjectKind::Domain, _) => match self.names.find_type(parts) {
+                    Some((_, own))
+                        if kind == ObjectKind::Domain && matches!(own.kind, windrow_catalog::TypeKind::Enum(_)) =>
+                    {
+                        return Err(SqlState::WRONG_OBJECT_TYPE.error(format_args!("{} is no domain", quoted(&name))));
+                    }
+                    Some((id, _)) => types.push(id),
+                    None => self.excuse(if_exists, super::types::no_such_type(parts))?,
+                },
+                (ObjectKind::Schema, _) => match self.names.tables.schemas.get(&name) {
                     None => self.excuse(if_exists, missing(SqlState::INVALID_SCHEMA))?,
                     Some(_) if name == DEFAULT_SCHEMA => return Err(unsupported("dropping the schema public")),
                     Some(members) => {
-                        if let Some(member) = members.keys().next().filter(|_| !cascade) {
+                        let own_types = self.names.tables.objects.iter().filter_map(|(id, object)| match object {
+                            Object::Type(own) if own.schema == name => Some((*id, &own.name)),
+                            _ => None,
+                        });
+                        types.extend(own_types.clone().map(|(id, _)| id));
+                        if let Some(member) =
+                            members.keys().chain(own_types.map(|(_, name)| name)).next().filter(|_| !cascade)
+                        {
                             return Err(needed(&format!("schema {}", quoted(&name)), member));
                         }
                         going.extend(members.values().filter(|member| !matches!(member, Named::Index(..))).cloned());
                         self.schema.objects.retain(|_, object| *object != Object::Schema(name.clone()));
                     }
                 },
-                (ObjectType::Table, Ok(named @ Named::Table(_)))
-                | (ObjectType::View, Ok(named @ Named::View(..)))
-                | (ObjectType::Index, Ok(named @ Named::Index(..))) => going.push(named),
+                (ObjectKind::Table, Ok(named @ Named::Table(_)))
+                | (ObjectKind::View, Ok(named @ Named::View(..)))
+                | (ObjectKind::Index, Ok(named @ Named::Index(..))) => going.push(named),
                 (_, Ok(_)) => {
                     return Err(SqlState::WRONG_OBJECT_TYPE.error(format_args!("{} is no {word}", quoted(&name))));
                 }
-                (ObjectType::Index, Err(_)) => self.excuse(if_exists, missing(SqlState::UNDEFINED_OBJECT))?,
+                (ObjectKind::Index, Err(_)) => self.excuse(if_exists, missing(SqlState::UNDEFINED_OBJECT))?,
                 (_, Err(_)) => self.excuse(if_exists, missing(SqlState::UNDEFINED_TABLE))?,
             }
         }
@@ -88,6 +107,6 @@ impl Editor {
             }
         }
         self.drop_views(&format!("the {word}"), cascade, |read| going.iter().any(|named| named.origin() == read.id))?;
-        Ok(tag)
+        types.into_iter().try_for_each(|id| self.drop_type(id, cascade)).map(|()| tag)
     }
 }

@@ -4,84 +4,39 @@ mod alter;
 mod column;
 mod drop;
 mod table;
+mod types;
 mod view;
+
+pub use types::uses_type;
 
 use std::sync::Arc;
 
-pub use column::{Changes, changes};
-use sqlparser::ast::{self, Expr};
-pub use table::from_query;
 use windrow_catalog::definition::check_name;
-use windrow_catalog::{Definition, Object, ObjectId, Schema};
+use windrow_catalog::{Object, ObjectId, Schema};
 use windrow_cluster::{Namespace, Table};
 use windrow_codec::text::quoted;
 use windrow_codec::{Error, Result, SqlState};
-use windrow_common::error::unsupported;
-use windrow_formats::postgres::Zone;
+use windrow_syntax::ast::Definition;
+use windrow_values::Clock;
 
-use crate::parse::{self, name, name_parts, printed, quote, require_only};
-use crate::{Description, parameters, walk};
+use crate::checks::Checker;
 
-pub struct Editor {
+pub struct Editor<'a> {
     names: Namespace,
-    zone: Zone,
+    clock: Clock,
+    /// The statement's text.
+    sql: &'a str,
     pub schema: Schema,
     pub notices: Vec<Error>,
     /// The table that has been made or changed.
     pub table: Option<ObjectId>,
-    /// Its slots whose default is new, and whether the rows that it has are to take that.
-    pub defaults: Vec<(usize, bool)>,
     /// The table as it was, whose rows must meet any new constraints. If its id is not `table`, they are copied there.
     pub source: Option<Arc<Table>>,
 }
 
-/// SQL about a table as it is stored, and the slots that it uses.
-fn store(expr: &Expr, table: &Definition) -> Result<(String, Vec<usize>)> {
-    if changes(expr) != Changes::Never {
-        return Err(unsupported("a subquery, the time or chance in a constraint or an index"));
-    }
-    let (mut expr, mut slots, mut failure) = (expr.clone(), Vec::new(), Ok(()));
-    walk::each_expr(&mut expr, |expr| {
-        let column = match expr {
-            Expr::Identifier(column) => name(column),
-            Expr::CompoundIdentifier(parts) if parts.len() == 2 && name(&parts[0]) == table.name => name(&parts[1]),
-            Expr::CompoundIdentifier(_) => expr.to_string(),
-            _ => return,
-        };
-        match table.slot(&column) {
-            Ok(slot) => {
-                slots.extend(Some(slot).filter(|slot| !slots.contains(slot)));
-                *expr = Expr::value(ast::Value::Placeholder(format!("${}", slot + 1)));
-            }
-            Err(error) => failure = Err(error),
-        }
-    });
-    failure.map(|()| (printed(&expr), slots))
-}
-
-/// Stored SQL, with the names that its columns have now.
-pub fn restore(sql: &str, table: &Definition) -> Result<Expr> {
-    let ident =
-        |name: &str| if quote(name) == name { ast::Ident::new(name) } else { ast::Ident::with_quote('"', name) };
-    Ok(parameters::replace(parse::expression(sql)?, &|slot| {
-        Some(Expr::Identifier(ident(&table.columns.get(slot)?.name)))
-    }))
-}
-
-/// The query that must be described before the statement can be applied.
-pub fn query_of(statement: &ast::Statement) -> Option<ast::Statement> {
-    let query = match statement {
-        ast::Statement::CreateView(create) => &create.query,
-        ast::Statement::CreateTable(create) => create.query.as_ref()?,
-        _ => return None,
-    };
-    Some(ast::Statement::Query(query.clone()))
-}
-
-impl Editor {
-    pub fn new(names: Namespace, zone: Zone) -> Self {
-        let (schema, (notices, table, defaults, source)) = (names.tables.edit(), Default::default());
-        Self { names, zone, schema, notices, table, defaults, source }
+impl<'a> Editor<'a> {
+    pub fn new(names: Namespace, clock: Clock, sql: &'a str) -> Self {
+        Self { schema: names.tables.edit(), names, clock, sql, notices: Vec::new(), table: None, source: None }
     }
 
     /// With IF EXISTS or IF NOT EXISTS the error is only a notice.
@@ -102,35 +57,50 @@ impl Editor {
         self.excuse(if_not_exists, taken).map(|()| false)
     }
 
-    /// Returns the statement's tag. `query` describes its [query](query_of).
-    pub fn apply(&mut self, statement: &ast::Statement, query: Option<Description>) -> Result<&'static str> {
-        match (statement, query) {
-            (ast::Statement::CreateTable(create), None) => self.create_table(create).map(|()| "CREATE TABLE"),
-            (ast::Statement::CreateView(create), Some(query)) => {
-                self.create_view(create, query).map(|()| "CREATE VIEW")
+    /// Returns the statement's tag. It must not be a CREATE TABLE AS.
+    pub fn apply(&mut self, definition: &Definition) -> Result<&'static str> {
+        let tag = match definition {
+            Definition::Schema { name, if_not_exists } => {
+                self.create_schema(name.clone(), *if_not_exists).map(|()| "CREATE SCHEMA")
             }
-            (ast::Statement::CreateIndex(create), _) => self.create_index(create).map(|()| "CREATE INDEX"),
-            (ast::Statement::AlterTable(alter), _) => self.alter_table(alter).map(|()| "ALTER TABLE"),
-            (
-                ast::Statement::Drop {
-                    object_type,
-                    if_exists,
-                    names,
-                    cascade,
-                    temporary: false,
-                    purge: false,
-                    table: None,
-                    ..
-                },
-                _,
-            ) => self.drop(*object_type, names.iter().map(name_parts).collect(), *if_exists, *cascade),
-            (ast::Statement::CreateSchema { schema_name: ast::SchemaName::Simple(object), if_not_exists, .. }, _) => {
-                let excuse = if *if_not_exists { "IF NOT EXISTS " } else { "" };
-                require_only(statement, &format!("CREATE SCHEMA {excuse}{object}"), "CREATE SCHEMA")?;
-                self.create_schema(name_parts(object).join("."), *if_not_exists).map(|()| "CREATE SCHEMA")
+            Definition::Table(create) => self.create_table(create).map(|()| "CREATE TABLE"),
+            Definition::View(create) => self.create_view(create).map(|()| "CREATE VIEW"),
+            Definition::Index(create) => self.create_index(create).map(|()| "CREATE INDEX"),
+            Definition::Enum { name, labels } => self.create_enum(name, labels).map(|()| "CREATE TYPE"),
+            Definition::Domain { name, column } => self.create_domain(name, column).map(|()| "CREATE DOMAIN"),
+            Definition::AlterTable { name, if_exists, changes } => {
+                self.alter_table(name, *if_exists, changes).map(|()| "ALTER TABLE")
             }
-            (other, _) => Err(unsupported(format_args!("the statement {}", quoted(&other.to_string())))),
-        }
+            Definition::AddLabel { name, label, if_not_exists, neighbour, is_before } => {
+                self.add_label(name, label, *if_not_exists, neighbour.as_ref(), *is_before).map(|()| "ALTER TYPE")
+            }
+            Definition::Drop { kind, names, if_exists, cascades } => self.drop(*kind, names, *if_exists, *cascades),
+        }?;
+        self.table.map_or(Ok(()), |id| self.try_out(id)).map(|()| tag)
+    }
+
+    /// Compiles a table's CHECK constraints and new indexes, so that errors show now.
+    fn try_out(&mut self, id: ObjectId) -> Result<()> {
+        let table = &self.schema.tables[&id];
+        let is_old = |id: ObjectId| id.0 <= self.names.tables.last_id;
+        Checker::compile(table, &self.names)?;
+        table
+            .indexes
+            .iter()
+            .filter(|index| !is_old(index.id))
+            .try_for_each(|index| crate::indexes::compile(table, index).map(drop))?;
+        // Existing rows need no check if there is no new index, CHECK or domain, and every NOT NULL is known to hold.
+        let is_settled = |old: &mut Arc<Table>| {
+            let is_met = |(slot, it): (usize, &windrow_catalog::Column)| match old.definition.columns.get(slot) {
+                Some(old) => !it.not_null || old.not_null,
+                None => (!it.not_null || it.missing.is_some()) && it.domain.is_none(),
+            };
+            table.visible().all(is_met)
+                && table.indexes.iter().all(|it| is_old(it.id))
+                && table.checks.iter().all(|it| is_old(it.id))
+        };
+        self.source.take_if(is_settled);
+        Ok(())
     }
 
     fn create_schema(&mut self, name: String, if_not_exists: bool) -> Result<()> {

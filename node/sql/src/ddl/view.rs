@@ -1,90 +1,64 @@
 //! CREATE VIEW. A view keeps its query's text, and what each name in that meant.
 
-use std::collections::HashSet;
-
-use sqlparser::ast::{self, Expr, SelectItem};
 use windrow_catalog::{Column, Definition, Object, View};
 use windrow_cluster::Named;
 use windrow_codec::Result;
+use windrow_syntax::{ast, syntax_error};
+use windrow_values::{Type, unsupported};
 
 use super::Editor;
 use super::table::invalid;
-use crate::Description;
-use crate::depth::check_relations;
-use crate::parse::{listed, name, name_parts, printed, require_only};
-use crate::walk::{Visitor, walk};
+use crate::bind::Binder;
+use crate::prepared::Prepared;
 
-/// The names of columns in a query, and whether it may use others.
-#[derive(Default)]
-struct Used(HashSet<String>, bool);
-
-impl Visitor for Used {
-    fn select(&mut self, select: &mut ast::Select) -> Result<()> {
-        self.1 |= select
-            .projection
-            .iter()
-            .any(|item| matches!(item, SelectItem::Wildcard(_) | SelectItem::QualifiedWildcard(..)));
-        self.1 |=
-            select.from.iter().map(ToString::to_string).any(|from| from.contains("NATURAL") || from.contains("USING"));
-        Ok(())
+impl Editor<'_> {
+    pub(super) fn binder(&self) -> Binder<'_> {
+        Binder::plain(&self.names, self.clock, self.sql)
     }
 
-    fn table(&mut self, factor: &mut ast::TableFactor) -> Result<()> {
-        self.1 |= matches!(factor, ast::TableFactor::Table { alias: Some(alias), .. } if !alias.columns.is_empty());
-        Ok(())
-    }
-
-    fn expr(&mut self, expr: &mut Expr) -> Result<()> {
-        match expr {
-            Expr::Identifier(column) => _ = self.0.insert(name(column)),
-            Expr::CompoundIdentifier(parts) => self.0.extend(parts.last().map(name)),
-            _ => {}
+    /// A query's columns as a table would have them, with `given` names for the first ones.
+    pub(super) fn columns_of(query: &Prepared, given: &[String]) -> Result<Vec<Column>> {
+        let own = query.columns.as_deref().unwrap_or_default();
+        if given.len() > own.len() {
+            return Err(syntax_error("more columns are named than the query has"));
         }
-        Ok(())
-    }
-}
-
-impl Editor {
-    pub(super) fn create_view(&mut self, create: &ast::CreateView, query: Description) -> Result<()> {
-        let (replace, excuse) = (
-            if create.or_replace { "OR REPLACE " } else { "" },
-            if create.if_not_exists { "IF NOT EXISTS " } else { "" },
-        );
-        let given = if create.columns.is_empty() {
-            String::new()
-        } else {
-            format!(" ({})", listed(create.columns.iter().map(|it| &it.name)))
+        let column = |(place, it): (usize, &crate::ResultColumn)| {
+            let ty = if it.logical.modifier() < 0 { it.logical.bare() } else { it.logical.clone() };
+            Column::of_type(
+                given.get(place).unwrap_or(&it.name).clone(),
+                if matches!(ty, Type::Record(_)) { &it.logical } else { &ty },
+            )
         };
-        require_only(
-            create,
-            &format!("CREATE {replace}VIEW {excuse}{}{given} AS {}", create.name, create.query),
-            "CREATE VIEW",
-        )?;
-        let mut columns: Vec<_> = query.columns?.iter().map(|it| Column::new(it.name.clone(), it.ty)).collect();
-        if create.columns.len() > columns.len() {
-            return Err(crate::parse::syntax("the view names more columns than its query has"));
+        Ok(own.iter().enumerate().map(column).collect())
+    }
+
+    pub(super) fn create_view(&mut self, create: &ast::CreateView) -> Result<()> {
+        if create.query.writes() {
+            return Err(unsupported("a write in a view"));
         }
-        columns.iter_mut().zip(&create.columns).for_each(|(column, given)| column.name = name(&given.name));
-        let (schema, name) = self.names.place(&name_parts(&create.name))?;
+        let mut binder = self.binder();
+        let columns = Self::columns_of(&binder.statement(&create.query)?, &create.columns)?;
+        let reads = binder.pinned_reads();
+        let (schema, name) = self.names.place(&create.name)?;
         // Its names follow a table's rules.
         Definition::new(name.clone(), columns.clone(), &[])?;
-
-        let (mut statement, mut used, mut reads) =
-            (ast::Statement::Query(create.query.clone()), Used::default(), query.reads);
-        walk(&mut statement, &mut used)?;
-        reads.sort_by(|a, b| a.written.cmp(&b.written));
-        reads.dedup();
-        reads.iter_mut().for_each(|read| read.columns.retain(|(_, name)| used.1 || used.0.contains(name)));
+        let is_kept = |(old, new): (&Column, &Column)| {
+            old.name == new.name
+                && (old.ty == new.ty || old.sql_type().category() == new.sql_type().category() && new.logical.is_some())
+        };
         let id = match self.names.find(&[schema.clone(), name.clone()]) {
-            Ok(Named::View(_, old)) if create.or_replace && !columns.starts_with(&old.columns) => {
+            Ok(Named::View(_, old))
+                if create.or_replace
+                    && (columns.len() < old.columns.len() || !old.columns.iter().zip(&columns).all(is_kept)) =>
+            {
                 return Err(invalid("a view that is replaced must keep its columns' names and types"));
             }
             Ok(Named::View(id, _)) if create.or_replace => id,
             _ if self.is_free(&schema, &name, create.if_not_exists)? => self.schema.new_id(),
             _ => return Ok(()),
         };
-        let (sql, size) = (printed(&statement), check_relations(&mut statement)?);
-        self.schema.objects.insert(id, Object::View(View { schema, name, sql, columns, reads, size }));
+        let view = View { schema, name, sql: self.sql[create.span.clone()].into(), columns, size: reads.len(), reads };
+        self.schema.objects.insert(id, Object::View(view));
         Ok(())
     }
 }

@@ -1,0 +1,140 @@
+//! Our functions as DataFusion calls them. Each describes itself fully, so that it can be sent to another node.
+
+mod aggregate;
+mod kernels;
+mod numbers;
+
+use std::hash::{Hash, Hasher};
+use std::sync::Arc;
+
+pub use aggregate::Aggregate;
+use datafusion::arrow::array::ArrayRef;
+use datafusion::arrow::datatypes::DataType;
+use datafusion::common::{Result, ScalarValue};
+use datafusion::logical_expr::{
+    self as df, ColumnarValue, ScalarFunctionArgs, ScalarUDF, ScalarUDFImpl, Signature, Volatility,
+};
+pub use kernels::Kernel;
+pub use numbers::Operation;
+use serde::{Deserialize, Serialize};
+use windrow_formats::datums;
+use windrow_functions::Context;
+use windrow_sql::eval::Frame;
+use windrow_sql::expr::Expr;
+use windrow_values::{Clock, Datum, Type};
+
+use crate::errors::external;
+
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
+pub enum Code {
+    /// An expression whose columns are the arguments, numbered from 0. It is evaluated row by row.
+    Rows {
+        expr: Expr,
+        arguments: Vec<Type>,
+        clock: Clock,
+    },
+    Kernel(Kernel),
+}
+
+/// A function of single values.
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
+pub struct Scalar {
+    pub code: Code,
+    pub result: Type,
+    /// DataFusion tells expressions apart by their names.
+    pub name: String,
+    /// It is computed for each row, even if its arguments are constants.
+    pub is_volatile: bool,
+}
+
+struct Udf {
+    scalar: Scalar,
+    signature: Signature,
+}
+
+impl Scalar {
+    pub fn into_udf(self) -> Arc<ScalarUDF> {
+        let signature =
+            Signature::user_defined(if self.is_volatile { Volatility::Volatile } else { Volatility::Immutable });
+        ScalarUDF::from(Udf { scalar: self, signature }).into()
+    }
+
+    pub fn call(self, arguments: Vec<df::Expr>) -> df::Expr {
+        self.into_udf().call(arguments)
+    }
+
+    pub fn of(udf: &ScalarUDF) -> Option<&Self> {
+        udf.inner().downcast_ref::<Udf>().map(|udf| &udf.scalar)
+    }
+}
+
+impl std::fmt::Debug for Udf {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str(&self.scalar.name)
+    }
+}
+
+impl PartialEq for Udf {
+    fn eq(&self, other: &Self) -> bool {
+        self.scalar == other.scalar
+    }
+}
+
+impl Eq for Udf {}
+
+impl Hash for Udf {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        self.scalar.name.hash(state);
+    }
+}
+
+fn by_rows(
+    expr: &Expr,
+    types: &[Type],
+    clock: Clock,
+    arrays: &[ArrayRef],
+    rows: usize,
+) -> windrow_codec::Result<ArrayRef> {
+    let mut frame = Frame::new(vec![Datum::Null; types.len()], Context { clock, session: None });
+    let value = |row| {
+        for ((register, array), ty) in frame.registers.iter_mut().zip(arrays).zip(types) {
+            *register = datums::datum(array, row, ty)?;
+        }
+        frame.value(expr)
+    };
+    datums::array((0..rows).map(value), &expr.ty)
+}
+
+impl ScalarUDFImpl for Udf {
+    fn name(&self) -> &str {
+        &self.scalar.name
+    }
+
+    fn signature(&self) -> &Signature {
+        &self.signature
+    }
+
+    fn coerce_types(&self, types: &[DataType]) -> Result<Vec<DataType>> {
+        Ok(types.into())
+    }
+
+    fn return_type(&self, _: &[DataType]) -> Result<DataType> {
+        Ok(datums::data_type(&self.scalar.result))
+    }
+
+    fn invoke_with_args(&self, call: ScalarFunctionArgs) -> Result<ColumnarValue> {
+        let Scalar { code, result, is_volatile, .. } = &self.scalar;
+        let is_constant = !is_volatile
+            && call.number_rows > 0
+            && call.args.iter().all(|argument| matches!(argument, ColumnarValue::Scalar(_)));
+        let rows = if is_constant { 1 } else { call.number_rows };
+        let array = match code {
+            Code::Kernel(kernel) => kernel.run(&call.args, rows, result)?,
+            Code::Rows { expr, arguments, clock } => {
+                let arrays = call.args.iter().map(|argument| argument.to_array(rows)).collect::<Result<Vec<_>>>()?;
+                by_rows(expr, arguments, *clock, &arrays, rows).map_err(external)?
+            }
+        };
+        Ok(if is_constant { ScalarValue::try_from_array(&array, 0)?.into() } else { array.into() })
+    }
+}

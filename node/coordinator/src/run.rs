@@ -1,0 +1,146 @@
+//! One run of a bound statement. Each of its queries is tried as a short one, and otherwise goes to the engine.
+
+use std::sync::Arc;
+
+use windrow_analytics::{Pages, Task};
+use windrow_codec::Result;
+use windrow_interpreter::{Cursor, Page, Scope, is_hand_over};
+use windrow_sql::prepared::{Part, Prepared, QueryPlace};
+use windrow_sql::system::Surroundings;
+use windrow_sql::{Executor, Parameters, Settings, Statement};
+use windrow_values::Datum;
+
+use crate::open_transactions::Snapshot;
+use crate::overview::overview;
+use crate::result::{HELD_BYTES_MAX, too_much_held};
+use crate::session::now;
+use crate::{Node, SessionHandle};
+
+/// The session that a statement runs for.
+#[derive(Clone)]
+pub struct Caller {
+    pub node: Arc<Node>,
+    pub handle: Arc<SessionHandle>,
+    pub settings: Arc<Settings>,
+}
+
+pub struct Run {
+    pub prepared: Arc<Prepared>,
+    arguments: Vec<Datum>,
+    pub scope: Scope,
+    /// `None` for a statement that reads no table.
+    snapshot: Option<Arc<Snapshot>>,
+}
+
+/// The rows of one query.
+pub enum Rows {
+    /// All of them, if there are any.
+    Short(Option<Page>),
+    Large(Pages),
+}
+
+impl Rows {
+    pub async fn next(&mut self) -> Result<Option<Page>> {
+        match self {
+            Self::Short(page) => Ok(page.take()),
+            Self::Large(pages) => pages.next().await,
+        }
+    }
+
+    /// Collects the pages, and fails past [`HELD_BYTES_MAX`].
+    pub async fn hold(&mut self) -> Result<Vec<Page>> {
+        let mut held = Vec::new();
+        let mut bytes = 0;
+        while let Some(page) = self.next().await? {
+            bytes += held.push_mut(page).bytes();
+            if bytes > HELD_BYTES_MAX {
+                return Err(too_much_held());
+            }
+        }
+        Ok(held)
+    }
+}
+
+/// Runs a query by its short plan. `None` if it has none, or has turned out to read many rows.
+pub async fn try_short(
+    prepared: &Prepared,
+    place: QueryPlace,
+    arguments: &[Datum],
+    scope: &Scope,
+) -> Result<Option<Rows>> {
+    let query = prepared.query(place);
+    let Some(plan) = (scope.executor != Executor::DataFusion).then(|| query.short(prepared, scope.clock)).flatten()
+    else {
+        return Ok(None);
+    };
+    match Cursor::new(plan, &query.columns, scope, None).with_arguments(prepared, arguments).all().await {
+        Err(error) if is_hand_over(&error) => Ok(None),
+        page => Ok(Some(Rows::Short(page?))),
+    }
+}
+
+impl Caller {
+    /// Prepares a run of `statement`, whose plan in `scope` is `prepared`.
+    pub async fn bind(
+        &self,
+        statement: &Statement,
+        prepared: Arc<Prepared>,
+        parameters: &Parameters,
+        scope: Scope,
+        snapshot: Option<Arc<Snapshot>>,
+    ) -> Result<Run> {
+        let arguments = statement.arguments(&prepared, parameters, scope.clock)?;
+        Ok(Run { arguments, ..self.run_of(prepared, scope, snapshot).await })
+    }
+
+    /// Prepares a run of a plan that has no arguments.
+    pub async fn run_of(&self, prepared: Arc<Prepared>, mut scope: Scope, snapshot: Option<Arc<Snapshot>>) -> Run {
+        scope.executor = self.settings.executor;
+        if prepared.needs_session {
+            let account = &self.handle.account;
+            let surroundings = Surroundings {
+                names: scope.names.clone(),
+                settings: self.settings.clone(),
+                process: self.handle.id,
+                user: account.name.as_str().into(),
+                started: now(),
+                overview: if prepared.needs_overview { Some(overview(&self.node, account).await) } else { None },
+                effects: Default::default(),
+                objects: Default::default(),
+            };
+            scope.surroundings = Some(surroundings.into());
+        }
+        self.handle.note_executor(false);
+        Run { prepared, arguments: Vec::new(), scope, snapshot }
+    }
+
+    /// Starts one of the statement's queries.
+    pub async fn start(&self, run: &Run, place: QueryPlace) -> Result<Rows> {
+        if let Some(rows) = try_short(&run.prepared, place, &run.arguments, &run.scope).await? {
+            return Ok(rows);
+        }
+        let pages = self.node.engine.run(run.task(place)).await?;
+        if pages.is_vectorized {
+            self.handle.note_executor(true);
+        }
+        Ok(Rows::Large(pages))
+    }
+}
+
+impl Run {
+    pub fn task(&self, place: QueryPlace) -> Task {
+        let snapshot = Arc::new(self.snapshot.clone());
+        Task {
+            prepared: self.prepared.clone(),
+            place,
+            arguments: self.arguments.clone(),
+            scope: self.scope.clone(),
+            snapshot,
+        }
+    }
+
+    /// The types of the columns of one of the statement's queries.
+    pub fn column_types(&self, stage: Option<usize>, part: Part) -> impl Iterator<Item = &windrow_values::Type> {
+        self.prepared.query(QueryPlace { stage, part }).columns.iter().map(|id| &self.prepared.types.0[id.0])
+    }
+}

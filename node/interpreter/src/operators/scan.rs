@@ -1,0 +1,116 @@
+//! Reading a table's rows as whole records, by keys, ranges or indexes.
+
+use bytes::Bytes;
+use futures::future::BoxFuture;
+use windrow_codec::Result;
+use windrow_codec::row::Record;
+use windrow_shard::scan::Read;
+use windrow_sql::access::Seek;
+use windrow_sql::eval::Step;
+use windrow_sql::plan::{self, Node, Plan};
+use windrow_values::Datum;
+
+use super::Operator;
+use super::vectorized::Batches;
+use crate::run::Run;
+use crate::{Fragment, hand_over};
+
+/// Records that one scan of a long run holds. If it finds more, DataFusion's scan streams them.
+const HELD_ROWS_MAX: usize = 16 << 10;
+
+enum State<'a> {
+    Closed,
+    Reading(BoxFuture<'a, Result<Option<Vec<Bytes>>>>),
+    Records(std::vec::IntoIter<Bytes>),
+    Streaming(Batches<'a>),
+}
+
+pub struct Scan<'a> {
+    plan: &'a Plan,
+    scan: &'a plan::Scan,
+    state: State<'a>,
+    /// A row is in the registers, and has yet to pass the filters.
+    has_row: bool,
+}
+
+pub fn seek<'a>(scan: &'a plan::Scan, run: &mut Run<'a>) -> Step<Seek> {
+    let operands = scan.access.operands().map(|operand| run.eval(operand)).collect::<Step<Vec<_>>>()?;
+    Ok(scan.access.seek(scan, &operands, run.top(&scan.top)?))
+}
+
+impl<'a> Scan<'a> {
+    pub fn new(plan: &'a Plan, scan: &'a plan::Scan) -> Self {
+        Self { plan, scan, state: State::Closed, has_row: false }
+    }
+
+    fn open(&self, run: &mut Run<'a>) -> Step<State<'a>> {
+        let table = &self.scan.table;
+        let scope = run.scope;
+        let most = if run.vectorizer.is_some() { HELD_ROWS_MAX } else { run.rows_left };
+        Ok(State::Reading(match seek(self.scan, run)? {
+            Seek::Keys(addresses) => {
+                Box::pin(async move { table.get_all(&scope.drafts, &addresses, scope.snapshot).await.map(Some) })
+            }
+            Seek::Shards { shards, keys, filter } => Box::pin(async move {
+                table.read(&scope.drafts, &shards, Read { keys, probes: filter.probes, most }, scope.snapshot).await
+            }),
+        }))
+    }
+
+    fn stream(&self, run: &mut Run<'a>) -> Step<State<'a>> {
+        let seeks = vec![seek(self.scan, run)?];
+        let unfiltered = plan::Scan { filters: Vec::new(), ..self.scan.clone() };
+        let plan = Plan { node: Node::Scan(unfiltered.into()), inputs: Vec::new(), columns: self.plan.node.made() };
+        Batches::start(Fragment { plan, types: run.types.clone(), seeks, inputs: Vec::new(), top: None }, run)
+            .map(State::Streaming)
+    }
+
+    /// Puts the next row in the registers, whether or not it passes.
+    fn advance(&mut self, run: &mut Run<'a>) -> Step<bool> {
+        loop {
+            self.state = match &mut self.state {
+                State::Closed => self.open(run)?,
+                State::Reading(reading) => match run.wait(reading)? {
+                    Some(records) => {
+                        run.rows_left = run.rows_left.saturating_sub(records.len());
+                        State::Records(records.into_iter())
+                    }
+                    None if run.vectorizer.is_none() => return Err(hand_over().into()),
+                    None => self.stream(run)?,
+                },
+                State::Streaming(batches) => return batches.next_row(run),
+                State::Records(records) => {
+                    run.step()?;
+                    let Some(record) = records.next() else { return Ok(false) };
+                    let record = Record::new(&record)?;
+                    for (id, slot) in &self.scan.columns {
+                        run.set(
+                            *id,
+                            Datum::from_stored(self.scan.table.definition.value(record, *slot)?, &run.types.0[id.0])?,
+                        );
+                    }
+                    return Ok(true);
+                }
+            };
+        }
+    }
+}
+
+impl<'a> Operator<'a> for Scan<'a> {
+    fn next(&mut self, run: &mut Run<'a>) -> Step<bool> {
+        while self.has_row || self.advance(run)? {
+            self.has_row = true;
+            let passes = run.holds(&self.scan.filters)?;
+            self.has_row = false;
+            if passes {
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+
+    fn restart(&mut self) {
+        self.state = State::Closed;
+        self.has_row = false;
+    }
+}

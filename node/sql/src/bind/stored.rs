@@ -1,0 +1,121 @@
+//! SQL that the catalog stores about a table or a domain: defaults, checks and the keys of indexes.
+//!
+//! It writes `$n` for the column in slot `n - 1`. Bound, that column has the id `n - 1`.
+
+use windrow_catalog::{Column, Definition, Domain};
+use windrow_cluster::Namespace;
+use windrow_codec::Result;
+use windrow_syntax::ast::{self, ExprKind, Subscript};
+use windrow_values::{Clock, Type, Zone};
+
+use super::Binder;
+use super::scope::Level;
+use crate::expr::{Expr, Id};
+
+impl Binder<'_> {
+    /// Binds stored SQL, which sees no table but `slots`.
+    pub(super) fn stored(
+        &mut self,
+        sql: &str,
+        slots: Vec<Expr>,
+        bind: impl FnOnce(&mut Self, &ast::Expr) -> Result<Expr>,
+    ) -> Result<Expr> {
+        let parsed = windrow_syntax::expression(sql)?;
+        let outer_sql = std::mem::replace(&mut self.sql, sql.into());
+        let outer_slots = self.slots.replace(slots);
+        let outer_level = std::mem::replace(&mut self.first_level, self.levels.len());
+        self.levels.push(Level::default());
+        let bound = bind(self, &parsed);
+        self.levels.pop();
+        self.sql = outer_sql;
+        self.slots = outer_slots;
+        self.first_level = outer_level;
+        bound
+    }
+}
+
+fn slots(table: &Definition) -> Vec<Expr> {
+    table.columns.iter().enumerate().map(|(slot, column)| Expr::column(Id(slot), column.sql_type())).collect()
+}
+
+/// A key of an index.
+pub fn value(sql: &str, table: &Definition, names: &Namespace) -> Result<Expr> {
+    Binder::plain(names, Clock::default(), "")
+        .stored(sql, slots(table), Binder::value)
+        .map(|expr| crate::rewrite::simplified(expr, Clock::default()))
+}
+
+pub fn condition(sql: &str, table: &Definition, names: &Namespace, zone: Zone) -> Result<Expr> {
+    Binder::plain(names, Clock { zone, now: 0 }, "")
+        .stored(sql, slots(table), |binder, check| binder.boolean(check, "CHECK"))
+}
+
+/// An expression that fails if the value with this id breaks a constraint of its domain.
+pub fn domain_check(id: Id, domain: &Domain, names: &Namespace) -> Result<Expr> {
+    Binder::plain(names, Clock::default(), "").checked(Expr::column(id, domain.base.clone()), domain)
+}
+
+/// A default, converted for its column.
+pub fn default(sql: &str, column: &Column, names: &Namespace, clock: Clock) -> Result<Expr> {
+    let ty: Type = column.sql_type();
+    Binder::plain(names, clock, "").stored(sql, Vec::new(), |binder, value| {
+        binder.expr(value).and_then(|value| binder.assign(value, &ty, &column.name))
+    })
+}
+
+fn each_part<'a>(expr: &'a ast::Expr, visit: &mut impl FnMut(&'a ast::Expr)) {
+    visit(expr);
+    let parts: Vec<&ast::Expr> = match &expr.kind {
+        ExprKind::Field(operand, _) | ExprKind::Not(operand) | ExprKind::IsNull { operand, .. } => vec![operand],
+        ExprKind::IsBool(operand, _) | ExprKind::Cast { operand, .. } => vec![operand],
+        ExprKind::Operator(_, all)
+        | ExprKind::And(all)
+        | ExprKind::Or(all)
+        | ExprKind::Array(all)
+        | ExprKind::Row(all) => all.iter().collect(),
+        ExprKind::IsDistinct(operands) | ExprKind::Quantified { operands, .. } => operands.iter().collect(),
+        ExprKind::Between { operands, .. } => operands.iter().collect(),
+        ExprKind::InList(operand, list) => list.iter().chain([&**operand]).collect(),
+        ExprKind::Call(call) => call.arguments.iter().collect(),
+        ExprKind::Case { operand, branches, otherwise } => {
+            branches.iter().flat_map(|(a, b)| [a, b]).chain(operand.as_deref()).chain(otherwise.as_deref()).collect()
+        }
+        ExprKind::Subscript(container, subscripts) => {
+            let bounds = subscripts.iter().flat_map(|subscript| match subscript {
+                Subscript::Index(index) => [Some(index), None],
+                Subscript::Slice(lower, upper) => [lower.as_ref(), upper.as_ref()],
+            });
+            bounds.flatten().chain([&**container]).collect()
+        }
+        _ => Vec::new(),
+    };
+    parts.into_iter().for_each(|part| each_part(part, visit));
+}
+
+/// The text of `expr`, which is part of `sql`, as it is stored, and the slots that it uses.
+pub fn text(expr: &ast::Expr, sql: &str, slot_of: impl Fn(&[String]) -> Result<usize>) -> Result<(String, Vec<usize>)> {
+    let mut names = Vec::new();
+    each_part(expr, &mut |part| {
+        names.extend(if let ExprKind::Name(name) = &part.kind { Some((part.span.clone(), name)) } else { None })
+    });
+    names.sort_by_key(|(span, _)| span.start);
+    let mut text = String::new();
+    let mut slots = Vec::new();
+    let mut copied = expr.span.start;
+    for (span, name) in names {
+        let slot = slot_of(name)?;
+        slots.extend(Some(slot).filter(|slot| !slots.contains(slot)));
+        // A space keeps the mark from running into a word before it.
+        let gap = if sql[copied..span.start].ends_with(|c: char| c.is_alphanumeric()) { " " } else { "" };
+        text += &format!("{}{gap}${}", &sql[copied..span.start], slot + 1);
+        copied = span.end;
+    }
+    Ok((text + &sql[copied..expr.span.end], slots))
+}
+
+/// Stored SQL, with the names that its columns have now.
+pub fn restored(sql: &str, table: &Definition) -> Result<String> {
+    windrow_syntax::replace_parameters(sql, |slot| {
+        table.columns.get(slot).map(|it| windrow_syntax::quote_name(&it.name)).unwrap_or_default()
+    })
+}
