@@ -1,60 +1,16 @@
 """Typed expression trees that cannot fail, whatever the rows hold, and so may stand anywhere in a statement."""
 
 import re
-from dataclasses import dataclass
 from random import Random
 
-from schema import Table
-from values import FLOATS, NUMBERS, PLAIN, Type, bindable, family, typed, value
+from forms import CHOICES, FORMS, GUARDS, HOLE
+from items import Item
+from kinds import EXACT, INTEGERS, NUMBERS, PLAIN, Type, family, narrower
+from marks import bindable, frozen, marked
+from scope import Scope
+from values import bare, quoted, value
 
-# In a form, {kind} is an expression, {@kind} a stored column or a literal, and {#name} one of these choices.
-HOLE = re.compile(r"\{([@#]?)(\w+)\}")
-CHOICES = {
-    "n": ["1", "2", "3", "7", "10", "100"],
-    "offset": ["-2", "0", "1", "2", "5"],
-    "decimal": ["0.1", "0.5", "1.25", "2.0"],
-    "sign": ["+", "-"],
-    "op": ["+", "-", "*"],
-    "rounding": ["abs", "ceil", "floor", "round", "trunc", "sign"],
-    "like": ["LIKE", "LIKE", "NOT LIKE", "ILIKE"],
-    "pattern": ["'a%'", "'%b%'", "'_'", "'%'", "''", "'a_'", "'% '", "'a\\%b'", "'%本_'", "'A%'", "'ab'"],
-    "field": ["year", "month", "day", "dow", "doy", "quarter", "week"],
-    "clock": ["hour", "minute", "second", "epoch"],
-    "unit": ["'year'", "'month'", "'week'", "'day'", "'hour'"],
-    "interval": ["INTERVAL '1 day'", "INTERVAL '1 month'", "INTERVAL '1 year'", "INTERVAL '90 minutes'"],
-}
-# Only stored columns are multiplied or cast to text, which keeps NUMERIC within 38 digits and its scale out of results.
-FORMS = {
-    "bool": """{text} {#like} {#pattern}; {bpchar} {#like} {#pattern}; starts_with({text}, {text})
-        {text} ~ '^[a-c]+[0-9]'; {bool} IS TRUE; {bool} IS NOT FALSE; {int4}::boolean""",
-    "int2": "{int2} / {#n}::smallint; {int2} % {#n}::smallint; ({int8} % 1000)::smallint",
-    "int4": """{int2} {#op} {#n}; {int4} / {#n}; {int4} % {#n}; {int4} % 1000 {#op} {int2}; abs({int2}::int)
-        mod({int4}, {#n}); {int4} & 255; length({text}); length({bpchar}); length({bytea}); octet_length({text})
-        strpos({text}, {text}); position('a' IN {text}); ascii({text}); {bool}::int; {date} - {date}
-        ({numeric} % 1000)::int; least(greatest({float8}, -1000), 1000)::int; -({int4} / 2)""",
-    "int8": "{int4}::bigint {#op} {int4}; {int8} / {#n}; {int8} % {#n}; {int8} / 4 {#sign} {int4}; abs({int8} / 2)",
-    "numeric": """{numeric} {#sign} {numeric}; {numeric} {#sign} {int8}; {@numeric} * {int2}; {@numeric} * {#decimal}
-        {int4} {#op} {#decimal}; {int8} {#op} {#decimal}; {numeric} % {#n}; -{numeric}; {#rounding}({numeric})
-        round({numeric}, {#offset}); trunc({numeric}, 1); {int8}::numeric; CAST({numeric} AS NUMERIC(30,1))
-        extract({#field} FROM {date}); extract({#field} FROM {timestamptz}); extract({#clock} FROM {timestamp})
-        least(greatest({float8}, -1000), 1000)::numeric(8,2)""",
-    "float4": "-{float4}; abs({float4}); {int4}::real; {numeric}::real; {float4} {#sign} {int2}::real",
-    "float8": """{float8} {#sign} {int4}; {float8} {#sign} {numeric}; {float4} {#op} {#decimal}; {float4} {#op} {int4}
-        {float4} / {#n}; {float4}::float8; {int8}::float8 / {#n}; {numeric}::double precision; -{float8}
-        {#rounding}({float8}); sqrt(abs({float8})); date_part('{#field}', {timestamp})""",
-    "text": """{text} || {text}; {text} || {int4}; {bpchar} || '|'; upper({text}); lower({text}); trim({text})
-        ltrim({text}, 'a'); substr({text}, {#offset}, {#n}); substring({text} FROM {#n}); left({text}, {#offset})
-        right({text}, {#offset}); replace({text}, 'a', {text}); reverse({text}); repeat({text}, 2); md5({text})
-        lpad({text}, 5, '*'); rpad({text}, 3); split_part({text}, ',', {#n}); concat({text}, {int8})
-        concat_ws('-', {text}, {text}); {text}::varchar(2); {bpchar}::text; {int8}::text; {bool}::text; {uuid}::text
-        {date}::text; {timestamp}::text; {timestamptz}::text; {@numeric}::text; {@float8}::text; {@float4}::text
-        encode({bytea}, 'hex'); to_char({timestamp}, 'YYYY-MM-DD'); rtrim({text})""",
-    "bytea": "{bytea} || {@bytea}",
-    "date": "{date} {#sign} {#n}; {timestamp}::date; {timestamptz}::date",
-    "timestamp": """{timestamp} {#sign} {#interval}; {date} {#sign} {#interval}; date_trunc({#unit}, {timestamp})
-        {date}::timestamp; {timestamptz}::timestamp; {timestamptz} AT TIME ZONE 'UTC'""",
-    "timestamptz": "{timestamptz} {#sign} {#interval}; date_trunc({#unit}, {timestamptz}); {timestamp}::timestamptz",
-}
+CALL = re.compile(r"[\w{#}]+\([^()]*\)")
 COMPARISONS = ["=", "=", "<>", "<>", "<", "<=", ">", ">", ">=", ">="]
 STRANGE_NUMBERS = ["0.5", "2.0", "-1.5", "0.1", "1e3", "32768", "-32769", "2147483648", "-2147483649", "16777217"]
 STRANGE_NUMBERS += ["9007199254740993", "9223372036854775808", "-9223372036854775809", "1.000001", "2.5::float8"]
@@ -65,110 +21,190 @@ STRANGERS = dict.fromkeys(NUMBERS, STRANGE_NUMBERS) | {
 }
 
 
-def forms(text: str) -> list[str]:
-    return re.split(r"; |\n\s*", text)
+def untyped(rng: Random, kind: str) -> str:
+    return bindable(kind, value(rng, PLAIN[kind]))
 
 
-def operand_kind(form: str) -> str:
-    return next(hole[2] for hole in HOLE.finditer(form) if hole[1] != "#")
+def typed(rng: Random, kind: str) -> str:
+    """A literal that has this kind wherever it stands."""
+    text = value(rng, PLAIN[kind], canonical=kind in (*INTEGERS, "bool"))
+    name, roll = PLAIN[kind].sql, rng.random()
+    if roll < 0.3:
+        return f"CAST({bindable(kind, text)} AS {name})"
+    if bare(kind, text) == text and (kind in ("int4", "bool") or (kind == "numeric" and "." in text)):
+        return f"({text})" if text.startswith("-") else text
+    return f"{name} {quoted(text)}" if roll < 0.6 and not name.endswith("]") else f"{quoted(text)}::{name}"
 
 
-@dataclass(frozen=True)
-class Reference:
-    sql: str
-    type: Type
-    stored: bool
-
-    @property
-    def kind(self) -> str:
-        return self.type.kind
+def leaf(scope: Scope, kind: str, stored: bool = False) -> str:
+    rng = scope.rng
+    columns = [column for column in scope.columns if column.kind == kind and column.stored >= stored]
+    if columns and rng.random() < 0.88:
+        return scope.spell(rng.choice(columns))
+    return typed(rng, kind) if rng.random() < 0.95 else f"CAST(NULL AS {PLAIN[kind].sql})"
 
 
-class Scope:
-    """Makes expressions over the columns of some tables, which are given by alias. An empty alias qualifies nothing."""
+def guarded(scope: Scope, name: str, depth: int) -> str:
+    kind, guard = GUARDS[name]
+    return guard.replace("$", expression(scope, kind, depth) if guard.count("$") == 1 else leaf(scope, kind))
 
-    def __init__(self, rng: Random, tables: dict[str, Table]) -> None:
-        self.rng = rng
-        self.columns = [
-            Reference(f"{alias}.{column.name}".lstrip("."), column.type, table.stored)
-            for alias, table in tables.items()
-            for column in table.columns
-        ]
-        self.kinds = {column.kind for column in self.columns}
 
-    def column(self) -> Reference:
-        """A column whose values can be compared."""
-        return self.rng.choice([column for column in self.columns if column.kind != "jsonb"])
+def exactly(sql: str, kind: str) -> str:
+    """An expression cast out of any domain or VARCHAR, which would make an array of it another type."""
+    return f"CAST({sql} AS {PLAIN[kind].sql})" if kind in ("int4", "numeric", "text") else sql
 
-    def kind(self) -> str:
-        return self.column().kind if self.rng.random() < 0.7 else self.rng.choice(list(FORMS))
 
-    def leaf(self, kind: str, stored: bool = False) -> str:
-        columns = [column.sql for column in self.columns if column.kind == kind and column.stored >= stored]
-        if columns and self.rng.random() < 0.88:
-            return self.rng.choice(columns)
-        return typed(self.rng, kind) if self.rng.random() < 0.95 else f"CAST(NULL AS {PLAIN[kind].sql})"
+def fill(scope: Scope, form: str, depth: int) -> str:
+    def hole(match: re.Match[str]) -> str:
+        sigil, name = match.groups()
+        match sigil:
+            case "#":
+                return scope.rng.choice(CHOICES[name])
+            case "?":
+                return untyped(scope.rng, name)
+            case "@":
+                return leaf(scope, name, stored=True)
+            case "!":
+                return guarded(scope, name, depth)
+            case "=":
+                return exactly(expression(scope, name, depth), name)
+        return expression(scope, name, depth)
 
-    def fill(self, form: str, depth: int) -> str:
-        def hole(match: re.Match[str]) -> str:
-            if match[1] == "#":
-                return self.rng.choice(CHOICES[match[2]])
-            return self.leaf(match[2], stored=True) if match[1] else self.expression(match[2], depth)
+    return HOLE.sub(hole, form)
 
-        return HOLE.sub(hole, form)
 
-    def expression(self, kind: str, depth: int = 2) -> str:
-        rng, roll = self.rng, self.rng.random()
-        if depth <= 0 or kind in ("bpchar", "jsonb") or (kind in self.kinds and roll < 0.25):
-            return self.leaf(kind)
-        if kind == "bool" and roll < 0.8:
-            return f"({self.predicate(depth - 1)})"
-        if kind in FORMS and roll < 0.8:
-            every = forms(FORMS[kind])
-            form = rng.choice([form for form in every if operand_kind(form) in self.kinds] or every)
-            return f"({self.fill(form, depth - 1)})"
-        narrower = rng.choice(family(kind)[: family(kind).index(kind) + 1])
-        first = self.expression(kind, depth - 1)
-        a, b = rng.sample([first, self.expression(narrower, depth - 1)], 2)
-        options = [
-            f"coalesce({a}, {b})",
-            f"nullif({first}, {self.leaf(kind)})",
-            f"CASE WHEN {self.predicate(depth - 1)} THEN {a} ELSE {b} END",
-            f"CASE {self.leaf('int4')} WHEN 1 THEN {a} WHEN 2 THEN {b} END",
-        ]
-        # Which of 0 and -0 these return is open, and must not reach a table.
-        return rng.choice(options if kind in FLOATS else [*options, f"{rng.choice(['greatest', 'least'])}({a}, {b})"])
+def expression(scope: Scope, kind: str, depth: int = 2) -> str:
+    """An expression that needs no brackets around it."""
+    rng, roll = scope.rng, scope.rng.random()
+    if depth <= 0 or roll < (0.25 if kind in scope.kinds else 0.05):
+        sql = leaf(scope, kind)
+    elif scope.may_nest and kind != "json" and rng.random() < 0.07:
+        sql = scope.subqueries.scalar(scope, kind)
+    elif scope.whole_rows and kind in ("text", "json", "jsonb", "bool") and rng.random() < 0.04:
+        sql = of_whole_row(scope, kind)
+    elif kind == "bool" and roll < 0.5:
+        sql = f"({predicate(scope, depth - 1)})"
+    elif roll < 0.85:
+        sql = call(scope, kind, depth - 1)
+    else:
+        sql = conditional(scope, kind, depth - 1)
+    return marked("expression", sql, kind)
 
-    def comparand(self, type_: Type) -> str:
-        """A constant to compare with a column, at times of another type or out of its range."""
-        if type_.kind in STRANGERS and self.rng.random() < 0.25:
-            return self.rng.choice(STRANGERS[type_.kind])
-        return "NULL" if self.rng.random() < 0.02 else bindable(type_.kind, value(self.rng, type_))
 
-    def predicate(self, depth: int = 2) -> str:
-        rng, column = self.rng, self.column()
-        negated, operator = rng.choice(["", "NOT "]), rng.choice(COMPARISONS)
-        match rng.randrange(14 if depth > 0 else 9):
-            case 0 | 1 | 2:
-                return f"{column.sql} {operator} {self.comparand(column.type)}"
-            case 3:
-                members = ", ".join(self.comparand(column.type) for _ in range(rng.randint(1, 5)))
-                return f"{column.sql} {negated}IN ({members})"
-            case 4:
-                return f"{column.sql} {negated}BETWEEN {self.comparand(column.type)} AND {self.comparand(column.type)}"
-            case 5:
-                return f"{rng.choice(self.columns).sql} IS {negated}NULL"
-            case 6 if "text" in self.kinds:
-                return self.fill("{text} {#like} {#pattern}", depth - 1)
-            case 9 | 10 | 11 | 12:
-                return f"({self.predicate(depth - 1)} {rng.choice(['AND', 'OR', 'OR'])} {self.predicate(depth - 1)})"
-            case 13:
-                return f"NOT ({self.predicate(depth - 1)})"
-        operator = operator if rng.random() < 0.75 else f"IS {negated}DISTINCT FROM"
-        other = self.expression(rng.choice(family(column.kind)), depth)
-        return f"{self.expression(column.kind, depth)} {operator} {other}"
+def call(scope: Scope, kind: str, depth: int) -> str:
+    """A function or operator, most often one whose operand a column can fill."""
+    rng = scope.rng
+    fitting = [entry for entry in FORMS[kind] if entry[1] in scope.kinds]
+    form, _ = rng.choice(fitting if fitting and rng.random() < 0.8 else FORMS[kind])
+    sql = fill(scope, form, depth)
+    return sql if CALL.fullmatch(form) else f"({sql})"
 
-    def equality(self, other: "Scope") -> str:
-        pairs = [(a, b) for a in self.columns for b in other.columns if a.kind != "jsonb" and b.kind in family(a.kind)]
-        a, b = self.rng.choice(pairs) if self.rng.random() < 0.6 else pairs[0]
-        return f"{a.sql} = {b.sql}"
+
+def conditional(scope: Scope, kind: str, depth: int) -> str:
+    """A construct that must find a common type for its branches."""
+    rng, first = scope.rng, expression(scope, kind, depth)
+    if kind not in ("json", "bpchar") and rng.random() < 0.15:
+        return f"nullif({first}, {leaf(scope, kind)})"
+    other = untyped(rng, kind) if rng.random() < 0.25 else expression(scope, rng.choice(narrower(kind)), depth)
+    a, b = rng.sample([first, other], 2)
+    match rng.randrange(3 if kind == "json" else 4):
+        case 0:
+            return f"coalesce({a}, {b})"
+        case 1:
+            return f"CASE WHEN {predicate(scope, depth)} THEN {a} ELSE {b} END"
+        case 2:
+            return f"CASE {leaf(scope, 'int4')} WHEN 1 THEN {a} WHEN 2 THEN {b} END"
+    return f"{rng.choice(['greatest', 'least'])}({a}, {b})"
+
+
+def whole_row(scope: Scope) -> str:
+    alias = scope.rng.choice(scope.whole_rows)
+    return f"{alias}.*" if alias in scope.column_names or scope.rng.random() < 0.4 else alias
+
+
+def of_whole_row(scope: Scope, kind: str) -> str:
+    forms = {
+        "text": ["CAST($ AS TEXT)", "ROW($)::text", "(to_jsonb($) ->> 'a')"],
+        "json": ["row_to_json($)", "to_json($)"],
+        "jsonb": ["to_jsonb($)"],
+        "bool": ["($ IS NULL)", "($ IS NOT NULL)"],
+    }
+    return scope.rng.choice(forms[kind]).replace("$", whole_row(scope))
+
+
+def term(scope: Scope) -> Item:
+    """Something to sort or group by. It has no marks, and cannot be taken for the position or name of an output."""
+    local = scope.local().flat()
+    if scope.rng.random() < 0.3:
+        kind = local.kind()
+        sql = frozen(call(local, kind, 0))
+        if any(column.sql in sql for column in local.columns):
+            return Item(sql, kind)
+    return local.column().item
+
+
+def comparand(rng: Random, type_: Type) -> str:
+    """A constant to compare with a column, at times of another type or out of its range."""
+    if type_.kind in STRANGERS and rng.random() < 0.2:
+        return rng.choice(STRANGERS[type_.kind])
+    return "NULL" if rng.random() < 0.02 else bindable(type_.kind, value(rng, type_))
+
+
+def predicate(scope: Scope, depth: int = 2) -> str:
+    """A condition. It needs brackets beside anything but AND, OR and NOT."""
+    rng = scope.rng
+    if scope.may_nest and rng.random() < 0.15:
+        sql = scope.subqueries.test(scope)
+    elif depth > 0 and rng.random() < 0.35:
+        left, right = predicate(scope, depth - 1), predicate(scope, depth - 1)
+        sql = rng.choice([f"({left} AND {right})", f"({left} OR {right})", f"({left} OR {right})", f"(NOT {left})"])
+    else:
+        sql = comparison(scope, depth)
+    return marked("expression", sql, "condition")
+
+
+def comparison(scope: Scope, depth: int) -> str:
+    rng, column = scope.rng, scope.column()
+    name, negated, operator = scope.spell(column), rng.choice(["", "NOT "]), rng.choice(COMPARISONS)
+    match rng.randrange(11):
+        case 0 | 1 | 2:
+            return f"{name} {operator} {comparand(rng, column.type)}"
+        case 3:
+            members = ", ".join(comparand(rng, column.type) for _ in range(rng.randint(1, 5)))
+            return f"{name} {negated}IN ({members})"
+        case 4:
+            return f"{name} {negated}BETWEEN {comparand(rng, column.type)} AND {comparand(rng, column.type)}"
+        case 5:
+            return f"{name} IS {negated}NULL"
+        case 6:
+            return call(scope, "bool", depth)
+        case 7:
+            return row_comparison(scope)
+    if rng.random() < 0.25:
+        operator = f"IS {negated}DISTINCT FROM"
+    other = expression(scope, rng.choice(family(column.kind)), depth)
+    return f"{expression(scope, column.kind, depth)} {operator} {other}"
+
+
+def row_comparison(scope: Scope) -> str:
+    rng = scope.rng
+    columns = [scope.column() for _ in range(rng.randint(2, 3))]
+
+    def row() -> str:
+        fields = (comparand(rng, c.type) if rng.random() < 0.6 else leaf(scope, c.kind) for c in columns)
+        return f"{rng.choice(['', 'ROW'])}({', '.join(fields)})"
+
+    left = f"({', '.join(map(scope.spell, columns))})"
+    if rng.random() < 0.25:
+        return f"{left} {rng.choice(['IN', 'NOT IN'])} ({row()}, {row()})"
+    return f"{left} {rng.choice([*COMPARISONS, 'IS DISTINCT FROM', 'IS NOT DISTINCT FROM'])} {row()}"
+
+
+def matching_pair(left: Scope, right: Scope) -> tuple[str, str] | None:
+    """A column of each side that compare with each other, most often exact numbers, which tend to meet."""
+    pairs = [(a, b) for a in left.columns for b in right.columns if a.kind != "json" and b.kind in family(a.kind)]
+    exact = [(a, b) for a, b in pairs if a.kind in EXACT and b.kind in EXACT]
+    if not pairs:
+        return None
+    a, b = exact[0] if exact and left.rng.random() < 0.5 else left.rng.choice(pairs)
+    return left.spell(a), right.spell(b)

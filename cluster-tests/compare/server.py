@@ -1,15 +1,19 @@
-"""A connection that returns what the server sent, as text, without a driver's conversions."""
+"""A connection that returns what the server sent, without a driver's conversions."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from psycopg import OperationalError, pq
 from psycopg.conninfo import make_conninfo
+from psycopg.pq.abc import PGresult
 
+from kinds import OIDS, PARAMETER_OIDS
 from statement import Statement
-from values import OIDS
 
-Row = tuple[str | None, ...]
+Address = tuple[str, int]
+Row = tuple[bytes | None, ...]
 CONNECTION_LOST = "08006"
+FIRST_USER_OID = 10000
 
 
 @dataclass
@@ -28,18 +32,20 @@ def text(data: bytes | None) -> str:
 
 
 class Server:
-    def __init__(self, host: str, port: int) -> None:
+    def __init__(self, address: Address) -> None:
+        host, port = address
         settings = make_conninfo(
             host=host, port=port, user="windrow", dbname="windrow", client_encoding="UTF8", connect_timeout=10
         )
         self.connection = pq.PGconn.connect(settings.encode())
         if self.connection.status != pq.ConnStatus.OK:
             raise ConnectionError(text(self.connection.error_message).strip())
-        for sql in ("SET TimeZone = 'UTC'", "SET statement_timeout = 30000", "SELECT version()"):
-            outcome = self.send(sql)
-            if outcome.sqlstate:
-                raise ConnectionError(f"{host}:{port} failed {sql}: {outcome.message}")
-        self.is_windrow = "Windrow" in str(outcome.rows)
+        self.name = f"{host}:{port}"
+        self.prepared: dict[bytes, bytes] = {}
+        self.require("SET statement_timeout = 30000")
+        self.is_windrow = "Windrow" in str(self.require("SELECT version()").rows)
+        if not self.is_windrow:
+            self.require("SET jit = off")
 
     def close(self) -> None:
         self.connection.finish()
@@ -49,32 +55,50 @@ class Server:
         """IDLE, INTRANS or INERROR; UNKNOWN once the connection is lost."""
         return pq.TransactionStatus(self.connection.transaction_status).name
 
-    def run(self, statement: Statement) -> Outcome:
-        sql, parameters = statement.bound()
-        types = [OIDS[kind] if statement.values_as == "typed parameters" else 0 for kind, _ in parameters]
-        return self.send(
-            sql + statement.windrow_suffix * self.is_windrow, [value.encode() for _, value in parameters], types
-        )
+    def send(self, sql: str) -> Outcome:
+        return self.outcome(lambda: self.connection.exec_(sql.encode()))
 
-    def send(self, sql: str, values: list[bytes] | None = None, types: list[int] | None = None) -> Outcome:
+    def require(self, sql: str) -> Outcome:
+        """Runs a statement without which the comparison cannot go on."""
+        outcome = self.send(sql)
+        if outcome.sqlstate:
+            raise ConnectionError(f"{self.name} failed {sql}: {outcome.message}")
+        return outcome
+
+    def run(self, statement: Statement) -> Outcome:
+        written, parameters = statement.bound()
+        sql = (written + statement.windrow_suffix * self.is_windrow).encode()
+        values, binary = [value.encode() for _, value in parameters], int(statement.binary_result)
+        if statement.values_as == "prepared parameters":
+            return self.run_prepared(sql, values, binary)
+        if not (values or binary):
+            return self.outcome(lambda: self.connection.exec_(sql))
+        types = [PARAMETER_OIDS[kind] if statement.values_as == "typed parameters" else 0 for kind, _ in parameters]
+        return self.outcome(lambda: self.connection.exec_params(sql, values, types, None, binary))
+
+    def run_prepared(self, sql: bytes, values: list[bytes], binary: int) -> Outcome:
+        """A text is prepared once for the connection, and so outlives changes to its tables."""
+        if sql not in self.prepared:
+            name = f"s{len(self.prepared)}".encode()
+            if (failure := self.outcome(lambda: self.connection.prepare(name, sql))).sqlstate:
+                return failure
+            self.prepared[sql] = name
+        return self.outcome(lambda: self.connection.exec_prepared(self.prepared[sql], values, None, binary))
+
+    def outcome(self, request: Callable[[], PGresult]) -> Outcome:
         try:
-            result = (
-                self.connection.exec_params(sql.encode(), values, types)
-                if values
-                else self.connection.exec_(sql.encode())
-            )
+            result = request()
         except OperationalError as error:
             return Outcome(CONNECTION_LOST, str(error), transaction=self.transaction)
         if result.status not in (pq.ExecStatus.COMMAND_OK, pq.ExecStatus.TUPLES_OK):
             sqlstate = text(result.error_field(pq.DiagnosticField.SQLSTATE)) or CONNECTION_LOST
             message = text(result.error_field(pq.DiagnosticField.MESSAGE_PRIMARY) or result.error_message)
             return Outcome(sqlstate, message, transaction=self.transaction)
-        columns = range(result.nfields)
-        cells = ([result.get_value(row, column) for column in columns] for row in range(result.ntuples))
+        columns, cell = range(result.nfields), result.get_value
         return Outcome(
             tag=text(result.command_status),
             names=[text(result.fname(column)) for column in columns],
-            types=[result.ftype(column) for column in columns],
-            rows=[tuple(None if cell is None else text(cell) for cell in row) for row in cells],
+            types=[oid if oid < FIRST_USER_OID else OIDS["mood"] for oid in map(result.ftype, columns)],
+            rows=[tuple([cell(row, column) for column in columns]) for row in range(result.ntuples)],
             transaction=self.transaction,
         )
