@@ -83,18 +83,21 @@ class ShortStatements:
     def join(self, root: Scope, table: Table) -> Statement:
         shape, other = root.rng, root.rng.choice(root.relations)
         found, path = search(shape, self.rng, table, "x."), access_path(shape, other)
-        links = []
+        links, keeps_keys = [], True
         for column in path or other.columns[:1]:
             alike = [c for c in table.columns if c.type.kind == column.type.kind]
             if not (partners := alike or [c for c in table.columns if c.type.kind in family(column.type.kind)]):
                 break
-            links.append(f"y.{column.name} = x.{shape.choice(partners).name}")
+            partner = shape.choice(partners)
+            links.append(f"y.{column.name} = x.{partner.name}")
+            # As floats, several keys can equal one value, so PostgreSQL uses no index either.
+            keeps_keys &= not (column.type.kind in ("int8", "numeric") and partner.type.kind.startswith("float"))
         scope = root.enter({"x": table, "y": other})
         items = [column.item for column in shape.sample(scope.columns, 3)]
         rest = f"{table.name} x {shape.choice(['JOIN', 'LEFT JOIN'])} {other.name} y"
         rest += f" ON {' AND '.join(links or ['y.id = x.id'])} WHERE {found.sql}"
         few = len(links) == len(path) > 0 and (path is other.key or other.rows <= FEW_ROWS)
-        return self.read("join by key", items, rest, found.narrow and few)
+        return self.read("join by key", items, rest, found.narrow and few and keeps_keys)
 
     def change(self, root: Scope, table: Table, topic: str, head: str) -> Statement:
         found = search(root.rng, self.rng, table)

@@ -2,7 +2,7 @@
 
 use std::borrow::Cow;
 
-use crate::text::{self, DAY_MICROS, DAYS, MICROS, POWERS_OF_TEN};
+use crate::text::{self, DAY_MICROS, MICROS, POWERS_OF_TEN};
 use crate::{Error, Result, SqlState, Type, Value};
 
 /// What a cast does with digits that the target type cannot hold.
@@ -23,7 +23,8 @@ impl<'a> Value<'a> {
             (Self::Null, _) | (Self::Int(_), Type::BigInt) | (Self::Boolean(_), Type::Boolean) => true,
             (Self::Int(v), Type::Int) => i32::try_from(*v).is_ok(),
             (Self::Double(v), Type::Double) => !v.is_nan(),
-            (Self::Date(v), Type::Date) => DAYS.contains(v),
+            (Self::Date(v), Type::Date) => text::is_date(*v),
+(Self::Timestamp(v), Type::Timestamp) | (Self::TimestampTz(v), Type::TimestampTz) => text::is_timestamp(*v),
             (Self::Numeric(v, from), Type::Numeric { precision, scale }) => *from == scale && has_digits(*v, precision),
             (Self::Text(_), Type::Text) => true,
             (Self::Text(v), Type::Varchar(length)) => v.len() <= length as usize,

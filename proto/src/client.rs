@@ -63,7 +63,8 @@ impl Client {
     /// Runs one statement, and reads its result one row group at a time.
     pub async fn stream(&mut self, sql: &str, parameters: &[Value<'_>]) -> Result<ResultStream<'_>> {
         let parameters = parameters.iter().map(|value| value.clone().into_owned()).collect();
-        let flags = self.options.compression.map_or(0, |compression| 1 | (compression as u8) << 1);
+        let flags = self.options.compression.map_or(0, |compression| 1 | (compression as u8) << 1)
+            | u8::from(self.options.unrounded) << 3;
         let request = Request::QueryColumnar { flags, group_rows: 0, sql: sql.into(), parameters };
         let prospect = self.held.with(sql);
         let mut connection = self.take_connection(prospect.only_rolls_back).await?;

@@ -22,12 +22,15 @@ pub struct Options {
     pub timeout: Option<Duration>,
     /// If set, results come as SCBF version 2 with this compression, which pays on any real network.
     pub compression: Option<Compression>,
+    /// Have a computed NUMERIC whose values each have their own scale, as a quotient's do, sent as text. Otherwise it is
+    /// rounded to one scale for its column.
+    pub unrounded: bool,
 }
 
 impl Default for Options {
     fn default() -> Self {
         let user = "windrow".into();
         let connect_timeout = CONNECT_TIMEOUT;
-        Self { user, password: None, tls_ca: None, connect_timeout, timeout: None, compression: None }
+        Self { user, password: None, tls_ca: None, connect_timeout, timeout: None, compression: None, unrounded: false }
     }
 }

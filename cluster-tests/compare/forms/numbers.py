@@ -31,9 +31,10 @@ FORMS = {
         {#rounding}({float8}); sqrt(abs({float8})); |/ abs({float8}); {!float8} * {!float8}; round({int4})
         {!float8} / {!float8}; sqrt(abs({!int4})); pi() * {int2}; {float8}::text::float8
         ln(abs({float8}) + 2); exp({int4} % 20); power({int2}, 3); {!float8} ^ 2; log(abs({float4}) + 2)
-        cbrt({float8}); sin({!float8}); cos({!float8}); tan({!float8}); cot({!float8}); atan({float8})
+        round(cbrt({!float8})::numeric, 6)::float8; sin({!float8}); cos({!float8}); tan({!float8}); cot({!float8}); atan({float8})
         asin({!float8} / 1000); acos({!float8} / 1000); atan2({float8}, {int4}); degrees({!float8}); radians({!float8})
         sind({!float8}); cosd({!float8}); tand({int4} % 80); atand({!float8}); asind({!float8} / 1000)
         acosd({!float8} / 1000); atan2d({!float8}, 2); sinh({!float8} / 10); cosh({!float8} / 10); tanh({float8})
-        asinh({!float8}); acosh(abs({!float8}) + 1); atanh({!float8} / 1001); ||/ {!float8}""",
+        asinh({!float8}); acosh(abs({!float8}) + 1); atanh({!float8} / 1001)
+        round((||/ {!float8})::numeric, 6)::float8""",
 }

@@ -2,15 +2,10 @@
 
 #![no_main]
 
-use windrow_codec::{Result, Type};
+use windrow_codec::Result;
 use windrow_formats::postgres::copy::{Format, Options, Reader};
-use windrow_formats::postgres::{Zone, binary, types};
-
-const TYPES: [Type; 13] = {
-    use Type::*;
-    let numeric = Numeric { precision: 20, scale: 4 };
-    [Boolean, SmallInt, Int, BigInt, Real, Double, numeric, Bytea, Date, Timestamp, TimestampTz, Uuid, Jsonb]
-};
+use windrow_values::oids::BUILT_IN;
+use windrow_values::{Clock, Datum, Zone, binary};
 
 fn read(options: &Options, columns: usize, input: &[u8], piece_bytes: usize) -> Result<Vec<Option<Vec<u8>>>> {
     let (mut reader, mut fields) = (Reader::new(options.clone()), Vec::new());
@@ -29,18 +24,18 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     let format = [Format::Text, Format::Csv, Format::Binary, Format::Csv][usize::from(flags & 3)];
     let (escape, null) = if flags & 3 == 1 { (b'"', "") } else { (b'\\', "\\N") };
     let options = Options { format, delimiter: b',', null: null.into(), header: flags & 4 != 0, quote: b'"', escape };
-    let (columns, ty) = (usize::from(flags >> 6) + 1, TYPES[usize::from(*ty) % TYPES.len()]);
+    let columns = usize::from(flags >> 6) + 1;
+    let element = BUILT_IN[usize::from(ty & 127) % BUILT_IN.len()].ty.clone();
+    let ty = if ty & 128 == 0 { element } else { element.array() };
     let input =
         [if format == Format::Binary && flags & 8 != 0 { &b"PGCOPY\n\xFF\r\n\0"[..] } else { &[] }, input].concat();
     let whole = read(&options, columns, &input, usize::MAX).ok();
     assert_eq!(whole, read(&options, columns, &input, usize::from(*split) + 1).ok());
     for field in whole.iter().flatten().flatten() {
         let value = match format {
-            Format::Binary => binary::decode(field, types::oid_of(ty)),
-            _ => binary::text_of(field).map(Into::into),
+            Format::Binary => binary::decode(field, &ty),
+            _ => binary::text_of(field).and_then(|text| Datum::parse(text, &ty, Clock::default())),
         };
-        drop(
-            value.and_then(|value| Zone::Utc.cast(value, ty, windrow_codec::Rounding::Round)).map(|it| it.to_string()),
-        );
+        drop(value.map(|value| value.to_text(Zone::Utc)));
     }
 });

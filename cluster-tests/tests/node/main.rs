@@ -1,9 +1,9 @@
 //! One real node, from the outside.
 
 mod bulk;
-mod bypass;
 mod clients;
 mod crashes;
+mod executors;
 mod export;
 mod forms;
 mod import;

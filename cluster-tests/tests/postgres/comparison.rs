@@ -13,26 +13,18 @@ fn setting(name: &str, default: &str) -> String {
     std::env::var(name).unwrap_or_else(|_| default.into())
 }
 
-fn compare(nodes: usize, seed: &str, statements: &str) {
+#[test]
+fn generated_statements_in_each_executor_and_on_three_nodes() {
     if !Postgres::is_installed() || !has("python3", &["-c", "import psycopg"]) {
         return skip("the comparison with PostgreSQL", "Debian's postgresql, and python3 with psycopg");
     }
-    let (cluster, postgres) = (cluster(nodes), Postgres::start(QUICK).unwrap());
+    let [alone, three] = [1, 3].map(cluster);
+    let postgres = Postgres::start(QUICK).unwrap();
     let mut command = Command::new("python3");
-    command.args([&in_crate("compare/main.py"), "--windrow", &cluster.nodes[0].postgres]);
-    command.args(["--postgres", &postgres.address(), "--keep-going"]);
-    command.args(["--seed", &setting("SEED", seed), "--statements", &setting("STATEMENTS", statements)]);
+    command.args([&in_crate("compare/main.py"), "--postgres", &postgres.address(), "--keep-going"]);
+    command.args(["--windrow", &alone.nodes[0].postgres, "--cluster", &three.nodes[0].postgres]);
+    command.args(["--seed", &setting("SEED", "1"), "--statements", &setting("STATEMENTS", "1500")]);
     assert!(command.status().unwrap().success());
-}
-
-#[test]
-fn generated_statements_on_one_node() {
-    compare(1, "1", "1500");
-}
-
-#[test]
-fn generated_statements_on_three_nodes() {
-    compare(3, "2", "600");
 }
 
 #[tokio::test(flavor = "multi_thread")]

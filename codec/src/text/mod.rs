@@ -12,9 +12,9 @@ pub(crate) use number::{
     POWERS_OF_TEN, parse_decimal, parse_short_decimal, parse_short_integer, write_float, write_numeric,
 };
 pub use time::{DAY_MICROS, has_offset};
-pub(crate) use time::{DAYS, MICROS, parse_plain_date, write_date, write_timestamp};
+pub(crate) use time::{DAYS, MICROS, is_date, is_timestamp, parse_plain_date, write_date, write_timestamp};
 
-use crate::cast::{fit_text, has_digits, inexact, instant, integer, out_of_range};
+use crate::cast::{fit_text, has_digits, inexact, integer, out_of_range};
 use crate::row::Cell;
 use crate::{Error, Result, Rounding, SqlState, Type, Value};
 
@@ -39,7 +39,7 @@ pub fn parse(text: &str, ty: Type, rounding: Rounding) -> Result<Value<'static>>
         },
         Type::Date => match time::parse_plain_date(trimmed.as_bytes()) {
             Some(days) => Ok(Value::Date(days)),
-            None => instant(time::parse_timestamp(trimmed, ty, rounding)?, ty, rounding),
+            None => time::parse_instant(trimmed, ty, rounding),
         },
         _ => parse_other(text, trimmed, ty, rounding),
     }
@@ -76,7 +76,7 @@ fn parse_other(text: &str, trimmed: &str, ty: Type, rounding: Rounding) -> Resul
         Type::Real => number::parse_float(trimmed, ty)?.map(Value::Real),
         Type::Double => number::parse_float(trimmed, ty)?.map(Value::Double),
         Type::Timestamp | Type::TimestampTz => {
-            return instant(time::parse_timestamp(trimmed, ty, rounding)?, ty, rounding);
+            return time::parse_instant(trimmed, ty, rounding);
         }
         Type::Bytea => parse_bytea(text.as_bytes()).map(|bytes| Value::Bytes(bytes.into())),
         Type::Uuid => uuid::Uuid::try_parse(trimmed).ok().map(|uuid| Value::Uuid(uuid.into_bytes())),

@@ -6,8 +6,8 @@ use std::ops::RangeInclusive;
 use chrono::{Datelike, NaiveDate};
 
 use super::quoted;
-use crate::cast::inexact;
-use crate::{Result, Rounding, SqlState, Type};
+use crate::cast::{inexact, instant};
+use crate::{Result, Rounding, SqlState, Type, Value};
 
 /// Microseconds in a day.
 pub const DAY_MICROS: i64 = 86_400_000_000;
@@ -15,6 +15,11 @@ pub const DAY_MICROS: i64 = 86_400_000_000;
 pub(crate) const DAYS: RangeInclusive<i32> = -719_162..=2_932_896;
 pub(crate) const MICROS: RangeInclusive<i64> =
     *DAYS.start() as i64 * DAY_MICROS..=(*DAYS.end() as i64 + 1) * DAY_MICROS - 1;
+/// All that a column can hold between the infinities: from 4714 BC to 5,874,897 for a date, and to 294,246 for a timestamp.
+const ALL_DAYS: RangeInclusive<i32> = -2_440_588..=2_145_042_905;
+const ALL_MICROS: RangeInclusive<i64> = -2_440_588 * DAY_MICROS..=106_751_982 * DAY_MICROS - 1;
+/// The calendar repeats every 400 years.
+const CYCLE_DAYS: i32 = 146_097;
 /// 1970-01-01, counted as chrono counts: from the start of the common era.
 const EPOCH_DAY: i32 = 719_163;
 
@@ -109,7 +114,7 @@ pub fn has_offset(text: &str) -> bool {
 }
 
 /// Parses to microseconds since 1970. A zone offset applies only to TIMESTAMPTZ, as in PostgreSQL.
-pub(crate) fn parse_timestamp(text: &str, ty: Type, rounding: Rounding) -> Result<i64> {
+fn parse_timestamp(text: &str, ty: Type, rounding: Rounding) -> Result<i64> {
     let Some(fields) = scan(text) else {
         let form = if ty == Type::Date { "YYYY-MM-DD" } else { "YYYY-MM-DD HH:MM:SS" };
         let shown = quoted(text);
@@ -132,10 +137,42 @@ pub(crate) fn parse_timestamp(text: &str, ty: Type, rounding: Rounding) -> Resul
     Ok(i64::from(days) * DAY_MICROS + time - if zoned { fields.zone_seconds * 1_000_000 } else { 0 })
 }
 
+pub(crate) fn is_date(days: i32) -> bool {
+    ALL_DAYS.contains(&days) || [i32::MIN, i32::MAX].contains(&days)
+}
+
+pub(crate) fn is_timestamp(micros: i64) -> bool {
+    ALL_MICROS.contains(&micros) || [i64::MIN, i64::MAX].contains(&micros)
+}
+
+/// Reads a DATE, TIMESTAMP or TIMESTAMPTZ.
+pub(crate) fn parse_instant(text: &str, ty: Type, rounding: Rounding) -> Result<Value<'static>> {
+    let usual = |text: &str| instant(parse_timestamp(text, ty, rounding)?, ty, rounding);
+    let of_micros = |micros| if ty == Type::Timestamp { Value::Timestamp(micros) } else { Value::TimestampTz(micros) };
+    // An infinity, or a year outside 1 to 9999, as it is written. Such a year is read as its like in this cycle.
+    let unusual = || {
+        if let Some(end) = ["-infinity", "infinity"].iter().position(|word| word.eq_ignore_ascii_case(text)) {
+            return Some(if ty == Type::Date { Value::Date([i32::MIN, i32::MAX][end]) } else { of_micros([i64::MIN, i64::MAX][end]) });
+        }
+        let before_christ = text.strip_suffix(" BC");
+        let (year, rest) = before_christ.unwrap_or(text).split_once('-').filter(|(year, _)| year.len() >= 4)?;
+        let year = year.parse::<i32>().ok().filter(|number| *number > 0 && !year.starts_with('+'))?;
+        let year = if before_christ.is_some() { 1 - year } else { year };
+        let shift = (year.div_euclid(400) - 5).checked_mul(CYCLE_DAYS)?;
+        match usual(&format!("{}-{rest}", 2000 + year.rem_euclid(400))).ok()? {
+            Value::Date(days) => days.checked_add(shift).filter(|days| ALL_DAYS.contains(days)).map(Value::Date),
+            Value::Timestamp(micros) | Value::TimestampTz(micros) => {
+                i64::from(shift).checked_mul(DAY_MICROS)?.checked_add(micros).filter(|micros| ALL_MICROS.contains(micros)).map(of_micros)
+            }
+            _ => None,
+        }
+    };
+    usual(text).or_else(|error| unusual().ok_or(error))
+}
+
 /// Writes the day, and returns the era to put after any time.
 fn write_day(out: &mut impl Write, days: i32) -> Result<&'static str, fmt::Error> {
-    // The calendar repeats every 400 years, which brings any day within the library's reach.
-    const CYCLE_DAYS: i32 = 146_097;
+    // Whole cycles are taken off, which brings any day within the library's reach.
     let date = NaiveDate::from_num_days_from_ce_opt(days % CYCLE_DAYS + EPOCH_DAY).ok_or(fmt::Error)?;
     let year = date.year() + days / CYCLE_DAYS * 400;
     write!(out, "{:04}-{:02}-{:02}", if year > 0 { year } else { 1 - year }, date.month(), date.day())?;

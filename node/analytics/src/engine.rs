@@ -88,14 +88,19 @@ impl Vectorizer for Fragments {
         scope: &'a Scope,
     ) -> BoxFuture<'a, Result<BoxStream<'static, Result<RecordBatch>>>> {
         Box::pin(async move {
-            let (plan, is_portable) = lower::lower(fragment, scope, &*self.state).map_err(explain_error)?;
-            let distributed = self.distributed_state.as_ref().filter(|_| is_portable);
+            let is_one_series = is_one_series(&fragment.plan);
+            let (plan, functions) = lower::lower(fragment, scope, &*self.state).map_err(explain_error)?;
+            let distributed = self.distributed_state.as_ref().filter(|_| functions.is_some());
             let mut state = SessionState::clone(distributed.unwrap_or(&self.state));
             state.mark_start_execution();
+            if is_one_series {
+                state.config_mut().options_mut().execution.target_partitions = 1;
+            }
             let mut query = Query {
                 state,
                 plan,
                 is_distributed: distributed.is_some(),
+                functions: functions.unwrap_or_default().into(),
                 unwanted: self.unwanted.clone(),
                 report: self.report.clone(),
             };
@@ -103,6 +108,14 @@ impl Vectorizer for Fragments {
             self.opened.fetch_add(usize::from(!run.reads_later()), Relaxed);
             Ok(query.batches(run).boxed())
         })
+    }
+}
+
+/// Whether a fragment only filters a series and computes from it. Its rows must come in the series' order.
+fn is_one_series(plan: &Plan) -> bool {
+    match plan.node {
+        Node::Filter(_) | Node::Map(_) => is_one_series(&plan.inputs[0]),
+        _ => matches!(plan.node, Node::Expand { .. }),
     }
 }
 
@@ -124,8 +137,16 @@ impl Engine {
         Fragments { state: self.state.clone(), distributed_state, unwanted: demand.0.clone(), opened: 0.into(), report }
     }
 
+    /// Panics if the query calls the [function](crate::EngineConfig::panicking_function) that a test has chosen.
+    pub fn inject_fault(&self, query: &windrow_sql::prepared::Query) {
+        let Some(name) = self.panicking_function else { return };
+        if query.plan.has(&|plan| plan.node.exprs().iter().any(|expr| expr.has(&|part| part.function_name() == name))) {
+            std::panic::resume_unwind(Box::new("a panic that the test asked for"));
+        }
+    }
+
     /// Starts a query, and waits for its first page.
-    pub fn run(&self, task: Task) -> BoxFuture<'_, Result<Pages>> {
+    pub fn run<'a>(self: &'a Arc<Self>, task: Task) -> BoxFuture<'a, Result<Pages>> {
         Box::pin(async move {
             windrow_common::memory::admit(QUERY_BYTES).await?;
             self.runs.fetch_add(1, Relaxed);
@@ -134,17 +155,12 @@ impl Engine {
             let (sender, mut pages) = mpsc::channel(PAGES_AHEAD_MAX);
             let was_vectorized = Arc::new(AtomicBool::new(false));
             let flag = was_vectorized.clone();
-            let panicking = self.panicking_function;
+ let engine = self.clone();
             let task = AbortOnDropHandle::new(self.runtime.spawn(async move {
                 let Task { prepared, place, arguments, scope, snapshot } = task;
                 let query = prepared.query(place);
-                if query.plan.has(&|plan| {
-                    plan.node.exprs().iter().any(|expr| expr.has(&|part| Some(part.function_name()) == panicking))
-                }) {
-                    std::panic::resume_unwind(Box::new("a panic that the test asked for"));
-                }
-                let plan = rewrite::large(query, &prepared, &arguments, scope.context(), scope.executor);
-                flag.store(is_vectorized(&plan.plan), Relaxed);
+ engine.inject_fault(query);
+ let plan = rewrite::large(query, &prepared, &arguments, scope.context(), scope.executor); flag.store(is_vectorized(&plan.plan), Relaxed);
                 let mut snapshot = Some(snapshot);
                 let mut cursor = Cursor::new(&plan, &query.columns, &scope, Some(&fragments));
                 loop {

@@ -12,6 +12,7 @@ use windrow_codec::{Error, SqlState};
 use windrow_shard::consensus::NodeId;
 
 use crate::errors::external;
+use crate::udf::Functions;
 
 /// An extension of the session that the plan runs in.
 #[derive(Default)]
@@ -20,6 +21,7 @@ pub struct Job {
     stopping: Notify,
     /// Set by the query's reader, since the task that has the job's [`Interest`] may be too busy to end.
     unwanted: Arc<AtomicBool>,
+    pub functions: Arc<Functions>,
     /// From other nodes.
     pub bytes_moved: AtomicU64,
     pub shards: AtomicU64,
@@ -63,8 +65,8 @@ impl Job {
 pub struct Interest(pub Arc<Job>);
 
 impl Interest {
-    pub fn until(unwanted: &Arc<AtomicBool>) -> Self {
-        Self(Job { unwanted: unwanted.clone(), ..Job::default() }.into())
+    pub fn new(functions: Arc<Functions>, unwanted: Arc<AtomicBool>) -> Self {
+        Self(Job { functions, unwanted, ..Job::default() }.into())
     }
 }
 

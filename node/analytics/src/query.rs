@@ -35,6 +35,7 @@ pub struct Query {
     pub plan: LogicalPlan,
     /// Whether `state` can give other nodes tasks.
     pub is_distributed: bool,
+    pub functions: Arc<crate::udf::Functions>,
     pub unwanted: Arc<AtomicBool>,
     pub report: Option<Arc<Mutex<Report>>>,
 }
@@ -100,7 +101,7 @@ impl Query {
     }
 
     async fn plan_and_start(&mut self) -> datafusion::common::Result<Run> {
-        let interest = Interest::until(&self.unwanted);
+        let interest = Interest::new(self.functions.clone(), self.unwanted.clone());
         self.state.config_mut().set_extension(interest.0.clone());
         let analyzes = self.report.as_ref().map(|report| report.lock().analyzes);
         let physical = if self.is_distributed && analyzes != Some(false) {

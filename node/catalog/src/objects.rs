@@ -56,6 +56,9 @@ pub struct View {
     pub reads: Vec<Pinned>,
     /// How many tables, views and types the query names. Only release 0.1.0 reads it.
     pub size: usize,
+    /// The time zone in which its literals are read. Without one, that is the reader's.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub zone: Option<String>,
 }
 
 /// A table or view as a view's query knows it, whatever has been renamed or added since.
@@ -83,6 +86,10 @@ pub struct Index {
     /// The id of the hidden table that maps the index's keys to primary keys. Only a unique index has one, and only
     /// if the primary key does not already make it unique.
     pub entries: Option<ObjectId>,
+    /// Its entries have JSONB with every number in its shortest spelling, so that equal documents collide. An index
+    /// from release 0.1.0 tells `1.0` and `1.00` apart.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub trims_jsonb: bool,
 }
 
 impl Index {

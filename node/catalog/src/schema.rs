@@ -99,7 +99,7 @@ impl Schema {
         table.origin = if table.origin == ObjectId::NONE { id } else { table.origin };
         for place in 0..table.indexes.len() {
             let index = &table.indexes[place];
-            let follows_from_key = table.key.iter().all(|slot| index.slots.contains(slot));
+            let follows_from_key = !index.trims_jsonb && table.key.iter().all(|slot| index.slots.contains(slot));
             if index.kind != IndexKind::Plain && !follows_from_key {
                 let entries = index.entries.unwrap_or_else(|| self.new_id());
                 let columns = index.slots.iter().chain(&table.key).map(|slot| table.columns[*slot].clone());

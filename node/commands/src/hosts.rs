@@ -34,6 +34,13 @@ impl Hosts {
         options
     }
 
+    /// A client for results that are written as text, in which no number need be rounded.
+    pub async fn text_client(&self) -> windrow_proto::Result<Client> {
+        let mut options = self.options();
+        options.unrounded = true;
+        Client::connect_with(&self.host, options).await
+    }
+
     pub async fn client(&self) -> windrow_proto::Result<Client> {
         Client::connect_with(&self.host, self.options()).await
     }

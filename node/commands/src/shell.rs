@@ -35,7 +35,12 @@ pub struct Options {
 
 pub fn run(options: Options) -> LocalBoxFuture<'static, Result<()>> {
     Box::pin(async move {
-        let mut client = options.hosts.client().await?;
+        // JSON needs to know which columns are numbers.
+        let mut client = if options.format == Format::Json {
+            options.hosts.client().await
+        } else {
+            options.hosts.text_client().await
+        }?;
         let text = match (options.command, options.file) {
             (Some(text), _) => text,
             (_, Some(path)) if path != Path::new("-") => {

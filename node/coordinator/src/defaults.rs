@@ -50,12 +50,19 @@ impl Defaults {
         changing.for_each(|(slot, state)| *state = if is_asked(slot) { State::Unknown } else { State::Unasked });
     }
 
-    /// Computes or reserves the defaults for the next `rows` rows.
-    pub async fn prepare(&mut self, node: &Node, table: &Definition, clock: Clock, rows: u64) -> Result<()> {
-        if rows == 0 {
-            return Ok(());
-        }
-        for (state, column) in self.0.iter_mut().zip(&table.columns) {
+    /// Computes or reserves the defaults for the next rows. `rows_of` says how many of them may ask for a slot's.
+    pub async fn prepare(
+        &mut self,
+        node: &Node,
+        table: &Definition,
+        clock: Clock,
+        rows_of: impl Fn(usize) -> usize,
+    ) -> Result<()> {
+        for (slot, (state, column)) in self.0.iter_mut().zip(&table.columns).enumerate() {
+            let rows = if matches!(state, State::Unasked) { 0 } else { rows_of(slot) as u64 };
+            if rows == 0 {
+                continue;
+            }
             *state = match (&*state, &column.default) {
                 (State::Unasked | State::Shared(_) | State::Volatile(_), _)
                 | (_, DefaultValue::RandomUuid | DefaultValue::Null) => continue,

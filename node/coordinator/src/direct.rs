@@ -1,17 +1,13 @@
 //! Short reads outside a transaction. They change nothing in their session, so they skip its actor's mailbox.
 
-use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
 
-use futures::FutureExt;
 use windrow_catalog::Role;
 use windrow_cluster::Namespace;
 use windrow_codec::{Result, SqlState};
-use windrow_common::error;
 use windrow_interpreter::Scope;
 use windrow_sql::prepared::QueryPlace;
 use windrow_sql::{Body, Parameters, Statement};
-use windrow_values::Clock;
 
 use crate::activity::{Ending, Kind};
 use crate::run::try_short;
@@ -34,7 +30,7 @@ pub(super) async fn read_alone(
     let mut scope = {
         let settings = handle.settings.load();
         let names = Namespace { tables: catalog.tables(), path: settings.path.clone() };
-        let clock = Clock { zone: settings.zone, now: now() };
+        let clock = settings.clock(now());
         Scope {
             names,
             clock,
@@ -60,7 +56,7 @@ pub(super) async fn read_alone(
             return Ok(None);
         }
         let arguments = statement.arguments(&prepared, parameters, scope.clock)?;
-        match try_short(&prepared, QueryPlace::MAIN, &arguments, &scope).await {
+        match try_short(node, &prepared, QueryPlace::MAIN, &arguments, &scope).await {
             // The snapshot is not registered, which would slow every read. The rare read that the horizon overtakes, or
             // whose table is dropped or rewritten, is run again the slow way.
             Err(error)
@@ -72,7 +68,6 @@ pub(super) async fn read_alone(
             rows => Ok(rows?.map(|rows| RowSet::of_rows(&prepared, rows, scope.clock.zone, None))),
         }
     };
-    let read = AssertUnwindSafe(read).catch_unwind().map(|read| read.unwrap_or_else(|_| Err(error::internal())));
     let Some(result) = handle.interrupt().guard(read).await.transpose() else {
         watch.end(Ending::Withdrawn);
         return Ok(None);

@@ -13,9 +13,11 @@ use windrow_codec::scbf::{Cells, RowGroup};
 use windrow_codec::text::{plain_cell, quoted};
 use windrow_codec::{Diagnostics, Error, Result, Rounding, SqlState, Value, key};
 use windrow_shard::{Changes, Op, Stager};
-use windrow_sql::checks::Checker;
+use windrow_functions::Context;
+use windrow_sql::checks::{Checker, all_types};
+use windrow_sql::system::Surroundings;
 use windrow_sql::stored_value;
-use windrow_values::{Clock, binary};
+use windrow_values::{Clock, Type, binary};
 
 use crate::Node;
 use crate::defaults::Defaults;
@@ -82,6 +84,8 @@ pub struct Load {
     defaults: Defaults,
     /// The names that the table's CHECK constraints and domains see, if it has any.
     checked: Option<Namespace>,
+    /// Present if a column is of a `reg` type, whose values may come as names.
+    catalog: Option<Box<Surroundings>>,
     builder: RecordBuilder,
     record: Vec<u8>,
     key: Vec<u8>,
@@ -94,7 +98,10 @@ impl Load {
         let has_checks = op != Op::Delete
             && (!table.checks.is_empty() || table.columns.iter().any(|column| column.domain.is_some()));
         let checked = has_checks.then(|| Namespace { tables: node.catalog.tables(), path: Default::default() });
+        let names = || all_types(&Namespace { tables: node.catalog.tables(), path: Default::default() });
+        let names_objects = table.columns.iter().any(|column| matches!(column.logical, Some(Type::Reg(_))));
         Ok(Self {
+            catalog: names_objects.then(|| Surroundings::of_catalog(names()).into()),
             stager: Stager::new(node.env.clone(), op, table.key.as_slice().into(), table.first_hashes.len()),
             defaults: Defaults::new(table, defaulted),
             target,
@@ -119,7 +126,12 @@ impl Load {
 
     /// Call before pushing `rows` rows. It prepares defaults, and waits while buffers are full.
     pub async fn make_room(&mut self, node: &Node, rows: usize) -> Result<()> {
-        self.defaults.prepare(node, self.target.definition(), self.clock, rows as u64).await?;
+        self.make_room_for(node, |_| rows).await
+    }
+
+    /// As [`Self::make_room`], where `rows_of` says how many of the rows take each slot's default.
+    pub async fn make_room_for(&mut self, node: &Node, rows_of: impl Fn(usize) -> usize) -> Result<()> {
+        self.defaults.prepare(node, self.target.definition(), self.clock, rows_of).await?;
         self.stager.spill_if_needed().await.map_err(|error| self.target.definition().explain(error))
     }
 
@@ -231,7 +243,7 @@ impl Load {
         let convert = |value| match &column.logical {
             None => stored_value::native(value, column.ty, self.rounding, self.clock),
             Some(ty) => {
-                stored_value::logical(value, ty, self.rounding, self.clock)?.to_stored(ty).map(Value::into_owned)
+                stored_value::logical(value, ty, self.rounding, Context { clock: self.clock, session: self.catalog.as_deref().map(|it| it as _) })?.to_stored(ty).map(Value::into_owned)
             }
         };
         self.push_exact(slot, value.map(convert).transpose()?)

@@ -1,7 +1,9 @@
 //! One run of a bound statement. Each of its queries is tried as a short one, and otherwise goes to the engine.
 
+use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
 
+use futures::FutureExt;
 use windrow_analytics::{Pages, Task};
 use windrow_codec::Result;
 use windrow_interpreter::{Cursor, Page, Scope, is_hand_over};
@@ -61,22 +63,20 @@ impl Rows {
     }
 }
 
-/// Runs a query by its short plan. `None` if it has none, or has turned out to read many rows.
-pub async fn try_short(
-    prepared: &Prepared,
-    place: QueryPlace,
-    arguments: &[Datum],
-    scope: &Scope,
-) -> Result<Option<Rows>> {
+/// Runs a query by its short plan. `None` if it has none, or has turned out to read many rows. A panic fails it alone.
+pub async fn try_short(node: &Node, prepared: &Prepared, place: QueryPlace, arguments: &[Datum], scope: &Scope) -> Result<Option<Rows>> {
     let query = prepared.query(place);
-    let Some(plan) = (scope.executor != Executor::DataFusion).then(|| query.short(prepared, scope.clock)).flatten()
-    else {
-        return Ok(None);
+    let run = async {
+        let Some(plan) = (scope.executor != Executor::DataFusion).then(|| query.short(prepared, scope.clock)).flatten() else {
+            return Ok(None);
+        };
+        node.engine.inject_fault(query);
+        match Cursor::new(plan, &query.columns, scope, None).with_arguments(prepared, arguments).all().await {
+            Err(error) if is_hand_over(&error) => Ok(None),
+            page => Ok(Some(Rows::Short(page?))),
+        }
     };
-    match Cursor::new(plan, &query.columns, scope, None).with_arguments(prepared, arguments).all().await {
-        Err(error) if is_hand_over(&error) => Ok(None),
-        page => Ok(Some(Rows::Short(page?))),
-    }
+    AssertUnwindSafe(run).catch_unwind().await.unwrap_or_else(|_| Err(windrow_common::error::internal()))
 }
 
 impl Caller {
@@ -116,7 +116,7 @@ impl Caller {
 
     /// Starts one of the statement's queries.
     pub async fn start(&self, run: &Run, place: QueryPlace) -> Result<Rows> {
-        if let Some(rows) = try_short(&run.prepared, place, &run.arguments, &run.scope).await? {
+        if let Some(rows) = try_short(&self.node, &run.prepared, place, &run.arguments, &run.scope).await? {
             return Ok(rows);
         }
         let pages = self.node.engine.run(run.task(place)).await?;

@@ -69,7 +69,7 @@ impl Session {
     }
 
     pub(super) fn clock(&self) -> Clock {
-        Clock { zone: self.settings.zone, now: self.block.as_ref().map_or_else(now, |block| block.now) }
+        self.settings.clock(self.block.as_ref().map_or_else(now, |block| block.now))
     }
 
     pub(super) fn names(&self) -> Namespace {
@@ -245,6 +245,9 @@ impl Session {
                 .map(|()| Arc::new(settings))
         };
         let now = changed(&self.settings, false)?;
+        if changes.iter().any(|(name, value)| name == "extra_float_digits" && value.as_ref().and_then(|it| it.parse::<i32>().ok()).is_some_and(|digits| digits < 1)) {
+            self.notify(SqlState::WARNING.error("extra_float_digits has no effect: a float is always written so that it reads back the same"));
+        }
         let lasting = self.block.as_ref().map_or(&self.settings, |block| &block.lasting);
         let lasting = if local { lasting.clone() } else { changed(lasting, true)? };
         match &mut self.block {

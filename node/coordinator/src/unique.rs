@@ -10,24 +10,36 @@ use windrow_codec::row::Record;
 use windrow_codec::{Result, SqlState, Value};
 use windrow_shard::Op;
 use windrow_sql::stored_value;
+use windrow_values::json;
 
 use crate::load::{Load, Staged, Target};
 use crate::transaction::Transaction;
 
 /// The values of `slots` in a row; `None` if one is NULL, since such a row equals no other.
-pub fn values_of<'a>(table: &Definition, record: &'a [u8], slots: &[usize]) -> Result<Option<Vec<Value<'a>>>> {
+fn values_of<'a>(table: &Definition, record: &'a [u8], slots: &[usize]) -> Result<Option<Vec<Value<'a>>>> {
     let record = Record::new(record)?;
-    let value = |slot: &usize| match &table.columns[*slot].logical {
-        Some(ty) => stored_value::canonical(table.value(record, *slot)?, ty),
-        None => table.value(record, *slot),
-    };
-    let values = slots.iter().map(value).collect::<Result<Vec<_>>>()?;
+    let values = slots.iter().map(|slot| table.value(record, *slot)).collect::<Result<Vec<_>>>()?;
     Ok(Some(values).filter(|values| !values.iter().any(Value::is_null)))
+}
+
+/// As [`values_of`], for a unique index. Of all equal values it gives the one that an entry has.
+fn entry_values_of<'a>(table: &Definition, record: &'a [u8], slots: &[usize]) -> Result<Option<Vec<Value<'a>>>> {
+    let canonical = |(value, slot): (Value<'a>, &usize)| match (value, &table.columns[*slot].logical) {
+        (Value::Json(text), _) if table.indexes.iter().any(|index| index.trims_jsonb && index.slots == slots) => {
+            Ok(Value::Json(json::trimmed(&text).into()))
+        }
+        (value, Some(ty)) => stored_value::canonical(value, ty),
+        (value, None) => Ok(value),
+    };
+    values_of(table, record, slots)?.map(|values| values.into_iter().zip(slots).map(canonical).collect()).transpose()
 }
 
 /// Adds a row's entry to the `load` for the unique index on `slots`. `ordinal` is the row's number in the input.
 pub fn push_entry(load: &mut Load, table: &Definition, slots: &[usize], record: &[u8], ordinal: u64) -> Result<()> {
-    let Some(values) = values_of(table, record, &[slots, &table.key].concat())? else { return Ok(()) };
+    let Some((own, key)) = entry_values_of(table, record, slots)?.zip(values_of(table, record, &table.key)?) else {
+        return Ok(());
+    };
+    let values = [own, key].concat();
     load.rows = ordinal.saturating_sub(1);
     load.push_stored(|slot| Ok(Some(values[slot].borrowed())))
 }
@@ -60,7 +72,7 @@ impl Transaction {
                     for (row, old) in rows.iter().zip(&olds) {
                         let new = (*op != Op::Delete).then_some(&row.record);
                         let [before, after] = [old.as_ref(), new]
-                            .map(|it| it.map(|it| values_of(definition, it, &index.slots)).transpose());
+                            .map(|it| it.map(|it| entry_values_of(definition, it, &index.slots)).transpose());
                         if before? != after? {
                             old.iter().try_for_each(|old| {
                                 push_entry(&mut going, definition, &index.slots, old, row.ordinal)
@@ -94,7 +106,8 @@ impl Transaction {
                          slots: &[usize],
                          records: &[Option<Bytes>]|
          -> Result<Vec<Option<Address>>> {
-            let address = |record: &Bytes| Ok(values_of(of, record, slots)?.map(|values| at.address(&values)));
+            let values = if at.made_for.is_some() { entry_values_of } else { values_of };
+            let address = |record: &Bytes| Ok(values(of, record, slots)?.map(|values| at.address(&values)));
             records.iter().map(|record| record.as_ref().map_or(Ok(None), address)).collect()
         };
         let sought: Vec<_> = records.iter().cloned().map(Some).collect();
@@ -116,7 +129,7 @@ impl Transaction {
 
 /// Encodes a row's `slots` so that values which SQL takes for equal give the same bytes. `None` if one is NULL.
 pub fn key_of(table: &Definition, record: &[u8], slots: &[usize]) -> Result<Option<Vec<u8>>> {
-    Ok(values_of(table, record, slots)?.map(|values| {
+    Ok(entry_values_of(table, record, slots)?.map(|values| {
         let mut bytes = Vec::new();
         values.iter().for_each(|value| windrow_codec::key::push(value.cell(), &mut bytes));
         bytes

@@ -78,7 +78,7 @@ impl<'a> Writer<'a> {
         let mut loads = Vec::new();
         for step in &write.steps {
             let mut load = transaction.sql_load(Target::Existing(write.table.clone()), step.op, |slot| {
-                step.op != Op::Delete && step.inputs[slot].is_none()
+                step.op == Op::Insert || step.inputs[slot].is_none()
             })?;
             load.kept = (keeps && !step.is_silent).then(Kept::default);
             loads.push(load);
@@ -94,13 +94,17 @@ impl<'a> Writer<'a> {
         };
         for (step, load) in write.steps.iter().zip(loads) {
             let rows = || (0..page.rows()).filter(|row| step.branch == branch(*row));
-            if step.op == Op::Insert && matches!(page, Page::Rows { .. }) {
-                let says_default = |input: usize| {
-                    rows().any(|row| matches!(page.field(row, input, &types[input]), Field::Computed(Datum::Default)))
-                };
-                load.expect_defaults(|slot| step.inputs[slot].is_none_or(says_default));
-            }
-            load.make_room(transaction.node(), rows().count()).await?;
+            let says_default = |row: usize, input: usize| {
+                matches!(page.field(row, input, &types[input]), Field::Computed(Datum::Default))
+            };
+            let defaulted = |slot: usize| match step.inputs[slot] {
+                None if step.op != Op::Delete => rows().count(),
+                Some(input) if step.op == Op::Insert && matches!(page, Page::Rows { .. }) => {
+                    rows().filter(|row| says_default(*row, input)).count()
+                }
+                _ => 0,
+            };
+            load.make_room_for(transaction.node(), defaulted).await?;
             rows().try_for_each(|row| push_row(load, &write.table.definition, page, row, &step.inputs, types))?;
         }
         if let Some(returning) = write.returning.as_ref().filter(|it| !it.extras.is_empty()) {

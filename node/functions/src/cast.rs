@@ -183,7 +183,7 @@ pub fn convert(value: Datum, from: &Type, to: &Type, may_cut: bool, context: Con
             let scalar = from_jsonb(text, to)?;
             return convert(scalar, if *to == Type::Bool { to } else { &Type::NUMERIC }, to, may_cut, context);
         }
-        (_, Type::Jsonb) => json::normalize(&value.to_json(zone))?,
+        (_, Type::Jsonb) => json::normalize(&value.to_json(zone, to))?,
         (Datum::Text(bits), _) if *from == Type::Bit => from_bits(bits, to)?,
         (Datum::Text(text), _) => Datum::Int(text.bytes().next().map_or(0, |byte| (byte as i8).into())),
         (_, Type::Byte) => u8::try_from(value.int())

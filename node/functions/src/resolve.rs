@@ -44,7 +44,7 @@ pub fn common_type<'a>(types: impl IntoIterator<Item = &'a Type>) -> Result<Type
             let column = |(place, field): (usize, &Field)| {
                 let types =
                     known.iter().filter_map(|ty| if let Type::Record(fields) = ty { fields.get(place) } else { None });
-                Ok(Field { name: field.name.clone(), ty: common_type(types.map(|field| &field.ty))? })
+                Ok(Field { name: field.name.clone(), ty: common_type(Vec::from_iter(types.map(|field| &field.ty)))? })
             };
             Type::Record(fields.iter().enumerate().map(column).collect::<Result<_, [Type; 2]>>()?)
         }

@@ -7,7 +7,7 @@ use windrow_functions::{Context, cast};
 use windrow_syntax::LiteralKind;
 use windrow_values::{Clock, Datum, Digits, Numeric, Type};
 
-use crate::expr::Id;
+use crate::expr::{Destination, Id};
 
 /// Clients match this text.
 pub const PARAMETER_COUNT_MISMATCH: &str = "prepared param count mismatch";
@@ -50,6 +50,7 @@ pub struct Argument {
     pub is_inferred: bool,
     /// It is a frame's value for a column of this very type.
     pub is_assigned: bool,
+    pub destination: Option<Destination>,
 }
 
 pub fn literal_value(kind: LiteralKind, text: &str, is_negative: bool) -> Result<Datum> {
@@ -132,6 +133,11 @@ impl Parameters {
 
 impl Argument {
     pub fn value(&self, literals: &[(LiteralKind, Box<str>)], parameters: &Parameters, clock: Clock) -> Result<Datum> {
+        self.converted(literals, parameters, clock)
+            .map_err(|error| self.destination.iter().fold(error, |error, it| it.blame(error)))
+    }
+
+    fn converted(&self, literals: &[(LiteralKind, Box<str>)], parameters: &Parameters, clock: Clock) -> Result<Datum> {
         let given = match (self.origin, parameters) {
             (Origin::Literal { number, is_negative }, _) => {
                 literal_value(literals[number].0, &literals[number].1, is_negative)?
@@ -145,7 +151,7 @@ impl Argument {
                             (Value::Unsigned(_), Type::Timestamp(_) | Type::TimestampTz(_))
                         ) =>
                 {
-                    return crate::stored_value::logical(value.borrowed(), &self.ty, Rounding::Refuse, clock);
+                    return crate::stored_value::logical(value.borrowed(), &self.ty, Rounding::Refuse, Context { clock, session: None });
                 }
                 value => value.borrowed().into(),
             },

@@ -1,6 +1,7 @@
 //! A table's CHECK constraints and those of its columns' domains, compiled to run on its records.
 
 use windrow_catalog::Definition;
+use windrow_catalog::definition::DEFAULT_SCHEMA;
 use windrow_cluster::Namespace;
 use windrow_codec::row::Record;
 use windrow_codec::text::quoted;
@@ -23,7 +24,7 @@ pub struct Checker {
 
 /// The names that stored SQL about a table sees: every type, whatever a session's path is.
 pub fn all_types(names: &Namespace) -> Namespace {
-    Namespace { tables: names.tables.clone(), path: names.tables.schemas.keys().cloned().collect() }
+    Namespace { tables: names.tables.clone(), path: [DEFAULT_SCHEMA.into()].into_iter().chain(names.tables.schemas.keys().cloned()).collect() }
 }
 
 impl Checker {
@@ -75,7 +76,7 @@ impl Checker {
             .try_for_each(|domain| frame.value(domain).map(drop))
             .map_err(|error| error.at(format_args!("row {row}")))?;
         for (place, check, zone) in &self.checks {
-            frame.context.clock = Clock { zone: *zone, now: 0 };
+            frame.context.clock = Clock { zone: *zone, ..Clock::default() };
             if frame.value(check)? == Datum::Bool(false) {
                 let name = &table.checks[*place].name;
                 let fields = Diagnostics { constraint: Some(name.clone()), ..table.diagnostics() };

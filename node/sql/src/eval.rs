@@ -132,6 +132,8 @@ fn compute<'a>(Expr { op, args, ty }: &'a Expr, env: &mut impl Environment<'a>) 
             Err(error) if *mode == CastMode::Lenient && error.state().0.starts_with("22") => Datum::Null,
             converted => converted?,
         },
+        Op::Assign(destination) => cast::convert(evaluate(&args[0], env)?, &args[0].ty, ty, false, env.frame().context)
+            .map_err(|error| destination.blame(error))?,
         Op::And | Op::Or => connect(matches!(op, Op::Or), args.iter().map(|arg| evaluate(arg, env)))?,
         Op::Not => match evaluate(&args[0], env)? {
             Datum::Bool(truth) => (!truth).into(),

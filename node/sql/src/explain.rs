@@ -25,7 +25,7 @@ impl Display for Expr {
                 );
             }
             Op::Column(id) => return write!(f, "#{}", id.0),
-            Op::Cast(_) => return write!(f, "{}::{}", self.args[0], self.ty),
+            Op::Cast(_) | Op::Assign(_) => return write!(f, "{}::{}", self.args[0], self.ty),
             Op::Compare(comparison) => return write!(f, "({} {} {})", self.args[0], comparison.symbol(), self.args[1]),
             Op::Subquery(subquery) => return write!(f, "subquery #{}", subquery.id.0),
             Op::Field(place) => return write!(f, "{}.f{}", self.args[0], place + 1),

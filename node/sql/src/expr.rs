@@ -4,7 +4,8 @@ use std::cmp::Ordering;
 use std::collections::BTreeSet;
 
 use serde::{Deserialize, Serialize};
-use windrow_codec::Error;
+use windrow_codec::text::quoted;
+use windrow_codec::{Diagnostics, Error};
 use windrow_functions::{Code, FunctionRef, Volatility};
 use windrow_values::{Datum, Type};
 
@@ -40,6 +41,22 @@ pub enum CastMode {
     Lenient,
 }
 
+/// The column that a value is for, and the number of its row in a VALUES.
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
+pub struct Destination {
+    pub column: Box<str>,
+    pub row: Option<usize>,
+}
+
+impl Destination {
+    #[cold]
+    pub fn blame(&self, error: Error) -> Error {
+        let row = self.row.map(|row| format!("row {row}, ")).unwrap_or_default();
+        let fields = Diagnostics { column: Some(self.column.to_string()), ..Diagnostics::default() };
+        error.at(format_args!("{row}column {}", quoted(&self.column))).with(fields)
+    }
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub enum Comparison {
     Equal,
@@ -56,6 +73,8 @@ pub enum Op {
     Column(Id),
     Call(FunctionRef),
     Cast(CastMode),
+    /// An implicit cast of a value for a column, which an error names.
+    Assign(Destination),
     /// Both operands are of one type, apart from lengths and scales.
     Compare(Comparison),
     IsDistinct,

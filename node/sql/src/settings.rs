@@ -8,7 +8,7 @@ use windrow_codec::text::{self, quoted};
 use windrow_codec::{Result, Rounding, SqlState, Type};
 use windrow_common::error::unsupported;
 use windrow_formats::postgres::{USER, VERSION};
-use windrow_values::Zone;
+use windrow_values::{Clock, DateOrder, Zone};
 
 /// Settings of a user's own, such as `app.user`, and the bytes in a setting's name and value.
 const OWN_MAX: usize = 200;
@@ -77,6 +77,7 @@ pub struct Settings {
     /// Those that have been set, by their names in lower case.
     values: BTreeMap<String, String>,
     pub zone: Zone,
+    date_order: DateOrder,
     pub path: Arc<[String]>,
     pub statement_timeout: Option<Duration>,
     pub idle_timeout: Option<Duration>,
@@ -114,7 +115,7 @@ impl Default for Settings {
             path,
             statement_timeout: None,
             idle_timeout: None,
-            is_read_only: false,
+            is_read_only: false, date_order: DateOrder::MonthFirst,
             executor: Executor::Auto,
         };
         settings.derive().expect("the defaults are valid");
@@ -128,6 +129,11 @@ impl Settings {
         settings.values.insert("session_authorization".into(), name.into());
         settings.derive().expect("the defaults are valid");
         settings
+    }
+
+    /// `now` is in microseconds since 1970.
+    pub fn clock(&self, now: i64) -> Clock {
+        Clock { zone: self.zone, now, date_order: self.date_order }
     }
 
     /// Its name as PostgreSQL spells it, and its value.
@@ -184,7 +190,11 @@ impl Settings {
             Some((default, Takes::Only(words)))
                 if lower.split(',').all(|word| words.contains(&word.trim().trim_matches('\''))) =>
             {
-                default.into()
+                match ["MDY", "DMY", "YMD"].into_iter().find(|order| lower.contains(&order.to_ascii_lowercase())) {
+                    Some(order) => format!("ISO, {order}"),
+                    None if name == "datestyle" => self.show(&name)?.1,
+                    None => default.into(),
+                }
             }
             Some((_, Takes::Only(_))) => return Err(unsupported(shown)),
             Some((_, Takes::OneOf(words))) if words.contains(&lower.as_str()) => lower,
@@ -230,6 +240,11 @@ impl Settings {
             time("statement_timeout").and_then(|first| Ok((first, time("idle_in_transaction_session_timeout")?)));
         (self.statement_timeout, self.idle_timeout) = times?;
         self.zone = self.values.get("timezone").map_or(Ok(Zone::Utc), |name| Zone::parse(name))?;
+        self.date_order = match self.show("datestyle")?.1.as_str() {
+            "ISO, DMY" => DateOrder::DayFirst,
+            "ISO, YMD" => DateOrder::YearFirst,
+            _ => DateOrder::MonthFirst,
+        };
         self.is_read_only = self.show("transaction_read_only")?.1 == "on";
         self.executor = match self.show("windrow.executor")?.1.as_str() {
             "interpreter" => Executor::Interpreter,

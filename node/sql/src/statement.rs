@@ -10,7 +10,7 @@ use windrow_codec::{Result, SqlState};
 use windrow_common::blocking::in_place_if;
 use windrow_syntax::ast::{self, Command};
 use windrow_syntax::{LiteralKind, PARAMETERS_MAX, Shape};
-use windrow_values::{Clock, Datum, Zone};
+use windrow_values::{Clock, Datum};
 
 use crate::arguments::{Class, Origin, PARAMETER_COUNT_MISMATCH, Parameters};
 use crate::bind::{Binder, Request};
@@ -48,7 +48,8 @@ type Literals = Arc<[(LiteralKind, Box<str>)]>;
 struct Premises {
     version: u64,
     path: Arc<[String]>,
-    zone: Zone,
+    /// Its time is 0.
+    clock: Clock,
     classes: Vec<Class>,
     locks_rows: bool,
 }
@@ -194,7 +195,7 @@ impl Statement {
             return Ok(known);
         }
         let premises =
-            Premises { version: names.tables.version, path: names.path.clone(), zone: clock.zone, classes, locks_rows };
+            Premises { version: names.tables.version, path: names.path.clone(), clock: Clock { now: 0, ..clock }, classes, locks_rows };
         let is_long = sql.len() > SHAPED_BYTES_MAX;
         let lifts_literals = !self.literals.is_empty();
         let mut binder = Binder::new(
@@ -230,7 +231,7 @@ impl Statement {
     ) -> Option<Arc<Prepared>> {
         let holds = |it: &Premises| {
             it.version == names.tables.version
-                && it.zone == clock.zone
+                && it.clock == Clock { now: 0, ..clock }
                 && it.locks_rows == locks_rows
                 && it.path == names.path
                 && has_classes(&it.classes)

@@ -53,12 +53,13 @@ fn time_of_text(text: &str, ty: Physical, rounding: Rounding, clock: Clock) -> R
 }
 
 /// The value for a column of any type.
-pub fn logical(value: Value<'_>, ty: &Type, rounding: Rounding, clock: Clock) -> Result<Datum> {
+pub fn logical(value: Value<'_>, ty: &Type, rounding: Rounding, context: Context<'_>) -> Result<Datum> {
+    let clock = context.clock;
     let given = match (ty.native().filter(|native| Type::from(*native).is_like(ty)), value) {
         (Some(physical), value) => Datum::from_stored(native(value, physical, rounding, clock)?, ty)?,
         (None, Value::Json(text)) => Datum::Text(text.into()),
         (None, Value::Int(oid)) if matches!(ty, Type::Reg(_)) => return Ok(oid.into()),
-        (None, Value::Text(text)) if matches!(ty, Type::Reg(_)) => return Datum::parse(&text, ty, clock),
+        (None, Value::Text(text)) if matches!(ty, Type::Reg(_)) => return context.session()?.object(&Datum::Text(text.into()), ty),
         (None, value) => value.into(),
     };
     let from = if ty.native().is_some_and(|native| Type::from(native).is_like(ty)) {
@@ -71,9 +72,8 @@ pub fn logical(value: Value<'_>, ty: &Type, rounding: Rounding, clock: Clock) ->
             SqlState::TYPE_MISMATCH.error(format_args!("a value of type {} cannot be stored as {ty}", from.bare()))
         );
     }
-    let context = Context { clock, session: None };
     let whole = cast::convert(given, &from, &ty.bare(), false, context)?;
-    let fitted = cast::convert(whole.clone(), &ty.bare(), ty, false, context)?;
+    let fitted = cast::convert(whole.clone(), &ty.bare(), ty, *ty == Type::Name, context)?;
     if rounding == Rounding::Refuse && fitted.compare(&whole).is_ne() {
         return Err(
             SqlState::OUT_OF_RANGE.error(format_args!("{} has more digits than {ty} keeps", whole.to_text(clock.zone)))

@@ -1,7 +1,7 @@
 //! INET and CIDR: an address with the length of its network's prefix.
 
 use std::fmt::{self, Display};
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+use std::net::{Ipv4Addr, Ipv6Addr};
 
 use windrow_codec::Result;
 
@@ -63,8 +63,14 @@ impl Inet {
         Self { is_cidr: true, ..self.with_bits(self.bits() & self.mask()) }
     }
 
-    pub fn host(self) -> IpAddr {
-        if self.is_v6 { Ipv6Addr::from(self.address).into() } else { Ipv4Addr::from((self.bits() >> 96) as u32).into() }
+    /// The address without its prefix, as text.
+    pub fn host(self) -> String {
+        let v6 = Ipv6Addr::from(self.address);
+        match v6.segments() {
+            _ if !self.is_v6 => Ipv4Addr::from((self.bits() >> 96) as u32).to_string(),
+            [0, 0, 0, 0, 0, 0, 1..=u16::MAX, _] => format!("::{}", Ipv4Addr::from(self.bits() as u32)),
+            _ => v6.to_string(),
+        }
     }
 
     /// Sorts by family, then by network, then by prefix, and then by the whole address.

@@ -6,8 +6,8 @@ use windrow_codec::{Result, Rounding, SqlState};
 use crate::time::{self, Clock, Interval};
 use crate::{Array, Datum, Digits, Inet, Numeric, Record, Type, invalid_text, json, out_of_range, unsupported};
 
-/// Bytes in a `name`, and so in the name of a table or a column.
-const NAME_BYTES_MAX: usize = 255;
+/// Bytes in a value of type `name`, as in PostgreSQL.
+const NAME_BYTES_MAX: usize = 63;
 
 impl Datum {
     /// Reads `text` as PostgreSQL would for type `ty`. The name of a `reg` type's object needs the catalog, so
@@ -86,9 +86,8 @@ impl Datum {
                 end if end == text.len() => Self::padded(text, *length),
                 end => Self::char(&text[..end]),
             },
-            (Self::Text(text), Type::Name) if text.len() > NAME_BYTES_MAX => {
-                text[..text.floor_char_boundary(NAME_BYTES_MAX)].into()
-            }
+            // One that is only compared stays whole, since our own names can be longer than PostgreSQL's.
+            (Self::Text(text), Type::Name) if may_cut => text[..text.floor_char_boundary(NAME_BYTES_MAX)].into(),
             (Self::Text(text), Type::Byte) => text[..text.ceil_char_boundary(1)].into(),
             (Self::Time(micros), Type::Time(Some(digits))) => Self::Time(time::round_micros(micros, *digits)),
             (Self::Timestamp(micros), Type::Timestamp(Some(digits))) => {

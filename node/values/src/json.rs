@@ -9,7 +9,7 @@ use windrow_codec::text::{normalize_json, quoted};
 use windrow_codec::{Result, SqlState, key};
 
 use crate::time::print;
-use crate::{Array, Datum, Numeric, Zone, state};
+use crate::{Array, Datum, Numeric, Type, Zone, state};
 
 /// In JSONB's sort order.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -128,6 +128,20 @@ pub fn normalize(text: &str) -> Result<Datum> {
     Ok(Datum::Jsonb(normal.into()))
 }
 
+/// A JSONB with each number in its shortest spelling. Equal documents then have the same text.
+pub fn trimmed(json: &str) -> String {
+    let listed = |parts: Vec<String>| parts.join(", ");
+    match kind(json) {
+        Kind::Number => Numeric::parse(json).map_or_else(|_| json.into(), |number| number.trimmed().to_string()),
+        Kind::Array => format!("[{}]", listed(elements(json).map(trimmed).collect())),
+        Kind::Object => format!(
+            "{{{}}}",
+            listed(members(json).map(|(key, value)| format!("{}: {}", quote(&key), trimmed(value))).collect())
+        ),
+        _ => json.into(),
+    }
+}
+
 pub(crate) fn push_key(json: &str, out: &mut Vec<u8>) {
     // PostgreSQL sorts an empty array at the top level before everything else.
     if json == "[]" { out.push(0) } else { push_part_key(json, out) }
@@ -149,18 +163,21 @@ fn push_part_key(json: &str, out: &mut Vec<u8>) {
 
 impl Datum {
     /// The value as `to_json` writes it.
-    pub fn to_json(&self, zone: Zone) -> String {
+    pub fn to_json(&self, zone: Zone, ty: &Type) -> String {
         let mut json = String::new();
-        self.write_json(zone, &mut json);
+        self.write_json(zone, ty, &mut json);
         json
     }
 
-    fn write_json(&self, zone: Zone, out: &mut String) {
+    fn write_json(&self, zone: Zone, ty: &Type, out: &mut String) {
         match self {
             Self::Null => out.push_str("null"),
             Self::Bool(truth) => out.push_str(if *truth { "true" } else { "false" }),
             Self::Int(_) | Self::Json(_) | Self::Jsonb(_) => self.write_text(zone, out),
             Self::Numeric(number) if number.is_finite() => self.write_text(zone, out),
+            Self::Real(_) | Self::Double(_) if *ty == Type::Jsonb && self.float().is_finite() && let Ok(number) = Numeric::parse(&self.to_text(zone)) => {
+                out.push_str(&number.to_string());
+            }
             Self::Real(_) | Self::Double(_) if self.float().is_finite() => self.write_text(zone, out),
             Self::Timestamp(micros) | Self::TimestampTz(micros) => {
                 let zone = matches!(self, Self::TimestampTz(_)).then_some(zone);
@@ -168,12 +185,15 @@ impl Datum {
                 print::timestamp(*micros, zone, true, out).expect("a string takes any text");
                 out.push('"');
             }
-            Self::Array(array) => write_array(array, zone, out),
+            Self::Array(array) => write_array(array, zone, ty, out),
             Self::Record(record) => {
                 out.push('{');
                 for (place, (field, value)) in record.fields.iter().zip(&record.values).enumerate() {
                     out.extend([if place == 0 { "" } else { "," }, &quote(&field.name), ":"]);
-                    value.write_json(zone, out);
+                    match value {
+                        Self::Int(oid) if field.ty == Type::Oid => out.push_str(&quote(&oid.to_string())),
+                        other => other.write_json(zone, ty, out),
+                    }
                 }
                 out.push('}');
             }
@@ -182,6 +202,6 @@ impl Datum {
     }
 }
 
-fn write_array(array: &Array, zone: Zone, out: &mut String) {
-    array.write_nested(['[', ']'], out, |item, out| item.write_json(zone, out));
+fn write_array(array: &Array, zone: Zone, ty: &Type, out: &mut String) {
+    array.write_nested(['[', ']'], out, |item, out| item.write_json(zone, ty, out));
 }

@@ -23,7 +23,7 @@ pub use array::Array;
 pub use datum::{Datum, Named, Record};
 pub use inet::Inet;
 pub use numeric::Numeric;
-pub use time::{Clock, Interval, Zone};
+pub use time::{Clock, DateOrder, Interval, Zone};
 pub use types::{Category, Digits, Enum, Field, Reg, Type};
 use windrow_codec::text::quoted;
 use windrow_codec::{Error, SqlState};

@@ -64,7 +64,9 @@ impl Channel {
         context: Arc<TaskContext>,
     ) -> windrow_codec::Result<Ending> {
         let headers = headers.iter().filter_map(|(name, value)| Some((name.to_string(), value.to_str().ok()?.into())));
-        let task = Task { key: key_of(request.task_key), count: request.task_count, headers: headers.collect() };
+        let functions = Job::of(context.session_config()).functions.as_ref().clone();
+        let task =
+            Task { functions, key: key_of(request.task_key), count: request.task_count, headers: headers.collect() };
         if self.is_local() {
             return self.worker.host(task, request.plan, ended).await;
         }

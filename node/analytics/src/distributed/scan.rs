@@ -247,28 +247,6 @@ impl ExecutionPlan for ShardScanExec {
 pub struct Codec;
 
 impl PhysicalExtensionCodec for Codec {
-    fn try_decode_udf(&self, _: &str, bytes: &[u8]) -> Result<Arc<datafusion::logical_expr::ScalarUDF>> {
-        serde_json::from_slice(bytes).map(crate::udf::Scalar::into_udf).map_err(|error| external(wire::garbled(error)))
-    }
-
-    fn try_encode_udf(&self, udf: &datafusion::logical_expr::ScalarUDF, out: &mut Vec<u8>) -> Result<()> {
-        crate::udf::Scalar::of(udf).into_iter().for_each(|scalar| out.extend_from_slice(&wire::to_json(scalar)));
-        Ok(())
-    }
-
-    fn try_decode_udaf(&self, _: &str, bytes: &[u8]) -> Result<Arc<datafusion::logical_expr::AggregateUDF>> {
-        serde_json::from_slice(bytes)
-            .map(crate::udf::Aggregate::into_udaf)
-            .map_err(|error| external(wire::garbled(error)))
-    }
-
-    fn try_encode_udaf(&self, udaf: &datafusion::logical_expr::AggregateUDF, out: &mut Vec<u8>) -> Result<()> {
-        crate::udf::Aggregate::of(udaf)
-            .into_iter()
-            .for_each(|aggregate| out.extend_from_slice(&wire::to_json(aggregate)));
-        Ok(())
-    }
-
     fn try_decode(
         &self,
         bytes: &[u8],

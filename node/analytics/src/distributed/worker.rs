@@ -54,6 +54,7 @@ pub struct Task {
     pub key: Key,
     pub count: usize,
     pub headers: Vec<(String, String)>,
+    pub functions: crate::udf::Functions,
 }
 
 /// How a task's output is dealt out.
@@ -113,6 +114,7 @@ impl Worker {
             let session = move |context: WorkerQueryContext| {
                 let own = own.upgrade().expect("a worker is in use only through its Arc");
                 let mut builder = super::connect(configure(context.builder), &own);
+                JOB.get().functions.register(&mut builder);
                 builder.config().get_or_insert_default().set_extension(JOB.get());
                 let state = builder.with_distributed_worker_plan_rewrite_handler(watch).build();
                 std::future::ready(Ok::<SessionState, DataFusionError>(state))
@@ -143,7 +145,8 @@ impl Worker {
             target_worker_url: channel::url_of(self.catalog.peers.me()),
             query_start_time_ns: 0,
         };
-        let (interest, (hosting, left)) = (Interest::default(), tokio::sync::oneshot::channel::<()>());
+        let interest = Interest::new(task.functions.into(), Arc::default());
+        let (hosting, left) = tokio::sync::oneshot::channel::<()>();
         let opened = self.tasks.coordinator_channel(headers, request, stream::pending().take_until(left).boxed());
         let mut messages = JOB.scope(interest.0.clone(), opened).await.map_err(cannot_run)?;
         ended.await;

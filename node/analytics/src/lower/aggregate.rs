@@ -140,7 +140,9 @@ impl Lowering<'_> {
                 arguments: types,
                 result: call.ty.clone(),
                 clock: lowering.scope.clock,
+                name: format!("{name}_{}", lowering.functions.aggregates.len() + 1),
             };
+            lowering.functions.aggregates.push(function.clone());
             Ok((function.into_udaf(), call.args.iter().map(|arg| lowering.expr(arg)).collect::<Result<_>>()?))
         })
     }

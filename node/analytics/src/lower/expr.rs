@@ -49,7 +49,7 @@ fn can_fail(expr: &Expr) -> bool {
                 || fixed(&part.ty).is_some() && ["+", "-", "*"].contains(&function.name))
         }
         Op::Cast(_) => !is_plain_cast(&part.args[0].ty, &part.ty),
-        Op::Fail(_) | Op::Array { is_nested: true } => true,
+        Op::Fail(_) | Op::Assign(_) | Op::Array { is_nested: true } => true,
         _ => false,
     })
 }
@@ -70,12 +70,25 @@ fn is_plain_cast(from: &Type, to: &Type) -> bool {
 
 impl Lowering<'_> {
     fn udf(&mut self, label: &str, code: Code, result: &Type, arguments: Vec<df::Expr>, is_volatile: bool) -> df::Expr {
-        self.functions += 1;
-        Scalar { code, result: result.clone(), name: format!("{label}_{}", self.functions), is_volatile }
+        let name = format!("{label}_{}", self.functions.scalars.len() + 1);
+        self.functions
+            .scalars
+            .push_mut(Scalar { code, result: result.clone(), name, is_volatile })
+            .clone()
             .call(arguments)
     }
 
-    pub(super) fn kernel(&mut self, label: &str, kernel: Kernel, result: &Type, arguments: Vec<df::Expr>) -> df::Expr {
+    pub(super) fn kernel(
+        &mut self,
+        label: &str,
+        kernel: Kernel,
+        result: &Type,
+        mut arguments: Vec<df::Expr>,
+    ) -> df::Expr {
+        // DataFusion takes any function of constants for a constant, even a volatile one, unless it has no arguments.
+        if kernel == Kernel::Opaque {
+            arguments.push(self.udf("unknown", Code::Unknown, &Type::Bool, Vec::new(), true));
+        }
         self.udf(label, Code::Kernel(kernel), result, arguments, kernel == Kernel::Opaque)
     }
 
@@ -92,7 +105,8 @@ impl Lowering<'_> {
             *part = Expr::column(Id(place), part.ty.clone());
         };
         // An argument that is always evaluated may have a kernel of its own.
-        let is_eager = matches!(expr.op, Op::Call(_) | Op::Cast(_) | Op::Compare(_)) && depth < DEPTH_MAX;
+        let is_eager =
+            matches!(expr.op, Op::Call(_) | Op::Cast(_) | Op::Assign(_) | Op::Compare(_)) && depth < DEPTH_MAX;
         for argument in &mut whole.args {
             match is_eager && argument.as_constant().is_none() && argument.ty.native().is_some() {
                 true => pass(argument),
@@ -170,7 +184,11 @@ impl Lowering<'_> {
                 return self.in_list(operand, items.iter().map(Expr::as_constant).collect(), depth);
             }
             (Op::InSorted, [operand, list]) => {
-                return self.in_list(operand, list.as_constant().map(|list| list.array().items.iter().collect()), depth);
+                return self.in_list(
+                    operand,
+                    list.as_constant().map(|list| list.array().items.iter().collect()),
+                    depth,
+                );
             }
             (Op::Case, [branches @ .., otherwise]) if args.len() <= OPERANDS_MAX => {
                 let mut branch = |pair: &[Expr]| {

@@ -24,7 +24,7 @@ use windrow_sql::rewrite::vector::as_series;
 
 use crate::errors::external;
 use crate::provider::Provider;
-use crate::udf::Kernel;
+use crate::udf::{Functions, Kernel};
 
 /// Rows of the interpreter's in one batch.
 const BATCH_ROWS: usize = 8192;
@@ -38,8 +38,7 @@ pub struct Lowering<'a> {
     seeks: std::vec::IntoIter<Seek>,
     inputs: std::vec::IntoIter<Vec<Row>>,
     top: Option<usize>,
-    /// How many of our functions have been named.
-    functions: usize,
+    functions: Functions,
     /// Whether other nodes could run parts of the plan.
     is_portable: bool,
 }
@@ -48,12 +47,12 @@ fn depth(plan: &Plan) -> usize {
     1 + plan.inputs.iter().map(depth).max().unwrap_or(0)
 }
 
-/// The plan, and whether other nodes could run parts of it.
+/// The plan and, if other nodes could run parts of it, the functions that they would need.
 pub fn lower(
     fragment: Fragment,
     scope: &Scope,
     session: &dyn datafusion::catalog::Session,
-) -> Result<(LogicalPlan, bool)> {
+) -> Result<(LogicalPlan, Option<Functions>)> {
     let Fragment { plan, types, seeks, inputs, top } = fragment;
     let is_portable = inputs.is_empty() && depth(&plan) <= PORTABLE_DEPTH_MAX;
     let mut lowering = Lowering {
@@ -63,10 +62,10 @@ pub fn lower(
         seeks: seeks.into_iter(),
         inputs: inputs.into_iter(),
         top,
-        functions: 0,
+        functions: Functions::default(),
         is_portable,
     };
-    Ok((lowering.plan(&plan)?.build()?, lowering.is_portable))
+    Ok((lowering.plan(&plan)?.build()?, lowering.is_portable.then_some(lowering.functions)))
 }
 
 /// Unlike the builder's own, this takes an empty list, and leaves out a projection that changes nothing.
@@ -136,7 +135,11 @@ impl Lowering<'_> {
         let draft = self.scope.drafts.get(&scan.table.id);
         self.is_portable &= draft.is_none();
         let mut columns: Vec<_> = scan.columns.iter().map(|(id, slot)| (name(*id), *slot)).collect();
-        columns.extend(definition.key.iter().filter(|_| draft.is_some()).map(|slot| (format!("key{slot}"), *slot)));
+        for slot in
+            definition.key.iter().filter(|slot| draft.is_some() && scan.columns.iter().all(|(_, own)| own != *slot))
+        {
+            columns.push((format!("key{slot}"), *slot));
+        }
         let seek = self.seeks.next().ok_or_else(|| external(windrow_common::error::internal()))?;
         let limit = self
             .top
@@ -145,7 +148,8 @@ impl Lowering<'_> {
         let mut rows = match draft {
             Some(draft) => {
                 let own = table(Arc::new(stored.of_draft(draft.clone())))?.build()?;
-                let key = definition.key.iter().map(|slot| ident(format!("key{slot}"))).collect();
+                let named = |slot: &usize| columns.iter().find(|(_, own)| own == slot).map(|(name, _)| ident(name));
+                let key = definition.key.iter().filter_map(named).collect();
                 table(Arc::new(stored))?.filter(crate::overlay::is_untouched(draft, key))?.union(own)?
             }
             None => table(Arc::new(stored))?,

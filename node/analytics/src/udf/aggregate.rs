@@ -23,12 +23,13 @@ pub struct Aggregate {
     pub arguments: Vec<Type>,
     pub result: Type,
     pub clock: Clock,
+    /// No other function of the plan has it.
+    pub name: String,
 }
 
 #[derive(Debug, PartialEq)]
 struct Udaf {
     aggregate: Aggregate,
-    name: String,
     signature: Signature,
 }
 
@@ -36,19 +37,13 @@ impl Eq for Udaf {}
 
 impl Hash for Udaf {
     fn hash<H: Hasher>(&self, state: &mut H) {
-        self.name.hash(state);
+        self.aggregate.name.hash(state);
     }
 }
 
 impl Aggregate {
     pub fn into_udaf(self) -> Arc<AggregateUDF> {
-        let name = format!("windrow_{}", self.function.name);
-        AggregateUDF::from(Udaf { aggregate: self, name, signature: Signature::user_defined(Volatility::Immutable) })
-            .into()
-    }
-
-    pub fn of(udaf: &AggregateUDF) -> Option<&Self> {
-        udaf.inner().downcast_ref::<Udaf>().map(|udaf| &udaf.aggregate)
+        AggregateUDF::from(Udaf { aggregate: self, signature: Signature::user_defined(Volatility::Immutable) }).into()
     }
 }
 
@@ -59,7 +54,7 @@ fn state_type() -> Type {
 
 impl AggregateUDFImpl for Udaf {
     fn name(&self) -> &str {
-        &self.name
+        &self.aggregate.name
     }
 
     fn signature(&self) -> &Signature {

@@ -11,6 +11,7 @@ pub use aggregate::Aggregate;
 use datafusion::arrow::array::ArrayRef;
 use datafusion::arrow::datatypes::DataType;
 use datafusion::common::{Result, ScalarValue};
+use datafusion::execution::SessionStateBuilder;
 use datafusion::logical_expr::{
     self as df, ColumnarValue, ScalarFunctionArgs, ScalarUDF, ScalarUDFImpl, Signature, Volatility,
 };
@@ -25,6 +26,9 @@ use windrow_values::{Clock, Datum, Type};
 
 use crate::errors::external;
 
+/// Bytes of text that one call computes for one batch.
+const BATCH_BYTES_MAX: usize = 64 << 20;
+
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
 pub enum Code {
     /// An expression whose columns are the arguments, numbered from 0. It is evaluated row by row.
@@ -34,6 +38,8 @@ pub enum Code {
         clock: Clock,
     },
     Kernel(Kernel),
+    /// A value that nothing uses, and of which DataFusion knows nothing.
+    Unknown,
 }
 
 /// A function of single values.
@@ -45,6 +51,23 @@ pub struct Scalar {
     pub name: String,
     /// It is computed for each row, even if its arguments are constants.
     pub is_volatile: bool,
+}
+
+/// The functions that one plan calls. A plan travels with their names alone, so each of its tasks is given these too.
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub struct Functions {
+    pub scalars: Vec<Scalar>,
+    pub aggregates: Vec<Aggregate>,
+}
+
+impl Functions {
+    pub fn register(&self, session: &mut SessionStateBuilder) {
+        session.scalar_functions().get_or_insert_default().extend(self.scalars.iter().cloned().map(Scalar::into_udf));
+        session
+            .aggregate_functions()
+            .get_or_insert_default()
+            .extend(self.aggregates.iter().cloned().map(Aggregate::into_udaf));
+    }
 }
 
 struct Udf {
@@ -61,10 +84,6 @@ impl Scalar {
 
     pub fn call(self, arguments: Vec<df::Expr>) -> df::Expr {
         self.into_udf().call(arguments)
-    }
-
-    pub fn of(udf: &ScalarUDF) -> Option<&Self> {
-        udf.inner().downcast_ref::<Udf>().map(|udf| &udf.scalar)
     }
 }
 
@@ -96,11 +115,14 @@ fn by_rows(
     rows: usize,
 ) -> windrow_codec::Result<ArrayRef> {
     let mut frame = Frame::new(vec![Datum::Null; types.len()], Context { clock, session: None });
-    let value = |row| {
+    let mut bytes = 0;
+ let value = |row| {
         for ((register, array), ty) in frame.registers.iter_mut().zip(arrays).zip(types) {
             *register = datums::datum(array, row, ty)?;
         }
-        frame.value(expr)
+        let value = frame.value(expr)?;
+        bytes += value.bytes().len();
+        if bytes > BATCH_BYTES_MAX && rows > 1 { Err(windrow_interpreter::batch_too_large()) } else { Ok(value) }
     };
     datums::array((0..rows).map(value), &expr.ty)
 }
@@ -129,6 +151,7 @@ impl ScalarUDFImpl for Udf {
             && call.args.iter().all(|argument| matches!(argument, ColumnarValue::Scalar(_)));
         let rows = if is_constant { 1 } else { call.number_rows };
         let array = match code {
+            Code::Unknown => return Ok(ScalarValue::Boolean(None).into()),
             Code::Kernel(kernel) => kernel.run(&call.args, rows, result)?,
             Code::Rows { expr, arguments, clock } => {
                 let arrays = call.args.iter().map(|argument| argument.to_array(rows)).collect::<Result<Vec<_>>>()?;

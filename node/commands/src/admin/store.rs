@@ -16,7 +16,8 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use tempfile::NamedTempFile;
 
-const FORMAT_VERSION: u64 = 1;
+/// Version 2 adds enums, domains and columns of types that storage lacks, which a reader of 1 would take for text.
+const FORMAT_VERSION: u64 = 2;
 
 /// Describes one backup. The field names are part of the file format.
 #[derive(Serialize, Deserialize)]

@@ -109,7 +109,8 @@ impl Options {
     }
 
     async fn write(&self, out: Out<'_>) -> Result<u64> {
-        let mut client = self.hosts.client().await?;
+        let is_untyped = [Format::Csv, Format::Tsv].contains(&self.format()?) && !self.spreadsheet;
+        let mut client = if is_untyped { self.hosts.text_client().await } else { self.hosts.client().await }?;
         let mut rows = 0;
         let sql = match (&self.command, &self.table) {
             (Some(sql), _) => sql.clone(),

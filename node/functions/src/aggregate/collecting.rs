@@ -47,7 +47,7 @@ fn string_agg(call: &Call<'_>, state: &[Datum]) -> Result<Datum> {
 fn json_agg(call: &Call<'_>, values: &[Datum]) -> Result<Datum> {
     let separator =
         if values.iter().any(|value| matches!(value, Datum::Array(_) | Datum::Record(_))) { ", \n " } else { ", " };
-    let items = join(values.iter().map(|value| value.to_json(call.clock.zone)), separator)?;
+    let items = join(values.iter().map(|value| value.to_json(call.clock.zone, call.result)), separator)?;
     if values.is_empty() { ok(Datum::Null) } else { document(call, &format!("[{items}]")) }
 }
 

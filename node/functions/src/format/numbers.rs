@@ -90,7 +90,7 @@ pub fn to_char(value: &Datum, text: &str) -> Result<Datum> {
     let digits = number.abs().to_string();
     let (whole, fraction) = digits.split_once('.').unwrap_or((&digits, ""));
     let has_point = template.has(".") || template.has("D");
-    let whole = if whole == "0" && has_point && template.fraction > 0 { "" } else { whole };
+    let whole = if whole == "0" && has_point && template.fraction > 0 && template.whole > 0 { "" } else { whole };
     let overflows = whole.len() > template.whole || matches!(number, Numeric::Infinity { .. });
     let all: Vec<_> = match overflows {
         true => vec!['#'; template.whole + template.fraction],

@@ -159,6 +159,7 @@ pub(super) fn register(r: &mut Registry) {
     });
 
     r.scalar("md5(T) text where text bytea", |_, a| ok(hex(&Md5::digest(a[0].bytes()))));
+    r.scalar("sha224(bytea) bytea", |_, a| ok(&<sha2::Sha224 as sha2::Digest>::digest(a[0].bytes())[..]));
     r.scalar("sha256(bytea) bytea", |_, a| ok(digest::digest(&digest::SHA256, a[0].bytes()).as_ref()));
     r.scalar("sha384(bytea) bytea", |_, a| ok(digest::digest(&digest::SHA384, a[0].bytes()).as_ref()));
     r.scalar("sha512(bytea) bytea", |_, a| ok(digest::digest(&digest::SHA512, a[0].bytes()).as_ref()));

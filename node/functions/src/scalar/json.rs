@@ -166,8 +166,8 @@ pub(crate) fn object_members(call: &Call<'_>, pairs: &[Datum]) -> Result<String>
         }
         [key, value] => Ok(format!(
             "{} : {}",
-            json::quote(&json::as_text(&key.to_json(call.clock.zone)).unwrap_or_default()),
-            value.to_json(call.clock.zone)
+            json::quote(&json::as_text(&key.to_json(call.clock.zone, call.result)).unwrap_or_default()),
+            value.to_json(call.clock.zone, call.result)
         )),
         _ => Err(invalid("argument list must have even number of elements")),
     };
@@ -179,7 +179,7 @@ fn build_object(call: &Call<'_>, pairs: &[Datum]) -> Result<Datum> {
 }
 
 fn build_array(call: &Call<'_>, items: &[Datum]) -> Result<Datum> {
-    document(call, &format!("[{}]", join(items.iter().map(|item| item.to_json(call.clock.zone)), ", ")?))
+    document(call, &format!("[{}]", join(items.iter().map(|item| item.to_json(call.clock.zone, call.result)), ", ")?))
 }
 
 fn object_of_arrays(call: &Call<'_>, arguments: &[Datum]) -> Result<Datum> {
@@ -200,7 +200,7 @@ fn object_of_arrays(call: &Call<'_>, arguments: &[Datum]) -> Result<Datum> {
 
 /// An array or a row, with a line for each element or member if the second argument says so.
 fn to_lines(call: &Call<'_>, arguments: &[Datum]) -> Result<Datum> {
-    let json = arguments[0].to_json(call.clock.zone);
+    let json = arguments[0].to_json(call.clock.zone, call.result);
     if !arguments.get(1).is_some_and(Datum::is_true) {
         return document(call, &json);
     }

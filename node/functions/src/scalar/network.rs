@@ -64,7 +64,7 @@ pub(super) fn register(r: &mut Registry) {
     r.scalar("abbrev(cidr) text", |_, a| {
         let inet = a[0].inet();
         let octets = inet.address[..usize::from(inet.prefix.div_ceil(8).clamp(1, 4))].iter().map(u8::to_string);
-        let address = if inet.is_v6 { inet.host().to_string() } else { octets.collect::<Vec<_>>().join(".") };
+        let address = if inet.is_v6 { inet.host() } else { octets.collect::<Vec<_>>().join(".") };
         let is_whole_groups = inet.is_v6 && address.matches(':').count() > 2 && address.ends_with("::");
         ok(format!(
             "{}/{}",
@@ -76,7 +76,7 @@ pub(super) fn register(r: &mut Registry) {
             inet.prefix
         ))
     });
-    r.scalar("host(inet) text", |_, a| ok(a[0].inet().host().to_string()));
+    r.scalar("host(inet) text", |_, a| ok(a[0].inet().host()));
     r.scalar("family(inet) int4", |_, a| ok(if a[0].inet().is_v6 { 6 } else { 4 }));
     r.scalar("masklen(inet) int4", |_, a| ok(u32::from(a[0].inet().prefix)));
     r.scalar("network(inet) cidr", |_, a| ok(a[0].inet().network()));

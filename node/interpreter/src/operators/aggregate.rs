@@ -44,14 +44,14 @@ struct Waiting {
 }
 
 impl Accumulator {
-    pub fn add(&mut self, call: &AggregateCall, contribution: &Contribution) -> Result<()> {
-        let Some((order, arguments)) = contribution else { return Ok(()) };
+    /// `order` is the row's sort key, if the call has an ORDER BY.
+    pub fn add(&mut self, call: &AggregateCall, order: &[u8], arguments: &[Datum]) -> Result<()> {
         if call.is_distinct
             && !self.waiting.get_or_insert_default().seen.insert(arguments.iter().flat_map(Datum::key).collect())
         {
             return Ok(());
         } else if !call.order.is_empty() {
-            return hold(&mut self.waiting.get_or_insert_default().rows, (order.clone(), arguments.clone()));
+            return hold(&mut self.waiting.get_or_insert_default().rows, (order.into(), arguments.into()));
         }
         (code(call)?.step)(&mut self.state, arguments)
     }
@@ -137,7 +137,7 @@ impl<'a> Aggregate<'a> {
                 let parts = self.groups[place].accumulators.iter_mut().zip(&plan.calls).zip(&self.contributions);
                 parts
                     .into_iter()
-                    .try_for_each(|((accumulator, (_, call)), contribution)| accumulator.add(call, contribution))?;
+                    .try_for_each(|((accumulator, (_, call)), contribution)| contribution.iter().try_for_each(|(order, arguments)| accumulator.add(call, order, arguments)))?;
             }
             run.count_steps(self.sets() - 1);
             self.input.take();

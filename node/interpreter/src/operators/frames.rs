@@ -9,22 +9,58 @@ use windrow_sql::plan::{AggregateCall, SortKey, WindowCall};
 use windrow_syntax::ast::{Exclusion, FrameBound, FrameUnit};
 use windrow_values::{Datum, Numeric, state};
 
-use super::aggregate::{Accumulator, Contribution, code};
+use super::aggregate::{Accumulator, code};
 use crate::Row;
+use crate::run::hold;
 
 /// A frame with more rows than this slides. A narrower one is added up anew, in order, as PostgreSQL adds floats.
 const NARROW_ROWS_MAX: usize = 64;
 
-/// What one row of a partition has for one call.
+/// What the rows of a partition have for one call.
+#[derive(Default)]
 pub struct Inputs {
-    pub contribution: Contribution,
-    /// The values of the frame's offsets, at its start and at its end.
-    pub offsets: [Row; 2],
+    /// Row after row: the arguments, and the values of the frame's offsets at its start and at its end.
+    values: Vec<Datum>,
+    /// How many values each of those three has.
+    widths: [usize; 3],
+    /// For each row, whether the call takes it in.
+    counts: Vec<bool>,
+}
+
+impl Inputs {
+    /// `arguments` is `None` for a row that the call skips.
+    pub fn push(&mut self, call: &AggregateCall, arguments: Option<Row>, [start, end]: [Row; 2]) -> Result<()> {
+        self.widths = [call.args.len(), start.len(), end.len()];
+        self.counts.push(arguments.is_some());
+        let arguments = arguments.unwrap_or_else(|| vec![Datum::Null; call.args.len()]);
+        arguments.into_iter().chain(start).chain(end).try_for_each(|value| hold(&mut self.values, value))
+    }
+
+    pub fn rows(&self) -> usize {
+        self.counts.len()
+    }
+
+    fn part(&self, row: usize, part: usize) -> &[Datum] {
+        let [before, all] = [part, 3].map(|parts| self.widths[..parts].iter().sum::<usize>());
+        &self.values[row * all + before..][..self.widths[part]]
+    }
+
+    pub fn arguments(&self, row: usize) -> Option<&[Datum]> {
+        self.counts[row].then(|| self.part(row, 0))
+    }
+
+    fn offsets(&self, row: usize, is_end: bool) -> &[Datum] {
+        self.part(row, 1 + usize::from(is_end))
+    }
+
+    fn add(&self, row: usize, call: &AggregateCall, accumulator: &mut Accumulator) -> Result<()> {
+        self.arguments(row).map_or(Ok(()), |arguments| accumulator.add(call, &[], arguments))
+    }
 }
 
 /// One call's view of a partition.
 pub struct Partition<'a> {
-    pub inputs: &'a [Inputs],
+    pub inputs: &'a Inputs,
     /// The first row of each group of peers, and then the number of rows.
     pub peers: &'a [usize],
     pub order: &'a [SortKey],
@@ -42,9 +78,9 @@ impl Partition<'_> {
 
     /// The first row of a frame, or the one after its last.
     fn bound(&self, call: &WindowCall, row: usize, is_end: bool) -> Result<usize> {
-        let rows = self.inputs.len();
+        let rows = self.inputs.rows();
         let bound = if is_end { &call.frame.end } else { &call.frame.start };
-        let values = &self.inputs[row].offsets[usize::from(is_end)];
+        let values = self.inputs.offsets(row, is_end);
         let offset = values.first().unwrap_or(&Datum::Int(0));
         if offset.is_null() {
             return Err(state::NULL_NOT_ALLOWED.error("a frame's offset must not be null"));
@@ -55,7 +91,7 @@ impl Partition<'_> {
         let shifted = |place: usize, most: usize| {
             ((place + usize::from(is_end)) as i64).saturating_add(shift).clamp(0, most as i64) as usize
         };
-        Ok(match (bound, call.frame.unit, &values[..]) {
+        Ok(match (bound, call.frame.unit, values) {
             (FrameBound::Unbounded, ..) => {
                 if is_end {
                     rows
@@ -78,8 +114,9 @@ impl Partition<'_> {
                 } else {
                     infinity.to_f64().into()
                 };
-                self.inputs.partition_point(|other| {
-                    let side = match &other.offsets[usize::from(is_end)][2] {
+                // Peers are on the same side of any value.
+ let groups_before = self.peers[..self.peers.len() - 1].partition_point(|other| {
+                    let side = match &self.inputs.offsets(*other, is_end)[2] {
                         Datum::Null => {
                             if nulls_first {
                                 Ordering::Less
@@ -90,8 +127,8 @@ impl Partition<'_> {
                         value if is_descending => end.compare(value),
                         value => value.compare(&end),
                     };
-                    side.is_lt() || is_end && side.is_eq()
-                })
+                    side.is_lt() || is_end && side.is_eq() });
+ self.peers[groups_before]
             }
             _ => self.peers[self.group_of(row) + usize::from(is_end)],
         })
@@ -123,11 +160,16 @@ pub struct Sliding {
 }
 
 impl Sliding {
+    /// The same aggregate, for frames that have all of its rows before their own.
+    pub fn carried_on(self) -> Self {
+        Self { later: self.later, ..Self::default() }
+    }
+
     /// The accumulator of a frame's rows, and how many rows that has taken to make.
     pub fn over(
         &mut self,
         call: &AggregateCall,
-        inputs: &[Inputs],
+        inputs: &Inputs,
         [rows, kept, rest]: [Range<usize>; 3],
     ) -> Result<(std::borrow::Cow<'_, Accumulator>, usize)> {
         let code = code(call)?;
@@ -138,9 +180,9 @@ impl Sliding {
         if !is_covered {
             let first = if can_slide && rows.start > self.added.start { rows.end } else { rows.start };
             *self = Self { added: first..first, ..Self::default() };
-            for input in inputs[rows.start..first].iter().rev() {
+            for row in (rows.start..first).rev() {
                 let mut own = Accumulator::default();
-                own.add(call, &input.contribution)?;
+                inputs.add(row, call, &mut own)?;
                 self.earlier
                     .last()
                     .into_iter()
@@ -152,7 +194,7 @@ impl Sliding {
         }
         self.earlier.truncate(self.added.start - rows.start);
         work += rows.end - self.added.end + kept.len() + rest.len();
-        inputs[self.added.end..rows.end].iter().try_for_each(|input| self.later.add(call, &input.contribution))?;
+        (self.added.end..rows.end).try_for_each(|row| inputs.add(row, call, &mut self.later))?;
         self.added.end = rows.end;
         if self.earlier.is_empty() && kept.is_empty() && rest.is_empty() {
             return Ok((std::borrow::Cow::Borrowed(&self.later), work));
@@ -164,7 +206,7 @@ impl Sliding {
                 (code.merge)(&mut whole.state, &later)?;
             }
         }
-        kept.chain(rest).try_for_each(|row| whole.add(call, &inputs[row].contribution))?;
+        kept.chain(rest).try_for_each(|row| inputs.add(row, call, &mut whole))?;
         Ok((std::borrow::Cow::Owned(whole), work))
     }
 }

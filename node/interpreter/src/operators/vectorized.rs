@@ -81,7 +81,7 @@ enum State<'a> {
         input: Option<(Boxed<'a>, Vec<Row>)>,
     },
     Running(Batches<'a>),
-    /// A NUMERIC has outgrown 128 bits before any row was given, so the interpreter runs the plan.
+    /// A value has outgrown its array before any row was given, so the interpreter runs the plan.
     Interpreting(Boxed<'a>),
 }
 
@@ -186,7 +186,7 @@ impl<'a> Vectorized<'a> {
         let State::Running(batches) = &mut self.state else { return Ok(None) };
         match read(batches, run) {
             Err(Halt::Failed(error))
-                if !batches.has_given_rows && error.message().ends_with(Numeric::too_wide().message()) =>
+                if !batches.has_given_rows && [Numeric::too_wide(), crate::batch_too_large()].iter().any(|it| error.message().ends_with(it.message())) =>
             {
                 self.state = State::Interpreting(build(self.plan));
                 Ok(None)

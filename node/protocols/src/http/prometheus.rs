@@ -48,7 +48,7 @@ pub async fn text(node: &Node, is_ready: bool) -> String {
     out.one("ready", "Whether the node serves and is in touch with the catalog's leader.", u8::from(is_ready));
     out.one("uptime_seconds", "Since the node started.", node.started.elapsed().as_secs());
     out.one("statements_total", "Statements that have ended.", metrics.statements.load(Relaxed));
-    out.one("planned_queries_total", "Queries that took the planner, not a shortcut.", node.engine.runs.load(Relaxed));
+    out.one("planned_queries_total", "Queries that were not short ones.", node.engine.runs.load(Relaxed));
     out.one("loads_total", "Loads that have ended.", metrics.loads.load(Relaxed));
     out.one("errors_total", "Those of both that failed.", metrics.errors.load(Relaxed));
     out.one("rows_read_total", "Rows sent to clients.", metrics.rows_read.load(Relaxed));

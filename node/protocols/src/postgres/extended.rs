@@ -11,7 +11,7 @@ use windrow_coordinator::{Outcome, Signature, Status};
 use windrow_sql::{Body, Parameters, ResultColumn, Statement};
 use windrow_syntax::ast::Command;
 use windrow_values::oids::{self, Oid};
-use windrow_values::{Clock, Datum, Type, Zone, binary};
+use windrow_values::{Clock, Datum, Type, binary};
 
 use super::Connection;
 use super::requests::{Request, violation};
@@ -94,12 +94,12 @@ pub fn no_such_statement(name: &str) -> Error {
 }
 
 /// A parameter's value. That of a `reg` type stays text, since only the statement's session can look a name up.
-fn parameter(bytes: &[u8], is_binary: bool, ty: &Type, zone: Zone) -> Result<Datum, Error> {
+fn parameter(bytes: &[u8], is_binary: bool, ty: &Type, clock: Clock) -> Result<Datum, Error> {
     match (ty, is_binary) {
         (Type::Reg(_), true) => Ok(binary::decode(bytes, &Type::Oid)?.int().to_string().into()),
         (_, true) => binary::decode(bytes, ty),
         (Type::Reg(_) | Type::Unknown | Type::Text, false) => Ok(binary::text_of(bytes)?.into()),
-        (_, false) => Datum::parse(binary::text_of(bytes)?, ty, Clock { zone, now: windrow_coordinator::now() }),
+        (_, false) => Datum::parse(binary::text_of(bytes)?, ty, clock),
     }
 }
 
@@ -208,9 +208,9 @@ impl Connection {
             Some(signature) => signature.parameters[..count].iter().map(|oid| self.node.type_of_oid(*oid)).collect(),
             None => declared[..count].iter().map(|oid| self.node.type_of_oid(*oid)).collect(),
         };
-        let zone = self.coordinator.handle.settings.load().zone;
+        let clock = self.coordinator.handle.settings.load().clock(windrow_coordinator::now());
         let value = |(place, (bytes, ty)): (usize, (&Option<&[u8]>, &Type))| {
-            let value = bytes.map_or(Ok(Datum::Null), |bytes| parameter(bytes, is_binary(formats, place), ty, zone));
+            let value = bytes.map_or(Ok(Datum::Null), |bytes| parameter(bytes, is_binary(formats, place), ty, clock));
             value.map_err(|error| error.at(format_args!("parameter ${}", place + 1)))
         };
         let values = values.iter().zip(&*types).enumerate().map(value).collect::<Result<_, _>>()?;
@@ -256,10 +256,11 @@ impl Connection {
         if portal.reading.is_none() {
             let result =
                 self.execute(&portal.prepared.statement, std::mem::take(&mut portal.parameters), is_followed).await?;
-            let oids = |columns: &[ResultColumn]| columns.iter().map(|column| column.logical.oid()).collect::<Vec<_>>();
+            let is_same = |old: &ResultColumn, new: &ResultColumn| old.name == new.name && old.logical.oid() == new.logical.oid() && old.logical.modifier() == new.logical.modifier();
+            let has_changed = |old: &[ResultColumn]| old.len() != result.columns.len() || !old.iter().zip(&*result.columns).all(|(old, new)| is_same(old, new));
             let promised = portal.prepared.signature.as_ref().and_then(|signature| signature.columns.as_deref());
             if result.outcome == Outcome::Rows
-                && promised.is_some_and(|promised| oids(promised) != oids(&result.columns))
+                && promised.is_some_and(has_changed)
             {
                 return Err(SqlState::NOT_SUPPORTED.error("cached plan must not change result type"));
             }

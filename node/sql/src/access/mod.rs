@@ -8,6 +8,7 @@ mod seek;
 mod terms;
 
 pub use seek::Seek;
+pub(crate) use terms::unwidened;
 use terms::{Term, Test};
 use windrow_values::{Type, Zone};
 

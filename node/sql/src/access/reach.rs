@@ -28,6 +28,9 @@ pub fn stored<'a>(value: &'a Datum, ty: &Type, is_primary: bool) -> Option<Value
         (Datum::Numeric(number), Type::Int2 | Type::Int4 | Type::Int8) => {
             number.to_i64().filter(|_| number.is_whole()).map(Value::Int)
         }
+        (Datum::Double(number), Type::Int2 | Type::Int4) => {
+            (number.fract() == 0.0).then_some(Value::Int(*number as i64))
+        }
         (Datum::Int(_), Type::Numeric(_)) => stored(&value.numeric().into(), ty, is_primary).map(Value::into_owned),
         (Datum::Real(number), Type::Float8) => Some(Value::Double((*number).into())),
         (Datum::Char(text, _), Type::Text | Type::Varchar(_)) => Some(Value::Text((&**text).into())),

@@ -39,9 +39,13 @@ impl Binder<'_> {
             }
             false => (name.into(), arguments),
         };
-        let (function, args, ty) = self.resolve(&name, arguments, &call.argument_names)?;
+        let (function, mut args, mut ty) = self.resolve(&name, arguments, &call.argument_names)?;
         if ["min", "max"].contains(&function.name) {
             require_comparable(&ty)?;
+            if matches!(ty, Type::Varchar(_) | Type::Name) {
+                ty = Type::Text;
+                args[0] = self.convert(args[0].take(), &ty, crate::expr::CastMode::Implicit)?;
+            }
         }
         if call.ignores_nulls && function.name == "array_agg" {
             filter =

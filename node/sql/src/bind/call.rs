@@ -30,7 +30,7 @@ const LENIENT: [&str; 11] = [
     "lead",
 ];
 /// How the names of PostgreSQL's functions that we lack begin, as far as people are likely to try them.
-const LACKING: [&str; 18] = [
+const LACKING: [&str; 17] = [
     "nextval",
     "currval",
     "setval",
@@ -43,7 +43,6 @@ const LACKING: [&str; 18] = [
     "ts_",
     "txid_",
     "xml",
-    "sha224",
     "to_ascii",
     "to_reg",
     "has_",
@@ -98,6 +97,7 @@ fn choose(name: &str, arguments: &[Expr], names: &[String]) -> Result<Resolved> 
         (Unresolved::Ambiguous, "+" | "-") if types.contains(&Type::Date) => untyped_as(Type::INTERVAL),
         (Unresolved::Ambiguous, "array_agg") => untyped_as(Type::Text),
         (Unresolved::Ambiguous, _) if are_nulls || name == "generate_series" => untyped_as(Type::Int4),
+        (Unresolved::NoMatch, "~~" | "!~~") => attempt(name, &|_, ty| (*ty == Type::Oid).then_some(Type::Text)).ok(),
         (Unresolved::NoMatch, "log") => attempt("_log", &|_, _| None).ok(),
         (Unresolved::NoMatch, _) if name.starts_with(|c: char| c.is_alphabetic() || "<>".contains(c)) => {
             let narrowed =
@@ -125,7 +125,15 @@ impl Binder<'_> {
     ) -> Result<(FunctionRef, Vec<Expr>, Type)> {
         let arguments = arguments
             .into_iter()
-            .map(|it| if it.op == Op::Row { self.resolved(it) } else { Ok(it) })
+            .map(|it| match it.ty.element().unwrap_or(&it.ty) {
+                _ if it.op == Op::Row => self.resolved(it),
+                // In JSON an OID is a string.
+                Type::Oid if name.contains("json") => {
+                    let text = if it.ty == Type::Oid { Type::Text } else { Type::Text.array() };
+                    self.convert(it, &text, CastMode::Implicit)
+                }
+                _ => Ok(it),
+            })
             .collect::<Result<Vec<_>>>()?;
         let Resolved { function, arguments: types, places, result } = choose(name, &arguments, names)?;
         let mut placed = Vec::new();

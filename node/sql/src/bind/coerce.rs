@@ -11,7 +11,7 @@ use windrow_values::{Category, Digits, Type, state};
 
 use super::{Binder, types};
 use crate::arguments::Origin;
-use crate::expr::{CastMode, Expr, Local, Op};
+use crate::expr::{CastMode, Destination, Expr, Local, Op};
 
 /// Whether each value of `from` is one of `to` as it is.
 fn is_within(from: &Type, to: &Type) -> bool {
@@ -52,7 +52,8 @@ impl Binder<'_> {
                 };
                 return Ok(Expr::constant(value, ty));
             }
-            if let Some(argument) = self.as_argument(&expr) {
+            if let Some(argument) = self.as_argument(&expr).filter(|_| *to != Type::Name || mode == CastMode::Implicit)
+            {
                 if argument.ty == Type::Unknown {
                     argument.ty = if matches!(to, Type::Interval(_)) { to.clone() } else { to.bare() };
                     argument.is_inferred = true;
@@ -208,7 +209,7 @@ impl Binder<'_> {
     }
 
     /// Converts a value for a column.
-    pub(super) fn assign(&mut self, mut value: Expr, ty: &Type, column: &str) -> Result<Expr> {
+    pub(super) fn assign(&mut self, mut value: Expr, ty: &Type, column: &str, row: Option<usize>) -> Result<Expr> {
         let parameters = self.request.parameters;
         // A frame's value is refused if its column would lose anything of it.
         if let Some(argument) = self.as_argument(&value).filter(|_| !matches!(ty, Type::Reg(_)))
@@ -218,10 +219,27 @@ impl Binder<'_> {
             argument.ty = ty.clone();
             value.ty = ty.clone();
         }
-        let place = format!("column {}", quoted(column));
-        self.coerce(value, ty, Coercion::Assignment, CastMode::Implicit, &place).map_err(|error| match error.state() {
-            SqlState::TYPE_MISMATCH => error,
-            _ => error.at(place),
-        })
+        let destination = || Destination { column: column.into(), row };
+        let argument = value.as_column();
+        self.adapt(&mut value, ty);
+        if cast::coercion(&value.ty, ty).is_none_or(|needed| needed == Coercion::Explicit) {
+            return self.coerce(
+                value,
+                ty,
+                Coercion::Assignment,
+                CastMode::Implicit,
+                &format!("column {}", quoted(column)),
+            );
+        }
+        let mode = if *ty == Type::Name { CastMode::Explicit } else { CastMode::Implicit };
+        let mut value = self.convert(value, ty, mode).map_err(|error| destination().blame(error))?;
+        if let Some(argument) = argument.and_then(|id| self.as_argument(&Expr::column(id, Type::Unknown))) {
+            argument.destination = Some(destination());
+        }
+        let can_fail = std::ptr::eq(crate::access::unwidened(&value), &value) && !value.asks_session();
+        if can_fail && value.op == Op::Cast(CastMode::Implicit) {
+            value.op = Op::Assign(destination());
+        }
+        Ok(value)
     }
 }

@@ -63,6 +63,14 @@ impl Binder<'_> {
     /// Gives a relation its alias and its witness, and adds it to this level.
     fn add_source(&mut self, mut plan: Plan, mut relation: Relation, source: &ast::Source) -> Result<Plan> {
         self.alias(&mut relation, source)?;
+        // Two columns with the same values are still two, as for grouping sets.
+        let mut seen = crate::expr::Ids::new();
+        let mut copies = Vec::new();
+        for column in relation.columns.iter_mut().filter(|column| !seen.insert(column.id)) {
+            let original = self.types.column(column.id);
+            column.id = copies.push_mut((self.types.add(original.ty.clone()), original)).0;
+        }
+        plan = plan.map(copies);
         if relation.witness.is_none() {
             let witness = self.types.add(Type::Bool);
             plan = plan.map(vec![(witness, Expr::constant(true, Type::Bool))]);
@@ -128,7 +136,11 @@ impl Binder<'_> {
         let id = named.origin();
         let (plan, relation) = match named {
             Named::View(_, view) => {
-                let Bound { plan, columns } = self.view(&view.sql, view.reads.clone())?;
+                let own_clock = self.request.clock;
+                self.request.clock.zone = view.zone.as_deref().map_or(Ok(own_clock.zone), windrow_values::Zone::parse)?;
+                let bound = self.view(&view.sql, view.reads.clone());
+                self.request.clock = own_clock;
+                let Bound { plan, columns } = bound?;
                 let columns = shown
                     .iter()
                     .map(|(place, name)| Column { name: name.clone(), ..columns[*place].clone() })
@@ -285,7 +297,9 @@ impl Binder<'_> {
         match calls {
             [(_, call)] if is_open(call) && !fields.is_empty() => call.ty = Type::Record(fields.into()),
             _ if !fields.is_empty() => {
-                return Err(syntax_error("a column definition list is only allowed for functions returning \"record\""));
+                return Err(syntax_error(
+                    "a column definition list is only allowed for functions returning \"record\"",
+                ));
             }
             _ if calls.iter().any(|(_, call)| is_open(call)) => {
                 return Err(syntax_error("a column definition list is required for functions returning \"record\""));

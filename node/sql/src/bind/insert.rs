@@ -51,6 +51,7 @@ impl Binder<'_> {
         slots: &[usize],
         insertion: &ast::Insertion,
         values: Vec<Option<Expr>>,
+        number: Option<usize>,
     ) -> Result<Vec<Expr>> {
         check_count(insertion, slots.len(), values.len())?;
         let assign = |(value, slot): (Option<Expr>, &usize)| {
@@ -61,7 +62,7 @@ impl Binder<'_> {
                 Some(_) if is_generated_always(column) && insertion.overriding.is_none() => {
                     Err(generated_always(&column.name))
                 }
-                Some(value) => self.assign(value, &column.sql_type(), &column.name),
+                Some(value) => self.assign(value, &column.sql_type(), &column.name, number),
             }
         };
         values.into_iter().zip(slots).map(assign).collect()
@@ -73,12 +74,13 @@ impl Binder<'_> {
         slots: &[usize],
         insertion: &ast::Insertion,
         row: &[ast::Expr],
+        number: Option<usize>,
     ) -> Result<Vec<Expr>> {
         self.level().clause = Clause::Set;
         let value =
             |value: &ast::Expr| (!matches!(value.kind, ExprKind::Default)).then(|| self.expr(value)).transpose();
         let values = row.iter().map(value).collect::<Result<_>>()?;
-        self.inserted_row(table, slots, insertion, values)
+        self.inserted_row(table, slots, insertion, values, number)
     }
 
     /// The INSERT of a MERGE.
@@ -87,7 +89,7 @@ impl Binder<'_> {
         let values = match insertion.rows.as_ref().map(|rows| &rows.body) {
             None => Vec::new(),
             Some(ast::Body::Values(rows)) if rows.len() == 1 => {
-                self.values_row(&table.definition, &slots, insertion, &rows[0])?
+                self.values_row(&table.definition, &slots, insertion, &rows[0], None)?
             }
             Some(_) => return Err(syntax_error("the INSERT of a MERGE takes one row of VALUES")),
         };
@@ -105,13 +107,16 @@ impl Binder<'_> {
         let (ast::Body::Values(written), true) = (&query.body, query.is_bare()) else {
             let bound = self.query_with(query, Untyped::Like(&types))?;
             let values = bound.columns.iter().map(|column| Some(self.types.column(column.id))).collect();
-            return Ok((bound.plan, self.inserted_row(table, slots, insertion, values)?));
+            return Ok((bound.plan, self.inserted_row(table, slots, insertion, values, None)?));
         };
         if written.iter().any(|row| row.len() != written[0].len()) {
             return Err(syntax_error("VALUES lists must all be the same length"));
         }
-        let mut rows =
-            written.iter().map(|row| self.values_row(table, slots, insertion, row)).collect::<Result<Vec<_>>>()?;
+        let mut rows = written
+            .iter()
+            .zip(1..)
+            .map(|(row, number)| self.values_row(table, slots, insertion, row, Some(number)))
+            .collect::<Result<Vec<_>>>()?;
         if rows.len() == 1 {
             return Ok((self.plan_sets(Plan::unit()), rows.remove(0)));
         } else if !self.level().sets.is_empty() {

@@ -13,7 +13,14 @@ use crate::expr::Expr;
 impl Binder<'_> {
     fn argument(&mut self, origin: Origin, ty: Type) -> Expr {
         let id = self.types.add(ty.clone());
-        self.arguments.push(Argument { id, origin, ty: ty.clone(), is_inferred: false, is_assigned: false });
+        self.arguments.push(Argument {
+            id,
+            origin,
+            ty: ty.clone(),
+            is_inferred: false,
+            is_assigned: false,
+            destination: None,
+        });
         Expr::column(id, ty)
     }
 

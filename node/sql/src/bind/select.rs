@@ -41,7 +41,9 @@ impl Binder<'_> {
     pub(super) fn items(&mut self, written: &[ast::Item], untyped: Untyped<'_>) -> Result<Vec<Item>> {
         let mut items = Vec::new();
         for item in written {
-            if let Some(columns) = self.expansion(&item.expr)? {
+            if let Some(item) = self.column_with_quoted_alias(item) {
+                items.push(item);
+            } else if let Some(columns) = self.expansion(&item.expr)? {
                 items.extend(columns.into_iter().map(|(name, expr)| Item { name, expr }));
             } else {
                 let name = item
@@ -65,6 +67,15 @@ impl Binder<'_> {
             }
         }
         Ok(items)
+    }
+
+    /// `column 'alias'`, which is parsed as a literal of a type.
+    fn column_with_quoted_alias(&mut self, item: &ast::Item) -> Option<Item> {
+        let (ExprKind::Cast { operand, to, .. }, None) = (&item.expr.kind, &item.alias) else { return None };
+        let ExprKind::Literal(alias) = &operand.kind else { return None };
+        (operand.span.start > item.expr.span.start && super::types::resolve(to, self.request.names).is_err())
+            .then_some(())?;
+        Some(Item { name: alias.text.to_string(), expr: self.name(&to.name, "").ok()? })
     }
 
     /// The item that a key names, by its position or its bare name.

@@ -12,6 +12,25 @@ use super::{Binder, Bound};
 use crate::expr::{Comparison, Expr, Id, Op};
 use crate::plan::{Aggregate, AggregateCall, Node, Plan};
 
+/// Adds one side of a set operation. If both are unions, its own arms are added, so that a long chain is one operator.
+fn add_arms(mut side: Plan, source: Vec<Id>, operation: &ast::SetOperation, arms: &mut Vec<Plan>, sources: &mut Vec<Vec<Id>>) {
+    let is_union_of_source = |plan: &Plan| matches!(&plan.node, Node::Union { columns, .. } if *columns == source);
+    let is_distinct = matches!(&side.node, Node::Aggregate(it) if it.calls.is_empty() && it.sets.is_none() && it.keys.iter().all(|(id, key)| key.as_column() == Some(*id)));
+    if operation.operator == SetOperator::Union && !operation.is_all && is_distinct && is_union_of_source(&side.inputs[0]) {
+        side = side.inputs.remove(0);
+    }
+    match side.node {
+        Node::Union { sources: own, columns } if columns == source => {
+            arms.extend(side.inputs);
+            sources.extend(own);
+        }
+        _ => {
+            arms.push(side);
+            sources.push(source);
+        }
+    }
+}
+
 impl Binder<'_> {
     pub(super) fn set_operation(&mut self, operation: &ast::SetOperation) -> Result<Bound> {
         self.count_relation()?;
@@ -74,8 +93,12 @@ impl Binder<'_> {
             a.push(Expr::constant(true, Type::Bool));
             b.push(Expr::constant(false, Type::Bool));
         }
-        let (inputs, sources) =
-            [(left.plan, a), (right.plan, b)].into_iter().map(|(plan, values)| self.project(plan, values)).unzip();
+        let mut inputs = Vec::new();
+        let mut sources = Vec::new();
+        for (plan, values) in [(left.plan, a), (right.plan, b)] {
+            let (plan, source) = self.project(plan, values);
+            add_arms(plan, source, operation, &mut inputs, &mut sources);
+        }
         let united = Plan::new(Node::Union { columns: ids.clone(), sources }, inputs);
         let plan = match operation.operator {
             SetOperator::Union if operation.is_all => united,

@@ -46,7 +46,7 @@ pub fn value(sql: &str, table: &Definition, names: &Namespace) -> Result<Expr> {
 }
 
 pub fn condition(sql: &str, table: &Definition, names: &Namespace, zone: Zone) -> Result<Expr> {
-    Binder::plain(names, Clock { zone, now: 0 }, "")
+    Binder::plain(names, Clock { zone, ..Clock::default() }, "")
         .stored(sql, slots(table), |binder, check| binder.boolean(check, "CHECK"))
 }
 
@@ -59,7 +59,7 @@ pub fn domain_check(id: Id, domain: &Domain, names: &Namespace) -> Result<Expr> 
 pub fn default(sql: &str, column: &Column, names: &Namespace, clock: Clock) -> Result<Expr> {
     let ty: Type = column.sql_type();
     Binder::plain(names, clock, "").stored(sql, Vec::new(), |binder, value| {
-        binder.expr(value).and_then(|value| binder.assign(value, &ty, &column.name))
+        binder.expr(value).and_then(|value| binder.assign(value, &ty, &column.name, None))
     })
 }
 

@@ -28,32 +28,8 @@ const ALIASES: [(&str, &str); 11] = [
     ("decimal", "numeric"),
     ("string", "text"),
 ];
-/// How the names of PostgreSQL's other types begin.
-const LACKING: [&str; 23] = [
-    "timetz",
-    "money",
-    "xml",
-    "point",
-    "line",
-    "lseg",
-    "box",
-    "path",
-    "polygon",
-    "circle",
-    "macaddr",
-    "varbit",
-    "ts",
-    "int4range",
-    "int8range",
-    "numrange",
-    "daterange",
-    "jsonpath",
-    "reg",
-    "pg_",
-    "xid",
-    "tid",
-    "hstore",
-];
+/// PostgreSQL's other types, apart from those whose names begin with `pg_` or `reg`, or end with `range`.
+const LACKING: &str = "timetz money xml point line lseg box path polygon circle macaddr macaddr8 varbit tsvector tsquery jsonpath xid xid8 tid hstore";
 
 pub struct Declared {
     pub ty: Type,
@@ -123,8 +99,12 @@ pub fn resolve(name: &TypeName, names: &Namespace) -> Result<Declared> {
             }
             Err(_) => {
                 let written = format!("type {}", quoted(&name.name.join(".")));
-                let is_lacking =
-                    name.name.last().is_some_and(|bare| LACKING.iter().any(|start| bare.starts_with(start)));
+                let is_lacking = name.name.last().is_some_and(|bare| {
+                    LACKING.split(' ').any(|it| it == bare)
+                        || bare.starts_with("pg_")
+                        || bare.starts_with("reg")
+                        || bare.ends_with("range")
+                });
                 return Err(if is_lacking {
                     unsupported(written)
                 } else {

@@ -161,7 +161,7 @@ impl Binder<'_> {
                     (Some(part), Some(whole)) if !subscripts.is_empty() => {
                         Some(self.subscripted(whole, subscripts, Some(part))?)
                     }
-                    (Some(value), _) => Some(self.assign(value, &column.sql_type(), name)?),
+                    (Some(value), _) => Some(self.assign(value, &column.sql_type(), name, None)?),
                 };
             }
         }
@@ -312,7 +312,14 @@ impl Binder<'_> {
         }
         let old_ids = self.level().relations[0].table.clone().map(|(_, ids)| ids).unwrap_or_default();
         self.level().clause = Clause::Items;
-        let items = self.items(&written.returning, Untyped::Text)?;
+        let items = match self.items(&written.returning, Untyped::Text) {
+            // A bare name that another table has too means the written one's column.
+            Err(error) if error.state() == SqlState::AMBIGUOUS_COLUMN => {
+                self.level().relations[1..].iter_mut().for_each(|other| other.is_joined = true);
+                self.items(&written.returning, Untyped::Text)
+            }
+            items => items,
+        }?;
         if !self.level().sets.is_empty() {
             return Err(unsupported("a set-returning function in RETURNING"));
         }

@@ -33,6 +33,10 @@ fn require_keys(table: &Definition, slots: &[usize]) -> Result<()> {
     }
 }
 
+fn has_jsonb(table: &Definition, slots: &[usize]) -> bool {
+    slots.iter().any(|slot| table.columns[*slot].sql_type() == Type::Jsonb)
+}
+
 /// Whether rows can be stored under this column. They cannot if equal values have several spellings, as `1.0` and `1.00`
 /// have. A primary key with such a column is enforced as a UNIQUE constraint is, over a hidden key.
 pub fn can_address(column: &Column) -> bool {
@@ -55,7 +59,7 @@ pub fn set_option(table: &mut Definition, (name, value): &(String, String), is_n
             let names: Vec<_> = value.split(',').map(|name| name.trim().trim_matches('"').to_owned()).collect();
             table.shard_by = table.slots(&names, Definition::slot_or_folded)?;
             if !table.shard_by.iter().all(|slot| table.key.contains(slot)) {
-                return Err(invalid("shard_by may name only columns of the primary key"));
+                return Err(invalid("shard_by may name only columns of the primary key, and none if that has a bare NUMERIC or an INTERVAL"));
             }
         }
         other if STORAGE_PARAMETERS.iter().any(|start| other.starts_with(start)) => {}
@@ -153,6 +157,7 @@ impl Editor<'_> {
                     method: "btree".into(),
                     keys,
                     predicate: None,
+                    trims_jsonb: has_jsonb(table, &slots),
                     slots,
                     entries: None,
                 });
@@ -200,7 +205,9 @@ impl Editor<'_> {
         }
         if self.is_free(&table.schema, &name, create.if_not_exists)? {
             let kind = if create.is_unique { IndexKind::Unique } else { IndexKind::Plain };
+            let trims_jsonb = create.is_unique && has_jsonb(&table, &slots);
             let index = table.indexes.push_mut(Index {
+                trims_jsonb,
                 id: ObjectId::NONE,
                 name,
                 kind,

@@ -5,6 +5,10 @@ use crate::access::{Access, Quality};
 use crate::expr::{Expr, Ids};
 use crate::plan::{JoinKind, Node, Plan};
 
+/// Operators on the longest path of one of DataFusion's parts. Its planning takes the square of that, and no timeout
+/// can stop it.
+const FRAGMENT_DEPTH_MAX: usize = 64;
+
 /// Whether it is worth holding a plan's rows, rather than making them again.
 fn is_costly(plan: &Plan) -> bool {
     !plan.is_volatile()
@@ -24,7 +28,7 @@ impl Rewriter<'_> {
             matches!(plan.node, Node::Sort { .. }) && vector::can_compute_all(&plan) && !plan.inputs[0].is_ordered();
         if self.is_vectorized() && !is_correlated && vector::reaches_rows(if is_sort { &plan.inputs[0] } else { &plan })
         {
-            return self.vectorize(plan).then(Node::Vectorized);
+            return self.vectorize(plan, 1).then(Node::Vectorized);
         }
         match &mut plan.node {
             Node::Scan(scan) if is_correlated => {
@@ -132,12 +136,12 @@ impl Rewriter<'_> {
     }
 
     /// Marks where DataFusion's part ends.
-    fn vectorize(&mut self, mut plan: Plan) -> Plan {
+    fn vectorize(&mut self, mut plan: Plan, depth: usize) -> Plan {
         self.place_subqueries(&mut plan, &Ids::new());
         if !matches!(plan.node, Node::Expand { .. }) {
             for input in &mut plan.inputs {
                 *input = match input.take() {
-                    own if vector::reaches_rows(&own) => self.vectorize(own),
+                    own if depth < FRAGMENT_DEPTH_MAX && vector::reaches_rows(&own) => self.vectorize(own, depth + 1),
                     other => self.place(other, &Ids::new()).then(Node::Interpreted),
                 };
             }

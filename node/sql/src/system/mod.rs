@@ -57,6 +57,12 @@ pub struct Surroundings {
 }
 
 impl Surroundings {
+    /// The catalog alone, for looking up names apart from any session.
+    pub fn of_catalog(names: Namespace) -> Self {
+        let (settings, user, effects, objects) = Default::default();
+        Self { names, settings, process: 0, user, started: 0, overview: None, effects, objects }
+    }
+
     fn objects(&self) -> &Objects {
         self.objects.get_or_init(|| Objects::of(&self.names))
     }

@@ -66,10 +66,13 @@ pub fn sql(name: &str) -> Option<&'static str> {
             current_database() AS udt_catalog, t.typnamespace::regnamespace::name AS udt_schema, t.typname AS udt_name,
             CASE attidentity WHEN '' THEN 'NO' ELSE 'YES' END AS is_identity,
              CASE attidentity WHEN 'a' THEN 'ALWAYS' WHEN 'd' THEN 'BY DEFAULT' END AS identity_generation,
+             seqstart::text AS identity_start, seqincrement::text AS identity_increment, 'NO' AS identity_cycle,
              'NEVER' AS is_generated, CASE relkind WHEN 'r' THEN 'YES' ELSE 'NO' END AS is_updatable",
             "JOIN pg_attribute ON attrelid = c.oid JOIN pg_type d ON d.oid = atttypid
             JOIN pg_type t ON t.oid = CASE d.typtype WHEN 'd' THEN d.typbasetype ELSE d.oid END
             CROSS JOIN greatest(atttypmod, d.typtypmod) AS modifier
+             LEFT JOIN pg_sequence ON seqrelid = CASE WHEN attidentity <> ''
+                THEN to_regclass(pg_get_serial_sequence(c.oid::regclass::text, attname))::oid END
              LEFT JOIN pg_attrdef ON adnum = attnum AND adrelid = c.oid WHERE relkind IN ('r', 'v')"
         ),
         "information_schema.table_constraints" => constraints!(

@@ -5,7 +5,8 @@ use windrow_codec::{Error, Result, SqlState};
 
 use super::expr::Level;
 use super::{Parser, unsupported};
-use crate::ast::{ColumnDefault, ColumnDefinition, Constraint, CreateTable, Expr, Identity, Rule};
+use crate::LiteralKind;
+use crate::ast::{Body, Constant, ExprKind, Query, ColumnDefault, ColumnDefinition, Constraint, CreateTable, Expr, Identity, Rule};
 use crate::syntax_error;
 
 pub(super) fn unenforced(what: &str) -> Error {
@@ -36,9 +37,15 @@ impl Parser<'_> {
         self.refuse(&["on commit", "tablespace"])?;
         if !has_columns {
             self.expect("as")?;
-            table.query = Some((self.query()?, names));
-            self.refuse(&["with no data"])?;
-            self.eat("with data");
+            let mut query = self.query()?;
+            let start = self.start();
+            if self.eat("with no data") {
+                let zero = Constant { kind: LiteralKind::Int, text: "0".into(), is_negative: false, number: None };
+                query = Query { limit: Some(self.since(start, ExprKind::Literal(zero))), ..Query::of(Body::Nested(query.into())) };
+            } else {
+                self.eat("with data");
+            }
+            table.query = Some((query, names));
         }
         Ok(table)
     }

@@ -31,6 +31,16 @@ const DAYS_IN_400_YEARS: i64 = 146_097;
 pub struct Clock {
     pub zone: Zone,
     pub now: i64,
+    pub date_order: DateOrder,
+}
+
+/// How a date of three short numbers is read: by the second part of `DateStyle`.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, serde::Serialize, serde::Deserialize)]
+pub enum DateOrder {
+    #[default]
+    MonthFirst,
+    DayFirst,
+    YearFirst,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -1,9 +1,9 @@
-//! Reading dates and times in the spellings that PostgreSQL takes with `DateStyle = 'ISO, MDY'`.
+//! Reading dates and times in the spellings that PostgreSQL takes.
 
 use windrow_codec::text::quoted;
 use windrow_codec::{Result, SqlState};
 
-use super::{Civil, Clock, DAY, HOUR, JULIAN_EPOCH, MINUTE, SECOND, Zone, abbreviations, checked_date, timestamp_at};
+use super::{Civil, Clock, DAY, DateOrder, HOUR, JULIAN_EPOCH, MINUTE, SECOND, Zone, abbreviations, checked_date, timestamp_at};
 use crate::state;
 
 pub const MONTHS: [&str; 12] = [
@@ -48,6 +48,7 @@ struct Parts {
     /// `i64::MIN` or `i64::MAX` for an infinity, or the instant that `now` or `epoch` means.
     instant: Option<i64>,
     wants_time_only: bool,
+    order: DateOrder,
 }
 
 fn set<T>(place: &mut Option<T>, value: T) -> Step {
@@ -90,7 +91,7 @@ impl Parts {
         }
         let lower = text.to_ascii_lowercase();
         let mut rest = lower.as_str();
-        let mut parts = Self { wants_time_only, ..Self::default() };
+        let mut parts = Self { wants_time_only, order: clock.date_order, ..Self::default() };
         loop {
             rest = rest.trim_start_matches(|c: char| c.is_ascii_whitespace() || c == ',');
             let used = match rest.bytes().next() {
@@ -228,6 +229,9 @@ impl Parts {
     fn date(&self) -> Step<i64> {
         let (year, month, day) = match (self.days, self.named_month, &self.numbers[..]) {
             (Some(days), None, []) => return Ok(days),
+            (None, None, [day @ (_, ..=2), month, year]) if self.order == DateOrder::DayFirst => (*year, month.0, day.0),
+            (None, None, [year, month, day]) if self.order == DateOrder::YearFirst => (*year, month.0, day.0),
+            (None, Some((month, _)), [year, day @ (_, ..=2)]) if self.order == DateOrder::YearFirst => (*year, month, day.0),
             (None, None, [year @ (_, 3..), month, day]) | (None, None, [month, day, year]) => (*year, month.0, day.0),
             (None, Some((month, usize::MAX)), [year, day]) | (None, Some((month, _)), [year @ (_, 3..), day]) => {
                 (*year, month, day.0)

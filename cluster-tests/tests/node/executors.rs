@@ -1,4 +1,4 @@
-//! Statements that go by key must give what the planner gives.
+//! Short statements must give what DataFusion gives.
 
 use windrow_cluster_tests::{NodeProcess, Session};
 use windrow_codec::Value;
@@ -69,7 +69,7 @@ fn planned_queries(node: &NodeProcess) -> f64 {
     node.metric("windrow_planned_queries_total").unwrap()
 }
 
-/// As [`outcome`], and whether the planner ran the statement.
+/// As [`outcome`], and whether the statement was planned for many rows.
 async fn traced(
     node: &NodeProcess,
     session: &mut Session,
@@ -81,12 +81,19 @@ async fn traced(
     (outcome, planned_queries(node) > before)
 }
 
+async fn vectorized_session(node: &NodeProcess) -> Session {
+    let mut session = Session::open(node).await.unwrap();
+    session.sql("SET windrow.executor = datafusion").await.unwrap();
+    session
+}
+
 #[tokio::test]
-async fn reads_by_key_agree_with_the_planner_and_with_a_full_scan() {
+async fn reads_by_key_agree_with_datafusion_and_with_a_full_scan() {
     let (node, mut session) = node_with(&[]).await;
+    let mut vectorized = vectorized_session(&node).await;
     let parameters =
         [1.into(), 1.0.into(), 0.1.into(), f64::NAN.into(), Value::Unsigned(1), "abc ".into(), Value::Null];
-    let (mut found_by_shortcut, mut differences) = (0, Vec::new());
+    let (mut found_by_key, mut differences) = (0, Vec::new());
     for (ty, stored) in KEYS {
         session.sql(format!("CREATE TABLE t (k {ty} PRIMARY KEY, n INT) WITH (shards = 3)")).await.unwrap();
         for (n, key) in stored.iter().enumerate() {
@@ -95,11 +102,11 @@ async fn reads_by_key_agree_with_the_planner_and_with_a_full_scan() {
         let literals = LITERALS.iter().map(|literal| (*literal, None));
         for (text, parameter) in literals.chain(parameters.iter().map(|value| ("$1", Some(value)))) {
             let sql = format!("SELECT * FROM t WHERE k = {text}");
-            let (direct, has_missed_shortcut) = traced(&node, &mut session, sql, parameter).await;
+            let (direct, is_large) = traced(&node, &mut session, sql, parameter).await;
             // The filter moves into the subquery, and on into the scan.
             let sql = format!("SELECT * FROM (SELECT * FROM t) AS t WHERE k = {text}");
-            let (pushed, is_planned) = traced(&node, &mut session, sql, parameter).await;
-            assert!(is_planned || pushed.is_err(), "a shortcut would be compared with itself");
+            let (pushed, is_planned) = traced(&node, &mut vectorized, sql, parameter).await;
+            assert!(is_planned || pushed.is_err(), "a short run would be compared with itself");
             // No filter moves below a LIMIT.
             let scanned = outcome(
                 &mut session,
@@ -107,8 +114,8 @@ async fn reads_by_key_agree_with_the_planner_and_with_a_full_scan() {
                 parameter,
             )
             .await;
-            if !has_missed_shortcut {
-                found_by_shortcut += direct.iter().flatten().count();
+            if !is_large {
+                found_by_key += direct.iter().flatten().count();
             }
             if direct != pushed || direct != scanned {
                 differences.push(format!("{ty} = {text} {parameter:?}: {direct:?}, {pushed:?}, {scanned:?}"));
@@ -116,16 +123,17 @@ async fn reads_by_key_agree_with_the_planner_and_with_a_full_scan() {
         }
         session.sql("DROP TABLE t").await.unwrap();
     }
-    assert!(differences.is_empty() && found_by_shortcut > 25, "{found_by_shortcut} found\n{}", differences.join("\n"));
+    assert!(differences.is_empty() && found_by_key > 25, "{found_by_key} found\n{}", differences.join("\n"));
 }
 
 #[tokio::test]
-async fn writes_by_key_agree_with_the_planner() {
+async fn writes_by_key_agree_with_datafusion() {
     let table = |name| {
         format!("CREATE TABLE {name} (k INT PRIMARY KEY, i SMALLINT NOT NULL DEFAULT 7, n NUMERIC(5,2), f FLOAT8)")
     };
     let (node, mut session) = node_with(&[&table("direct"), &table("planned")]).await;
-    let mut shortcuts = 0;
+    let mut vectorized = vectorized_session(&node).await;
+    let mut short_runs = 0;
     let mut random = fastrand::Rng::with_seed(1);
     for _ in 0..250 {
         let (key, column) = (random.u8(..4), ["i", "n", "f"][random.usize(..3)]);
@@ -143,13 +151,42 @@ async fn writes_by_key_agree_with_the_planner() {
                 _ => format!("UPDATE {table} SET {column} = {column} + {value} WHERE k = {key}{more}"),
             }),
         };
-        let (found, has_missed_shortcut) = traced(&node, &mut session, direct.clone(), None).await;
-        let (expected, is_planned) = traced(&node, &mut session, planned, None).await;
-        assert!(is_planned || expected.is_err(), "a shortcut would be compared with itself");
+        let (found, is_large) = traced(&node, &mut session, direct.clone(), None).await;
+        let (expected, is_planned) = traced(&node, &mut vectorized, planned, None).await;
+        assert!(is_planned || expected.is_err(), "a short run would be compared with itself");
         assert_eq!(found, expected, "{direct}");
-        shortcuts += usize::from(!has_missed_shortcut);
+        short_runs += usize::from(!is_large);
         let row = |table| format!("SELECT * FROM {table} WHERE k = {key}");
         assert_eq!(session.sql(row("direct")).await.unwrap(), session.sql(row("planned")).await.unwrap(), "{direct}");
     }
-    assert!(shortcuts > 125, "only {shortcuts} took a shortcut");
+    assert!(short_runs > 125, "only {short_runs} were short");
+}
+
+#[tokio::test]
+async fn short_statements_need_no_large_plan_whether_rows_are_fresh_or_stored() {
+    let (node, mut session) = node_with(&[
+        "CREATE TABLE t (id INT PRIMARY KEY, k INT, note TEXT)",
+        "CREATE INDEX ON t (k)",
+        "INSERT INTO t SELECT i, i / 3, 'n' || i FROM generate_series(1, 20000) AS i",
+    ])
+    .await;
+    let statements = [
+        ("SELECT sum(k) FROM t WHERE id BETWEEN 300 AND 302", "300"),
+        ("SELECT note FROM t WHERE id IN (7, -1)", "n7"),
+        ("SELECT count(*) FROM t WHERE k = 50", "3"),
+        ("SELECT min(id), max(k) FROM t", "1|6666"),
+        ("SELECT b.note FROM t a JOIN t b ON b.id = a.k WHERE a.id = 30", "n10"),
+        ("SELECT count(*) FROM t a JOIN t b ON b.k = a.id WHERE a.id < 4", "9"),
+        ("SELECT id FROM t ORDER BY id DESC LIMIT 1 OFFSET 2", "19998"),
+        ("UPDATE t SET note = note WHERE id BETWEEN 1000 AND 1299", "300"),
+        ("DELETE FROM t WHERE k BETWEEN 7000 AND 7100", "0"),
+    ];
+    for _ in 0..2 {
+        for (sql, expected) in statements {
+            assert_eq!(traced(&node, &mut session, sql.into(), None).await, (Ok(vec![expected.into()]), false), "{sql}");
+        }
+        node.run("admin", &["compact", "t"]).unwrap().success().unwrap();
+    }
+    let many = "SELECT count(*) FROM t WHERE id > 5";
+    assert_eq!(traced(&node, &mut session, many.into(), None).await, (Ok(vec!["19995".into()]), true));
 }
