@@ -155,6 +155,9 @@ impl Column<'_> {
                 let ticks = if nanoseconds { 1_000_000 } else { 1000 };
                 // Far from 1970 the fraction is coarse. It must not round up into the next millisecond.
                 self.convert(cells, |v| {
+                    if [i64::MIN, i64::MAX].contains(&long(v)) {
+                        return (f64::INFINITY * long(v).signum() as f64).to_le_bytes();
+                    }
                     let whole = long(v).div_euclid(ticks) as f64;
                     let fraction = long(v).rem_euclid(ticks) as f64;
                     (whole + fraction / ticks as f64).min((whole + 1.0).next_down()).to_le_bytes()

@@ -1,6 +1,9 @@
 //! Running a query of many rows: the interpreter drives its plan, and DataFusion runs the fragments.
 
 use std::any::Any;
+use std::cell::RefCell;
+use std::collections::BTreeMap;
+use std::pin::Pin;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicUsize};
@@ -9,7 +12,7 @@ use datafusion::arrow::array::RecordBatch;
 use datafusion::execution::SessionState;
 use futures::StreamExt;
 use futures::future::BoxFuture;
-use futures::stream::BoxStream;
+use futures::stream::{BoxStream, Peekable};
 use parking_lot::Mutex;
 use tokio::sync::mpsc;
 use tokio_util::task::AbortOnDropHandle;
@@ -106,9 +109,38 @@ impl Vectorizer for Fragments {
             };
             let run = query.start().await?;
             self.opened.fetch_add(usize::from(!run.reads_later()), Relaxed);
-            Ok(query.batches(run).boxed())
+            Ok(if self.report.is_some() { one_ahead(query.batches(run).boxed()) } else { query.batches(run).boxed() })
         })
     }
+}
+
+/// Reads one batch ahead, so that a fragment has ended once its last row is out.
+fn one_ahead(batches: BoxStream<'static, Result<RecordBatch>>) -> BoxStream<'static, Result<RecordBatch>> {
+    let next = async |mut batches: Peekable<BoxStream<'static, _>>| {
+        let batch = batches.next().await?;
+        Pin::new(&mut batches).peek().await;
+        Some((batch, batches))
+    };
+    futures::stream::unfold(batches.peekable(), next).boxed()
+}
+
+/// DataFusion's text of a plan, with each column of a table under its name, and not its id.
+fn with_names(text: &str, plan: &Plan) -> String {
+    let names = RefCell::new(BTreeMap::new());
+    plan.has(&|plan| {
+        if let Node::Scan(scan) = &plan.node {
+            let name = |slot: usize| scan.table.definition.columns[slot].name.escape_debug().to_string();
+            names.borrow_mut().extend(scan.columns.iter().map(|(id, slot)| (lower::name(*id), name(*slot))));
+        }
+        false
+    });
+    let names = names.into_inner();
+    let is_break = |c: char| !c.is_alphanumeric() && c != '_';
+    let piece = |piece: &str| {
+        let (word, rest) = piece.split_at(piece.trim_end_matches(is_break).len());
+        [names.get(word).filter(|_| rest == "@").map_or(word, String::as_str), rest].concat()
+    };
+    text.split_inclusive(is_break).map(piece).collect()
 }
 
 /// Whether a fragment only filters a series and computes from it. Its rows must come in the series' order.
@@ -215,7 +247,8 @@ impl Engine {
                     .zip(text)
                     .filter(|(_, text)| !text.is_empty() && !(analyzes && is_vectorized(&plan.plan)));
                 let mut rows: Vec<_> = ours.map(|(title, text)| [title.into(), text]).collect();
-                rows.extend(report.rows(fragments.distributed_state.is_some()).await?);
+                let physical = report.rows(fragments.distributed_state.is_some()).await?;
+ rows.extend(physical.into_iter().map(|[title, text]| [title, with_names(&text, &plan.plan)]));
                 Ok(rows)
             };
             AbortOnDropHandle::new(self.runtime.spawn(explained)).await.map_err(|_| error::internal())?

@@ -25,6 +25,8 @@ pub struct Job {
     /// From other nodes.
     pub bytes_moved: AtomicU64,
     pub shards: AtomicU64,
+    /// It has given its last row.
+    pub has_ended: AtomicBool,
     /// Where its tasks run, the coordinator first. Empty while every shard that it reads is led here.
     pub nodes: Mutex<Vec<NodeId>>,
     /// A task could not be handed to its node, or that node has gone.

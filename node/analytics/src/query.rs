@@ -9,6 +9,7 @@ use std::time::Duration;
 use datafusion::arrow::array::RecordBatch;
 use datafusion::execution::{SendableRecordBatchStream, SessionState};
 use datafusion::logical_expr::LogicalPlan;
+use datafusion::physical_plan::display::DisplayableExecutionPlan;
 use datafusion::physical_plan::{EmptyRecordBatchStream, ExecutionPlan, displayable, execute_stream};
 use datafusion::physical_planner::{DefaultPhysicalPlanner, PhysicalPlanner};
 use datafusion_distributed::{DistributedExt, DistributedMetricsFormat, explain_analyze};
@@ -52,9 +53,11 @@ impl Report {
     /// The plans and, after ANALYZE in a cluster, what they touched.
     pub async fn rows(self, in_cluster: bool) -> Result<Vec<[String; 2]>> {
         let mut plans = String::new();
-        for (plan, _) in &self.fragments {
+        for (plan, job) in &self.fragments {
             plans += &match self.analyzes {
-                true => explain_analyze(plan.clone(), DistributedMetricsFormat::Aggregated).await.map_err(explain)?,
+                // Other nodes send no metrics for a fragment that a LIMIT has cut short.
+ true if !job.has_ended.load(Relaxed) => DisplayableExecutionPlan::with_metrics(&**plan).indent(true).to_string(),
+ true => explain_analyze(plan.clone(), DistributedMetricsFormat::Aggregated).await.map_err(explain)?,
                 false => displayable(&**plan).indent(true).to_string(),
             };
         }
@@ -89,7 +92,7 @@ impl Run {
         let mut failure = self.interest.0.failure.subscribe();
         tokio::select! {
             biased;
-            batch = self.batches.try_next() => batch.map_err(explain),
+            batch = self.batches.try_next() => batch.map_err(explain).inspect(|batch| self.interest.0.has_ended.store(batch.is_none(), Relaxed)),
             Ok(failure) = failure.wait_for(Option::is_some) => Err(failure.clone().unwrap_or_else(windrow_common::error::internal)),
         }
     }

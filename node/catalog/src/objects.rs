@@ -42,6 +42,7 @@ pub struct Domain {
     pub name: String,
     pub base: windrow_values::Type,
     pub not_null: bool,
+    /// A column's copy has none if the column has a default of its own.
     pub default: Option<String>,
     /// Each one's name and its SQL, which has `$1` for the value.
     pub checks: Vec<(String, String)>,

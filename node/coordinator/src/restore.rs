@@ -68,7 +68,7 @@ struct Restore {
     /// The schema that the tables are filled in.
     staging: String,
     /// The ids that the backup's enums and domains get here.
-    types: RestoredTypes,
+    types: parking_lot::Mutex<RestoredTypes>,
 }
 
 impl Restore {
@@ -76,6 +76,7 @@ impl Restore {
     fn stage(&self, schema: &mut Schema) -> Result<()> {
         let id = schema.new_id();
         schema.objects.insert(id, Object::Schema(self.staging.clone()));
+        *self.types.lock() = RestoredTypes::reserve(schema, &self.contents);
         for (id, old) in &self.contents.tables {
             let name = format!("t{id}");
             let home = self.staging.clone();
@@ -95,7 +96,7 @@ impl Restore {
             }
             table.checks.iter_mut().for_each(|check| check.id = ObjectId::NONE);
             for column in &mut table.columns {
-                self.types.renumber(column);
+                self.types.lock().renumber(column);
                 if let DefaultValue::Sequence(sequence) = &mut column.default {
                     sequence.id = ObjectId::NONE;
                 }
@@ -177,13 +178,13 @@ impl Restore {
             .filter_map(|object| if let Object::Type(own) = object { Some(own) } else { None });
         homes.extend(own_types.map(|own| Object::Schema(own.schema.clone())));
         self.unstage(schema)?;
-        new_ids.extend(self.types.install(schema, &self.contents)?);
+        new_ids.extend(self.types.lock().install(schema)?);
         let others = self.contents.objects.iter().filter(|(_, object)| !matches!(object, Object::Type(_)));
         new_ids.extend(others.clone().map(|(old, _)| (*old, schema.new_id())));
         let objects = others.map(|(old, object)| (new_ids.get(old).copied(), object.clone()));
         for (id, mut object) in objects.chain(homes.into_iter().map(|home| (None, home))) {
             if let Object::View(view) = &mut object {
-                view.columns.iter_mut().for_each(|column| self.types.renumber(column));
+                view.columns.iter_mut().for_each(|column| self.types.lock().renumber(column));
                 for read in &mut view.reads {
                     read.id = *new_ids.get(&read.id).ok_or_else(|| malformed("a view reads what is not in it"))?;
                 }
@@ -268,9 +269,8 @@ pub fn restore(node: Arc<Node>, account: Account, mut pieces: Pieces) -> BoxFutu
         {
             notes.push("Its users were left out, since this node has no password.".into());
         }
-        let types = RestoredTypes::reserve(catalog, &contents).await?;
         let restore =
-            Restore { contents, types, replaces: replace, staging: format!("restoring_{:08x}", fastrand::u32(..)) };
+            Restore { contents, types: Default::default(), replaces: replace, staging: format!("restoring_{:08x}", fastrand::u32(..)) };
         // A dry run on a copy of the schema finds clashes of names before any row has been sent.
         catalog.timestamp().await?;
         let mut trial = catalog.tables().edit();

@@ -39,10 +39,14 @@ async fn answer(coordinator: &Coordinator, request: Request) -> Result<Rows> {
         Request::Query { sql } => {
             let mut result = coordinator.execute(Source::Text(sql), Default::default(), false).await?;
             while let Some(page) = result.next().await? {
+                let text = |row, place, ty| match page.datum(row, place, ty).unwrap() {
+                    value if value.is_null() => "NULL".into(),
+                    value => value.to_text(result.zone),
+                };
                 let columns = || result.columns.iter().enumerate();
                 rows.extend(
                     (0..page.rows())
-                        .map(|row| columns().map(|(place, it)| page.value(row, place, it.ty).to_string()).collect()),
+                        .map(|row| columns().map(|(place, it)| text(row, place, &it.logical)).collect()),
                 );
             }
         }

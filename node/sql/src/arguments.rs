@@ -50,6 +50,8 @@ pub struct Argument {
     pub is_inferred: bool,
     /// It is a frame's value for a column of this very type.
     pub is_assigned: bool,
+    /// The type that it is cast to, if that cast is left to the plan.
+    pub cast_to: Option<Type>,
     pub destination: Option<Destination>,
 }
 
@@ -97,7 +99,7 @@ pub fn type_of_value(value: &Datum) -> Type {
 impl Class {
     /// Text acts as an untyped literal, since many drivers send every string as such. So does an object's name.
     pub fn of_declared(ty: &Type) -> Self {
-        Self::Typed(if matches!(ty, Type::Text | Type::Varchar(_) | Type::Reg(_)) { Type::Unknown } else { ty.clone() })
+        Self::Typed(if matches!(ty, Type::Text | Type::Varchar(_)) || matches!(ty.element().unwrap_or(ty), Type::Reg(_)) { Type::Unknown } else { ty.clone() })
     }
 
     fn of_framed(value: &Value<'_>) -> Self {
@@ -153,7 +155,8 @@ impl Argument {
                 {
                     return crate::stored_value::logical(value.borrowed(), &self.ty, Rounding::Refuse, Context { clock, session: None });
                 }
-                value => value.borrowed().into(),
+                Value::Text(text) if let Some(array) = crate::stored_value::array_of_json(text, &self.ty) => array.into(),
+ value => value.borrowed().into(),
             },
         };
         if self.is_inferred {

@@ -2,6 +2,7 @@
 
 use windrow_codec::{Result, Rounding, SqlState, Type as Physical, Value};
 use windrow_functions::{Context, cast};
+use windrow_values::json::{self, Kind};
 use windrow_values::{Clock, Datum, Type, Zone};
 
 use crate::arguments::type_of_value;
@@ -52,11 +53,30 @@ fn time_of_text(text: &str, ty: Physical, rounding: Rounding, clock: Clock) -> R
     }
 }
 
+/// PostgreSQL's text for an array of type `ty` that is written as JSON, as files and clients of frames write lists.
+/// `None` for any other text.
+pub fn array_of_json(text: &str, ty: &Type) -> Option<String> {
+    fn literal(value: &str, holds_json: bool, is_outermost: bool) -> String {
+        let quote = |text: &str| format!("\"{}\"", text.replace('\\', "\\\\").replace('"', "\\\""));
+        match json::kind(value) {
+            Kind::Null => "NULL".into(),
+            Kind::Array if is_outermost || !holds_json => {
+                format!("{{{}}}", Vec::from_iter(json::elements(value).map(|element| literal(element, holds_json, false))).join(","))
+            }
+            Kind::String if !holds_json => quote(&json::unquote(value)),
+            _ => quote(value),
+        }
+    }
+    let holds_json = matches!(ty.element()?, Type::Json | Type::Jsonb);
+    (text.starts_with('[') && json::validate(text).is_ok()).then(|| literal(text.trim_end(), holds_json, true))
+}
+
 /// The value for a column of any type.
 pub fn logical(value: Value<'_>, ty: &Type, rounding: Rounding, context: Context<'_>) -> Result<Datum> {
     let clock = context.clock;
     let given = match (ty.native().filter(|native| Type::from(*native).is_like(ty)), value) {
         (Some(physical), value) => Datum::from_stored(native(value, physical, rounding, clock)?, ty)?,
+        (None, Value::Json(text) | Value::Text(text)) if let Some(array) = array_of_json(&text, ty) => array.into(),
         (None, Value::Json(text)) => Datum::Text(text.into()),
         (None, Value::Int(oid)) if matches!(ty, Type::Reg(_)) => return Ok(oid.into()),
         (None, Value::Text(text)) if matches!(ty, Type::Reg(_)) => return context.session()?.object(&Datum::Text(text.into()), ty),

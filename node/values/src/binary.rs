@@ -45,6 +45,7 @@ pub fn decode(bytes: &[u8], ty: &Type) -> Result<Datum> {
         Type::Float8 => f64::from_be_bytes(fixed(bytes, ty)?).into(),
         Type::Numeric(_) => Numeric::parse(&numeric_text(bytes).ok_or_else(|| malformed(ty))?)?.into(),
         Type::Bytea => bytes.into(),
+        Type::Byte if bytes == [0] => "".into(),
         Type::Date => match i32::from_be_bytes(fixed(bytes, ty)?) {
             days if time::is_infinite_date(days) => Datum::Date(days),
             days => Datum::Date(time::checked_date(i64::from(days) + DAYS_TO_2000)?),

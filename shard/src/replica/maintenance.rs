@@ -24,7 +24,7 @@ const UNSAVED_RECORDS_MAX: usize = 100_000;
 
 /// Ticks without a fetch after which the files left by an interrupted fetch are deleted.
 const ARRIVED_TICKS_MAX: u32 = 60;
-/// A memtable has no secondary indexes, so a shard that has some flushes at this fraction of the usual size.
+/// A memtable's secondary indexes are in memory too, so a shard that has some flushes at this fraction of the usual size.
 const INDEXED_MEMTABLE_DIVISOR: usize = 8;
 /// A memtable below its full size divided by this is too small to be worth a segment.
 const SMALL_MEMTABLE_DIVISOR: usize = 64;

@@ -22,6 +22,8 @@ use crate::{STATEMENT_BYTES_MAX, STATEMENTS_MAX, too_many_statements};
 /// The most portals that a connection may have open. Each may hold a running query.
 const PORTALS_MAX: usize = 64;
 
+pub const RESULT_HAS_CHANGED: &str = "cached plan must not change result type";
+
 #[derive(Clone)]
 struct Prepared {
     statement: Arc<Statement>,
@@ -95,10 +97,13 @@ pub fn no_such_statement(name: &str) -> Error {
 
 /// A parameter's value. That of a `reg` type stays text, since only the statement's session can look a name up.
 fn parameter(bytes: &[u8], is_binary: bool, ty: &Type, clock: Clock) -> Result<Datum, Error> {
+    let names_objects = matches!(ty.element().unwrap_or(ty), Type::Reg(_));
     match (ty, is_binary) {
+        (Type::Array(_), true) if names_objects => Ok(binary::decode(bytes, ty)?.to_text(clock.zone).into()),
         (Type::Reg(_), true) => Ok(binary::decode(bytes, &Type::Oid)?.int().to_string().into()),
+        (_, false) if names_objects => Ok(binary::text_of(bytes)?.into()),
         (_, true) => binary::decode(bytes, ty),
-        (Type::Reg(_) | Type::Unknown | Type::Text, false) => Ok(binary::text_of(bytes)?.into()),
+        (Type::Unknown | Type::Text, false) => Ok(binary::text_of(bytes)?.into()),
         (_, false) => Datum::parse(binary::text_of(bytes)?, ty, clock),
     }
 }
@@ -262,7 +267,7 @@ impl Connection {
             if result.outcome == Outcome::Rows
                 && promised.is_some_and(has_changed)
             {
-                return Err(SqlState::NOT_SUPPORTED.error("cached plan must not change result type"));
+                return Err(SqlState::NOT_SUPPORTED.error(RESULT_HAS_CHANGED));
             }
             portal.reading = Some(result.into());
         }

@@ -157,6 +157,8 @@ impl Wire {
             (b't', table.as_deref()),
             (b'c', column.as_deref()),
             (b'n', constraint.as_deref()),
+            // Drivers prepare a statement again when they see this routine's name.
+            (b'R', (error.message() == super::extended::RESULT_HAS_CHANGED).then_some("RevalidateCachedQuery")),
         ];
         let field = |text: &str| text[..text.floor_char_boundary(ERROR_FIELD_BYTES_MAX)].replace('\0', "\\0");
         let fields = fields.into_iter().filter_map(|(tag, text)| Some((tag, field(text?)))).collect();

@@ -19,7 +19,7 @@ impl Binder<'_> {
             ty: ty.clone(),
             is_inferred: false,
             is_assigned: false,
-            destination: None,
+            cast_to: None, destination: None,
         });
         Expr::column(id, ty)
     }

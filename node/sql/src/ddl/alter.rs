@@ -1,7 +1,7 @@
 //! ALTER TABLE. Only a new primary key rewrites the rows.
 
 use windrow_catalog::definition::check_name;
-use windrow_catalog::{DefaultValue, Definition, IndexKind};
+use windrow_catalog::{Object, TypeKind, UserType, id_as_oid, DefaultValue, Definition, IndexKind};
 use windrow_codec::limits::COLUMNS_MAX;
 use windrow_codec::text::quoted;
 use windrow_codec::{Result, SqlState};
@@ -121,8 +121,17 @@ impl Editor<'_> {
                         quoted(&column.name)
                     )));
                 }
-                column.default =
-                    default.as_ref().map_or(Ok(DefaultValue::Null), |default| self.default(default, column))?;
+                let domain = column.domain.as_ref().and_then(|domain| self.names.tables.objects.iter().find(|(id, _)| id_as_oid(**id) == domain.oid));
+                let inherited = match domain {
+                    Some((_, Object::Type(UserType { kind: TypeKind::Domain(domain), .. }))) if default.is_none() => domain.default.clone(),
+                    _ => None,
+                };
+                column.default = match (default, &inherited) {
+                    (Some(default), _) => self.default(default, column)?,
+                    (None, Some(sql)) => self.default_of_sql(sql, column)?,
+                    (None, None) => DefaultValue::Null,
+                };
+                column.domain.iter_mut().for_each(|domain| domain.default.clone_from(&inherited));
             }
             TableChange::SetOptions(options) => {
                 options.iter().try_for_each(|option| set_option(table, option, false))?

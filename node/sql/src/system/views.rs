@@ -41,6 +41,11 @@ pub fn sql(name: &str) -> Option<&'static str> {
         "information_schema.schemata" => {
             "SELECT current_database() AS catalog_name, nspname AS schema_name, current_user AS schema_owner FROM pg_namespace"
         }
+        "information_schema.domains" => {
+            "SELECT current_database() AS domain_catalog, typnamespace::regnamespace::name AS domain_schema,
+             typname AS domain_name, format_type(typbasetype, NULL) AS data_type, typdefault AS domain_default
+             FROM pg_type WHERE typtype = 'd'"
+        }
         "information_schema.tables" => relations!(
             "current_database() AS table_catalog, nspname AS table_schema, relname AS table_name,
              CASE relkind WHEN 'r' THEN 'BASE TABLE' ELSE 'VIEW' END AS table_type,
