@@ -14,6 +14,7 @@ public class Jdbc {
             sql.execute("CREATE INDEX jdbc_by_name ON jdbc_items (name)");
             sql.execute("CREATE TABLE jdbc_orders (id BIGSERIAL PRIMARY KEY, item INT DEFAULT 7)");
             types(conn);
+            richTypes(conn);
             transactions(conn);
             generatedKeys(conn);
             catalog(conn.getMetaData());
@@ -45,6 +46,45 @@ public class Jdbc {
             same(row.getBytes("m"), new byte[] {0, -1});
             same(row.getString("n"), "{\"a\": 1}");
         }
+    }
+
+    static void richTypes(Connection conn) throws SQLException {
+        Statement sql = conn.createStatement();
+        sql.execute("DROP TABLE IF EXISTS rich; DROP TYPE IF EXISTS jdbc_mood; DROP DOMAIN IF EXISTS jdbc_count");
+        sql.execute("CREATE TYPE jdbc_mood AS ENUM ('sad', 'glad'); CREATE DOMAIN jdbc_count AS INT CHECK (VALUE > 0)");
+        sql.execute("""
+            CREATE TABLE rich (id INT PRIMARY KEY, a NUMERIC, b TIME, c DATE, d DATE, e TIMESTAMP(3), f jdbc_count,
+                g INTERVAL, h JSON, i INET, j jdbc_mood, k jdbc_mood[], l INT[], m TEXT[])""");
+        Object[] values = {
+            new BigDecimal("1234567890123456789012345678901234567890.500"), LocalTime.parse("23:59:59.999999"),
+            LocalDate.MAX, LocalDate.of(-43, 3, 15), LocalDateTime.MIN, 7,
+        };
+        String[] texts = {"1 year 2 mons -3 days +04:05:06", "{\"b\":1,  \"a\":2}", "10.1.2.3/8", "glad"};
+        Object[][] arrays = {new String[] {"sad", null}, new Integer[][] {{1, null}, {3, 4}}, new String[] {"a,b", ""}};
+        String[] elements = {"jdbc_mood", "int4", "text"};
+        PreparedStatement insert = conn.prepareStatement("INSERT INTO rich VALUES (?" + ", ?".repeat(13) + ")");
+        PreparedStatement select = conn.prepareStatement("SELECT * FROM rich WHERE id = ?");
+        for (int id = 0; id < 10; id++) {
+            insert.setInt(1, id);
+            for (int i = 0; i < values.length; i++) insert.setObject(i + 2, values[i]);
+            for (int i = 0; i < texts.length; i++) insert.setObject(i + 8, texts[i], Types.OTHER);
+            for (int i = 0; i < arrays.length; i++) insert.setArray(i + 12, conn.createArrayOf(elements[i], arrays[i]));
+            same(insert.executeUpdate(), 1);
+            select.setInt(1, id);
+            ResultSet row = select.executeQuery();
+            same(row.next(), true);
+            for (int i = 0; i < values.length; i++) same(row.getObject(i + 2, values[i].getClass()), values[i]);
+            for (int i = 0; i < texts.length; i++) same(row.getString(i + 8), texts[i]);
+            for (int i = 0; i < arrays.length; i++) same(row.getArray(i + 12).getArray(), arrays[i]);
+        }
+        same(String.join(" ", rows(conn.getMetaData().getColumns(null, "public", "rich", "_"), "TYPE_NAME")),
+            "numeric time date date timestamp jdbc_count interval json inet jdbc_mood _jdbc_mood _int4 _text");
+        same(rows(conn.getMetaData().getUDTs(null, "public", "jdbc_count", null), "TYPE_NAME", "BASE_TYPE"),
+            List.of("jdbc_count " + Types.INTEGER));
+
+        // After 0A000 the driver prepares the statement anew.
+        sql.execute("ALTER TABLE rich ADD COLUMN added INT");
+        same(select.executeQuery().getMetaData().getColumnCount(), 15);
     }
 
     static void transactions(Connection conn) throws SQLException {

@@ -1,7 +1,8 @@
 """ADBC, which moves Arrow data through binary COPY. Usage: python3 with_adbc.py HOST PORT"""
 
 import sys
-from datetime import UTC, date, datetime
+from datetime import UTC, date, datetime, time, timedelta
+from decimal import Decimal
 
 import pyarrow as pa
 from adbc_driver_postgresql import dbapi
@@ -20,6 +21,10 @@ TABLE = pa.table(
         "day": [date(2024, 2, 29), date(1900, 1, 1), None],
         "seen": pa.array([1_700_000_000_000_001, -1, None], pa.timestamp("us")),
         "sent": [datetime(2024, 2, 29, 13, 5, tzinfo=UTC), datetime(1970, 1, 1, tzinfo=UTC), None],
+        "clock": [time(23, 59, 59, 999999), time(0), None],
+        "span": pa.array([(14, -3, 1000), (0, 0, 0), None], pa.month_day_nano_interval()),
+        "counts": [[1, None], [], None],
+        "words": [["a,b", ""], [None], None],
     }
 )
 
@@ -62,6 +67,12 @@ with dbapi.connect(f"postgresql://windrow@{HOST}:{PORT}/windrow") as conn, conn.
     same(rows, [{"id": 2, "name": "fork", "price": "9.50"}])
     same(query("SELECT * FROM adbc_types WHERE id = $1", (3,)), TABLE[2:])
     same(query("SELECT * FROM adbc_types WHERE id < 0"), TABLE[:0])
+
+    # Decimals become a NUMERIC without a precision, and durations an INTERVAL.
+    others = pa.table({"exact": [Decimal("-1.50")], "took": [timedelta(seconds=2)]})
+    cursor.adbc_ingest("other_adbc", others, mode="replace")
+    conn.commit()
+    same(query("SELECT exact, took::text FROM other_adbc").to_pylist(), [{"exact": "-1.5", "took": "00:00:02"}])
 
     # The catalog.
     same(conn.adbc_get_info()["vendor_name"], "PostgreSQL")

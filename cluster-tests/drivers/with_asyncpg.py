@@ -2,8 +2,10 @@
 
 import asyncio
 import sys
-from datetime import UTC, date, datetime
+from contextlib import suppress
+from datetime import UTC, date, datetime, time, timedelta
 from decimal import Decimal
+from ipaddress import ip_interface, ip_network
 from uuid import UUID
 
 import asyncpg
@@ -27,6 +29,20 @@ COLUMNS = [
     ("TIMESTAMPTZ", "timestamptz", datetime(2038, 1, 19, 3, 14, 8, tzinfo=UTC)),
     ("UUID", "uuid", UUID(int=2**128 - 2)),
     ("JSONB", "jsonb", '{"a": [1, null]}'),
+    ("NUMERIC", "numeric", Decimal("1e-50")),
+    ("INTERVAL", "interval", timedelta(days=-3, microseconds=1)),
+    ("TIME", "time", time(23, 59, 59, 999999)),
+    ("TIMESTAMP(3)", "timestamp", datetime.fromisoformat("2024-02-29 13:05:00.125")),
+    ("DATE", "date", date.max),  # The driver's infinity.
+    ("INT[]", "int4[]", [[1, None], [3, 4]]),
+    ("TEXT[]", "text[]", ["a,b", "", None]),
+    ("INTERVAL[]", "interval[]", [timedelta(hours=1)]),
+    ("INET", "inet", ip_interface("10.1.2.3/8")),
+    ("CIDR", "cidr", ip_network("2001:db8::/32")),
+    ("NAME", "name", "é"),
+    ("OID", "oid", 2**32 - 1),
+    ("asyncpg_mood", "asyncpg_mood", "glad"),
+    ("asyncpg_mood[]", "asyncpg_mood[]", ["sad", None]),
 ]
 
 
@@ -51,6 +67,30 @@ async def types(conn):
     same([tuple(row) for row in await select.fetch()], rows)
     for i, value in enumerate(values):
         same((i, await conn.fetchval(f"SELECT count(*) FROM asyncpg_types WHERE c{i} = $1", value)), (i, 2))
+
+
+async def introspection(conn):
+    """The driver asks the catalog about each type that it does not know."""
+    await conn.execute("CREATE DOMAIN asyncpg_count AS INT CHECK (VALUE > 0)")
+    await conn.execute("CREATE DOMAIN asyncpg_moods AS asyncpg_mood[]")
+    await conn.execute("CREATE TABLE asyncpg_domains (n asyncpg_count, moods asyncpg_moods, doc JSON, x NUMERIC)")
+    insert = await conn.prepare("INSERT INTO asyncpg_domains VALUES ($1, $2, $3, $4) RETURNING *")
+    same([kind.name for kind in insert.get_parameters()], ["int4", "asyncpg_mood[]", "json", "numeric"])
+    same([column.type.name for column in insert.get_attributes()], ["int4", "asyncpg_mood[]", "json", "numeric"])
+    *row, nan = await insert.fetchrow(1, ["sad"], '{"b":1,  "a":2}', Decimal("NaN"))
+    same((row, nan.is_nan()), ([1, ["sad"], '{"b":1,  "a":2}'], True))
+    with suppress(asyncpg.CheckViolationError):
+        same(await conn.fetchval("SELECT $1::asyncpg_count", 0), "an error")
+
+    await conn.set_type_codec("asyncpg_mood", encoder=str.lower, decoder=str.upper)
+    same(await conn.fetchval("SELECT max(m) FROM unnest($1::asyncpg_mood[]) AS m", ["GLAD", "SAD"]), "GLAD")
+    same(tuple(await conn.fetchrow("SELECT $1::regclass, $2::regtype", "pg_class", "int4")), ("pg_class", "integer"))
+    same(await conn.fetchval("SELECT (1, 'a'::text, 2.5)"), (1, "a", Decimal("2.5")))
+
+    # After 0A000 the driver prepares a cached statement anew.
+    same(len(await conn.fetchrow("SELECT * FROM asyncpg_domains")), 4)
+    await conn.execute("ALTER TABLE asyncpg_domains DROP COLUMN doc")
+    same(len(await conn.fetchrow("SELECT * FROM asyncpg_domains")), 3)
 
 
 async def statements(conn):
@@ -103,8 +143,11 @@ async def pools():
 
 async def main():
     conn = await asyncpg.connect(**SERVER)
-    await conn.execute("DROP TABLE IF EXISTS asyncpg_types, asyncpg_items")
+    await conn.execute("DROP TABLE IF EXISTS asyncpg_types, asyncpg_domains, asyncpg_items")
+    await conn.execute("DROP DOMAIN IF EXISTS asyncpg_count, asyncpg_moods; DROP TYPE IF EXISTS asyncpg_mood")
+    await conn.execute("CREATE TYPE asyncpg_mood AS ENUM ('sad', 'glad')")
     await types(conn)
+    await introspection(conn)
     await statements(conn)
     await cursors(conn)
     await conn.close()

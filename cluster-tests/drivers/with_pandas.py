@@ -1,9 +1,13 @@
 """pandas and reflection, through SQLAlchemy and psycopg 3. Usage: python3 with_pandas.py HOST PORT"""
 
 import sys
+from datetime import datetime, time, timedelta
+from decimal import Decimal
+from ipaddress import ip_address
 
 import pandas as pd
 import sqlalchemy as sa
+from sqlalchemy.dialects import postgresql
 
 HOST, PORT = sys.argv[1:]
 engine = sa.create_engine(f"postgresql+psycopg://windrow@{HOST}:{PORT}/windrow")
@@ -100,4 +104,33 @@ with engine.begin() as conn:
     key = conn.execute(items.insert().values(region=1, name="rake", detail={"teeth": 12})).inserted_primary_key
     row = conn.execute(sa.select(items).where(items.c.id == key.id)).one()
     same((row.name, row.stock, row.token.version, row.detail), ("rake", 7, 4, {"teeth": 12}))
+
+# A model with types of its own is created, reflected, written, read and dropped.
+TYPES = {
+    "NUMERIC": (sa.Numeric(), Decimal("1.500")),
+    "INTERVAL": (sa.Interval(), timedelta(days=1, seconds=2)),
+    "TIME WITHOUT TIME ZONE": (sa.Time(), time(1, 2, 3)),
+    "TIMESTAMP(3) WITHOUT TIME ZONE": (postgresql.TIMESTAMP(precision=3), datetime.fromisoformat("2024-02-29")),
+    "JSON": (sa.JSON(), {"a": [1]}),
+    "VARCHAR(5)[]": (sa.ARRAY(sa.String(5)), ["a,b", None]),
+    "INET": (postgresql.INET(), ip_address("::1")),
+    "pandas_mood": (sa.Enum("sad", "glad", name="pandas_mood"), "glad"),
+    "pandas_size[]": (sa.ARRAY(sa.Enum("s", "m", name="pandas_size")), ["m", "s"]),
+    "pandas_count": (postgresql.DOMAIN("pandas_count", sa.Integer(), check="VALUE > 0", not_null=True), 7),
+}
+model = sa.MetaData()
+sa.Table("pandas_types", model, *(sa.Column(f"c{i}", kind) for i, (kind, _) in enumerate(TYPES.values())))
+model.drop_all(engine)
+model.create_all(engine)
+reflected = sa.Table("pandas_types", sa.MetaData(), autoload_with=engine)
+same([column.type.compile(engine.dialect) for column in reflected.c], list(TYPES))
+same(reflected.c.c7.type.enums, ["sad", "glad"])
+[domain] = [each for each in sa.inspect(engine).get_domains() if each["name"] == "pandas_count"]
+same((domain["type"], domain["nullable"]), ("integer", False))
+same(domain["constraints"], [{"name": "pandas_count_check", "check": "VALUE > 0"}])
+values = tuple(value for _, value in TYPES.values())
+with engine.begin() as conn:
+    conn.execute(reflected.insert().values(values))
+    same(conn.execute(sa.select(reflected)).all(), [values])
+model.drop_all(engine)
 engine.dispose()

@@ -1,5 +1,6 @@
 """psql's catalog commands, \\copy and scripts. Usage: python3 with_psql.py HOST PORT"""
 
+import re
 import subprocess
 import sys
 
@@ -54,6 +55,19 @@ shows(r"\dn", "psql_extra|windrow")
 shows(r"\di", "public|psql_items_pkey|index|windrow|psql_items", "public|psql_items_by_name|index|windrow|psql_items")
 assert any(line.startswith("windrow|windrow|UTF8|") for line in psql(r"\l"))
 assert "Did not find any relation" in run("-c", r"\d psql_missing").stderr
+
+# Enums and domains.
+psql("DROP TABLE IF EXISTS psql_types; DROP TYPE IF EXISTS psql_mood; DROP DOMAIN IF EXISTS psql_code")
+psql("CREATE TYPE psql_mood AS ENUM ('sad', 'glad')")
+psql("CREATE DOMAIN psql_code AS VARCHAR(4) NOT NULL DEFAULT 'none' CHECK (length(VALUE) > 1)")
+TYPES = ["numeric", "interval", "time without time zone", "timestamp(3) with time zone", "json", "numeric(4,1)[]"]
+TYPES += ["inet", "cidr", "name", "oid", "regclass", "psql_mood", "psql_mood[]", "psql_code"]
+psql(f"CREATE TABLE psql_types ({', '.join(f'c{i} {kind}' for i, kind in enumerate(TYPES))})")
+shows(r"\d psql_types", *(f"c{i}|{kind}|||" for i, kind in enumerate(TYPES)))
+shows(r"\dT psql_*", "public|psql_code|", "public|psql_mood|", "(2 rows)")
+assert re.search(r"psql_mood\|4\|sad +\+\|.*\n\|+glad\|", "\n".join(psql(r"\dT+ psql_mood")))
+[domain] = [line for line in psql(r"\dD psql_code") if line.startswith("public|")]
+assert re.fullmatch(r"public\|psql_code\|character varying\(4\)\|\|not null\|'none'.*\|CHECK \(length.* > 1\)", domain)
 
 # \copy, with the values that each format has to escape.
 TEXT = "1\ttab\\there\n2\t\\N\n3\tback\\\\slash\n"
