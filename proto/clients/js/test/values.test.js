@@ -29,6 +29,14 @@ const COLUMNS = Object.entries({
   zoned: ['TIMESTAMPTZ', 'datetime', 'getDate', INSTANTS],
   token: ['UUID', 'string', 'getString', UUIDS],
   doc: ['JSONB', 'json', 'getJson', [{}, [], { a: [1.5, null, true, 'é"\n'] }, JSON.parse('{"__proto__":{"b":1}}')]],
+  unbounded: ['NUMERIC', 'string', 'getString', ['1.500', 'NaN', `${'9'.repeat(50)}.1`]],
+  span: ['INTERVAL', 'string', 'getString', ['1 year 2 mons -3 days +04:05:06.789', '00:00:00']],
+  clock: ['TIME', 'string', 'getString', ['00:00:00.000001', '24:00:00']],
+  written: ['JSON', 'string', 'getString', ['{"b":1,  "a":2}', 'null']],
+  list: ['INT[]', 'string', 'getString', ['{}', '{{1,NULL},{3,4}}', '[0:0]={1}']],
+  address: ['INET', 'string', 'getString', ['10.1.2.3/8', '::1']],
+  feeling: ['mood', 'string', 'getString', ['glad', 'sad']],
+  counted: ['positive', 'int32', 'getInt32', [1]],
 }).map(([name, [sql, type, getter, values]]) => ({ name, sql, type, getter, values }));
 
 const ROWS = Array.from({ length: 9 }, (_, id) => (
@@ -37,6 +45,11 @@ const ROWS = Array.from({ length: 9 }, (_, id) => (
 
 async function create(db, table) {
   const columns = COLUMNS.map(({ name, sql }) => `${name} ${sql}`);
+  await db.query('DROP TABLE IF EXISTS by_parameter, by_load');
+  await db.query('DROP TYPE IF EXISTS mood');
+  await db.query('DROP DOMAIN IF EXISTS positive');
+  await db.query("CREATE TYPE mood AS ENUM ('sad', 'glad')");
+  await db.query('CREATE DOMAIN positive AS INT CHECK (VALUE > 0)');
   await db.query(`CREATE TABLE ${table} (id INT PRIMARY KEY, ${columns}) WITH (shards = 1)`);
 }
 

@@ -125,8 +125,11 @@ class Loads(NodeTest):
             ("22000", "t", pa.array([2**62], pa.timestamp("s"))),
             ("22000", "n", pa.array([Decimal(10**40)], pa.decimal256(50, 2))),
             ("22000", "d", pa.array([1]).view(pa.date64())),
-            ("0A000", "i", pa.array([1], pa.duration("s"))),
-            ("0A000", "i", pa.array([[1]])),
+            ("0A000", "i", pa.array([[{"a": 1}]])),
+            ("22000", "i", pa.array([1], pa.duration("ns"))),
+            ("22000", "i", pa.array([[1]], pa.list_(pa.time64("ns")))),
+            ("22000", "i", pa.array([(0, 0, 1)], pa.month_day_nano_interval())),
+            ("22P02", "i", pa.array([[1]])),
             ("0A000", "i", pa.array(pandas.period_range("2024", periods=1, freq="M"))),
         ]:
             with self.subTest(array.type), self.fails(sqlstate, f'column "{name}"'):

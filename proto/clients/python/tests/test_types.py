@@ -1,8 +1,9 @@
 """Every SQL type, with NULLs and edge values: as a parameter, in a result and through a load."""
 
 import math
-from datetime import UTC, date, datetime, timedelta, timezone
+from datetime import UTC, date, datetime, time, timedelta, timezone
 from decimal import Decimal
+from ipaddress import ip_interface, ip_network
 from uuid import UUID
 
 import duckdb
@@ -36,6 +37,28 @@ DEFINITION = ", ".join(["id INT PRIMARY KEY", *(f"c{n} {name}" for n, name in en
 SCHEMA = pa.schema([("id", pa.int32()), *((f"c{n}", kind) for n, (kind, _) in enumerate(COLUMNS.values()))])
 ROWS = list(zip(range(4), *([*values, None] for _, values in COLUMNS.values()), strict=True))
 
+# The types that frames carry as text: a value for each, and what comes back.
+AS_TEXT = [
+    ("NUMERIC", Decimal("1.500"), "1.500"),
+    ("NUMERIC", "NaN", "NaN"),
+    ("INTERVAL", timedelta(days=2, microseconds=1), "2 days 00:00:00.000001"),
+    ("INTERVAL", timedelta(seconds=-1), "-00:00:01"),
+    ("INTERVAL", pa.MonthDayNano([14, -3, 1000]), "1 year 2 mons -3 days +00:00:00.000001"),
+    ("TIME", time.max, "23:59:59.999999"),
+    ("JSON", '{"b":1,  "a":2}', '{"b":1,  "a":2}'),
+    ("INT[]", [[1, None], [3, 4]], "{{1,NULL},{3,4}}"),
+    ("INT[]", [], "{}"),
+    ("TEXT[]", ["a,b", "", "NULL", None, '"é\\'], r'{"a,b","","NULL",NULL,"\"é\\"}'),
+    ("FLOAT8[]", [0.1, -math.inf], "{0.1,-Infinity}"),
+    ("BYTEA[]", [b"\0"], r'{"\\x00"}'),
+    ("TIMESTAMPTZ[]", [datetime(2024, 2, 29, tzinfo=UTC)], '{"2024-02-29 00:00:00+00"}'),
+    ("INTERVAL[]", [timedelta(hours=1)], "{01:00:00}"),
+    ("INET", "10.1.2.3/8", "10.1.2.3/8"),
+    ("mood", "glad", "glad"),
+    ("mood[]", ["sad"], "{sad}"),
+    ("short", "ab", "ab"),
+]
+
 
 class Types(NodeTest):
     def filled(self):
@@ -61,6 +84,28 @@ class Types(NodeTest):
             self.assertEqual(self.db.load(copy, result.slice(1)), 3)
             self.assertEqual(self.db.load(copy, result.slice(0, 1)), 1)
             self.assertEqual(self.db.query(f"SELECT * FROM {copy} ORDER BY id").to_arrow(), result)
+
+    def test_types_that_frames_lack_come_back_as_text(self):
+        self.db.query("CREATE TYPE mood AS ENUM ('sad', 'glad')")
+        self.db.query("CREATE DOMAIN short AS TEXT CHECK (length(VALUE) < 3)")
+        kinds, values, texts = zip(*AS_TEXT, strict=True)
+        table = self.table(", ".join(f"c{n} {kind}" for n, kind in enumerate(kinds)))
+        self.db.query(f"INSERT INTO {table} VALUES ({', '.join(f'${n + 1}' for n in range(len(values)))})", values)
+        self.db.load(table, pa.table({f"c{n}": [value, value, None] for n, value in enumerate(values)}).slice(1))
+        self.db.load(table, self.db.query(f"SELECT * FROM {table}").to_arrow())
+        self.assertEqual(self.rows(f"SELECT * FROM {table} ORDER BY c0"), [texts] * 4 + [(None,) * len(texts)] * 2)
+        with self.fails("23514"):
+            self.db.load(table, pa.table({f"c{kinds.index('short')}": ["abc"]}))
+
+    def test_lists_and_addresses_are_parameters(self):
+        self.assertEqual(self.rows("SELECT i FROM generate_series(1, 9) i WHERE i = ANY($1)", [(3, 30)]), [(3,)])
+        addresses = [ip_interface("10.1.2.3/24"), ip_network("10.0.0.0/8")]
+        self.assertEqual(self.rows("SELECT $1::inet << $2::cidr", addresses), [(True,)])
+
+    def test_polars_loads_lists_times_and_durations(self):
+        table = self.table("a TEXT[], b TIME, c INTERVAL")
+        self.db.load(table, polars.DataFrame({"a": [["x y"]], "b": [time(1, 2)], "c": [timedelta(minutes=1)]}))
+        self.assertEqual(self.rows(f"SELECT * FROM {table}"), [('{"x y"}', "01:02:00", "00:01:00")])
 
     def test_other_libraries_read_every_type(self):
         sql = f"SELECT * FROM {self.filled()} ORDER BY id"
@@ -97,7 +142,7 @@ class Types(NodeTest):
         self.assertEqual(self.rows(sql, values), [tuple(values)])
 
     def test_parameters_that_are_refused(self):
-        for params in ["a", {"a": 1}, [[1]], [object()]]:
+        for params in ["a", {"a": 1}, [{1}], [[object()]], [time(tzinfo=UTC)]]:
             with self.assertRaises(TypeError):
                 self.db.query("SELECT $1", params)
         with self.fails("22000"):

@@ -24,6 +24,28 @@ _CARRIERS: dict[DataType, DataType] = {
 _EXTENSIONS: dict[str, DataType] = {"arrow.uuid": pa.uuid(), "arrow.json": pa.json_()}
 
 
+def _is_list(given: DataType) -> bool:
+    return bool(types.is_list(given) or types.is_large_list(given) or types.is_fixed_size_list(given))
+
+
+def is_spelled(given: DataType) -> bool:
+    """Whether SCBF lacks the type, so that each value is sent as its text."""
+    return _is_list(given) or bool(types.is_time(given) or types.is_duration(given) or types.is_interval(given))
+
+
+def in_microseconds(given: DataType) -> DataType:
+    """The type with no finer unit than Python's values have."""
+    if _is_list(given):
+        return pa.large_list(in_microseconds(given.value_type))
+    if types.is_time(given):
+        return pa.time64("us")
+    if types.is_duration(given):
+        return pa.duration("us")
+    if types.is_timestamp(given):
+        return pa.timestamp("us", given.tz)
+    return given
+
+
 def carrier(name: str, given: DataType) -> DataType:
     """The type that the column `name` is sent as."""
     if isinstance(given, pa.BaseExtensionType):
@@ -31,6 +53,10 @@ def carrier(name: str, given: DataType) -> DataType:
         found = _EXTENSIONS.get(given.extension_name)
     elif types.is_dictionary(given):
         found = carrier(name, given.value_type)
+    elif is_spelled(given):
+        if _is_list(given):
+            carrier(name, given.value_type)
+        found = pa.string()
     elif types.is_timestamp(given):
         # Nanoseconds go as they are, since the node can say which row would lose them.
         found = pa.timestamp("ns" if given.unit == "ns" else "us", "UTC" if given.tz else None)

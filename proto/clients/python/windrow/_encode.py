@@ -19,9 +19,10 @@ from ._buffers import (
     reversed_uuids,
     view,
 )
-from ._coerce import carrier
+from ._coerce import carrier, in_microseconds, is_spelled
 from ._errors import DATA_EXCEPTION, LIMIT_EXCEEDED, NOT_SUPPORTED, TYPE_MISMATCH, Error
 from ._fields import write_header
+from ._text import text_of
 
 Piece = bytes | memoryview
 
@@ -43,7 +44,8 @@ class Encoder:
         self._check(batch.schema)
         columns = [_unwrapped(column) for column in batch.columns]
         for start in range(0, batch.num_rows, GROUP_ROWS_MAX):
-            yield from self._cut([column.slice(start, GROUP_ROWS_MAX) for column in columns])
+            slices = [column.slice(start, GROUP_ROWS_MAX) for column in columns]
+            yield from self._cut(list(map(_spelled, self._names, slices)))
 
     def _check(self, schema: pa.Schema) -> None:
         if schema.names != self._names:
@@ -84,6 +86,19 @@ def _unwrapped(array: Array) -> Array:
         entries = entries.cast(pa.large_binary()) if _is_view(entries.type) else entries
         return pa.DictionaryArray.from_arrays(array.indices, entries, safe=False)
     return array
+
+
+def _spelled(name: str, array: Array) -> Array:
+    """Lists, times of day, durations and intervals as their text; any other array as it is."""
+    if types.is_dictionary(array.type) and is_spelled(array.type.value_type):
+        array = array.dictionary_decode()
+    if not is_spelled(array.type):
+        return array
+    try:
+        values = array.cast(in_microseconds(array.type)).to_pylist()
+        return pa.array([None if value is None else text_of(value) for value in values], pa.large_string())
+    except (ValueError, OverflowError) as error:
+        raise Error(DATA_EXCEPTION, f'column "{name}" cannot be sent: {error}') from None
 
 
 def _lengths(array: Array) -> Array | None:

@@ -2,14 +2,17 @@
 
 import struct
 from collections.abc import Mapping, Sequence
-from datetime import date
+from datetime import date, time, timedelta
 from decimal import Decimal
 from numbers import Integral
+from typing import Any
 from uuid import UUID
 
 from ._errors import DATA_EXCEPTION, LIMIT_EXCEEDED, Error
+from ._text import Address, text_of
 
-Parameter = bool | int | float | str | Decimal | bytes | bytearray | memoryview | date | UUID | None
+_Scalar = bool | int | float | str | Decimal | bytes | bytearray | memoryview | date | time | timedelta | UUID | Address
+Parameter = _Scalar | list[Any] | tuple[Any, ...] | None
 
 _PARAMETERS_MAX = 0xFFFF
 
@@ -33,17 +36,8 @@ def _tagged(value: object) -> bytes:
         case float():
             return struct.pack("<Bd", 2, value)
         # The rest have no tag, and go as PostgreSQL's text for them.
-        case str():
-            text = value
-        case Integral() | Decimal() | UUID():
-            text = str(value)
-        case bytes() | bytearray() | memoryview():
-            text = "\\x" + value.hex()
-        case date():
-            text = value.isoformat()
         case _:
-            raise TypeError(f"a parameter cannot be of type {type(value).__name__}")
-    return b"\3" + s32(text)
+            return b"\3" + s32(text_of(value))
 
 
 def encode(parameters: Sequence[Parameter]) -> bytes:
