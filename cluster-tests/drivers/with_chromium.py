@@ -58,9 +58,9 @@ class Tab:
         return self.evaluate(f"[...document.querySelectorAll({json.dumps(selector)})].map(e => {expression})")
 
     def rows(self, section):
-        headings = self.each(f"#{section} th")
-        rows = self.each(f"#{section} tbody tr", "[...e.cells].map(cell => cell.textContent)")
-        return [dict(zip(headings, row)) for row in rows]
+        # One look for the headings and the rows, since the page may be drawn anew between two.
+        rows = self.each(f"#{section} tr", "[...e.cells].map(cell => cell.textContent)")
+        return [dict(zip(rows[0], row)) for row in rows[1:]]
 
     def until(self, what, holds):
         deadline = time.monotonic() + 30

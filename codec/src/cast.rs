@@ -24,7 +24,7 @@ impl<'a> Value<'a> {
             (Self::Int(v), Type::Int) => i32::try_from(*v).is_ok(),
             (Self::Double(v), Type::Double) => !v.is_nan(),
             (Self::Date(v), Type::Date) => text::is_date(*v),
-(Self::Timestamp(v), Type::Timestamp) | (Self::TimestampTz(v), Type::TimestampTz) => text::is_timestamp(*v),
+            (Self::Timestamp(v), Type::Timestamp) | (Self::TimestampTz(v), Type::TimestampTz) => text::is_timestamp(*v),
             (Self::Numeric(v, from), Type::Numeric { precision, scale }) => *from == scale && has_digits(*v, precision),
             (Self::Text(_), Type::Text) => true,
             (Self::Text(v), Type::Varchar(length)) => v.len() <= length as usize,

@@ -10,6 +10,7 @@ use bytes::{BufMut, Bytes};
 
 use crate::limits::{COLUMNS_MAX, FRAME_BYTES_MAX, NAME_BYTES_MAX};
 use crate::scbf::{Cells, Field, Kind, RowGroup};
+use crate::text::DAY_MICROS;
 use crate::{Error, Result, SqlState};
 
 const HEADER_BYTES: usize = 16;
@@ -140,7 +141,13 @@ impl Column<'_> {
             Kind::Int => self.convert(cells, |v: [u8; 4]| v),
             Kind::Double => self.convert(cells, |v: [u8; 8]| v),
             Kind::BigInt if is_exact => self.convert(cells, |v: [u8; 8]| v),
-            Kind::BigInt | Kind::Date => {
+            // Any day's milliseconds are exact in a float, since they end in many zero bits.
+            Kind::Date => self.convert(cells, |v| match i32::try_from(long(v) / (DAY_MICROS / 1000)) {
+                Ok(i32::MIN) => f64::NEG_INFINITY.to_le_bytes(),
+                Ok(i32::MAX) => f64::INFINITY.to_le_bytes(),
+                _ => (long(v) as f64).to_le_bytes(),
+            }),
+            Kind::BigInt => {
                 let mut values = cells.data().as_chunks().0.iter().map(|v| long(*v)).enumerate();
                 if let Some((_, v)) =
                     values.find(|(row, v)| v.unsigned_abs() > SAFE_INTEGER_MAX && !cells.is_null(*row))

@@ -1,5 +1,6 @@
 //! Real nodes on failing disks, under too much work, and under the faults of `windrow-faults`.
 
+mod bounds;
 mod damage;
 mod full_disk;
 mod overload;

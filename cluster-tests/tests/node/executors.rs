@@ -183,7 +183,11 @@ async fn short_statements_need_no_large_plan_whether_rows_are_fresh_or_stored() 
     ];
     for _ in 0..2 {
         for (sql, expected) in statements {
-            assert_eq!(traced(&node, &mut session, sql.into(), None).await, (Ok(vec![expected.into()]), false), "{sql}");
+            assert_eq!(
+                traced(&node, &mut session, sql.into(), None).await,
+                (Ok(vec![expected.into()]), false),
+                "{sql}"
+            );
         }
         node.run("admin", &["compact", "t"]).unwrap().success().unwrap();
     }

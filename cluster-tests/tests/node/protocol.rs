@@ -69,10 +69,9 @@ async fn bad_frames_are_answered_and_only_an_oversized_one_ends_the_connection()
 async fn sql_past_its_limits_is_refused_and_within_them_runs() {
     let (_node, mut session) = node_with(&USERS).await;
     type OfSize = fn(usize) -> String;
-    let shapes: [(OfSize, usize); 6] = [
+    let shapes: [(OfSize, usize); 5] = [
         (|n| format!("SELECT {}1{}", "(".repeat(n), ")".repeat(n)), 50),
         (|n| format!("SELECT id{} FROM users WHERE id = 1", " * 1".repeat(n)), 190),
-        (|n| format!("SELECT id FROM users WHERE id = 1{}", " OR id = 1".repeat(n)), 900),
         (|n| format!("SELECT 1{}", " UNION SELECT 1".repeat(n)), 100),
         (|n| format!("{}SELECT 1 AS a{}", "SELECT a FROM (".repeat(n), ") AS s".repeat(n)), 45),
         (|n| format!("SELECT id{} FROM users WHERE id = 1", "::int".repeat(n)), 150),
@@ -81,12 +80,14 @@ async fn sql_past_its_limits_is_refused_and_within_them_runs() {
         assert_eq!(session.sql(shape(allowed)).await.unwrap(), ["1"]);
         assert_mentions(&refusal(session.sql(shape(20_000)).await), &["54001"]);
     }
+    let choices = format!("SELECT id FROM users WHERE id = 1{}", " OR id = 1".repeat(20_000));
+    assert_eq!(session.sql(choices).await.unwrap(), ["1"]);
+    // Each of these queries is read twice, and is bound and run once.
     let doubling: String =
-        (0..50).map(|n| format!(", a{} AS (SELECT * FROM a{n} UNION ALL SELECT * FROM a{n})", n + 1)).collect();
+        (0..50).map(|n| format!(", a{} AS (SELECT * FROM a{n} UNION SELECT * FROM a{n})", n + 1)).collect();
+    assert_eq!(session.sql(format!("WITH a0 AS (SELECT 1 x){doubling} SELECT * FROM a50")).await.unwrap(), ["1"]);
     let names_as_chain = format!("SELECT CASE WHEN true THEN when{} END", "+when".repeat(500_000));
-    for sql in [format!("WITH a0 AS (SELECT 1 x){doubling} SELECT * FROM a50"), names_as_chain] {
-        assert_mentions(&refusal(session.sql(sql).await), &["54001"]);
-    }
+    assert_mentions(&refusal(session.sql(names_as_chain).await), &["54001"]);
     assert_mentions(&refusal(session.sql(" ".repeat(5 << 20)).await), &["54000", "4 MiB"]);
 }
 

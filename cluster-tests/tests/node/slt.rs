@@ -1,11 +1,18 @@
 //! The `.slt` files, on one shard and on seven across three nodes: in memory, and compacted after every statement.
 
+use std::path::Path;
+use std::sync::Mutex;
+
 use sqllogictest::{AsyncDB, DBOutput, DefaultColumnType, Runner};
-use windrow_cluster_tests::{Cluster, Session};
-use windrow_proto::admin;
+use windrow_cluster_tests::Cluster;
+use windrow_codec::Value;
+use windrow_proto::{Client, Options, admin};
+
+/// Files that run at a time. Most of the time of each goes in waiting for its cluster.
+const FILES_AT_ONCE: usize = 3;
 
 struct Database {
-    session: Session,
+    client: Client,
     shards: usize,
     grpc: String,
     compacts: bool,
@@ -30,7 +37,7 @@ impl AsyncDB for Database {
     type ColumnType = DefaultColumnType;
 
     async fn run(&mut self, sql: &str) -> Result<DBOutput<DefaultColumnType>, Self::Error> {
-        let rows = self.session.sql(placed(sql, self.shards)).await?;
+        let result = self.client.query(&placed(sql, self.shards), &[]).await?;
         if sql.to_uppercase().contains("CREATE") || self.compacts && !sql.starts_with("SELECT") {
             let mut admin = admin::connect(&self.grpc, &Default::default()).await?;
             let tables = admin.list_tables(admin::ListTablesRequest {}).await.unwrap().into_inner().tables;
@@ -42,47 +49,75 @@ impl AsyncDB for Database {
         }
         Ok(DBOutput::Rows {
             types: vec![DefaultColumnType::Any],
-            rows: rows.into_iter().map(|row| vec![row]).collect(),
+            rows: result
+                .rows()?
+                .iter()
+                .map(|row| vec![Vec::from_iter(row.iter().map(Value::to_string)).join("|")])
+                .collect(),
         })
     }
 
     async fn shutdown(&mut self) {}
 }
 
-async fn run_files(nodes: usize, shards: usize, compacted: bool) {
-    let files = std::fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/slt")).unwrap();
-    let (mut count, mut failures) = (0, Vec::new());
-    for file in files.map(|entry| entry.unwrap().path()) {
-        let cluster = Cluster::start(nodes, &["--memory", "256MB"]).unwrap();
-        let node = &cluster.nodes[nodes - 1];
-        let connect = || async {
-            Ok(Database { session: Session::open(node).await?, shards, grpc: node.grpc.clone(), compacts: compacted })
-        };
-        let mut runner = Runner::new(connect);
-        for record in sqllogictest::parse_file(&file).unwrap() {
-            failures.extend(runner.run_async(record).await.err().map(|error| error.display(false).to_string()));
-            count += 1;
-        }
+/// Returns the failures.
+async fn run_file(file: &Path, nodes: usize, shards: usize, compacts: bool) -> Vec<String> {
+    let cluster = Cluster::start(nodes, &["--memory", "256MB"]).unwrap();
+    let node = &cluster.nodes[nodes - 1];
+    let connect = || async {
+        let mut options = Options::default();
+        options.unrounded = true;
+        Ok(Database {
+            client: Client::connect_with(&node.frames, options).await?,
+            shards,
+            grpc: node.grpc.clone(),
+            compacts,
+        })
+    };
+    let mut runner = Runner::new(connect);
+    let records = sqllogictest::parse_file(file).unwrap();
+    assert!(!records.is_empty());
+    let mut failures = Vec::new();
+    for record in records {
+        failures.extend(runner.run_async(record).await.err().map(|error| error.display(false).to_string()));
     }
-    assert!(count > 0 && failures.is_empty(), "{}", failures.join("\n"));
+    failures
 }
 
-#[tokio::test]
-async fn sql_on_one_shard() {
-    run_files(1, 1, false).await;
+fn run_files(nodes: usize, shards: usize, compacts: bool) {
+    let files = std::fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/slt")).unwrap();
+    let mut files: Vec<_> = files.map(|entry| entry.unwrap().path()).collect();
+    // Neither shards nor segments matter to a file without tables.
+    files.retain(|file| nodes == 1 && !compacts || std::fs::read_to_string(file).unwrap().contains("CREATE TABLE"));
+    assert!(!files.is_empty());
+    let waiting = Mutex::new(files);
+    let work = || {
+        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
+        let files = std::iter::from_fn(|| waiting.lock().unwrap().pop());
+        Vec::from_iter(files.flat_map(|file| runtime.block_on(run_file(&file, nodes, shards, compacts))))
+    };
+    let failures = std::thread::scope(|scope| {
+        [(); FILES_AT_ONCE].map(|()| scope.spawn(work)).map(|it| it.join().unwrap()).concat()
+    });
+    assert!(failures.is_empty(), "{}", failures.join("\n"));
 }
 
-#[tokio::test]
-async fn sql_on_one_compacted_shard() {
-    run_files(1, 1, true).await;
+#[test]
+fn sql_on_one_shard() {
+    run_files(1, 1, false);
 }
 
-#[tokio::test]
-async fn sql_on_three_nodes() {
-    run_files(3, 7, false).await;
+#[test]
+fn sql_on_one_compacted_shard() {
+    run_files(1, 1, true);
 }
 
-#[tokio::test]
-async fn sql_on_three_compacted_nodes() {
-    run_files(3, 7, true).await;
+#[test]
+fn sql_on_three_nodes() {
+    run_files(3, 7, false);
+}
+
+#[test]
+fn sql_on_three_compacted_nodes() {
+    run_files(3, 7, true);
 }

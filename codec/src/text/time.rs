@@ -152,7 +152,11 @@ pub(crate) fn parse_instant(text: &str, ty: Type, rounding: Rounding) -> Result<
     // An infinity, or a year outside 1 to 9999, as it is written. Such a year is read as its like in this cycle.
     let unusual = || {
         if let Some(end) = ["-infinity", "infinity"].iter().position(|word| word.eq_ignore_ascii_case(text)) {
-            return Some(if ty == Type::Date { Value::Date([i32::MIN, i32::MAX][end]) } else { of_micros([i64::MIN, i64::MAX][end]) });
+            return Some(if ty == Type::Date {
+                Value::Date([i32::MIN, i32::MAX][end])
+            } else {
+                of_micros([i64::MIN, i64::MAX][end])
+            });
         }
         let before_christ = text.strip_suffix(" BC");
         let (year, rest) = before_christ.unwrap_or(text).split_once('-').filter(|(year, _)| year.len() >= 4)?;
@@ -161,9 +165,11 @@ pub(crate) fn parse_instant(text: &str, ty: Type, rounding: Rounding) -> Result<
         let shift = (year.div_euclid(400) - 5).checked_mul(CYCLE_DAYS)?;
         match usual(&format!("{}-{rest}", 2000 + year.rem_euclid(400))).ok()? {
             Value::Date(days) => days.checked_add(shift).filter(|days| ALL_DAYS.contains(days)).map(Value::Date),
-            Value::Timestamp(micros) | Value::TimestampTz(micros) => {
-                i64::from(shift).checked_mul(DAY_MICROS)?.checked_add(micros).filter(|micros| ALL_MICROS.contains(micros)).map(of_micros)
-            }
+            Value::Timestamp(micros) | Value::TimestampTz(micros) => i64::from(shift)
+                .checked_mul(DAY_MICROS)?
+                .checked_add(micros)
+                .filter(|micros| ALL_MICROS.contains(micros))
+                .map(of_micros),
             _ => None,
         }
     };

@@ -187,12 +187,13 @@ impl Engine {
             let (sender, mut pages) = mpsc::channel(PAGES_AHEAD_MAX);
             let was_vectorized = Arc::new(AtomicBool::new(false));
             let flag = was_vectorized.clone();
- let engine = self.clone();
+            let engine = self.clone();
             let task = AbortOnDropHandle::new(self.runtime.spawn(async move {
                 let Task { prepared, place, arguments, scope, snapshot } = task;
                 let query = prepared.query(place);
- engine.inject_fault(query);
- let plan = rewrite::large(query, &prepared, &arguments, scope.context(), scope.executor); flag.store(is_vectorized(&plan.plan), Relaxed);
+                engine.inject_fault(query);
+                let plan = rewrite::large(query, &prepared, &arguments, scope.context(), scope.executor);
+                flag.store(is_vectorized(&plan.plan), Relaxed);
                 let mut snapshot = Some(snapshot);
                 let mut cursor = Cursor::new(&plan, &query.columns, &scope, Some(&fragments));
                 loop {
@@ -248,7 +249,7 @@ impl Engine {
                     .filter(|(_, text)| !text.is_empty() && !(analyzes && is_vectorized(&plan.plan)));
                 let mut rows: Vec<_> = ours.map(|(title, text)| [title.into(), text]).collect();
                 let physical = report.rows(fragments.distributed_state.is_some()).await?;
- rows.extend(physical.into_iter().map(|[title, text]| [title, with_names(&text, &plan.plan)]));
+                rows.extend(physical.into_iter().map(|[title, text]| [title, with_names(&text, &plan.plan)]));
                 Ok(rows)
             };
             AbortOnDropHandle::new(self.runtime.spawn(explained)).await.map_err(|_| error::internal())?

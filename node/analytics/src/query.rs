@@ -56,8 +56,10 @@ impl Report {
         for (plan, job) in &self.fragments {
             plans += &match self.analyzes {
                 // Other nodes send no metrics for a fragment that a LIMIT has cut short.
- true if !job.has_ended.load(Relaxed) => DisplayableExecutionPlan::with_metrics(&**plan).indent(true).to_string(),
- true => explain_analyze(plan.clone(), DistributedMetricsFormat::Aggregated).await.map_err(explain)?,
+                true if !job.has_ended.load(Relaxed) => {
+                    DisplayableExecutionPlan::with_metrics(&**plan).indent(true).to_string()
+                }
+                true => explain_analyze(plan.clone(), DistributedMetricsFormat::Aggregated).await.map_err(explain)?,
                 false => displayable(&**plan).indent(true).to_string(),
             };
         }

@@ -104,11 +104,26 @@ impl Session {
         effects.settings.into_iter().try_for_each(|(name, value, local)| self.set(&[(name, Some(value))], local))
     }
 
-    /// Starts a query. Outside a transaction, it retries with a new snapshot if its table is rewritten as it starts.
     async fn read(&mut self, statement: &Statement, parameters: &Parameters, interrupt: &Interrupt) -> Result<RowSet> {
+        if self.block.as_ref().is_some_and(|block| block.transaction.is_some())
+            && let Some(transaction) = self.block_transaction().await?
+        {
+            let run = transaction.bind(statement, parameters, false).await?;
+            return answer(&transaction.caller, statement, run, interrupt).await;
+        }
+        Box::pin(self.read_first(statement, parameters, interrupt)).await
+    }
+
+    /// Starts a query that has no snapshot yet. Outside a transaction, it retries with a new one if its table is
+    /// rewritten as it starts.
+    async fn read_first(
+        &mut self,
+        statement: &Statement,
+        parameters: &Parameters,
+        interrupt: &Interrupt,
+    ) -> Result<RowSet> {
         // The overview takes no timestamp, since it must answer even while the catalog has no majority.
-        if self.block.as_ref().is_none_or(|block| block.transaction.is_none())
-            && let Ok(prepared) = statement.plan(&self.names(), self.clock(), parameters.classes(), false)
+        if let Ok(prepared) = statement.plan(&self.names(), self.clock(), parameters.classes(), false)
             && prepared.needs_overview
             && prepared.reads.is_empty()
         {

@@ -12,11 +12,11 @@ use windrow_codec::row::{Cell, Record, RecordBuilder};
 use windrow_codec::scbf::{Cells, RowGroup};
 use windrow_codec::text::{plain_cell, quoted};
 use windrow_codec::{Diagnostics, Error, Result, Rounding, SqlState, Value, key};
-use windrow_shard::{Changes, Op, Stager};
 use windrow_functions::Context;
+use windrow_shard::{Changes, Op, Stager};
 use windrow_sql::checks::{Checker, all_types};
-use windrow_sql::system::Surroundings;
 use windrow_sql::stored_value;
+use windrow_sql::system::Surroundings;
 use windrow_values::{Clock, Type, binary};
 
 use crate::Node;
@@ -242,9 +242,14 @@ impl Load {
         let column = &self.target.definition().columns[slot];
         let convert = |value| match &column.logical {
             None => stored_value::native(value, column.ty, self.rounding, self.clock),
-            Some(ty) => {
-                stored_value::logical(value, ty, self.rounding, Context { clock: self.clock, session: self.catalog.as_deref().map(|it| it as _) })?.to_stored(ty).map(Value::into_owned)
-            }
+            Some(ty) => stored_value::logical(
+                value,
+                ty,
+                self.rounding,
+                Context { clock: self.clock, session: self.catalog.as_deref().map(|it| it as _) },
+            )?
+            .to_stored(ty)
+            .map(Value::into_owned),
         };
         self.push_exact(slot, value.map(convert).transpose()?)
     }

@@ -269,8 +269,12 @@ pub fn restore(node: Arc<Node>, account: Account, mut pieces: Pieces) -> BoxFutu
         {
             notes.push("Its users were left out, since this node has no password.".into());
         }
-        let restore =
-            Restore { contents, types: Default::default(), replaces: replace, staging: format!("restoring_{:08x}", fastrand::u32(..)) };
+        let restore = Restore {
+            contents,
+            types: Default::default(),
+            replaces: replace,
+            staging: format!("restoring_{:08x}", fastrand::u32(..)),
+        };
         // A dry run on a copy of the schema finds clashes of names before any row has been sent.
         catalog.timestamp().await?;
         let mut trial = catalog.tables().edit();

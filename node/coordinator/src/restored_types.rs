@@ -18,7 +18,9 @@ fn types(objects: &BTreeMap<ObjectId, Object>) -> impl Iterator<Item = (ObjectId
 }
 
 fn namesake(schema: &Schema, own: &UserType) -> Option<(ObjectId, UserType)> {
-    types(&schema.objects).find(|(_, it)| it.schema == own.schema && it.name == own.name).map(|(id, it)| (id, it.clone()))
+    types(&schema.objects)
+        .find(|(_, it)| it.schema == own.schema && it.name == own.name)
+        .map(|(id, it)| (id, it.clone()))
 }
 
 /// Whether `later` is the enum `earlier`, with any labels that have been added since.
@@ -30,13 +32,18 @@ impl RestoredTypes {
     /// A type whose name is taken gets the id of the one that has it. The others get new ones.
     pub fn reserve(schema: &mut Schema, contents: &Contents) -> Self {
         let mut restored = Self::default();
-        let (enums, domains): (Vec<_>, Vec<_>) = types(&contents.objects).partition(|(_, own)| matches!(own.kind, TypeKind::Enum(_)));
+        let (enums, domains): (Vec<_>, Vec<_>) =
+            types(&contents.objects).partition(|(_, own)| matches!(own.kind, TypeKind::Enum(_)));
         for (old, own) in enums.into_iter().chain(domains) {
             let existing = namesake(schema, own);
             let id = existing.as_ref().map_or_else(|| schema.new_id(), |(id, _)| *id);
             let kind = match (&own.kind, existing.map(|(_, it)| it.kind)) {
-                (TypeKind::Enum(labels), Some(TypeKind::Enum(later))) if has_grown_from(&later, labels) => TypeKind::Enum(later),
-                (TypeKind::Enum(labels), _) => TypeKind::Enum(Enum { oid: id_as_oid(id), ..Enum::clone(labels) }.into()),
+                (TypeKind::Enum(labels), Some(TypeKind::Enum(later))) if has_grown_from(&later, labels) => {
+                    TypeKind::Enum(later)
+                }
+                (TypeKind::Enum(labels), _) => {
+                    TypeKind::Enum(Enum { oid: id_as_oid(id), ..Enum::clone(labels) }.into())
+                }
                 (TypeKind::Domain(domain), _) => {
                     // The OIDs of its checks follow its own.
                     domain.checks.iter().for_each(|_| _ = schema.new_id());
@@ -63,7 +70,9 @@ impl RestoredTypes {
 
     pub fn renumber(&self, column: &mut Column) {
         column.logical = column.logical.as_ref().map(|ty| self.ty(ty));
-        if let Some(old) = &mut column.domain && let Some(TypeKind::Domain(new)) = self.find(old.oid) {
+        if let Some(old) = &mut column.domain
+            && let Some(TypeKind::Domain(new)) = self.find(old.oid)
+        {
             *old = Domain { default: old.default.take(), ..new.clone() };
         }
     }
@@ -73,7 +82,9 @@ impl RestoredTypes {
         for restored @ (id, own) in self.0.values() {
             if namesake(schema, own).is_some_and(|existing| existing != *restored) {
                 let name = quoted(&own.name);
-                return Err(SqlState::NOT_NOW.error(format_args!("type {name} exists with another definition, and nothing was restored; drop it first")));
+                return Err(SqlState::NOT_NOW.error(format_args!(
+                    "type {name} exists with another definition, and nothing was restored; drop it first"
+                )));
             }
             schema.objects.insert(*id, Object::Type(own.clone()));
         }

@@ -64,10 +64,17 @@ impl Rows {
 }
 
 /// Runs a query by its short plan. `None` if it has none, or has turned out to read many rows. A panic fails it alone.
-pub async fn try_short(node: &Node, prepared: &Prepared, place: QueryPlace, arguments: &[Datum], scope: &Scope) -> Result<Option<Rows>> {
+pub async fn try_short(
+    node: &Node,
+    prepared: &Prepared,
+    place: QueryPlace,
+    arguments: &[Datum],
+    scope: &Scope,
+) -> Result<Option<Rows>> {
     let query = prepared.query(place);
     let run = async {
-        let Some(plan) = (scope.executor != Executor::DataFusion).then(|| query.short(prepared, scope.clock)).flatten() else {
+        let Some(plan) = (scope.executor != Executor::DataFusion).then(|| query.short(prepared, scope.clock)).flatten()
+        else {
             return Ok(None);
         };
         node.engine.inject_fault(query);

@@ -233,6 +233,9 @@ impl Session {
 
     /// Changes settings, resetting those whose value is `None`. A `local` change ends with the transaction.
     pub fn set(&mut self, changes: &[(String, Option<String>)], local: bool) -> Result<()> {
+        if changes.is_empty() {
+            return Ok(());
+        }
         if changes.iter().any(|(name, _)| name.starts_with("default_transaction_")) {
             self.set(&self.modes()?, true)?;
         }
@@ -245,8 +248,15 @@ impl Session {
                 .map(|()| Arc::new(settings))
         };
         let now = changed(&self.settings, false)?;
-        if changes.iter().any(|(name, value)| name == "extra_float_digits" && value.as_ref().and_then(|it| it.parse::<i32>().ok()).is_some_and(|digits| digits < 1)) {
-            self.notify(SqlState::WARNING.error("extra_float_digits has no effect: a float is always written so that it reads back the same"));
+        if changes.iter().any(|(name, value)| {
+            name == "extra_float_digits"
+                && value.as_ref().and_then(|it| it.parse::<i32>().ok()).is_some_and(|digits| digits < 1)
+        }) {
+            self.notify(
+                SqlState::WARNING.error(
+                    "extra_float_digits has no effect: a float is always written so that it reads back the same",
+                ),
+            );
         }
         let lasting = self.block.as_ref().map_or(&self.settings, |block| &block.lasting);
         let lasting = if local { lasting.clone() } else { changed(lasting, true)? };

@@ -182,7 +182,8 @@ impl<'a> Cursor<'a> {
 /// The error of a fragment whose values are too large to be held in batches. If it has given no row yet, the interpreter
 /// runs it instead.
 pub fn batch_too_large() -> Error {
-    SqlState::LIMIT_EXCEEDED.error("the values computed for one batch of rows pass 64 MiB; SET windrow.executor = interpreter")
+    SqlState::LIMIT_EXCEEDED
+        .error("the values computed for one batch of rows pass 64 MiB; SET windrow.executor = interpreter")
 }
 
 fn hand_over() -> Error {

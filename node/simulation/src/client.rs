@@ -45,8 +45,7 @@ async fn answer(coordinator: &Coordinator, request: Request) -> Result<Rows> {
                 };
                 let columns = || result.columns.iter().enumerate();
                 rows.extend(
-                    (0..page.rows())
-                        .map(|row| columns().map(|(place, it)| text(row, place, &it.logical)).collect()),
+                    (0..page.rows()).map(|row| columns().map(|(place, it)| text(row, place, &it.logical)).collect()),
                 );
             }
         }

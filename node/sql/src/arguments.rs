@@ -99,7 +99,13 @@ pub fn type_of_value(value: &Datum) -> Type {
 impl Class {
     /// Text acts as an untyped literal, since many drivers send every string as such. So does an object's name.
     pub fn of_declared(ty: &Type) -> Self {
-        Self::Typed(if matches!(ty, Type::Text | Type::Varchar(_)) || matches!(ty.element().unwrap_or(ty), Type::Reg(_)) { Type::Unknown } else { ty.clone() })
+        Self::Typed(
+            if matches!(ty, Type::Text | Type::Varchar(_)) || matches!(ty.element().unwrap_or(ty), Type::Reg(_)) {
+                Type::Unknown
+            } else {
+                ty.clone()
+            },
+        )
     }
 
     fn of_framed(value: &Value<'_>) -> Self {
@@ -153,10 +159,17 @@ impl Argument {
                             (Value::Unsigned(_), Type::Timestamp(_) | Type::TimestampTz(_))
                         ) =>
                 {
-                    return crate::stored_value::logical(value.borrowed(), &self.ty, Rounding::Refuse, Context { clock, session: None });
+                    return crate::stored_value::logical(
+                        value.borrowed(),
+                        &self.ty,
+                        Rounding::Refuse,
+                        Context { clock, session: None },
+                    );
                 }
-                Value::Text(text) if let Some(array) = crate::stored_value::array_of_json(text, &self.ty) => array.into(),
- value => value.borrowed().into(),
+                Value::Text(text) if let Some(array) = crate::stored_value::array_of_json(text, &self.ty) => {
+                    array.into()
+                }
+                value => value.borrowed().into(),
             },
         };
         if self.is_inferred {

@@ -24,7 +24,10 @@ pub struct Checker {
 
 /// The names that stored SQL about a table sees: every type, whatever a session's path is.
 pub fn all_types(names: &Namespace) -> Namespace {
-    Namespace { tables: names.tables.clone(), path: [DEFAULT_SCHEMA.into()].into_iter().chain(names.tables.schemas.keys().cloned()).collect() }
+    Namespace {
+        tables: names.tables.clone(),
+        path: [DEFAULT_SCHEMA.into()].into_iter().chain(names.tables.schemas.keys().cloned()).collect(),
+    }
 }
 
 impl Checker {

@@ -122,6 +122,7 @@ fn compute<'a>(Expr { op, args, ty }: &'a Expr, env: &mut impl Environment<'a>) 
         Op::Compare(comparison) => {
             order(&evaluate(&args[0], env)?, &evaluate(&args[1], env)?).map(|it| comparison.holds(it)).into()
         }
+        Op::Cast(_) if *ty == Type::Int8 && args[0].ty.is_integer() => evaluate(&args[0], env)?,
         Op::Cast(mode) => match cast::convert(
             evaluate(&args[0], env)?,
             &args[0].ty,

@@ -228,6 +228,8 @@ impl Prepared {
     /// The type that the statement gives a parameter which came without one.
     pub fn inferred_type(&self, parameter: usize) -> Type {
         let uses = self.arguments.iter().filter(|argument| argument.origin == Origin::Parameter(parameter));
-        uses.map(|argument| argument.cast_to.as_ref().unwrap_or(&argument.ty).bare()).find(|ty| *ty != Type::Unknown).unwrap_or(Type::Text)
+        uses.map(|argument| argument.cast_to.as_ref().unwrap_or(&argument.ty).bare())
+            .find(|ty| *ty != Type::Unknown)
+            .unwrap_or(Type::Text)
     }
 }

@@ -29,7 +29,7 @@ impl ResultColumn {
 
     /// The column with each NUMERIC that has a scale of its own as text, so that nothing is rounded.
     pub fn exact(&self) -> Self {
-        let is_text = matches!(self.logical, Type::Numeric(Digits::Free { .. }) | Type::Bit);
+        let is_text = matches!(self.logical, Type::Numeric(Digits::Free { .. }));
         Self { ty: if is_text { Physical::Text } else { self.ty }, ..self.clone() }
     }
 

@@ -115,7 +115,8 @@ impl Default for Settings {
             path,
             statement_timeout: None,
             idle_timeout: None,
-            is_read_only: false, date_order: DateOrder::MonthFirst,
+            is_read_only: false,
+            date_order: DateOrder::MonthFirst,
             executor: Executor::Auto,
         };
         settings.derive().expect("the defaults are valid");

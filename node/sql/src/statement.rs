@@ -194,8 +194,13 @@ impl Statement {
         if let Some(known) = self.cached(names, clock, locks_rows, |known| known == classes) {
             return Ok(known);
         }
-        let premises =
-            Premises { version: names.tables.version, path: names.path.clone(), clock: Clock { now: 0, ..clock }, classes, locks_rows };
+        let premises = Premises {
+            version: names.tables.version,
+            path: names.path.clone(),
+            clock: Clock { now: 0, ..clock },
+            classes,
+            locks_rows,
+        };
         let is_long = sql.len() > SHAPED_BYTES_MAX;
         let lifts_literals = !self.literals.is_empty();
         let mut binder = Binder::new(

@@ -61,7 +61,10 @@ pub fn array_of_json(text: &str, ty: &Type) -> Option<String> {
         match json::kind(value) {
             Kind::Null => "NULL".into(),
             Kind::Array if is_outermost || !holds_json => {
-                format!("{{{}}}", Vec::from_iter(json::elements(value).map(|element| literal(element, holds_json, false))).join(","))
+                format!(
+                    "{{{}}}",
+                    Vec::from_iter(json::elements(value).map(|element| literal(element, holds_json, false))).join(",")
+                )
             }
             Kind::String if !holds_json => quote(&json::unquote(value)),
             _ => quote(value),
@@ -79,7 +82,9 @@ pub fn logical(value: Value<'_>, ty: &Type, rounding: Rounding, context: Context
         (None, Value::Json(text) | Value::Text(text)) if let Some(array) = array_of_json(&text, ty) => array.into(),
         (None, Value::Json(text)) => Datum::Text(text.into()),
         (None, Value::Int(oid)) if matches!(ty, Type::Reg(_)) => return Ok(oid.into()),
-        (None, Value::Text(text)) if matches!(ty, Type::Reg(_)) => return context.session()?.object(&Datum::Text(text.into()), ty),
+        (None, Value::Text(text)) if matches!(ty, Type::Reg(_)) => {
+            return context.session()?.object(&Datum::Text(text.into()), ty);
+        }
         (None, value) => value.into(),
     };
     let from = if ty.native().is_some_and(|native| Type::from(native).is_like(ty)) {

@@ -36,12 +36,25 @@ fn a_garbled_statement_is_parsed_or_refused_in_plain_words() {
 
 #[test]
 fn nesting_of_any_kind_has_a_limit() {
-    let kinds = [("abs(", ")"), ("(", ")"), ("(SELECT ", ")"), ("NOT ", ""), ("- ", ""), ("ARRAY[", "]"), ("", " + 1"), ("", "::int")];
+    let kinds = [
+        ("abs(", ")"),
+        ("(", ")"),
+        ("(SELECT ", ")"),
+        ("NOT ", ""),
+        ("- ", ""),
+        ("ARRAY[", "]"),
+        ("", " + 1"),
+        ("", "::int"),
+    ];
     let check = move || {
         for (open, close) in kinds {
             let nested = |depth: usize| format!("SELECT {}a{}", open.repeat(depth), close.repeat(depth));
             assert!(parse(&nested(100)).is_ok(), "{open}{close}");
-            assert_eq!(parse(&nested(100 * DEPTH_MAX)).err().map(|error| error.state()), Some(SqlState::TOO_COMPLEX), "{open}{close}");
+            assert_eq!(
+                parse(&nested(100 * DEPTH_MAX)).err().map(|error| error.state()),
+                Some(SqlState::TOO_COMPLEX),
+                "{open}{close}"
+            );
         }
     };
     // As large a stack as a node's threads have.
@@ -52,5 +65,8 @@ fn nesting_of_any_kind_has_a_limit() {
 fn a_script_is_split_only_at_semicolons_between_statements() {
     let script = "SELECT ';' -- ;\n;; SELECT $$;$$ AS \";\" /* /* ; */ ; */";
     let parts: Vec<_> = split(script).unwrap().into_iter().map(|span| script[span].trim()).collect();
-    assert!(parts.len() == 2 && parts[0].starts_with("SELECT ';'") && parts[1].starts_with("SELECT $$;$$ AS \";\""), "{parts:?}");
+    assert!(
+        parts.len() == 2 && parts[0].starts_with("SELECT ';'") && parts[1].starts_with("SELECT $$;$$ AS \";\""),
+        "{parts:?}"
+    );
 }

@@ -137,8 +137,8 @@ fn put_numeric(number: &Numeric, out: &mut Vec<u8>) {
     let weight = if groups.is_empty() { 0 } else { groups.len() as i32 - scale.div_ceil(4) as i32 - 1 };
     let kept = &groups[groups.iter().take_while(|group| **group == 0).count()..];
     // PostgreSQL sends part of an infinity's flags as its scale.
- let scale = if matches!(number, Numeric::Infinity { .. }) { 32 } else { scale };
- [kept.len() as u16, weight as u16, sign, scale as u16]
+    let scale = if matches!(number, Numeric::Infinity { .. }) { 32 } else { scale };
+    [kept.len() as u16, weight as u16, sign, scale as u16]
         .iter()
         .chain(kept.iter().rev())
         .for_each(|it| out.put_u16(*it));

@@ -107,7 +107,7 @@ impl Datum {
     /// A CHAR(`length`) of `text`, which has no trailing spaces and is no longer than that.
     #[inline]
     pub fn padded(text: std::sync::Arc<str>, length: u32) -> Self {
-        let spaces = length.saturating_sub(text.chars().count() as u32);
+        let spaces = length.saturating_sub(if text.is_ascii() { text.len() } else { text.chars().count() } as u32);
         Self::Char(text, spaces)
     }
 }

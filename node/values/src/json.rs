@@ -175,7 +175,11 @@ impl Datum {
             Self::Bool(truth) => out.push_str(if *truth { "true" } else { "false" }),
             Self::Int(_) | Self::Json(_) | Self::Jsonb(_) => self.write_text(zone, out),
             Self::Numeric(number) if number.is_finite() => self.write_text(zone, out),
-            Self::Real(_) | Self::Double(_) if *ty == Type::Jsonb && self.float().is_finite() && let Ok(number) = Numeric::parse(&self.to_text(zone)) => {
+            Self::Real(_) | Self::Double(_)
+                if *ty == Type::Jsonb
+                    && self.float().is_finite()
+                    && let Ok(number) = Numeric::parse(&self.to_text(zone)) =>
+            {
                 out.push_str(&number.to_string());
             }
             Self::Real(_) | Self::Double(_) if self.float().is_finite() => self.write_text(zone, out),

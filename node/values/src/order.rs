@@ -71,6 +71,7 @@ impl Datum {
 
     /// Appends a key that sorts as an ORDER BY item does.
     pub fn push_sort_key(&self, is_descending: bool, nulls_first: bool, out: &mut Vec<u8>) {
+        out.reserve(self.bytes().len() + 16);
         out.push(u8::from(self.is_null() != nulls_first));
         let start = out.len();
         self.push_key(out);

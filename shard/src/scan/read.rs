@@ -16,6 +16,8 @@ pub struct Read {
     /// What is asked of the primary key. Without it the `probes` are used, or else all rows are read.
     pub keys: Option<Question>,
     pub probes: Vec<Probe>,
+    /// The columns that are wanted, the key's among them. A record may have NULL for any other.
+    pub slots: Vec<usize>,
     /// The read gives up rather than find more rows than this.
     pub most: usize,
 }
@@ -72,6 +74,7 @@ impl View {
                 for range in &*ranges {
                     if !part.segment.read_range(
                         range,
+                        &|column| read.slots.contains(&column),
                         is_descending,
                         wanted,
                         &|row| marks().is_visible(row, snapshot),

@@ -57,15 +57,28 @@ impl<'a> Block<'a> {
 
     /// Appends `rows` as native rows.
     pub fn records(&self, rows: Range<usize>, out: &mut Vec<u8>) -> Option<()> {
+        self.records_with(rows, |_| true, out)
+    }
+
+    /// As [`Self::records`], with NULL in each column that is not wanted.
+    pub fn records_with(&self, rows: Range<usize>, is_wanted: impl Fn(usize) -> bool, out: &mut Vec<u8>) -> Option<()> {
         // Prefetch: stripes lie far apart, and touching them all first lets their cache misses overlap.
         let head = |start: &[u8; 4]| self.bytes.get(u32::from_le_bytes(*start) as usize).unwrap_or(&0);
         std::hint::black_box(self.starts.iter().fold(0, |all, start| all ^ head(start)));
         let mut stripes = Vec::with_capacity(self.starts.len());
-        (0..self.starts.len()).try_for_each(|column| self.stripe(column).map(|stripe| stripes.push(stripe)))?;
+        for column in 0..self.starts.len() {
+            stripes.push(if is_wanted(column) { self.stripe(column)? } else { Stripe::NULLS });
+        }
         let likely_bytes = USUAL_COMPRESSION * self.bytes.len() / self.rows.max(1);
         let mut builder = RecordBuilder::with_capacity(stripes.len(), likely_bytes.min(ROW_GUESS_BYTES_MAX));
-        let mut scratch = Vec::new();
-        for row in rows {
+        let mut scratch = Vec::with_capacity(likely_bytes.min(ROW_GUESS_BYTES_MAX));
+        let first = out.len();
+        let count = rows.len();
+        for (number, row) in rows.enumerate() {
+            // The other rows are likely to be about as long as the first.
+            if number == 1 {
+                out.reserve((out.len() - first).min(ROW_GUESS_BYTES_MAX) * count);
+            }
             for stripe in stripes.get(..self.lengths.get(row) as usize)? {
                 builder.push(stripe.cell(row, &mut scratch)?);
             }

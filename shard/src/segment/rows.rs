@@ -120,6 +120,7 @@ impl Segment {
     pub(crate) fn read_range(
         &self,
         range: &crate::secondary::KeyRange,
+        has_column: &dyn Fn(usize) -> bool,
         is_descending: bool,
         mut wanted: usize,
         is_visible: &dyn Fn(u32) -> Result<bool>,
@@ -152,7 +153,7 @@ impl Segment {
                     if is_descending { places.end - taken..places.end } else { places.start..places.start + taken };
                 places = if is_descending { places.start..some.start } else { some.end..places.end };
                 let mut records = Vec::new();
-                block.records(some.clone(), &mut records).ok_or_else(|| self.malformed())?;
+                block.records_with(some.clone(), has_column, &mut records).ok_or_else(|| self.malformed())?;
                 let mut records = Bytes::from(records);
                 for place in some {
                     let record = records.split_to(windrow_codec::row::Record::new(&records)?.bytes().len());

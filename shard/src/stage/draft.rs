@@ -188,7 +188,15 @@ impl Draft {
                     }
                     (Layer::Files(net), _) => net.changes.files.iter().try_fold(true, |has_room, file| {
                         Ok::<_, crate::ShardError>(
-                            has_room && file.segment.read_range(range, false, usize::MAX, &|_| Ok(true), &mut found)?,
+                            has_room
+                                && file.segment.read_range(
+                                    range,
+                                    &|_| true,
+                                    false,
+                                    usize::MAX,
+                                    &|_| Ok(true),
+                                    &mut found,
+                                )?,
                         )
                     })?,
                 };

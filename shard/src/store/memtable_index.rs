@@ -37,8 +37,8 @@ impl Memtable {
         snapshot: Timestamp,
         found: &mut Found,
     ) -> bool {
-        let Some((start, end)) = range.span() else { return true };
         let rows = self.read();
+        let Some((start, end)) = (!rows.newest.is_empty()).then(|| range.span()).flatten() else { return true };
         let mut keys =
             rows.newest.range::<[u8], _>((std::ops::Bound::Included(&start[..]), std::ops::Bound::Excluded(&end[..])));
         let newest = std::iter::from_fn(|| if is_descending { keys.next_back() } else { keys.next() });

@@ -116,7 +116,7 @@ fn by_rows(
 ) -> windrow_codec::Result<ArrayRef> {
     let mut frame = Frame::new(vec![Datum::Null; types.len()], Context { clock, session: None });
     let mut bytes = 0;
- let value = |row| {
+    let value = |row| {
         for ((register, array), ty) in frame.registers.iter_mut().zip(arrays).zip(types) {
             *register = datums::datum(array, row, ty)?;
         }

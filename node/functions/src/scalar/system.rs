@@ -90,7 +90,9 @@ pub(super) fn register(r: &mut Registry) {
     r.scalar("pg_encoding_to_char(int4) name", |_, a| ok(if a[0].int() == 6 { "UTF8" } else { "" }));
     r.scalar("pg_get_expr(text, oid, bool?) text", |_, a| Ok(a[0].clone()));
     r.scalar("pg_size_pretty(int8) text", |_, a| ok(size_pretty(a[0].int())));
-    r.scalar("pg_size_pretty(numeric) text", |_, a| ok(size_pretty(a[0].numeric().round(0)?.to_i64().ok_or_else(|| windrow_values::out_of_range("size"))?)));
+    r.scalar("pg_size_pretty(numeric) text", |_, a| {
+        ok(size_pretty(a[0].numeric().round(0)?.to_i64().ok_or_else(|| windrow_values::out_of_range("size"))?))
+    });
     r.scalar("pg_my_temp_schema() oid", |_, _| ok(0));
     r.scalar("pg_advisory_unlock_all() void", |_, _| ok(""));
     r.scalar("pg_is_in_recovery() bool", |_, _| ok(false));

@@ -135,9 +135,9 @@ impl<'a> Aggregate<'a> {
             for set in 0..self.sets() {
                 let place = self.group(set, &keys)?;
                 let parts = self.groups[place].accumulators.iter_mut().zip(&plan.calls).zip(&self.contributions);
-                parts
-                    .into_iter()
-                    .try_for_each(|((accumulator, (_, call)), contribution)| contribution.iter().try_for_each(|(order, arguments)| accumulator.add(call, order, arguments)))?;
+                parts.into_iter().try_for_each(|((accumulator, (_, call)), contribution)| {
+                    contribution.iter().try_for_each(|(order, arguments)| accumulator.add(call, order, arguments))
+                })?;
             }
             run.count_steps(self.sets() - 1);
             self.input.take();

@@ -115,7 +115,7 @@ impl Partition<'_> {
                     infinity.to_f64().into()
                 };
                 // Peers are on the same side of any value.
- let groups_before = self.peers[..self.peers.len() - 1].partition_point(|other| {
+                let groups_before = self.peers[..self.peers.len() - 1].partition_point(|other| {
                     let side = match &self.inputs.offsets(*other, is_end)[2] {
                         Datum::Null => {
                             if nulls_first {
@@ -127,8 +127,9 @@ impl Partition<'_> {
                         value if is_descending => end.compare(value),
                         value => value.compare(&end),
                     };
-                    side.is_lt() || is_end && side.is_eq() });
- self.peers[groups_before]
+                    side.is_lt() || is_end && side.is_eq()
+                });
+                self.peers[groups_before]
             }
             _ => self.peers[self.group_of(row) + usize::from(is_end)],
         })

@@ -80,9 +80,7 @@ pub fn build<'a>(plan: &'a Plan) -> Boxed<'a> {
         Node::Expand { calls, ordinality } => Box::new(sources::Expand::new(input(), calls, *ordinality)),
         Node::Join { kind, on } => Box::new(join::Join::new(plan, *kind, on)),
         Node::Aggregate(aggregate) => Box::new(aggregate::Aggregate::new(input(), aggregate)),
-        Node::Window { partition, order, calls } => {
-            Box::new(window::Window::new(plan, partition, order, calls))
-        }
+        Node::Window { partition, order, calls } => Box::new(window::Window::new(plan, partition, order, calls)),
         Node::Sort { keys, top } => Box::new(order::Sort::new(input(), &plan.columns, keys, top)),
         Node::Limit { limit, offset, ties } => Box::new(order::Limit::new(input(), limit, offset, ties)),
         Node::First { keys, is_sorted, refuses_others } => {

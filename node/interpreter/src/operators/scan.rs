@@ -31,6 +31,8 @@ pub struct Scan<'a> {
     state: State<'a>,
     /// A row is in the registers, and has yet to pass the filters.
     has_row: bool,
+    /// The records that were read all pass the filters.
+    is_exact: bool,
 }
 
 pub fn seek<'a>(scan: &'a plan::Scan, run: &mut Run<'a>) -> Step<Seek> {
@@ -40,19 +42,24 @@ pub fn seek<'a>(scan: &'a plan::Scan, run: &mut Run<'a>) -> Step<Seek> {
 
 impl<'a> Scan<'a> {
     pub fn new(plan: &'a Plan, scan: &'a plan::Scan) -> Self {
-        Self { plan, scan, state: State::Closed, has_row: false }
+        Self { plan, scan, state: State::Closed, has_row: false, is_exact: false }
     }
 
-    fn open(&self, run: &mut Run<'a>) -> Step<State<'a>> {
-        let table = &self.scan.table;
+    fn open(&mut self, run: &mut Run<'a>) -> Step<State<'a>> {
+        let plan::Scan { table, columns, .. } = self.scan;
         let scope = run.scope;
         let most = if run.vectorizer.is_some() { HELD_ROWS_MAX } else { run.rows_left };
-        Ok(State::Reading(match seek(self.scan, run)? {
+        let seek = seek(self.scan, run)?;
+        self.is_exact = matches!(seek, Seek::Shards { is_exact: true, .. });
+        Ok(State::Reading(match seek {
             Seek::Keys(addresses) => {
                 Box::pin(async move { table.get_all(&scope.drafts, &addresses, scope.snapshot).await.map(Some) })
             }
-            Seek::Shards { shards, keys, filter } => Box::pin(async move {
-                table.read(&scope.drafts, &shards, Read { keys, probes: filter.probes, most }, scope.snapshot).await
+            Seek::Shards { shards, keys, filter, .. } => Box::pin(async move {
+                let slots = columns.iter().map(|(_, slot)| *slot).chain(table.definition.key.iter().copied()).collect();
+                table
+                    .read(&scope.drafts, &shards, Read { keys, probes: filter.probes, slots, most }, scope.snapshot)
+                    .await
             }),
         }))
     }
@@ -100,7 +107,7 @@ impl<'a> Operator<'a> for Scan<'a> {
     fn next(&mut self, run: &mut Run<'a>) -> Step<bool> {
         while self.has_row || self.advance(run)? {
             self.has_row = true;
-            let passes = run.holds(&self.scan.filters)?;
+            let passes = self.is_exact && matches!(self.state, State::Records(_)) || run.holds(&self.scan.filters)?;
             self.has_row = false;
             if passes {
                 return Ok(true);

@@ -186,7 +186,10 @@ impl<'a> Vectorized<'a> {
         let State::Running(batches) = &mut self.state else { return Ok(None) };
         match read(batches, run) {
             Err(Halt::Failed(error))
-                if !batches.has_given_rows && [Numeric::too_wide(), crate::batch_too_large()].iter().any(|it| error.message().ends_with(it.message())) =>
+                if !batches.has_given_rows
+                    && [Numeric::too_wide(), crate::batch_too_large()]
+                        .iter()
+                        .any(|it| error.message().ends_with(it.message())) =>
             {
                 self.state = State::Interpreting(build(self.plan));
                 Ok(None)

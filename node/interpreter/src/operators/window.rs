@@ -61,7 +61,10 @@ struct Held {
 }
 
 fn cuts(WindowCall { call, frame, .. }: &WindowCall) -> Cuts {
-    let is_running = matches!((&frame.start, &frame.end, frame.exclusion), (FrameBound::Unbounded, FrameBound::Current, Exclusion::Nothing));
+    let is_running = matches!(
+        (&frame.start, &frame.end, frame.exclusion),
+        (FrameBound::Unbounded, FrameBound::Current, Exclusion::Nothing)
+    );
     match call.function.code {
         Code::Window(WindowKind::RowNumber) => Cuts::Anywhere,
         Code::Window(WindowKind::Rank | WindowKind::DenseRank) => Cuts::BetweenPeers,
@@ -138,7 +141,9 @@ impl<'a> Window<'a> {
                 held.peers.push(held.rows);
                 held.last_order.clone_from(&order);
             }
-            for (((all, _), (_, call)), (arguments, offsets)) in held.inputs.iter_mut().zip(self.calls).zip(own.drain(..)) {
+            for (((all, _), (_, call)), (arguments, offsets)) in
+                held.inputs.iter_mut().zip(self.calls).zip(own.drain(..))
+            {
                 all.push(&call.call, arguments, offsets)?;
             }
             self.columns.iter().try_for_each(|id| hold(&mut held.values, run.frame.registers[id.0].clone()))?;
@@ -193,9 +198,8 @@ impl<'a> Operator<'a> for Window<'a> {
 /// The value of a window function that needs its whole partition.
 fn of_kind(kind: WindowKind, call: &WindowCall, partition: &Partition<'_>, row: usize) -> Result<Datum> {
     let count = partition.inputs.rows();
-    let argument = |row: usize, place: usize| {
-        partition.inputs.arguments(row).and_then(|arguments| arguments.get(place))
-    };
+    let argument =
+        |row: usize, place: usize| partition.inputs.arguments(row).and_then(|arguments| arguments.get(place));
     let counts = |other: &usize| !call.ignores_nulls || argument(*other, 0).is_some_and(|value| !value.is_null());
     // Without IGNORE NULLS the row is found at once, however far it is.
     let nth = |rows: &mut dyn Iterator<Item = usize>, place: u64| {

@@ -261,11 +261,18 @@ impl Connection {
         if portal.reading.is_none() {
             let result =
                 self.execute(&portal.prepared.statement, std::mem::take(&mut portal.parameters), is_followed).await?;
-            let is_same = |old: &ResultColumn, new: &ResultColumn| old.name == new.name && old.logical.oid() == new.logical.oid() && old.logical.modifier() == new.logical.modifier();
-            let has_changed = |old: &[ResultColumn]| old.len() != result.columns.len() || !old.iter().zip(&*result.columns).all(|(old, new)| is_same(old, new));
+            let is_same = |old: &ResultColumn, new: &ResultColumn| {
+                old.name == new.name
+                    && old.logical.oid() == new.logical.oid()
+                    && old.logical.modifier() == new.logical.modifier()
+            };
+            let has_changed = |old: &[ResultColumn]| {
+                old.len() != result.columns.len()
+                    || !old.iter().zip(&*result.columns).all(|(old, new)| is_same(old, new))
+            };
             let promised = portal.prepared.signature.as_ref().and_then(|signature| signature.columns.as_deref());
             if result.outcome == Outcome::Rows
-                && promised.is_some_and(has_changed)
+                && promised.is_some_and(|old| !std::ptr::eq(old, &*result.columns) && has_changed(old))
             {
                 return Err(SqlState::NOT_SUPPORTED.error(RESULT_HAS_CHANGED));
             }

@@ -1,7 +1,7 @@
 //! How a scan reaches its rows: by keys, ranges of the key, or indexes.
 //!
 //! While planning, its filters are read as [terms](Term). When it opens, their operands get values, and those give a
-//! [`Seek`]. That only narrows the scan: every filter is still tried on each row.
+//! [`Seek`]. That only narrows the scan: every filter is still tried on each row, unless the seek is exact.
 
 mod reach;
 mod seek;
@@ -35,6 +35,10 @@ pub struct Access {
     /// The scan's order, with slots for ids; `None` unless only its first rows are wanted.
     order: Option<Vec<SortKey>>,
     pub quality: Quality,
+    /// If each column of the primary key equals one value: the place of that among the operands.
+    lone_key: Option<Vec<usize>>,
+    /// The key's columns are integers, and every filter is a term about them that says all that the filter does.
+    is_about_key: bool,
 }
 
 /// The primary key, as an index has its keys.
@@ -76,7 +80,7 @@ impl Access {
             terms,
             filters: scan.filters.len(),
             order: order.filter(|_| !scan.top.is_empty()),
-            quality: Quality::Scan,
+            ..Self::default()
         };
         let by_index = indexes::of_table(&scan.table).iter().map(|index| match index.stored.is_inverted {
             true if index.keys.iter().any(|key| access.about(key).any(|(_, term)| term.test.has_trigrams())) => {
@@ -85,7 +89,17 @@ impl Access {
             true => Quality::Scan,
             false => access.quality_of(&index.keys, false).max(Quality::Prefix),
         });
-        access.quality = by_index.fold(access.quality_of(&primary_key(scan), true), Quality::min);
+        let key = primary_key(scan);
+        access.quality = by_index.fold(access.quality_of(&key, true), Quality::min);
+        let lone_operand = |column| {
+            let (place, _) =
+                access.about(column).find(|(_, term)| term.test == Test::OneOf && term.operands.len() == 1)?;
+            Some(access.terms[..place].iter().map(|term| term.operands.len()).sum())
+        };
+        access.lone_key = key.iter().map(lone_operand).collect();
+        let is_term =
+            |filter| key.iter().flat_map(|column| access.about(column)).any(|(_, term)| term.filter == Some(filter));
+        access.is_about_key = key.iter().all(|column| column.ty.is_integer()) && (0..access.filters).all(is_term);
         access
     }
 

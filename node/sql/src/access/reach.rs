@@ -17,7 +17,7 @@ use crate::plan::SortKey;
 const RANGES_MAX: usize = 4096;
 
 pub fn encoded(cell: Cell<'_>) -> Vec<u8> {
-    let mut bytes = Vec::new();
+    let mut bytes = Vec::with_capacity(16);
     key::push(cell, &mut bytes);
     bytes
 }
@@ -71,7 +71,7 @@ pub struct Reach {
     /// Of the next key, if a term says anything of it.
     range: Option<KeyRange>,
     /// Every row within reach passes all of the filters.
-    is_exact: bool,
+    pub is_exact: bool,
 }
 
 impl Reach {

@@ -28,16 +28,29 @@ pub enum Seek {
         /// What is asked of the primary key, if anything.
         keys: Option<Question>,
         filter: Filter,
+        /// Every row that `keys` finds passes the scan's filters.
+        is_exact: bool,
     },
 }
 
 impl Access {
     /// `operands` has the values of [`Self::operands`]. If only the first rows are wanted, `top` says how many.
     pub fn seek(&self, scan: &Scan, operands: &[Datum], top: Option<usize>) -> Seek {
+        let table = &scan.table.definition;
+        let lone_value = |(place, slot): (&usize, &usize)| {
+            let value = Some(&operands[*place]).filter(|value| !value.is_null())?;
+            stored(value, &table.columns[*slot].sql_type(), true)
+        };
+        if let Some(key) = self
+            .lone_key
+            .as_ref()
+            .and_then(|places| places.iter().zip(&table.key).map(lone_value).collect::<Option<Vec<_>>>())
+        {
+            return Seek::Keys(vec![table.address(&key)]);
+        }
         let mut rest = operands;
         let values: Vec<_> =
             self.terms.iter().map(|term| rest.split_off(..term.operands.len()).unwrap_or_default()).collect();
-        let table = &scan.table.definition;
         if let Some(keys) = self.combinations(scan, &table.key, &values) {
             let mut addresses: Vec<_> = keys.iter().map(|key| table.address(key)).collect();
             addresses.sort_by(|a, b| a.key.cmp(&b.key));
@@ -61,7 +74,8 @@ impl Access {
         let is_index_better = first.is_none()
             && (fixed > reach.fixed || probes.iter().any(|probe| matches!(probe.question, Question::First(..))));
         let keys = first.or_else(|| reach.within()).filter(|_| !is_index_better);
-        Seek::Shards { shards, keys, filter: Filter { bounds: self.bounds(scan, &values), probes } }
+        let is_exact = self.is_about_key && reach.is_exact && keys.is_some();
+        Seek::Shards { shards, keys, filter: Filter { bounds: self.bounds(scan, &values), probes }, is_exact }
     }
 
     /// Every combination of values that `slots` can have, if the terms leave few.

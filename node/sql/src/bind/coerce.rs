@@ -62,10 +62,13 @@ impl Binder<'_> {
                 return self.coerce(expr, to, Coercion::Explicit, mode, "cast");
             }
         }
-        if let Some(argument) = self.as_argument(&expr).filter(|argument| argument.ty == Type::Unknown && mode != CastMode::Lenient) {
- argument.cast_to = Some(to.bare());
-}
- let ty = cast::result_type(&expr.ty, to); Ok(Expr::new(Op::Cast(mode), vec![expr], ty))
+        if let Some(argument) =
+            self.as_argument(&expr).filter(|argument| argument.ty == Type::Unknown && mode != CastMode::Lenient)
+        {
+            argument.cast_to = Some(to.bare());
+        }
+        let ty = cast::result_type(&expr.ty, to);
+        Ok(Expr::new(Op::Cast(mode), vec![expr], ty))
     }
 
     /// As [`Self::convert`], for a place whose values must all have the very type `to`.

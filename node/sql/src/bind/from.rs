@@ -137,7 +137,8 @@ impl Binder<'_> {
         let (plan, relation) = match named {
             Named::View(_, view) => {
                 let own_clock = self.request.clock;
-                self.request.clock.zone = view.zone.as_deref().map_or(Ok(own_clock.zone), windrow_values::Zone::parse)?;
+                self.request.clock.zone =
+                    view.zone.as_deref().map_or(Ok(own_clock.zone), windrow_values::Zone::parse)?;
                 let bound = self.view(&view.sql, view.reads.clone());
                 self.request.clock = own_clock;
                 let Bound { plan, columns } = bound?;

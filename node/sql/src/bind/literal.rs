@@ -19,7 +19,8 @@ impl Binder<'_> {
             ty: ty.clone(),
             is_inferred: false,
             is_assigned: false,
-            cast_to: None, destination: None,
+            cast_to: None,
+            destination: None,
         });
         Expr::column(id, ty)
     }

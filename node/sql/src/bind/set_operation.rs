@@ -13,10 +13,20 @@ use crate::expr::{Comparison, Expr, Id, Op};
 use crate::plan::{Aggregate, AggregateCall, Node, Plan};
 
 /// Adds one side of a set operation. If both are unions, its own arms are added, so that a long chain is one operator.
-fn add_arms(mut side: Plan, source: Vec<Id>, operation: &ast::SetOperation, arms: &mut Vec<Plan>, sources: &mut Vec<Vec<Id>>) {
+fn add_arms(
+    mut side: Plan,
+    source: Vec<Id>,
+    operation: &ast::SetOperation,
+    arms: &mut Vec<Plan>,
+    sources: &mut Vec<Vec<Id>>,
+) {
     let is_union_of_source = |plan: &Plan| matches!(&plan.node, Node::Union { columns, .. } if *columns == source);
     let is_distinct = matches!(&side.node, Node::Aggregate(it) if it.calls.is_empty() && it.sets.is_none() && it.keys.iter().all(|(id, key)| key.as_column() == Some(*id)));
-    if operation.operator == SetOperator::Union && !operation.is_all && is_distinct && is_union_of_source(&side.inputs[0]) {
+    if operation.operator == SetOperator::Union
+        && !operation.is_all
+        && is_distinct
+        && is_union_of_source(&side.inputs[0])
+    {
         side = side.inputs.remove(0);
     }
     match side.node {

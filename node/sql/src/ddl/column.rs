@@ -77,7 +77,7 @@ impl Editor<'_> {
             (None, None) => DefaultValue::Null,
         };
         column.not_null |= column.sequence().is_some();
- column.domain.iter_mut().filter(|_| declared.default.is_some()).for_each(|domain| domain.default = None);
+        column.domain.iter_mut().filter(|_| declared.default.is_some()).for_each(|domain| domain.default = None);
         Ok(column)
     }
 

@@ -59,7 +59,9 @@ pub fn set_option(table: &mut Definition, (name, value): &(String, String), is_n
             let names: Vec<_> = value.split(',').map(|name| name.trim().trim_matches('"').to_owned()).collect();
             table.shard_by = table.slots(&names, Definition::slot_or_folded)?;
             if !table.shard_by.iter().all(|slot| table.key.contains(slot)) {
-                return Err(invalid("shard_by may name only columns of the primary key, and none if that has a bare NUMERIC or an INTERVAL"));
+                return Err(invalid(
+                    "shard_by may name only columns of the primary key, and none if that has a bare NUMERIC or an INTERVAL",
+                ));
             }
         }
         other if STORAGE_PARAMETERS.iter().any(|start| other.starts_with(start)) => {}

@@ -57,7 +57,15 @@ impl Editor<'_> {
             _ if self.is_free(&schema, &name, create.if_not_exists)? => self.schema.new_id(),
             _ => return Ok(()),
         };
-        let view = View { schema, name, sql: self.sql[create.span.clone()].into(), columns, size: reads.len(), reads, zone: Some(self.clock.zone.to_string()) };
+        let view = View {
+            schema,
+            name,
+            sql: self.sql[create.span.clone()].into(),
+            columns,
+            size: reads.len(),
+            reads,
+            zone: Some(self.clock.zone.to_string()),
+        };
         self.schema.objects.insert(id, Object::View(view));
         Ok(())
     }

@@ -154,6 +154,12 @@ impl Rewriter<'_> {
     }
 }
 
+/// The constant that `branch` equates a column with, if that is the column which `first` begins with.
+fn equal_constant(branch: &Expr, first: &Expr) -> Option<Datum> {
+    let (Op::Compare(Comparison::Equal), [column, value]) = (&branch.op, &branch.args[..]) else { return None };
+    value.as_constant().filter(|_| column.as_column().is_some() && first.args.first() == Some(column)).cloned()
+}
+
 /// An AND, or an OR if `decisive` is true, without constants and nesting. What each branch of an OR has is taken out.
 fn connected(operands: Vec<Expr>, decisive: bool) -> Expr {
     let op = if decisive { Op::Or } else { Op::And };
@@ -164,6 +170,12 @@ fn connected(operands: Vec<Expr>, decisive: bool) -> Expr {
         return Expr::constant(decisive != flat.is_empty(), Type::Bool);
     } else if !decisive {
         return Expr::all(flat);
+    } else if flat.len() > LISTED_MAX
+        && let Some(values) = flat.iter().map(|branch| equal_constant(branch, &flat[0])).collect::<Option<Vec<_>>>()
+    {
+        let subject = flat[0].args[0].take();
+        let list = sorted_list(values, &subject.ty);
+        return Expr::test(Op::InSorted, vec![subject, list]);
     } else if flat.len() > FACTORED_MAX
         || !flat.iter().all(|branch| branch.op == Op::And && branch.args.len() <= FACTORED_MAX)
     {

@@ -228,7 +228,7 @@ impl Objects {
 
     pub fn default(&self, column: &Column) -> Option<String> {
         Some(match (&column.default, column.sql_type()) {
- _ if column.domain.as_ref().is_some_and(|domain| domain.default.is_some()) => return None,
+            _ if column.domain.as_ref().is_some_and(|domain| domain.default.is_some()) => return None,
             (DefaultValue::Constant(text), Type::Bool) => (text == "t").to_string(),
             (DefaultValue::Constant(text), ty)
                 if ty.category() == Category::Number && text.starts_with(|c: char| c.is_ascii_digit()) =>

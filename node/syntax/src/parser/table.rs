@@ -6,7 +6,9 @@ use windrow_codec::{Error, Result, SqlState};
 use super::expr::Level;
 use super::{Parser, unsupported};
 use crate::LiteralKind;
-use crate::ast::{Body, Constant, ExprKind, Query, ColumnDefault, ColumnDefinition, Constraint, CreateTable, Expr, Identity, Rule};
+use crate::ast::{
+    Body, ColumnDefault, ColumnDefinition, Constant, Constraint, CreateTable, Expr, ExprKind, Identity, Query, Rule,
+};
 use crate::syntax_error;
 
 pub(super) fn unenforced(what: &str) -> Error {
@@ -41,7 +43,10 @@ impl Parser<'_> {
             let start = self.start();
             if self.eat("with no data") {
                 let zero = Constant { kind: LiteralKind::Int, text: "0".into(), is_negative: false, number: None };
-                query = Query { limit: Some(self.since(start, ExprKind::Literal(zero))), ..Query::of(Body::Nested(query.into())) };
+                query = Query {
+                    limit: Some(self.since(start, ExprKind::Literal(zero))),
+                    ..Query::of(Body::Nested(query.into()))
+                };
             } else {
                 self.eat("with data");
             }

@@ -3,7 +3,9 @@
 use windrow_codec::text::quoted;
 use windrow_codec::{Result, SqlState};
 
-use super::{Civil, Clock, DAY, DateOrder, HOUR, JULIAN_EPOCH, MINUTE, SECOND, Zone, abbreviations, checked_date, timestamp_at};
+use super::{
+    Civil, Clock, DAY, DateOrder, HOUR, JULIAN_EPOCH, MINUTE, SECOND, Zone, abbreviations, checked_date, timestamp_at,
+};
 use crate::state;
 
 pub const MONTHS: [&str; 12] = [
@@ -229,9 +231,13 @@ impl Parts {
     fn date(&self) -> Step<i64> {
         let (year, month, day) = match (self.days, self.named_month, &self.numbers[..]) {
             (Some(days), None, []) => return Ok(days),
-            (None, None, [day @ (_, ..=2), month, year]) if self.order == DateOrder::DayFirst => (*year, month.0, day.0),
+            (None, None, [day @ (_, ..=2), month, year]) if self.order == DateOrder::DayFirst => {
+                (*year, month.0, day.0)
+            }
             (None, None, [year, month, day]) if self.order == DateOrder::YearFirst => (*year, month.0, day.0),
-            (None, Some((month, _)), [year, day @ (_, ..=2)]) if self.order == DateOrder::YearFirst => (*year, month, day.0),
+            (None, Some((month, _)), [year, day @ (_, ..=2)]) if self.order == DateOrder::YearFirst => {
+                (*year, month, day.0)
+            }
             (None, None, [year @ (_, 3..), month, day]) | (None, None, [month, day, year]) => (*year, month.0, day.0),
             (None, Some((month, usize::MAX)), [year, day]) | (None, Some((month, _)), [year @ (_, 3..), day]) => {
                 (*year, month, day.0)
