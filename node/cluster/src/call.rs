@@ -34,7 +34,8 @@ pub enum Call {
     /// Asks for a report, made once every write at or below this time has been applied.
     ReportAt(Timestamp),
     /// Waits for the writes that could land at or below this time, unless their outcome is out of reach.
-    AwaitEarlierWrites(Timestamp),
+    /// If keys are given, it waits only for the writes of those.
+    AwaitEarlierWrites(Timestamp, Option<Vec<Vec<u8>>>),
     /// Fails as the write would if it were committed now, but stores nothing.
     Check(Write),
     /// Commits a write to this shard alone, in one phase.
@@ -140,7 +141,7 @@ impl Call {
                 let report = Some(shard.report().await?).filter(|report| !report.group.members.is_empty());
                 answer.report = Some(report.ok_or(ShardError::NotLeader(None))?);
             }
-            Self::AwaitEarlierWrites(snapshot) => shard.await_earlier_writes(snapshot).await?,
+            Self::AwaitEarlierWrites(snapshot, keys) => shard.await_earlier_writes(snapshot, keys.as_deref()).await?,
             Self::Check(write) => shard.check(write).await?,
             Self::Commit(write) => shard.commit(write).await?,
             Self::Prepare(write, participants) => shard.prepare(write, participants).await?,

@@ -116,8 +116,11 @@ impl Transaction {
     /// Has each shard log its prepare. If several refuse, returns the error that [`report_order`] ranks first.
     async fn prepare(&self, parts: Vec<Part>, participants: &[Participant], awaits_earlier_writes: bool) -> Result<()> {
         if awaits_earlier_writes {
-            let wait = Call::AwaitEarlierWrites(self.snapshot.time);
-            let waits: Vec<_> = participants.iter().map(|it| it.shard.call(wait.clone())).collect();
+            let mut waits = Vec::new();
+            for (table, shard, write) in &parts {
+                let keys = write.few_keys(&table.definition.key);
+                waits.push(table.shards[*shard].call(Call::AwaitEarlierWrites(self.snapshot.time, keys)));
+            }
             first_refusal(participants, join_all(waits).await)?;
         }
         let ids: Vec<_> = participants.iter().map(|it| it.shard.id).collect();

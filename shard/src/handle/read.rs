@@ -10,7 +10,7 @@ use futures::future::join_all;
 use tokio::time::{Instant, timeout};
 
 use super::Shard;
-use crate::replica::Reservation;
+use crate::replica::{Interest, Reservation};
 use crate::{LoadId, Result, ShardError, Timestamp, View};
 
 /// How long a read waits for a write that is committing, which may be a very large load.
@@ -34,14 +34,14 @@ impl Shard {
         Ok(())
     }
 
-    /// A view that holds every write at or below `snapshot`: to `key`, or to any key.
-    async fn view_of(&self, snapshot: Timestamp, key: Option<&[u8]>) -> Result<Arc<View>> {
+    /// A view that holds every write at or below `snapshot` to the keys of interest.
+    pub(super) async fn view_of(&self, snapshot: Timestamp, interest: Interest<'_>) -> Result<Arc<View>> {
         loop {
             let leader = self.leader().await?;
             if !leader.alone.load(SeqCst) {
                 Box::pin(self.confirm(&leader)).await?;
             }
-            for writer in leader.locks.blockers(snapshot, key) {
+            for writer in leader.locks.blockers(snapshot, interest) {
                 Box::pin(self.wait_for(&writer)).await?;
             }
             let view = leader.view.load_full();
@@ -53,10 +53,11 @@ impl Shard {
     }
 
     /// Waits for the writes that could land at or below `snapshot`, except those whose outcome is out of reach.
-    pub async fn await_earlier_writes(&self, snapshot: Timestamp) -> Result<()> {
+    /// With `keys`, it waits only for the writes of those.
+    pub async fn await_earlier_writes(&self, snapshot: Timestamp, keys: Option<&[Vec<u8>]>) -> Result<()> {
         let leader = self.leader().await?;
         self.confirm(&leader).await?;
-        let mut writers = leader.locks.blockers(snapshot, None);
+        let mut writers = leader.locks.blockers(snapshot, keys.map_or(Interest::All, Interest::Keys));
         writers.retain(|writer| writer.obstacle().is_none());
         // A write that stays undecided fails only those who want its keys, when they ask for them.
         join_all(writers.iter().map(|writer| self.wait_for(writer))).await;
@@ -65,17 +66,17 @@ impl Shard {
 
     /// A view to scan at `snapshot`, which must be a timestamp that has already been issued.
     pub async fn view(&self, snapshot: Timestamp) -> Result<Arc<View>> {
-        self.view_of(snapshot, None).await
+        self.view_of(snapshot, Interest::All).await
     }
 
     /// The record that has `key` at `snapshot`, which must be a timestamp that has already been issued.
     pub async fn get(&self, key: &[u8], snapshot: Timestamp) -> Result<Option<Bytes>> {
-        self.view_of(snapshot, Some(key)).await?.get(key, snapshot)
+        self.view_of(snapshot, Interest::Key(key)).await?.get(key, snapshot)
     }
 
     /// The records that `read` may want at `snapshot`; `None` if there are too many.
     pub async fn read(&self, read: &crate::scan::Read, snapshot: Timestamp) -> Result<Option<Vec<Bytes>>> {
-        let view = self.view_of(snapshot, None).await?;
+        let view = self.view_of(snapshot, Interest::Ranges(&read.ranges())).await?;
         let indexes = self.shared.indexes.lock().clone().unwrap_or_default();
         view.read(snapshot, read, &indexes)
     }

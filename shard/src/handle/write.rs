@@ -9,7 +9,7 @@ use tokio::time::{Instant, sleep, timeout, timeout_at};
 
 use super::{Shard, WAIT_MAX};
 use crate::actor::{Request, Submit};
-use crate::replica::Refusal;
+use crate::replica::{Interest, Refusal};
 use crate::store::command::{LoadReceipt, Settle};
 use crate::{LoadId, Result, ShardError, ShardId, TxnId, Verdict, Write};
 
@@ -95,7 +95,8 @@ impl Shard {
 
     /// Fails as the write would if it were committed now, but reserves and stores nothing.
     pub async fn check(&self, write: Write) -> Result<()> {
-        let view = self.view(write.txn.began_at()).await?;
+        let keys = write.few_keys(&self.shared.config.key_columns);
+        let view = self.view_of(write.txn.began_at(), keys.as_deref().map_or(Interest::All, Interest::Keys)).await?;
         write.check_rows(&view, &self.shared.config.key_columns)?;
         if write.has_files() {
             self.shared.env.urgent.run(move || write.check_files(&view)).await?;

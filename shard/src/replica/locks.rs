@@ -10,11 +10,24 @@ use tokio::sync::Semaphore;
 use tokio::time::{Duration, Instant};
 use windrow_codec::key;
 
+use crate::secondary::KeyRange;
 use crate::segment::Segment;
 use crate::{Result, Timestamp, TxnId};
 
 /// How long a reported obstacle stays valid. One that persists is reported again.
 const OBSTACLE_LIFETIME: Duration = Duration::from_secs(2);
+
+/// Comparisons of keys with ranges that a reader makes to learn whether it can pass one reservation.
+const RANGE_TESTS_MAX: usize = 4096;
+
+/// The keys that a reader depends on. It waits only for the writes that may touch them.
+#[derive(Clone, Copy)]
+pub enum Interest<'a> {
+    All,
+    Key(&'a [u8]),
+    Keys(&'a [Vec<u8>]),
+    Ranges(&'a [KeyRange]),
+}
 
 /// The keys that one transaction holds: those listed, and all that are in its files.
 pub struct Reservation {
@@ -62,6 +75,12 @@ impl Reservation {
         self.files.iter().try_fold(false, |found, file| Ok(found || file.find(key, hash, |_| Ok(true))?.is_some()))
     }
 
+    fn may_touch(&self, ranges: &[KeyRange]) -> bool {
+        !self.files.is_empty()
+            || self.keys.len().saturating_mul(ranges.len()) > RANGE_TESTS_MAX
+            || self.keys.iter().any(|key| ranges.iter().any(|range| range.holds(key)))
+    }
+
     /// Whether this reservation's files share a key with `other`. The check may read all of the files.
     pub fn files_meet(&self, other: &Self) -> Result<bool> {
         for key in &other.keys {
@@ -83,6 +102,14 @@ struct LockTable {
     all: BTreeMap<TxnId, Arc<Reservation>>,
     by_key: HashMap<Arc<[u8]>, Arc<Reservation>>,
     with_files: Vec<Arc<Reservation>>,
+}
+
+impl LockTable {
+    fn possible_holders(&self, key: &[u8]) -> impl Iterator<Item = &Arc<Reservation>> {
+        let in_files =
+            move |holder: &&Arc<Reservation>| holder.files.iter().any(|f| f.may_contain(key, key::hash(key)));
+        self.by_key.get(key).into_iter().chain(self.with_files.iter().filter(in_files))
+    }
 }
 
 /// The reservations of one leader. Only its actor changes them.
@@ -134,18 +161,21 @@ impl Locks {
         }
     }
 
-    /// The writes that a read at `snapshot` must wait for: of one key, or of any.
-    pub fn blockers(&self, snapshot: Timestamp, key: Option<&[u8]>) -> Vec<Arc<Reservation>> {
+    /// The writes that a read at `snapshot` must wait for. One may be listed more than once.
+    pub fn blockers(&self, snapshot: Timestamp, interest: Interest) -> Vec<Arc<Reservation>> {
         let table = self.0.read();
         let may_land = |holder: &&Arc<Reservation>| Timestamp(holder.earliest.load(SeqCst)) <= snapshot;
         if table.all.is_empty() {
             return Vec::new();
         }
-        let Some(key) = key else {
-            return table.all.values().filter(may_land).cloned().collect();
-        };
-        let in_files = |holder: &&Arc<Reservation>| holder.files.iter().any(|f| f.may_contain(key, key::hash(key)));
-        let holders = table.by_key.get(key).into_iter().chain(table.with_files.iter().filter(in_files));
-        holders.filter(may_land).cloned().collect()
+        let landing = table.all.values().filter(may_land);
+        match interest {
+            Interest::All => landing.cloned().collect(),
+            Interest::Key(key) => table.possible_holders(key).filter(may_land).cloned().collect(),
+            Interest::Keys(keys) => {
+                keys.iter().flat_map(|key| table.possible_holders(key)).filter(may_land).cloned().collect()
+            }
+            Interest::Ranges(ranges) => landing.filter(|holder| holder.may_touch(ranges)).cloned().collect(),
+        }
     }
 }

@@ -27,7 +27,7 @@ use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use arc_swap::ArcSwap;
 pub use catch_up::Source;
 use catch_up::{Fetch, Fetched};
-pub use locks::{Locks, Reservation};
+pub use locks::{Interest, Locks, Reservation};
 pub use maintenance::MaintenanceJob;
 use maintenance::{Finished, Maintenance};
 pub use shared::{OPEN_REQUESTS_MAX, ShardConfig, Shared, Status};

@@ -13,6 +13,9 @@ use crate::store::KeyState;
 use crate::store::command::{Batch, Command, Commit, Fence, Prepare, Settle, for_each_row};
 use crate::{Changes, Env, Op, Result, ShardError, ShardId, Timestamp, TxnId, Verdict, View, file};
 
+/// Bytes of rows up to which [`Write::few_keys`] lists their keys.
+const FEW_ROWS_BYTES_MAX: usize = 8 << 10;
+
 /// One shard's part of a transaction.
 #[derive(Clone, serde::Serialize, serde::Deserialize)]
 pub struct Write {
@@ -34,6 +37,22 @@ pub struct Write {
 impl Write {
     pub fn has_files(&self) -> bool {
         self.changes.has_files() || self.deletions.has_files()
+    }
+
+    /// The keys that are written, unless they are too many to be worth listing.
+    pub fn few_keys(&self, key_columns: &[usize]) -> Option<Vec<Vec<u8>>> {
+        if self.has_files() || self.changes.rows.len() + self.deletions.rows.len() > FEW_ROWS_BYTES_MAX {
+            return None;
+        }
+        let mut keys = Vec::new();
+        for (_, changes) in self.parts() {
+            let listed = for_each_row(&changes.rows, key_columns, |key, _| {
+                keys.push(key.to_vec());
+                Ok(())
+            });
+            listed.ok()?;
+        }
+        Some(keys)
     }
 
     fn files(&self) -> impl Iterator<Item = &Arc<StagedFile>> {

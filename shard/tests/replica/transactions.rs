@@ -1,10 +1,13 @@
+use std::ops::Bound::Included;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
 use tokio::time::timeout;
+use windrow_shard::scan::Read;
+use windrow_shard::secondary::{KeyRange, Question};
 use windrow_shard::{Op, ShardError, ShardId, Verdict, Write};
 
-use crate::rig::{Rig, rows};
+use crate::rig::{Rig, key_of, rows};
 
 /// A write that stays in the log, and one that is staged as files.
 const SIZES: [i64; 2] = [3, 300];
@@ -44,6 +47,35 @@ async fn a_prepare_holds_its_keys_and_its_readers_across_a_restart() {
         let (seen, _) = tokio::join!(rig.scan(snapshot, &[]), rig.shard.resolve(txn, Verdict::Committed(commit_time)));
         assert_eq!(seen.unwrap().len() as i64, held + 1);
     }
+}
+
+#[tokio::test]
+async fn a_prepare_holds_up_only_those_who_need_its_keys() {
+    let rig = Rig::start().await;
+    rig.write(Op::Insert, &rows([1, 9], "old")).await.unwrap();
+    let write = rig.stage(Op::Insert, &rows([5], "held")).await.unwrap();
+    let txn = write.txn;
+    rig.shard.prepare(write, vec![ShardId(2), ShardId(1)]).await.unwrap();
+    let (commit_time, snapshot) = (rig.now(), rig.now());
+    let count = async |low, high| {
+        let keys = Some(Question::Within(vec![KeyRange { low: Included(key_of(low)), high: Included(key_of(high)) }]));
+        let read = Read { keys, probes: Vec::new(), slots: vec![0], most: 10 };
+        rig.shard.read(&read, snapshot).await.unwrap().unwrap().len()
+    };
+    let check = async |id| rig.shard.check(rig.stage(Op::Insert, &rows([id], "new")).await.unwrap()).await;
+
+    assert_eq!((count(0, 4).await, count(6, 9).await), (1, 1));
+    check(6).await.unwrap();
+    rig.shard.await_earlier_writes(snapshot, Some(&[key_of(6)])).await.unwrap();
+    assert!(timeout(A_MOMENT, rig.shard.await_earlier_writes(snapshot, Some(&[key_of(6), key_of(5)]))).await.is_err());
+
+    let resolve = async {
+        tokio::time::sleep(A_MOMENT).await;
+        rig.shard.resolve(txn, Verdict::Committed(commit_time)).await.unwrap();
+    };
+    let (up_to, from, checked, ()) = tokio::join!(count(0, 5), count(5, 9), check(5), resolve);
+    assert_eq!((up_to, from), (2, 2));
+    assert!(matches!(checked, Err(ShardError::Duplicate { .. })));
 }
 
 #[tokio::test]
