@@ -47,6 +47,9 @@ def is_open(statement: Statement, ours: Outcome, theirs: Outcome) -> bool:
         return False
     if theirs.sqlstate == "57014" or theirs.message.startswith("FULL JOIN is only supported"):
         return True
+    # PostgreSQL tells collation C, which a name brings with it, from its default one. Windrow has only one.
+    if theirs.sqlstate in ("42P21", "42P22"):
+        return True
     if statement.errors == "several":
         return ours.sqlstate.startswith(ERRORS_OF_ROWS) and theirs.sqlstate.startswith(ERRORS_OF_ROWS)
     # A value that overflows by chance may be in a row that another plan rules out first.

@@ -85,7 +85,9 @@ def new_table(rng: Random, name: str) -> Table:
     shard_by = ""
     if len(others) > 2 and rng.random() < (0.3 if table.key else 0.1):
         table.unique = table.key[:1] + others[-1:]
-    if len(table.key) > 1 and (table.unique or rng.random() < 0.3):
+    # A key whose equal values have several spellings takes no shard_by.
+    is_addressed = all(column.type.sql not in ("NUMERIC", "INTERVAL") for column in table.key)
+    if len(table.key) > 1 and (table.unique or rng.random() < 0.3) and is_addressed:
         shard_by = f", shard_by = '{table.key[0].name}'"
     table.options = f" WITH (shards = {rng.randint(1, 4)}{shard_by})"
     return table

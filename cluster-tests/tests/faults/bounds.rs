@@ -29,6 +29,7 @@ async fn long_statements_are_answered() {
             "2060",
         ),
         (format!("SELECT count(*) FROM t WHERE id IN ({})", listed(50_000, ", ", |n| (2 * n).to_string())), "1000"),
+        (format!("SELECT count(*) FROM t WHERE {}", listed(30_000, " AND ", |n| format!("id > 1000 - {n}"))), "1001"),
         (format!("SELECT max({}) FROM t", listed(180, " + ", |n| format!("id * {n}"))), "32580000"),
         (
             format!(

@@ -83,3 +83,31 @@ async fn a_bad_line_is_named_and_nothing_is_stored() {
     assert_eq!(session.sql("SELECT count(*) FROM t").await.unwrap(), ["0"]);
     assert_mentions(&refusal(session.sql("SELECT * FROM fresh").await), &["42P01"]);
 }
+
+#[tokio::test]
+async fn columns_that_travel_as_text_take_their_own_spellings() {
+    let table = "CREATE TABLE t (id INT PRIMARY KEY, n NUMERIC, span INTERVAL, word word)";
+    let (node, mut session) = node_with(&["CREATE TYPE word AS ENUM ('NA', 'none')", table]).await;
+    let file = node.file("a.csv", "id;n;span;word\n1;1.234;1 day;NA\n2;1.234,50;NA;none\n3;NULL;;\n").unwrap();
+    import(&node, &["t", &file]).success().unwrap();
+    let rows = session.sql("SELECT * FROM t ORDER BY id").await.unwrap();
+    assert_eq!(rows, ["1|1234|1 day|NA", "2|1234.50|NULL|none", "3|NULL|NULL|NULL"]);
+    let unclear = node.file("b.csv", "id;n\n4;1.234\n").unwrap();
+    assert_mentions(&import(&node, &["t", &unclear]).failure().unwrap(), &["ambiguous", "--decimal"]);
+}
+
+#[tokio::test]
+async fn the_types_that_frames_lack_come_back_from_each_kind_of_file() {
+    let columns = "(n NUMERIC, span INTERVAL, clock TIME, doc JSON, list INT[], address INET, day DATE)";
+    let rows = r#"INSERT INTO t VALUES (1.500, '-1 mon 2 sec', '23:59:59.5', '{"b": 1,  "a": 2}', '{{1},{NULL}}', '::1/64', 'infinity'),
+        ('NaN', NULL, NULL, NULL, '{}', NULL, '0044-03-15 BC'), (1e60, '0', '00:00', '"a"', NULL, '10.0.0.1', NULL)"#;
+    let (node, mut session) = node_with(&[&format!("CREATE TABLE t {columns}"), rows]).await;
+    let expected = session.sql("SELECT * FROM t ORDER BY n").await.unwrap();
+    for kind in ["csv", "jsonl", "parquet", "scbf"] {
+        let file = node.file(&format!("t.{kind}"), "").unwrap();
+        node.run("export", &["t", "-o", &file]).unwrap().success().unwrap();
+        session.sql(format!("CREATE TABLE {kind} {columns}")).await.unwrap();
+        import(&node, &[kind, &file]).success().unwrap();
+        assert_eq!(session.sql(format!("SELECT * FROM {kind} ORDER BY n")).await.unwrap(), expected, "{kind}");
+    }
+}

@@ -138,3 +138,31 @@ async fn a_second_backup_copies_little_and_a_damaged_one_restores_nothing() {
     admin(&cluster, &["restore", dir, "--replace"]).success().unwrap();
     assert_eq!(answer(&mut client, state).await, ["60000|60|1"]);
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn enums_and_domains_come_back_with_the_tables_that_need_them() {
+    let (scratch, from) = (tempfile::tempdir().unwrap(), guarded(1, &[], &[]));
+    let dir = scratch.path().to_str().unwrap();
+    let script = "CREATE SCHEMA kinds; CREATE TYPE kinds.size AS ENUM ('s', 'm', 'l'); CREATE TYPE spare AS ENUM ('x');
+        CREATE TYPE mood AS ENUM ('sad', 'glad'); CREATE DOMAIN large AS TEXT CHECK (VALUE::kinds.size > 's');
+        CREATE TABLE t (n NUMERIC PRIMARY KEY, moods mood[], size large, span INTERVAL, word TEXT CHECK (word::mood > 'sad'));
+        INSERT INTO t VALUES (1.50, '{glad,NULL}', 'l', '1 mon 2 hours', 'glad')";
+    run(&mut client(&from.nodes[0]).await, script).await;
+    admin(&from, &["backup", dir]).success().unwrap();
+    let types = "SELECT typname FROM pg_type WHERE typtype IN ('e', 'd') ORDER BY 1";
+    for (arguments, restored_types) in [
+        (&["restore", dir][..], &["large", "mood", "size", "spare"][..]),
+        (&["restore", dir, "--table", "t"], &["large", "mood", "size"]),
+    ] {
+        let to = guarded(1, &[], &[]);
+        admin(&to, arguments).success().unwrap();
+        let mut client = client(&to.nodes[0]).await;
+        assert_eq!(answer(&mut client, "SELECT * FROM t").await, ["1.50|{glad,NULL}|l|1 mon 02:00:00|glad"]);
+        assert_eq!(answer(&mut client, types).await, restored_types);
+        for (row, state) in [("(1.5)", "23505"), ("(2, NULL, 's')", "23514"), ("(2, NULL, 'm', NULL, 'sad')", "23514")]
+        {
+            let refusal = client.query(&format!("INSERT INTO t VALUES {row}"), &[]).await.map(drop).unwrap_err();
+            assert_eq!(refusal.sqlstate(), Some(state), "{row}");
+        }
+    }
+}

@@ -69,3 +69,15 @@ async fn the_schema_and_its_sequences_outlive_a_kill() {
     rows(&client, "INSERT INTO s.u (name, c) VALUES ('two', 6)").await;
     assert_eq!(rows(&client, "SELECT a, c FROM v JOIN s.u USING (id) ORDER BY id").await, ["one|5", "two|6"]);
 }
+
+#[tokio::test]
+async fn a_prepared_write_whose_result_has_changed_fails_and_stores_nothing() {
+    let tables = "CREATE SCHEMA other; CREATE TABLE t (n INT); CREATE TABLE other.t (n INT, note TEXT)";
+    let (_cluster, client) = cluster_with(1, tables).await;
+    let insert = client.prepare("INSERT INTO t (n) VALUES (1) RETURNING *").await.unwrap();
+    for change in ["SET search_path = other", "RESET search_path; ALTER TABLE t ADD COLUMN more INT"] {
+        rows(&client, change).await;
+        assert_eq!(crate::state(client.query(&insert, &[]).await), "0A000", "{change}");
+        assert_eq!(rows(&client, "SELECT count(*) FROM t").await, ["0"], "{change}");
+    }
+}

@@ -158,7 +158,10 @@ impl Transaction {
         let mut rows = self.caller.start(&run, QueryPlace::MAIN).await?;
         while let Some(page) = rows.next().await? {
             load.make_room(self.node(), 0).await?;
-            (0..page.rows()).try_for_each(|row| push_row(&mut load, new, &page, row, &inputs, &types))?;
+            for row in 0..page.rows() {
+                push_row(&mut load, new, &page, row, &inputs, &types)?;
+                load.give_way().await;
+            }
             let records = load.take_proposed();
             for (slots, entries) in &mut entries {
                 let first = load.rows + 1 - records.len() as u64;

@@ -22,6 +22,8 @@ pub struct Signature {
     pub columns: Option<Arc<[ResultColumn]>>,
     /// The schema version that the signature holds for; 0 if it does not depend on the schema.
     pub version: u64,
+    /// The search path that it holds for.
+    pub path: Arc<[String]>,
 }
 
 impl Node {
@@ -107,6 +109,7 @@ impl Session {
             parameters: declared.into(),
             types: types.into(),
             version,
+            path: self.names().path,
         })
     }
 }

@@ -25,6 +25,7 @@ pub mod restore;
 mod restored_types;
 mod result;
 mod retries;
+mod rewrites;
 mod run;
 mod session;
 pub mod status;

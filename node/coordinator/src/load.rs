@@ -82,8 +82,7 @@ pub struct Load {
     clock: Clock,
     stager: Stager,
     defaults: Defaults,
-    /// The names that the table's CHECK constraints and domains see, if it has any.
-    checked: Option<Namespace>,
+    checker: Option<Arc<Checker>>,
     /// Present if a column is of a `reg` type, whose values may come as names.
     catalog: Option<Box<Surroundings>>,
     builder: RecordBuilder,
@@ -97,11 +96,15 @@ impl Load {
         let table = target.definition();
         let has_checks = op != Op::Delete
             && (!table.checks.is_empty() || table.columns.iter().any(|column| column.domain.is_some()));
-        let checked = has_checks.then(|| Namespace { tables: node.catalog.tables(), path: Default::default() });
-        let names = || all_types(&Namespace { tables: node.catalog.tables(), path: Default::default() });
+        let namespace = || Namespace { tables: node.catalog.tables(), path: Default::default() };
+        let checker = match &target {
+            _ if !has_checks => None,
+            Target::Existing(table) => Checker::of_table(table, &namespace())?,
+            Target::New { definition, .. } => Checker::compile(definition, &namespace())?.map(Arc::new),
+        };
         let names_objects = table.columns.iter().any(|column| matches!(column.logical, Some(Type::Reg(_))));
         Ok(Self {
-            catalog: names_objects.then(|| Surroundings::of_catalog(names()).into()),
+            catalog: names_objects.then(|| Surroundings::of_catalog(all_types(&namespace())).into()),
             stager: Stager::new(node.env.clone(), op, table.key.as_slice().into(), table.first_hashes.len()),
             defaults: Defaults::new(table, defaulted),
             target,
@@ -112,7 +115,7 @@ impl Load {
             kept: None,
             only_validates: false,
             clock,
-            checked,
+            checker,
             builder: RecordBuilder::default(),
             record: Vec::new(),
             key: Vec::new(),
@@ -133,6 +136,14 @@ impl Load {
     pub async fn make_room_for(&mut self, node: &Node, rows_of: impl Fn(usize) -> usize) -> Result<()> {
         self.defaults.prepare(node, self.target.definition(), self.clock, rows_of).await?;
         self.stager.spill_if_needed().await.map_err(|error| self.target.definition().explain(error))
+    }
+
+    /// Call after a row. A CHECK may take any time, so this lets a timeout, and other tasks, have their turn.
+    #[inline]
+    pub async fn give_way(&mut self) {
+        if self.checker.is_some() {
+            tokio::task::coop::consume_budget().await;
+        }
     }
 
     /// The rows that have been kept since the last call.
@@ -277,10 +288,8 @@ impl Load {
         self.rows += 1;
         self.record.clear();
         self.builder.finish(&mut self.record).map_err(|error| error.at(format_args!("row {}", self.rows)))?;
-        if let (Some(names), Target::Existing(table)) = (&self.checked, &self.target)
-            && let Some(checker) = Checker::of_table(table, names)?
-        {
-            checker.check(&table.definition, &self.record, self.rows)?;
+        if let Some(checker) = &self.checker {
+            checker.check(self.target.definition(), &self.record, self.rows)?;
         }
         if let Some(kept) = &mut self.kept {
             kept.push(Bytes::copy_from_slice(&self.record))?;

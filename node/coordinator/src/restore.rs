@@ -20,11 +20,10 @@ use windrow_formats::cells;
 use windrow_proto::admin::piece::Content;
 use windrow_proto::admin::{self, RestoreOptions, RestoreResponse};
 use windrow_shard::{Op, Timestamp, backup};
-use windrow_sql::ddl::uses_type;
 
 use crate::backup::Contents;
 use crate::define::redefine;
-use crate::restored_types::RestoredTypes;
+use crate::restored_types::{RestoredTypes, needed_types};
 use crate::{BulkRows, Coordinator, Feed, Node, StreamFormat};
 
 /// The largest file that a backup may hold, which is far more than any segment has.
@@ -76,7 +75,8 @@ impl Restore {
     fn stage(&self, schema: &mut Schema) -> Result<()> {
         let id = schema.new_id();
         schema.objects.insert(id, Object::Schema(self.staging.clone()));
-        *self.types.lock() = RestoredTypes::reserve(schema, &self.contents);
+        // The tables' checks may name the types, so those take their places at once.
+        *self.types.lock() = RestoredTypes::install(schema, &self.contents)?;
         for (id, old) in &self.contents.tables {
             let name = format!("t{id}");
             let home = self.staging.clone();
@@ -115,9 +115,15 @@ impl Restore {
             .ok_or_else(|| SqlState::CONFLICT.error("a table was dropped while it was being restored"))
     }
 
-    fn unstage(&self, schema: &mut Schema) -> Result<()> {
+    fn unstage(&self, schema: &mut Schema) {
         schema.tables.retain(|_, table| table.schema != self.staging);
         schema.objects.retain(|_, object| *object != Object::Schema(self.staging.clone()));
+    }
+
+    /// Removes what a restore that has failed had added.
+    fn undo(&self, schema: &mut Schema) -> Result<()> {
+        self.unstage(schema);
+        self.types.lock().uninstall(schema);
         Ok(())
     }
 
@@ -171,14 +177,8 @@ impl Restore {
             new_ids.insert(old.origin, schema.put(Some(id), table));
             homes.push(Object::Schema(old.schema.clone()));
         }
-        let own_types = self
-            .contents
-            .objects
-            .values()
-            .filter_map(|object| if let Object::Type(own) = object { Some(own) } else { None });
-        homes.extend(own_types.map(|own| Object::Schema(own.schema.clone())));
-        self.unstage(schema)?;
-        new_ids.extend(self.types.lock().install(schema)?);
+        self.unstage(schema);
+        new_ids.extend(self.types.lock().new_ids());
         let others = self.contents.objects.iter().filter(|(_, object)| !matches!(object, Object::Type(_)));
         new_ids.extend(others.clone().map(|(old, _)| (*old, schema.new_id())));
         let objects = others.map(|(old, object)| (new_ids.get(old).copied(), object.clone()));
@@ -259,10 +259,8 @@ pub fn restore(node: Arc<Node>, account: Account, mut pieces: Pieces) -> BoxFutu
         let mut notes = Vec::new();
         if !tables.is_empty() {
             contents.tables.retain(|id, _| tables.contains(&id.0));
-            let is_used = |id: ObjectId| {
-                contents.tables.values().flat_map(|table| &table.columns).any(|column| uses_type(column, id))
-            };
-            contents.objects.retain(|id, object| matches!(object, Object::Type(_)) && is_used(*id));
+            let needed = needed_types(&contents);
+            contents.objects.retain(|id, _| needed.contains(id));
         }
         if !node.authenticator.has_password()
             && contents.objects.extract_if(.., |_, it| matches!(it, Object::User(_))).count() > 0
@@ -293,7 +291,7 @@ pub fn restore(node: Arc<Node>, account: Account, mut pieces: Pieces) -> BoxFutu
             redefine(catalog, |schema| restore.install(schema)).await.map(|()| rows)
         };
         let restored = work.await;
-        if restored.is_err() && redefine(catalog, |schema| restore.unstage(schema)).await.is_err() {
+        if restored.is_err() && redefine(catalog, |schema| restore.undo(schema)).await.is_err() {
             tracing::warn!("a restore has failed; remove what it left with DROP SCHEMA {} CASCADE", restore.staging);
         }
         Ok(RestoreResponse { tables: restore.contents.tables.len() as u64, rows: restored?, notes })

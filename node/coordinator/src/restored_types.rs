@@ -1,17 +1,24 @@
 //! The enums and domains of a backup. Each gets an id of this cluster's, and with it another OID.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
-use windrow_catalog::{Column, Domain, Object, ObjectId, Schema, TypeKind, UserType, id_as_oid};
+use windrow_catalog::definition::DEFAULT_SCHEMA;
+use windrow_catalog::{Column, Definition, Domain, Object, ObjectId, Schema, TypeKind, UserType, id_as_oid};
 use windrow_codec::text::quoted;
 use windrow_codec::{Result, SqlState};
+use windrow_sql::bind::stored;
+use windrow_sql::ddl::uses_type;
 use windrow_values::{Enum, Type};
 
 use crate::backup::Contents;
 
-/// For each type's id in the backup, the id and the definition that it has here.
 #[derive(Default)]
-pub struct RestoredTypes(BTreeMap<ObjectId, (ObjectId, UserType)>);
+pub struct RestoredTypes {
+    /// For each type's id in the backup, the id and the definition that it has here.
+    all: BTreeMap<ObjectId, (ObjectId, UserType)>,
+    /// The types, and their schemas, that the cluster lacked.
+    added: Vec<ObjectId>,
+}
 
 fn types(objects: &BTreeMap<ObjectId, Object>) -> impl Iterator<Item = (ObjectId, &UserType)> {
     objects.iter().filter_map(|(id, object)| if let Object::Type(own) = object { Some((*id, own)) } else { None })
@@ -30,7 +37,7 @@ fn has_grown_from(later: &Enum, earlier: &Enum) -> bool {
 
 impl RestoredTypes {
     /// A type whose name is taken gets the id of the one that has it. The others get new ones.
-    pub fn reserve(schema: &mut Schema, contents: &Contents) -> Self {
+    fn reserve(schema: &mut Schema, contents: &Contents) -> Self {
         let mut restored = Self::default();
         let (enums, domains): (Vec<_>, Vec<_>) =
             types(&contents.objects).partition(|(_, own)| matches!(own.kind, TypeKind::Enum(_)));
@@ -50,14 +57,14 @@ impl RestoredTypes {
                     TypeKind::Domain(Domain { oid: id_as_oid(id), base: restored.ty(&domain.base), ..domain.clone() })
                 }
             };
-            restored.0.insert(old, (id, UserType { kind, ..own.clone() }));
+            restored.all.insert(old, (id, UserType { kind, ..own.clone() }));
         }
         restored
     }
 
     /// The type that had this OID.
     fn find(&self, old: u32) -> Option<&TypeKind> {
-        self.0.iter().find(|(id, _)| id_as_oid(**id) == old).map(|(_, (_, own))| &own.kind)
+        self.all.iter().find(|(id, _)| id_as_oid(**id) == old).map(|(_, (_, own))| &own.kind)
     }
 
     fn ty(&self, old: &Type) -> Type {
@@ -77,17 +84,78 @@ impl RestoredTypes {
         }
     }
 
-    /// Adds the types that `schema` lacks, and returns each one's old and new id. One that it has must be defined alike.
-    pub fn install(&self, schema: &mut Schema) -> Result<Vec<(ObjectId, ObjectId)>> {
-        for restored @ (id, own) in self.0.values() {
-            if namesake(schema, own).is_some_and(|existing| existing != *restored) {
-                let name = quoted(&own.name);
-                return Err(SqlState::NOT_NOW.error(format_args!(
-                    "type {name} exists with another definition, and nothing was restored; drop it first"
-                )));
+    /// Adds the types that `schema` lacks. One that it has must be defined alike.
+    pub fn install(schema: &mut Schema, contents: &Contents) -> Result<Self> {
+        let Self { all, mut added } = Self::reserve(schema, contents);
+        for restored @ (id, own) in all.values() {
+            let home = Object::Schema(own.schema.clone());
+            if own.schema != DEFAULT_SCHEMA && !schema.objects.values().any(|object| *object == home) {
+                let home_id = schema.new_id();
+                schema.objects.insert(*added.push_mut(home_id), home);
             }
-            schema.objects.insert(*id, Object::Type(own.clone()));
+            match namesake(schema, own) {
+                Some(existing) if existing == *restored => {}
+                Some(_) => {
+                    let name = quoted(&own.name);
+                    return Err(SqlState::NOT_NOW.error(format_args!(
+                        "type {name} exists with another definition, and nothing was restored; drop it first"
+                    )));
+                }
+                None => _ = schema.objects.insert(*added.push_mut(*id), Object::Type(own.clone())),
+            }
         }
-        Ok(self.0.iter().map(|(old, (new, _))| (*old, *new)).collect())
+        Ok(Self { all, added })
     }
+
+    /// Each type's id in the backup, and here.
+    pub fn new_ids(&self) -> Vec<(ObjectId, ObjectId)> {
+        self.all.iter().map(|(old, (new, _))| (*old, *new)).collect()
+    }
+
+    /// Removes what [`Self::install`] added, unless a table or a view has come to use any of it.
+    pub fn uninstall(&self, schema: &mut Schema) {
+        let is_used = |id: &ObjectId| match schema.objects.get(id) {
+            Some(Object::Type(own)) => schema.tables.values().any(|table| table_needs(table, *id, own)),
+            Some(Object::Schema(name)) => schema.tables.values().any(|table| table.schema == *name),
+            _ => false,
+        };
+        let is_needed_by = |(id, object): (&ObjectId, &Object)| {
+            let is_added_schema = |name: &String| {
+                self.added.iter().any(|id| schema.objects.get(id) == Some(&Object::Schema(name.clone())))
+            };
+            match object {
+                Object::View(view) => {
+                    is_added_schema(&view.schema) || view.reads.iter().any(|read| self.added.contains(&read.id))
+                }
+                Object::Type(own) => !self.added.contains(id) && is_added_schema(&own.schema),
+                _ => false,
+            }
+        };
+        if !self.added.iter().any(is_used) && !schema.objects.iter().any(is_needed_by) {
+            schema.objects.retain(|id, _| !self.added.contains(id));
+        }
+    }
+}
+
+fn table_needs(table: &Definition, id: ObjectId, own: &UserType) -> bool {
+    table.columns.iter().any(|column| uses_type(column, id))
+        || stored::texts_of_table(table).any(|sql| stored::names_type(sql, own))
+}
+
+/// The types that the tables of a backup cannot do without.
+pub fn needed_types(contents: &Contents) -> BTreeSet<ObjectId> {
+    let mut needed = BTreeSet::new();
+    let mut domains = Vec::<&Domain>::new();
+    // A domain is made after the types that it needs, and so has a greater id.
+    for (id, own) in Vec::from_iter(types(&contents.objects)).into_iter().rev() {
+        let domain_needs = |domain: &&Domain| {
+            uses_type(&Column::of_type(String::new(), &domain.base), id)
+                || stored::texts_of_domain(domain).any(|sql| stored::names_type(sql, own))
+        };
+        if contents.tables.values().any(|table| table_needs(table, id, own)) || domains.iter().any(domain_needs) {
+            needed.insert(id);
+            domains.extend(if let TypeKind::Domain(domain) = &own.kind { Some(domain) } else { None });
+        }
+    }
+    needed
 }

@@ -20,6 +20,7 @@ use windrow_values::Clock;
 
 use crate::load::{Load, Staged, Target};
 use crate::open_transactions::Snapshot;
+use crate::rewrites::Rewrites;
 use crate::run::{Caller, Run};
 use crate::{BulkRows, Node, RowSet};
 
@@ -54,6 +55,8 @@ pub struct Transaction {
     pub first_table: Option<Arc<Table>>,
     /// The schema's last id when the transaction began. Tables with a greater id were made after the snapshot.
     pub(super) last_id: u64,
+    /// Those of the statement that is running.
+    pub(super) rewrites: Rewrites,
 }
 
 impl Transaction {
@@ -81,6 +84,7 @@ impl Transaction {
             load_id: None,
             first_table: None,
             last_id,
+            rewrites: Rewrites::default(),
         })
     }
 
@@ -166,6 +170,9 @@ impl Transaction {
         let mut staged = load.finish(self.node()).await?;
         let table = staged.table.clone();
         table.check_readable(self.scope.snapshot)?;
+        if !self.rewrites.is_empty() {
+            Box::pin(self.rewrites.note(&staged)).await?;
+        }
         self.first_table.get_or_insert_with(|| table.clone());
         let has_entries = table.definition.indexes.iter().any(|index| index.entries.is_some());
         if self.is_alone && is_last && self.scope.drafts.is_empty() && !has_entries {

@@ -13,6 +13,7 @@ use windrow_values::Type;
 use crate::RowSet;
 use crate::conflict::Resolver;
 use crate::load::{Load, Mapping, Target};
+use crate::rewrites::Rewrites;
 use crate::run::Run;
 use crate::transaction::Transaction;
 use crate::writer::{Writer, Written, push_row, values_of_record};
@@ -36,6 +37,7 @@ impl Transaction {
     /// Runs a statement's stages and then its own action. All of them read the rows as they were at its start.
     pub(super) async fn change(&mut self, mut run: Run, is_last: bool) -> Result<RowSet> {
         let prepared = run.prepared.clone();
+        self.rewrites = Rewrites::of(&prepared, &self.node().env);
         for (number, stage) in prepared.stages.iter().enumerate() {
             let (part, pages) = match &stage.action {
                 Action::Query(_) => (
@@ -75,6 +77,9 @@ impl Transaction {
                 result
             }
         };
+        if !self.rewrites.is_empty() {
+            Box::pin(std::mem::take(&mut self.rewrites).check()).await?;
+        }
         Ok(result.with_effects(&run))
     }
 

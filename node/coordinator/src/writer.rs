@@ -105,7 +105,10 @@ impl<'a> Writer<'a> {
                 _ => 0,
             };
             load.make_room_for(transaction.node(), defaulted).await?;
-            rows().try_for_each(|row| push_row(load, &write.table.definition, page, row, &step.inputs, types))?;
+            for row in rows() {
+                push_row(load, &write.table.definition, page, row, &step.inputs, types)?;
+                load.give_way().await;
+            }
         }
         if let Some(returning) = write.returning.as_ref().filter(|it| !it.extras.is_empty()) {
             for row in 0..page.rows() {

@@ -8,6 +8,9 @@ use windrow_values::{Digits, Type};
 /// The scale at which a columnar result shows a quotient, a root or the like.
 pub const INEXACT_SCALE: u8 = 16;
 
+/// The greatest scale at which a product that could pass 38 digits is still computed in fixed point.
+const PRODUCT_SCALE_MAX: u32 = 18;
+
 pub fn of_type(ty: &Type) -> Digits {
     match ty {
         Type::Int2 => Digits::of(5, 0),
@@ -46,6 +49,10 @@ pub fn refine(function: &str, arguments: &[&Type], places: Option<i64>) -> Digit
     let shown = scales(arguments.iter().copied());
     match (function, &fixed[..]) {
         ("+" | "-", [Some(a), Some(b)]) => Digits::of(a.0.max(b.0) + 1, a.1.max(b.1)),
+        // In fixed point, a product at such a scale would overflow at everyday sizes.
+        ("*", [Some(a), Some(b)]) if a.1 + b.1 > PRODUCT_SCALE_MAX && a.0 + b.0 + a.1 + b.1 > 38 => {
+            shown_at(Some(a.1 + b.1))
+        }
         ("*", [Some(a), Some(b)]) => Digits::of(a.0 + b.0, a.1 + b.1),
         ("%" | "mod", [Some(a), Some(b)]) => Digits::of(a.0, a.1.max(b.1)),
         ("+" | "-" | "abs" | "@" | "min" | "max", [Some(a)]) => Digits::of(a.0, a.1),

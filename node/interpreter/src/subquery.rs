@@ -86,6 +86,11 @@ impl<'a> Run<'a> {
             }
             SubqueryKind::Array => array::check_size(values.len()).map(|()| Array::list(values))?.into(),
             SubqueryKind::List => Array::list(values).into(),
+            SubqueryKind::SortedRows => {
+                values.sort_unstable_by(|a, b| a.has_null_field().cmp(&b.has_null_field()).then_with(|| a.compare(b)));
+                values.dedup_by(|a, b| a.compare(b).is_eq());
+                Array::list(values).into()
+            }
             SubqueryKind::SortedList => {
                 values.sort_unstable_by(Datum::compare);
                 Array::list(values).into()

@@ -1,5 +1,8 @@
 //! A table's CHECK constraints and those of its columns' domains, compiled to run on its records.
 
+use std::sync::Arc;
+
+use arc_swap::ArcSwapOption;
 use windrow_catalog::Definition;
 use windrow_catalog::definition::DEFAULT_SCHEMA;
 use windrow_cluster::Namespace;
@@ -22,7 +25,8 @@ pub struct Checker {
     checks: Vec<(usize, Expr, Zone)>,
 }
 
-/// The names that stored SQL about a table sees: every type, whatever a session's path is.
+/// The names that stored SQL about a table sees, whatever a session's path is. It names the schema of any type
+/// that is not in the default one.
 pub fn all_types(names: &Namespace) -> Namespace {
     Namespace {
         tables: names.tables.clone(),
@@ -59,11 +63,17 @@ impl Checker {
         }))
     }
 
-    /// The checker of a table that exists, which is compiled once.
-    pub fn of_table<'a>(table: &'a windrow_cluster::Table, names: &Namespace) -> Result<Option<&'a Self>> {
-        let compiled = table.checker.get_or_init(|| Box::new(Self::compile(&table.definition, names)));
-        let compiled = compiled.downcast_ref::<Result<Option<Self>>>().expect("nothing else sets it");
-        compiled.as_ref().map(Option::as_ref).map_err(Clone::clone)
+    /// The checker of a table that exists. It is compiled once for each version of the schema, whose types it may name.
+    pub fn of_table(table: &windrow_cluster::Table, names: &Namespace) -> Result<Option<Arc<Self>>> {
+        type Cache = ArcSwapOption<(u64, Option<Arc<Checker>>)>;
+        let cache = table.checker.get_or_init(|| Box::new(Cache::empty()));
+        let cache = cache.downcast_ref::<Cache>().expect("nothing else sets it");
+        if let Some((_, checker)) = cache.load().as_deref().filter(|(version, _)| *version == names.tables.version) {
+            return Ok(checker.clone());
+        }
+        let checker = Self::compile(&table.definition, names)?.map(Arc::new);
+        cache.store(Some((names.tables.version, checker.clone()).into()));
+        Ok(checker)
     }
 
     /// `row` is the record's number in its input.

@@ -195,6 +195,18 @@ fn is_in_sorted(sought: &Datum, list: &Datum) -> Option<bool> {
     }
 }
 
+fn is_in_rows(sought: &Datum, list: &Datum) -> Option<bool> {
+    let rows = &list.array().items;
+    let (whole, partial) = rows.split_at(rows.partition_point(|row| !row.has_null_field()));
+    if !sought.has_null_field() && whole.binary_search_by(|row| row.compare(sought)).is_ok() {
+        return Some(true);
+    }
+    let may_equal =
+        |row: &Datum| row.fields().iter().zip(sought.fields()).all(|(a, b)| order(a, b).is_none_or(Ordering::is_eq));
+    let doubtful = if sought.has_null_field() { rows } else { partial };
+    (!doubtful.iter().any(may_equal)).then_some(false)
+}
+
 /// The operations that need the values of all their arguments.
 #[inline(never)]
 fn of_values(op: &Op, mut values: Vec<Datum>, ty: &Type) -> Result<Datum> {
@@ -225,6 +237,7 @@ fn of_values(op: &Op, mut values: Vec<Datum>, ty: &Type) -> Result<Datum> {
             let new = if *assigns { values.pop() } else { None };
             subscripted(op, &values[0], &values[1..], new)?
         }
+        (Op::InRows, _) => is_in_rows(&values[0], &values[1]).into(),
         (Op::Fail(error), _) => return Err(error.clone()),
         _ => return Err(windrow_common::error::internal()),
     })

@@ -46,7 +46,7 @@ impl Display for Expr {
                     "least"
                 }
             }
-            Op::InList | Op::InSorted => "in",
+            Op::InList | Op::InSorted | Op::InRows => "in",
             Op::Any { is_all } => {
                 if *is_all {
                     "all"

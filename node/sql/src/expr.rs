@@ -96,6 +96,8 @@ pub enum Op {
     InList,
     /// Whether the first argument is in the second, a sorted array.
     InSorted,
+    /// Whether a row equals, field by field, one of those that a [`SubqueryKind::SortedRows`] gives.
+    InRows,
     /// An operand, an array, and a test of the operand and one element, which must hold for any or for all.
     Any {
         is_all: bool,
@@ -148,6 +150,8 @@ pub enum SubqueryKind {
     /// All of its values, for [`Op::Any`], and the same sorted, for [`Op::InSorted`].
     List,
     SortedList,
+    /// Its rows: first those without a NULL, sorted, and then the others.
+    SortedRows,
 }
 
 impl PartialEq for Subquery {
@@ -333,6 +337,15 @@ impl Expr {
             Op::Call(function) => function.volatility != Volatility::Immutable,
             Op::Subquery(_) => true,
             _ => expr.asks_session(),
+        })
+    }
+
+    /// Whether it casts text to a date or a time. Such text may say `now`, or depend on `DateStyle`.
+    pub fn parses_time(&self) -> bool {
+        self.has(&|expr| {
+            matches!(expr.op, Op::Cast(_) | Op::Assign(_))
+                && expr.ty.holds_time()
+                && expr.args[0].ty.element().unwrap_or(&expr.args[0].ty).is_string()
         })
     }
 

@@ -6,9 +6,11 @@ use arrow_array::ArrayRef;
 use windrow_catalog::{Definition, Index, IndexUse};
 use windrow_cluster::{Namespace, Table};
 use windrow_codec::{Result, SqlState, Type as Physical, Value, key};
+use windrow_functions::Context;
 use windrow_functions::trigrams::{self, Trigram};
 use windrow_shard::secondary::{self, Keys};
-use windrow_values::{Datum, Type, unsupported};
+use windrow_values::time::DAY;
+use windrow_values::{Clock, DateOrder, Datum, Type, unsupported};
 
 use crate::bind::stored;
 use crate::eval::Frame;
@@ -57,9 +59,9 @@ struct KeyMaker {
 
 impl KeyMaker {
     /// The keys' values, row after row.
-    fn values(&self, columns: &[ArrayRef], rows: usize) -> Result<Vec<Datum>> {
+    fn values(&self, columns: &[ArrayRef], rows: usize, clock: Clock) -> Result<Vec<Datum>> {
         let registers = self.inputs.iter().map(|(slot, ..)| slot + 1).max().unwrap_or(0);
-        let mut frame = Frame::new(vec![Datum::Null; registers], Default::default());
+        let mut frame = Frame::new(vec![Datum::Null; registers], Context { clock, session: None });
         let mut values = Vec::with_capacity(rows * self.keys.len());
         for row in 0..rows {
             for ((slot, physical, ty), array) in self.inputs.iter().zip(columns) {
@@ -75,7 +77,16 @@ impl KeyMaker {
 
 impl Keys for KeyMaker {
     fn of(&self, columns: &[ArrayRef], rows: usize, found: &mut dyn FnMut(usize, &[u8])) -> bool {
-        let Ok(values) = self.values(columns, rows) else { return false };
+        let Ok(values) = self.values(columns, rows, Clock::default()) else { return false };
+        // Text such as `01/02/2020` or `today` has no one key, since its value depends on who reads it, and when.
+        let holds_in = |date_order| {
+            let clock = Clock { date_order, now: 2 * DAY + 1_000_000, ..Clock::default() };
+            self.values(columns, rows, clock).is_ok_and(|others| others == values)
+        };
+        if self.keys.iter().any(Expr::parses_time) && !(holds_in(DateOrder::DayFirst) && holds_in(DateOrder::YearFirst))
+        {
+            return false;
+        }
         let mut bytes = Vec::new();
         for (row, values) in values.chunks(self.keys.len()).enumerate() {
             bytes.clear();
@@ -95,13 +106,11 @@ impl Keys for KeyMaker {
     }
 }
 
-/// `None` for an index that speeds nothing up.
+/// `None` for an index that speeds nothing up. A partial index covers all rows, so its predicate plays no part.
 pub fn compile(table: &Definition, index: &Index) -> Result<Option<Compiled>> {
     let names = Namespace::default();
     let keys = index.keys.iter().map(|(sql, _)| stored::value(sql, table, &names)).collect::<Result<Vec<_>>>()?;
-    let predicate =
-        index.predicate.as_ref().map(|sql| stored::condition(sql, table, &names, Default::default())).transpose()?;
-    if !keys.iter().chain(&predicate).all(Expr::is_immutable) {
+    if !keys.iter().all(Expr::is_immutable) {
         return Err(unsupported("the time, chance or the catalog in an index"));
     }
     let Some(usage) = index.usage() else { return Ok(None) };

@@ -10,6 +10,8 @@ pub struct ResultColumn {
     pub logical: Type,
     /// The type that frames have for it. One that they lack is sent as its text.
     pub ty: Physical,
+    /// The OID of its domain, which a table that is made of the result keeps.
+    pub domain: Option<u32>,
 }
 
 impl ResultColumn {
@@ -24,7 +26,7 @@ impl ResultColumn {
             Type::Bit => Physical::Bytea,
             _ => logical.native().unwrap_or(Physical::Text),
         };
-        Self { name: name.into(), logical, ty }
+        Self { name: name.into(), logical, ty, domain: None }
     }
 
     /// The column with each NUMERIC that has a scale of its own as text, so that nothing is rounded.

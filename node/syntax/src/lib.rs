@@ -50,3 +50,17 @@ pub fn replace_parameters(sql: &str, name_of: impl Fn(usize) -> String) -> windr
         copied = token.end;
     }
 }
+
+/// Hashes `sql` apart from its spacing, its comments and the case of its words.
+pub fn hash_tokens(sql: &str, hasher: &mut impl std::hash::Hasher) {
+    use std::hash::Hash;
+    let mut lexer = lexer::Lexer::new(sql, 0);
+    loop {
+        match lexer.next() {
+            Ok(token) if token.kind == lexer::Kind::End => return,
+            Ok(token) if token.kind == lexer::Kind::Word => token.text.to_ascii_lowercase().hash(hasher),
+            Ok(token) => sql[token.start..token.end].hash(hasher),
+            Err(_) => return sql.hash(hasher),
+        }
+    }
+}

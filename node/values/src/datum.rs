@@ -132,6 +132,15 @@ impl Datum {
         if let Self::Array(array) = self { array } else { &EMPTY }
     }
 
+    /// The values of a row.
+    pub fn fields(&self) -> &[Self] {
+        if let Self::Record(record) = self { &record.values } else { &[] }
+    }
+
+    pub fn has_null_field(&self) -> bool {
+        self.fields().iter().any(Self::is_null)
+    }
+
     /// PostgreSQL's text for the value, with instants in `zone`. That of a NULL is empty.
     pub fn to_text(&self, zone: Zone) -> String {
         let mut text = String::new();

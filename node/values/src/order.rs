@@ -34,6 +34,10 @@ impl Datum {
             }
             (Self::Interval(a), Self::Interval(b)) => a.span().cmp(&b.span()),
             (Self::Uuid(a), Self::Uuid(b)) => a.cmp(b),
+            (Self::Record(a), Self::Record(b)) => {
+                let mut orders = a.values.iter().zip(&b.values).map(|(a, b)| a.compare(b));
+                orders.find(|order| order.is_ne()).unwrap_or(a.values.len().cmp(&b.values.len()))
+            }
             _ => self.key().cmp(&other.key()),
         }
     }

@@ -218,6 +218,11 @@ impl Type {
         self.category() == Category::String
     }
 
+    /// Whether it is a date, a time or a timestamp, or an array of those.
+    pub fn holds_time(&self) -> bool {
+        self.element().unwrap_or(self).category() == Category::DateTime
+    }
+
     /// Whether its values can be tested for equality and sorted.
     pub fn is_comparable(&self) -> bool {
         match self {

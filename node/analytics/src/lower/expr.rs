@@ -287,10 +287,11 @@ impl Lowering<'_> {
         let Ok(items) = items.into_iter().map(|item| literal(item, &operand.ty)).collect::<Result<Vec<_>>>() else {
             return Ok(None);
         };
+        let is_volatile = operand.is_volatile();
         let operand = self.nested(operand, depth)?;
         // A few comparisons are quicker than a set.
         Ok(match items.len() {
-            ..=3 => items.into_iter().map(|item| operand.clone().eq(item)).reduce(df::Expr::or),
+            ..=3 if !is_volatile => items.into_iter().map(|item| operand.clone().eq(item)).reduce(df::Expr::or),
             _ => Some(operand.in_list(items, false)),
         })
     }

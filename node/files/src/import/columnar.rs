@@ -4,6 +4,8 @@ use std::io::Cursor;
 use std::sync::Arc;
 
 use anyhow::{Context, Result, bail, ensure};
+use arrow_array::cast::AsArray;
+use arrow_array::types::Int64Type;
 use arrow_array::{Array, ArrayRef, RecordBatch, StringViewArray};
 use arrow_cast::cast;
 use arrow_json::writer::{EncoderOptions, make_encoder};
@@ -82,6 +84,12 @@ fn conformed(field: &FieldRef, array: &ArrayRef, ty: Type) -> Result<ArrayRef> {
             let rounded = windrow_formats::foreign::conform(array, ty)?;
             ensure!(*cast(&rounded, from)? == **array, "it has times that are finer than its type, {ty}, can hold");
             Ok(rounded)
+        }
+        DataType::Duration(TimeUnit::Nanosecond) | DataType::Time64(TimeUnit::Nanosecond) => {
+            let nanoseconds = cast(array, &DataType::Int64)?;
+            let is_whole = nanoseconds.as_primitive::<Int64Type>().iter().flatten().all(|count| count % 1000 == 0);
+            ensure!(is_whole, "it has times that are finer than a microsecond");
+            Ok(windrow_formats::foreign::conform(array, ty)?)
         }
         DataType::Decimal256(_, scale) if *scale > 38 => bail!("it has more than 38 decimal places"),
         _ => Ok(windrow_formats::foreign::conform(array, ty)?),

@@ -17,7 +17,7 @@ use super::numbers::{self, MARKS, Mark};
 use super::rows::Filling;
 use super::source::{Piece, Source};
 use super::spelling::{Spelling, is_number};
-use super::table::{Table, Target};
+use super::table::{Content, Table, Target};
 
 /// Pieces of each file that are surveyed before an optimistic load.
 const GLANCE_PIECES: usize = 1;
@@ -127,7 +127,12 @@ fn spellings(source: &Source, found: &[Evidence], kinds: &[Kind], choices: &Choi
 
 /// Returns the columns to load, and for each source the index among those of each column of its header.
 fn match_targets(sources: &[Arc<Source>], table: &Table) -> Result<(Vec<Target>, Vec<Vec<usize>>)> {
-    let new = |name| Target { field: Field { name, kind: Kind::Text }, not_null: false, length: None };
+    let new = |name| Target {
+        field: Field { name, kind: Kind::Text },
+        not_null: false,
+        length: None,
+        content: Content::AsSent,
+    };
     // A JSON row omits keys that it has no value for, so a whole JSON file may lack a column.
     let is_loose = |source: &Source| source.format.separator().is_none() && source.format.types().is_none();
     let mut columns = table.columns.clone();
@@ -166,9 +171,10 @@ impl Plan {
         let (mut targets, owners) = match_targets(&sources, table)?;
         let fields: Vec<_> = targets.iter().map(|target| target.field.clone()).collect();
         let texts = if table.exists { Vec::new() } else { match_columns(&choices.text, &fields).context("--text")? };
-        let blank = |target: &usize| match &fields[*target] {
-            Field { kind, .. } if table.exists && !is_number(*kind) && !is_time(*kind) => Evidence::of_text(),
-            field if texts.contains(field) => Evidence::of_text(),
+        let kinds: Vec<_> = targets.iter().map(Target::spelled_kind).collect();
+        let blank = |target: &usize| match kinds[*target] {
+            kind if table.exists && !is_number(kind) && !is_time(kind) => Evidence::of_text(),
+            _ if texts.contains(&fields[*target]) => Evidence::of_text(),
             _ => {
                 let mut evidence = Evidence::default();
                 evidence.given = Convention { order: choices.dates, has_short_years: choices.dates.is_some() };
@@ -192,7 +198,7 @@ impl Plan {
         let mut strays = Vec::new();
         for ((source, own), found) in sources.iter().zip(&owners).zip(found) {
             let kind = |(target, found): (&usize, &Evidence)| {
-                if table.exists { fields[*target].kind } else { found.best_type().into() }
+                if table.exists { kinds[*target] } else { found.best_type().into() }
             };
             let spelled = match is_thorough {
                 true => spellings(source, &found, &own.iter().zip(&found).map(kind).collect::<Vec<_>>(), choices)?,

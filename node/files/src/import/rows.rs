@@ -9,7 +9,7 @@ use windrow_codec::text::quoted;
 
 use super::numbers::Mark;
 use super::spelling::{self, Spelling};
-use super::table::Target;
+use super::table::{Content, Target};
 
 /// How one file fills one column.
 #[derive(Clone, Copy)]
@@ -48,11 +48,26 @@ impl Column<'_> {
     #[inline]
     pub fn text(&mut self, text: Option<&str>) -> Result<(), String> {
         let Some(text) = text else { return self.null() };
-        if self.is_plain && !self.checks_rules && self.builder.push_text(text).is_ok() {
+        if self.target.content != Content::AsSent {
+            self.sent_as_text(text)
+        } else if self.is_plain && !self.checks_rules && self.builder.push_text(text).is_ok() {
             Ok(())
         } else {
             self.unusual(text)
         }
+    }
+
+    /// Adds a value of a type that the node parses. Only its spelling is changed here.
+    fn sent_as_text(&mut self, text: &str) -> Result<(), String> {
+        let trimmed = text.trim();
+        let is_plain_number = || (self.is_plain || !text.contains('.')) && trimmed.parse::<f64>().is_ok();
+        let pushed = match self.target.content {
+            _ if spelling::is_null(trimmed) => return self.null(),
+            Content::Numbers if !is_plain_number() => self.spelling.push(&mut self.builder, Kind::Double, trimmed),
+            _ => Some(self.builder.push_text(text)),
+        };
+        let refusal = || format!("22P02 {} is no number in its column's spelling", quoted(text));
+        pushed.ok_or_else(refusal)?.map_err(|error| error.to_string())
     }
 
     /// The slow path: checks the length, and tries other spellings of NULLs, numbers, dates and booleans.
@@ -76,7 +91,7 @@ impl Column<'_> {
 
     /// Adds a JSON value that is not a string.
     pub fn literal(&mut self, json: &str) -> Result<(), String> {
-        match spelling::is_number(self.kind()) {
+        match spelling::is_number(self.target.spelled_kind()) {
             true => spelling::push_number(&mut self.builder, json).map_err(|error| error.to_string()),
             false => self.text(Some(json)),
         }

@@ -1,7 +1,7 @@
 //! The table that an import is for.
 
 use anyhow::{Context, Result};
-use windrow_codec::scbf::Field;
+use windrow_codec::scbf::{Field, Kind};
 use windrow_codec::{SqlState, Value};
 use windrow_proto::Client;
 
@@ -14,6 +14,24 @@ pub struct Target {
     pub not_null: bool,
     /// The `n` of CHAR(n) or VARCHAR(n).
     pub length: Option<usize>,
+    pub content: Content,
+}
+
+/// What the values of a column are, beyond what its field says.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Content {
+    AsSent,
+    /// Numbers that are sent as text, such as those of a bare NUMERIC.
+    Numbers,
+    /// Times, intervals, addresses or arrays that are sent as text. No word for NULL is one of them.
+    Notation,
+}
+
+impl Target {
+    /// The kind whose spellings its values may have in a file.
+    pub fn spelled_kind(&self) -> Kind {
+        if self.content == Content::Numbers { Kind::Double } else { self.field.kind }
+    }
 }
 
 pub struct Table {
@@ -24,10 +42,11 @@ pub struct Table {
     pub columns: Vec<Target>,
 }
 
-/// Gives each column's name, NOT NULL and length. 1042 and 1043 are the OIDs of CHAR and VARCHAR.
+/// Gives each column's name, NOT NULL, length and category. 1042 and 1043 are the OIDs of CHAR and VARCHAR.
 const RULES: &str =
-    "SELECT attname, attnotnull, CASE WHEN atttypid IN (1042, 1043) AND atttypmod > 4 THEN atttypmod - 4 END
-    FROM pg_attribute WHERE attrelid = to_regclass($1)";
+    "SELECT attname, attnotnull, CASE WHEN atttypid IN (1042, 1043) AND atttypmod > 4 THEN atttypmod - 4 END,
+        CASE WHEN typname NOT LIKE 'reg%' THEN typcategory::text END
+    FROM pg_attribute LEFT JOIN pg_type ON pg_type.oid = atttypid WHERE attrelid = to_regclass($1)";
 
 impl Table {
     /// Looks up `name`, which may include a schema: first as spelled, then in lower case, as SQL would fold it.
@@ -56,7 +75,12 @@ impl Table {
                 let rule = rules.iter().find(|rule| rule[0] == field.name.as_str().into());
                 let length =
                     rule.and_then(|rule| if let Value::Int(length) = rule[2] { Some(length as usize) } else { None });
-                Target { not_null: rule.is_some_and(|rule| rule[1] == true.into()), length, field }
+                let content = match rule.filter(|_| field.kind == Kind::Text).map(|rule| &rule[3]) {
+                    Some(Value::Text(category)) if category == "N" => Content::Numbers,
+                    Some(Value::Text(category)) if "DTIA".contains(&**category) => Content::Notation,
+                    _ => Content::AsSent,
+                };
+                Target { not_null: rule.is_some_and(|rule| rule[1] == true.into()), length, content, field }
             };
             return Ok(Self { name, sql, exists: true, columns: fields.into_iter().map(target).collect() });
         }

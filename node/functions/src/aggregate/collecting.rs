@@ -45,9 +45,11 @@ fn string_agg(call: &Call<'_>, state: &[Datum]) -> Result<Datum> {
 }
 
 fn json_agg(call: &Call<'_>, values: &[Datum]) -> Result<Datum> {
-    let separator =
-        if values.iter().any(|value| matches!(value, Datum::Array(_) | Datum::Record(_))) { ", \n " } else { ", " };
-    let items = join(values.iter().map(|value| value.to_json(call.clock.zone, call.result)), separator)?;
+    let item = |(place, value): (usize, &Datum)| {
+        let starts_line = place > 0 && matches!(value, Datum::Array(_) | Datum::Record(_));
+        format!("{}{}", if starts_line { "\n " } else { "" }, value.to_json(call.clock.zone, call.result))
+    };
+    let items = join(values.iter().enumerate().map(item), ", ")?;
     if values.is_empty() { ok(Datum::Null) } else { document(call, &format!("[{items}]")) }
 }
 

@@ -146,6 +146,7 @@ pub fn to_char(value: &Datum, text: &str) -> Result<Datum> {
                 }
                 place += 1;
             }
+            Piece::Key("." | "D", _) if template.fraction == 0 => {}
             Piece::Key("." | "D", _) => {
                 out.extend(before.take());
                 // With no other digit to show, a zero stands before the point.

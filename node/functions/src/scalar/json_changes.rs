@@ -111,7 +111,9 @@ fn concatenated(call: &Call<'_>, arguments: &[Datum]) -> Result<Datum> {
 }
 
 fn without_nulls(json: &str) -> String {
-    if !json::is_container(json) {
+    if kind(json) == Kind::String {
+        return json::quote(&json::unquote(json.trim_ascii()));
+    } else if !json::is_container(json) {
         return json.trim_ascii().into();
     }
     let kept = parts(json).into_iter().filter(|(key, value)| key.is_none() || kind(value) != Kind::Null);

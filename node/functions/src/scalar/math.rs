@@ -14,6 +14,14 @@ use crate::registry::Registry;
 const RADIANS_PER_DEGREE: f64 = PI / 180.0;
 const FACTORIAL_MAX: i64 = 32_177;
 
+// Rust computes these by formulas of its own, whose last digits differ from those of PostgreSQL's C library.
+// SAFETY: they are declared as the C standard has them, touch no memory, and take any float.
+unsafe extern "C" {
+    safe fn asinh(x: f64) -> f64;
+    safe fn acosh(x: f64) -> f64;
+    safe fn atanh(x: f64) -> f64;
+}
+
 /// A function of a float, for which NaN from anything but NaN means that the input is out of its range.
 fn bounded(arguments: &[Datum], function: fn(f64) -> f64) -> Result<Datum> {
     match function(arguments[0].float()) {
@@ -216,9 +224,9 @@ pub(super) fn register(r: &mut Registry) {
     r.scalar("sinh(float8) float8", |_, a| bounded(a, f64::sinh));
     r.scalar("cosh(float8) float8", |_, a| bounded(a, f64::cosh));
     r.scalar("tanh(float8) float8", |_, a| bounded(a, f64::tanh));
-    r.scalar("asinh(float8) float8", |_, a| bounded(a, libm::asinh));
-    r.scalar("acosh(float8) float8", |_, a| bounded(a, libm::acosh));
-    r.scalar("atanh(float8) float8", |_, a| bounded(a, libm::atanh));
+    r.scalar("asinh(float8) float8", |_, a| bounded(a, |x| asinh(x)));
+    r.scalar("acosh(float8) float8", |_, a| bounded(a, |x| acosh(x)));
+    r.scalar("atanh(float8) float8", |_, a| bounded(a, |x| atanh(x)));
 }
 
 /// The ratio of a sine and a cosine, scaled so that it is exactly 1 at 45 degrees.

@@ -1,5 +1,6 @@
 //! Handing a part of a plan to DataFusion, and reading its batches.
 
+use std::collections::VecDeque;
 use std::task::{Context, Poll};
 
 use arrow_array::RecordBatch;
@@ -7,17 +8,29 @@ use futures::StreamExt;
 use futures::future::BoxFuture;
 use futures::stream::BoxStream;
 use windrow_codec::Result;
+use windrow_codec::limits::NUMERIC_DIGITS_MAX;
 use windrow_formats::datums;
 use windrow_sql::eval::{Halt, Step};
 use windrow_sql::expr::{Expr, Id, Ids, Op};
 use windrow_sql::plan::{Node, Plan};
-use windrow_values::Numeric;
+use windrow_values::{Digits, Numeric, Type};
 
 use super::{Boxed, Operator, build};
 use crate::run::{Run, hold};
 use crate::{Fragment, Row};
 
 type Stream = BoxStream<'static, Result<RecordBatch>>;
+
+/// Bytes of batches that are held back while a fixed-point value may yet overflow. Until one has been given, the
+/// interpreter can still take over.
+const HELD_BACK_BYTES_MAX: usize = 16 << 20;
+
+fn may_overflow(plan: &Plan) -> bool {
+    let is_capped = |expr: &Expr| {
+        !expr.args.is_empty() && matches!(expr.ty, Type::Numeric(Digits::Fixed { precision: NUMERIC_DIGITS_MAX, .. }))
+    };
+    plan.node.exprs().iter().any(|expr| expr.has(&is_capped)) || plan.inputs.iter().any(may_overflow)
+}
 
 pub struct Batches<'a> {
     starting: Option<BoxFuture<'a, Result<Stream>>>,
@@ -27,6 +40,9 @@ pub struct Batches<'a> {
     /// The present batch, and how many of its rows have been given.
     batch: Option<(RecordBatch, usize)>,
     has_given_rows: bool,
+    held_back: VecDeque<RecordBatch>,
+    /// Bytes that are yet to be held back before the first batch is given.
+    bytes_to_hold: usize,
 }
 
 impl<'a> Batches<'a> {
@@ -34,6 +50,8 @@ impl<'a> Batches<'a> {
         let vectorizer = run.vectorizer.ok_or_else(crate::hand_over)?;
         let columns = fragment.plan.columns.clone();
         Ok(Self {
+            held_back: VecDeque::new(),
+            bytes_to_hold: if may_overflow(&fragment.plan) { HELD_BACK_BYTES_MAX } else { 0 },
             starting: Some(vectorizer.start(fragment, run.scope)),
             stream: None,
             columns,
@@ -43,6 +61,19 @@ impl<'a> Batches<'a> {
     }
 
     fn next_batch(&mut self, run: &Run<'a>) -> Step<Option<RecordBatch>> {
+        while self.held_back.is_empty() || self.bytes_to_hold > 0 {
+            let Some(batch) = self.receive(run)? else { break };
+            if self.bytes_to_hold > 0 {
+                self.bytes_to_hold =
+                    self.bytes_to_hold.saturating_sub(batch.get_array_memory_size() + batch.num_rows());
+            }
+            self.held_back.push_back(batch);
+        }
+        self.has_given_rows |= !self.held_back.is_empty();
+        Ok(self.held_back.pop_front())
+    }
+
+    fn receive(&mut self, run: &Run<'a>) -> Step<Option<RecordBatch>> {
         if let Some(starting) = &mut self.starting {
             self.stream = Some(run.wait(starting)?);
             self.starting = None;
@@ -52,7 +83,6 @@ impl<'a> Batches<'a> {
             return Err(Halt::Pending);
         };
         let batch = batch.transpose()?;
-        self.has_given_rows |= batch.is_some();
         self.stream.take_if(|_| batch.is_none());
         Ok(batch)
     }

@@ -205,7 +205,8 @@ fn of_kind(kind: WindowKind, call: &WindowCall, partition: &Partition<'_>, row: 
     let nth = |rows: &mut dyn Iterator<Item = usize>, place: u64| {
         if call.ignores_nulls { rows.filter(counts).nth(place as usize) } else { rows.nth(place as usize) }
     };
-    let number = argument(row, usize::from(kind != WindowKind::Ntile))
+    // `ntile` reads its argument at the partition's first row.
+    let number = (if kind == WindowKind::Ntile { argument(0, 0) } else { argument(row, 1) })
         .map_or(Some(1), |number| (!number.is_null()).then(|| number.int()));
     let found = match (kind, number) {
         (WindowKind::PercentRank, _) => {

@@ -297,8 +297,11 @@ impl Connection {
             reading.result.interrupt = Some(handle.interrupt());
         }
         // If the result's types may have changed since they were described, that error must come before the commit.
-        let may_fail_later =
-            statement.may_give_rows() && !statement.only_reads() && portal.prepared.has_aged(&self.node);
+        let has_other_path =
+            || portal.prepared.signature.as_ref().is_some_and(|it| it.path != handle.settings.load().path);
+        let may_fail_later = statement.may_give_rows()
+            && !statement.only_reads()
+            && (portal.prepared.has_aged(&self.node) || has_other_path());
         let formats = portal.formats.clone();
         let reading = self.start(portal, is_followed || may_fail_later).await?;
         if !self.send_rows(reading, &formats, most.unwrap_or(u64::MAX)).await? {

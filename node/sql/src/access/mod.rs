@@ -16,6 +16,9 @@ use crate::expr::{Expr, Id, Ids};
 use crate::indexes;
 use crate::plan::{Scan, SortKey};
 
+/// Terms that are matched with the key and the indexes. The filters of further ones only test the rows.
+const TERMS_MAX: usize = 256;
+
 /// How few rows a scan can expect, fewest first.
 #[derive(Clone, Copy, Debug, Default, PartialEq, PartialOrd, Eq, Ord)]
 pub enum Quality {
@@ -71,6 +74,7 @@ impl Access {
                 Some(Term { subject: in_slots(&term.subject)?, filter: term.filter.map(|_| filter), ..term })
             }));
         }
+        terms.truncate(TERMS_MAX);
         let order = scan
             .order
             .iter()
@@ -105,10 +109,9 @@ impl Access {
 
     /// The terms that say something of a key, with their places.
     fn about<'a>(&'a self, key: &'a Expr) -> impl Iterator<Item = (usize, &'a Term)> {
-        self.terms
-            .iter()
-            .enumerate()
-            .filter(move |(_, term)| term.subject.op == key.op && term.subject.args == key.args)
+        let is_key =
+            move |subject: &Expr| if key.as_column().is_some() { subject.op == key.op } else { subject == key };
+        self.terms.iter().enumerate().filter(move |(_, term)| is_key(&term.subject))
     }
 
     fn quality_of(&self, keys: &[Expr], is_primary: bool) -> Quality {

@@ -22,6 +22,13 @@ pub fn encoded(cell: Cell<'_>) -> Vec<u8> {
     bytes
 }
 
+fn fitted(value: &Datum, ty: &Type) -> windrow_codec::Result<Datum> {
+    match (value, ty) {
+        (Datum::Array(array), Type::Array(element)) => array.map(|item| fitted(item, element)).map(Datum::from),
+        _ => value.clone().fit(ty, false),
+    }
+}
+
 /// An operand, which may be of a wider type, as a key of type `ty` has it; `None` if no key is exactly that.
 pub fn stored<'a>(value: &'a Datum, ty: &Type, is_primary: bool) -> Option<Value<'a>> {
     match (value, ty) {
@@ -38,13 +45,12 @@ pub fn stored<'a>(value: &'a Datum, ty: &Type, is_primary: bool) -> Option<Value
         (Datum::Jsonb(text), _) if is_primary => {
             (!text.bytes().any(|byte| byte.is_ascii_digit())).then(|| Value::Json((&**text).into()))
         }
-        _ if is_primary && !sorts_as_stored(ty) => value
-            .canonical(ty)
-            .ok()?
-            .to_stored(ty)
-            .ok()
-            .map(Value::into_owned)
-            .filter(|_| ty.element() != Some(&Type::Jsonb)),
+        _ if is_primary && ty.element() == Some(&Type::Jsonb) => None,
+        // A key is spelled at its column's scale or length.
+        _ if is_primary && !sorts_as_stored(ty) => {
+            let fitted = fitted(value, ty).ok().filter(|fitted| fitted.compare(value).is_eq())?;
+            fitted.canonical(ty).ok()?.to_stored(ty).ok().map(Value::into_owned)
+        }
         _ => indexed(value, ty).ok(),
     }
 }

@@ -90,8 +90,12 @@ pub fn of(condition: &Expr, own: &Ids) -> Vec<Term> {
         (Op::InList, [subject, items @ ..]) => term(subject, Test::OneOf, items),
         (Op::InSorted, [subject, list]) => term(subject, Test::InArray, one(list)),
         (Op::Any { is_all: false }, [subject, array, test]) if test.op == Op::Compare(Comparison::Equal) => {
+            // The elements are sought as they are, so a cast of one must leave it the same kind of value.
+            let element = unwidened(&test.args[1]);
+            let becomes_float = test.args[1].ty == Type::Float8 && element.ty != Type::Float8;
             let is_plain = unwidened(&test.args[0]).op == Op::Local(Local::Operand)
-                && unwidened(&test.args[1]).op == Op::Local(Local::Element);
+                && element.op == Op::Local(Local::Element)
+                && !becomes_float;
             term(subject, Test::InArray, one(array)).filter(|_| is_plain)
         }
         (Op::IsNull, [subject]) => term(subject, Test::IsNull, &[]),

@@ -42,8 +42,8 @@ impl Binder<'_> {
         let (function, mut args, mut ty) = self.resolve(&name, arguments, &call.argument_names)?;
         if ["min", "max"].contains(&function.name) {
             require_comparable(&ty)?;
-            if matches!(ty, Type::Varchar(_) | Type::Name) {
-                ty = Type::Text;
+            if matches!(ty, Type::Varchar(_) | Type::Name | Type::Cidr) {
+                ty = if ty == Type::Cidr { Type::Inet } else { Type::Text };
                 args[0] = self.convert(args[0].take(), &ty, crate::expr::CastMode::Implicit)?;
             }
         }
@@ -123,8 +123,10 @@ impl Binder<'_> {
         let mut columns = Ids::new();
         bound.exprs().for_each(|expr| expr.add_columns(&mut columns));
         let owner = self.owner(&columns, "aggregate functions")?;
+        // Each volatile call of the select list runs for itself. One in a later clause means its like there.
+        let is_shared = self.levels[owner].is_past_items || !bound.exprs().any(Expr::is_volatile);
         let aggregates = &mut self.levels[owner].aggregates;
-        let id = match aggregates.iter().find(|(_, earlier)| *earlier == bound) {
+        let id = match aggregates.iter().find(|(_, earlier)| is_shared && *earlier == bound) {
             Some((id, _)) => *id,
             None => aggregates.push_mut((self.types.add(bound.ty.clone()), bound)).0,
         };

@@ -94,7 +94,12 @@ fn choose(name: &str, arguments: &[Expr], names: &[String]) -> Result<Resolved> 
     let untyped_as = |ty: Type| attempt(name, &|_, own| (*own == Type::Unknown).then(|| ty.clone())).ok();
     let are_nulls = arguments.iter().all(|it| it.as_constant().is_none_or(Datum::is_null));
     let found = match (&why, name) {
-        (Unresolved::Ambiguous, "+" | "-") if types.contains(&Type::Date) => untyped_as(Type::INTERVAL),
+        // Beside a date, `'1 day'` is an interval. A bare number, or a parameter, could as well mean days as seconds.
+        (Unresolved::Ambiguous, "+" | "-") if types.contains(&Type::Date) => {
+            let is_interval = |text: &Datum| text.is_null() || text.str().trim().parse::<f64>().is_err();
+            let mut untyped = arguments.iter().filter(|it| it.ty == Type::Unknown);
+            untyped_as(Type::INTERVAL).filter(|_| untyped.all(|it| it.as_constant().is_some_and(is_interval)))
+        }
         (Unresolved::Ambiguous, "array_agg") => untyped_as(Type::Text),
         (Unresolved::Ambiguous, _) if are_nulls || name == "generate_series" => untyped_as(Type::Int4),
         (Unresolved::NoMatch, "~~" | "!~~") => attempt(name, &|_, ty| (*ty == Type::Oid).then_some(Type::Text)).ok(),
@@ -257,17 +262,7 @@ impl Binder<'_> {
             }
             ("nullif", [value, other]) => self.null_if(value.take(), other.take())?,
             ("pg_typeof", [value]) => {
-                let domain = if let ast::ExprKind::Name(name) = &call.arguments[0].kind {
-                    self.find_column(name)?.and_then(|it| it.domain)
-                } else {
-                    None
-                };
-                let cast = if let ast::ExprKind::Cast { to, .. } = &call.arguments[0].kind {
-                    self.declared_type(to)?.domain
-                } else {
-                    None
-                };
-                let oid = domain.or(cast.map(|domain| domain.oid)).unwrap_or(value.ty.oid());
+                let oid = self.domain_of(&call.arguments[0], value)?.unwrap_or(value.ty.oid());
                 self.convert(Expr::constant(oid, Type::Oid), &Type::Reg(Reg::Type), CastMode::Implicit)?
             }
             // A type's name, called, is a cast.
@@ -297,8 +292,9 @@ impl Binder<'_> {
     }
 
     fn null_if(&mut self, value: Expr, other: Expr) -> Result<Expr> {
-        let keeps_type =
-            value.ty.is_integer() && other.ty.is_integer() || value.ty.is_like(&other.ty) && value.ty != Type::Unknown;
+        // The result has the type that the equality operator takes, and these three have none of their own.
+        let has_operator = !matches!(value.ty, Type::Unknown | Type::Varchar(_) | Type::Cidr);
+        let keeps_type = value.ty.is_integer() && other.ty.is_integer() || value.ty.is_like(&other.ty) && has_operator;
         let written = keeps_type.then(|| self.repeat(&value)).transpose()?;
         let mut operands = self.comparable(value, "=", other)?;
         let other = operands.remove(1);

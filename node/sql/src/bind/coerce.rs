@@ -39,12 +39,15 @@ impl Binder<'_> {
         }
         let needs_catalog = matches!(to.element().unwrap_or(to), Type::Reg(_));
         if expr.ty == Type::Unknown && mode != CastMode::Lenient && !needs_catalog {
-            if let Op::Constant(value) = expr.op {
-                let text = value.str().to_ascii_lowercase();
+            if let Op::Constant(string) = expr.op {
+                let text = string.str().to_ascii_lowercase();
                 self.reads_clock |=
                     !to.is_string() && ["now", "today", "tomorrow", "yesterday"].iter().any(|word| text.contains(word));
                 let context = Context { clock: self.request.clock, session: None };
-                let value = cast::convert(value, &Type::Unknown, to, mode == CastMode::Explicit, context)?;
+                let value = cast::convert(string.clone(), &Type::Unknown, to, mode == CastMode::Explicit, context)?;
+                if let Some(pins) = self.own_pins().filter(|_| to.holds_time()) {
+                    pins.pin_time(&string, &value, context.clock.zone);
+                }
                 let ty = if *to == Type::NUMERIC && !value.is_null() {
                     crate::arguments::type_of_value(&value)
                 } else {
@@ -184,6 +187,10 @@ impl Binder<'_> {
         let declared = types::resolve(qualified.as_ref().unwrap_or(name), self.request.names)?;
         if let Some(id) = declared.id.filter(|_| self.pinned.is_none()) {
             self.reads.push((Pinned { written: name.name.clone(), id, columns: Vec::new() }, Vec::new()));
+        }
+        let tables = &self.request.names.tables;
+        if let Some((own, pins)) = declared.id.and_then(|id| tables.type_by_id(id)).zip(self.own_pins()) {
+            pins.pin_type(&name.span, own);
         }
         Ok(declared)
     }

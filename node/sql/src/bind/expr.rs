@@ -82,14 +82,14 @@ impl Binder<'_> {
         Ok(match &expr.kind {
             ExprKind::Null => Expr::null(Type::Unknown),
             ExprKind::Bool(truth) => Expr::constant(*truth, Type::Bool),
-            ExprKind::Literal(constant) => self.literal(constant, false)?,
+            ExprKind::Literal(constant) => self.literal(constant, &expr.span, false)?,
             ExprKind::Parameter(index) => self.parameter(*index)?,
             ExprKind::Name(name) => self.name(name, self.sql.clone().get(expr.span.clone()).unwrap_or_default())?,
             ExprKind::Star(table) => self.whole_row(table)?,
             ExprKind::Default => return Err(syntax_error("DEFAULT is not allowed in this context")),
             ExprKind::Field(row, None) => self.expr(row)?,
             ExprKind::Field(row, Some(name)) => {
-                let row = self.value(row)?;
+                let row = self.row_to_take_apart(row)?;
                 let missing = || {
                     SqlState::UNDEFINED_COLUMN
                         .error(format_args!("could not identify column {} in record data type", quoted(name)))
@@ -160,6 +160,15 @@ impl Binder<'_> {
         })
     }
 
+    /// The fields that are taken from a table's whole row go by the names that FROM has given them.
+    fn row_to_take_apart(&mut self, row: &ast::Expr) -> Result<Expr> {
+        match &row.kind {
+            ExprKind::Star(table) => self.row_under_aliases(table),
+            ExprKind::Name(name) if self.is_table_name(name)? => self.row_under_aliases(name),
+            _ => self.value(row),
+        }
+    }
+
     pub(super) fn fields(&mut self, row: &Expr) -> Result<Vec<(String, Expr)>> {
         let copies = if let (Type::Record(fields), false) = (&row.ty, row.op == Op::Row) { fields.len() } else { 1 };
         self.spend(copies * row.size()).and_then(|()| fields_of(row))
@@ -169,7 +178,7 @@ impl Binder<'_> {
     pub(super) fn expansion(&mut self, expr: &ast::Expr) -> Result<Option<Vec<(String, Expr)>>> {
         match &expr.kind {
             ExprKind::Star(table) => self.star(table).map(Some).map_err(|error| self.located(error, expr.span.start)),
-            ExprKind::Field(row, None) => self.value(row).and_then(|row| self.fields(&row)).map(Some),
+            ExprKind::Field(row, None) => self.row_to_take_apart(row).and_then(|row| self.fields(&row)).map(Some),
             _ => Ok(None),
         }
     }

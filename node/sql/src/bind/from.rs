@@ -107,6 +107,7 @@ impl Binder<'_> {
             return self.stored_rows(with);
         }
         let bare = name.last().cloned();
+        let names_of = |columns: &[Column]| Some(columns.iter().map(|column| column.name.clone()).collect());
         if let Some((schema, found)) = system::find(name, &self.request.names.path) {
             let Bound { plan, columns } = match found {
                 system::Relation::View(sql) => self.view(sql, Vec::new())?,
@@ -119,7 +120,14 @@ impl Binder<'_> {
             };
             return Ok((
                 plan,
-                Relation { name: bare, schema: Some(schema.into()), columns, is_system: true, ..Relation::default() },
+                Relation {
+                    name: bare,
+                    schema: Some(schema.into()),
+                    field_names: names_of(&columns),
+                    columns,
+                    is_system: true,
+                    ..Relation::default()
+                },
             ));
         }
         let pinned = self.pinned.as_ref().map(|all| {
@@ -156,7 +164,7 @@ impl Binder<'_> {
                 relation.columns.iter().map(|column| column.id).collect(),
             ));
         }
-        Ok((plan, Relation { name: bare, ..relation }))
+        Ok((plan, Relation { name: bare, field_names: names_of(&relation.columns), ..relation }))
     }
 
     fn stored_rows(&mut self, WithTable { name, store, columns }: WithTable) -> Result<(Plan, Relation)> {

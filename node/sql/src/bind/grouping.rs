@@ -21,8 +21,12 @@ const SETS_MAX: usize = 4096;
 /// The places of its keys.
 type Set = BTreeSet<usize>;
 
+#[derive(Default)]
 pub struct Groups {
     keys: Vec<Expr>,
+    /// Items of the select list that are constant and are named as keys. Each has become a column, since a set that
+    /// lacks such a key makes only that item NULL, and no equal constant elsewhere.
+    constants: Vec<(Id, Expr)>,
     sets: Vec<Set>,
 }
 
@@ -36,8 +40,8 @@ fn product(sets: &[Set], others: &[Set]) -> Result<Vec<Set>> {
 
 impl Binder<'_> {
     /// `None` if the query has no GROUP BY.
-    pub(super) fn groups(&mut self, select: &ast::Select, items: &[Item]) -> Result<Option<Groups>> {
-        let mut groups = Groups { keys: Vec::new(), sets: vec![Set::new()] };
+    pub(super) fn groups(&mut self, select: &ast::Select, items: &mut [Item]) -> Result<Option<Groups>> {
+        let mut groups = Groups { sets: vec![Set::new()], ..Groups::default() };
         if select.groups_by_all {
             let level = self.level();
             let windows = level.windows.iter().flat_map(|it| &it.calls).map(|(id, _)| *id);
@@ -52,7 +56,7 @@ impl Binder<'_> {
             return Ok(None);
         }
         for grouping in &select.groups {
-            let sets = self.sets_of(grouping, &mut groups.keys, items)?;
+            let sets = self.sets_of(grouping, &mut groups, items)?;
             groups.sets = product(&groups.sets, &sets)?;
         }
         if select.has_distinct_sets {
@@ -62,10 +66,11 @@ impl Binder<'_> {
         Ok(Some(groups))
     }
 
-    fn sets_of(&mut self, grouping: &Grouping, keys: &mut Vec<Expr>, items: &[Item]) -> Result<Vec<Set>> {
+    fn sets_of(&mut self, grouping: &Grouping, groups: &mut Groups, items: &mut [Item]) -> Result<Vec<Set>> {
         let mut set_of = |binder: &mut Self, written: &Vec<ast::Expr>| {
             let place = |key| {
-                let key = binder.group_key(key, items)?;
+                let key = binder.group_key(key, items, &mut groups.constants)?;
+                let keys = &mut groups.keys;
                 Ok(keys.iter().position(|earlier| *earlier == key).unwrap_or_else(|| {
                     keys.push(key);
                     keys.len() - 1
@@ -83,17 +88,26 @@ impl Binder<'_> {
                 .iter()
                 .try_fold(vec![Set::new()], |sets, element| product(&sets, &[set_of(self, element)?, Set::new()])),
             Grouping::Sets(groupings) => groupings.iter().try_fold(Vec::new(), |mut sets, grouping| {
-                sets.extend(self.sets_of(grouping, keys, items)?);
+                sets.extend(self.sets_of(grouping, groups, items)?);
                 if sets.len() > SETS_MAX { product(&sets, &[Set::new()]) } else { Ok(sets) }
             }),
         }
     }
 
     /// A name here is a table's column before it is an item's.
-    fn group_key(&mut self, key: &ast::Expr, items: &[Item]) -> Result<Expr> {
+    fn group_key(&mut self, key: &ast::Expr, items: &mut [Item], constants: &mut Vec<(Id, Expr)>) -> Result<Expr> {
         let is_input = matches!(&key.kind, ast::ExprKind::Name(name) if name.len() == 1 && matches!(Self::column_at(self.level(), &name[0]), Ok(Some(_))));
         let bound = match if is_input { None } else { self.item_meant(key, items, "GROUP BY")? } {
-            Some(place) => self.repeat(&items[place].expr)?,
+            Some(place) => {
+                let item = &mut items[place].expr;
+                if item.columns().is_empty() && item.is_immutable() {
+                    let constant = self.resolved(item.take())?;
+                    let id = self.types.add(constant.ty.clone());
+                    constants.push((id, constant));
+                    *item = self.types.column(id);
+                }
+                self.repeat(item)?
+            }
             None => self.within(Clause::GroupBy, |binder| binder.value(key))?,
         };
         let used = bound.columns();
@@ -113,10 +127,16 @@ impl Binder<'_> {
         groups: Option<Groups>,
         exprs: Vec<&mut Expr>,
     ) -> Result<Plan> {
-        let Groups { keys, sets } = groups.unwrap_or(Groups { keys: Vec::new(), sets: vec![Set::new()] });
+        let Groups { keys, constants, sets } = groups.unwrap_or(Groups { sets: vec![Set::new()], ..Groups::default() });
+        for argument in self.level().groupings.iter_mut().flat_map(|(_, arguments)| arguments) {
+            if let Some((id, constant)) = constants.iter().find(|(_, constant)| constant == argument) {
+                *argument = Expr::column(*id, constant.ty.clone());
+            }
+        }
+        plan = plan.map(constants);
         let in_keys: Ids = keys.iter().flat_map(Expr::columns).collect();
         if self.level().sets.iter().flatten().any(|(id, _)| in_keys.contains(id)) {
-            plan = self.plan_sets(plan);
+            plan = self.plan_sets_of_keys(plan, in_keys);
         }
         let inputs = plan.outputs();
         let mut id_of = |key: &Expr| {
@@ -152,6 +172,18 @@ impl Binder<'_> {
         let has_key = |set: &Set| (0..keys.len()).map(|place| set.contains(&place)).collect();
         let sets = (sets.len() > 1).then(|| (set_id, sets.iter().map(has_key).collect()));
         Ok(plan.then(Node::Aggregate(Aggregate { keys, sets, calls }.into())).map(masks))
+    }
+
+    /// Puts the set-returning calls that the keys need on top of `plan`. The others run after the grouping.
+    fn plan_sets_of_keys(&mut self, plan: Plan, mut needed: Ids) -> Plan {
+        let mut early = Vec::new();
+        for calls in self.level().sets.iter_mut().rev() {
+            let own = Vec::from_iter(calls.extract_if(.., |(id, _)| needed.contains(id)));
+            own.iter().for_each(|(_, call)| call.add_columns(&mut needed));
+            early.extend((!own.is_empty()).then_some(own));
+        }
+        self.level().sets.retain(|calls| !calls.is_empty());
+        early.into_iter().rev().fold(plan, |plan, calls| plan.then(Node::Expand { calls, ordinality: None }))
     }
 
     /// The aggregate for a column that is no key. It is an error unless the keys have its table's primary key.

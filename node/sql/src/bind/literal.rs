@@ -31,8 +31,20 @@ impl Binder<'_> {
         Some(&mut self.arguments[place])
     }
 
-    pub(super) fn literal(&mut self, constant: &ast::Constant, is_operand: bool) -> Result<Expr> {
+    /// Whether the query being bound is part of an expression that may have to equal another.
+    fn may_be_matched(&self) -> bool {
+        self.visible_levels().any(|level| match level.clause {
+            Clause::Aggregate => true,
+            Clause::Items | Clause::GroupBy | Clause::Having | Clause::Qualify | Clause::Window => level.matches_items,
+            _ => false,
+        })
+    }
+
+    pub(super) fn literal(&mut self, constant: &ast::Constant, span: &ast::Span, is_operand: bool) -> Result<Expr> {
         let value = literal_value(constant.kind, &constant.text, constant.is_negative)?;
+        if let Some(pins) = self.own_pins().filter(|_| constant.number.is_some()) {
+            pins.note_string(&value, span);
+        }
         let ty = match constant.kind {
             LiteralKind::String => Type::Unknown,
             LiteralKind::Bits => Type::Bit,
@@ -43,7 +55,7 @@ impl Binder<'_> {
             Clause::Set | Clause::Limit => true,
             Clause::Where | Clause::On => is_operand,
             _ => false,
-        };
+        } && !self.may_be_matched();
         Ok(
             match constant
                 .number
@@ -58,7 +70,7 @@ impl Binder<'_> {
     /// Binds an operand of a comparison.
     pub(super) fn operand(&mut self, expr: &ast::Expr) -> Result<Expr> {
         match &expr.kind {
-            ExprKind::Literal(constant) => self.literal(constant, true),
+            ExprKind::Literal(constant) => self.literal(constant, &expr.span, true),
             ExprKind::Cast { operand, to, is_lenient: false } if matches!(operand.kind, ExprKind::Literal(_)) => {
                 let operand = self.operand(operand)?;
                 self.cast_to_name(operand, to, false)
@@ -80,7 +92,8 @@ impl Binder<'_> {
             Class::Typed(ty) | Class::Framed(ty) | Class::Unsigned(ty) => ty.clone(),
         };
         // Each use is an argument of its own, with its own type, but uses that must match each other share one.
-        let is_shared = !matches!(self.level().clause, Clause::Where | Clause::On | Clause::Set | Clause::Limit);
+        let is_shared = !matches!(self.level().clause, Clause::Where | Clause::On | Clause::Set | Clause::Limit)
+            || self.may_be_matched();
         let origin = Origin::Parameter(index);
         match self
             .arguments

@@ -11,6 +11,7 @@ mod grouping;
 mod insert;
 mod join;
 mod literal;
+mod pins;
 mod query;
 mod scope;
 mod select;
@@ -91,6 +92,8 @@ pub struct Binder<'a> {
     relations: usize,
     /// A literal such as `'now'` has been read, so the plan holds for this run alone.
     pub reads_clock: bool,
+    /// Present while SQL that is to be stored is bound.
+    pins: Option<Box<pins::Pins>>,
 }
 
 impl<'a> Binder<'a> {
@@ -113,6 +116,7 @@ impl<'a> Binder<'a> {
             nodes: 0,
             relations: 0,
             reads_clock: false,
+            pins: None,
         }
     }
 

@@ -45,7 +45,7 @@ impl Binder<'_> {
             let items = rows
                 .columns
                 .iter()
-                .map(|column| Item { name: column.name.clone(), expr: binder.types.column(column.id) })
+                .map(|column| Item { name: column.name.clone(), expr: binder.types.column(column.id), domain: None })
                 .collect();
             binder.add_relation(Relation { columns: std::mem::take(&mut rows.columns), ..Relation::default() })?;
             binder.finish_select(rows.plan, items, &ast::Select::default(), query)

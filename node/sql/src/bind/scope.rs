@@ -39,6 +39,8 @@ pub struct Relation {
     pub is_system: bool,
     /// A stored table, with the id of each slot.
     pub table: Option<(Arc<Table>, Vec<Id>)>,
+    /// A table's or a view's own names for its columns, which its whole rows keep whatever their aliases are.
+    pub field_names: Option<Vec<String>>,
     /// A column that is NULL only where an outer join has found no row.
     pub witness: Option<Id>,
 }
@@ -105,6 +107,10 @@ pub struct Level {
     pub clause: Clause,
     /// The select list, where HAVING and QUALIFY find a name that no table has.
     pub aliases: Vec<(String, Expr)>,
+    /// It has GROUP BY or DISTINCT, whose expressions are matched with those of the select list.
+    pub matches_items: bool,
+    /// Its select list has been bound.
+    pub is_past_items: bool,
     pub named_windows: Vec<(String, ast::Window)>,
     pub aggregates: Vec<(Id, AggregateCall)>,
     /// The direct arguments of ordered-set aggregates, which are to be the same throughout a group.
@@ -243,9 +249,24 @@ impl Binder<'_> {
         Ok(columns.into_iter().map(|column| (column.name, self.reference(column.id))).collect())
     }
 
+    pub(super) fn is_table_name(&self, name: &[String]) -> Result<bool> {
+        Ok(name.len() == 1 && self.find_column(name)?.is_none() && self.find_relation(name)?.is_some())
+    }
+
     pub(super) fn whole_row(&mut self, table: &[String]) -> Result<Expr> {
+        let names = self.relation(table)?.field_names.clone().unwrap_or_default();
+        self.row_with_names(table, names)
+    }
+
+    pub(super) fn row_under_aliases(&mut self, table: &[String]) -> Result<Expr> {
+        self.row_with_names(table, Vec::new())
+    }
+
+    /// A whole row, whose first fields get these `names`.
+    fn row_with_names(&mut self, table: &[String], names: Vec<String>) -> Result<Expr> {
         let Relation { is_scalar, witness, .. } = *self.relation(table)?;
         let mut columns = self.star(table)?;
+        columns.iter_mut().zip(names).for_each(|((alias, _), name)| *alias = name);
         if is_scalar {
             return Ok(columns.remove(0).1);
         }

@@ -17,6 +17,8 @@ use crate::plan::{Aggregate, Node, Plan, SortKey};
 pub struct Item {
     pub name: String,
     pub expr: Expr,
+    /// The OID of the domain that it is declared with, or cast to.
+    pub domain: Option<u32>,
 }
 
 /// What becomes of an item that is a literal or a parameter without a type.
@@ -44,7 +46,11 @@ impl Binder<'_> {
             if let Some(item) = self.column_with_quoted_alias(item) {
                 items.push(item);
             } else if let Some(columns) = self.expansion(&item.expr)? {
-                items.extend(columns.into_iter().map(|(name, expr)| Item { name, expr }));
+                items.extend(columns.into_iter().map(|(name, expr)| Item {
+                    name,
+                    domain: self.column_domain(&expr),
+                    expr,
+                }));
             } else {
                 let name = item
                     .alias
@@ -60,7 +66,7 @@ impl Binder<'_> {
                     Untyped::Text if expr.as_constant().is_none_or(|value| !value.is_null()) => self.resolved(expr)?,
                     _ => expr,
                 };
-                items.push(Item { name, expr });
+                items.push(Item { name, domain: self.domain_of(&item.expr, &expr)?, expr });
             }
             if items.len() > COLUMNS_MAX {
                 return Err(SqlState::LIMIT_EXCEEDED.error(format_args!("a result has at most {COLUMNS_MAX} columns")));
@@ -69,13 +75,27 @@ impl Binder<'_> {
         Ok(items)
     }
 
+    fn column_domain(&self, expr: &Expr) -> Option<u32> {
+        let id = expr.as_column()?;
+        let relations = self.visible_levels().flat_map(|level| &level.relations);
+        relations.flat_map(|relation| &relation.columns).find(|column| column.id == id)?.domain
+    }
+
+    /// The OID of the domain that a column is declared with, or that a cast names.
+    pub(super) fn domain_of(&mut self, written: &ast::Expr, bound: &Expr) -> Result<Option<u32>> {
+        match &written.kind {
+            ExprKind::Cast { to, .. } => Ok(self.declared_type(to)?.domain.map(|domain| domain.oid)),
+            _ => Ok(self.column_domain(bound)),
+        }
+    }
+
     /// `column 'alias'`, which is parsed as a literal of a type.
     fn column_with_quoted_alias(&mut self, item: &ast::Item) -> Option<Item> {
         let (ExprKind::Cast { operand, to, .. }, None) = (&item.expr.kind, &item.alias) else { return None };
         let ExprKind::Literal(alias) = &operand.kind else { return None };
         (operand.span.start > item.expr.span.start && super::types::resolve(to, self.request.names).is_err())
             .then_some(())?;
-        Some(Item { name: alias.text.to_string(), expr: self.name(&to.name, "").ok()? })
+        Some(Item { name: alias.text.to_string(), expr: self.name(&to.name, "").ok()?, domain: None })
     }
 
     /// The item that a key names, by its position or its bare name.
@@ -126,7 +146,7 @@ impl Binder<'_> {
             None => {
                 let expr = self.value(key)?;
                 items.iter().position(|item| item.expr == expr).unwrap_or_else(|| {
-                    items.push(Item { name: String::new(), expr });
+                    items.push(Item { name: String::new(), expr, domain: None });
                     items.len() - 1
                 })
             }
@@ -144,6 +164,7 @@ impl Binder<'_> {
         let filter = self.condition(select.filter.as_ref(), Clause::Where)?;
         self.name_windows(&select.windows)?;
         self.level().clause = Clause::Items;
+        self.level().matches_items = !select.groups.is_empty() || select.is_distinct || !select.distinct_on.is_empty();
         let items = self.items(&select.items, untyped)?;
         self.finish_select(plan.filter(filter), items, select, query)
     }
@@ -157,8 +178,9 @@ impl Binder<'_> {
         query: &ast::Query,
     ) -> Result<(Bound, Vec<SortKey>)> {
         self.level().clause = Clause::Items;
+        self.level().is_past_items = true;
         let locked = self.locked_columns(query)?;
-        items.extend(locked.into_iter().map(|expr| Item { name: String::new(), expr }));
+        items.extend(locked.into_iter().map(|expr| Item { name: String::new(), expr, domain: None }));
         let shown = items.len();
         let mut order = Vec::new();
         for key in &query.order {
@@ -178,7 +200,7 @@ impl Binder<'_> {
             .filter(|_| has_later_clause)
             .map(|item| (item.name.clone(), item.expr.clone()))
             .collect();
-        let groups = self.groups(select, &items[..shown])?;
+        let groups = self.groups(select, &mut items[..shown])?;
         let mut having = self.condition(select.having.as_ref(), Clause::Having)?;
         let mut qualify = self.condition(select.qualify.as_ref(), Clause::Qualify)?;
         let level = self.level();
@@ -227,7 +249,7 @@ impl Binder<'_> {
         }
         ids.truncate(shown);
         let columns =
-            items.into_iter().zip(ids).map(|(item, id)| Column { name: item.name, id, domain: None }).collect();
+            items.into_iter().zip(ids).map(|(item, id)| Column { name: item.name, id, domain: item.domain }).collect();
         Ok((Bound { plan, columns }, keys))
     }
 

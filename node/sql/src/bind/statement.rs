@@ -24,7 +24,7 @@ impl Binder<'_> {
         let locked: usize = self.locks.iter().map(|table| table.definition.columns.len()).sum();
         columns[..columns.len() - locked]
             .iter()
-            .map(|column| ResultColumn::new(&column.name, self.types.0[column.id.0].clone()))
+            .map(|it| ResultColumn { domain: it.domain, ..ResultColumn::new(&it.name, self.types.0[it.id.0].clone()) })
             .collect()
     }
 
@@ -48,7 +48,7 @@ impl Binder<'_> {
             let definitions =
                 if has_own_with { binder.with(query, binder.is_staged.then_some(&mut stages))? } else { Vec::new() };
             if let ast::Body::Write(write) = &query.body {
-                let (write, columns) = binder.write(query, write)?;
+                let (write, columns) = binder.write(query, write, &mut stages)?;
                 return Ok((Action::Write(write.into()), columns));
             }
             let mut bound = binder.body(query, Untyped::Text)?;

@@ -2,11 +2,12 @@
 //!
 //! It writes `$n` for the column in slot `n - 1`. Bound, that column has the id `n - 1`.
 
-use windrow_catalog::{Column, Definition, Domain};
+use windrow_catalog::definition::DEFAULT_SCHEMA;
+use windrow_catalog::{Column, DefaultValue, Definition, Domain, UserType};
 use windrow_cluster::Namespace;
 use windrow_codec::Result;
 use windrow_syntax::ast::{self, ExprKind, Subscript};
-use windrow_values::{Clock, Type, Zone};
+use windrow_values::{Clock, Type, Zone, unsupported};
 
 use super::Binder;
 use super::scope::Level;
@@ -34,7 +35,7 @@ impl Binder<'_> {
     }
 }
 
-fn slots(table: &Definition) -> Vec<Expr> {
+pub fn slots(table: &Definition) -> Vec<Expr> {
     table.columns.iter().enumerate().map(|(slot, column)| Expr::column(Id(slot), column.sql_type())).collect()
 }
 
@@ -61,6 +62,62 @@ pub fn default(sql: &str, column: &Column, names: &Namespace, clock: Clock) -> R
     Binder::plain(names, clock, "").stored(sql, Vec::new(), |binder, value| {
         binder.expr(value).and_then(|value| binder.assign(value, &ty, &column.name, None))
     })
+}
+
+/// A condition over `slots` that a session has written, with its [pins](super::pins) in place.
+pub fn pinned_condition(sql: &str, slots: Vec<Expr>, names: &Namespace, clock: Clock) -> Result<String> {
+    let mut binder = Binder::plain(names, clock, "");
+    let bound = binder.stored(sql, slots, |binder, check| {
+        binder.start_pinning();
+        binder.boolean(check, "CHECK")
+    })?;
+    if !bound.is_immutable() {
+        return Err(unsupported("the time, chance or the catalog in a constraint or an index"));
+    }
+    Ok(binder.pinned_text(0..sql.len()))
+}
+
+/// The same for a default.
+pub fn pinned_default(sql: &str, column: &Column, names: &Namespace, clock: Clock) -> Result<String> {
+    let mut binder = Binder::plain(names, clock, "");
+    binder.stored(sql, Vec::new(), |binder, value| {
+        binder.start_pinning();
+        binder.expr(value).and_then(|value| binder.assign(value, &column.sql_type(), &column.name, None))
+    })?;
+    Ok(binder.pinned_text(0..sql.len()))
+}
+
+/// Whether stored SQL casts to this type.
+pub fn names_type(sql: &str, own: &UserType) -> bool {
+    let is_own = |name: &[String]| match name {
+        [bare] => *bare == own.name && own.schema == DEFAULT_SCHEMA,
+        [.., schema, bare] => *bare == own.name && *schema == own.schema,
+        [] => false,
+    };
+    let mut is_named = false;
+    if let Ok(parsed) = windrow_syntax::expression(sql) {
+        each_part(&parsed, &mut |part| is_named |= matches!(&part.kind, ExprKind::Cast { to, .. } if is_own(&to.name)));
+    }
+    is_named
+}
+
+pub fn texts_of_domain(domain: &Domain) -> impl Iterator<Item = &String> {
+    domain.checks.iter().map(|(_, sql)| sql).chain(&domain.default)
+}
+
+pub fn text_of_default(column: &Column) -> Option<&String> {
+    if let DefaultValue::Expression(sql) = &column.default { Some(sql) } else { None }
+}
+
+/// The stored SQL of a table that may name users' types, apart from that of its columns' domains.
+pub fn texts_of_table(table: &Definition) -> impl Iterator<Item = &String> {
+    let predicates = table.indexes.iter().flat_map(|index| &index.predicate);
+    table
+        .checks
+        .iter()
+        .map(|check| &check.sql)
+        .chain(predicates)
+        .chain(table.columns.iter().filter_map(text_of_default))
 }
 
 fn each_part<'a>(expr: &'a ast::Expr, visit: &mut impl FnMut(&'a ast::Expr)) {

@@ -30,7 +30,8 @@ impl Binder<'_> {
         };
         let (plan, ids) = self.project(plan, value);
         let mut hasher = DefaultHasher::new();
-        (self.sql.get(span.clone()), self.first_level, ty.oid()).hash(&mut hasher);
+        windrow_syntax::hash_tokens(self.sql.get(span.clone()).unwrap_or_default(), &mut hasher);
+        (self.first_level, ty.oid()).hash(&mut hasher);
         let subquery = Subquery {
             id: self.types.add(ty.clone()),
             kind,
@@ -78,7 +79,16 @@ impl Binder<'_> {
         let is_row = operand.op == Op::Row
             && !matches!(&bound.columns[..], [only] if matches!(self.types.0[only.id.0], Type::Record(_)));
         let value = self.single_value(&bound, is_row)?;
-        if !is_row && operator == if is_all { "<>" } else { "=" } {
+        let is_membership = operator == if is_all { "<>" } else { "=" };
+        if is_row && is_membership && operand.args.len() == value.args.len() && !value.args.is_empty() {
+            let pairs = operand.args.into_iter().zip(value.args).map(|(sought, own)| self.comparable(sought, "=", own));
+            let mut pairs = pairs.collect::<Result<Vec<_>>>()?;
+            let [sought, own] =
+                [0, 1].map(|side| anonymous_row(pairs.iter_mut().map(|pair| pair[side].take()).collect()));
+            let rows = self.subquery_of(bound.plan, Some(own), SubqueryKind::SortedRows, span);
+            let found = Expr::test(Op::InRows, vec![sought, rows]);
+            return Ok(if is_all { found.negated() } else { found });
+        } else if !is_row && is_membership {
             let mut operands = self.comparable(operand, "=", value)?;
             let list = self.subquery_of(bound.plan, operands.pop(), SubqueryKind::SortedList, span);
             operands.push(list);

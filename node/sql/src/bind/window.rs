@@ -82,13 +82,14 @@ impl Binder<'_> {
         if matches!(call.call.function.code, Code::Window(_)) && (call.call.filter.is_some() || call.call.is_distinct) {
             return Err(unsupported("FILTER or DISTINCT for a window function that is no aggregate"));
         }
+        let is_shared = self.level().is_past_items || !call.exprs().any(Expr::is_volatile);
         let windows = &mut self.levels.last_mut().expect("there is always a level").windows;
         let place = windows.iter().position(|it| it.partition == partition && it.order == order);
         let calls = match place {
             Some(place) => &mut windows[place].calls,
             None => &mut windows.push_mut(Windowed { partition, order, calls: Vec::new() }).calls,
         };
-        let id = match calls.iter().find(|(_, earlier)| *earlier == call) {
+        let id = match calls.iter().find(|(_, earlier)| is_shared && *earlier == call) {
             Some((id, _)) => *id,
             None => calls.push_mut((self.types.add(call.call.ty.clone()), call)).0,
         };

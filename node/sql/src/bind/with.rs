@@ -9,7 +9,7 @@ use super::compare::require_comparable;
 use super::scope::{Column, WithTable};
 use super::select::Untyped;
 use super::{Binder, Bound};
-use crate::expr::{CastMode, Id};
+use crate::expr::{CastMode, Id, Ids};
 use crate::plan::{JoinKind, Node, Plan};
 use crate::prepared::{Action, Stage};
 
@@ -71,7 +71,7 @@ impl Binder<'_> {
             let store = self.types.add(Type::Int8);
             let columns = match (&with.query.body, &mut stages) {
                 (ast::Body::Write(write), Some(stages)) => {
-                    let (write, mut columns) = self.nested(|binder| binder.write(&with.query, write))?;
+                    let (write, mut columns) = self.nested(|binder| binder.write(&with.query, write, stages))?;
                     columns.iter_mut().try_for_each(|columns| rename(columns, with))?;
                     stages.push(Stage { store, action: Action::Write(write.into()) });
                     columns
@@ -204,6 +204,29 @@ impl Binder<'_> {
         let columns: Vec<_> = described.iter().map(|(name, ty)| self.new_column(name, ty.clone())).collect();
         let ids = columns.iter().map(|column| column.id).collect();
         Ok(Bound { plan: Plan::new(Node::Recursive { store, columns: ids, sources, is_distinct }, inputs), columns })
+    }
+
+    /// A write's RETURNING and DO UPDATE run apart from its source. If they read its WITH, as `read_later` tells, each
+    /// volatile query of that becomes a stage, and so runs once. Returns the others.
+    pub(super) fn stage_volatile(
+        &mut self,
+        definitions: Vec<Definition>,
+        read_later: &Ids,
+        stages: &mut Vec<Stage>,
+    ) -> Vec<Definition> {
+        if !definitions.iter().any(|definition| read_later.contains(&definition.store)) {
+            return definitions;
+        }
+        let mut others = Vec::new();
+        for mut definition in definitions {
+            if definition.bound.plan.is_volatile() {
+                definition.bound.plan = self.attach(others.clone(), definition.bound.plan.take());
+                stages.push(Stage { store: definition.store, action: Action::Query(definition.bound.into_query()) });
+            } else {
+                others.push(definition);
+            }
+        }
+        others
     }
 
     /// Gives `plan` the queries of a WITH that it reads.

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use windrow_catalog::{Definition, Identity};
 use windrow_cluster::{Named, Table};
+use windrow_codec::limits::COLUMNS_MAX;
 use windrow_codec::text::quoted;
 use windrow_codec::{Result, SqlState};
 use windrow_shard::Op as WriteOp;
@@ -15,9 +16,9 @@ use super::Binder;
 use super::from::visible_columns;
 use super::scope::{Clause, Column, Relation};
 use super::select::Untyped;
-use crate::expr::{Comparison, Expr, Id, Op};
+use crate::expr::{Comparison, Expr, Id, Ids, Op};
 use crate::plan::{JoinKind, Node, Plan};
-use crate::prepared::{Query, Returning, Write, WriteStep};
+use crate::prepared::{Query, Returning, Stage, Write, WriteStep};
 
 /// The table that a statement writes, with the id of each slot of the row as it is.
 pub struct Target {
@@ -65,8 +66,13 @@ impl Binder<'_> {
         self.table_relation(table, &visible_columns(&Named::Table(table.clone())))
     }
 
-    /// A write at this level, and the columns of its RETURNING. `query` has its WITH.
-    pub(super) fn write(&mut self, query: &ast::Query, write: &ast::Write) -> Result<(Write, Option<Vec<Column>>)> {
+    /// A write at this level, and the columns of its RETURNING. `query` has its WITH, which may add to `stages`.
+    pub(super) fn write(
+        &mut self,
+        query: &ast::Query,
+        write: &ast::Write,
+        stages: &mut Vec<Stage>,
+    ) -> Result<(Write, Option<Vec<Column>>)> {
         if crate::system::find(&write.table, &self.request.names.path).is_some() {
             return Err(unsupported("writing to the catalog"));
         }
@@ -93,6 +99,8 @@ impl Binder<'_> {
             Ok((bound, columns))
         })?;
         let mut queries = bound.queries_mut();
+        let read_later: Ids = queries[1..].iter().flat_map(|query| query.plan.outer_columns()).collect();
+        let definitions = self.stage_volatile(definitions, &read_later, stages);
         let copies = vec![definitions; queries.len()];
         for (query, definitions) in queries.iter_mut().zip(copies) {
             query.plan = self.attach(definitions, query.plan.take());
@@ -145,6 +153,9 @@ impl Binder<'_> {
             false => self.types.column(*id),
         };
         let mut values: Vec<_> = target.ids.iter().enumerate().map(old).map(Some).collect();
+        if sets.len() > COLUMNS_MAX {
+            return Err(SqlState::LIMIT_EXCEEDED.error(format_args!("a SET has at most {COLUMNS_MAX} assignments")));
+        }
         let mut assigned = Vec::new();
         self.level().clause = Clause::Set;
         for set in sets {
@@ -156,6 +167,7 @@ impl Binder<'_> {
                 }
                 assigned.push((slot, subscripts.is_empty()));
                 values[slot] = match (value, values[slot].take()) {
+                    (None, _) if !subscripts.is_empty() => return Err(unsupported("DEFAULT for a part of an array")),
                     (None, _) => None,
                     (Some(_), _) if is_generated_always(column) => return Err(generated_always(name)),
                     (Some(part), Some(whole)) if !subscripts.is_empty() => {
@@ -257,8 +269,9 @@ impl Binder<'_> {
         let number_of = |number: i64| Expr::constant(number, Type::Int8);
         let mut choices = Vec::new();
         let mut changes = Vec::new();
-        let mut values = Plan::unit();
+        let mut subqueries = Vec::new();
         for (number, branch) in (0..).zip(branches) {
+            let mut values = Plan::unit();
             let (mut conditions, own) = self.hiding((!branch.is_matched).into(), |binder| {
                 let conditions = binder.condition(branch.condition.as_ref(), Clause::Where)?;
                 Ok((
@@ -284,6 +297,11 @@ impl Binder<'_> {
                     Expr::new(Op::Case, vec![is_chosen.clone(), value.clone(), Expr::null(value.ty.clone())], value.ty)
                 }
             };
+            values.visit_mut(&mut |plan| {
+                if let Node::Map(items) = &mut plan.node {
+                    subqueries.extend(items.drain(..).map(|(id, row)| (id, guard(row))));
+                }
+            });
             changes.extend(own.into_iter().map(|it| Change {
                 values: it.values.into_iter().map(|value| value.map(guard)).collect(),
                 branch: Some(number),
@@ -293,10 +311,7 @@ impl Binder<'_> {
         choices.push(Expr::constant(Datum::Null, Type::Int8));
         let chosen = joined.map(vec![(selector, Expr::new(Op::Case, choices, Type::Int8))]);
         let mut plan = chosen.filter(vec![self.types.column(selector).null_test().negated()]);
-        plan = self.once_each(plan, target, true);
-        if !values.is_unit() {
-            plan = plan.join(JoinKind::Inner, values, Vec::new());
-        }
+        plan = self.once_each(plan, target, true).map(subqueries);
         let mut write = self.assemble(target, "MERGE", plan, changes);
         write.selector = Some(write.source.columns.len());
         write.source.columns.push(selector);
@@ -332,7 +347,7 @@ impl Binder<'_> {
             .flat_map(|(_, call)| call.exprs())
             .flat_map(Expr::columns)
             .collect::<Vec<_>>();
-        let used: crate::expr::Ids = items
+        let used: Ids = items
             .iter()
             .flat_map(|item| item.expr.columns())
             .chain(aggregates)

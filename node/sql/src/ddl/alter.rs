@@ -1,7 +1,7 @@
 //! ALTER TABLE. Only a new primary key rewrites the rows.
 
 use windrow_catalog::definition::check_name;
-use windrow_catalog::{DefaultValue, Definition, IndexKind, Object, TypeKind, UserType, id_as_oid};
+use windrow_catalog::{DefaultValue, Definition, IndexKind};
 use windrow_codec::limits::COLUMNS_MAX;
 use windrow_codec::text::quoted;
 use windrow_codec::{Result, SqlState};
@@ -121,16 +121,8 @@ impl Editor<'_> {
                         quoted(&column.name)
                     )));
                 }
-                let domain = column
-                    .domain
-                    .as_ref()
-                    .and_then(|domain| self.names.tables.objects.iter().find(|(id, _)| id_as_oid(**id) == domain.oid));
-                let inherited = match domain {
-                    Some((_, Object::Type(UserType { kind: TypeKind::Domain(domain), .. }))) if default.is_none() => {
-                        domain.default.clone()
-                    }
-                    _ => None,
-                };
+                let domain = column.domain.as_ref().and_then(|own| self.domain_with_oid(own.oid));
+                let inherited = domain.filter(|_| default.is_none()).and_then(|domain| domain.default.clone());
                 column.default = match (default, &inherited) {
                     (Some(default), _) => self.default(default, column)?,
                     (None, Some(sql)) => self.default_of_sql(sql, column)?,

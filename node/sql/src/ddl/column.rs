@@ -9,6 +9,7 @@ use windrow_values::{Type, Zone, unsupported};
 use super::Editor;
 use crate::bind::{stored, types};
 use crate::eval::Frame;
+use crate::expr::Expr;
 
 /// The type of a SERIAL column.
 fn serial_type(ty: &ast::TypeName) -> Option<Type> {
@@ -88,12 +89,19 @@ impl Editor<'_> {
         }
     }
 
-    /// A default that never changes is computed now.
-    pub(super) fn default_of_sql(&self, sql: &str, column: &Column) -> Result<DefaultValue> {
-        let bound = stored::default(sql, column, &self.names, self.clock).map_err(|error| match error.state() {
+    pub(super) fn pinned_default(&self, sql: &str, column: &Column) -> Result<String> {
+        stored::pinned_default(sql, column, &self.names, self.clock).map_err(|error| match error.state() {
             SqlState::UNDEFINED_COLUMN => unsupported("a column in a default"),
             _ => error.at(format_args!("the default of {}", quoted(&column.name))),
-        })?;
+        })
+    }
+
+    /// A default that never changes is computed now.
+    pub(super) fn default_of_sql(&self, sql: &str, column: &Column) -> Result<DefaultValue> {
+        let sql = &self.pinned_default(sql, column)?;
+        let bound = stored::default(sql, column, &self.names, self.clock)?;
+        let is_zoned = |expr: &Expr| matches!(expr.ty.element().unwrap_or(&expr.ty), Type::TimestampTz(_));
+        let changes_zone = bound.has(&|part| part.args.iter().any(|arg| is_zoned(arg) != is_zoned(part)));
         let is_native = column.logical.is_none();
         Ok(match sql.to_ascii_lowercase().as_str() {
             "now()" | "current_timestamp"
@@ -105,7 +113,7 @@ impl Editor<'_> {
             _ if bound.has(&|part| part.asks_session()) => {
                 return Err(unsupported("the session or the catalog in a default"));
             }
-            _ if bound.is_immutable() => {
+            _ if bound.is_immutable() && !bound.parses_time() && !changes_zone => {
                 self.default_text(sql, column)?.map_or(DefaultValue::Null, DefaultValue::Constant)
             }
             _ => DefaultValue::Expression(sql.into()),
@@ -118,8 +126,9 @@ impl Editor<'_> {
         let value =
             Frame::new(Vec::new(), windrow_functions::Context { clock: self.clock, session: None }).value(&bound);
         let value = value.map_err(|error| error.at(format_args!("the default of {}", quoted(&column.name))))?;
-        Ok((!value.is_null()).then(|| {
-            if let windrow_values::Datum::Char(text, _) = &value { text.to_string() } else { value.to_text(Zone::Utc) }
+        Ok((!value.is_null()).then(|| match column.sql_type() {
+            Type::Char(Some(_)) => value.str().into(),
+            _ => value.to_text(Zone::Utc),
         }))
     }
 }

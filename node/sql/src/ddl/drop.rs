@@ -107,6 +107,7 @@ impl Editor<'_> {
             }
         }
         self.drop_views(&format!("the {word}"), cascade, |read| going.iter().any(|named| named.origin() == read.id))?;
-        types.into_iter().try_for_each(|id| self.drop_type(id, cascade)).map(|()| tag)
+        types.into_iter().try_for_each(|id| self.drop_type(id, cascade))?;
+        self.require_types_of_domains().map(|()| tag)
     }
 }

@@ -1,7 +1,7 @@
 //! CREATE TABLE and CREATE INDEX, and the parts of a table that ALTER TABLE can add too.
 
 use windrow_catalog::definition::{REPLICAS_MAX, SHARDS_MAX, check_name};
-use windrow_catalog::{Check, Column, Definition, Index, IndexKind, ObjectId};
+use windrow_catalog::{Check, Column, Definition, Index, IndexKind, Object, ObjectId};
 use windrow_codec::text::quoted;
 use windrow_codec::{Error, Result, SqlState};
 use windrow_syntax::ast::{self, Constraint, Rule};
@@ -64,6 +64,9 @@ pub fn set_option(table: &mut Definition, (name, value): &(String, String), is_n
                 ));
             }
         }
+        "oids" if !["false", "off", "0"].contains(&value.to_ascii_lowercase().as_str()) => {
+            return Err(unsupported("a table with OIDs"));
+        }
         other if STORAGE_PARAMETERS.iter().any(|start| other.starts_with(start)) => {}
         _ => return Err(unknown()),
     }
@@ -88,7 +91,15 @@ impl Editor<'_> {
             return Err(unsupported("a write in CREATE TABLE AS"));
         }
         let query = self.binder().statement(query)?;
-        let columns = Self::columns_of(&query, names)?;
+        let mut columns = Self::columns_of(&query, names)?;
+        for (column, result) in columns.iter_mut().zip(query.columns.iter().flat_map(|all| all.iter())) {
+            if let Some(domain) = result.domain.and_then(|oid| self.domain_with_oid(oid)) {
+                *column = Column { domain: Some(domain.clone()), ..Column::of_type(column.name.clone(), &domain.base) };
+                if let Some(sql) = &domain.default {
+                    column.default = self.default_of_sql(sql, column)?;
+                }
+            }
+        }
         columns.iter().try_for_each(|column| require_storable(&column.name, &column.sql_type()))?;
         Ok((self.outline(create, columns, &[])?, query))
     }
@@ -114,6 +125,11 @@ impl Editor<'_> {
         })
     }
 
+    fn store_condition(&self, expr: &ast::Expr, table: &Definition) -> Result<(String, Vec<usize>)> {
+        let (sql, slots) = self.store(expr, table)?;
+        Ok((stored::pinned_condition(&sql, stored::slots(table), &self.names, self.clock)?, slots))
+    }
+
     /// A name of the kind that PostgreSQL would choose.
     fn free_name(&self, table: &Definition, slots: &[usize], suffix: &str) -> String {
         let parts = std::iter::once(&table.name).chain(slots.iter().map(|slot| &table.columns[*slot].name));
@@ -134,7 +150,7 @@ impl Editor<'_> {
         name.as_deref().map_or(Ok(()), check_name)?;
         match rule {
             Rule::Check(expr) => {
-                let (sql, slots) = self.store(expr, table)?;
+                let (sql, slots) = self.store_condition(expr, table)?;
                 let name =
                     name.unwrap_or_else(|| self.free_name(table, if slots.len() == 1 { &slots } else { &[] }, "check"));
                 table.checks.push(Check { id: ObjectId::NONE, name, sql, slots, zone: self.clock.zone.to_string() });
@@ -182,13 +198,17 @@ impl Editor<'_> {
         let mut slots = Vec::new();
         for (key, options) in &create.keys {
             let (sql, used) = self.store(key, &table)?;
+            let mut own_types = self.names.tables.objects.values();
+            if own_types.any(|object| matches!(object, Object::Type(own) if stored::names_type(&sql, own))) {
+                return Err(unsupported("a cast to an enum or a domain in the key of an index"));
+            }
             keys.push((sql, options.clone()));
             slots.extend(used.into_iter().filter(|slot| !slots.contains(slot)).collect::<Vec<_>>());
         }
         require_keys(&table, if create.is_unique { &slots } else { &[] })?;
         let name = create.name.clone().unwrap_or_else(|| self.free_name(&table, &slots, "idx"));
         let (predicate, used): (_, Option<Vec<_>>) =
-            create.predicate.as_ref().map(|it| self.store(it, &table)).transpose()?.unzip();
+            create.predicate.as_ref().map(|it| self.store_condition(it, &table)).transpose()?.unzip();
         slots.extend(used.into_iter().flatten());
         let method = create.method.clone().unwrap_or_else(|| "btree".into());
         if !Index::METHODS.iter().any(|(known, _)| *known == method) {

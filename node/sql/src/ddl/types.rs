@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use windrow_catalog::definition::check_name;
-use windrow_catalog::{Column, Domain, Object, ObjectId, TypeKind, UserType, id_as_oid};
+use windrow_catalog::{Column, DefaultValue, Domain, Object, ObjectId, TypeKind, UserType, id_as_oid};
 use windrow_codec::text::quoted;
 use windrow_codec::{Error, Result, SqlState};
 use windrow_syntax::ast::{self, ColumnDefault, Rule};
@@ -12,7 +12,7 @@ use windrow_values::{Enum, Type, unsupported};
 use super::Editor;
 use super::column::require_storable;
 use crate::bind::{stored, types};
-use crate::expr::Id;
+use crate::expr::{Expr, Id};
 
 /// Labels of an enum, and the bytes in one.
 const LABELS_MAX: usize = 4000;
@@ -60,6 +60,13 @@ impl Editor<'_> {
         Ok(())
     }
 
+    pub(super) fn domain_with_oid(&self, oid: u32) -> Option<&Domain> {
+        self.names.tables.objects.values().find_map(|object| match object {
+            Object::Type(UserType { kind: TypeKind::Domain(domain), .. }) if domain.oid == oid => Some(domain),
+            _ => None,
+        })
+    }
+
     pub(super) fn create_enum(&mut self, name: &[String], labels: &[String]) -> Result<()> {
         check_labels(labels)?;
         self.add_type(name, |_, oid, name| {
@@ -84,8 +91,9 @@ impl Editor<'_> {
             match &declared.default {
                 Some(ColumnDefault::Identity(_)) => return Err(unsupported("an identity in a domain")),
                 Some(default @ ColumnDefault::Expression(expr)) => {
-                    editor.default(default, &Column::of_type(name.into(), &domain.base))?;
-                    domain.default = Some(editor.sql[expr.span.clone()].into());
+                    let column = Column::of_type(name.into(), &domain.base);
+                    editor.default(default, &column)?;
+                    domain.default = Some(editor.pinned_default(&editor.sql[expr.span.clone()], &column)?);
                 }
                 None => {}
             }
@@ -98,11 +106,10 @@ impl Editor<'_> {
                 };
                 let (sql, _) =
                     stored::text(check, editor.sql, |name| if name == ["value"] { Ok(0) } else { Err(missing(name)) })?;
+                let value = Expr::column(Id(0), domain.base.clone());
+                let sql = stored::pinned_condition(&sql, vec![value], &editor.names, editor.clock)?;
                 let usual = format!("{name}_check{}", if number == 0 { String::new() } else { number.to_string() });
                 domain.checks.push((constraint.name.clone().unwrap_or(usual), sql));
-            }
-            if !stored::domain_check(Id(0), &domain, &editor.names)?.is_immutable() {
-                return Err(unsupported("the time, chance or the catalog in a constraint"));
             }
             // The OIDs of its checks follow its own.
             domain.checks.iter().for_each(|_| _ = editor.schema.new_id());
@@ -191,6 +198,45 @@ impl Editor<'_> {
                 self.schema.put(Some(table_id), changed);
             }
         }
+        self.drop_casts(&own, &what, cascade)?;
         self.drop_views(&what, cascade, |read| read.id == id)
+    }
+
+    /// Drops the checks, defaults and indexes of tables that cast to a type. Without `cascade` there must be none.
+    fn drop_casts(&mut self, own: &UserType, what: &str, cascade: bool) -> Result<()> {
+        let casts = |sql: &String| stored::names_type(sql, own);
+        for (id, table) in self.schema.tables.clone() {
+            if table.made_for.is_some() || !stored::texts_of_table(&table).any(casts) {
+                continue;
+            } else if !cascade {
+                return Err(super::drop::needed(what, &table.name));
+            }
+            let mut table = Arc::unwrap_or_clone(table);
+            table.checks.retain(|check| !casts(&check.sql));
+            table.indexes.retain(|index| !index.predicate.iter().any(casts));
+            for column in table.columns.iter_mut().filter(|column| stored::text_of_default(column).is_some_and(casts)) {
+                column.default = DefaultValue::Null;
+            }
+            self.schema.put(Some(id), table);
+        }
+        Ok(())
+    }
+
+    /// Fails if a domain that remains casts to a type that has been dropped.
+    pub(super) fn require_types_of_domains(&self) -> Result<()> {
+        let old_types = self.names.tables.objects.iter().filter(|(id, _)| !self.schema.objects.contains_key(id));
+        for (_, gone) in old_types {
+            let Object::Type(gone) = gone else { continue };
+            for object in self.schema.objects.values() {
+                if let Object::Type(UserType { name, kind: TypeKind::Domain(domain), .. }) = object
+                    && stored::texts_of_domain(domain).any(|sql| stored::names_type(sql, gone))
+                {
+                    let (gone, name) = (quoted(&gone.name), quoted(name));
+                    let cause = format!("cannot drop type {gone}, since domain {name} casts to it; drop that first");
+                    return Err(SqlState::STILL_NEEDED.error(cause));
+                }
+            }
+        }
+        Ok(())
     }
 }

@@ -37,35 +37,32 @@ impl Editor<'_> {
             return Err(unsupported("a write in a view"));
         }
         let mut binder = self.binder();
+        binder.start_pinning();
         let columns = Self::columns_of(&binder.statement(&create.query)?, &create.columns)?;
         let reads = binder.pinned_reads();
+        let sql = binder.pinned_text(create.span.clone());
         let (schema, name) = self.names.place(&create.name)?;
         // Its names follow a table's rules.
         Definition::new(name.clone(), columns.clone(), &[])?;
-        let is_kept = |(old, new): (&Column, &Column)| {
-            old.name == new.name
-                && (old.ty == new.ty || old.sql_type().category() == new.sql_type().category() && new.logical.is_some())
+        let keeps_columns = |view: &View| {
+            // Release 0.1.0, whose views have no zone, knew only the types that storage has.
+            let keeps_type = |old: &Column, new: &Column| match view.zone {
+                Some(_) => old.sql_type().oid() == new.sql_type().oid(),
+                None => old.ty == new.ty || old.sql_type().category() == new.sql_type().category(),
+            };
+            columns.len() >= view.columns.len()
+                && view.columns.iter().zip(&columns).all(|(old, new)| old.name == new.name && keeps_type(old, new))
         };
         let id = match self.names.find(&[schema.clone(), name.clone()]) {
-            Ok(Named::View(_, old))
-                if create.or_replace
-                    && (columns.len() < old.columns.len() || !old.columns.iter().zip(&columns).all(is_kept)) =>
-            {
+            Ok(Named::View(_, old)) if create.or_replace && !keeps_columns(&old) => {
                 return Err(invalid("a view that is replaced must keep its columns' names and types"));
             }
             Ok(Named::View(id, _)) if create.or_replace => id,
             _ if self.is_free(&schema, &name, create.if_not_exists)? => self.schema.new_id(),
             _ => return Ok(()),
         };
-        let view = View {
-            schema,
-            name,
-            sql: self.sql[create.span.clone()].into(),
-            columns,
-            size: reads.len(),
-            reads,
-            zone: Some(self.clock.zone.to_string()),
-        };
+        let view =
+            View { schema, name, sql, columns, size: reads.len(), reads, zone: Some(self.clock.zone.to_string()) };
         self.schema.objects.insert(id, Object::View(view));
         Ok(())
     }

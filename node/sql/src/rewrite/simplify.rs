@@ -58,10 +58,7 @@ impl Rewriter<'_> {
                     || is_for_one_run && function.volatility == Volatility::Stable
             }
             // Text may say `now`.
-            Op::Cast(_) | Op::Assign(_)
-                if expr.asks_session()
-                    || expr.ty.category() == windrow_values::Category::DateTime && expr.args[0].ty.is_string() =>
-            {
+            Op::Cast(_) | Op::Assign(_) if expr.asks_session() || expr.ty.holds_time() && expr.parses_time() => {
                 is_for_one_run
             }
             _ => true,

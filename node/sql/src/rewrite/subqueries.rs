@@ -49,6 +49,14 @@ fn as_join(condition: &Expr, outer: &Ids) -> Option<(JoinKind, Plan, Vec<Expr>)>
         (Op::InSorted, JoinKind::Semi) => {
             on.push(Expr::compare(Comparison::Equal, test.args[0].clone(), column(&Type::Unknown)?))
         }
+        (Op::InRows, JoinKind::Semi) => {
+            // The subquery's top makes its row, whose fields the join compares.
+            let Node::Map(items) = &plan.node else { return None };
+            let (_, row) = items.iter().find(|(id, row)| Some(*id) == subquery.column && row.op == Op::Row)?;
+            (test.args[0].op == Op::Row).then_some(())?;
+            let pairs = test.args[0].args.iter().zip(&row.args);
+            on.extend(pairs.map(|(sought, own)| Expr::compare(Comparison::Equal, sought.clone(), own.clone())));
+        }
         (Op::Any { is_all: false }, JoinKind::Semi)
             if subquery.kind == SubqueryKind::List
                 && !test.args[2].has(&|it| matches!(it.op, Op::Let(_) | Op::Any { .. })) =>

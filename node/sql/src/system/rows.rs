@@ -83,7 +83,7 @@ pub fn routines() -> Vec<(i64, String)> {
     };
     let built_in =
         BUILT_IN.iter().map(|known| format!("{}{}", known.name, if has_joint(known.name) { "_" } else { "" }));
-    let stems = ["array_", "enum_", "domain_"].map(String::from).into_iter().chain(built_in);
+    let stems = ["array_", "enum_", "domain_"].map(String::from).into_iter().chain(built_in).chain(["record_".into()]);
     (FIRST_ROUTINE..)
         .zip(stems.flat_map(|stem| ["in", "out", "recv", "send"].map(|end| format!("{stem}{end}"))))
         .collect()
@@ -137,7 +137,17 @@ fn all_type_rows(objects: &Objects) -> Vec<Row> {
             ),
         }
     };
-    BUILT_IN.iter().enumerate().flat_map(built_in).chain(objects.types().flat_map(own)).collect()
+    let record = Type::Record([].into());
+    let pseudo = row![CATALOG_SCHEMA, "p"];
+    let records = type_rows(
+        row![record.oid(), "record"],
+        &record,
+        record.clone().array().oid().into(),
+        &routines,
+        3 + BUILT_IN.len(),
+        pseudo,
+    );
+    BUILT_IN.iter().enumerate().flat_map(built_in).chain(records).chain(objects.types().flat_map(own)).collect()
 }
 
 /// The rows that enums and domains have in tables other than `pg_type`.

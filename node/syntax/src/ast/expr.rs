@@ -86,6 +86,8 @@ pub enum Subscript {
 pub struct TypeName {
     /// A built-in type has the name that `pg_type` gives it.
     pub name: Name,
+    /// Where the name is written.
+    pub span: Span,
     pub modifiers: Vec<i64>,
     /// An interval's first and last field.
     pub fields: Option<(String, String)>,

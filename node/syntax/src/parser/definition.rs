@@ -1,6 +1,7 @@
 //! CREATE, ALTER and DROP, apart from what a table is made of.
 
-use windrow_codec::{Error, Result};
+use windrow_codec::text::quoted;
+use windrow_codec::{Error, Result, SqlState};
 
 use super::table::unenforced;
 use super::{Parser, unsupported};
@@ -53,6 +54,10 @@ const OBJECTS: [&str; 44] = [
     "user",
     "view",
 ];
+
+/// PostgreSQL's storage parameters of indexes. They are accepted, and do nothing.
+const INDEX_PARAMETERS: &str =
+    "fillfactor deduplicate_items buffering fastupdate gin_pending_list_limit pages_per_range autosummarize";
 
 impl Parser<'_> {
     fn other_object(&self, verb: &str) -> Error {
@@ -128,7 +133,12 @@ impl Parser<'_> {
         if self.eat_any(&["nulls distinct", "nulls not distinct"]) == Some("nulls not distinct") && is_unique {
             return Err(unenforced("NULLS NOT DISTINCT"));
         }
-        self.after("with", Self::options)?;
+        let options = self.after("with", Self::options)?.unwrap_or_default();
+        if let Some((name, _)) =
+            options.iter().find(|(name, _)| !INDEX_PARAMETERS.split(' ').any(|known| known == name))
+        {
+            return Err(SqlState::INVALID_PARAMETER.error(format_args!("an index has no parameter {}", quoted(name))));
+        }
         self.refuse(&["tablespace"])?;
         index.predicate = self.after("where", Self::expr)?;
         Ok(index)

@@ -58,6 +58,18 @@ fn unnamed(kind: SourceKind, start: usize) -> Source {
     Source { kind, alias: None, columns: Vec::new(), start }
 }
 
+/// Functions that are called without brackets, and so would pass for tables.
+const VALUE_WORDS: [&str; 8] = [
+    "current_schema",
+    "current_catalog",
+    "current_date",
+    "current_timestamp",
+    "current_user",
+    "session_user",
+    "localtime",
+    "localtimestamp",
+];
+
 impl Parser<'_> {
     pub(super) fn source(&mut self) -> Result<Source> {
         self.nested(|parser| parser.single_source().and_then(|first| parser.joins(first)))
@@ -99,7 +111,10 @@ impl Parser<'_> {
         } else if self.eat("rows from (") {
             let calls = self.list_until(")")?;
             unnamed(SourceKind::Functions { calls, has_ordinality: self.eat("with ordinality") }, start)
-        } else if self.symbol(1) == "(" || self.symbol(1) == "." && self.symbol(3) == "(" || self.is("current_schema") {
+        } else if self.symbol(1) == "("
+            || self.symbol(1) == "." && self.symbol(3) == "("
+            || VALUE_WORDS.contains(&self.symbol(0))
+        {
             let calls = vec![self.atom()?];
             unnamed(SourceKind::Functions { calls, has_ordinality: self.eat("with ordinality") }, start)
         } else if ["where", "select", "join", "on"].contains(&self.symbol(0)) {

@@ -52,12 +52,13 @@ impl Parser<'_> {
     }
 
     fn scalar_type(&mut self) -> Result<TypeName> {
+        let start = self.start();
         let name = match SPELLINGS.iter().find(|(spelled, _)| self.eat(spelled)) {
             Some((_, name)) => vec![name.to_string()],
             None if self.is_name(0) => self.dotted()?,
             None => return Err(self.unexpected()),
         };
-        let mut ty = TypeName { name, modifiers: self.modifiers()?, ..TypeName::default() };
+        let mut ty = TypeName { name, span: start..self.end, modifiers: self.modifiers()?, ..TypeName::default() };
         match (ty.name[0].as_str(), &ty.modifiers[..]) {
             ("character", given) => {
                 ty.modifiers = if given.is_empty() { vec![1] } else { given.into() };
