@@ -42,7 +42,9 @@ class Round:
             elif roll < 0.03 and len(self.views) < len(VIEWS):
                 view = self.queries.view(VIEWS[len(self.views)])
                 yield Statement(view.definition(), "CREATE VIEW", on_success=partial(self.views.append, view))
-            elif roll > 0.98:
+            elif roll > 0.994:
+                yield from self.flush(table)
+            elif roll > 0.974:
                 yield from self.transaction()
             else:
                 yield from self.step(write_chance=0.14)
@@ -61,6 +63,13 @@ class Round:
             yield Statement(table.definition(), "CREATE TABLE", windrow_suffix=table.options)
             indexes = [create_index(rng, table) for _ in range(rng.randrange(3))]
             yield from rng.sample([self.writes.fill(table), *indexes], len(indexes) + 1)
+            if rng.random() < 0.4:
+                yield from self.flush(table)
+
+    def flush(self, table: Table) -> Iterator[Statement]:
+        """Building an index moves a table's rows from memory into segments, which are read in other ways."""
+        yield Statement(f"CREATE INDEX flushing ON {table.name} (id)", "CREATE INDEX")
+        yield Statement("DROP INDEX flushing", "DROP")
 
     def step(self, write_chance: float) -> Iterator[Statement]:
         rng, table, roll = self.rng, self.rng.choice(self.tables), self.rng.random()

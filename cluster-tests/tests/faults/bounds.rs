@@ -30,6 +30,13 @@ async fn long_statements_are_answered() {
         ),
         (format!("SELECT count(*) FROM t WHERE id IN ({})", listed(50_000, ", ", |n| (2 * n).to_string())), "1000"),
         (format!("SELECT count(*) FROM t WHERE {}", listed(30_000, " AND ", |n| format!("id > 1000 - {n}"))), "1001"),
+        (
+            format!(
+                "SELECT count(*) FROM t a JOIN t b ON a.id < 9 AND {}",
+                listed(5000, " AND ", |n| format!("a.id + {n} = b.id + {n}"))
+            ),
+            "8",
+        ),
         (format!("SELECT max({}) FROM t", listed(180, " + ", |n| format!("id * {n}"))), "32580000"),
         (
             format!(

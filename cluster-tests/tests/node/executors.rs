@@ -194,3 +194,24 @@ async fn short_statements_need_no_large_plan_whether_rows_are_fresh_or_stored() 
     let many = "SELECT count(*) FROM t WHERE id > 5";
     assert_eq!(traced(&node, &mut session, many.into(), None).await, (Ok(vec!["19995".into()]), true));
 }
+
+#[tokio::test]
+async fn ranges_of_keys_that_are_stored_as_text_need_no_large_plan() {
+    let (node, mut session) = node_with(&[
+        "CREATE TABLE t (address INET PRIMARY KEY, code CHAR(5))",
+        "CREATE INDEX ON t (code)",
+        "INSERT INTO t SELECT '10.0.0.0'::inet + i, i FROM generate_series(1, 20000) AS i",
+    ])
+    .await;
+    let statements = [
+        ("SELECT count(*) FROM t WHERE address BETWEEN '10.0.0.9' AND '10.0.0.100'", "92"),
+        ("SELECT min(address), max(address), max(code)::text FROM t", "10.0.0.1|10.0.78.32|9999"),
+    ];
+    for _ in 0..2 {
+        for (sql, expected) in statements {
+            let found = traced(&node, &mut session, sql.into(), None).await;
+            assert_eq!(found, (Ok(vec![expected.into()]), false), "{sql}");
+        }
+        node.run("admin", &["compact", "t"]).unwrap().success().unwrap();
+    }
+}

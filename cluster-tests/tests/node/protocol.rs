@@ -86,8 +86,11 @@ async fn sql_past_its_limits_is_refused_and_within_them_runs() {
     let doubling: String =
         (0..50).map(|n| format!(", a{} AS (SELECT * FROM a{n} UNION SELECT * FROM a{n})", n + 1)).collect();
     assert_eq!(session.sql(format!("WITH a0 AS (SELECT 1 x){doubling} SELECT * FROM a50")).await.unwrap(), ["1"]);
-    let names_as_chain = format!("SELECT CASE WHEN true THEN when{} END", "+when".repeat(500_000));
-    assert_mentions(&refusal(session.sql(names_as_chain).await), &["54001"]);
+    // `order` may be a column's name, and `when` may not.
+    for (word, state) in [("order", "54001"), ("when", "42601")] {
+        let chain = format!("SELECT CASE WHEN true THEN {word}{} END", format!("+{word}").repeat(500_000));
+        assert_mentions(&refusal(session.sql(chain).await), &[state]);
+    }
     assert_mentions(&refusal(session.sql(" ".repeat(5 << 20)).await), &["54000", "4 MiB"]);
 }
 

@@ -14,11 +14,13 @@ use windrow_values::{Clock, DateOrder, Datum, Type, unsupported};
 
 use crate::bind::stored;
 use crate::eval::Frame;
-use crate::expr::Expr;
+use crate::expr::{Expr, Id};
 
 /// Set in the id of an index's files if its keys are computed or are JSONB. Release 0.1.0 made other bytes for those
 /// under the index's own id, so its files are deleted and built anew.
 const REKEYED: u64 = 1 << 40;
+/// The id of the files of [`of_unsorted_key`]'s index, which the catalog does not list.
+const UNSORTED_KEY: u64 = REKEYED;
 
 /// An index, ready for use.
 pub struct Compiled {
@@ -125,18 +127,35 @@ pub fn compile(table: &Definition, index: &Index) -> Result<Option<Compiled>> {
         None => {}
     }
     let is_plain = keys.iter().all(|key| key.as_column().is_some() && key.ty != Type::Jsonb);
-    let used = || table.visible().filter(|(slot, _)| index.slots.contains(slot));
+    let id = if is_plain { index.id.0 } else { index.id.0 | REKEYED };
+    of_keys(table, id, keys, &index.slots, are_trigrams).map(Some)
+}
+
+/// The index whose files have this `id`, and whose `keys` use these `slots`.
+fn of_keys(table: &Definition, id: u64, keys: Vec<Expr>, slots: &[usize], are_trigrams: bool) -> Result<Compiled> {
+    let used = || table.visible().filter(|(slot, _)| slots.contains(slot));
     let maker = KeyMaker {
         inputs: used().map(|(slot, column)| (slot, column.ty, column.sql_type())).collect(),
         keys: keys.clone(),
         are_trigrams,
     };
     let columns = used().map(|(slot, _)| table.scanned(slot)).collect::<Result<_>>()?;
-    let id = if is_plain { index.id.0 } else { index.id.0 | REKEYED };
-    Ok(Some(Compiled {
+    Ok(Compiled {
         keys,
         stored: secondary::Index { id, columns, is_inverted: are_trigrams, keys: Box::new(maker) }.into(),
-    }))
+    })
+}
+
+/// The primary key, as an index has its keys.
+pub(crate) fn primary_key(table: &Definition) -> Vec<Expr> {
+    table.key.iter().map(|slot| Expr::column(Id(*slot), table.columns[*slot].sql_type())).collect()
+}
+
+/// An index on the primary key, if the rows are not stored in the order of its values. It serves ranges of the key.
+fn of_unsorted_key(table: &Definition) -> Option<Compiled> {
+    let key = primary_key(table);
+    (table.made_for.is_none() && !sorts_as_stored(&key.first()?.ty))
+        .then(|| of_keys(table, UNSORTED_KEY, key, &table.key, false).ok())?
 }
 
 /// The indexes that queries can use, in the order in which they were made.
@@ -145,6 +164,7 @@ pub fn of_table(table: &Table) -> &[Compiled] {
         let unusable = |error: &_| tracing::warn!("index {:?} is not used: {error}", index.name);
         compile(&table.definition, index).inspect_err(unusable).ok()?
     };
-    let all = || Box::new(Vec::from_iter(table.definition.indexes.iter().filter_map(usable))) as _;
+    let listed = table.definition.indexes.iter().filter_map(usable);
+    let all = || Box::new(Vec::from_iter(of_unsorted_key(&table.definition).into_iter().chain(listed))) as _;
     table.indexes.get_or_init(all).downcast_ref::<Vec<Compiled>>().expect("nothing else sets it")
 }

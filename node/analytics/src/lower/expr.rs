@@ -15,8 +15,11 @@ use crate::udf::{Code, Kernel, Operation, Scalar};
 
 /// Levels of an expression that DataFusion sees. Anything deeper is one call of ours.
 const DEPTH_MAX: usize = 8;
+/// Nodes of an expression that DataFusion sees. Its analysis of a filter takes the square of that, and no timeout can
+/// stop it.
+const SIZE_MAX: usize = 512;
 /// Operands of an AND, an OR or a CASE that DataFusion sees, and constants in a list.
-const OPERANDS_MAX: usize = 32;
+pub const OPERANDS_MAX: usize = 32;
 const LISTED_MAX: usize = 10_000;
 
 pub fn column(id: Id) -> df::Expr {
@@ -138,7 +141,7 @@ impl Lowering<'_> {
         let native = match &expr.op {
             Op::Column(id) => Some(column(*id)),
             Op::Constant(value) => Some(literal(value, &expr.ty)?),
-            _ if depth >= DEPTH_MAX => None,
+            _ if depth >= DEPTH_MAX || expr.size() > SIZE_MAX => None,
             _ => self.native(expr, depth + 1)?,
         };
         native.map_or_else(|| self.by_rows(expr, depth), Ok)
@@ -346,7 +349,14 @@ impl Lowering<'_> {
 
     /// The conditions of a filter as one. Any that can fail is tried only on the rows that the others keep.
     pub(super) fn conditions(&mut self, conditions: &[Expr]) -> Result<Option<df::Expr>> {
-        let (risky, safe): (Vec<_>, Vec<_>) = conditions.iter().cloned().partition(can_fail);
+        let (mut risky, mut safe): (Vec<_>, Vec<_>) = conditions.iter().cloned().partition(can_fail);
+        let mut size = 0;
+        let fitting = safe.iter().take_while(|condition| {
+            size += condition.size();
+            size <= SIZE_MAX
+        });
+        let surplus = safe.split_off(fitting.count());
+        risky.splice(..0, (!surplus.is_empty()).then(|| Expr::all(surplus)));
         let mut all = safe
             .chunks(OPERANDS_MAX)
             .map(|some| self.expr(&Expr::all(some.into())))

@@ -218,8 +218,8 @@ impl Lowering<'_> {
                 .as_equality(&left_columns)
                 .filter(|(a, b)| !a.uses_any(&right_columns) && b.uses_any(&right_columns))
             {
-                Some((a, b)) => on.push(self.join_keys(a, b)?.into()),
-                None => others.push(condition.clone()),
+                Some((a, b)) if on.len() < expr::OPERANDS_MAX => on.push(self.join_keys(a, b)?.into()),
+                _ => others.push(condition.clone()),
             }
         }
         let (join_type, hidden) = match kind {

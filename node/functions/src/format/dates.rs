@@ -53,7 +53,7 @@ impl Fields {
             "IYYY" | "IYY" | "IY" | "I" => last_digits(era_year(time::iso_week(self.days()?).0)),
             "CC" if self.days.is_none() => (date.year / 100, 2),
             "CC" => (if date.year > 0 { (date.year + 99) / 100 } else { date.year / 100 - 1 }, 2),
-            "Q" => ((date.month + 2) / 3, 0),
+            "Q" if date.month != 0 => ((date.month - 1) / 3 + 1, 0),
             "MM" => (date.month, 2),
             "DD" => (date.day, 2),
             "DDD" => (in_year, 3),
@@ -68,6 +68,16 @@ impl Fields {
         }))
     }
 
+    /// Whether a key word's `number` is padded to one more place. That goes by the sign of what it was taken from.
+    fn has_room_for_sign(&self, key: &str, number: i64) -> bool {
+        match key {
+            "DD" | "DDD" | "WW" | "Y" => false,
+            "HH" | "HH12" => self.micros <= -HOUR,
+            "YYY" | "YY" if self.days.is_none() => self.date.year < 0,
+            _ => number < 0,
+        }
+    }
+
     /// A key word's text, and the width that it is padded to.
     fn word(&self, key: &str) -> Result<(String, usize)> {
         let month = || self.days().map(|_| MONTHS[self.date.month as usize - 1]);
@@ -79,12 +89,21 @@ impl Fields {
         let text = match key {
             "MONTH" => return Ok((month()?.into(), 9)),
             "DAY" => return Ok((weekday()?.into(), 9)),
-            "RM" => return Ok((roman(self.date.month.max(0)), 4)),
+            "RM" => match (self.date.year, self.date.month) {
+                (0, 0) => String::new(),
+                // An interval's months count back from December if it is negative.
+                (..0, 0) => return Ok((roman(1), 4)),
+                (_, 0) => return Ok((roman(12), 4)),
+                (_, month) => return Ok((roman(if month < 0 { 13 + month } else { month }), 4)),
+            },
             "MON" => month()?[..3].into(),
             "DY" => weekday()?[..3].into(),
             "AM" | "PM" | "A.M." | "P.M." => dotted(if self.micros % DAY >= 12 * HOUR { "PM" } else { "AM" }),
             "AD" | "BC" | "A.D." | "B.C." => dotted(if self.days().map(|_| self.date.year)? > 0 { "AD" } else { "BC" }),
-            "Y,YYY" => format!("{},{:03}", self.date.era_year().0 / 1000, self.date.era_year().0 % 1000),
+            "Y,YYY" => {
+                let year = if self.days.is_some() { self.date.era_year().0 } else { self.date.year };
+                format!("{},{:03}", year / 1000, year % 1000)
+            }
             "MS" => fraction(3),
             "US" => fraction(6),
             "TZ" => {
@@ -142,7 +161,8 @@ pub fn to_char(call: &Call<'_>, value: &Datum, template: &str) -> Result<Datum> 
             Piece::Key(key, written) => {
                 let suffix = take_suffix(&mut rest);
                 if let Some((number, digits)) = fields.number(key)? {
-                    out += &format!("{number:00$}", if pads { digits + usize::from(number < 0) } else { 0 });
+                    let width = digits + usize::from(fields.has_room_for_sign(key, number));
+                    out += &format!("{number:00$}", if pads { width } else { 0 });
                     out.extend(suffix.map(|written| ordinal_suffix(&number.to_string(), written)));
                 } else {
                     let (word, width) = fields.word(key)?;

@@ -44,12 +44,6 @@ pub struct Access {
     is_about_key: bool,
 }
 
-/// The primary key, as an index has its keys.
-fn primary_key(scan: &Scan) -> Vec<Expr> {
-    let table = &scan.table.definition;
-    table.key.iter().map(|slot| Expr::column(Id(*slot), table.columns[*slot].sql_type())).collect()
-}
-
 impl Access {
     pub fn of(scan: &Scan, zone: Zone) -> Self {
         let own: Ids = scan.columns.iter().map(|(id, _)| *id).collect();
@@ -93,7 +87,7 @@ impl Access {
             true => Quality::Scan,
             false => access.quality_of(&index.keys, false).max(Quality::Prefix),
         });
-        let key = primary_key(scan);
+        let key = indexes::primary_key(&scan.table.definition);
         access.quality = by_index.fold(access.quality_of(&key, true), Quality::min);
         let lone_operand = |column| {
             let (place, _) =

@@ -8,9 +8,9 @@ use windrow_shard::scan::{Bound, Filter, intersect};
 use windrow_shard::secondary::{KeyRange, Probe, Question};
 use windrow_values::{Datum, Type};
 
+use super::Access;
 use super::reach::{Reach, choices, encoded, stored};
 use super::terms::Test;
-use super::{Access, primary_key};
 use crate::expr::{Comparison, Expr};
 use crate::indexes::{self, sorts_as_stored};
 use crate::plan::Scan;
@@ -66,7 +66,7 @@ impl Access {
         };
         shards.sort_unstable();
         shards.dedup();
-        let key = primary_key(scan);
+        let key = indexes::primary_key(table);
         let reach = Reach::of(self, &values, &key, true);
         let first = self.order.as_ref().zip(top).and_then(|(order, rows)| reach.first(&key, order, rows, true));
         let (fixed, probes) = self.probes(scan, &values, top);
@@ -103,6 +103,8 @@ impl Access {
                     Bound::new(slot, Cell::Null, stored(&operands[0], ty, false)?.cell())
                 }
                 Test::Compare(_) => Bound::new(slot, stored(&operands[0], ty, false)?.cell(), Cell::Null),
+                // A zone that has only NULLs lies outside any bound.
+                Test::IsNull => return None,
                 test => {
                     let few = choices(test, operands, ty, false)?;
                     let order = |value: &&Value<'_>| encoded(value.cell());

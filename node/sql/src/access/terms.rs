@@ -51,6 +51,7 @@ pub fn unwidened(expr: &Expr) -> &Expr {
         (Type::Varchar(_) | Type::Name | Type::Char(Some(_)), Type::Text) => true,
         (Type::Timestamp(_), Type::Timestamp(None)) | (Type::TimestampTz(_), Type::TimestampTz(None)) => true,
         (Type::Time(_), Type::Time(None))
+        | (Type::Char(_), Type::Char(None))
         | (Type::Varchar(_) | Type::Text, Type::Varchar(None))
         | (Type::Int2 | Type::Int4, Type::Float8) => true,
         _ => false,

@@ -129,7 +129,7 @@ impl Binder<'_> {
             (Op::Row, Type::Record(fields)) => {
                 let names: Vec<_> = fields.iter().map(|field| field.name.clone()).collect();
                 let values = expr.args.into_iter().map(|value| self.resolved(value)).collect::<Result<Vec<_>>>()?;
-                Ok(super::scope::row_of(names.into_iter().zip(values).collect()))
+                Ok(super::rows::row_of(names.into_iter().zip(values).collect()))
             }
             (_, Type::Unknown) => self.convert(expr, &Type::Text, CastMode::Implicit),
             _ => Ok(expr),

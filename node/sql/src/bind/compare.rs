@@ -58,7 +58,7 @@ impl Binder<'_> {
             (Op::Row, Op::Row) => return self.compare_rows(comparison, left, right),
             (Op::Row, Op::Subquery(_)) if matches!(right.ty, Type::Record(_)) => {
                 return self.with_operand(right, |binder, right| {
-                    let fields = super::scope::row_of(binder.fields(&right)?);
+                    let fields = super::rows::row_of(binder.fields(&right)?);
                     binder.compare_rows(comparison, left, fields)
                 });
             }

@@ -1,6 +1,5 @@
 //! Expressions, apart from comparisons, calls and subqueries.
 
-use windrow_codec::text::quoted;
 use windrow_codec::{Result, SqlState};
 use windrow_functions::cast::Coercion;
 use windrow_syntax::ast::{self, ExprKind, Subscript};
@@ -9,7 +8,7 @@ use windrow_values::array::DIMENSIONS_MAX;
 use windrow_values::{Type, state};
 
 use super::Binder;
-use super::scope::row_of;
+use super::rows::row_of;
 use crate::expr::{CastMode, Expr, Local, Op, SubqueryKind};
 
 pub fn anonymous_row(values: Vec<Expr>) -> Expr {
@@ -88,14 +87,7 @@ impl Binder<'_> {
             ExprKind::Star(table) => self.whole_row(table)?,
             ExprKind::Default => return Err(syntax_error("DEFAULT is not allowed in this context")),
             ExprKind::Field(row, None) => self.expr(row)?,
-            ExprKind::Field(row, Some(name)) => {
-                let row = self.row_to_take_apart(row)?;
-                let missing = || {
-                    SqlState::UNDEFINED_COLUMN
-                        .error(format_args!("could not identify column {} in record data type", quoted(name)))
-                };
-                self.fields(&row)?.into_iter().find(|(own, _)| own == name).ok_or_else(missing)?.1
-            }
+            ExprKind::Field(row, Some(name)) => self.field(row, name)?,
             ExprKind::Subscript(container, subscripts) => {
                 let container = self.expr(container)?;
                 self.subscripted(container, subscripts, None)?
@@ -160,25 +152,11 @@ impl Binder<'_> {
         })
     }
 
-    /// The fields that are taken from a table's whole row go by the names that FROM has given them.
-    fn row_to_take_apart(&mut self, row: &ast::Expr) -> Result<Expr> {
-        match &row.kind {
-            ExprKind::Star(table) => self.row_under_aliases(table),
-            ExprKind::Name(name) if self.is_table_name(name)? => self.row_under_aliases(name),
-            _ => self.value(row),
-        }
-    }
-
-    pub(super) fn fields(&mut self, row: &Expr) -> Result<Vec<(String, Expr)>> {
-        let copies = if let (Type::Record(fields), false) = (&row.ty, row.op == Op::Row) { fields.len() } else { 1 };
-        self.spend(copies * row.size()).and_then(|()| fields_of(row))
-    }
-
     /// The columns that `table.*` or `(row).*` stands for; `None` for any other expression.
     pub(super) fn expansion(&mut self, expr: &ast::Expr) -> Result<Option<Vec<(String, Expr)>>> {
         match &expr.kind {
             ExprKind::Star(table) => self.star(table).map(Some).map_err(|error| self.located(error, expr.span.start)),
-            ExprKind::Field(row, None) => self.row_to_take_apart(row).and_then(|row| self.fields(&row)).map(Some),
+            ExprKind::Field(row, None) => self.written_fields(row, None).map(Some),
             _ => Ok(None),
         }
     }

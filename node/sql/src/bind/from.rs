@@ -12,6 +12,7 @@ use windrow_syntax::syntax_error;
 use windrow_values::{Field, Type, state, unsupported};
 
 use super::expr::implied_name;
+use super::rows::RowField;
 use super::scope::{Clause, Column, Relation, WithTable};
 use super::{Binder, Bound};
 use crate::expr::{Expr, Op};
@@ -107,7 +108,6 @@ impl Binder<'_> {
             return self.stored_rows(with);
         }
         let bare = name.last().cloned();
-        let names_of = |columns: &[Column]| Some(columns.iter().map(|column| column.name.clone()).collect());
         if let Some((schema, found)) = system::find(name, &self.request.names.path) {
             let Bound { plan, columns } = match found {
                 system::Relation::View(sql) => self.view(sql, Vec::new())?,
@@ -118,12 +118,13 @@ impl Binder<'_> {
                     Bound { plan: Plan::new(Node::System { table, columns: places }, Vec::new()), columns }
                 }
             };
+            let as_field = |it: &Column| RowField { name: it.name.clone(), id: it.id, written: Some(it.name.clone()) };
             return Ok((
                 plan,
                 Relation {
                     name: bare,
                     schema: Some(schema.into()),
-                    field_names: names_of(&columns),
+                    row_fields: Some(columns.iter().map(as_field).collect()),
                     columns,
                     is_system: true,
                     ..Relation::default()
@@ -142,29 +143,38 @@ impl Binder<'_> {
             }
         };
         let id = named.origin();
-        let (plan, relation) = match named {
+        let present = visible_columns(&named);
+        let (plan, relation, ids): (_, _, Vec<_>) = match named {
             Named::View(_, view) => {
                 let own_clock = self.request.clock;
                 self.request.clock.zone =
                     view.zone.as_deref().map_or(Ok(own_clock.zone), windrow_values::Zone::parse)?;
                 let bound = self.view(&view.sql, view.reads.clone());
                 self.request.clock = own_clock;
-                let Bound { plan, columns } = bound?;
-                let columns = shown
-                    .iter()
-                    .map(|(place, name)| Column { name: name.clone(), ..columns[*place].clone() })
-                    .collect();
-                (plan, Relation { schema: Some(view.schema.clone()), columns, ..Relation::default() })
+                let Bound { plan, columns: all } = bound?;
+                let columns =
+                    shown.iter().map(|(place, name)| Column { name: name.clone(), ..all[*place].clone() }).collect();
+                let relation = Relation { schema: Some(view.schema.clone()), columns, ..Relation::default() };
+                (plan, relation, all.iter().map(|column| column.id).collect())
             }
-            other => self.scan(other.into_table(&name.join("."))?, &shown),
+            other => {
+                let (plan, relation) = self.scan(other.into_table(&name.join("."))?, &shown);
+                let ids = relation.table.iter().flat_map(|(_, ids)| ids.iter().copied()).collect();
+                (plan, relation, ids)
+            }
         };
+        let as_field = |(slot, name): (usize, String)| {
+            let written = shown.binary_search_by_key(&slot, |(own, _)| *own).ok().map(|place| shown[place].1.clone());
+            RowField { name, id: ids[slot], written }
+        };
+        let row_fields = Some(present.into_iter().map(as_field).collect());
         if self.pinned.is_none() {
             self.reads.push((
                 Pinned { written: name.clone(), id, columns: shown },
                 relation.columns.iter().map(|column| column.id).collect(),
             ));
         }
-        Ok((plan, Relation { name: bare, field_names: names_of(&relation.columns), ..relation }))
+        Ok((plan, Relation { name: bare, row_fields, ..relation }))
     }
 
     fn stored_rows(&mut self, WithTable { name, store, columns }: WithTable) -> Result<(Plan, Relation)> {
@@ -234,7 +244,9 @@ impl Binder<'_> {
         let outer_sql = std::mem::replace(&mut self.sql, sql.into());
         let outer_reads = self.pinned.replace(reads);
         let outer_level = std::mem::replace(&mut self.first_level, self.levels.len());
+        let outer_rows = std::mem::take(&mut self.whole_rows);
         let bound = self.query(&query);
+        self.whole_rows = outer_rows;
         self.sql = outer_sql;
         self.pinned = outer_reads;
         self.first_level = outer_level;

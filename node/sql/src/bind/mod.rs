@@ -13,6 +13,7 @@ mod join;
 mod literal;
 mod pins;
 mod query;
+mod rows;
 mod scope;
 mod select;
 mod set_operation;
@@ -80,6 +81,8 @@ pub struct Binder<'a> {
     reads: Vec<(Pinned, Vec<Id>)>,
     /// The columns that a name or a `*` has meant.
     used: Ids,
+    /// While SQL that is stored, or is to be, is bound: the type and the fields of each whole row in it.
+    whole_rows: Vec<(Type, Vec<rows::RowField>)>,
     /// How often each query of a WITH is read.
     uses: BTreeMap<Id, usize>,
     /// In stored SQL, what `$1` and so on stand for.
@@ -109,6 +112,7 @@ impl<'a> Binder<'a> {
             pinned: None,
             reads: Vec::new(),
             used: Ids::new(),
+            whole_rows: Vec::new(),
             uses: BTreeMap::new(),
             slots: None,
             locks: Vec::new(),

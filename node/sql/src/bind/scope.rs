@@ -6,10 +6,11 @@ use windrow_cluster::Table;
 use windrow_codec::text::quoted;
 use windrow_codec::{Result, SqlState};
 use windrow_syntax::ast;
-use windrow_values::{Field, Type, state};
+use windrow_values::{Type, state};
 
 use super::Binder;
-use crate::expr::{Expr, Id, Op};
+use super::rows::RowField;
+use crate::expr::{Expr, Id};
 use crate::plan::{AggregateCall, SortKey, WindowCall};
 
 #[derive(Clone)]
@@ -39,8 +40,8 @@ pub struct Relation {
     pub is_system: bool,
     /// A stored table, with the id of each slot.
     pub table: Option<(Arc<Table>, Vec<Id>)>,
-    /// A table's or a view's own names for its columns, which its whole rows keep whatever their aliases are.
-    pub field_names: Option<Vec<String>>,
+    /// The fields of a table's or a view's whole rows.
+    pub row_fields: Option<Vec<RowField>>,
     /// A column that is NULL only where an outer join has found no row.
     pub witness: Option<Id>,
 }
@@ -151,9 +152,8 @@ impl Binder<'_> {
         }
         let level = self.levels.len() - 1;
         let slots = relation.table.iter().flat_map(|(_, ids)| ids.iter().copied());
-        self.level_of.extend(
-            relation.columns.iter().map(|column| column.id).chain(slots).chain(relation.witness).map(|id| (id, level)),
-        );
+        let unnamed = slots.chain(relation.row_fields.iter().flatten().map(|it| it.id)).chain(relation.witness);
+        self.level_of.extend(relation.columns.iter().map(|column| column.id).chain(unnamed).map(|id| (id, level)));
         self.level().relations.push(relation);
         Ok(())
     }
@@ -199,7 +199,7 @@ impl Binder<'_> {
         Ok(None)
     }
 
-    fn relation(&self, name: &[String]) -> Result<&Relation> {
+    pub(super) fn relation(&self, name: &[String]) -> Result<&Relation> {
         let anonymous =
             || self.visible_levels().flat_map(|level| &level.relations).find(|it| it.is_anonymous && !it.is_hidden);
         let missing = || {
@@ -252,33 +252,4 @@ impl Binder<'_> {
     pub(super) fn is_table_name(&self, name: &[String]) -> Result<bool> {
         Ok(name.len() == 1 && self.find_column(name)?.is_none() && self.find_relation(name)?.is_some())
     }
-
-    pub(super) fn whole_row(&mut self, table: &[String]) -> Result<Expr> {
-        let names = self.relation(table)?.field_names.clone().unwrap_or_default();
-        self.row_with_names(table, names)
-    }
-
-    pub(super) fn row_under_aliases(&mut self, table: &[String]) -> Result<Expr> {
-        self.row_with_names(table, Vec::new())
-    }
-
-    /// A whole row, whose first fields get these `names`.
-    fn row_with_names(&mut self, table: &[String], names: Vec<String>) -> Result<Expr> {
-        let Relation { is_scalar, witness, .. } = *self.relation(table)?;
-        let mut columns = self.star(table)?;
-        columns.iter_mut().zip(names).for_each(|((alias, _), name)| *alias = name);
-        if is_scalar {
-            return Ok(columns.remove(0).1);
-        }
-        let row = row_of(columns);
-        let Some(witness) = witness else { return Ok(row) };
-        let ty = row.ty.clone();
-        Ok(Expr::new(Op::Case, vec![self.types.column(witness).null_test(), Expr::null(ty.clone()), row], ty))
-    }
-}
-
-pub fn row_of(fields: Vec<(String, Expr)>) -> Expr {
-    let (fields, values): (Vec<_>, _) =
-        fields.into_iter().map(|(name, expr)| (Field { name, ty: expr.ty.clone() }, expr)).unzip();
-    Expr::new(Op::Row, values, Type::Record(fields.into()))
 }

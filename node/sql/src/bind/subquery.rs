@@ -7,7 +7,8 @@ use windrow_syntax::{ast, syntax_error};
 use windrow_values::{Type, unsupported};
 
 use super::expr::anonymous_row;
-use super::scope::{Clause, row_of};
+use super::rows::row_of;
+use super::scope::Clause;
 use super::{Binder, Bound};
 use crate::expr::{Expr, Local, Op, Subquery, SubqueryKind};
 use crate::plan::Plan;
