@@ -246,7 +246,7 @@ impl Engine {
                 let ours = ["short_plan", "logical_plan"]
                     .into_iter()
                     .zip(text)
-                    .filter(|(_, text)| !text.is_empty() && !(analyzes && is_vectorized(&plan.plan)));
+                    .filter(|(_, text)| !(text.is_empty() || analyzes && is_vectorized(&plan.plan)));
                 let mut rows: Vec<_> = ours.map(|(title, text)| [title.into(), text]).collect();
                 let physical = report.rows(fragments.distributed_state.is_some()).await?;
                 rows.extend(physical.into_iter().map(|[title, text]| [title, with_names(&text, &plan.plan)]));

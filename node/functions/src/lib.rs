@@ -58,11 +58,10 @@ fn invalid(cause: impl std::fmt::Display) -> Error {
 /// Call before making a text or a byte string of this length.
 fn check_length(bytes: usize) -> Result<()> {
     const SMALL_BYTES_MAX: usize = 4096;
-    match bytes {
-        ..=SMALL_BYTES_MAX => Ok(()),
-        ..=VALUE_BYTES_MAX => windrow_common::memory::check(2 * bytes),
-        _ => Err(SqlState::LIMIT_EXCEEDED.error("requested length too large: a value has at most 256 MiB")),
+    if bytes > VALUE_BYTES_MAX {
+        return Err(SqlState::LIMIT_EXCEEDED.error("requested length too large: a value has at most 256 MiB"));
     }
+    if bytes <= SMALL_BYTES_MAX { Ok(()) } else { windrow_common::memory::check(2 * bytes) }
 }
 
 /// Joins `parts`, as long as they are within the limit on a value.

@@ -65,7 +65,7 @@ pub struct Stage {
 }
 
 pub enum Action {
-    Query(Query),
+    Query(Box<Query>),
     Write(Box<Write>),
 }
 
@@ -168,7 +168,7 @@ impl Prepared {
         };
         for action in stages.iter_mut().map(|stage| &mut stage.action).chain([&mut action]) {
             let queries = match action {
-                Action::Query(query) => vec![query],
+                Action::Query(query) => vec![&mut **query],
                 Action::Write(write) => write.queries_mut(),
             };
             queries.iter().for_each(|query| _ = query.plan.has(&note));
@@ -180,7 +180,7 @@ impl Prepared {
     /// The statement must have such a query.
     pub fn query(&self, QueryPlace { stage, part }: QueryPlace) -> &Query {
         let found = match (stage.map_or(&self.action, |stage| &self.stages[stage].action), part) {
-            (Action::Query(query), _) => Some(query),
+            (Action::Query(query), _) => Some(&**query),
             (Action::Write(write), Part::Source) => Some(&write.source),
             (Action::Write(write), Part::Update) => write.update().map(|update| &update.source),
             (Action::Write(write), Part::Returning) => write.returning.as_ref().map(|returning| &returning.query),

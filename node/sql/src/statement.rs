@@ -54,6 +54,9 @@ struct Premises {
     locks_rows: bool,
 }
 
+/// A plan, and what it holds under.
+type CachedPlan = (Premises, Arc<Prepared>);
+
 /// What all statements of one shape share.
 struct Template {
     body: Body,
@@ -63,7 +66,7 @@ struct Template {
     literals: Literals,
     /// The numbers of the literals that its plans leave open, in order. They are known once it has been bound.
     open: OnceLock<Vec<usize>>,
-    plans: ArcSwap<Vec<Arc<(Premises, Arc<Prepared>)>>>,
+    plans: ArcSwap<Vec<Arc<CachedPlan>>>,
 }
 
 #[derive(Clone)]

@@ -97,8 +97,8 @@ impl Reader<'_> {
             },
             _ => number,
         };
-        if key.starts_with("FF") {
-            self.set("digits", key[2..].parse().unwrap_or(6))?;
+        if let Some(digits) = key.strip_prefix("FF") {
+            self.set("digits", digits.parse().unwrap_or(6))?;
         }
         self.set(field, number)
     }

@@ -68,7 +68,7 @@ pub(super) fn register(r: &mut Registry) {
         let is_whole_groups = inet.is_v6 && address.matches(':').count() > 2 && address.ends_with("::");
         ok(format!(
             "{}/{}",
-            if is_whole_groups && address.matches(':').count() as u8 - 1 >= inet.prefix.div_ceil(16) {
+            if is_whole_groups && address.matches(':').count() as u8 > inet.prefix.div_ceil(16) {
                 address.trim_end_matches(':')
             } else {
                 &address

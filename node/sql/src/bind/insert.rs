@@ -43,6 +43,9 @@ fn inserting(table: &Definition, slots: &[usize], values: impl IntoIterator<Item
     change
 }
 
+/// The slots of a unique index, and its table of entries.
+type Arbiter = (Vec<usize>, Option<Arc<Table>>);
+
 impl Binder<'_> {
     /// Converts one row's values for their columns. `None` stands for DEFAULT.
     fn inserted_row(
@@ -173,8 +176,8 @@ impl Binder<'_> {
         Ok(Conflict { arbiters, store, assigned, update: Some(self.assemble(&target, "INSERT 0", plan, changes)) })
     }
 
-    /// The slots of each unique index that the clause is about, and its table of entries.
-    fn arbiters(&self, table: &Definition, conflict: &ast::Conflict) -> Result<Vec<(Vec<usize>, Option<Arc<Table>>)>> {
+    /// The unique indexes that the clause is about.
+    fn arbiters(&self, table: &Definition, conflict: &ast::Conflict) -> Result<Vec<Arbiter>> {
         let named = conflict.columns.iter().map(|name| table.slot(name)).collect::<Result<Vec<_>>>()?;
         let is_meant = |index: &&Index| match &conflict.constraint {
             _ if index.kind == IndexKind::Plain => false,

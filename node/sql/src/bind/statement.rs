@@ -54,7 +54,7 @@ impl Binder<'_> {
             let mut bound = binder.body(query, Untyped::Text)?;
             bound.plan = binder.attach(definitions, bound.plan.take());
             let columns = bound.columns.clone();
-            Ok((Action::Query(bound.into_query()), Some(columns)))
+            Ok((Action::Query(bound.into_query().into()), Some(columns)))
         })?;
         // A query of the WITH that nothing reads is not run.
         stages.retain(|stage| matches!(stage.action, Action::Write(_)) || self.uses.contains_key(&stage.store));
@@ -67,7 +67,7 @@ impl Binder<'_> {
         let (plan, relation) = self.scan(table, &shown);
         self.prepared(
             Vec::new(),
-            Action::Query(Bound { plan, columns: relation.columns.clone() }.into_query()),
+            Action::Query(Bound { plan, columns: relation.columns.clone() }.into_query().into()),
             Some(&relation.columns),
         )
     }

@@ -91,7 +91,7 @@ impl Binder<'_> {
                     };
                     let columns = bound.columns.clone();
                     match &mut stages {
-                        Some(stages) => stages.push(Stage { store, action: Action::Query(bound.into_query()) }),
+                        Some(stages) => stages.push(Stage { store, action: Action::Query(bound.into_query().into()) }),
                         None => definitions.push(Definition {
                             store,
                             bound,
@@ -221,7 +221,10 @@ impl Binder<'_> {
         for mut definition in definitions {
             if definition.bound.plan.is_volatile() {
                 definition.bound.plan = self.attach(others.clone(), definition.bound.plan.take());
-                stages.push(Stage { store: definition.store, action: Action::Query(definition.bound.into_query()) });
+                stages.push(Stage {
+                    store: definition.store,
+                    action: Action::Query(definition.bound.into_query().into()),
+                });
             } else {
                 others.push(definition);
             }

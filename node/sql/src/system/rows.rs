@@ -157,7 +157,7 @@ fn rows_of_types(table: &str, objects: &Objects) -> Result<Vec<Row>> {
         match (table, kind) {
             ("pg_enum", TypeKind::Enum(it)) => {
                 rows.extend((1..).zip(&it.labels).map(|(place, label)| {
-                    row![(own << 12) + place & 0xFFFF_FFFF, own, Datum::Real(place as f32), label.as_str()]
+                    row![((own << 12) + place) & 0xFFFF_FFFF, own, Datum::Real(place as f32), label.as_str()]
                 }));
             }
             ("pg_constraint", TypeKind::Domain(it)) => {

@@ -146,10 +146,10 @@ pub struct Write {
 
 #[derive(Clone, Debug)]
 pub enum WriteKind {
-    Insert { insertion: Insertion, conflict: Option<Conflict> },
+    Insert { insertion: Box<Insertion>, conflict: Option<Conflict> },
     Update { sets: Vec<Assignment>, from: Vec<Source>, filter: Option<Expr> },
     Delete { using: Vec<Source>, filter: Option<Expr> },
-    Merge { source: Source, on: Expr, branches: Vec<MergeBranch> },
+    Merge { source: Box<Source>, on: Expr, branches: Vec<MergeBranch> },
 }
 
 #[derive(Clone, Debug)]

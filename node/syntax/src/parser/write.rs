@@ -18,9 +18,10 @@ impl Parser<'_> {
         let table = self.table_name()?;
         let alias = if verb == "insert" { self.after("as", Self::name)? } else { self.table_alias()? };
         let kind = match verb {
-            "insert" => {
-                WriteKind::Insert { insertion: self.insertion()?, conflict: self.after("on conflict", Self::conflict)? }
-            }
+            "insert" => WriteKind::Insert {
+                insertion: self.insertion()?.into(),
+                conflict: self.after("on conflict", Self::conflict)?,
+            },
             "update" => {
                 self.expect("set")?;
                 let sets = self.list(Self::assignment)?;
@@ -110,6 +111,6 @@ impl Parser<'_> {
             };
             branches.push(MergeBranch { is_matched, condition, action });
         }
-        Ok(WriteKind::Merge { source, on, branches })
+        Ok(WriteKind::Merge { source: source.into(), on, branches })
     }
 }
