@@ -62,6 +62,8 @@ def grouping(scope: Scope, wanted: Wanted, key_count: int) -> Grouping:
     keys = list({key.sql: key for key in (term(scope) for _ in range(key_count))}.values())
     # PostgreSQL 15 may fail to null a constant key of a grouping set, or an expression inside another one.
     plain = [key for key in keys if key.sql in columns]
+    # It also confuses two columns of a subquery that are copies of one, and those are of one kind.
+    plain = list({key.sql if columns[key.sql].stored else key.kind: key for key in plain}.values())
     sets = ""
     if plain and rng.random() < 0.35:
         keys, sets = plain, grouping_sets(rng, [key.sql for key in plain])
@@ -72,7 +74,7 @@ def grouping(scope: Scope, wanted: Wanted, key_count: int) -> Grouping:
     elif columns and rng.random() < 0.05:
         # An aggregate of this query's rows, though it stands in a subquery.
         aggregates.append(Item(f"(SELECT count({rng.choice(list(columns))}))", "int8"))
-    visible = [columns[key.sql] if key in plain and not key.ambiguous else operand(key) for key in keys]
+    visible = [columns[key.sql] if key.sql in columns and not key.ambiguous else operand(key) for key in keys]
     visible += [computed(replace(item, sql=frozen(item.sql))) for item in aggregates]
     grouped = replace(
         scope,
@@ -81,4 +83,7 @@ def grouping(scope: Scope, wanted: Wanted, key_count: int) -> Grouping:
         whole_rows=(),
     )
     having = optional(f" HAVING {predicate(grouped, 1)}") if rng.random() < 0.2 else ""
+    if sets:
+        # PostgreSQL 15 does not sort by a bare key that a join or a subquery has fixed, though some sets make it NULL.
+        keys = [replace(key, sql=f"coalesce({key.sql})") for key in keys]
     return Grouping(keys, sets, having, aggregates, grouped)

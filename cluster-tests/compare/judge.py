@@ -13,8 +13,8 @@ from statement import Freedom, Statement, Tolerance
 from subjects import Run
 
 TYPE_NAMES = {oid: kind for kind, oid in OIDS.items()} | {1043: "varchar"}
-ERRORS_OF_ROWS = ("21", "22", "23", "0A")
-"""The classes of errors that a row's values can raise. The last is for casts of NaN."""
+ERRORS_OF_ROWS = ("21", "22", "23", "0A", "54000")
+"""The errors that a row's values can raise. The last two are for casts of NaN, and for `chr(0)`."""
 
 
 class Difference(NamedTuple):
@@ -42,13 +42,16 @@ def summary(outcome: Outcome) -> str:
 
 
 def is_open(statement: Statement, ours: Outcome, theirs: Outcome) -> bool:
-    """Whether PostgreSQL failed in a way that another plan need not."""
+    """Whether PostgreSQL failed in a way that another plan need not, or Windrow refused what it is known to lack."""
     if ours.sqlstate == theirs.sqlstate:
         return False
     if theirs.sqlstate == "57014" or theirs.message.startswith("FULL JOIN is only supported"):
         return True
     # PostgreSQL tells collation C, which a name brings with it, from its default one. Windrow has only one.
     if theirs.sqlstate in ("42P21", "42P22"):
+        return True
+    # The page of differences has this refusal.
+    if ours.sqlstate == "0A000" and ours.message.startswith("NaN in a numeric("):
         return True
     if statement.errors == "several":
         return ours.sqlstate.startswith(ERRORS_OF_ROWS) and theirs.sqlstate.startswith(ERRORS_OF_ROWS)

@@ -89,4 +89,6 @@ def search(shape: Random, rng: Random, table: Table, prefix: str = "") -> Search
             sql = f"{first} = ANY ({bindable('_' + columns[0].type.kind, '{' + members + '}')})"
         case _:
             sql = equalities(rng, table, columns[: shape.choice([1, 2, 2, 2])], prefix)
-    return Search(sql, columns, bool(path) and (bounded or table.rows <= FEW_ROWS))
+    # As floats, several keys can equal one value. A date that is compared with a timestamp is cast to one.
+    keeps_keys = "::float8" not in sql and "TIMESTAMP '" not in sql
+    return Search(sql, columns, bool(path) and keeps_keys and (bounded or table.rows <= FEW_ROWS))

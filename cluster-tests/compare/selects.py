@@ -114,8 +114,13 @@ def select(outer: Scope, wanted: Wanted, first: Table | None = None) -> Query:
         order = Ordering("", items)
     else:
         order = ordering(rng, items, names, wanted, None if distinct or expands else scope, on)
+    if one_row:
+        # PostgreSQL 15 applies WITH TIES to its own search for a minimum or a maximum, and then fails.
+        order = replace(order, sql=order.sql.replace("ROWS WITH TIES", "ROWS ONLY"))
     sql = f"SELECT {'DISTINCT ' * distinct}{f'DISTINCT ON ({on}) ' * bool(on)}{select_list(rng, order.items, names)}"
-    sql += f" FROM {from_.sql}{where(from_.scope, 0.45)}{groups.clauses(rng, order.items, names) if groups else ''}"
+    # PostgreSQL 15 does not sort by a key whose value WHERE has fixed, though some grouping sets make it NULL.
+    condition = where(from_.scope, 0.45, opaque=bool(groups and groups.sets))
+    sql += f" FROM {from_.sql}{condition}{groups.clauses(rng, order.items, names) if groups else ''}"
     sql += f"{windows.clause() if windows else ''}{order.sql}"
     topic = "window" if windows else "aggregate" if groups else "join" if len(from_.tables) > 1 else "SELECT"
     rows = 1 if one_row else from_.rows * (set_functions.ROWS if expands or (groups and groups.sets) else 1)

@@ -7,7 +7,7 @@ from aggregates import aggregate, directed
 from cells import assignments, free_columns
 from expressions import predicate
 from items import Item, Query
-from kinds import WITH_MIN, family
+from kinds import TIMES, WITH_MIN, family, narrower
 from marks import bindable, optional
 from queries import Queries
 from schema import Table
@@ -92,6 +92,8 @@ class ShortStatements:
             links.append(f"y.{column.name} = x.{partner.name}")
             # As floats, several keys can equal one value, so PostgreSQL uses no index either.
             keeps_keys &= not (column.type.kind in ("int8", "numeric") and partner.type.kind.startswith("float"))
+            # Windrow uses none if the key would be cast to another type of time.
+            keeps_keys &= column.type.kind not in TIMES or partner.type.kind in narrower(column.type.kind)
         scope = root.enter({"x": table, "y": other})
         items = [column.item for column in shape.sample(scope.columns, 3)]
         rest = f"{table.name} x {shape.choice(['JOIN', 'LEFT JOIN'])} {other.name} y"

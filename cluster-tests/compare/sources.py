@@ -133,8 +133,8 @@ def using(outer: Scope, tables: dict[str, Table], kind: str, rows: int) -> tuple
     return (f"NATURAL {kind} $" if shared == [name] else f"{kind} $ USING ({name})"), scope
 
 
-def where(scope: Scope, chance: float = 0.5) -> str:
-    """A WHERE clause or nothing. That of a subquery is often correlated."""
+def where(scope: Scope, chance: float = 0.5, opaque: bool = False) -> str:
+    """A WHERE clause or nothing. That of a subquery is often correlated. No planner infers from an `opaque` one."""
     rng, conditions = scope.rng, []
     if rng.random() < 0.7 and (pair := matching_pair(scope.local(), scope.outer())):
         conditions.append(f"{pair[0]} {rng.choice(COMPARISONS) if rng.random() < 0.3 else '='} {pair[1]}")
@@ -143,4 +143,6 @@ def where(scope: Scope, chance: float = 0.5) -> str:
         conditions.append(predicate(scope, rng.randrange(3)))
     if not conditions:
         return ""
+    if opaque:
+        conditions = [f"coalesce({condition})" for condition in conditions]
     return optional(f" WHERE {conditions[0]}" + "".join(optional(f" AND {more}") for more in conditions[1:]))

@@ -36,6 +36,8 @@ async fn parameters_are_inferred_and_values_come_back_as_they_went() {
     }
     let found = client.query("SELECT id FROM t WHERE c = ANY($1)", &[&vec![1, i32::MAX]]).await.unwrap();
     assert_eq!(found.len(), 1);
+    let either = client.prepare_typed("SELECT coalesce($1, f), coalesce(f, $1) FROM t", &[Type::TEXT]).await.unwrap();
+    assert_eq!(Vec::from_iter(either.columns().iter().map(|it| it.type_())), [&Type::TEXT, &Type::VARCHAR]);
     let series = client.query("SELECT $2::text || i, $2 FROM generate_series(1, $1) AS i", &[&3, &"n"]).await.unwrap();
     assert_eq!((series.len(), series[0].columns()[1].name()), (3, "?column?"));
 }

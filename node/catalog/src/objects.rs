@@ -73,6 +73,18 @@ pub struct Pinned {
     pub columns: Vec<(usize, String)>,
 }
 
+impl Pinned {
+    /// The name of a column that the query does not use, but has to count, since it gives aliases by position.
+    /// No user can write it, and no other column has it.
+    pub fn placeholder(&self, slot: usize) -> String {
+        format!("\u{1}{} {slot}", self.id.0)
+    }
+
+    pub fn uses(&self, slot: usize) -> bool {
+        self.columns.iter().any(|(own, name)| *own == slot && !name.starts_with('\u{1}'))
+    }
+}
+
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Index {
     pub id: ObjectId,

@@ -30,6 +30,8 @@ impl Default for Parameters {
 #[derive(Clone, PartialEq)]
 pub enum Class {
     Typed(Type),
+    /// It is declared as TEXT or VARCHAR, and acts as an untyped literal, since many drivers send every string so.
+    Text(Type),
     Framed(Type),
     /// A frame's unsigned number, which is a timestamp where one is wanted.
     Unsigned(Type),
@@ -97,15 +99,13 @@ pub fn type_of_value(value: &Datum) -> Type {
 }
 
 impl Class {
-    /// Text acts as an untyped literal, since many drivers send every string as such. So does an object's name.
+    /// An object's name acts as an untyped literal.
     pub fn of_declared(ty: &Type) -> Self {
-        Self::Typed(
-            if matches!(ty, Type::Text | Type::Varchar(_)) || matches!(ty.element().unwrap_or(ty), Type::Reg(_)) {
-                Type::Unknown
-            } else {
-                ty.clone()
-            },
-        )
+        match ty {
+            Type::Text | Type::Varchar(_) => Self::Text(ty.bare()),
+            _ if matches!(ty.element().unwrap_or(ty), Type::Reg(_)) => Self::Typed(Type::Unknown),
+            _ => Self::Typed(ty.clone()),
+        }
     }
 
     fn of_framed(value: &Value<'_>) -> Self {

@@ -75,7 +75,12 @@ fn changed(json: &str, path: &[Datum], change: Change<'_>) -> Result<String> {
 }
 
 fn change(call: &Call<'_>, arguments: &[Datum], change: Change<'_>) -> Result<Datum> {
-    document(call, &changed(container(&arguments[0], "change a path in")?, &arguments[1].array().items, change)?)
+    let json = container(&arguments[0], "change a path in")?;
+    // Where nothing could change, the path is not even checked.
+    if matches!(change, Change::Delete | Change::Set { creates: false, .. }) && ["[]", "{}"].contains(&json) {
+        return Ok(arguments[0].clone());
+    }
+    document(call, &changed(json, &arguments[1].array().items, change)?)
 }
 
 fn set_lax(call: &Call<'_>, arguments: &[Datum]) -> Result<Datum> {

@@ -74,7 +74,7 @@ fn sine_and_cosine(degrees: f64) -> (f64, f64) {
     let quarter = if half > 90.0 { 180.0 - half } else { half };
     let sign = |is_negative: bool| if is_negative { -1.0 } else { 1.0 };
     (
-        sign((degrees < 0.0) != (turn > 180.0)) * first_quadrant_sine(quarter),
+        sign(degrees.is_sign_negative() != (turn > 180.0)) * first_quadrant_sine(quarter),
         sign(half > 90.0) * first_quadrant_cosine(quarter),
     )
 }

@@ -10,7 +10,7 @@ use windrow_syntax::ast;
 use windrow_values::{Category, Digits, Type, state};
 
 use super::{Binder, types};
-use crate::arguments::Origin;
+use crate::arguments::{Class, Origin};
 use crate::expr::{CastMode, Destination, Expr, Local, Op};
 
 /// Whether each value of `from` is one of `to` as it is.
@@ -143,6 +143,10 @@ impl Binder<'_> {
             state.error(format_args!("{place} types {} and {} cannot be matched", a.bare(), b.bare()))
         };
         let ty = common_type(exprs.iter().map(|expr| &expr.ty)).map_err(mismatch)?;
+        if ty.is_string() {
+            let declared = Vec::from_iter(exprs.iter().map(|expr| self.type_among_strings(expr)));
+            return common_type(&declared).map_err(mismatch);
+        }
         // A NULL says nothing against the scale that the other values share.
         let mut others = exprs.iter().filter(|expr| !is_null(expr)).map(|expr| &expr.ty).peekable();
         Ok(match others.peek().is_some().then(|| common_type(others)) {
@@ -225,7 +229,7 @@ impl Binder<'_> {
         let parameters = self.request.parameters;
         // A frame's value is refused if its column would lose anything of it.
         if let Some(argument) = self.as_argument(&value).filter(|_| !matches!(ty, Type::Reg(_)))
-            && matches!(argument.origin, Origin::Parameter(index) if !matches!(parameters[index], crate::arguments::Class::Typed(_)))
+            && matches!(argument.origin, Origin::Parameter(index) if !matches!(parameters[index], Class::Typed(_) | Class::Text(_)))
         {
             argument.is_assigned = true;
             argument.ty = ty.clone();

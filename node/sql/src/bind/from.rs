@@ -95,8 +95,7 @@ impl Binder<'_> {
         }
         for (column, (name, _)) in relation.columns.iter_mut().zip(&source.columns) {
             column.name.clone_from(name);
-            // A view has to go on counting this column, whether or not it reads it.
-            self.used.insert(column.id);
+            self.aliased.insert(column.id);
         }
         Ok(())
     }

@@ -90,6 +90,7 @@ impl Binder<'_> {
         }
         let ty = match self.request.parameters.get(index).ok_or_else(missing)? {
             Class::Typed(ty) | Class::Framed(ty) | Class::Unsigned(ty) => ty.clone(),
+            Class::Text(_) => Type::Unknown,
         };
         // Each use is an argument of its own, with its own type, but uses that must match each other share one.
         let is_shared = !matches!(self.level().clause, Clause::Where | Clause::On | Clause::Set | Clause::Limit)
@@ -102,6 +103,15 @@ impl Binder<'_> {
         {
             Some(earlier) => Ok(Expr::column(earlier.id, earlier.ty.clone())),
             None => Ok(self.argument(origin, ty)),
+        }
+    }
+
+    /// The type of `expr`, or the one that its client has declared if it is a text parameter that has none yet.
+    pub(super) fn type_among_strings(&mut self, expr: &Expr) -> Type {
+        let parameters = self.request.parameters;
+        match self.as_argument(expr).map(|argument| argument.origin).filter(|_| expr.ty == Type::Unknown) {
+            Some(Origin::Parameter(index)) if let Class::Text(ty) = &parameters[index] => ty.clone(),
+            _ => expr.ty.clone(),
         }
     }
 

@@ -81,6 +81,8 @@ pub struct Binder<'a> {
     reads: Vec<(Pinned, Vec<Id>)>,
     /// The columns that a name or a `*` has meant.
     used: Ids,
+    /// The columns that have got an alias by their position. A view has to go on counting them.
+    aliased: Ids,
     /// While SQL that is stored, or is to be, is bound: the type and the fields of each whole row in it.
     whole_rows: Vec<(Type, Vec<rows::RowField>)>,
     /// How often each query of a WITH is read.
@@ -112,6 +114,7 @@ impl<'a> Binder<'a> {
             pinned: None,
             reads: Vec::new(),
             used: Ids::new(),
+            aliased: Ids::new(),
             whole_rows: Vec::new(),
             uses: BTreeMap::new(),
             slots: None,
@@ -206,14 +209,17 @@ impl<'a> Binder<'a> {
     pub fn pinned_reads(&self) -> Vec<Pinned> {
         let mut merged = BTreeMap::<_, Pinned>::new();
         for (read, ids) in &self.reads {
-            let used =
-                read.columns.iter().zip(ids).filter(|(_, id)| self.used.contains(id)).map(|(column, _)| column.clone());
+            let used = read.columns.iter().zip(ids).filter_map(|((slot, name), id)| match self.used.contains(id) {
+                true => Some((*slot, name.clone())),
+                false => self.aliased.contains(id).then(|| (*slot, read.placeholder(*slot))),
+            });
             let own = merged
                 .entry((&read.written, read.id))
                 .or_insert_with(|| Pinned { columns: Vec::new(), ..read.clone() });
             own.columns.extend(used);
-            own.columns.sort();
-            own.columns.dedup();
+            // Of a slot's two names, the real one goes first and is kept.
+            own.columns.sort_by_key(|(slot, name)| (*slot, *name == read.placeholder(*slot)));
+            own.columns.dedup_by_key(|(slot, _)| *slot);
         }
         merged.into_values().collect()
     }

@@ -222,11 +222,13 @@ impl Binder<'_> {
         if let Some(column) = self.find_column(name)? {
             return Ok(self.reference(column.id));
         } else if let [bare] = name {
-            if let Some((_, item)) = self.level().aliases.iter().find(|(alias, _)| alias == bare) {
-                let item = item.clone();
-                return self.spend(item.size()).map(|()| item);
-            } else if self.find_relation(name)?.is_some() {
+            // An alias goes before a table only where a whole row would not be grouped.
+            let prefers_alias = matches!(self.level().clause, Clause::Having | Clause::Qualify);
+            let item = self.level().aliases.iter().find(|(alias, _)| alias == bare).map(|(_, item)| item.clone());
+            if !(prefers_alias && item.is_some()) && self.find_relation(name)?.is_some() {
                 return self.whole_row(name);
+            } else if let Some(item) = item {
+                return self.spend(item.size()).map(|()| item);
             } else if windrow_syntax::is_reserved(&written.to_ascii_lowercase()) {
                 return Err(SqlState::SYNTAX_ERROR.error(format_args!("syntax error at or near {}", quoted(written))));
             }

@@ -142,9 +142,7 @@ impl Editor<'_> {
             return Err(unsupported("dropping a column of the primary key, or a table's last,"));
         }
         let what = format!("column {}", quoted(&table.columns[slot].name));
-        self.drop_views(&what, cascade, |read| {
-            read.id == table.origin && read.columns.iter().any(|(used, _)| *used == slot)
-        })?;
+        self.drop_views(&what, cascade, |read| read.id == table.origin && read.uses(slot))?;
         table.indexes.retain(|index| !index.slots.contains(&slot));
         table.checks.retain(|check| !check.slots.contains(&slot));
         table.columns[slot] = table.columns[slot].dropped(slot);

@@ -35,7 +35,7 @@ impl Rewriter<'_> {
                 let (outer, own): (Vec<_>, _) =
                     scan.filters.iter().cloned().partition(|filter| filter.uses_any(varying));
                 let access = Access::of(scan, self.context.clock.zone);
-                if !outer.is_empty() && (!access.is_narrowed_by(varying) || self.goal == Goal::AlwaysVectorized) {
+                if !outer.is_empty() && !access.is_narrowed_by(varying) || self.goal == Goal::AlwaysVectorized {
                     scan.filters = own;
                     scan.top.clear();
                     scan.order.clear();
