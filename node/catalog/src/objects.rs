@@ -71,6 +71,9 @@ pub struct Pinned {
     pub id: ObjectId,
     /// The slots that the query may use, each with the name that the query knows it by.
     pub columns: Vec<(usize, String)>,
+    /// The query's whole rows have the columns that the table has now, and not those listed.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub rows_follow: bool,
 }
 
 impl Pinned {

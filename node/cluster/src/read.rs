@@ -6,7 +6,6 @@ use futures::{StreamExt, TryStreamExt};
 use windrow_catalog::Address;
 use windrow_codec::Result;
 use windrow_shard::scan::Read;
-use windrow_shard::secondary::Question;
 use windrow_shard::{ShardError, Timestamp};
 
 use crate::{Drafts, Table};
@@ -65,17 +64,10 @@ impl Table {
             return self.shards[place].read(read, snapshot).await.map_err(|error| self.explain(error));
         };
         let overlaid = async {
-            // Any of the first rows may be one that the transaction has replaced.
-            let mut wider = read.clone();
-            for question in wider.keys.iter_mut().chain(wider.probes.iter_mut().map(|probe| &mut probe.question)) {
-                if let Question::First(_, top) = question {
-                    top.rows = top.rows.saturating_add(draft.rows());
-                }
-            }
             let Some(mut records) = draft.read(&read.ranges(), read.most, &self.definition.key)? else {
                 return Ok(None);
             };
-            let Some(stored) = self.shards[place].read(&wider, snapshot).await? else { return Ok(None) };
+            let Some(stored) = self.shards[place].read(read, snapshot).await? else { return Ok(None) };
             for record in stored {
                 if draft.get(&self.definition.address_of(&record)?.key)?.is_none() {
                     records.push(record);

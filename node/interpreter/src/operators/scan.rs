@@ -37,7 +37,10 @@ pub struct Scan<'a> {
 
 pub fn seek<'a>(scan: &'a plan::Scan, run: &mut Run<'a>) -> Step<Seek> {
     let operands = scan.access.operands().map(|operand| run.eval(operand)).collect::<Step<Vec<_>>>()?;
-    Ok(scan.access.seek(scan, &operands, run.top(&scan.top)?))
+    // Any of the first stored rows may be one that the transaction has replaced.
+    let drafts = run.scope.drafts.get(&scan.table.id).into_iter().flat_map(|draft| draft.shards.values());
+    let replaced: usize = drafts.map(|draft| draft.rows()).sum();
+    Ok(scan.access.seek(scan, &operands, run.top(&scan.top)?.map(|top| top.saturating_add(replaced))))
 }
 
 impl<'a> Scan<'a> {

@@ -190,7 +190,8 @@ impl Binder<'_> {
             own.map(|own| ast::TypeName { name: vec![own.schema.clone(), own.name.clone()], ..name.clone() });
         let declared = types::resolve(qualified.as_ref().unwrap_or(name), self.request.names)?;
         if let Some(id) = declared.id.filter(|_| self.pinned.is_none()) {
-            self.reads.push((Pinned { written: name.name.clone(), id, columns: Vec::new() }, Vec::new()));
+            self.reads
+                .push((Pinned { written: name.name.clone(), id, columns: Vec::new(), rows_follow: false }, Vec::new()));
         }
         let tables = &self.request.names.tables;
         if let Some((own, pins)) = declared.id.and_then(|id| tables.type_by_id(id)).zip(self.own_pins()) {

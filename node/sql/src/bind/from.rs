@@ -61,17 +61,21 @@ impl Binder<'_> {
         self.add_source(plan, relation, source)
     }
 
-    /// Gives a relation its alias and its witness, and adds it to this level.
-    fn add_source(&mut self, mut plan: Plan, mut relation: Relation, source: &ast::Source) -> Result<Plan> {
-        self.alias(&mut relation, source)?;
-        // Two columns with the same values are still two, as for grouping sets.
+    /// Gives each column an id of its own. Two with the same values are still two, to a grouping set or to a view.
+    fn separate(&mut self, plan: Plan, columns: &mut [Column]) -> Plan {
         let mut seen = crate::expr::Ids::new();
         let mut copies = Vec::new();
-        for column in relation.columns.iter_mut().filter(|column| !seen.insert(column.id)) {
+        for column in columns.iter_mut().filter(|column| !seen.insert(column.id)) {
             let original = self.types.column(column.id);
             column.id = copies.push_mut((self.types.add(original.ty.clone()), original)).0;
         }
-        plan = plan.map(copies);
+        plan.map(copies)
+    }
+
+    /// Gives a relation its alias and its witness, and adds it to this level.
+    fn add_source(&mut self, mut plan: Plan, mut relation: Relation, source: &ast::Source) -> Result<Plan> {
+        self.alias(&mut relation, source)?;
+        plan = self.separate(plan, &mut relation.columns);
         if relation.witness.is_none() {
             let witness = self.types.add(Type::Bool);
             plan = plan.map(vec![(witness, Expr::constant(true, Type::Bool))]);
@@ -117,7 +121,7 @@ impl Binder<'_> {
                     Bound { plan: Plan::new(Node::System { table, columns: places }, Vec::new()), columns }
                 }
             };
-            let as_field = |it: &Column| RowField { name: it.name.clone(), id: it.id, written: Some(it.name.clone()) };
+            let as_field = |it: &Column| RowField { name: it.name.clone(), id: it.id };
             return Ok((
                 plan,
                 Relation {
@@ -133,6 +137,7 @@ impl Binder<'_> {
         let pinned = self.pinned.as_ref().map(|all| {
             all.iter().find(|it| it.written == *name && self.request.names.tables.type_by_id(it.id).is_none())
         });
+        let rows_follow = pinned.flatten().is_some_and(|it| it.rows_follow);
         let (named, shown) = match pinned {
             None => self.request.names.find(name).map(|named| (named.clone(), visible_columns(&named)))?,
             Some(pinned) => {
@@ -142,7 +147,7 @@ impl Binder<'_> {
             }
         };
         let id = named.origin();
-        let present = visible_columns(&named);
+        let present = if rows_follow { visible_columns(&named) } else { shown.clone() };
         let (plan, relation, ids): (_, _, Vec<_>) = match named {
             Named::View(_, view) => {
                 let own_clock = self.request.clock;
@@ -162,14 +167,11 @@ impl Binder<'_> {
                 (plan, relation, ids)
             }
         };
-        let as_field = |(slot, name): (usize, String)| {
-            let written = shown.binary_search_by_key(&slot, |(own, _)| *own).ok().map(|place| shown[place].1.clone());
-            RowField { name, id: ids[slot], written }
-        };
+        let as_field = |(slot, name): (usize, String)| RowField { name, id: ids[slot] };
         let row_fields = Some(present.into_iter().map(as_field).collect());
         if self.pinned.is_none() {
             self.reads.push((
-                Pinned { written: name.clone(), id, columns: shown },
+                Pinned { written: name.clone(), id, columns: shown, rows_follow: false },
                 relation.columns.iter().map(|column| column.id).collect(),
             ));
         }
@@ -243,13 +245,12 @@ impl Binder<'_> {
         let outer_sql = std::mem::replace(&mut self.sql, sql.into());
         let outer_reads = self.pinned.replace(reads);
         let outer_level = std::mem::replace(&mut self.first_level, self.levels.len());
-        let outer_rows = std::mem::take(&mut self.whole_rows);
         let bound = self.query(&query);
-        self.whole_rows = outer_rows;
         self.sql = outer_sql;
         self.pinned = outer_reads;
         self.first_level = outer_level;
-        bound
+        let Bound { plan, mut columns } = bound?;
+        Ok(Bound { plan: self.separate(plan, &mut columns), columns })
     }
 
     fn functions(
@@ -294,6 +295,7 @@ impl Binder<'_> {
             let own = if let Op::Call(function) = &call.op { function.column_name() } else { None };
             let column = self.new_column(own.or(alias.map(String::as_str)).unwrap_or(&name), call.ty.clone());
             if matches!(call.ty, Type::Record(_)) {
+                self.depend_on_fields(&call.ty);
                 for (name, value) in self.fields(&self.types.column(column.id))? {
                     fields.push((columns.push_mut(self.new_column(&name, value.ty.clone())).id, value));
                 }

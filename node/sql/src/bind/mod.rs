@@ -83,8 +83,10 @@ pub struct Binder<'a> {
     used: Ids,
     /// The columns that have got an alias by their position. A view has to go on counting them.
     aliased: Ids,
-    /// While SQL that is stored, or is to be, is bound: the type and the fields of each whole row in it.
-    whole_rows: Vec<(Type, Vec<rows::RowField>)>,
+    /// While SQL that is to be stored is bound: the columns of each whole row in it.
+    whole_rows: Vec<Vec<Id>>,
+    /// That SQL depends on the fields of its whole rows.
+    fixes_rows: bool,
     /// How often each query of a WITH is read.
     uses: BTreeMap<Id, usize>,
     /// In stored SQL, what `$1` and so on stand for.
@@ -116,6 +118,7 @@ impl<'a> Binder<'a> {
             used: Ids::new(),
             aliased: Ids::new(),
             whole_rows: Vec::new(),
+            fixes_rows: false,
             uses: BTreeMap::new(),
             slots: None,
             locks: Vec::new(),
@@ -208,8 +211,10 @@ impl<'a> Binder<'a> {
     /// What the statement has named, each table with the columns that it uses.
     pub fn pinned_reads(&self) -> Vec<Pinned> {
         let mut merged = BTreeMap::<_, Pinned>::new();
+        let in_rows: Ids = self.whole_rows.iter().flatten().copied().collect();
+        let is_used = |id: &Id| self.used.contains(id) || self.fixes_rows && in_rows.contains(id);
         for (read, ids) in &self.reads {
-            let used = read.columns.iter().zip(ids).filter_map(|((slot, name), id)| match self.used.contains(id) {
+            let used = read.columns.iter().zip(ids).filter_map(|((slot, name), id)| match is_used(id) {
                 true => Some((*slot, name.clone())),
                 false => self.aliased.contains(id).then(|| (*slot, read.placeholder(*slot))),
             });
@@ -217,6 +222,7 @@ impl<'a> Binder<'a> {
                 .entry((&read.written, read.id))
                 .or_insert_with(|| Pinned { columns: Vec::new(), ..read.clone() });
             own.columns.extend(used);
+            own.rows_follow |= !self.fixes_rows && ids.iter().any(|id| in_rows.contains(id));
             // Of a slot's two names, the real one goes first and is kept.
             own.columns.sort_by_key(|(slot, name)| (*slot, *name == read.placeholder(*slot)));
             own.columns.dedup_by_key(|(slot, _)| *slot);

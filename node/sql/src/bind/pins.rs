@@ -35,7 +35,15 @@ impl Pins {
     /// The literal `string` has been read as `time`.
     pub(super) fn pin_time(&mut self, string: &Datum, time: &Datum, zone: Zone) {
         if let Some((_, span)) = self.strings.get(&address(string)) {
-            self.replacements.entry(span.start).or_insert((span.end, quote_text(&time.to_text(zone))));
+            let new = quote_text(&time.to_text(zone));
+            let (_, kept) = self.replacements.entry(span.start).or_insert((span.end, new.clone()));
+            // A literal may be read as several types. A timestamp's text serves for its date too.
+            let extends = |long: &str, short: &str| long.starts_with(short.trim_end_matches('\''));
+            if extends(&new, kept) {
+                *kept = new;
+            } else if !extends(kept, &new) {
+                *kept = self.sql[span.clone()].into();
+            }
         }
     }
 

@@ -1,7 +1,7 @@
 //! Whole rows of the items of FROM, and taking rows apart.
 //!
-//! In a view, a whole row has the columns that its table has now. A field that the view's text takes from one is the
-//! column that it was when the view was made.
+//! In a view, a whole row has the columns that its table has now. But if the view returns such a row, or takes one
+//! apart after passing it on, its rows keep the columns that they had, since something depends on their fields.
 
 use windrow_codec::text::quoted;
 use windrow_codec::{Result, SqlState};
@@ -18,8 +18,6 @@ use crate::expr::{Expr, Id, Op};
 pub struct RowField {
     pub name: String,
     pub id: Id,
-    /// What the text that is being bound calls it; `None` if that is a view's, which does not use it.
-    pub written: Option<String>,
 }
 
 pub fn row_of(fields: Vec<(String, Expr)>) -> Expr {
@@ -35,8 +33,8 @@ impl Binder<'_> {
             Some(fields) => {
                 self.spend(fields.len())?;
                 let row = row_of(fields.iter().map(|it| (it.name.clone(), self.types.column(it.id))).collect());
-                if self.pins.is_some() || self.pinned.is_some() {
-                    self.whole_rows.push((row.ty.clone(), fields));
+                if self.own_pins().is_some() {
+                    self.whole_rows.push(fields.iter().map(|it| it.id).collect());
                 }
                 row
             }
@@ -51,6 +49,14 @@ impl Binder<'_> {
     pub(super) fn fields(&mut self, row: &Expr) -> Result<Vec<(String, Expr)>> {
         let copies = if let (Type::Record(fields), false) = (&row.ty, row.op == Op::Row) { fields.len() } else { 1 };
         self.spend(copies * row.size()).and_then(|()| fields_of(row))
+    }
+
+    /// Notes that a view which is being made depends on the fields of a value of this type, if it may be a whole row.
+    pub fn depend_on_fields(&mut self, ty: &Type) {
+        if let Type::Record(fields) = ty.element().unwrap_or(ty) {
+            self.fixes_rows |= self.whole_rows.iter().any(|row| row.len() == fields.len());
+            fields.iter().for_each(|field| self.depend_on_fields(&field.ty));
+        }
     }
 
     /// `(row).name`.
@@ -77,13 +83,8 @@ impl Binder<'_> {
             return Ok(columns.into_iter().map(|column| (column.name, self.reference(column.id))).collect());
         }
         let row = self.value(row)?;
+        self.depend_on_fields(&row.ty);
         let mut fields = self.fields(&row)?;
-        let origins = || self.whole_rows.iter().filter(|(ty, _)| *ty == row.ty).map(|(_, fields)| fields);
-        if let Some(origin) = origins().next() {
-            let as_written = |((_, value), own): ((_, Expr), &RowField)| Some((own.written.clone()?, value));
-            fields = fields.into_iter().zip(origin).filter_map(as_written).collect();
-        }
-        self.used.extend(origins().flatten().filter(|it| is_wanted(&it.name)).map(|it| it.id));
         fields.retain(|(name, _)| is_wanted(name));
         Ok(fields)
     }

@@ -39,6 +39,7 @@ impl Editor<'_> {
         let mut binder = self.binder();
         binder.start_pinning();
         let columns = Self::columns_of(&binder.statement(&create.query)?, &create.columns)?;
+        columns.iter().for_each(|column| binder.depend_on_fields(&column.sql_type()));
         let reads = binder.pinned_reads();
         let sql = binder.pinned_text(create.span.clone());
         let (schema, name) = self.names.place(&create.name)?;
@@ -47,7 +48,10 @@ impl Editor<'_> {
         let keeps_columns = |view: &View| {
             // Release 0.1.0, whose views have no zone, knew only the types that storage has.
             let keeps_type = |old: &Column, new: &Column| match view.zone {
-                Some(_) => old.sql_type().oid() == new.sql_type().oid(),
+                Some(_) => {
+                    let [old, new] = [old, new].map(|column| column.sql_type());
+                    old.oid() == new.oid() && old.modifier() == new.modifier()
+                }
                 None => old.ty == new.ty || old.sql_type().category() == new.sql_type().category(),
             };
             columns.len() >= view.columns.len()
