@@ -53,6 +53,9 @@ def is_open(statement: Statement, ours: Outcome, theirs: Outcome) -> bool:
     # The page of differences has this refusal.
     if ours.sqlstate == "0A000" and ours.message.startswith("NaN in a numeric("):
         return True
+    # Two writes in one statement run in either order, and each may fail.
+    if len(statement.changes) > 1 and statement.effect == "write" and ours.sqlstate and theirs.sqlstate:
+        return ours.sqlstate.startswith(ERRORS_OF_ROWS) and theirs.sqlstate.startswith(ERRORS_OF_ROWS)
     if statement.errors == "several":
         return ours.sqlstate.startswith(ERRORS_OF_ROWS) and theirs.sqlstate.startswith(ERRORS_OF_ROWS)
     # A value that overflows by chance may be in a row that another plan rules out first.
