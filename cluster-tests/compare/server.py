@@ -7,13 +7,14 @@ from psycopg import OperationalError, pq
 from psycopg.conninfo import make_conninfo
 from psycopg.pq.abc import PGresult
 
-from kinds import OIDS, PARAMETER_OIDS
+from kinds import ARRAYS, OIDS, PARAMETER_OIDS
 from statement import Statement
 
 Address = tuple[str, int]
 Row = tuple[bytes | None, ...]
 CONNECTION_LOST = "08006"
 FIRST_USER_OID = 10000
+ARRAY_OIDS = {OIDS[kind] for kind in ARRAYS}
 
 
 @dataclass
@@ -94,7 +95,14 @@ class Server:
             sqlstate = text(result.error_field(pq.DiagnosticField.SQLSTATE)) or CONNECTION_LOST
             message = text(result.error_field(pq.DiagnosticField.MESSAGE_PRIMARY) or result.error_message)
             return Outcome(sqlstate, message, transaction=self.transaction)
-        columns, cell = range(result.nfields), result.get_value
+        columns = range(result.nfields)
+        flagged = {column for column in columns if result.fformat(column) and result.ftype(column) in ARRAY_OIDS}
+
+        def cell(row: int, column: int) -> bytes | None:
+            """A binary array comes without its flag for NULLs, which PostgreSQL leaves set after they have gone."""
+            value = result.get_value(row, column)
+            return value[:4] + value[8:] if value and column in flagged else value
+
         return Outcome(
             tag=text(result.command_status),
             names=[text(result.fname(column)) for column in columns],

@@ -1,5 +1,6 @@
 //! What names mean at each level of a query.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use windrow_cluster::Table;
@@ -113,8 +114,10 @@ pub struct Level {
     /// Its select list has been bound.
     pub is_past_items: bool,
     pub named_windows: Vec<(String, ast::Window)>,
+    /// The names of those that a call has used.
+    pub used_windows: BTreeSet<String>,
     pub aggregates: Vec<(Id, AggregateCall)>,
-    /// The direct arguments of ordered-set aggregates, which are to be the same throughout a group.
+    /// What is to be the same throughout a group: direct arguments of ordered-set aggregates, and unused windows' keys.
     pub must_be_grouped: Vec<Expr>,
     /// The calls of GROUPING.
     pub groupings: Vec<(Id, Vec<Expr>)>,

@@ -203,6 +203,7 @@ impl Binder<'_> {
         let groups = self.groups(select, &mut items[..shown])?;
         let mut having = self.condition(select.having.as_ref(), Clause::Having)?;
         let mut qualify = self.condition(select.qualify.as_ref(), Clause::Qualify)?;
+        self.bind_unused_windows()?;
         let level = self.level();
         if level
             .windows

@@ -9,7 +9,7 @@ use windrow_values::{Category, Type, state, unsupported};
 
 use super::Binder;
 use super::compare::require_comparable;
-use super::scope::{Clause, Windowed};
+use super::scope::{Clause, Level, Windowed};
 use crate::expr::{CastMode, Expr};
 use crate::plan::{Node, Plan, SortKey, WindowCall};
 
@@ -48,6 +48,19 @@ impl Binder<'_> {
         Ok(())
     }
 
+    /// Binds the keys of the named windows that no call has used. Their names and aggregates count all the same.
+    pub(super) fn bind_unused_windows(&mut self) -> Result<()> {
+        let Level { named_windows, used_windows, .. } = self.level();
+        let unused = Vec::from_iter(named_windows.iter().filter(|(name, _)| !used_windows.contains(name)).cloned());
+        for (_, window) in &unused {
+            for key in window.partition.iter().chain(window.order.iter().map(|key| &key.expr)) {
+                let key = self.within(Clause::Window, |binder| binder.value(key))?;
+                self.level().must_be_grouped.push(key);
+            }
+        }
+        Ok(())
+    }
+
     pub(super) fn window_call(&mut self, name: &str, call: &ast::Call, window: &ast::Window) -> Result<Expr> {
         let level = self.level();
         match level.clause {
@@ -67,6 +80,7 @@ impl Binder<'_> {
         if call.is_within_group || !call.order.is_empty() {
             return Err(unsupported("ORDER BY or WITHIN GROUP in a window function's call"));
         }
+        self.level().used_windows.extend(window.base.clone());
         let window = complete(window, &self.level().named_windows)?;
         let (partition, order, call) = self.within(Clause::Window, |binder| {
             let partition = window.partition.iter().map(|key| binder.value(key)).collect::<Result<Vec<_>>>()?;
