@@ -72,7 +72,8 @@ pub async fn check_failover(world: &Arc<World>, kind: HalfDeath) -> Result<()> {
     let sick = victim.node().context("it is down")?.1.catalog.peers.me();
     let asked = if kind == HalfDeath::DeadConnection { victim } else { &machines[(victim.index + 1) % machines.len()] };
     tracing::info!("{kind:?} on machine {}, and machine {} must serve", victim.index, asked.index);
-    let over = now() + FAILOVER_MILLISECONDS_MAX + 500;
+    let limit = now() + FAILOVER_MILLISECONDS_MAX;
+    let over = limit + 500;
     kind.inflict(world, victim, over - now());
 
     let serve = async {
@@ -90,12 +91,19 @@ pub async fn check_failover(world: &Arc<World>, kind: HalfDeath) -> Result<()> {
         let reports = asked.visit(survey).await.unwrap_or_default();
         bail!("machine {} does not serve after {kind:?} on machine {}\n{reports}", asked.index, victim.index);
     }
-    if kind != HalfDeath::DeadConnection {
+    if kind == HalfDeath::DeadConnection {
+        return Ok(());
+    }
+    // The statements may be served before the stall has lasted long enough to count, if they can do without that node.
+    loop {
         let nodes = asked.visit(async |node| ClusterStatus::take(&node).await.nodes()).await.context("it is down")?;
         let stalled: Vec<_> = nodes.iter().filter(|node| !node.stall.is_empty()).map(|node| node.id).collect();
-        ensure!(stalled == [sick.0], "after {kind:?} on node {sick}: {nodes:?}");
+        if !stalled.is_empty() || now() >= limit {
+            ensure!(stalled == [sick.0], "after {kind:?} on node {sick}: {nodes:?}");
+            return Ok(());
+        }
+        sleep(Duration::from_millis(100)).await;
     }
-    Ok(())
 }
 
 #[test]
