@@ -1,6 +1,7 @@
 """The status page, in headless Chromium. Usage: python3 with_chromium.py http://USER:PASSWORD@HOST:PORT/
 
-It expects three nodes, of which the third is down, the two tables named below, and a query that keeps running.
+It expects three nodes, of which the third is down, the two tables named below, a query that keeps running, and a
+session that waits for an advisory lock.
 """
 
 import fcntl
@@ -103,6 +104,8 @@ def check_facts(tab):
     tab.until("the rows", lambda: (SCRIPT, "3") in [(row["Name"], row["Rows"]) for row in tab.rows("tables")])
     assert IMAGE in [row["Name"] for row in tab.rows("tables")], tab.rows("tables")
     tab.until("the query", lambda: any(BOLD in text for text in tab.each("#queries td code")))
+    tab.until("the wait", lambda: [row["Wants"] for row in tab.rows("waits")] == ["an advisory key"])
+    assert tab.rows("waits")[0]["Waits for"].endswith("(windrow on node 2, idle)"), tab.rows("waits")
 
 
 def check_drawings(tab):

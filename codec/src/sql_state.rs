@@ -35,6 +35,7 @@ impl SqlState {
     pub const INVALID_BINARY: Self = Self("22P03");
     pub const BAD_COPY_DATA: Self = Self("22P04");
     pub const NOT_NULL_VIOLATION: Self = Self("23502");
+    pub const FOREIGN_KEY_VIOLATION: Self = Self("23503");
     pub const UNIQUE_VIOLATION: Self = Self("23505");
     pub const CHECK_VIOLATION: Self = Self("23514");
     pub const IN_PROGRESS: Self = Self("25001");
@@ -53,6 +54,7 @@ impl SqlState {
     pub const INVALID_SCHEMA: Self = Self("3F000");
     pub const CONFLICT: Self = Self("40001");
     pub const OUTCOME_UNKNOWN: Self = Self("40003");
+    pub const DEADLOCK: Self = Self("40P01");
     pub const NOT_ALLOWED: Self = Self("42501");
     pub const SYNTAX_ERROR: Self = Self("42601");
     pub const INVALID_NAME: Self = Self("42602");
@@ -64,6 +66,7 @@ impl SqlState {
     pub const GROUPING_ERROR: Self = Self("42803");
     pub const TYPE_MISMATCH: Self = Self("42804");
     pub const WRONG_OBJECT_TYPE: Self = Self("42809");
+    pub const INVALID_FOREIGN_KEY: Self = Self("42830");
     pub const UNDEFINED_FUNCTION: Self = Self("42883");
     pub const GENERATED_ALWAYS: Self = Self("428C9");
     pub const UNDEFINED_TABLE: Self = Self("42P01");
@@ -84,6 +87,7 @@ impl SqlState {
     pub const NOT_NOW: Self = Self("55000");
     /// PostgreSQL's `cant_change_runtime_param`.
     pub const FIXED_SETTING: Self = Self("55P02");
+    pub const LOCK_NOT_AVAILABLE: Self = Self("55P03");
     pub const CANCELLED: Self = Self("57014");
     /// PostgreSQL's `admin_shutdown`.
     pub const DISMISSED: Self = Self("57P01");

@@ -57,10 +57,17 @@ impl Connection {
         Ok(Self { timeout: options.timeout, ..connection })
     }
 
-    /// Does nothing without a password.
+    /// Sends the password and the settings, if there are any.
     pub(crate) async fn log_in(&mut self, options: &Options) -> Result<()> {
-        let Some(password) = options.password.clone() else { return Ok(()) };
-        self.call(&Request::Hello { version: 1, user: options.user.clone(), password }).await.map(drop)
+        if let Some(password) = options.password.clone() {
+            self.call(&Request::Hello { version: 1, user: options.user.clone(), password }).await?;
+        }
+        let meaning = match options.isolation {
+            Some(crate::Isolation::Snapshot) => "snapshot",
+            Some(crate::Isolation::Postgres) => "postgres",
+            None => return Ok(()),
+        };
+        self.call(&Request::Query { sql: format!("SET windrow.isolation = {meaning}") }).await.map(drop)
     }
 
     /// Queues a request. It is sent by [`flush`](Self::flush) or [`receive`](Self::receive).

@@ -31,7 +31,7 @@ pub use error::{Error, Result};
 #[doc(hidden)]
 pub use hosts::with_port;
 pub use load::Load;
-pub use options::{Direct, Options};
+pub use options::{Direct, Isolation, Options};
 pub use windrow_codec::frame::{LoadMode, Secret};
 pub use windrow_codec::{Type, Value, scbf};
 

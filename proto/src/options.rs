@@ -20,6 +20,16 @@ pub enum Direct {
     ReadsAndWrites,
 }
 
+/// What the isolation levels mean.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Isolation {
+    /// Every level below SERIALIZABLE reads one snapshot.
+    Snapshot,
+    /// Each level is PostgreSQL's.
+    Postgres,
+}
+
 /// Options for connecting. Begin with the default, and set what differs.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
@@ -38,6 +48,8 @@ pub struct Options {
     /// rounded to one scale for its column.
     pub unrounded: bool,
     pub direct: Direct,
+    /// Set on every connection that is opened. Without it, the node's own setting holds.
+    pub isolation: Option<Isolation>,
 }
 
 impl Default for Options {
@@ -53,6 +65,7 @@ impl Default for Options {
             compression: None,
             unrounded: false,
             direct: Direct::Reads,
+            isolation: None,
         }
     }
 }

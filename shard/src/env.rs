@@ -9,6 +9,7 @@ use futures::future::BoxFuture;
 use crate::columns::ColumnCache;
 use crate::consensus::LogWriter;
 use crate::load_budget::LoadBudget;
+use crate::locks::LockBudget;
 use crate::pool::Pool;
 use crate::segment::SegmentFiles;
 use crate::{Disk, Network, Progress, Result, ShardId, Space, Timestamp, Tuning};
@@ -42,6 +43,7 @@ pub struct Env {
     /// Small and large compactions have a pool each, so that a large one never holds up the small.
     pub(crate) compactions: [Pool; 2],
     pub(crate) load_budget: Arc<LoadBudget>,
+    pub(crate) lock_budget: Arc<LockBudget>,
     pub(crate) arriving_files: Arc<tokio::sync::Semaphore>,
     pub(crate) segments: SegmentFiles,
     pub(crate) columns: Arc<ColumnCache>,
@@ -69,11 +71,11 @@ impl Env {
             urgent: Pool::new(&disk, "storage", cores + 1, 2),
             compactions: [0, 1].map(|_| Pool::new(&disk, "compaction", cores.div_ceil(2), 10)),
             load_budget: Arc::default(),
+            lock_budget: LockBudget::new(tuning.lock_bytes),
             arriving_files: tokio::sync::Semaphore::new(ARRIVING_FILES_MAX).into(),
             segments,
             columns: ColumnCache::new(tuning.column_cache_bytes).into(),
             memtable_bytes: Arc::default(),
-
             tuning,
             disk,
         })

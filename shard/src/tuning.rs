@@ -25,6 +25,8 @@ pub struct Tuning {
     pub column_cache_bytes: usize,
     /// Bytes of segment indexes that are copied to memory. Further indexes are read from their mapped files.
     pub index_bytes: usize,
+    /// Bytes that the node's locked keys may take. Past that, transactions lock spans of keys.
+    pub lock_bytes: usize,
     pub cores: usize,
 }
 
@@ -45,6 +47,7 @@ impl Tuning {
             block_cache_bytes: memory / 16,
             column_cache_bytes: memory / 4,
             index_bytes: memory / 16,
+            lock_bytes: (memory / 32).max(4 << 20),
             cores: std::thread::available_parallelism().map_or(1, usize::from),
         }
     }

@@ -59,15 +59,15 @@ async fn a_rolling_restart_hands_leadership_over_and_back() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn a_cluster_rolls_to_the_next_protocol_version_and_back_under_load() {
+async fn a_cluster_rolls_to_the_next_protocol_version_under_load() {
     let flags = |version: u32| [&FLAGS.map(String::from)[..], &[format!("--peer-protocol={version}")]].concat();
-    let mut cluster = Cluster::start(3, &Vec::from_iter(flags(2).iter().map(String::as_str))).unwrap();
+    let mut cluster = Cluster::start(3, &Vec::from_iter(flags(3).iter().map(String::as_str))).unwrap();
     for sql in TABLES {
         session(&cluster, 0).await.sql(sql).await.unwrap();
     }
     cluster.settle().unwrap();
     let mut workload = Workload::start(cluster.hosts(0..3)).await;
-    for (node, version) in [(0, 3), (1, 3), (2, 3), (1, 2)] {
+    for (node, version) in [(0, 4), (1, 4), (1, 3), (2, 4), (1, 4)] {
         workload.progress().await;
         assert!(cluster.nodes[node].stop_with(libc::SIGTERM).unwrap().success());
         cluster.nodes[node].flags = flags(version);
@@ -78,6 +78,15 @@ async fn a_cluster_rolls_to_the_next_protocol_version_and_back_under_load() {
     workload.progress().await;
     assert_eq!(workload.finish().await, NO_ERRORS);
     assert!(cluster.nodes.iter().all(|node| !node.whole_log().contains("protocol version lacks")));
+    session(&cluster, 0).await.sql("SELECT pg_advisory_lock(1)").await.unwrap();
+
+    assert!(cluster.nodes[1].stop_with(libc::SIGTERM).unwrap().success());
+    cluster.nodes[1].flags = flags(3);
+    assert!(cluster.nodes[1].restart().is_err());
+    assert!(cluster.nodes[1].whole_log().contains("has taken up protocol version 4, and cannot go back"));
+    cluster.nodes[1].flags = flags(4);
+    cluster.nodes[1].restart().unwrap();
+    cluster.settle().unwrap();
     assert_sound(&cluster);
 }
 

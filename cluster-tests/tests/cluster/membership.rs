@@ -168,7 +168,7 @@ async fn a_node_of_the_first_release_is_told_that_its_protocol_version_differs()
     request.metadata_mut().insert("windrow-protocol", "1".parse().unwrap());
     let mut client = PeerClient::new(windrow_proto::admin::channel(&node.grpc, &Default::default()).await.unwrap());
     let refusal = client.exchange(request).await.unwrap().into_inner().message().await.unwrap().unwrap().end.unwrap();
-    assert_mentions(&refusal, &["protocol versions 2 to 3", "the caller version 1"]);
+    assert_mentions(&refusal, &["protocol versions 3 to 4", "the caller version 1"]);
 }
 
 #[tokio::test(flavor = "multi_thread")]

@@ -61,7 +61,7 @@ async fn queries_and_loads_are_listed_counted_logged_and_cancelled_from_any_node
     );
 }
 
-#[tokio::test]
+#[tokio::test(flavor = "multi_thread")]
 async fn the_status_page_shows_a_node_that_is_down_and_names_as_text() {
     if !has("chromium", &["--version"]) {
         return skip("the status page", "Debian's chromium");
@@ -74,11 +74,16 @@ async fn the_status_page_shows_a_node_that_is_down_and_names_as_text() {
     cluster.nodes[2].kill();
     until(&cluster, &["status"], |status| status["nodes"][2]["state"] == "down" && status["unavailable_shards"] == 0);
     let _running = client.stream(ENDLESS, &[]).await.unwrap();
+    let (mut holder, mut waiter) = (crate::client(&cluster.nodes[1]).await, crate::client(&cluster.nodes[0]).await);
+    holder.query("SELECT pg_advisory_lock(1)", &[]).await.unwrap();
+    let waiting = tokio::spawn(async move { waiter.query("SELECT pg_advisory_lock(1)", &[]).await.is_ok() });
     let (driver, url) = (
         concat!(env!("CARGO_MANIFEST_DIR"), "/drivers/with_chromium.py"),
         format!("http://windrow:{PASSWORD}@{}/", cluster.nodes[0].http),
     );
     Finished::of(Command::new("python3").args([driver, &url])).unwrap().success().unwrap();
+    drop(holder);
+    assert!(waiting.await.unwrap());
 
     // Without a majority it is alive, and not ready.
     cluster.nodes[1].kill();

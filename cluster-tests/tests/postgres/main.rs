@@ -3,7 +3,10 @@
 mod comparison;
 mod drivers;
 mod errors;
+mod foreign_keys;
 mod joins;
+mod locks;
+mod meetings;
 mod protocol;
 mod races;
 mod schema;

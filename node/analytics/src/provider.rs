@@ -213,6 +213,7 @@ impl Provider {
         );
         let spec = ScanSpec {
             table: (self.table.id, self.table.definition.full_name()),
+            definition: self.table.is_uncommitted.then(|| self.table.definition.clone()),
             fields: self.schema.fields().iter().map(|field| (field.name().clone(), field.is_nullable())).collect(),
             snapshot: self.snapshot,
             slots,

@@ -13,8 +13,9 @@ use windrow_shard::consensus::{NodeId, Position};
 use crate::State;
 
 /// Version 2 keeps the shards of dropped tables for a while, which version 1 would not start. Version 3 has enums,
-/// domains and columns of types that storage lacks, which an earlier one would take for text.
-const FORMAT_VERSION: u32 = 3;
+/// domains and columns of types that storage lacks, which an earlier one would take for text. Version 4 has foreign keys,
+/// sequences as objects and open changes to the schema, and its log has locks.
+const FORMAT_VERSION: u32 = 4;
 
 /// `own` has one row. All but its token is NULL until the node is in a cluster. SQLite keeps no
 /// checksums, so `sum` is the XOR of every row's [`hash`].

@@ -9,7 +9,7 @@ use windrow_codec::text::{self, quoted};
 use windrow_codec::{Error, Result, Rounding, SqlState, Type, Value};
 use windrow_shard::{ObjectId, Timestamp, TxnId, scan};
 
-use crate::{Check, Index, Sequence};
+use crate::{Check, ForeignKey, Index, Sequence};
 
 pub const DEFAULT_SCHEMA: &str = "public";
 pub const SHARDS_DEFAULT: usize = 8;
@@ -37,11 +37,14 @@ pub struct Definition {
     pub first_hashes: Vec<u64>,
     pub indexes: Vec<Index>,
     pub checks: Vec<Check>,
-    /// Set on a hidden table: the id of the table whose unique index it holds, or which it is to replace.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub foreign_keys: Vec<ForeignKey>,
+    /// Set on a hidden table: the id of the table whose unique index it holds, or of the [change](crate::SchemaChange)
+    /// that is creating it.
     pub made_for: Option<ObjectId>,
-    /// Rises when the table is frozen and when it thaws. A fenced shard refuses writes planned for an earlier epoch.
+    /// Rises when the table gets a constraint. A fenced shard refuses writes planned for an earlier epoch.
     pub epoch: u64,
-    /// The transaction that has frozen the table to check a new constraint. Writers wait meanwhile.
+    /// Nodes before protocol version 4 freeze a table to check a new constraint. Writers wait until it is thawed.
     pub frozen_by: Option<TxnId>,
     /// When a new constraint was last checked. An earlier snapshot may hold rows that break the constraints.
     pub checked_at: Timestamp,
@@ -76,6 +79,11 @@ pub enum DefaultValue {
     /// SQL that is evaluated for each row if it is volatile, and else once for each statement.
     Expression(String),
     Sequence(Sequence),
+    /// SQL that has `$1` and so on for the next value of each of `sequences`.
+    Drawing {
+        sql: String,
+        sequences: Vec<Sequence>,
+    },
     /// A number that no other row in the cluster has.
     RowId,
 }
@@ -125,10 +133,6 @@ impl Column {
         self.name.starts_with('\u{1}')
     }
 
-    pub fn sequence(&self) -> Option<&Sequence> {
-        if let DefaultValue::Sequence(sequence) = &self.default { Some(sequence) } else { None }
-    }
-
     fn missing_value(&self) -> Result<Value<'static>> {
         self.missing.as_ref().map_or(Ok(Value::Null), |missing| self.constant(missing))
     }
@@ -175,6 +179,14 @@ impl Definition {
     /// The table's name, qualified by its schema unless that is the default.
     pub fn full_name(&self) -> String {
         if self.schema == DEFAULT_SCHEMA { self.name.clone() } else { format!("{}.{}", self.schema, self.name) }
+    }
+
+    /// Whether it has anything that nodes before protocol version 4 would ignore.
+    pub fn needs_locks(&self) -> bool {
+        let is_new_sequence = |it: &Sequence| it.cycles || it.origin.is_some() || it.bits.is_some();
+        !self.foreign_keys.is_empty()
+            || self.indexes.iter().any(|it| !it.key_columns.is_empty() || it.equates_nulls || !it.deferral.is_never())
+            || self.columns.iter().flat_map(Column::sequences).any(is_new_sequence)
     }
 
     pub fn has_hidden_key(&self) -> bool {

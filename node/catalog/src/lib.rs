@@ -5,10 +5,13 @@ mod address;
 mod db;
 pub mod definition;
 mod errors;
+mod foreign_key;
 mod objects;
 mod placement;
+mod references;
 mod schema;
 pub mod scram;
+mod sequence;
 pub mod state;
 mod tally;
 mod users;
@@ -16,11 +19,14 @@ mod users;
 pub use address::Address;
 pub use db::{Db, Saved};
 pub use definition::{Column, DefaultValue, Definition};
+pub use foreign_key::{Action, ForeignKey, ParentKey};
 pub use objects::{
-    Check, Domain, Identity, Index, IndexKind, IndexUse, Object, Pinned, Sequence, TypeKind, UserType, View, id_as_oid,
+    Check, Deferral, Domain, Index, IndexKind, IndexUse, Object, Pinned, SchemaChange, TypeKind, UserType, View,
+    id_as_oid,
 };
 pub use placement::Placement;
 pub use schema::Schema;
+pub use sequence::{Counter, Identity, NamedSequence, Sequence, Stretch};
 pub use state::{Command, Edit, Move, NodeRecord, State, no_such_node};
 pub use tally::Tally;
 pub use users::{Role, User};

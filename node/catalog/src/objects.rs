@@ -1,11 +1,11 @@
-//! Schemas, views, types, indexes, checks and sequences, as the catalog holds them. Field names are part of the stored format.
+//! Schemas, views, types, indexes and checks, as the catalog holds them. Field names are part of the stored format.
 //!
 //! Stored SQL about a table writes `$n` for the column in slot `n - 1`, so that it outlives renaming.
 
 use serde::{Deserialize, Serialize};
-use windrow_shard::ObjectId;
+use windrow_shard::{ObjectId, ShardId, Timestamp, TxnId};
 
-use crate::{Column, User};
+use crate::{Column, NamedSequence, User};
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
@@ -14,6 +14,8 @@ pub enum Object {
     View(View),
     User(User),
     Type(UserType),
+    Sequence(NamedSequence),
+    Change(SchemaChange),
 }
 
 /// The OID that tools know an object by. The next one is that of its array type or its constraint.
@@ -97,7 +99,7 @@ pub struct Index {
     /// The SQL of each key, and what follows it, such as ` DESC`.
     pub keys: Vec<(String, String)>,
     pub predicate: Option<String>,
-    /// The slots of the columns that the index uses. For a unique index they are its keys.
+    /// The slots of the columns that the index uses. They are its keys, unless it has `key_columns`.
     pub slots: Vec<usize>,
     /// The id of the hidden table that maps the index's keys to primary keys. Only a unique index has one, and only
     /// if the primary key does not already make it unique.
@@ -106,6 +108,14 @@ pub struct Index {
     /// from release 0.1.0 tells `1.0` and `1.00` apart.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub trims_jsonb: bool,
+    /// The stored types of the keys of a unique index that is partial, or on expressions. Empty for any other.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub key_columns: Vec<Column>,
+    /// NULLS NOT DISTINCT.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub equates_nulls: bool,
+    #[serde(default, skip_serializing_if = "Deferral::is_never")]
+    pub deferral: Deferral,
 }
 
 impl Index {
@@ -114,6 +124,11 @@ impl Index {
         [("btree", 403), ("hash", 405), ("gist", 783), ("gin", 2742), ("brin", 3580), ("spgist", 4000)];
     /// The most keys that an index may have, as in PostgreSQL.
     pub const KEYS_MAX: usize = 32;
+
+    /// Whether it makes its `slots` unique in every row.
+    pub fn is_unique_on_columns(&self) -> bool {
+        self.kind != IndexKind::Plain && self.key_columns.is_empty()
+    }
 
     /// How queries can use the index; `None` if it is only recorded in the catalog and never built.
     /// The primary key needs no index, and zones' bounds do BRIN's work.
@@ -157,23 +172,39 @@ pub struct Check {
     pub slots: Vec<usize>,
     /// The time zone that `sql` is evaluated in.
     pub zone: String,
+    /// NOT VALID: rows that were stored before the constraint was added may break it.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub is_unvalidated: bool,
 }
 
-/// The counter of a SERIAL or identity column. It is restarted by giving it a new id.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Sequence {
-    pub id: ObjectId,
-    pub first: i64,
-    pub step: i64,
-    /// The value past which it gives no more, if that is not the end of its column's type.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub last: Option<i64>,
-    pub identity: Option<Identity>,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+/// When a constraint is checked.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-pub enum Identity {
-    Always,
-    ByDefault,
+pub enum Deferral {
+    /// At the end of each statement.
+    #[default]
+    Never,
+    /// The same, unless a transaction defers it.
+    Allowed,
+    /// At COMMIT, unless a transaction asks for it sooner.
+    Initially,
+}
+
+impl Deferral {
+    pub fn is_never(&self) -> bool {
+        *self == Self::Never
+    }
+}
+
+/// A transaction that is changing the schema. Its new tables exist as hidden ones that are made for this object.
+///
+/// Its commit is the edit that sets `committed`, and its abort any that removes the object first. The object goes
+/// once every shard has heard of the commit.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct SchemaChange {
+    pub txn: TxnId,
+    /// Rises with each of its statements, and so does the schema's version.
+    pub statements: u64,
+    /// The commit timestamp, and the shards that have prepared.
+    pub committed: Option<(Timestamp, Vec<ShardId>)>,
 }

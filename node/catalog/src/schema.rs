@@ -10,14 +10,15 @@ use windrow_shard::ObjectId;
 use windrow_shard::consensus::NodeId;
 
 use crate::definition::check_name;
-use crate::{DefaultValue, Definition, Edit, IndexKind, Object};
+use crate::{Column, Definition, Edit, IndexKind, Object, SchemaChange};
 
 /// The greatest id. Tools see ids as OIDs, which have 32 bits, and each id takes up several OIDs.
 const ID_MAX: u64 = 1 << 28;
-/// The most indexes that a table may have, and likewise the most CHECK constraints.
+/// The most indexes that a table may have, and likewise the most CHECK constraints and foreign keys.
 const PARTS_MAX: usize = 200;
 
 /// A copy of all tables and objects for a statement to edit. It is not one SQL schema (a namespace).
+#[derive(Clone)]
 pub struct Schema {
     /// The schema version that was copied. The next two fields are its contents, for finding what has changed.
     version: u64,
@@ -42,9 +43,8 @@ impl Schema {
     pub fn into_edit(mut self, nodes: Vec<NodeId>) -> Result<Option<Edit>> {
         self.sweep();
         self.check()?;
-        let tables_before = self.tables_before.iter().map(|(id, table)| (id, &**table));
-        let tables = difference(tables_before, self.tables.iter().map(|(id, table)| (id, &**table)));
-        let objects = difference(self.objects_before.iter(), self.objects.iter());
+        let tables = self.changed_tables();
+        let objects = self.changed_objects();
         if tables.is_empty() && objects.is_empty() {
             return Ok(None);
         }
@@ -55,7 +55,28 @@ impl Schema {
             objects,
             nodes,
             keeps_dropped_shards: true,
+            commits: None,
+            time: None,
         }))
+    }
+
+    /// The tables that are new or changed in this copy, and `None` for each that is gone.
+    pub fn changed_tables(&self) -> Vec<(ObjectId, Option<Definition>)> {
+        let changed = difference(self.tables_before.iter(), self.tables.iter()).into_iter();
+        changed.map(|(id, table)| (id, table.map(Arc::unwrap_or_clone))).collect()
+    }
+
+    pub fn changed_objects(&self) -> Vec<(ObjectId, Option<Object>)> {
+        difference(self.objects_before.iter(), self.objects.iter())
+    }
+
+    pub fn last_id(&self) -> u64 {
+        self.last_id
+    }
+
+    /// Counts every id up to `last` as given out.
+    pub fn skip_ids_through(&mut self, last: u64) {
+        self.last_id = self.last_id.max(last);
     }
 
     pub fn new_id(&mut self) -> ObjectId {
@@ -68,7 +89,7 @@ impl Schema {
         Arc::make_mut(self.tables.get_mut(&id).expect("the caller has found the table"))
     }
 
-    /// The schema and name of every table, view and index that users see.
+    /// The schema and name of every table, view, index and sequence object that users see.
     fn names(&self) -> impl Iterator<Item = (&str, &str)> {
         let tables = self.tables.values().filter(|table| table.made_for.is_none()).flat_map(|table| {
             let names = table.indexes.iter().map(|index| &index.name).chain([&table.name]);
@@ -76,35 +97,48 @@ impl Schema {
         });
         tables.chain(self.objects.values().filter_map(|object| match object {
             Object::View(view) => Some((view.schema.as_str(), view.name.as_str())),
-            Object::Schema(_) | Object::User(_) | Object::Type(_) => None,
+            Object::Sequence(own) => Some((own.schema.as_str(), own.name.as_str())),
+            Object::Schema(_) | Object::User(_) | Object::Type(_) | Object::Change(_) => None,
         }))
     }
 
     pub fn is_taken(&self, schema: &str, name: &str) -> bool {
+        let mut neighbours = self.tables.values().filter(|table| table.made_for.is_none() && table.schema == schema);
         self.names().any(|taken| taken == (schema, name))
+            || neighbours.any(|table| table.own_sequences(&self.objects).any(|own| own.name == name))
     }
 
-    /// Adds or replaces a table, and returns its id. Its sequences, indexes and checks with no id get new ids, and each
+    /// Adds or replaces a table, and returns its id. Its sequences, indexes and constraints with no id get new ids, and each
     /// unique index that needs a hidden table of entries gets one.
     pub fn put(&mut self, id: Option<ObjectId>, mut table: Definition) -> ObjectId {
         let id = id.unwrap_or_else(|| self.new_id());
-        let sequences = table.columns.iter_mut().filter_map(|column| match &mut column.default {
-            DefaultValue::Sequence(sequence) => Some(&mut sequence.id),
-            _ => None,
-        });
+        let sequences = table.columns.iter_mut().flat_map(Column::sequences_mut).map(|sequence| &mut sequence.id);
         let indexes = table.indexes.iter_mut();
         let checks = table.checks.iter_mut();
         let parts = sequences.chain(indexes.map(|index| &mut index.id)).chain(checks.map(|check| &mut check.id));
+        let parts = parts.chain(table.foreign_keys.iter_mut().map(|key| &mut key.id));
         parts.filter(|id| **id == ObjectId::NONE).for_each(|id| *id = self.new_id());
         table.origin = if table.origin == ObjectId::NONE { id } else { table.origin };
+        // A new table that refers to itself has had no origin to name.
+        table
+            .foreign_keys
+            .iter_mut()
+            .filter(|key| key.parent == ObjectId::NONE)
+            .for_each(|key| key.parent = table.origin);
         for place in 0..table.indexes.len() {
             let index = &table.indexes[place];
-            let follows_from_key = !index.trims_jsonb && table.key.iter().all(|slot| index.slots.contains(slot));
+            let follows_from_key = !index.trims_jsonb
+                && index.key_columns.is_empty()
+                && table.key.iter().all(|slot| index.slots.contains(slot));
             if index.kind != IndexKind::Plain && !follows_from_key {
                 let entries = index.entries.unwrap_or_else(|| self.new_id());
-                let columns = index.slots.iter().chain(&table.key).map(|slot| table.columns[*slot].clone());
-                let columns = columns.map(|column| super::Column::new(column.name, column.ty)).collect();
-                let key: Vec<_> = (0..index.slots.len()).collect();
+                let stored = |slot: &usize| Column::new(table.columns[*slot].name.clone(), table.columns[*slot].ty);
+                let mut columns = index.key_columns.clone();
+                if columns.is_empty() {
+                    columns.extend(index.slots.iter().map(stored));
+                }
+                let key: Vec<_> = (0..columns.len()).collect();
+                columns.extend(table.key.iter().map(stored));
                 let definition = Definition {
                     origin: entries,
                     schema: table.schema.clone(),
@@ -125,14 +159,17 @@ impl Schema {
         id
     }
 
-    /// Drops the hidden tables that nothing needs. Those of a frozen table are still being filled.
-    fn sweep(&mut self) {
+    /// Drops the hidden tables that nothing needs. Those of an open change, or a frozen table, are still being filled.
+    pub fn sweep(&mut self) {
         loop {
             let is_needed = |id: ObjectId, owner: &Arc<Definition>| {
                 owner.frozen_by.is_some() || owner.indexes.iter().any(|index| index.entries == Some(id))
             };
             let unneeded = self.tables.iter().find(|(id, table)| {
-                table.made_for.is_some_and(|owner| !self.tables.get(&owner).is_some_and(|owner| is_needed(**id, owner)))
+                table.made_for.is_some_and(|owner| {
+                    !matches!(self.objects.get(&owner), Some(Object::Change(SchemaChange { committed: None, .. })))
+                        && !self.tables.get(&owner).is_some_and(|owner| is_needed(**id, owner))
+                })
             });
             let Some(id) = unneeded.map(|(id, _)| *id) else { return };
             self.tables.remove(&id);
@@ -150,8 +187,13 @@ impl Schema {
                 );
             }
         }
-        if self.tables.values().any(|table| table.indexes.len().max(table.checks.len()) > PARTS_MAX) {
-            let limit = format!("a table has at most {PARTS_MAX} indexes and as many CHECK constraints");
+        if self
+            .tables
+            .values()
+            .any(|table| table.indexes.len().max(table.checks.len()).max(table.foreign_keys.len()) > PARTS_MAX)
+        {
+            let limit =
+                format!("a table has at most {PARTS_MAX} indexes, and as many CHECK constraints and foreign keys");
             return Err(SqlState::LIMIT_EXCEEDED.error(limit));
         }
         if self.last_id > ID_MAX {

@@ -7,12 +7,13 @@ use std::ops::Range;
 use serde::{Deserialize, Serialize};
 use windrow_codec::{Result, SqlState};
 use windrow_rpc::Addresses;
+use windrow_rpc::version::Version;
 use windrow_shard::consensus::{MemberId, NODE_ID_MAX, NodeId, member_id, node_of};
-use windrow_shard::{ObjectId, ShardId};
+use windrow_shard::{ObjectId, ShardId, Timestamp};
 
 use crate::definition::REPLICAS_DEFAULT;
 use crate::placement::DroppedTable;
-use crate::{Definition, GROUP_ID, Object, Placement, Tally};
+use crate::{Counter, Definition, GROUP_ID, Object, Placement, SchemaChange, Tally};
 
 /// How many request ids are remembered, so that a schema change sent again after a failover is applied once.
 const REQUESTS_MAX: usize = 512;
@@ -38,8 +39,13 @@ pub struct Header {
     pub schema_version: u64,
     /// The last id given out. Tables, objects, indexes, constraints and sequences share this counter.
     pub last_id: u64,
-    /// How many values of each sequence nodes have taken.
+    /// How many values of each sequence nodes have taken, for those that have no entry in `counters` yet.
     pub sequences: BTreeMap<ObjectId, u64>,
+    #[serde(default)]
+    pub counters: BTreeMap<ObjectId, Counter>,
+    /// The protocol version that every node must speak, since the logs may hold what it has added.
+    #[serde(default)]
+    pub protocol: Version,
     /// The last number given to a shard or to a later replica. They share a counter, since either names a directory.
     last_slot: u64,
     requests: VecDeque<u64>,
@@ -76,11 +82,25 @@ pub enum Command {
         through: u64,
     },
     Define(Edit),
-    /// Reserves a range of a sequence's values. Refused unless the range starts where the last one taken ended.
+    /// As [`Self::Draw`], before protocol version 4. Refused unless the range starts where the last one taken ended.
     Take {
         sequence: ObjectId,
         values: Range<u64>,
     },
+    /// Moves a sequence's counter. Refused unless its entries in the header are still `from` and `positions`.
+    Draw {
+        sequence: ObjectId,
+        from: Option<Counter>,
+        positions: u64,
+        to: Counter,
+    },
+    /// `setval`. It raises the schema's version, so that no node goes on with the values that it has reserved.
+    SetCounter {
+        sequence: ObjectId,
+        last: i64,
+        is_called: bool,
+    },
+    RaiseProtocol(Version),
     AddNode {
         token: String,
         addresses: Addresses,
@@ -112,6 +132,12 @@ pub struct Edit {
     /// False only in records of version 1, which other nodes may have applied by deleting such shards at once.
     #[serde(default)]
     pub keeps_dropped_shards: bool,
+    /// The [`SchemaChange`] that the edit commits.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub commits: Option<ObjectId>,
+    /// The commit timestamp, which the leader fills in. It replaces each `Timestamp::MAX` in the edit.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub time: Option<Timestamp>,
 }
 
 /// A new placement for one group.
@@ -132,6 +158,24 @@ fn next(last: &mut u64) -> u64 {
 
 pub fn no_such_node(node: NodeId) -> windrow_codec::Error {
     SqlState::INVALID_PARAMETER.error(format_args!("there is no node {node}; `windrow admin nodes` lists them"))
+}
+
+impl Edit {
+    pub fn dropped_tables(&self) -> BTreeSet<ObjectId> {
+        self.tables.iter().filter(|(_, table)| table.is_none()).map(|(id, _)| *id).collect()
+    }
+
+    fn stamped(mut self) -> Self {
+        let Some(time) = self.time else { return self };
+        let tables = self.tables.iter_mut().flat_map(|(_, table)| table);
+        let changes = self.objects.iter_mut().filter_map(|(_, object)| match object {
+            Some(Object::Change(SchemaChange { committed: Some((time, _)), .. })) => Some(time),
+            _ => None,
+        });
+        let times = tables.flat_map(|table| [&mut table.checked_at, &mut table.filled_at]).chain(changes);
+        times.filter(|own| **own == Timestamp::MAX).for_each(|own| *own = time);
+        self
+    }
 }
 
 impl From<Command> for Record {
@@ -193,8 +237,8 @@ impl State {
     /// Applies a record of the log, unless it repeats a remembered request. An error leaves the state unchanged.
     pub fn apply(&mut self, Record { request, command }: Record) -> Result<()> {
         if !self.header.requests.contains(&request) {
-            // Only schema changes are remembered. Other commands are harmless to repeat, and far more frequent.
-            let is_remembered = matches!(command, Command::Define(_));
+            // Other commands are harmless to repeat, and far more frequent.
+            let is_remembered = matches!(command, Command::Define(_) | Command::SetCounter { .. });
             self.execute(command)?;
             self.header.requests.extend(is_remembered.then_some(request));
             self.header.requests.drain(..self.header.requests.len().saturating_sub(REQUESTS_MAX));
@@ -209,11 +253,20 @@ impl State {
             }
             Command::Define(edit) => self.define(edit)?,
             Command::Take { sequence, values } => {
-                if self.header.sequences.get(&sequence).copied().unwrap_or(0) != values.start {
-                    return Err(SqlState::CONFLICT.error("another node took the same values of a sequence"));
-                }
+                self.require_unmoved(sequence, None, values.start)?;
                 self.header.sequences.insert(sequence, values.end);
             }
+            Command::Draw { sequence, from, positions, to } => {
+                self.require_unmoved(sequence, from, positions)?;
+                self.header.counters.insert(sequence, to);
+            }
+            Command::SetCounter { sequence, last, is_called } => {
+                self.header.schema_version += 1;
+                self.header
+                    .counters
+                    .insert(sequence, Counter { last, is_called, generation: self.header.schema_version });
+            }
+            Command::RaiseProtocol(version) => self.header.protocol = self.header.protocol.max(version),
             Command::AddNode { token, addresses } if self.nodes.values().all(|node| node.token != token) => {
                 if self.header.last_node.0 == NODE_ID_MAX {
                     return Err(
@@ -269,6 +322,29 @@ impl State {
         Ok(())
     }
 
+    fn require_unmoved(&self, sequence: ObjectId, counter: Option<Counter>, positions: u64) -> Result<()> {
+        let Header { sequences, counters, .. } = &self.header;
+        if counters.get(&sequence).copied() != counter || sequences.get(&sequence).copied().unwrap_or(0) != positions {
+            return Err(SqlState::CONFLICT.error("another node took the same values of a sequence"));
+        }
+        Ok(())
+    }
+
+    /// Forgets the counters of sequences that are gone. An open change may have sequences that only it knows of.
+    fn sweep_counters(&mut self) {
+        let columns = self.tables.values().flat_map(|table| &table.definition.columns);
+        let mut in_use: BTreeSet<_> = columns.flat_map(|column| column.sequences()).map(|it| it.id).collect();
+        for object in self.objects.values() {
+            match object {
+                Object::Sequence(own) => _ = in_use.insert(own.sequence.id),
+                Object::Change(SchemaChange { committed: None, .. }) => return,
+                _ => {}
+            }
+        }
+        self.header.sequences.retain(|id, _| in_use.contains(id));
+        self.header.counters.retain(|id, _| in_use.contains(id));
+    }
+
     fn node(&mut self, node: NodeId) -> Result<&mut NodeRecord> {
         self.nodes.get_mut(&node).ok_or_else(|| no_such_node(node))
     }
@@ -283,7 +359,7 @@ impl State {
     }
 
     fn define(&mut self, edit: Edit) -> Result<()> {
-        let Edit { version, last_id, tables, objects, mut nodes, keeps_dropped_shards } = edit;
+        let Edit { version, last_id, tables, objects, mut nodes, keeps_dropped_shards, .. } = edit.stamped();
         if version != self.header.schema_version {
             return Err(SqlState::CONFLICT.error("the schema was changed at the same time; try again"));
         }
@@ -304,9 +380,7 @@ impl State {
             self.objects.remove(&id);
             self.objects.extend(object.map(|object| (id, object)));
         }
-        let columns = self.tables.values().flat_map(|table| &table.definition.columns);
-        let in_use: BTreeSet<_> = columns.filter_map(|column| Some(column.sequence()?.id)).collect();
-        self.header.sequences.retain(|id, _| in_use.contains(id));
+        self.sweep_counters();
         Ok(())
     }
 

@@ -153,7 +153,16 @@ mod tests {
             let last_id = state.header.last_id + 1;
             let tables = vec![(windrow_catalog::ObjectId(last_id), Some(definition))];
             let objects = Vec::new();
-            let edit = Edit { version, last_id, tables, objects, nodes: vec![NodeId(1)], keeps_dropped_shards: true };
+            let edit = Edit {
+                version,
+                last_id,
+                tables,
+                objects,
+                nodes: vec![NodeId(1)],
+                keeps_dropped_shards: true,
+                commits: None,
+                time: None,
+            };
             state.execute(Command::Define(edit)).unwrap();
         }
         (2..=nodes).for_each(|node| {

@@ -16,6 +16,8 @@ pub struct TableDraft {
     pub table: Arc<Table>,
     pub shards: BTreeMap<usize, Draft>,
     pub env: Arc<Env>,
+    /// Set by TRUNCATE, which hides every stored row: the time after which no other transaction may have written one.
+    pub cleared_at: Option<Timestamp>,
 }
 
 /// All that an open transaction has written, by table id.

@@ -47,7 +47,8 @@ impl Catalog {
         }
         let (record, vote) = read.await?;
         let current = vote.and_then(|vote| self.standing.current_index_by(vote));
-        if current.is_none_or(|index| self.applied() < index) {
+        // The row may be one that a change to the schema has committed since that vote was read.
+        if current.is_none_or(|index| self.applied() < index) || !self.tables().changes.is_empty() {
             self.timestamp().await?;
         }
         Ok(record)

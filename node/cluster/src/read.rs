@@ -57,8 +57,9 @@ impl Table {
 
     /// What the transaction itself has at `address`: a record, or `Some(None)` if it has deleted the row.
     fn drafted(&self, drafts: &Drafts, address: &Address) -> Result<Option<Option<Bytes>>> {
-        let draft = drafts.get(&self.id).and_then(|draft| draft.shards.get(&address.shard));
-        draft.map_or(Ok(None), |draft| draft.get(&address.key)).map_err(|error| self.explain(error))
+        let Some(drafts) = drafts.get(&self.id) else { return Ok(None) };
+        let own = drafts.shards.get(&address.shard).map_or(Ok(None), |draft| draft.get(&address.key));
+        Ok(own.map_err(|error| self.explain(error))?.or(drafts.cleared_at.map(|_| None)))
     }
 
     /// The record at `address`.
@@ -146,13 +147,20 @@ impl Table {
         read: &Read,
         snapshot: Timestamp,
     ) -> Result<Option<Vec<Bytes>>> {
+        let is_cleared = drafts.get(&self.id).is_some_and(|draft| draft.cleared_at.is_some());
         let Some(draft) = drafts.get(&self.id).and_then(|draft| draft.shards.get(&place)) else {
+            if is_cleared {
+                return Ok(Some(Vec::new()));
+            }
             return self.shards[place].read(read, snapshot).await.map_err(|error| self.explain(error));
         };
         let overlaid = async {
             let Some(mut records) = draft.read(&read.ranges(), read.most, &self.definition.key)? else {
                 return Ok(None);
             };
+            if is_cleared {
+                return Ok(Some(records));
+            }
             let Some(stored) = self.shards[place].read(read, snapshot).await? else { return Ok(None) };
             for record in stored {
                 if draft.get(&self.definition.address_of(&record)?.key)?.is_none() {

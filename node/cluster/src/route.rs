@@ -8,7 +8,7 @@ use futures::future::BoxFuture;
 use windrow_codec::text::quoted;
 use windrow_codec::{Error, SqlState};
 use windrow_rpc::{LeaderLocator, NoAnswer, Peers};
-use windrow_shard::consensus::{NodeId, Vote};
+use windrow_shard::consensus::{Durability, NodeId, Vote};
 use windrow_shard::{LoadId, Op, Report, Result, Shard, ShardError, ShardId, Timestamp, TxnId, Verdict, Write};
 
 use crate::call::{self, Attempt, Call, classify};
@@ -112,7 +112,11 @@ impl Route {
     pub async fn commit(&self, write: Write) -> Result<()> {
         let txn = write.txn;
         let replaces_rows = write.op != Op::Insert;
-        match self.call_leader(call::Commit { write }).await {
+        let called = match write.guard.clone() {
+            Some(guard) => self.call_leader(call::CommitGuarded { write, guard }).await,
+            None => self.call_leader(call::Commit { write }).await,
+        };
+        match called {
             Called { answered: Ok(Answered { answer, .. }), .. } => {
                 // A row that has just been changed is often changed again, starting from this node's copy of it.
                 if replaces_rows && let Some((own, entry)) = self.local.load().as_ref().zip(answer) {
@@ -131,6 +135,13 @@ impl Route {
                     None => Err(unknown(&refusal)),
                 }
             }
+        }
+    }
+
+    pub async fn prepare(&self, write: Write, participants: Vec<ShardId>, durability: Durability) -> Result<()> {
+        match write.guard.clone() {
+            Some(guard) => self.call(call::PrepareGuarded { write, guard, participants, durability }).await,
+            None => self.call(call::Prepare { write, participants, durability }).await,
         }
     }
 

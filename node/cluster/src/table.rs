@@ -3,7 +3,6 @@
 use std::any::Any;
 use std::sync::{Arc, OnceLock};
 
-use tokio::sync::RwLock;
 use windrow_catalog::{Definition, ObjectId};
 use windrow_codec::{Error, Result, SqlState};
 use windrow_common::error;
@@ -17,8 +16,8 @@ pub struct Table {
     pub definition: Arc<Definition>,
     /// The routes to the shards, in the order of the definition's hash ranges.
     pub shards: Vec<Arc<Route>>,
-    /// This node's commits take the read lock. A statement that keeps losing conflicts takes the write lock, to win.
-    pub commit_gate: RwLock<()>,
+    /// The definition is one transaction's own, which other nodes do not have.
+    pub is_uncommitted: bool,
     /// The indexes that queries can use, compiled when first needed. The type is erased, or the compiler
     /// would search all of the engine's expression types whenever it asks if a table may cross threads.
     pub indexes: OnceLock<Box<dyn Any + Send + Sync>>,
@@ -29,11 +28,19 @@ pub struct Table {
 
 impl Table {
     pub fn new(id: ObjectId, definition: Arc<Definition>, shards: Vec<Arc<Route>>) -> Arc<Self> {
+        Self::of(id, definition, shards, false)
+    }
+
+    pub fn uncommitted(id: ObjectId, definition: Arc<Definition>, shards: Vec<Arc<Route>>) -> Arc<Self> {
+        Self::of(id, definition, shards, true)
+    }
+
+    fn of(id: ObjectId, definition: Arc<Definition>, shards: Vec<Arc<Route>>, is_uncommitted: bool) -> Arc<Self> {
         Arc::new(Self {
             id,
             definition,
             shards,
-            commit_gate: RwLock::default(),
+            is_uncommitted,
             indexes: OnceLock::new(),
             checker: OnceLock::new(),
             recent_readers: RecentReaders::default(),

@@ -71,7 +71,7 @@ impl Drop for Coordinator {
 
 impl Coordinator {
     pub fn start(node: Arc<Node>, account: Account) -> Self {
-        let handle = SessionHandle::new(account);
+        let handle = SessionHandle::new(account, node.has_postgres_isolation);
         node.activity.enter(&handle);
         let session = Session::new(node.clone(), handle.clone());
         Self {
@@ -122,8 +122,9 @@ macro_rules! requests {
             type Reply = Result<$reply>;
 
             async fn handle(&mut $this, $message { $($field),* }: $message, _: &mut Context<Self, Self::Reply>) -> Self::Reply {
+                $this.session.handle.note_busy(true);
                 let result: Self::Reply = async { $body }.await;
-                $this.session.end_request(result)
+                $this.session.end_request(result).await
             }
         }
 

@@ -10,7 +10,7 @@ use futures::{FutureExt, StreamExt, TryStreamExt, stream};
 use prost::Message;
 use serde::{Deserialize, Serialize};
 use tokio::time::{Instant, sleep};
-use windrow_catalog::{Definition, Object, ObjectId};
+use windrow_catalog::{Counter, Definition, Object, ObjectId};
 use windrow_cluster::call::classify;
 use windrow_cluster::{Catalog, Table, Tables};
 use windrow_codec::{Result, SqlState};
@@ -36,6 +36,9 @@ pub struct Contents {
     pub objects: BTreeMap<ObjectId, Object>,
     /// How many values each sequence has given out, by its id.
     pub sequences: BTreeMap<ObjectId, u64>,
+    /// The counters of those that have one instead. Added in format version 3.
+    #[serde(default)]
+    pub counters: BTreeMap<ObjectId, Counter>,
 }
 
 /// Asks a shard's leader for its files at `snapshot`. The hashes of the files that need not be sent are attached.
@@ -140,10 +143,17 @@ pub fn backup(
         // The hidden tables of unique indexes are left out, since a restore fills them again.
         let tables: Vec<_> =
             schema.by_id.values().filter(|table| table.definition.made_for.is_none()).cloned().collect();
+        let state = catalog.state();
         let contents = Contents {
             tables: tables.iter().map(|table| (table.id, Definition::clone(&table.definition))).collect(),
-            objects: schema.objects.clone(),
-            sequences: catalog.state().header.sequences.clone(),
+            objects: schema
+                .objects
+                .iter()
+                .filter(|(id, _)| !schema.changes.contains_key(id))
+                .map(|(id, it)| (*id, it.clone()))
+                .collect(),
+            sequences: state.header.sequences.clone(),
+            counters: state.header.counters.clone(),
         };
         let first = packet(Content::Catalog(serde_json::to_string(&contents).map_err(wire::garbled)?));
         let shards = tables.iter().flat_map(|table| (0..table.shards.len()).map(|place| (table.clone(), place)));

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use serde::de::{Deserialize, Deserializer, MapAccess, Visitor};
 use serde_json::value::RawValue;
 use windrow_catalog::{Column, Definition};
+use windrow_cluster::Tables;
 use windrow_codec::frame::{Input, Rows};
 use windrow_codec::limits::COLUMNS_MAX;
 use windrow_codec::scbf::{Field, RowGroup};
@@ -141,9 +142,9 @@ impl BulkRows {
         }
     }
 
-    pub fn target(&self, node: &Node, name: &str) -> Result<Target> {
+    pub fn target(&self, node: &Node, tables: &Tables, name: &str) -> Result<Target> {
         let new = || Ok(Target::New { definition: self.new_table(name)?.into(), is_shared: true });
-        node.existing_table(name)?.map_or_else(new, |table| Ok(Target::Existing(table)))
+        node.existing_table(tables, name)?.map_or_else(new, |table| Ok(Target::Existing(table)))
     }
 
     /// Infers the table that these rows would create. Bad values are left for [`Self::push_into`] to report.
@@ -243,13 +244,13 @@ impl Transaction {
     /// Stores one message's rows.
     pub(super) async fn bulk_insert(&mut self, name: &str, rows: &BulkRows, op: Op) -> Result<u64> {
         loop {
-            match self.caller.node.existing_table(name)? {
+            match self.caller.node.existing_table(&self.scope.names.tables, name)? {
                 None if rows.count()? == 0 => return Ok(0),
-                Some(table) if !self.is_ready(&table).await => {}
+                Some(table) if !self.may_write(&table).await? => {}
                 _ => break,
             }
         }
-        let mut load = self.load(rows.target(self.node(), name)?, op, |_| true)?;
+        let mut load = self.load(rows.target(self.node(), &self.scope.names.tables, name)?, op, |_| true)?;
         rows.push_into(self.node(), &mut load).await?;
         let rows = load.rows;
         self.add_load(load, true).await.map(|()| rows)

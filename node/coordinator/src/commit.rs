@@ -3,6 +3,7 @@
 //! One shard and no files: one log record. Otherwise each shard logs a prepare, the commit
 //! timestamp is taken once all have, and the first shard logs the outcome. That record is the
 //! commit; the other shards hear of it afterwards, and their readers wait until they have.
+//! For a transaction that has changed the schema, the catalog logs the outcome and takes its timestamp.
 //!
 //! If every shard has its only replica on this node, all of those records go into one log. Then only the outcome waits
 //! for a sync, which covers the prepares before it.
@@ -12,111 +13,82 @@ use std::time::Duration;
 
 use futures::future::join_all;
 use tokio::time::{sleep, timeout};
-use windrow_cluster::call::{Acknowledge, AwaitEarlierWrites, Prepare, Resolve};
+use windrow_catalog::GROUP_ID;
+use windrow_cluster::call::{Acknowledge, AwaitEarlierWrites, Resolve};
 use windrow_cluster::{Catalog, Route, Table};
-use windrow_codec::{Error, Result, SqlState, key};
+use windrow_codec::{Error, Result, SqlState};
 use windrow_common::error::from_shard;
 use windrow_shard::consensus::Durability;
-use windrow_shard::{Changes, Env, LoadId, Net, Op, ShardError, TxnId, Verdict, Write};
+use windrow_shard::{Env, LoadId, ShardError, ShardId, Timestamp, TxnId, Verdict};
 
+use crate::activity::session_handle::Interrupt;
+use crate::commit_parts::{Part, home_of};
 use crate::commit_plan::{CommitFacts, CommitPlan};
-use crate::load::{Load, Staged};
+use crate::load::Load;
 use crate::open_transactions::CommitGuard;
-use crate::transaction::Transaction;
+use crate::transaction::{Job, Locking, Transaction};
 
 /// How long a failed transaction waits for shards to release its keys, so that its retry finds them free.
 const RELEASE_WAIT_MAX: Duration = Duration::from_secs(2);
 /// How long a commit on a stalled node waits for its timestamp.
 const STALLED_TIMESTAMP_WAIT_MAX: Duration = Duration::from_secs(1);
 
-/// The position of the shard that remembers a load id, whichever shards the load's rows reach.
-pub fn home_of(table: &Table, id: &LoadId) -> usize {
-    table.definition.shard_of(key::hash(id))
-}
-
 /// Ranks the errors of several shards, lowest first: the duplicate key earliest in the input is the one to report.
 pub fn report_order(refusal: &ShardError) -> u64 {
     if let ShardError::Duplicate { ordinal, .. } = refusal { *ordinal } else { u64::MAX }
 }
 
-/// The transaction's write to one shard.
-struct Part {
-    table: Arc<Table>,
-    /// The shard's position in the table.
-    shard: usize,
-    write: Write,
-    /// The transaction has read or checked these keys, and so has waited for the earlier commits that held them.
-    has_waited: bool,
-}
-
 impl Transaction {
-    async fn parts(&mut self) -> Result<Vec<Part>> {
-        let txn = self.snapshot.txn();
-        let part = |table: &Arc<Table>, shard, isolated: bool, has_waited, Net { op, changes, deletions }| {
-            // A write without a snapshot has its premises checked instead.
-            let isolated = isolated && self.premises.is_none();
-            let epoch = table.definition.epoch;
-            let write = Write { txn, isolated, epoch, op, changes, deletions, premises: self.premises.clone() };
-            Part { table: table.clone(), shard, write, has_waited }
-        };
-        let mut parts = Vec::new();
-        let only = |op, changes| Net { op, changes, deletions: Changes::default() };
-        for Staged { table, op, isolated, has_read_keys, parts: staged } in std::mem::take(&mut self.undrafted) {
-            for (shard, changes) in staged.into_iter().filter(|_| !table.is_dropped_index()) {
-                parts.push(part(&table, shard, isolated, has_read_keys, only(op, changes)));
-            }
-        }
-        for draft in self.scope.drafts.values().filter(|draft| !draft.table.is_dropped_index()) {
-            for (shard, rows) in &draft.shards {
-                let net = Box::pin(rows.net(&draft.env, &draft.table.definition.key)).await;
-                let net = net.map_err(|error| draft.table.explain(error))?;
-                parts.push(part(&draft.table, *shard, true, !self.written_unread.contains(&draft.table.id), net));
-            }
-        }
-        if let Some((table, id, _)) = &self.load_id {
-            let home = home_of(table, id);
-            let place = parts.iter().position(|part| part.table.id == table.id && part.shard == home);
-            let first = place.map_or_else(
-                || part(table, home, true, true, only(Op::Insert, Changes::default())),
-                |place| parts.remove(place),
-            );
-            parts.insert(0, first);
-        }
-        Ok(parts)
-    }
-
-    /// Commits the transaction. `holds_gate` says not to take the table's `commit_gate`, because the caller already
-    /// holds it or the table can have no other writer.
-    pub async fn commit(mut self, holds_gate: bool) -> Result<()> {
+    /// Commits the transaction. Its locks are still to be released.
+    pub async fn commit(&mut self) -> Result<()> {
+        self.scope.reads.iter().for_each(|reads| reads.end_statement());
+        let checks_reads = self.isolation.is_serializable
+            && self.has_written()
+            && self.scope.reads.as_ref().is_some_and(|reads| !reads.shards().is_empty());
         let mut parts = self.parts().await?;
-        let gated = if holds_gate { None } else { self.first_table.take() };
-        let _gate = match &gated {
-            Some(table) => Some(table.commit_gate.read().await),
-            None => None,
-        };
+        let needs_proof = !parts.is_empty() && self.caller.locker.needs_proof();
+        let shards = Vec::from_iter(parts.iter().map(Part::id));
         let facts = CommitFacts {
             shards: parts.len(),
+            needs_prepare: checks_reads || needs_proof || parts.iter().any(|part| part.write.needs_prepare()),
             has_files: parts.iter().any(|part| part.write.has_files()),
             has_load_id: self.load_id.is_some(),
             is_isolated: parts.iter().any(|part| part.write.isolated),
             retries_conflicts: self.retries_conflicts,
         };
-        if let CommitPlan::TwoPhase { awaits_earlier_writes } = facts.plan() {
-            return Box::pin(self.commit_prepared(parts, awaits_earlier_writes)).await;
+        match (facts.plan(), &self.schema) {
+            (_, Some(_)) => Box::pin(self.commit_with_schema(parts)).await?,
+            (CommitPlan::TwoPhase { awaits_earlier_writes }, None) => {
+                Box::pin(self.commit_prepared(parts, awaits_earlier_writes, checks_reads)).await?;
+            }
+            (CommitPlan::OnePhase, None) => {
+                if let Some(Part { table, shard, write, .. }) = parts.pop() {
+                    table.shards[shard].commit(write).await.map_err(|error| table.explain(error))?;
+                }
+            }
         }
-        let Some(Part { table, shard, write, .. }) = parts.pop() else { return Ok(()) };
-        table.shards[shard].commit(write).await.map_err(|error| table.explain(error))
+        if self.locking == Locking::Early {
+            self.caller.locker.forget_shards(shards.into_iter());
+        }
+        if let Some((table, last_id)) = self.new_indexes {
+            // No writer need wait for an index to be built.
+            self.caller.locker.release_from(0).await;
+            Box::pin(self.await_indexes(table, last_id)).await;
+        }
+        Ok(())
     }
 
     /// Commits `load` and returns its row count. If its `id` has committed before, returns that commit's count.
-    pub(super) async fn commit_load(mut self, load: Load, id: Option<LoadId>) -> Result<u64> {
+    pub(super) async fn commit_load(mut self, load: Load, id: Option<LoadId>, interrupt: &Interrupt) -> Result<u64> {
         let rows = load.rows;
-        let added = self.add_load(load, true).await;
-        let named = self.first_table.clone().zip(id);
+        let staged = load.finish().await?;
+        let added = interrupt.guard(self.run(&Job::Load(&staged))).await;
+        drop(staged);
+        let named = self.loaded.clone().zip(id);
         self.load_id = named.clone().map(|(table, id)| (table, id, rows));
         let committed = match added {
-            Ok(()) => self.commit(false).await,
-            refused => refused,
+            Ok(_) => self.commit().await,
+            Err(refusal) => Err(refusal),
         };
         // A copy of this load may have got there first, and be the very reason that this one failed.
         if let (Err(error), Some((table, id))) = (&committed, named)
@@ -134,25 +106,36 @@ impl Transaction {
             if *has_waited {
                 return Ok(());
             }
-            let keys = write.few_keys(&table.definition.key);
-            table.shards[*shard].call(AwaitEarlierWrites { snapshot: self.snapshot.time, keys }).await
+            // A lock on the whole shard has a time of its own, which may be later than the snapshot.
+            let spans = write.guard.iter().flat_map(|guard| &guard.locks).filter(|lock| lock.target.span.is_some());
+            let latest = spans.map(|lock| Timestamp(lock.time)).max();
+            let snapshot = latest.unwrap_or_default().max(self.scope.snapshot);
+            let keys = write.few_keys(&table.definition.key).filter(|_| latest.is_none());
+            table.shards[*shard].call(AwaitEarlierWrites { snapshot, keys }).await
         };
         let waits = Vec::from_iter(parts.iter().map(wait));
         first_refusal(participants, join_all(waits).await)
     }
 
     /// Has each shard log its prepare. If several refuse, returns the error that [`report_order`] ranks first.
-    async fn prepare(&self, parts: Vec<Part>, participants: &[Participant], durability: Durability) -> Result<()> {
-        let ids: Vec<_> = participants.iter().map(|it| it.shard.id).collect();
-        let calls = parts.into_iter().map(|part| Prepare { write: part.write, participants: ids.clone(), durability });
-        let prepares: Vec<_> = calls.zip(participants).map(|(call, it)| it.shard.call(call)).collect();
-        first_refusal(participants, join_all(prepares).await)?;
-        sync_unless_ordered(&self.node().env, &participants[0].shard, durability).await;
-        Ok(())
+    /// `ids` has the group that decides first.
+    async fn prepare(
+        &self,
+        parts: Vec<Part>,
+        participants: &[Participant],
+        ids: Vec<ShardId>,
+        durability: Durability,
+    ) -> Result<()> {
+        let prepares: Vec<_> = parts
+            .into_iter()
+            .zip(participants)
+            .map(|(part, it)| it.shard.prepare(part.write, ids.clone(), durability))
+            .collect();
+        first_refusal(participants, join_all(prepares).await)
     }
 
     /// Takes the commit timestamp, and has the first shard log the commit.
-    async fn decide(&self, participants: &[Participant]) -> Result<Verdict> {
+    async fn decide(&self, participants: &[Participant], checks_reads: bool) -> Result<Verdict> {
         let catalog = &self.caller.node.catalog;
         let time = tokio::select! {
             biased;
@@ -160,13 +143,19 @@ impl Transaction {
             refusal = stalled_too_long(catalog) => return Err(refusal),
         };
         // The catalog now has every drop that came before the timestamp. `cluster::dropped` relies on this check.
-        let mut needed = participants.iter().filter(|it| it.is_needed());
-        if let Some(dropped) = needed.find_map(|it| it.table.error_after_drop()) {
-            return Err(dropped.clone());
-        }
+        require_tables(participants)?;
         if self.premises.as_ref().is_some_and(|premises| premises.schema_version != catalog.tables().version) {
             return Err(from_shard(ShardError::Fenced));
         }
+        if let Some(reads) = self.scope.reads.as_ref().filter(|_| checks_reads)
+            && !reads.is_unchanged(self.scope.snapshot, time, Some(self.snapshot.txn())).await?
+        {
+            let fields = from_shard(ShardError::Conflict).diagnostics().clone();
+            return Err(SqlState::CONFLICT
+                .error("another transaction has changed what this one has read; try again")
+                .with(fields));
+        }
+        Box::pin(self.caller.locker.prove()).await?;
         let decider = &participants[0];
         let load = self.load_id.as_ref().map(|(_, id, rows)| (*id, *rows));
         let verdict = decider.shard.decide(self.snapshot.txn(), Verdict::Committed(time), load).await;
@@ -174,14 +163,10 @@ impl Transaction {
     }
 
     /// Commits in two phases. The first of `parts` is the deciding shard's.
-    async fn commit_prepared(&self, parts: Vec<Part>, awaits_earlier_writes: bool) -> Result<()> {
+    async fn commit_prepared(&self, parts: Vec<Part>, awaits_earlier_writes: bool, checks_reads: bool) -> Result<()> {
         let committing = CommitGuard::new(self.snapshot.clone());
-        let participant = |(place, Part { table, shard, .. }): (usize, &Part)| Participant {
-            table: table.clone(),
-            shard: table.shards[*shard].clone(),
-            decides: place == 0,
-        };
-        let participants: Vec<_> = parts.iter().enumerate().map(participant).collect();
+        let mut participants = Vec::from_iter(parts.iter().map(Participant::of));
+        participants[0].decides = true;
         let txn = committing.txn();
         let shards = Vec::from_iter(participants.iter().map(|it| it.shard.clone()));
         if awaits_earlier_writes {
@@ -189,10 +174,14 @@ impl Transaction {
         }
         let shares_log = shards.iter().all(|shard| shard.is_only_here());
         let durability = if shares_log { Durability::Ordered } else { Durability::Synced };
-        let verdict = match self.prepare(parts, &participants, durability).await {
-            Ok(()) => self.decide(&participants).await,
-            Err(refusal) => Err(refusal),
-        };
+        let verdict =
+            match self.prepare(parts, &participants, shards.iter().map(|shard| shard.id).collect(), durability).await {
+                Ok(()) => {
+                    sync_unless_ordered(&self.node().env, &shards[0], durability).await;
+                    self.decide(&participants, checks_reads).await
+                }
+                Err(refusal) => Err(refusal),
+            };
         let refusal = match verdict {
             Ok(verdict @ Verdict::Committed(_)) => {
                 let env = self.node().env.clone();
@@ -210,11 +199,48 @@ impl Transaction {
             Err(unknown) if unknown.state() == SqlState::OUTCOME_UNKNOWN => return Err(unknown),
             Err(refusal) => refusal,
         };
-        // Nobody else proposes a commit, so this abort need not be logged as an outcome first.
-        let informed = tokio::spawn(async move { inform(txn, Verdict::Aborted, &shards, durability).await });
-        drop(timeout(RELEASE_WAIT_MAX, informed).await);
+        abort(txn, shards, durability).await;
         Err(refusal)
     }
+
+    /// Commits in two phases, of which the second is a change to the catalog.
+    async fn commit_with_schema(&mut self, parts: Vec<Part>) -> Result<()> {
+        let txn = self.snapshot.txn();
+        let participants = Vec::from_iter(parts.iter().map(Participant::of));
+        let shards = Vec::from_iter(participants.iter().map(|it| it.shard.clone()));
+        let ids = Vec::from_iter(shards.iter().map(|shard| shard.id));
+        self.await_earlier_writes(&parts, &participants).await?;
+        let logged = [GROUP_ID].into_iter().chain(ids.iter().copied()).collect();
+        let prepared = async {
+            self.prepare(parts, &participants, logged, Durability::Synced).await?;
+            self.caller.locker.prove().await
+        };
+        let committed = match prepared.await {
+            Ok(()) => self.commit_schema(ids, || require_tables(&participants)).await,
+            Err(refusal) => Err(refusal),
+        };
+        match committed {
+            Ok(committed) => self.finish_schema(committed).await,
+            Err(unknown) if unknown.state() == SqlState::OUTCOME_UNKNOWN => return Err(unknown),
+            Err(refusal) => {
+                abort(txn, shards, Durability::Synced).await;
+                return Err(refusal);
+            }
+        }
+        Ok(())
+    }
+}
+
+/// Nobody else proposes a commit, so a coordinator's abort need not be logged as an outcome first.
+async fn abort(txn: TxnId, shards: Vec<Arc<Route>>, durability: Durability) {
+    let informed = tokio::spawn(async move { inform(txn, Verdict::Aborted, &shards, durability).await });
+    drop(timeout(RELEASE_WAIT_MAX, informed).await);
+}
+
+/// Fails if a table that the commit needs has been dropped, as far as this node's catalog knows.
+fn require_tables(participants: &[Participant]) -> Result<()> {
+    let mut needed = participants.iter().filter(|it| it.is_needed());
+    needed.find_map(|it| it.table.error_after_drop()).map_or(Ok(()), |dropped| Err(dropped.clone()))
 }
 
 /// Makes sure that what `decider` logs from now on cannot outlive the participants' records so far. While its only
@@ -233,6 +259,10 @@ struct Participant {
 }
 
 impl Participant {
+    fn of(Part { table, shard, .. }: &Part) -> Self {
+        Self { table: table.clone(), shard: table.shards[*shard].clone(), decides: false }
+    }
+
     /// Whether the commit depends on this participant. A dropped unique index's shard matters only if it decides.
     fn is_needed(&self) -> bool {
         self.decides || !self.table.is_dropped_index()

@@ -5,6 +5,8 @@
 pub struct CommitFacts {
     /// The shards that the transaction has written to.
     pub shards: usize,
+    /// It clears or fences a shard, or has reads to check at its commit timestamp.
+    pub needs_prepare: bool,
     pub has_files: bool,
     pub has_load_id: bool,
     /// It conflicts with any write of its keys since its snapshot.
@@ -28,7 +30,7 @@ pub enum CommitPlan {
 impl CommitFacts {
     pub fn plan(self) -> CommitPlan {
         // Only a prepare can name files, and only an outcome can hold a load id.
-        if self.shards <= 1 && !self.has_files && !self.has_load_id {
+        if self.shards == 0 || self.shards == 1 && !(self.needs_prepare || self.has_files || self.has_load_id) {
             return CommitPlan::OnePhase;
         }
         // For such a write, the rare false conflict costs less than a round trip each time.
@@ -42,8 +44,14 @@ mod tests {
     use super::CommitPlan::{OnePhase, TwoPhase};
     use super::*;
 
-    const INSERT: CommitFacts =
-        CommitFacts { shards: 1, has_files: false, has_load_id: false, is_isolated: false, retries_conflicts: true };
+    const INSERT: CommitFacts = CommitFacts {
+        shards: 1,
+        needs_prepare: false,
+        has_files: false,
+        has_load_id: false,
+        is_isolated: false,
+        retries_conflicts: true,
+    };
 
     #[test]
     fn a_few_rows_on_one_shard_take_one_phase() {

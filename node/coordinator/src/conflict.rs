@@ -10,7 +10,6 @@ use windrow_sql::prepared::{Conflict, Part, QueryPlace, Write};
 use crate::load::Target;
 use crate::run::Run;
 use crate::transaction::Transaction;
-use crate::unique::key_of;
 use crate::writer::{Writer, Written, values_of_record};
 
 /// Decides for each proposed row whether to insert it, skip it, or update the row that it conflicts with.
@@ -42,7 +41,7 @@ impl<'a> Resolver<'a> {
     pub async fn take(&mut self, transaction: &mut Transaction, run: &mut Run, proposed: &[Bytes]) -> Result<()> {
         // Updating an arbiter's columns changes what the very next row conflicts with, so such rows go one by one.
         let Conflict { arbiters, assigned, .. } = self.conflict;
-        let is_shifting = arbiters.iter().flat_map(|(slots, _)| slots).any(|slot| assigned.contains(slot));
+        let is_shifting = arbiters.iter().flat_map(|key| &key.slots).any(|slot| assigned.contains(slot));
         for lot in proposed.chunks(if is_shifting { 1 } else { usize::MAX }) {
             self.take_lot(transaction, run, lot).await?;
         }
@@ -73,11 +72,12 @@ impl<'a> Resolver<'a> {
         let Conflict { arbiters, update, .. } = self.conflict;
         let table = &self.write.table;
         let mut rivals = vec![None; proposed.len()];
-        for (slots, entries) in arbiters {
-            let found = transaction.rivals(table, slots, entries.as_deref(), proposed).await?;
+        for key in arbiters {
+            let found = transaction.rivals(table, key, proposed).await?;
             rivals.iter_mut().zip(found).for_each(|(rival, found)| *rival = rival.take().or(found));
         }
         let mut inserts = transaction.load(Target::Existing(table.clone()), Op::Insert, |_| false)?;
+        inserts.has_read_keys = true;
         let mut taken = HashSet::new();
         let mut pairs = Vec::new();
         let mut stored = Vec::new();
@@ -85,7 +85,7 @@ impl<'a> Resolver<'a> {
             let keys = arbiters
                 .iter()
                 .enumerate()
-                .map(|(number, (slots, _))| Ok(key_of(&table.definition, record, slots)?.map(|key| (number, key))));
+                .map(|(number, key)| Ok(key.bytes(&table.definition, record)?.map(|key| (number, key))));
             let keys: Vec<_> = keys.filter_map(Result::transpose).collect::<Result<_>>()?;
             match rival {
                 Some(old) => pairs.push((place, old, record)),

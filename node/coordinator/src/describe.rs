@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use windrow_catalog::{Object, TypeKind, id_as_oid};
+use windrow_cluster::Tables;
 use windrow_codec::{Result, SqlState, Value};
 use windrow_sql::{Body, Class, Parameters, ResultColumn, Statement};
 use windrow_syntax::ast::{Command, Definition};
@@ -27,22 +28,25 @@ pub struct Signature {
 }
 
 impl Node {
-    /// The type of a parameter that is declared with this OID. One that we do not know is read as untyped text.
+    /// The type of a parameter that is declared with this OID, in the committed schema.
     pub fn type_of_oid(&self, oid: Oid) -> Type {
-        let own = || {
-            self.catalog.tables().objects.iter().find_map(|(id, object)| {
-                match (object, oid.checked_sub(id_as_oid(*id))?) {
-                    (Object::Type(own), offset @ (0 | 1)) => match &own.kind {
-                        TypeKind::Enum(labels) if offset == 1 => Some(Type::Enum(labels.clone()).array()),
-                        TypeKind::Enum(labels) => Some(Type::Enum(labels.clone())),
-                        TypeKind::Domain(domain) => Some(domain.base.bare()),
-                    },
-                    _ => None,
-                }
-            })
-        };
-        if oid == 0 { Type::Unknown } else { Type::of_oid(oid).or_else(own).unwrap_or(Type::Unknown) }
+        type_of_oid(&self.catalog.tables(), oid)
     }
+}
+
+/// The type of a parameter that is declared with this OID. One that we do not know is read as untyped text.
+fn type_of_oid(tables: &Tables, oid: Oid) -> Type {
+    let own = || {
+        tables.objects.iter().find_map(|(id, object)| match (object, oid.checked_sub(id_as_oid(*id))?) {
+            (Object::Type(own), offset @ (0 | 1)) => match &own.kind {
+                TypeKind::Enum(labels) if offset == 1 => Some(Type::Enum(labels.clone()).array()),
+                TypeKind::Enum(labels) => Some(Type::Enum(labels.clone())),
+                TypeKind::Domain(domain) => Some(domain.base.bare()),
+            },
+            _ => None,
+        })
+    };
+    if oid == 0 { Type::Unknown } else { Type::of_oid(oid).or_else(own).unwrap_or(Type::Unknown) }
 }
 
 impl Session {
@@ -81,7 +85,7 @@ impl Session {
     fn columns(&self, statement: &Statement, classes: Vec<Class>) -> Result<Option<Arc<[ResultColumn]>>> {
         Ok(match statement.body() {
             Body::Command(Command::Show(name)) => Some(self.show(name)?.columns),
-            Body::Query(_) => statement.plan(&self.names(), self.clock(), classes, false)?.columns.clone(),
+            Body::Query(_) => statement.plan(&self.names(), self.clock(), classes)?.columns.clone(),
             Body::Explain { .. } => Some(RowSet::of_texts("", &PLAN_COLUMNS, []).columns),
             _ => None,
         })
@@ -93,12 +97,13 @@ impl Session {
         if statement.query().is_some() {
             self.admit_alone()?;
             self.node.catalog.timestamp().await?;
-            version = self.node.catalog.tables().version;
+            version = self.names().tables.version;
         }
-        let mut types: Vec<_> = declared.iter().map(|oid| self.node.type_of_oid(*oid)).collect();
+        let tables = self.names().tables;
+        let mut types: Vec<_> = declared.iter().map(|oid| type_of_oid(&tables, *oid)).collect();
         let classes = |types: &[Type]| types[..statement.parameters()].iter().map(Class::of_declared).collect();
         if statement.query().is_some() && declared.contains(&0) {
-            let untyped = statement.plan(&self.names(), self.clock(), classes(&types), false)?;
+            let untyped = statement.plan(&self.names(), self.clock(), classes(&types))?;
             for (place, oid) in declared.iter_mut().enumerate().filter(|(_, oid)| **oid == 0) {
                 types[place] = untyped.inferred_type(place);
                 *oid = types[place].oid();

@@ -58,6 +58,10 @@ pub(super) async fn read_alone(
     else {
         return Ok(None);
     };
+    // These reads take no lock on their tables.
+    if node.locks.objects.blocks_readers() {
+        return Ok(None);
+    }
     let mut scope = {
         let settings = handle.settings.load();
         let names = Namespace { tables: catalog.tables(), path: settings.path.clone() };
@@ -72,6 +76,8 @@ pub(super) async fn read_alone(
             surroundings: None,
             stores: Default::default(),
             known_row: None,
+            reads: None,
+            services: None,
         }
     };
     let Some(prepared) = statement.known_plan(&scope.names, scope.clock, parameters).filter(|it| it.is_short_read())

@@ -2,9 +2,9 @@
 
 use std::pin::pin;
 use std::sync::Arc;
+use std::time::Duration;
 
-use windrow_cluster::Table;
-use windrow_codec::{Result, key};
+use windrow_codec::{Result, SqlState, key};
 use windrow_common::error::unsupported;
 use windrow_interpreter::Scope;
 use windrow_shard::Op;
@@ -29,6 +29,9 @@ pub enum Source {
     Query(String),
     Prepared(Arc<Statement>),
 }
+
+/// How long a lone write by key waits for the others of that key on this node.
+const KEY_QUEUE_WAIT_MAX: Duration = Duration::from_millis(100);
 
 /// The columns of an EXPLAIN.
 pub(super) const PLAN_COLUMNS: [&str; 2] = ["plan_type", "plan"];
@@ -79,13 +82,13 @@ impl Session {
         let statement = statement.taking(parameters.count())?;
         let interrupt = self.handle.interrupt();
         let mut result = match statement.body() {
-            Body::Command(command) => return Box::pin(self.command(command)).await,
+            Body::Command(command) => return Box::pin(self.command(command, &interrupt)).await,
             Body::Copy(_) => return Err(unsupported("COPY through frames (use a load, or QueryColumnar)")),
-            Body::Truncate { tables, restarts_identity } => {
-                Box::pin(self.truncate(tables, *restarts_identity, &interrupt)).await?
+            Body::Truncate(truncate) => Box::pin(self.write(Job::Truncate(truncate), &interrupt)).await?,
+            Body::Define(definition) => {
+                Box::pin(self.write(Job::Define(definition, statement.sql()), &interrupt)).await?
             }
-            Body::Define(definition) => Box::pin(self.define(definition, statement.sql(), &interrupt)).await?,
-            Body::Query(query) if query.writes() || self.block.is_some() && !query.locks.is_empty() => {
+            Body::Query(query) if query.writes() || self.locks_rows(statement, parameters) => {
                 Box::pin(self.write(Job::Statement(statement, parameters), &interrupt)).await?
             }
             Body::Query(_) | Body::Explain { .. } => {
@@ -96,6 +99,16 @@ impl Session {
             Box::pin(self.take_effects(&mut result)).await?;
         }
         Ok(result)
+    }
+
+    /// Whether a query locks rows, perhaps through a view. Outside a transaction, one who may not write locks none.
+    fn locks_rows(&self, statement: &Statement, parameters: &Parameters) -> bool {
+        let locks = match statement.plan(&self.names(), self.clock(), parameters.classes()) {
+            Ok(prepared) => !prepared.locks.is_empty() || prepared.has_idle_lock,
+            // This node may have yet to hear of a table that it names.
+            Err(_) => statement.query().is_some_and(|query| !query.locks.is_empty()),
+        };
+        locks && (self.block.is_some() || self.admit_write().is_ok() && self.node.catalog.has_locks())
     }
 
     /// Runs a query to its end, and then does what its functions have asked of the session.
@@ -109,6 +122,11 @@ impl Session {
     }
 
     async fn read(&mut self, statement: &Statement, parameters: &Parameters, interrupt: &Interrupt) -> Result<RowSet> {
+        if self.may_go_by_key()
+            && let Some(result) = Box::pin(self.read_by_key(statement, parameters)).await?
+        {
+            return Ok(result);
+        }
         if self.block.as_ref().is_some_and(|block| block.transaction.is_some())
             && let Some(transaction) = self.block_transaction().await?
         {
@@ -127,8 +145,9 @@ impl Session {
         interrupt: &Interrupt,
     ) -> Result<RowSet> {
         // The overview takes no timestamp, since it must answer even while the catalog has no majority.
-        if let Ok(prepared) = statement.plan(&self.names(), self.clock(), parameters.classes(), false)
+        if let Ok(prepared) = statement.plan(&self.names(), self.clock(), parameters.classes())
             && prepared.needs_overview
+            && !prepared.calls_services
             && prepared.reads.is_empty()
         {
             let caller = self.caller();
@@ -142,7 +161,7 @@ impl Session {
         }
         let mut retries = Retries::begin();
         loop {
-            let transaction = self.begin_alone().await?;
+            let mut transaction = self.begin_alone().await?;
             let run = transaction.bind(statement, parameters, false).await?;
             match answer(&transaction.caller, statement, run, interrupt).await {
                 Err(error) if retries.should_retry(&error) => {}
@@ -155,67 +174,86 @@ impl Session {
     /// Runs a job in the open transaction. Without one, runs it in its own and commits, retrying after a conflict.
     pub(super) async fn write(&mut self, job: Job<'_>, interrupt: &Interrupt) -> Result<RowSet> {
         self.admit_write()?;
+        if self.may_go_by_key()
+            && let Some(result) = interrupt.guard(Box::pin(self.write_by_key(&job))).await?
+        {
+            return Ok(result);
+        }
         if let Some(transaction) = self.block_transaction().await? {
             return interrupt.guard(pin!(transaction.run(&job))).await;
         }
+        let mut retries = Retries::begin();
+        let mut result = self.write_without_locks(&job, interrupt).await;
+        loop {
+            match result {
+                Ok(Some(result)) => return Ok(result),
+                Err(error) if !retries.should_retry(&error) => return Err(error),
+                Ok(None) | Err(_) => {}
+            }
+            self.locker.release_from(0).await;
+            retries.back_off().await;
+            interrupt.check()?;
+            result = Box::pin(self.write_alone(&job, false, interrupt)).await.map(Some);
+        }
+    }
+
+    /// The first try of a lone write, which takes no row locks if it is small. `None` if it must run again.
+    async fn write_without_locks(&mut self, job: &Job<'_>, interrupt: &Interrupt) -> Result<Option<RowSet>> {
         let names = self.names();
         let clock = self.clock();
         let mut prepared = None;
         let mut only_key = None;
         if let Job::Statement(statement, parameters) = job
-            && let Ok(plan) = statement.plan(&names, clock, parameters.classes(), false)
+            && let Ok(plan) = statement.plan(&names, clock, parameters.classes())
         {
             only_key = plan.only_key(|| statement.arguments(&plan, parameters, clock), clock);
             prepared = Some(plan);
         }
-        let _queued = match &only_key {
-            Some((table, address)) => {
-                let queue = (key::hash(&address.key) ^ table.id.0) as usize % self.node.key_queues.len();
-                Some(interrupt.guard(async { Ok(self.node.key_queues[queue].lock().await) }).await?)
-            }
+        let queue = only_key.as_ref().map(|(table, address)| {
+            &self.node.key_queues[(key::hash(&address.key) ^ table.id.0) as usize % self.node.key_queues.len()]
+        });
+        let _queued = match queue {
+            // The mutex only saves conflicts. Its holder may be waiting for a lock, and no wait may hide behind that.
+            Some(queue) => match queue.try_lock() {
+                Ok(guard) => Some(guard),
+                Err(_) => Box::pin(tokio::time::timeout(KEY_QUEUE_WAIT_MAX, queue.lock())).await.ok(),
+            },
             None => None,
         };
-        let reading = match (&job, &prepared) {
+        let reading = match (job, &prepared) {
             _ if self.node.catalog.is_alone() => None,
             (Job::Statement(statement, _), _) if statement.text.len() > UNREAD_BYTES_MAX => None,
             (Job::Bulk(table, BulkRows::Tagged { rows, .. } | BulkRows::Json(rows), Op::Insert), _)
                 if rows.data.len() <= UNREAD_BYTES_MAX =>
             {
-                names.tables.get_or_folded(table).ok().map(|_| Reading::Nothing)
+                let table = names.tables.get_or_folded(table).ok();
+                table.filter(|table| table.definition.foreign_keys.is_empty()).map(|_| Reading::Nothing)
             }
             (_, Some(prepared)) => reading_of(prepared, only_key.as_ref().map(|(_, address)| address)),
             _ => None,
         };
-        if let Some(reading) = reading
-            && let Some(result) =
-                Box::pin(self.write_without_snapshot(&job, reading, names.tables.version, interrupt)).await?
-        {
-            return Ok(result);
+        match reading {
+            Some(reading) => Box::pin(self.write_without_snapshot(job, reading, names.tables.version, interrupt)).await,
+            None => self.write_alone(job, true, interrupt).await.map(Some),
         }
-        let mut retries = Retries::begin();
-        let mut contended: Option<Arc<Table>> = None;
-        loop {
-            let table = contended.take();
-            let commit_gate = match &table {
-                Some(table) if retries.is_starving() => Some(table.commit_gate.write().await),
-                _ => None,
-            };
-            let mut transaction = interrupt.guard(self.begin_alone()).await?;
-            transaction.retries_conflicts = true;
-            let done = interrupt.guard(pin!(transaction.run(&job))).await;
-            contended = transaction.first_table.clone();
-            let committed = match done {
-                Ok(result) => transaction.commit(commit_gate.is_some()).await.map(|()| result),
-                Err(error) => Err(error),
-            };
-            match committed {
-                Err(error) if retries.should_retry(&error) => {}
-                result => return result,
-            }
-            drop(commit_gate);
-            retries.back_off().await;
-            interrupt.check()?;
+    }
+
+    /// Runs a job as a transaction of its own.
+    async fn write_alone(&self, job: &Job<'_>, locks_late: bool, interrupt: &Interrupt) -> Result<RowSet> {
+        let mut transaction = interrupt.guard(self.begin_alone()).await?;
+        transaction.retries_conflicts = true;
+        if locks_late {
+            transaction.lock_late();
         }
+        let ran = interrupt.guard(pin!(transaction.run(job))).await;
+        let done = match ran {
+            Ok(result) => transaction.commit().await.map(|()| result),
+            failed => failed,
+        };
+        if done.as_ref().is_err_and(|error| error.state() == SqlState::CONFLICT) {
+            transaction.undo_services().await;
+        }
+        done
     }
 }
 

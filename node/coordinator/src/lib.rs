@@ -3,36 +3,52 @@
 //! Each connection has a [`Coordinator`] actor of its own, whichever protocol it speaks. All of
 //! them share one [`Node`].
 
+// Proving that a statement's future is `Send` goes deeper than the default.
+#![recursion_limit = "256"]
+
 pub mod activity;
 mod actor;
 pub mod backup;
 mod bulk;
 mod commit;
+mod commit_parts;
 mod commit_plan;
 mod conflict;
 mod constrain;
 mod defaults;
+mod deferred;
 mod define;
 mod describe;
 mod direct;
 mod execute;
 pub mod indexing;
+mod isolation;
+mod keyed;
 mod load;
+pub mod locks;
 mod open_transactions;
 pub mod orphans;
 pub mod overview;
+mod references;
 pub mod restore;
+mod restored_sequences;
 mod restored_types;
 mod result;
 mod retries;
 mod rewrites;
 mod routing;
 mod run;
+mod schema_change;
+mod schema_draft;
+mod services;
 mod session;
+mod session_commands;
+mod staging;
 pub mod status;
 mod stream;
 mod suspects;
 mod transaction;
+mod truncate;
 mod unique;
 mod unread;
 pub mod upkeep;
@@ -55,7 +71,7 @@ pub use session::now;
 pub use stream::{Feed, StreamFormat};
 use windrow_access::Authenticator;
 use windrow_analytics::Engine;
-use windrow_cluster::{Catalog, Table};
+use windrow_cluster::{Catalog, Table, Tables};
 use windrow_codec::{Result, SqlState};
 pub use windrow_interpreter::Page;
 use windrow_rpc::Heartbeat;
@@ -64,7 +80,7 @@ use windrow_sql::StatementCache;
 
 use crate::activity::Activity;
 
-/// Writers of one key queue on one of this many locks, rather than race and retry.
+/// Writers of one key queue on one of this many mutexes for their first try, which takes no lock.
 const KEY_QUEUES: usize = 4096;
 
 pub struct NodeConfig {
@@ -72,6 +88,8 @@ pub struct NodeConfig {
     pub slow_query: Duration,
     /// Whether a load into a table that does not exist creates it.
     pub auto_create_tables: bool,
+    /// Whether `windrow.isolation` is `postgres` unless a session says otherwise.
+    pub has_postgres_isolation: bool,
 }
 
 /// What the sessions of one node share.
@@ -84,6 +102,8 @@ pub struct Node {
     pub transactions: Arc<OpenTransactions>,
     pub started: Instant,
     auto_create_tables: bool,
+    has_postgres_isolation: bool,
+    locks: locks::NodeLocks,
     pub statements: StatementCache,
     key_queues: Vec<tokio::sync::Mutex<()>>,
 }
@@ -107,6 +127,8 @@ const _: fn(Node) = |node| {
         transactions,
         started,
         auto_create_tables,
+        has_postgres_isolation,
+        locks,
         statements,
         key_queues,
     } = node;
@@ -118,7 +140,8 @@ const _: fn(Node) = |node| {
         activity,
         transactions,
         started,
-        auto_create_tables,
+        (auto_create_tables, has_postgres_isolation),
+        locks,
         statements,
         key_queues,
     ));
@@ -141,6 +164,8 @@ impl Node {
             activity: Activity::new(config.slow_query),
             started: Instant::now(),
             auto_create_tables: config.auto_create_tables,
+            has_postgres_isolation: config.has_postgres_isolation,
+            locks: Default::default(),
             statements: StatementCache::default(),
             key_queues: (0..KEY_QUEUES).map(|_| tokio::sync::Mutex::new(())).collect(),
         })
@@ -164,8 +189,8 @@ impl Node {
     }
 
     /// The table of this name; `None` if there is none and a load may create it.
-    fn existing_table(&self, name: &str) -> Result<Option<Arc<Table>>> {
-        match self.catalog.tables().get_or_folded(name) {
+    fn existing_table(&self, tables: &Tables, name: &str) -> Result<Option<Arc<Table>>> {
+        match tables.get_or_folded(name) {
             Err(error) if self.auto_create_tables && error.state() == SqlState::UNDEFINED_TABLE => Ok(None),
             found => found.map(Some),
         }

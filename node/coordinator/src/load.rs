@@ -5,7 +5,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use windrow_catalog::Definition;
+use windrow_catalog::{Definition, ObjectId};
 use windrow_cluster::{Namespace, Table};
 use windrow_codec::limits::KEY_BYTES_MAX;
 use windrow_codec::row::{Cell, Record, RecordBuilder};
@@ -21,7 +21,6 @@ use windrow_values::{Clock, Type, binary};
 
 use crate::Node;
 use crate::defaults::Defaults;
-use crate::define::create_for_load;
 use crate::result::{HELD_BYTES_MAX, too_much_held};
 
 /// The table that a load is for.
@@ -59,13 +58,31 @@ impl Kept {
     }
 }
 
-/// A finished load: sorted rows for each shard that has any.
-pub struct Staged {
-    pub table: Arc<Table>,
+/// A finished load: sorted rows for each shard that has any. Its fields are those of the [`Load`].
+#[derive(Clone)]
+pub struct Staged<T = Arc<Table>> {
+    pub table: T,
     pub op: Op,
     pub isolated: bool,
     pub has_read_keys: bool,
+    pub unchanged: Option<Arc<[bool]>>,
+    pub skips_references: bool,
+    /// The last value that it has drawn from each sequence.
+    pub drawn: Vec<(ObjectId, i64)>,
     pub parts: Vec<(usize, Changes)>,
+}
+
+impl<T> Staged<T> {
+    pub fn for_table(self, table: Arc<Table>) -> Staged {
+        let Self { op, isolated, has_read_keys, unchanged, skips_references, drawn, parts, .. } = self;
+        Staged { table, op, isolated, has_read_keys, unchanged, skips_references, drawn, parts }
+    }
+
+    /// Whether it may give one of these slots a value that it did not have.
+    pub fn may_change(&self, slots: &[usize]) -> bool {
+        let unchanged = self.unchanged.as_ref().filter(|_| self.op == Op::Upsert);
+        unchanged.is_none_or(|unchanged| slots.iter().any(|slot| !unchanged[*slot]))
+    }
 }
 
 pub struct Load {
@@ -75,6 +92,10 @@ pub struct Load {
     pub isolated: bool,
     /// The statement has read each row that it writes, and so has waited for the commits that still held its key.
     pub has_read_keys: bool,
+    /// For an update, whether each slot keeps its value in every row.
+    pub unchanged: Option<Arc<[bool]>>,
+    /// The caller sees to the foreign keys that its rows concern.
+    pub skips_references: bool,
     pub rounding: Rounding,
     /// Rows pushed so far.
     pub rows: u64,
@@ -83,8 +104,9 @@ pub struct Load {
     /// The rows are encoded, checked and put in `kept`, but not staged for writing.
     pub only_validates: bool,
     clock: Clock,
+    names: Namespace,
     stager: Stager,
-    defaults: Defaults,
+    pub defaults: Defaults,
     checker: Option<Arc<Checker>>,
     /// Present if a column is of a `reg` type, whose values may come as names.
     catalog: Option<Box<Surroundings>>,
@@ -95,30 +117,39 @@ pub struct Load {
 
 impl Load {
     /// Starts a load. `defaulted` says which slots may take their default.
-    pub fn new(node: &Node, clock: Clock, target: Target, op: Op, defaulted: impl Fn(usize) -> bool) -> Result<Self> {
+    pub fn new(
+        node: &Node,
+        names: &Namespace,
+        clock: Clock,
+        target: Target,
+        op: Op,
+        defaulted: impl Fn(usize) -> bool,
+    ) -> Result<Self> {
         let table = target.definition();
         let has_checks = op != Op::Delete
             && (!table.checks.is_empty() || table.columns.iter().any(|column| column.domain.is_some()));
-        let namespace = || Namespace { tables: node.catalog.tables(), path: Default::default() };
         let checker = match &target {
             _ if !has_checks => None,
-            Target::Existing(table) => Checker::of_table(table, &namespace())?,
-            Target::New { definition, .. } => Checker::compile(definition, &namespace())?.map(Arc::new),
+            Target::Existing(table) => Checker::of_table(table, names)?,
+            Target::New { definition, .. } => Checker::compile(definition, names)?.map(Arc::new),
         };
         let names_objects = table.columns.iter().any(|column| matches!(column.logical, Some(Type::Reg(_))));
         Ok(Self {
-            catalog: names_objects.then(|| Surroundings::of_catalog(all_types(&namespace())).into()),
+            catalog: names_objects.then(|| Surroundings::of_catalog(all_types(names)).into()),
             stager: Stager::new(node.env.clone(), op, table.key.as_slice().into(), table.first_hashes.len()),
             defaults: Defaults::new(table, defaulted),
             target,
             op,
             isolated: false,
             has_read_keys: false,
+            unchanged: None,
+            skips_references: false,
             rounding: Rounding::Refuse,
             rows: 0,
             kept: None,
             only_validates: false,
             clock,
+            names: names.clone(),
             checker,
             builder: RecordBuilder::default(),
             record: Vec::new(),
@@ -138,7 +169,7 @@ impl Load {
 
     /// As [`Self::make_room`], where `rows_of` says how many of the rows take each slot's default.
     pub async fn make_room_for(&mut self, node: &Node, rows_of: impl Fn(usize) -> usize) -> Result<()> {
-        self.defaults.prepare(node, self.target.definition(), self.clock, rows_of).await?;
+        self.defaults.prepare(node, self.target.definition(), &self.names, self.clock, rows_of).await?;
         self.stager.spill_if_needed().await.map_err(|error| self.target.definition().explain(error))
     }
 
@@ -155,15 +186,19 @@ impl Load {
         self.kept.as_mut().map(std::mem::take).unwrap_or_default().records
     }
 
-    pub async fn finish(self, node: &Node) -> Result<Staged> {
-        let parts = self.stager.finish().await.map_err(|error| self.target.definition().explain(error))?;
-        let table = match self.target {
-            Target::Existing(table) => table,
-            Target::New { definition, is_shared } => {
-                Box::pin(create_for_load(&node.catalog, &definition, is_shared)).await?
-            }
-        };
-        Ok(Staged { table, op: self.op, isolated: self.isolated, has_read_keys: self.has_read_keys, parts })
+    pub async fn finish(self) -> Result<Staged<Target>> {
+        let Self { target, op, isolated, has_read_keys, unchanged, skips_references, stager, defaults, .. } = self;
+        let parts = stager.finish().await.map_err(|error| target.definition().explain(error))?;
+        Ok(Staged {
+            table: target,
+            op,
+            isolated,
+            has_read_keys,
+            unchanged,
+            skips_references,
+            drawn: defaults.drawn(),
+            parts,
+        })
     }
 
     /// Adds a row that another load has encoded and checked.

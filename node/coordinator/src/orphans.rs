@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use futures::future::{join_all, try_join_all};
 use tokio::time::{Instant, sleep};
+use windrow_catalog::GROUP_ID;
 use windrow_cluster::call::CommitTime;
 use windrow_cluster::{Catalog, Route};
 use windrow_codec::text::quoted;
@@ -55,6 +56,9 @@ fn surviving(catalog: &Catalog, shards: &[ShardId]) -> Result<Vec<Arc<Route>>> {
 /// The outcome of a transaction that `shard` has prepared.
 async fn outcome_of(catalog: &Catalog, prepare: &OpenPrepare, shard: ShardId) -> Result<Verdict> {
     let OpenPrepare { txn, participants, .. } = prepare;
+    if participants[0] == GROUP_ID {
+        return Ok(crate::schema_change::outcome(catalog, *txn).await?);
+    }
     if let Some(decider) = surviving(catalog, &participants[..1])?.pop() {
         // Proposing an abort either finds the outcome that was logged, or makes a late commit lose.
         return decider.decide(*txn, Verdict::Aborted, None).await;

@@ -85,11 +85,19 @@ pub async fn cancel(catalog: &Catalog, activity: &Activity, id: i32, by: &Accoun
         || ask_others(catalog, &Cancel { connection: id, owner }).await.contains(&true)
 }
 
+/// The lists of the [`overview`] that are about sessions, which take no word from any shard.
+pub fn sessions<'a>(node: &'a Node, viewer: &'a Account) -> BoxFuture<'a, Value> {
+    Box::pin(async move {
+        let ((queries, metrics), (sessions, locks)) =
+            tokio::join!(activity_for(&node.catalog, &node.activity, viewer), crate::locks::listing(node, viewer));
+        json!({ "queries": queries, "metrics": metrics, "sessions": sessions, "locks": locks })
+    })
+}
+
 /// The cluster's overview as JSON. Each list in it is also the system table `windrow_NAME`.
 pub fn overview<'a>(node: &'a Node, viewer: &'a Account) -> BoxFuture<'a, Value> {
     Box::pin(async move {
-        let (cluster, (queries, metrics)) =
-            tokio::join!(ClusterStatus::take(node), activity_for(&node.catalog, &node.activity, viewer));
+        let (cluster, mut of_sessions) = tokio::join!(ClusterStatus::take(node), sessions(node, viewer));
         let status = cluster.status();
         let catalog = node.catalog.tables();
         let nodes = status.nodes.iter().map(|node| {
@@ -130,7 +138,8 @@ pub fn overview<'a>(node: &'a Node, viewer: &'a Account) -> BoxFuture<'a, Value>
                 "catalog_leader": Some(status.catalog_leader).filter(|node| *node != 0),
             },
             "nodes": Vec::from_iter(nodes), "tables": Vec::from_iter(tables), "shards": Vec::from_iter(shards),
-            "queries": queries, "metrics": metrics,
+            "queries": of_sessions["queries"].take(), "metrics": of_sessions["metrics"].take(),
+            "sessions": of_sessions["sessions"].take(), "locks": of_sessions["locks"].take(),
         })
     })
 }

@@ -12,7 +12,8 @@ use futures::future::BoxFuture;
 use futures::stream::BoxStream;
 use windrow_access::Account;
 use windrow_catalog::definition::{DEFAULT_SCHEMA, SHARDS_MAX};
-use windrow_catalog::{Command, DefaultValue, Definition, Object, ObjectId, Schema};
+use windrow_catalog::{Check, Definition, ForeignKey, Object, ObjectId, Schema, SchemaChange};
+use windrow_cluster::Namespace;
 use windrow_codec::scbf::{Field, RowGroup};
 use windrow_codec::text::quoted;
 use windrow_codec::{Error, Result, SqlState};
@@ -20,11 +21,14 @@ use windrow_formats::cells;
 use windrow_proto::admin::piece::Content;
 use windrow_proto::admin::{self, RestoreOptions, RestoreResponse};
 use windrow_shard::{Op, Timestamp, backup};
+use windrow_sql::ddl::definition_of_foreign_key;
+use windrow_syntax::quote_name;
 
 use crate::backup::Contents;
 use crate::define::redefine;
+use crate::restored_sequences::{RestoredSequences, needed_sequences};
 use crate::restored_types::{RestoredTypes, needed_types};
-use crate::{BulkRows, Coordinator, Feed, Node, StreamFormat};
+use crate::{BulkRows, Coordinator, Feed, Node, Source, StreamFormat};
 
 /// The largest file that a backup may hold, which is far more than any segment has.
 const FILE_BYTES_MAX: u64 = 256 << 20;
@@ -63,11 +67,14 @@ fn is_well_formed(table: &Definition) -> bool {
 
 struct Restore {
     contents: Contents,
+    /// The backup's tables that are not to be restored.
+    left_out: Vec<Definition>,
     replaces: bool,
     /// The schema that the tables are filled in.
     staging: String,
     /// The ids that the backup's enums and domains get here.
     types: parking_lot::Mutex<RestoredTypes>,
+    sequences: parking_lot::Mutex<RestoredSequences>,
 }
 
 impl Restore {
@@ -77,6 +84,7 @@ impl Restore {
         schema.objects.insert(id, Object::Schema(self.staging.clone()));
         // The tables' checks may name the types, so those take their places at once.
         *self.types.lock() = RestoredTypes::install(schema, &self.contents)?;
+        *self.sequences.lock() = RestoredSequences::number(schema, &self.contents, !self.left_out.is_empty());
         for (id, old) in &self.contents.tables {
             let name = format!("t{id}");
             let home = self.staging.clone();
@@ -87,6 +95,7 @@ impl Restore {
                 epoch: 0,
                 checked_at: Timestamp::ZERO,
                 filled_at: Timestamp::ZERO,
+                foreign_keys: Vec::new(),
                 ..old.clone()
             };
             for index in &mut table.indexes {
@@ -94,12 +103,12 @@ impl Restore {
                 index.id = ObjectId::NONE;
                 index.entries = None;
             }
+            // The rows may break a check that is NOT VALID.
+            table.checks.retain(|check| !check.is_unvalidated);
             table.checks.iter_mut().for_each(|check| check.id = ObjectId::NONE);
             for column in &mut table.columns {
                 self.types.lock().renumber(column);
-                if let DefaultValue::Sequence(sequence) = &mut column.default {
-                    sequence.id = ObjectId::NONE;
-                }
+                column.sequences_mut().iter_mut().for_each(|sequence| self.sequences.lock().renumber(sequence));
             }
             is_well_formed(&table).then(|| schema.put(None, table)).ok_or_else(|| malformed("a table is not whole"))?;
         }
@@ -127,16 +136,17 @@ impl Restore {
         Ok(())
     }
 
-    /// Drops the tables, views and users whose names the backup uses. Fails if there are any and `replaces` is false.
+    /// Drops the tables, views, sequences and users whose names the backup uses. Fails if there are any and `replaces` is false.
     fn make_way(&self, schema: &mut Schema) -> Result<()> {
         let name_of = |object: &Object| match object {
             Object::View(view) => Some((view.schema.clone(), view.name.clone())),
             Object::User(user) => Some((String::new(), user.name.clone())),
-            Object::Schema(_) | Object::Type(_) => None,
+            Object::Sequence(own) => Some((own.schema.clone(), own.name.clone())),
+            Object::Schema(_) | Object::Type(_) | Object::Change(_) => None,
         };
         let of_table = |table: &Definition| (table.schema.clone(), table.name.clone());
-        let wanted =
-            self.contents.tables.values().map(of_table).chain(self.contents.objects.values().filter_map(name_of));
+        let objects = self.contents.objects.iter().filter(|(id, _)| !self.sequences.lock().is_kept(**id));
+        let wanted = self.contents.tables.values().map(of_table).chain(objects.filter_map(|(_, it)| name_of(it)));
         let wanted: std::collections::BTreeSet<_> = wanted.collect();
         let mut gone = BTreeMap::new();
         let tables =
@@ -150,6 +160,17 @@ impl Restore {
         {
             let taken = format!("{} exists already, and nothing was restored; --replace overwrites it", quoted(name));
             return Err(SqlState::NOT_NOW.error(taken));
+        }
+        schema.objects.retain(|_, object| !matches!(object, Object::Sequence(own) if own.owner.is_some_and(|(table, _)| gone.contains_key(&table))));
+        for table in schema.tables.values() {
+            let sequences = table.columns.iter().flat_map(|column| column.sequences()).map(|it| it.origin());
+            if let Some(name) =
+                table.foreign_keys.iter().map(|key| key.parent).chain(sequences).find_map(|id| gone.get(&id))
+            {
+                let (table, name) = (quoted(&table.name), quoted(name));
+                return Err(SqlState::NOT_NOW
+                    .error(format_args!("table {table} depends on {name}, which would be replaced; restore it too")));
+            }
         }
         for object in schema.objects.values() {
             if let Object::View(view) = object
@@ -174,15 +195,31 @@ impl Restore {
             let mut table =
                 Definition { schema: old.schema.clone(), name: old.name.clone(), ..schema.table(id).clone() };
             table.indexes.iter_mut().zip(&old.indexes).for_each(|(index, old)| index.name.clone_from(&old.name));
+            table.checks.extend(
+                old.checks.iter().filter(|it| it.is_unvalidated).map(|it| Check { id: ObjectId::NONE, ..it.clone() }),
+            );
             new_ids.insert(old.origin, schema.put(Some(id), table));
             homes.push(Object::Schema(old.schema.clone()));
         }
         self.unstage(schema);
         new_ids.extend(self.types.lock().new_ids());
-        let others = self.contents.objects.iter().filter(|(_, object)| !matches!(object, Object::Type(_)));
+        let sequences = self.sequences.lock();
+        let is_installed = |(id, object): &(&ObjectId, &Object)| {
+            matches!(object, Object::Type(_) | Object::Change(_)) || sequences.is_kept(**id)
+        };
+        let others = self.contents.objects.iter().filter(|it| !is_installed(it));
         new_ids.extend(others.clone().map(|(old, _)| (*old, schema.new_id())));
+        new_ids.extend(sequences.new_ids());
+        let of_sequence = |(_, object): (_, &Object)| {
+            if let Object::Sequence(own) = object { Some(own.schema.clone()) } else { None }
+        };
+        homes.extend(others.clone().filter_map(of_sequence).map(Object::Schema));
         let objects = others.map(|(old, object)| (new_ids.get(old).copied(), object.clone()));
         for (id, mut object) in objects.chain(homes.into_iter().map(|home| (None, home))) {
+            if let Object::Sequence(own) = &mut object {
+                sequences.renumber(&mut own.sequence);
+                own.owner = own.owner.and_then(|(table, slot)| Some((*new_ids.get(&table)?, slot)));
+            }
             if let Object::View(view) = &mut object {
                 view.columns.iter_mut().for_each(|column| self.types.lock().renumber(column));
                 for read in &mut view.reads {
@@ -198,17 +235,43 @@ impl Restore {
         Ok(())
     }
 
-    async fn resume_sequences(&self, node: &Node) -> Result<()> {
-        let schema = node.catalog.tables().edit();
-        for (id, old) in &self.contents.tables {
-            for (old, new) in old.columns.iter().zip(&schema.tables[&self.staged(&schema, *id)?].columns) {
-                let taken = old.sequence().and_then(|old| self.contents.sequences.get(&old.id));
-                if let Some((new, taken)) = new.sequence().zip(taken) {
-                    node.catalog.propose(Command::Take { sequence: new.id, values: 0..*taken }).await?;
+    /// The name, as SQL, of the table that a foreign key of the backup refers to: a staged one, or else the cluster's.
+    fn parent_of(&self, key: &ForeignKey, node: &Node) -> Result<(&Definition, String)> {
+        if let Some((id, parent)) = self.contents.tables.iter().find(|(_, table)| table.origin == key.parent) {
+            return Ok((parent, format!("{}.t{id}", self.staging)));
+        }
+        let parent = self.left_out.iter().find(|table| table.origin == key.parent);
+        let parent = parent.ok_or_else(|| malformed("a foreign key refers to what is not in it"))?;
+        let names = Namespace { tables: node.catalog.tables(), ..Namespace::default() };
+        if names.table(&[parent.schema.clone(), parent.name.clone()]).is_err() {
+            let (key, parent) = (quoted(&key.name), quoted(&parent.name));
+            return Err(SqlState::NOT_NOW.error(format_args!(
+                "foreign key {key} refers to table {parent}, which does not exist; restore that too"
+            )));
+        }
+        Ok((parent, format!("{}.{}", quote_name(&parent.schema), quote_name(&parent.name))))
+    }
+
+    /// The statements that give the staged tables their foreign keys, and so check their rows.
+    fn foreign_keys(&self, node: &Node) -> Result<Vec<String>> {
+        let mut statements = Vec::new();
+        for (id, table) in &self.contents.tables {
+            for key in &table.foreign_keys {
+                let (parent, parent_name) = self.parent_of(key, node)?;
+                let is_whole = key.slots.iter().chain(&key.slots_to_set).all(|slot| *slot < table.columns.len())
+                    && key.parent_slots.iter().all(|slot| *slot < parent.columns.len());
+                if !is_whole {
+                    return Err(malformed("a foreign key is not whole"));
                 }
+                let definition = definition_of_foreign_key(key, table, parent, &parent_name);
+                statements.push(format!(
+                    "ALTER TABLE {}.t{id} ADD CONSTRAINT {} {definition}",
+                    self.staging,
+                    quote_name(&key.name)
+                ));
             }
         }
-        Ok(())
+        Ok(statements)
     }
 
     /// Loads the table whose first file is `piece`, and returns its row count. Leaves `piece` just past its files.
@@ -257,10 +320,11 @@ pub fn restore(node: Arc<Node>, account: Account, mut pieces: Pieces) -> BoxFutu
         };
         let mut contents: Contents = serde_json::from_str(&json).map_err(malformed)?;
         let mut notes = Vec::new();
+        let mut left_out = Vec::new();
         if !tables.is_empty() {
-            contents.tables.retain(|id, _| tables.contains(&id.0));
-            let needed = needed_types(&contents);
-            contents.objects.retain(|id, _| needed.contains(id));
+            left_out.extend(contents.tables.extract_if(.., |id, _| !tables.contains(&id.0)).map(|(_, table)| table));
+            let (types, sequences) = (needed_types(&contents), needed_sequences(&contents));
+            contents.objects.retain(|id, _| types.contains(id) || sequences.contains(id));
         }
         if !node.authenticator.has_password()
             && contents.objects.extract_if(.., |_, it| matches!(it, Object::User(_))).count() > 0
@@ -269,26 +333,50 @@ pub fn restore(node: Arc<Node>, account: Account, mut pieces: Pieces) -> BoxFutu
         }
         let restore = Restore {
             contents,
+            left_out,
             types: Default::default(),
+            sequences: Default::default(),
             replaces: replace,
             staging: format!("restoring_{:08x}", fastrand::u32(..)),
         };
         // A dry run on a copy of the schema finds clashes of names before any row has been sent.
+        catalog.require_locks("a restore").await?;
         catalog.timestamp().await?;
+        let foreign_keys = restore.foreign_keys(&node)?;
         let mut trial = catalog.tables().edit();
         restore.stage(&mut trial)?;
         restore.install(&mut trial).and_then(|()| trial.check())?;
 
         let work = async {
             redefine(catalog, |schema| restore.stage(schema)).await?;
-            restore.resume_sequences(&node).await?;
             let loader = Coordinator::start(node.clone(), account);
             let mut piece = next(&mut pieces).await?;
             let mut rows = 0;
             while piece != Content::End(true) {
                 rows += restore.fill(&node, &loader, &mut piece, &mut pieces).await?;
             }
-            redefine(catalog, |schema| restore.install(schema)).await.map(|()| rows)
+            for sql in foreign_keys {
+                loader.execute(Source::Text(sql), Default::default(), false).await?;
+            }
+            // The catalog keeps a counter only while a table, an object or an open change may need it.
+            let holding = node.transactions.begin_commit().await?;
+            let change = Object::Change(SchemaChange { txn: holding.txn(), statements: 0, committed: None });
+            let hold = |schema: &mut Schema| {
+                let id = schema.new_id();
+                schema.objects.insert(id, change.clone());
+                Ok(())
+            };
+            redefine(catalog, hold).await?;
+            let resumptions = restore.sequences.lock().resumptions(&restore.contents);
+            for command in resumptions {
+                catalog.propose(command).await?;
+            }
+            let install =
+                |schema: &mut Schema| match schema.objects.extract_if(.., |_, object| *object == change).count() {
+                    0 => Err(SqlState::CONFLICT.error("the restore was given up while this node was out of reach")),
+                    _ => restore.install(schema),
+                };
+            redefine(catalog, install).await.map(|()| rows)
         };
         let restored = work.await;
         if restored.is_err() && redefine(catalog, |schema| restore.undo(schema)).await.is_err() {

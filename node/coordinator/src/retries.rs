@@ -7,8 +7,6 @@ use windrow_codec::{Error, SqlState};
 
 /// How long a statement goes on retrying its conflicts.
 pub const RETRY_TIME_MAX: Duration = Duration::from_secs(60);
-/// Conflicts after which a statement holds back the table's other writers.
-const CONFLICTS_BEFORE_EXCLUSIVE: u32 = 3;
 /// The random pause before a retry may be a millisecond longer after each conflict, up to this.
 const BACKOFF_MILLISECONDS_MAX: u64 = 50;
 
@@ -30,9 +28,9 @@ impl Retries {
         error.state() == SqlState::CONFLICT && Instant::now() < self.deadline
     }
 
-    /// Whether the statement has lost so often that its next try should hold back the table's other writers.
-    pub fn is_starving(&self) -> bool {
-        self.conflicts >= CONFLICTS_BEFORE_EXCLUSIVE
+    /// Starts the minute anew, after a wait that was no conflict.
+    pub fn extend(&mut self) {
+        self.deadline = Instant::now() + RETRY_TIME_MAX;
     }
 
     /// Waits for a random time. The first retry is immediate.
@@ -62,13 +60,6 @@ mod tests {
         assert!(retries.should_retry(&conflict()));
         tokio::time::advance(Duration::from_secs(1)).await;
         assert!(!retries.should_retry(&conflict()));
-    }
-
-    #[test]
-    fn a_statement_is_starving_from_its_third_conflict() {
-        let mut retries = Retries::begin();
-        let starving = [(); 4].map(|()| retries.should_retry(&conflict()) && retries.is_starving());
-        assert_eq!(starving, [false, false, true, true]);
     }
 
     #[tokio::test(start_paused = true)]

@@ -12,7 +12,7 @@ use windrow_sql::prepared::Prepared;
 
 use crate::load::Staged;
 
-/// For each table that the statement writes more than once, the rows that it has updated, deleted or locked. They may
+/// For each table that the statement writes more than once, the rows that it has updated or deleted. They may
 /// spill to disk, and finishing a stager finds any key that has come twice.
 #[derive(Default)]
 pub struct Rewrites(BTreeMap<ObjectId, (Arc<Table>, Stager)>);
@@ -20,7 +20,7 @@ pub struct Rewrites(BTreeMap<ObjectId, (Arc<Table>, Stager)>);
 fn explain(table: &Table, error: ShardError) -> Error {
     match error {
         ShardError::Duplicate { .. } => {
-            SqlState::CARDINALITY.error("one statement cannot update, delete or lock a row twice")
+            SqlState::CARDINALITY.error("one statement cannot update or delete a row twice")
         }
         other => table.explain(other),
     }
@@ -30,8 +30,7 @@ impl Rewrites {
     pub fn of(prepared: &Prepared, env: &Arc<Env>) -> Self {
         let mut watched = BTreeMap::new();
         for table in prepared.writes().map(|write| &write.table).filter(|_| !prepared.stages.is_empty()) {
-            let all = prepared.writes().map(|write| &write.table).chain(&prepared.locks);
-            if all.filter(|other| other.id == table.id).count() > 1 {
+            if prepared.writes().filter(|other| other.table.id == table.id).count() > 1 {
                 let stager = Stager::new(env.clone(), Op::Insert, table.definition.key.as_slice().into(), 1);
                 watched.insert(table.id, (table.clone(), stager));
             }

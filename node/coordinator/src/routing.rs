@@ -35,7 +35,7 @@ impl Session {
             let statement =
                 self.node.statements.statement(sql).ok().filter(|it| matches!(it.body(), Body::Query(_)))?;
             let classes = vec![Class::Typed(windrow_values::Type::Unknown); statement.parameters()];
-            let prepared = statement.plan(&self.names(), self.clock(), classes, false).ok()?;
+            let prepared = statement.plan(&self.names(), self.clock(), classes).ok()?;
             // A statement that asks about its session, or changes it, must stay on its connection.
             let (table, parameters) = prepared.key_parameters(self.clock()).filter(|_| !prepared.needs_session)?;
             let definition = &table.definition;

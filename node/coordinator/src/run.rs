@@ -13,9 +13,11 @@ use windrow_sql::system::Surroundings;
 use windrow_sql::{Executor, Parameters, Settings, Statement};
 use windrow_values::Datum;
 
+use crate::locks::Locker;
 use crate::open_transactions::Snapshot;
-use crate::overview::overview;
+use crate::overview::{overview, sessions};
 use crate::result::{HELD_BYTES_MAX, too_much_held};
+use crate::services::RunServices;
 use crate::session::now;
 use crate::{Node, SessionHandle};
 
@@ -25,12 +27,15 @@ pub struct Caller {
     pub node: Arc<Node>,
     pub handle: Arc<SessionHandle>,
     pub settings: Arc<Settings>,
+    pub locker: Arc<Locker>,
 }
 
 pub struct Run {
     pub prepared: Arc<Prepared>,
     arguments: Vec<Datum>,
     pub scope: Scope,
+    /// Present if the statement calls services or locks rows. The scope has them too.
+    pub services: Option<Arc<RunServices>>,
     /// `None` for a statement that reads no table.
     snapshot: Option<Arc<Snapshot>>,
 }
@@ -113,14 +118,18 @@ impl Caller {
                 process: self.handle.id,
                 user: account.name.as_str().into(),
                 started: now(),
-                overview: if prepared.needs_overview { Some(overview(&self.node, account).await) } else { None },
+                overview: match (prepared.needs_status, prepared.needs_overview) {
+                    (true, _) => Some(overview(&self.node, account).await),
+                    (false, true) => Some(sessions(&self.node, account).await),
+                    (false, false) => None,
+                },
                 effects: Default::default(),
                 objects: Default::default(),
             };
             scope.surroundings = Some(surroundings.into());
         }
         self.handle.note_executor(false);
-        Run { prepared, arguments: Vec::new(), scope, snapshot }
+        Run { prepared, arguments: Vec::new(), scope, services: None, snapshot }
     }
 
     /// Starts one of the statement's queries.

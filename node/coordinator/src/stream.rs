@@ -4,21 +4,24 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use windrow_catalog::Definition;
+use windrow_cluster::Namespace;
 use windrow_codec::frame::Rows;
 use windrow_codec::scbf::{Event, Field, Reader, RowGroup, Version};
 use windrow_codec::{Result, Rounding, SqlState, Value};
 use windrow_common::error::unsupported;
 use windrow_common::text::excerpt;
 use windrow_formats::postgres::copy;
-use windrow_shard::{LoadId, Op, Timestamp};
+use windrow_shard::{LoadId, Op, TxnId};
 use windrow_values::{Clock, Type, binary};
 
 use crate::activity::session_handle::Interrupt;
 use crate::activity::{Ending, Kind, Watch};
-use crate::commit::home_of;
+use crate::commit_parts::home_of;
 use crate::load::{Load, Mapping, Target};
+use crate::locks::Locker;
+use crate::run::Caller;
 use crate::session::Session;
-use crate::transaction::Transaction;
+use crate::transaction::{Job, Transaction};
 use crate::{BulkRows, Node};
 
 /// How a stream's rows will arrive.
@@ -63,12 +66,13 @@ pub struct Stream {
     copy: Option<(copy::Reader, Vec<usize>)>,
     state: State,
     clock: Clock,
+    names: Namespace,
     interrupt: Interrupt,
     watch: Watch,
     /// How many rows have been reported to `watch`.
     counted: u64,
-    /// The stream's own transaction or, as `Err`, the snapshot of the session's transaction that it is part of.
-    transaction: Result<Transaction, Timestamp>,
+    /// The stream's own transaction or, as `Err`, the id of the session's transaction that it is part of.
+    transaction: Result<Transaction, TxnId>,
 }
 
 impl Session {
@@ -83,32 +87,39 @@ impl Session {
         self.admit(is_followed).and_then(|()| self.admit_write())?;
         let node = self.node.clone();
         let clock = self.clock();
+        let interrupt = self.handle.interrupt().untimed();
         let mut own = None;
         let transaction = match self.block {
             Some(_) if id.is_some() => return Err(unsupported("a load id inside a transaction")),
             Some(_) => self.block_transaction().await?.ok_or_else(windrow_common::error::internal)?,
-            None => own.insert(self.begin_alone().await?),
+            // The session may run statements while the stream is open, so that has locks of its own.
+            None => {
+                let caller = Caller { locker: Locker::new(node.clone(), self.handle.clone()), ..self.caller() };
+                own.insert(Transaction::begin(caller, clock, true).await?)
+            }
         };
         let target = loop {
             let found = match &format {
                 StreamFormat::Copy { table, .. } => Some(transaction.scope.names.table(table)?),
-                _ => node.existing_table(&table)?,
+                _ => node.existing_table(&transaction.scope.names.tables, &table)?,
             };
             match found {
-                Some(table) if !transaction.is_ready(&table).await => {}
+                Some(table) if !interrupt.guard(transaction.may_write(&table)).await? => {}
                 found => break found,
             }
         };
-        let joined = transaction.scope.snapshot;
         // A stream that has waited for its table to be rewritten needs a later snapshot.
-        if own.is_some() && target.as_ref().is_some_and(|table| table.check_readable(joined).is_err()) {
-            own = Some(self.begin_alone().await?);
+        if target.as_ref().is_some_and(|table| table.check_readable(transaction.scope.snapshot).is_err())
+            && transaction.can_move()
+        {
+            transaction.move_snapshot().await?;
         }
+        let joined = transaction.snapshot.txn();
+        let names = transaction.scope.names.clone();
         let reader = Reader::up_to(Version::Two);
         let fields = [].into();
         let transaction = own.ok_or(joined);
         let name = target.as_ref().map_or_else(|| table.clone(), |target| target.definition.full_name());
-        let interrupt = self.handle.interrupt().untimed();
         let watch = self.watch(Kind::Load, excerpt(&name));
         let copy = None;
         let state = State::Untyped;
@@ -123,6 +134,7 @@ impl Session {
             copy,
             state,
             clock,
+            names,
             interrupt,
             watch,
             counted,
@@ -172,12 +184,18 @@ impl Session {
         };
         let rows = load.rows;
         let stored = match stream.transaction {
-            Ok(transaction) => transaction.commit_load(load, stream.id).await,
-            Err(snapshot) => {
+            Ok(transaction) => {
+                let locker = transaction.caller.locker.clone();
+                let committed = transaction.commit_load(load, stream.id, &stream.interrupt).await;
+                locker.release_from(0).await;
+                committed
+            }
+            Err(txn) => {
                 self.admit_alone()?;
-                let same = self.block_transaction().await?.filter(|transaction| transaction.scope.snapshot == snapshot);
+                let same = self.block_transaction().await?.filter(|transaction| transaction.snapshot.txn() == txn);
                 let ended = || SqlState::NO_TRANSACTION.error("the transaction that the stream began in has ended");
-                same.ok_or_else(ended)?.add_load(load, false).await.map(|()| rows)
+                let staged = load.finish().await?;
+                stream.interrupt.guard(same.ok_or_else(ended)?.run(&Job::Load(&staged))).await.map(|_| rows)
             }
         }?;
         stream.watch.add_rows(rows - stream.counted);
@@ -189,9 +207,11 @@ impl Session {
 impl Stream {
     fn begin(&mut self, node: &Node, target: Target) -> Result<()> {
         let given = self.copy.as_ref().map(|(_, slots)| slots);
-        let mut load =
-            Load::new(node, self.clock, target, self.op, |slot| given.is_none_or(|given| !given.contains(&slot)))?;
+        let mut load = Load::new(node, &self.names, self.clock, target, self.op, |slot| {
+            given.is_none_or(|given| !given.contains(&slot))
+        })?;
         let is_copy = given.is_some();
+        load.defaults.is_catalog_current = self.transaction.is_ok();
         load.isolated = !is_copy;
         load.rounding = if is_copy { Rounding::Round } else { Rounding::Refuse };
         self.state = State::Loading(load.into());
@@ -252,7 +272,11 @@ impl Stream {
 
     async fn push(&mut self, node: &Node, rows: BulkRows) -> Result<()> {
         if matches!(self.state, State::Untyped) {
-            self.begin(node, rows.target(node, &self.table)?)?;
+            // Another load may have made the table since the stream began.
+            if !self.names.tables.is_uncommitted() {
+                self.names.tables = node.catalog.tables();
+            }
+            self.begin(node, rows.target(node, &self.names.tables, &self.table)?)?;
         }
         match &mut self.state {
             State::Loading(load) => rows.push_into(node, load).await,

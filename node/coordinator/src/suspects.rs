@@ -8,7 +8,7 @@ use std::collections::HashSet;
 use windrow_rpc::Claim;
 use windrow_shard::{ShardId, TxnId};
 
-/// A transaction, and the shard on which it is unfinished. For a frozen table, the shard is the catalog's group.
+/// A transaction, and the shard on which it is unfinished. For a change to the schema, the shard is the catalog's group.
 pub type Unfinished = (ShardId, TxnId);
 
 /// The unfinished transactions seen in this round of upkeep and the last, and those being settled.

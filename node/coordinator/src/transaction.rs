@@ -1,77 +1,149 @@
-//! A transaction: a snapshot, and what has been written on top of it. No shard hears of a write
-//! before the commit, so nobody waits for an open transaction, and its conflicts show at the end.
+//! A transaction: a snapshot, and what has been written on top of it. No shard hears of a write before the commit,
+//! only of its lock.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeSet, VecDeque};
 use std::sync::Arc;
 
 use bytes::Bytes;
-use futures::future::join_all;
 use windrow_catalog::{Address, ObjectId, Role};
-use windrow_cluster::{Namespace, Table, TableDraft};
+use windrow_cluster::{Drafts, Namespace, ReadLog, Table};
 use windrow_codec::Result;
+use windrow_common::error::unsupported;
 use windrow_interpreter::Scope;
-use windrow_shard::{Changes, Draft, LoadId, Op, Premises, Row, ShardError, Stager, Write};
-use windrow_sql::bind::Binder;
+use windrow_shard::locks::LockMode;
+use windrow_shard::{LoadId, Op, Premises};
 use windrow_sql::prepared::Prepared;
-use windrow_sql::{Parameters, Statement};
+use windrow_sql::{Isolation, Parameters, Settings, Statement};
 use windrow_syntax::ast;
 use windrow_values::Clock;
 
+use crate::deferred::{Deferrals, Pending};
+use crate::isolation::is_run_again;
 use crate::load::{Load, Staged, Target};
+use crate::locks::Object;
 use crate::open_transactions::Snapshot;
+use crate::references::ChildAction;
 use crate::rewrites::Rewrites;
 use crate::run::{Caller, Run};
+use crate::schema_change::OpenChange;
+use crate::schema_draft::SchemaDraft;
+use crate::services::RunServices;
 use crate::{BulkRows, Node, RowSet};
 
-/// Bytes of small writes that a transaction keeps in memory. Past that they go to files.
-const MEMORY_BYTES_MAX: usize = 16 << 20;
+/// Rows that SKIP LOCKED can skip under a limit at first, and the factor by which that grows when they are too few.
+const FIRST_SKIPS_MAX: usize = 32;
+const SKIPS_GROWTH: usize = 16;
 
-/// A statement or load that writes, in a form that can be run again after a conflict.
+/// A statement or load that writes or locks, in a form that can be run again.
 pub enum Job<'a> {
-    /// A write, or a query with FOR UPDATE.
+    /// A write, or a query with FOR UPDATE or the like.
     Statement(&'a Statement, &'a Parameters),
-    Truncate(&'a [ast::Name]),
+    Truncate(&'a ast::Truncate),
     Bulk(&'a str, &'a BulkRows, Op),
-    /// CREATE TABLE AS, and its text.
-    Fill(&'a ast::CreateTable, &'a str),
+    /// The rows of a stream.
+    Load(&'a Staged<Target>),
+    /// A change to the schema, and its text.
+    Define(&'a ast::Definition, &'a str),
+    /// Checks the constraints that are no longer deferred.
+    Check,
+}
+
+/// When a transaction meets other writers of its rows.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Locking {
+    /// At each write, by taking locks.
+    Early,
+    /// At the commit, which fails if one of them has a lock. It changes to `Early` for anything but one small write.
+    Late,
+    /// At the commit, since the cluster has yet to take up locks.
+    Never,
+}
+
+/// All that a rollback to a savepoint, or running a statement again, undoes.
+#[derive(Clone, Default)]
+pub struct Work {
+    drafts: Drafts,
+    pending: Pending,
+    schema: Option<Arc<SchemaDraft>>,
+}
+
+/// What holds for one statement, however often it runs.
+#[derive(Default)]
+pub struct Running {
+    /// The step of its first lock.
+    pub first_step: u64,
+    /// The snapshot was taken for this statement, and no other has read at it.
+    pub is_fresh: bool,
+    /// The snapshot cannot move.
+    pub is_pinned: bool,
+    /// It is a stream, which keeps no lock on many rows if it is a transaction of its own.
+    pub is_load: bool,
+    /// It has locked every row of a write, and so knows that those are as its snapshot has them.
+    pub has_locked_rows: bool,
+    pub skips_max: usize,
+    /// What the node's count of them was when the statement last looked at the schema.
+    pub strong_releases: u64,
+    pub services: Option<Arc<RunServices>>,
 }
 
 pub struct Transaction {
     pub caller: Caller,
+    /// The first snapshot, which gives the transaction its id. `scope` has the one that it reads at now.
     pub snapshot: Arc<Snapshot>,
     pub scope: Scope,
+    pub isolation: Isolation,
+    pub(super) locking: Locking,
     /// The transaction has a single statement, so its last write is never read back and needs no draft.
-    is_alone: bool,
+    pub(super) is_alone: bool,
     /// The coordinator retries the transaction after a conflict, so the client does not see one.
     pub(super) retries_conflicts: bool,
+    pub(super) running: Running,
     /// The transaction's only load and the entries of its unique indexes, if those have skipped the drafts.
     pub(super) undrafted: Vec<Staged>,
-    /// The tables whose drafts have keys that the transaction has neither read nor checked.
+    /// The tables whose drafts have keys that the transaction has neither read, checked nor locked.
     pub(super) written_unread: BTreeSet<ObjectId>,
     /// Present if the transaction has [no real snapshot](crate::unread).
     pub(super) premises: Option<Premises>,
     /// The load id that the transaction commits under, with the load's table and row count.
     pub(super) load_id: Option<(Arc<Table>, LoadId, u64)>,
-    /// The first table written to, whose `commit_gate` the commit takes.
-    pub first_table: Option<Arc<Table>>,
-    /// The schema's last id when the transaction began. Tables with a greater id were made after the snapshot.
-    pub(super) last_id: u64,
+    /// The table that was last loaded.
+    pub(super) loaded: Option<Arc<Table>>,
+    /// The checks of constraints that have yet to be made, and which of them wait for the commit.
+    pub(super) pending: Pending,
+    pub(super) deferrals: Arc<Deferrals>,
+    /// What foreign keys have yet to do before the statement ends.
+    pub(super) actions: VecDeque<ChildAction>,
+    pub(super) schema: Option<Arc<SchemaDraft>>,
+    pub(super) change: Option<OpenChange>,
+    /// A table that a lone statement has changed at once, and the last id before any index that it has made.
+    pub(super) new_indexes: Option<(ObjectId, u64)>,
     /// Those of the statement that is running.
     pub(super) rewrites: Rewrites,
 }
 
 impl Transaction {
     pub async fn begin(caller: Caller, clock: Clock, is_alone: bool) -> Result<Self> {
+        let isolation = caller.settings.isolation;
+        if isolation.is_serializable || isolation.is_postgres && !is_alone {
+            caller.node.catalog.require_locks("this isolation level").await?;
+        }
+        let strong_releases = caller.node.locks.objects.strong_releases();
         let snapshot = caller.node.transactions.snapshot().await?;
         // Only now does this node know of every change to the user.
         caller.handle.account.require(Role::Read, &caller.node.catalog)?;
-        Ok(Self::at(snapshot, caller, clock, is_alone))
+        let mut transaction = Self::at(snapshot, caller, clock, is_alone);
+        transaction.running.strong_releases = strong_releases;
+        // What it reads matters to a commit that checks it, and to a snapshot that is to move.
+        if isolation.is_serializable || !isolation.is_postgres && !is_alone {
+            transaction.scope.reads = Some(ReadLog::default().into());
+        }
+        Ok(transaction)
     }
 
     pub(super) fn at(snapshot: Snapshot, caller: Caller, clock: Clock, is_alone: bool) -> Self {
+        let catalog = &caller.node.catalog;
         // Read the tables only after the snapshot, so that they include every acknowledged change to the schema.
-        let names = Namespace { tables: caller.node.catalog.tables(), path: caller.settings.path.clone() };
-        let last_id = names.tables.last_id;
+        let names = Namespace { tables: catalog.tables(), path: caller.settings.path.clone() };
         let scope = Scope {
             names,
             snapshot: snapshot.time,
@@ -82,82 +154,242 @@ impl Transaction {
             surroundings: None,
             stores: Default::default(),
             known_row: None,
+            reads: None,
+            services: None,
+        };
+        caller.locker.begin_transaction(snapshot.time);
+        let running = Running {
+            first_step: caller.locker.next_step(),
+            is_fresh: true,
+            strong_releases: caller.node.locks.objects.strong_releases(),
+            ..Running::default()
         };
         Self {
+            isolation: caller.settings.isolation,
+            locking: if catalog.has_locks() { Locking::Early } else { Locking::Never },
             caller,
             snapshot: snapshot.into(),
             scope,
             is_alone,
             retries_conflicts: false,
+            running,
             undrafted: Vec::new(),
             written_unread: BTreeSet::new(),
             premises: None,
             load_id: None,
-            first_table: None,
-            last_id,
+            loaded: None,
+            pending: Pending::default(),
+            deferrals: Deferrals::none(),
+            actions: VecDeque::new(),
+            schema: None,
+            change: None,
+            new_indexes: None,
             rewrites: Rewrites::default(),
         }
-    }
-
-    /// True unless `table` is frozen. If it is, waits for it to thaw, and the caller must then look its name up again.
-    pub async fn is_ready(&mut self, table: &Table) -> bool {
-        if table.definition.frozen_by.is_some() {
-            let is_over = |state: &Arc<windrow_catalog::State>| {
-                state.tables.get(&table.id).is_none_or(|it| it.definition.frozen_by.is_none())
-            };
-            drop(self.caller.node.catalog.watch().wait_for(is_over).await);
-            self.scope.names.tables = self.caller.node.catalog.tables();
-        }
-        table.definition.frozen_by.is_none()
     }
 
     pub fn node(&self) -> &Arc<Node> {
         &self.caller.node
     }
 
-    /// Prepares a run of a statement. With `locks_rows`, its FOR UPDATE has an effect.
-    pub async fn bind(&self, statement: &Statement, parameters: &Parameters, locks_rows: bool) -> Result<Run> {
-        let prepared = statement.plan(&self.scope.names, self.scope.clock, parameters.classes(), locks_rows)?;
-        self.caller.bind(statement, prepared, parameters, self.scope.clone(), Some(self.snapshot.clone())).await
+    /// Takes up what the session has set since the last statement.
+    pub fn follow(&mut self, settings: &Arc<Settings>, deferrals: &Arc<Deferrals>) {
+        if !Arc::ptr_eq(&self.caller.settings, settings) {
+            self.caller.settings = settings.clone();
+            self.scope.names.path = settings.path.clone();
+        }
+        if !Arc::ptr_eq(&self.deferrals, deferrals) {
+            self.deferrals = deferrals.clone();
+        }
     }
 
-    pub async fn run_of(&self, prepared: Prepared) -> Run {
-        self.caller.run_of(prepared.into(), self.scope.clone(), Some(self.snapshot.clone())).await
+    pub fn work(&self) -> Work {
+        Work { drafts: self.scope.drafts.clone(), pending: self.pending.clone(), schema: self.schema.clone() }
     }
 
+    pub fn restore(&mut self, work: Work) {
+        (self.scope.drafts, self.pending, self.schema) = (work.drafts, work.pending, work.schema);
+        self.undrafted.clear();
+        self.actions.clear();
+    }
+
+    pub fn has_written(&self) -> bool {
+        !self.scope.drafts.is_empty() || !self.undrafted.is_empty() || self.schema.is_some()
+    }
+
+    /// Has a lone statement try without locks, which most do not need.
+    pub(super) fn lock_late(&mut self) {
+        if self.locking == Locking::Early {
+            self.locking = Locking::Late;
+        }
+    }
+
+    /// Fails unless the cluster has locks, which `what` needs, and has the transaction take them from now on.
+    pub(super) async fn require_locks(&mut self, what: &str) -> Result<()> {
+        if self.premises.is_some() {
+            return Err(crate::unread::needs_snapshot());
+        }
+        self.node().catalog.require_locks(what).await?;
+        self.locking = Locking::Early;
+        Ok(())
+    }
+
+    /// True unless `table` is frozen. If it is, waits for it to thaw, and the caller must then look its name up again.
+    pub async fn is_ready(&mut self, table: &Table) -> Result<bool> {
+        if table.definition.frozen_by.is_some() {
+            let is_over = |state: &Arc<windrow_catalog::State>| {
+                state.tables.get(&table.id).is_none_or(|it| it.definition.frozen_by.is_none())
+            };
+            drop(self.caller.node.catalog.watch().wait_for(is_over).await);
+            self.refresh_names()?;
+        }
+        Ok(table.definition.frozen_by.is_none())
+    }
+
+    /// Locks a table for writing. False if its name must be looked up again.
+    pub async fn may_write(&mut self, table: &Table) -> Result<bool> {
+        Ok(self.is_ready(table).await? && self.lock_table(table, LockMode::RowExclusive).await?)
+    }
+
+    /// Locks the tables of a plan. False if it must be made again.
+    pub(super) async fn lock_tables_of(&mut self, prepared: &Prepared) -> Result<bool> {
+        for write in prepared.writes() {
+            if !self.may_write(&write.table).await? {
+                return Ok(false);
+            }
+        }
+        let is_written = |table: &&Arc<Table>| prepared.writes().any(|write| write.table.id == table.id);
+        let locked = prepared.locks.iter().map(|table| (table, LockMode::RowShare));
+        let read = prepared.reads.iter().map(|table| (table, LockMode::AccessShare));
+        for (table, mode) in Vec::from_iter(locked.chain(read).filter(|(table, _)| !is_written(table))) {
+            if !self.lock_table(table, mode).await? {
+                return Ok(false);
+            }
+        }
+        Ok(true)
+    }
+
+    /// For a statement that has no plan, since a change that is under way may make it valid. Locks each table whose name
+    /// is in its text, and returns false if it must be planned again.
+    async fn lock_tables_named_in(&mut self, sql: &str) -> Result<bool> {
+        let objects = &self.node().locks.objects;
+        if !objects.blocks_readers() && objects.strong_releases() == self.running.strong_releases {
+            return Ok(true);
+        }
+        let (tables, sql) = (self.scope.names.tables.clone(), sql.to_lowercase());
+        let words = BTreeSet::from_iter(sql.split(|letter: char| !letter.is_alphanumeric() && letter != '_'));
+        for table in tables.by_id.values().filter(|table| words.contains(&table.definition.name.to_lowercase()[..])) {
+            if !self.lock_table(table, LockMode::AccessShare).await? {
+                return Ok(false);
+            }
+        }
+        Ok(true)
+    }
+
+    /// Prepares a run of a statement. Without `locks_rows`, its FOR UPDATE has no effect.
+    pub async fn bind(&mut self, statement: &Statement, parameters: &Parameters, locks_rows: bool) -> Result<Run> {
+        let prepared = loop {
+            match statement.plan(&self.scope.names, self.scope.clock, parameters.classes()) {
+                Ok(prepared) if self.lock_tables_of(&prepared).await? => break prepared,
+                Err(error) if Box::pin(self.lock_tables_named_in(statement.sql())).await? => return Err(error),
+                _ => {}
+            }
+        };
+        let run =
+            self.caller.bind(statement, prepared, parameters, self.scope.clone(), Some(self.snapshot.clone())).await?;
+        Ok(self.with_services(run, locks_rows))
+    }
+
+    /// Prepares a run of a plan that has no arguments. The caller sees to the locks on its tables.
+    pub async fn run_of(&mut self, prepared: Prepared) -> Run {
+        let run = self.caller.run_of(prepared.into(), self.scope.clone(), Some(self.snapshot.clone())).await;
+        self.with_services(run, false)
+    }
+
+    fn with_services(&mut self, mut run: Run, locks_rows: bool) -> Run {
+        if run.prepared.calls_services || !run.prepared.locks.is_empty() {
+            let services = Arc::new(RunServices {
+                caller: self.caller.clone(),
+                names: self.scope.names.clone(),
+                snapshot: self.scope.snapshot,
+                drafts: if locks_rows { self.scope.drafts.clone() } else { Drafts::new() },
+                is_fresh: self.running.is_fresh && self.can_move(),
+                is_catalog_current: self.running.is_fresh.into(),
+                locks_rows,
+                skips_max: self.running.skips_max,
+                asked: Default::default(),
+            });
+            run.scope.services = Some(services.clone());
+            run.services = Some(services.clone());
+            self.running.services = Some(services);
+        }
+        run
+    }
+
+    /// Runs a job, and runs it again for as long as it meets others and can have a later snapshot.
     pub async fn run(&mut self, job: &Job<'_>) -> Result<RowSet> {
         self.caller.handle.account.require(Role::Write, &self.node().catalog)?;
-        match job {
-            Job::Statement(statement, parameters) => loop {
-                let run = self.bind(statement, parameters, !self.is_alone).await?;
-                let written = run.prepared.writes().map(|write| &write.table);
-                let frozen =
-                    written.chain(&run.prepared.locks).find(|table| table.definition.frozen_by.is_some()).cloned();
-                match frozen {
-                    Some(table) => _ = self.is_ready(&table).await,
-                    None => return self.change(run, true).await,
-                }
-            },
-            Job::Truncate(tables) => {
-                for name in *tables {
-                    while !self.is_ready(&*self.scope.names.table(name)?).await {}
-                    let deletion = Binder::plain(&self.scope.names, self.scope.clock, "")
-                        .delete_all(self.scope.names.table(name)?);
-                    let run = self.run_of(deletion).await;
-                    Box::pin(self.change(run, tables.len() == 1)).await?;
-                }
-                Ok(RowSet::message("TRUNCATE TABLE"))
+        self.running.skips_max = FIRST_SKIPS_MAX;
+        self.running.is_load = matches!(job, Job::Load(_));
+        loop {
+            let before = self.work();
+            let mut result = self.attempt(job).await;
+            if result.is_ok() && !(self.actions.is_empty() && self.pending.is_empty()) {
+                result = Box::pin(self.enforce_constraints()).await.and(result);
             }
+            match result {
+                Err(error) if is_run_again(&error) => {}
+                result => return result,
+            }
+            self.restore(before);
+            self.scope.reads.iter().for_each(|reads| reads.forget_statement());
+            self.refresh_names()?;
+            self.undo_services().await;
+        }
+    }
+
+    /// Call before a statement runs again.
+    pub(super) async fn undo_services(&mut self) {
+        let Some(services) = self.running.services.take() else { return };
+        let asked = std::mem::take(&mut *services.asked.lock());
+        if asked.needs_more_skips {
+            self.running.skips_max = self.running.skips_max.saturating_mul(SKIPS_GROWTH);
+        }
+        for (object, mode) in asked.advisory {
+            Box::pin(self.caller.locker.unlock_object(object, mode)).await;
+        }
+    }
+
+    async fn attempt(&mut self, job: &Job<'_>) -> Result<RowSet> {
+        match job {
+            Job::Statement(statement, parameters) => {
+                let run = self.bind(statement, parameters, true).await?;
+                if run.prepared.has_idle_lock && (!self.is_alone || self.isolation.is_postgres) {
+                    return Err(unsupported("FOR UPDATE or FOR SHARE on anything but the rows of tables"));
+                } else if !run.prepared.locks.is_empty() {
+                    Box::pin(self.require_locks("FOR UPDATE")).await?;
+                }
+                self.change(run, true).await
+            }
+            Job::Truncate(truncate) => Box::pin(self.truncate(truncate)).await,
             Job::Bulk(name, rows, op) => {
                 Box::pin(self.bulk_insert(name, rows, *op)).await.map(|rows| RowSet::affected("", rows))
             }
-            Job::Fill(create, sql) => Box::pin(self.fill(create, sql)).await,
+            Job::Load(staged) => {
+                // A stream of frames loses to any write of its keys since it began.
+                self.running.is_pinned |= staged.isolated && !self.isolation.is_postgres;
+                Box::pin(self.add_staged(Staged::clone(staged), true)).await.map(|()| RowSet::message(""))
+            }
+            Job::Define(definition, sql) => Box::pin(self.define(definition, sql)).await,
+            Job::Check => Ok(RowSet::message("")),
         }
     }
 
     /// Starts a load. `defaulted` says which slots may take their default.
     pub fn load(&self, target: Target, op: Op, defaulted: impl Fn(usize) -> bool) -> Result<Load> {
-        Load::new(self.node(), self.scope.clock, target, op, defaulted)
+        let mut load = Load::new(self.node(), &self.scope.names, self.scope.clock, target, op, defaulted)?;
+        load.defaults.is_catalog_current = self.running.is_fresh;
+        Ok(load)
     }
 
     pub async fn get_many(&self, table: &Table, addresses: &[Option<Address>]) -> Result<Vec<Option<Bytes>>> {
@@ -169,147 +401,18 @@ impl Transaction {
     }
 
     /// The rows that the transaction sees under the keys of `rows`.
-    pub(super) async fn olds(&self, table: &Table, shard: usize, rows: &[Row]) -> Result<Vec<Option<Bytes>>> {
+    pub(super) async fn olds(
+        &self,
+        table: &Table,
+        shard: usize,
+        rows: &[windrow_shard::Row],
+    ) -> Result<Vec<Option<Bytes>>> {
         self.get_many(table, &rows.iter().map(|row| Some(Address { key: row.key.clone(), shard })).collect::<Vec<_>>())
             .await
     }
 
-    /// Finishes a load and adds its rows to the transaction. `is_last` says that the statement writes nothing more.
-    pub async fn add_load(&mut self, load: Load, is_last: bool) -> Result<()> {
-        let mut staged = load.finish(self.node()).await?;
-        let table = staged.table.clone();
-        table.check_readable(self.scope.snapshot)?;
-        if !self.rewrites.is_empty() {
-            Box::pin(self.rewrites.note(&staged)).await?;
-        }
-        self.first_table.get_or_insert_with(|| table.clone());
-        let has_entries = table.definition.indexes.iter().any(|index| index.entries.is_some());
-        let mut may_skip_drafts = self.is_alone && is_last && self.scope.drafts.is_empty();
-        if staged.op == Op::Skip && (has_entries || !may_skip_drafts) {
-            Box::pin(self.leave_out_existing(&mut staged)).await?;
-            may_skip_drafts = false;
-        }
-        let mut entries = if has_entries { Box::pin(self.entries_for(&staged)).await? } else { Vec::new() };
-        entries.retain(|entries| !entries.parts.is_empty());
-        // The shards check an insert's entries as they prepare it. Other writes may give up an entry and take it again.
-        if may_skip_drafts && (staged.op == Op::Insert || entries.is_empty()) {
-            // The entries depend on the rows that are replaced, so those must be the ones that were read.
-            staged.isolated |= has_entries && staged.op != Op::Insert;
-            self.undrafted = std::iter::once(staged).chain(entries).collect();
-            return Ok(());
-        }
-        if self.premises.is_some() {
-            return Err(crate::unread::needs_snapshot());
-        }
-        for staged in std::iter::once(staged).chain(entries) {
-            let table = staged.table.clone();
-            let added = Box::pin(self.add(staged)).await;
-            if !table.is_dropped_index() {
-                added?;
-            }
-        }
-        let shards = self.scope.drafts.values().flat_map(|draft| draft.shards.values());
-        let most = if windrow_common::memory::is_tight() { MEMORY_BYTES_MAX / 256 } else { MEMORY_BYTES_MAX };
-        if shards.map(Draft::memory_bytes).sum::<usize>() > most {
-            for TableDraft { table, shards, env } in self.scope.drafts.values_mut().map(Arc::make_mut) {
-                for draft in shards.values_mut() {
-                    Box::pin(draft.spill(env, &table.definition.key)).await.map_err(|error| table.explain(error))?;
-                }
-            }
-        }
-        Ok(())
-    }
-
-    fn restager(&self, table: &Table) -> Stager {
-        Stager::new(
-            self.caller.node.env.clone(),
-            Op::Insert,
-            table.definition.key.as_slice().into(),
-            table.shards.len(),
-        )
-    }
-
-    /// Turns a write that skips existing keys into a plain insert of the rows whose keys are free.
-    async fn leave_out_existing(&self, staged: &mut Staged) -> Result<()> {
-        let table = &staged.table;
-        let mut stager = self.restager(&staged.table);
-        for (shard, changes) in &staged.parts {
-            for rows in changes.pieces(&table.definition.key) {
-                let rows = rows.map_err(|error| table.explain(error))?;
-                let new = rows.iter().zip(self.olds(table, *shard, &rows).await?).filter(|(_, old)| old.is_none());
-                new.for_each(|(row, _)| stager.push(*shard, &row.key, &row.record, row.ordinal));
-                stager.spill_if_needed().await.map_err(|error| table.explain(error))?;
-            }
-        }
-        staged.parts = stager.finish().await.map_err(|error| table.explain(error))?;
-        staged.op = Op::Insert;
-        Ok(())
-    }
-
-    /// Checks that the keys to insert are free. Returns the op to store the rows with: `Upsert` if the transaction has
-    /// itself deleted one of the keys, and otherwise `Insert`.
-    async fn check_new(&self, table: &Table, shard: usize, changes: &Changes) -> Result<Op, ShardError> {
-        let mut op = Op::Insert;
-        let mut unwritten = changes.clone();
-        if let Some(draft) = self.scope.drafts.get(&table.id).and_then(|draft| draft.shards.get(&shard)) {
-            for rows in changes.pieces(&table.definition.key) {
-                for Row { key, record, ordinal } in rows? {
-                    match draft.get(&key)? {
-                        Some(Some(_)) => return Err(ShardError::Duplicate { record, ordinal }),
-                        Some(None) => op = Op::Upsert,
-                        None => {}
-                    }
-                }
-                tokio::task::consume_budget().await;
-            }
-            // The shard still has the rows that the transaction has deleted, and must not be asked about those.
-            if op == Op::Upsert {
-                let mut stager = self.restager(table);
-                for rows in changes.pieces(&table.definition.key) {
-                    for row in rows? {
-                        if draft.get(&row.key)?.is_none() {
-                            stager.push(shard, &row.key, &row.record, row.ordinal);
-                        }
-                    }
-                    stager.spill_if_needed().await?;
-                }
-                unwritten = stager.finish().await?.pop().map(|(_, changes)| changes).unwrap_or_default();
-            }
-        }
-        let txn = self.snapshot.txn();
-        let epoch = table.definition.epoch;
-        let deletions = Changes::default();
-        let write = Write { txn, isolated: true, epoch, op: Op::Insert, changes: unwritten, deletions, premises: None };
-        table.shards[shard].check(write, &table.definition.key).await.map(|()| op)
-    }
-
-    async fn add(&mut self, Staged { table, op, has_read_keys, parts, .. }: Staged) -> Result<()> {
-        let mut ops = vec![op; parts.len()];
-        if op != Op::Insert && !has_read_keys {
-            self.written_unread.insert(table.id);
-        }
-        if op == Op::Insert && !table.definition.has_hidden_key() {
-            let places = Vec::from_iter(parts.iter().map(|(shard, _)| *shard));
-            table.expect_reads(&places, self.scope.snapshot).await;
-            let checks: Vec<_> = parts.iter().map(|(shard, changes)| self.check_new(&table, *shard, changes)).collect();
-            let checked = join_all(checks).await;
-            let mut refusals = Vec::new();
-            ops = checked.into_iter().filter_map(|op| op.map_err(|error| refusals.push(error)).ok()).collect();
-            refusals
-                .into_iter()
-                .min_by_key(super::commit::report_order)
-                .map_or(Ok(()), |error| Err(table.explain(error)))?;
-        }
-        for ((shard, changes), op) in parts.into_iter().zip(ops) {
-            let new = || {
-                TableDraft { table: table.clone(), shards: Default::default(), env: self.caller.node.env.clone() }
-                    .into()
-            };
-            let draft =
-                Arc::make_mut(self.scope.drafts.entry(table.id).or_insert_with(new)).shards.entry(shard).or_default();
-            draft.add(op, changes, &table.definition.key).map_err(|error| table.explain(error))?;
-            draft.merge(&self.caller.node.env, &table.definition.key).await.map_err(|error| table.explain(error))?;
-        }
-        Ok(())
+    /// Locks a table as a statement does without being told to. False if the schema may have changed meanwhile.
+    pub(super) async fn lock_table(&mut self, table: &Table, mode: LockMode) -> Result<bool> {
+        self.lock_object(Object::Table(table.definition.origin), mode).await
     }
 }

@@ -1,5 +1,7 @@
-//! UNIQUE constraints that the primary key does not already enforce. Each has a hidden table of entries, which is
-//! written in the same transaction. An entry is the constraint's columns, as its key, and then the row's primary key.
+//! UNIQUE constraints that the primary key does not already enforce. Each has a hidden table of
+//! [entries](windrow_sql::unique), which is written in the same transaction.
+//!
+//! A deferrable one gathers the entries that its rows gain and lose, and writes their sum when it is checked.
 
 use std::sync::Arc;
 
@@ -8,59 +10,70 @@ use windrow_catalog::{Address, Definition, ObjectId};
 use windrow_cluster::Table;
 use windrow_codec::row::Record;
 use windrow_codec::{Result, SqlState, Value};
-use windrow_shard::Op;
-use windrow_sql::stored_value;
-use windrow_values::json;
+use windrow_shard::{Net, Op};
+use windrow_sql::unique::UniqueKey;
 
+use crate::deferred::{Gatherer, Subject, first_columns};
 use crate::load::{Load, Staged, Target};
 use crate::transaction::Transaction;
 
-/// The values of `slots` in a row; `None` if one is NULL, since such a row equals no other.
-fn values_of<'a>(table: &Definition, record: &'a [u8], slots: &[usize]) -> Result<Option<Vec<Value<'a>>>> {
-    let record = Record::new(record)?;
-    let values = slots.iter().map(|slot| table.value(record, *slot)).collect::<Result<Vec<_>>>()?;
-    Ok(Some(values).filter(|values| !values.iter().any(Value::is_null)))
+/// The entry that a row has in a unique index, if any.
+fn entry_of<'a>(table: &Definition, key: &UniqueKey, record: &'a [u8]) -> Result<Option<Vec<Value<'a>>>> {
+    let Some(mut values) = key.values(table, record)? else { return Ok(None) };
+    for slot in &table.key {
+        values.push(table.value(Record::new(record)?, *slot)?);
+    }
+    Ok(Some(values))
 }
 
-/// As [`values_of`], for a unique index. Of all equal values it gives the one that an entry has.
-fn entry_values_of<'a>(table: &Definition, record: &'a [u8], slots: &[usize]) -> Result<Option<Vec<Value<'a>>>> {
-    let canonical = |(value, slot): (Value<'a>, &usize)| match (value, &table.columns[*slot].logical) {
-        (Value::Json(text), _) if table.indexes.iter().any(|index| index.trims_jsonb && index.slots == slots) => {
-            Ok(Value::Json(json::trimmed(&text).into()))
-        }
-        (value, Some(ty)) => stored_value::canonical(value, ty),
-        (value, None) => Ok(value),
-    };
-    values_of(table, record, slots)?.map(|values| values.into_iter().zip(slots).map(canonical).collect()).transpose()
-}
-
-/// Adds a row's entry to the `load` for the unique index on `slots`. `ordinal` is the row's number in the input.
-pub fn push_entry(load: &mut Load, table: &Definition, slots: &[usize], record: &[u8], ordinal: u64) -> Result<()> {
-    let Some((own, key)) = entry_values_of(table, record, slots)?.zip(values_of(table, record, &table.key)?) else {
-        return Ok(());
-    };
-    let values = [own, key].concat();
+fn push(load: &mut Load, entry: &[Value<'_>], ordinal: u64) -> Result<()> {
     load.rows = ordinal.saturating_sub(1);
-    load.push_stored(|slot| Ok(Some(values[slot].borrowed())))
+    load.push_stored(|slot| Ok(Some(entry[slot].borrowed())))
+}
+
+/// Adds a row's entry to the `load` for a unique index. `ordinal` is the row's number in the input.
+pub fn push_entry(load: &mut Load, table: &Definition, key: &UniqueKey, record: &[u8], ordinal: u64) -> Result<()> {
+    entry_of(table, key, record)?.map_or(Ok(()), |entry| push(load, &entry, ordinal))
+}
+
+/// Where the entries go that an index loses, or those that it gains.
+enum Sink {
+    Written(Load),
+    Deferred(Gatherer),
+}
+
+impl Sink {
+    fn push(&mut self, entry: Option<&[Value<'_>]>, ordinal: u64) -> Result<()> {
+        match (self, entry) {
+            (_, None) => Ok(()),
+            (Self::Written(load), Some(entry)) => push(load, entry, ordinal),
+            (Self::Deferred(gatherer), Some(entry)) => gatherer.push(entry),
+        }
+    }
 }
 
 impl Transaction {
     /// The hidden table `id`. Fails with a conflict if it has been dropped.
     pub(super) fn entries(&self, id: ObjectId) -> Result<Arc<Table>> {
         let gone = || SqlState::CONFLICT.error("the table's constraints have just changed; try again");
-        self.caller.node.catalog.tables().by_id.get(&id).cloned().ok_or_else(gone)
+        self.scope.names.tables.by_id.get(&id).cloned().ok_or_else(gone)
     }
 
     /// The writes that a staged write implies for each unique index: the entries to delete, then those to insert.
-    pub(super) async fn entries_for(&self, Staged { table, op, parts, .. }: &Staged) -> Result<Vec<Staged>> {
+    /// Those of a deferrable index are kept back, unless the write `is_last` in its transaction.
+    pub(super) async fn entries_for(&mut self, staged: &Staged, is_last: bool) -> Result<Vec<Staged>> {
+        let Staged { table, op, parts, .. } = staged;
         let definition = &table.definition;
-        let mut staged = Vec::new();
-        for index in &definition.indexes {
+        let mut writes = Vec::new();
+        for index in definition.indexes.iter().filter(|index| staged.may_change(&index.slots)) {
+            let key = UniqueKey::of(definition, index, &self.scope.names)?;
             // If the table of entries is gone, so is the index, or else the write to `table` itself will be refused.
-            let Some(entries) = index.entries.and_then(|id| self.entries(id).ok()) else { continue };
-            let load = |op| self.load(Target::Existing(entries.clone()), op, |_| false);
-            let mut going = load(Op::Delete)?;
-            let mut coming = load(Op::Insert)?;
+            let Some(entries) = &key.entries else { continue };
+            let sink = |op| match index.deferral.is_never() || is_last {
+                true => self.load(Target::Existing(entries.clone()), op, |_| false).map(Sink::Written),
+                false => Ok(Sink::Deferred(Gatherer::new(&self.node().env, entries.definition.columns.len()))),
+            };
+            let mut sinks = [sink(Op::Delete)?, sink(Op::Insert)?];
             for (shard, changes) in parts {
                 for rows in changes.pieces(&definition.key) {
                     let rows = rows.map_err(|error| table.explain(error))?;
@@ -70,68 +83,99 @@ impl Transaction {
                         self.olds(table, *shard, &rows).await?
                     };
                     for (row, old) in rows.iter().zip(&olds) {
-                        let new = (*op != Op::Delete).then_some(&row.record);
-                        let [before, after] = [old.as_ref(), new]
-                            .map(|it| it.map(|it| entry_values_of(definition, it, &index.slots)).transpose());
-                        if before? != after? {
-                            old.iter().try_for_each(|old| {
-                                push_entry(&mut going, definition, &index.slots, old, row.ordinal)
-                            })?;
-                            new.iter().try_for_each(|new| {
-                                push_entry(&mut coming, definition, &index.slots, new, row.ordinal)
-                            })?;
+                        let entry = |record| entry_of(definition, &key, record);
+                        let before = old.as_deref().map(entry).transpose()?.flatten();
+                        let after = if *op == Op::Delete { None } else { entry(&row.record)? };
+                        if before != after {
+                            sinks[0].push(before.as_deref(), row.ordinal)?;
+                            sinks[1].push(after.as_deref(), row.ordinal)?;
                         }
                     }
-                    going.make_room(self.node(), 0).await?;
-                    coming.make_room(self.node(), 0).await?;
+                    for sink in &mut sinks {
+                        match sink {
+                            Sink::Written(load) => load.make_room(self.node(), 0).await?,
+                            Sink::Deferred(gatherer) => gatherer.make_room().await?,
+                        }
+                    }
                 }
             }
-            staged.extend([going.finish(self.node()).await?, coming.finish(self.node()).await?]);
+            for (sink, op) in sinks.into_iter().zip([Op::Delete, Op::Upsert]) {
+                match sink {
+                    Sink::Written(mut load) => {
+                        // An ON CONFLICT has looked for these entries, and must run again if another makes one first.
+                        load.has_read_keys = staged.has_read_keys && staged.op == Op::Insert && op != Op::Delete;
+                        writes.push(load.finish().await?.for_table(entries.clone()));
+                    }
+                    Sink::Deferred(gatherer) => {
+                        self.postpone((Subject::Entries, entries.id), definition.origin, op, gatherer).await?
+                    }
+                }
+            }
         }
-        Ok(staged)
+        writes.retain(|entries| !entries.parts.is_empty());
+        Ok(writes)
     }
 
-    /// For each of `records`, the existing row, if any, with the same values in the unique columns `slots`.
-    /// `entries` is the constraint's hidden table; without one, the primary key is used.
+    /// Writes the entries that a deferrable index has lost and gained, unless the table of entries has them so already.
+    pub(super) async fn settle_entries(&mut self, id: ObjectId, net: &Net) -> Result<()> {
+        let entries = self.entries(id)?;
+        let columns = first_columns(entries.definition.columns.len());
+        for (op, changes) in [(Op::Delete, &net.deletions), (Op::Insert, &net.changes)] {
+            let mut load = self.load(Target::Existing(entries.clone()), op, |_| false)?;
+            for rows in changes.pieces(&columns) {
+                let rows = rows.map_err(|error| entries.explain(error))?;
+                let addresses = rows.iter().map(|row| entries.definition.address_of(&row.record).map(Some));
+                let present = self.get_many(&entries, &addresses.collect::<Result<Vec<_>>>()?).await?;
+                for (row, present) in rows.iter().zip(present) {
+                    let mut whole = Vec::new();
+                    present
+                        .iter()
+                        .try_for_each(|it| windrow_codec::key::push_columns(Record::new(it)?, &columns, &mut whole))?;
+                    if (whole == row.key) == (op == Op::Delete) {
+                        load.push_record(&row.record)?;
+                    }
+                }
+                load.make_room(self.node(), 0).await?;
+            }
+            self.add_entries(load.finish().await?.for_table(entries.clone())).await?;
+        }
+        Ok(())
+    }
+
+    /// The rows at `addresses`, which the statement depends on.
+    async fn read_many(&self, table: &Arc<Table>, addresses: &[Option<Address>]) -> Result<Vec<Option<Bytes>>> {
+        self.scope.reads.iter().for_each(|reads| reads.note_keys(table, addresses.iter().flatten()));
+        self.get_many(table, addresses).await
+    }
+
+    /// For each of `records`, the existing row, if any, that has the same values of a unique key.
     pub(super) async fn rivals(
         &self,
-        table: &Table,
-        slots: &[usize],
-        entries: Option<&Table>,
+        table: &Arc<Table>,
+        key: &UniqueKey,
         records: &[Bytes],
     ) -> Result<Vec<Option<Bytes>>> {
         let definition = &table.definition;
-        let addresses = |of: &Definition,
-                         at: &Definition,
-                         slots: &[usize],
-                         records: &[Option<Bytes>]|
-         -> Result<Vec<Option<Address>>> {
-            let values = if at.made_for.is_some() { entry_values_of } else { values_of };
-            let address = |record: &Bytes| Ok(values(of, record, slots)?.map(|values| at.address(&values)));
-            records.iter().map(|record| record.as_ref().map_or(Ok(None), address)).collect()
-        };
-        let sought: Vec<_> = records.iter().cloned().map(Some).collect();
-        let Some(entries) = entries else {
-            let mut found = self.get_many(table, &addresses(definition, definition, &definition.key, &sought)?).await?;
+        let Some(entries) = &key.entries else {
+            let addresses = records.iter().map(|record| definition.address_of(record).map(Some));
+            let mut found = self.read_many(table, &addresses.collect::<Result<Vec<_>>>()?).await?;
             for (found, record) in found.iter_mut().zip(records) {
-                let same = found.as_ref().map(|old| key_of(definition, old, slots)).transpose()?.flatten();
-                if same.is_none() || same != key_of(definition, record, slots)? {
+                let same = found.as_ref().map(|old| key.bytes(definition, old)).transpose()?.flatten();
+                if same.is_none() || same != key.bytes(definition, record)? {
                     *found = None;
                 }
             }
             return Ok(found);
         };
-        let found = self.get_many(entries, &addresses(definition, &entries.definition, slots, &sought)?).await?;
-        let key: Vec<_> = (slots.len()..slots.len() + definition.key.len()).collect();
-        self.get_many(table, &addresses(&entries.definition, definition, &key, &found)?).await
+        let of_entry =
+            |record: &Bytes| Ok(key.values(definition, record)?.map(|values| entries.definition.address(&values)));
+        let found = self.read_many(entries, &records.iter().map(of_entry).collect::<Result<Vec<_>>>()?).await?;
+        let of_row = |entry: &Bytes| {
+            let slots = entries.definition.key.len()..entries.definition.columns.len();
+            let values = slots.map(|slot| entries.definition.value(Record::new(entry)?, slot));
+            Ok(definition.address(&values.collect::<Result<Vec<_>>>()?))
+        };
+        let addresses = found.iter().map(|entry| entry.as_ref().map(of_row).transpose());
+        self.read_many(table, &addresses.collect::<Result<Vec<_>>>()?).await
     }
-}
-
-/// Encodes a row's `slots` so that values which SQL takes for equal give the same bytes. `None` if one is NULL.
-pub fn key_of(table: &Definition, record: &[u8], slots: &[usize]) -> Result<Option<Vec<u8>>> {
-    Ok(entry_values_of(table, record, slots)?.map(|values| {
-        let mut bytes = Vec::new();
-        values.iter().for_each(|value| windrow_codec::key::push(value.cell(), &mut bytes));
-        bytes
-    }))
 }

@@ -34,6 +34,18 @@ pub fn needs_snapshot() -> Error {
     SqlState::CONFLICT.error("the statement needs a snapshot")
 }
 
+/// Whether a statement would have met this error with a snapshot too.
+pub fn is_final(error: &Error) -> bool {
+    [
+        SqlState::OUTCOME_UNKNOWN,
+        SqlState::UNAVAILABLE,
+        SqlState::CANCELLED,
+        SqlState::LOCK_NOT_AVAILABLE,
+        SqlState::DEADLOCK,
+    ]
+    .contains(&error.state())
+}
+
 fn makes_rows(plan: &Plan) -> bool {
     matches!(plan.node, Node::Expand { .. } | Node::Recursive { .. } | Node::Join { .. })
 }
@@ -42,11 +54,18 @@ fn makes_rows(plan: &Plan) -> bool {
 pub fn reading_of<'a>(prepared: &'a Prepared, only_key: Option<&'a Address>) -> Option<Reading<'a>> {
     let Action::Write(write) = &prepared.action else { return None };
     let [step] = &write.steps[..] else { return None };
-    if !prepared.stages.is_empty() || prepared.needs_session || write.conflict.is_some() || write.selector.is_some() {
+    if !prepared.stages.is_empty()
+        || !prepared.locks.is_empty()
+        || prepared.needs_session
+        || write.conflict.is_some()
+        || write.selector.is_some()
+    {
         return None;
     }
     match (step.op, &prepared.reads[..]) {
-        (Op::Insert, []) if !write.source.plan.has(&makes_rows) => Some(Reading::Nothing),
+        (Op::Insert, []) if write.table.definition.foreign_keys.is_empty() && !write.source.plan.has(&makes_rows) => {
+            Some(Reading::Nothing)
+        }
         (Op::Upsert | Op::Delete, [_]) => Some(Reading::Row(&write.table, only_key?)),
         _ => None,
     }
@@ -54,7 +73,7 @@ pub fn reading_of<'a>(prepared: &'a Prepared, only_key: Option<&'a Address>) -> 
 
 impl Session {
     /// Runs and commits a job that was planned for this version of the schema. `None` if nothing has been stored, and
-    /// the job must run again with a snapshot.
+    /// the job must run again with a snapshot and locks.
     pub(super) async fn write_without_snapshot(
         &self,
         job: &Job<'_>,
@@ -76,20 +95,21 @@ impl Session {
         let id = interrupt.guard(self.node.transactions.spare_id()).await?;
         let mut transaction = Transaction::at(id, self.caller(), self.clock(), true);
         transaction.retries_conflicts = true;
+        transaction.lock_late();
         transaction.premises = Some(Premises { schema_version, row });
         transaction.scope.known_row = known_row;
         let ran = interrupt.guard(pin!(transaction.run(job))).await;
         let error = match ran {
             // No shard would check the premises of a write of no rows.
             Ok(_) if transaction.undrafted.iter().all(|staged| staged.parts.is_empty()) => return Ok(None),
-            Ok(result) => match transaction.commit(false).await {
+            Ok(result) => match transaction.commit().await {
                 Ok(()) => return Ok(Some(result)),
                 Err(error) => error,
             },
             Err(error) => error,
         };
         match error.state() {
-            SqlState::OUTCOME_UNKNOWN | SqlState::UNAVAILABLE | SqlState::CANCELLED => Err(error),
+            _ if is_final(&error) => Err(error),
             SqlState::CONFLICT | SqlState::SNAPSHOT_TOO_OLD => Ok(None),
             _ if has_guessed => Ok(None),
             // An insert's error stands if its schema was current. Running it again would use up more of a sequence.

@@ -17,6 +17,7 @@ use windrow_shard::consensus::node_of;
 use crate::constrain::thaw;
 use crate::open_transactions::OpenTransactions;
 use crate::orphans::{Orphan, settle};
+use crate::schema_change;
 use crate::suspects::{Sighting, Suspects, Unfinished};
 
 const INTERVAL: Duration = Duration::from_secs(1);
@@ -40,7 +41,7 @@ pub fn run(catalog: Arc<Catalog>, env: Arc<Env>, transactions: Arc<OpenTransacti
             upkeep.begin_round();
             upkeep.tick_replicas().await;
             upkeep.yield_leads().await;
-            upkeep.thaw_abandoned_tables();
+            upkeep.end_abandoned_changes();
             sleep(INTERVAL).await;
         }
     })
@@ -83,14 +84,18 @@ impl Upkeep {
         }
     }
 
-    fn thaw_abandoned_tables(&mut self) {
-        for txn in self.catalog.tables().by_id.values().filter_map(|table| table.definition.frozen_by) {
+    /// Ends the changes to the schema that have lost their coordinator.
+    fn end_abandoned_changes(&mut self) {
+        let tables = self.catalog.tables();
+        let frozen = tables.by_id.values().filter_map(|table| table.definition.frozen_by);
+        for txn in frozen.chain(tables.changes.values().map(|change| change.txn)) {
             let sighting = Sighting { claim: self.transactions.claim_on(txn), is_overdue: false };
             if self.suspects.should_settle((GROUP_ID, txn), sighting) {
                 let catalog = self.catalog.clone();
                 self.attempts.spawn(async move {
-                    // If this fails, a later round finds the table still frozen.
+                    // If this fails, a later round finds the change still there.
                     drop(thaw(&catalog, txn).await);
+                    drop(schema_change::settle(&catalog, txn).await);
                     (GROUP_ID, txn)
                 });
             }

@@ -1,22 +1,18 @@
-//! Statements that write: INSERT, UPDATE, DELETE and MERGE, a WITH that has those, FOR UPDATE and CREATE TABLE AS.
-
-use std::sync::Arc;
+//! Statements that write: INSERT, UPDATE, DELETE and MERGE, a WITH that has those, and queries that lock rows.
 
 use windrow_codec::{Result, Rounding};
 use windrow_interpreter::{Page, Row};
 use windrow_shard::Op;
-use windrow_sql::ddl::Editor;
 use windrow_sql::prepared::{Action, Part, QueryPlace, Write};
-use windrow_syntax::ast;
 use windrow_values::Type;
 
 use crate::RowSet;
 use crate::conflict::Resolver;
-use crate::load::{Load, Mapping, Target};
+use crate::load::{Load, Target};
 use crate::rewrites::Rewrites;
 use crate::run::Run;
 use crate::transaction::Transaction;
-use crate::writer::{Writer, Written, push_row, values_of_record};
+use crate::writer::{Writer, Written, values_of_record};
 
 fn rows_of(pages: &[Page], types: &[Type]) -> Result<Vec<Row>> {
     let row =
@@ -66,8 +62,6 @@ impl Transaction {
             },
             Action::Query(_) => {
                 let pages = self.caller.start(&run, QueryPlace::MAIN).await?.hold().await?;
-                run.scope.drafts.clear();
-                Box::pin(self.lock(&run, &pages)).await?;
                 let mut result = RowSet::of_pages(
                     "SELECT",
                     prepared.columns.clone().unwrap_or_default(),
@@ -78,10 +72,18 @@ impl Transaction {
                 result
             }
         };
+        self.lock_selected_by(&run).await?;
         if !self.rewrites.is_empty() {
             Box::pin(std::mem::take(&mut self.rewrites).check()).await?;
         }
         Ok(result.with_effects(&run))
+    }
+
+    async fn lock_selected_by(&mut self, run: &Run) -> Result<()> {
+        match &run.services {
+            Some(services) if !run.prepared.locks.is_empty() => Box::pin(self.lock_selected(services)).await,
+            _ => Ok(()),
+        }
     }
 
     /// Returns the number of rows written, and the pages of any RETURNING.
@@ -92,7 +94,6 @@ impl Transaction {
         write: &Write,
         is_last: bool,
     ) -> Result<(u64, Vec<Page>)> {
-        self.first_table.get_or_insert_with(|| write.table.clone());
         let mut rows = self.caller.start(run, QueryPlace { stage, part: Part::Source }).await?;
         // A draft that is shared would have to be copied before it is added to.
         if stage.is_none() && !write.reads_later() {
@@ -109,8 +110,13 @@ impl Transaction {
             }
         }
         drop(rows);
+        self.lock_selected_by(run).await?;
         let Written { rows, kept, extras } = match resolver {
-            Some(resolver) => Box::pin(resolver.finish(self)).await?,
+            Some(resolver) => {
+                let drawn = writer.loads[0].defaults.drawn();
+                drawn.into_iter().for_each(|(sequence, value)| self.caller.handle.note_drawn(sequence, value));
+                Box::pin(resolver.finish(self)).await?
+            }
             None => writer.finish(self, is_last).await?,
         };
         let Some(returning) = &write.returning else { return Ok((rows, Vec::new())) };
@@ -123,47 +129,5 @@ impl Transaction {
         run.scope.stores.insert(returning.store, stored.into());
         let pages = Box::pin(self.caller.start(run, QueryPlace { stage, part: Part::Returning })).await?.hold().await?;
         Ok((rows, pages))
-    }
-
-    /// Writes the rows that a FOR UPDATE has selected back unchanged, so that other writes to them conflict.
-    async fn lock(&mut self, run: &Run, pages: &[Page]) -> Result<()> {
-        let types: Vec<_> = run.column_types(None, Part::Source).cloned().collect();
-        let mut first = run.prepared.columns.as_ref().map_or(0, |columns| columns.len());
-        for table in &run.prepared.locks {
-            let definition = &table.definition;
-            let inputs: Vec<_> = (first..).take(definition.columns.len()).map(Some).collect();
-            let key = first + definition.key[0];
-            let mut load = self.sql_load(Target::Existing(table.clone()), Op::Upsert, |_| false)?;
-            for page in pages {
-                load.make_room(self.node(), 0).await?;
-                // Skip the rows in which an outer join has no match in this table.
-                for row in (0..page.rows()).filter(|row| !page.field(*row, key, &types[key]).is_null()) {
-                    push_row(&mut load, definition, page, row, &inputs, &types)?;
-                }
-            }
-            first += definition.columns.len();
-            self.add_load(load, false).await?;
-        }
-        Ok(())
-    }
-
-    /// Runs CREATE TABLE AS.
-    pub(super) async fn fill(&mut self, create: &ast::CreateTable, sql: &str) -> Result<RowSet> {
-        let query = create.query.as_ref().ok_or_else(windrow_common::error::internal)?;
-        let (table, prepared) =
-            Editor::new(self.scope.names.clone(), self.scope.clock, sql).table_of_query(create, query)?;
-        let table = Arc::new(table);
-        let run = self.run_of(prepared).await;
-        let types: Vec<_> = run.column_types(None, Part::Source).cloned().collect();
-        let Mapping(inputs) = Mapping::new(&table, &table.visible().map(|(slot, _)| slot).collect::<Vec<_>>());
-        let target = Target::New { definition: table.clone(), is_shared: false };
-        let mut load = self.sql_load(target, Op::Insert, |slot| inputs[slot].is_none())?;
-        let mut rows = self.caller.start(&run, QueryPlace::MAIN).await?;
-        while let Some(page) = rows.next().await? {
-            load.make_room(self.node(), page.rows()).await?;
-            (0..page.rows()).try_for_each(|row| push_row(&mut load, &table, &page, row, &inputs, &types))?;
-        }
-        let count = load.rows;
-        self.add_load(load, true).await.map(|()| RowSet::affected("SELECT", count))
     }
 }

@@ -76,11 +76,16 @@ impl<'a> Writer<'a> {
     /// With `keeps`, a copy of each written row is kept.
     pub fn new(transaction: &Transaction, run: &Run, write: &'a Write, keeps: bool) -> Result<Self> {
         let mut loads = Vec::new();
-        for step in &write.steps {
+        let is_parent = !transaction.scope.names.tables.referrers(&write.table.definition).is_empty();
+        for (place, step) in write.steps.iter().enumerate() {
             let mut load = transaction.sql_load(Target::Existing(write.table.clone()), step.op, |slot| {
                 step.op == Op::Insert || step.inputs[slot].is_none()
             })?;
-            load.kept = (keeps && !step.is_silent).then(Kept::default);
+            // The children of a row that moves to another key must learn which row it has become.
+            let is_move = step.is_silent || place > 0 && write.steps[place - 1].is_silent;
+            load.kept = (keeps && !step.is_silent || is_parent && is_move).then(Kept::default);
+            load.skips_references = step.is_silent;
+            load.unchanged = Some(step.unchanged.clone());
             loads.push(load);
         }
         let types = write.source.columns.iter().map(|id| run.prepared.types.0[id.0].clone()).collect();
@@ -125,7 +130,13 @@ impl<'a> Writer<'a> {
     }
 
     /// Adds the loads to the transaction. `is_last` says that the statement writes nothing more.
-    pub async fn finish(self, transaction: &mut Transaction, is_last: bool) -> Result<Written> {
+    pub async fn finish(mut self, transaction: &mut Transaction, is_last: bool) -> Result<Written> {
+        let mut moves = Vec::new();
+        for place in (0..self.loads.len()).filter(|place| self.write.steps[*place].is_silent) {
+            if let Some((old, new)) = self.loads[place].kept.take().zip(self.loads[place + 1].kept.as_ref()) {
+                moves.push((old.records, new.records.clone(), transaction.scope.drafts.clone()));
+            }
+        }
         let mut written = Written { extras: self.extras, ..Written::default() };
         let is_only = self.loads.len() == 1;
         let mut loads: Vec<_> =
@@ -138,6 +149,9 @@ impl<'a> Writer<'a> {
                 written.kept = load.kept.take().unwrap_or_default();
             }
             transaction.add_load(load, is_last && is_only).await?;
+        }
+        for (keys, moved, drafts) in moves {
+            Box::pin(transaction.note_moves(&self.write.table, &keys, &moved, &drafts)).await?;
         }
         Ok(written)
     }

@@ -39,6 +39,8 @@ pub enum Code {
     Scalar(Scalar),
     /// The [`Session`](crate::Session) has the code.
     Session,
+    /// It takes a lock or asks the cluster, and so may wait. The coordinator has the code.
+    Service,
     Set(Set),
     Aggregate(Aggregate),
     Window(WindowKind),
@@ -148,6 +150,7 @@ impl Registry {
         let required = listed.iter().filter(|word| !word.ends_with('?')).count();
         let volatility = match code {
             _ if flags.contains("volatile") => Volatility::Volatile,
+            Code::Service => Volatility::Volatile,
             Code::Session => Volatility::Stable,
             _ if flags.contains("stable") => Volatility::Stable,
             _ => Volatility::Immutable,

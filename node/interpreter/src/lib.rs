@@ -6,6 +6,7 @@
 
 mod operators;
 mod run;
+mod services;
 mod subquery;
 
 use std::collections::BTreeMap;
@@ -19,8 +20,9 @@ use futures::future::BoxFuture;
 use futures::stream::BoxStream;
 use operators::Operator;
 use run::Run;
+pub use services::Services;
 use windrow_catalog::Address;
-use windrow_cluster::{Drafts, Namespace, Table};
+use windrow_cluster::{Drafts, Namespace, ReadLog, Table};
 use windrow_codec::{Error, Result, SqlState};
 use windrow_functions::{Context, Session};
 use windrow_shard::{ObjectId, Timestamp};
@@ -58,6 +60,10 @@ pub struct Scope {
     pub stores: BTreeMap<Id, Arc<Vec<Row>>>,
     /// Present if the statement has no snapshot to read at. A short run that wants any other row hands over.
     pub known_row: Option<KnownRow>,
+    /// Present if what the statement reads must be noted.
+    pub reads: Option<Arc<ReadLog>>,
+    /// Present if the statement calls services, or locks rows.
+    pub services: Option<Arc<dyn Services>>,
 }
 
 /// What is stored under the one key that a statement reads.

@@ -12,6 +12,7 @@ use windrow_sql::expr::{Expr, Id, Subquery};
 use windrow_sql::plan::Types;
 use windrow_values::{Datum, Type};
 
+use crate::services::Calls;
 use crate::subquery::Subqueries;
 use crate::{Row, Scope, Vectorizer, hand_over};
 
@@ -30,6 +31,7 @@ pub struct Run<'a> {
     pub waker: Waker,
     pub stores: BTreeMap<Id, Arc<Vec<Row>>>,
     pub subqueries: Subqueries<'a>,
+    pub calls: Calls<'a>,
     /// Stored rows that a short run may yet read.
     pub rows_left: usize,
     steps: usize,
@@ -45,6 +47,10 @@ impl<'a> Environment<'a> for Run<'a> {
     fn subquery(&mut self, subquery: &'a Subquery, _: &'a Type) -> Step<Datum> {
         self.subquery_value(subquery)
     }
+
+    fn service(&mut self, call: &'a Expr, arguments: Vec<Datum>) -> Step<Datum> {
+        self.call_service(call, arguments)
+    }
 }
 
 impl<'a> Run<'a> {
@@ -57,6 +63,7 @@ impl<'a> Run<'a> {
             waker: Waker::noop().clone(),
             stores: scope.stores.clone(),
             subqueries: Subqueries::default(),
+            calls: Calls::default(),
             rows_left: SHORT_ROWS_MAX,
             steps: 0,
             sleeping: None,
@@ -102,23 +109,30 @@ impl<'a> Run<'a> {
         }
     }
 
-    pub fn wait<T>(&self, future: &mut BoxFuture<'a, Result<T>>) -> Step<T> {
+    pub fn wait<T>(&self, future: &mut BoxFuture<'_, Result<T>>) -> Step<T> {
         match future.as_mut().poll(&mut Context::from_waker(&self.waker)) {
             Poll::Ready(result) => Ok(result?),
             Poll::Pending => Err(Halt::Pending),
         }
     }
 
+    /// Call when an expression has been evaluated, so that its volatile parts run again for the next row.
+    #[inline]
+    fn forget(&mut self, expr: &'a Expr) {
+        self.subqueries.forget_volatile(expr);
+        self.calls.forget(expr);
+    }
+
     #[inline]
     pub fn eval(&mut self, expr: &'a Expr) -> Step<Datum> {
         let value = evaluate(expr, self)?;
-        self.subqueries.forget_volatile(expr);
+        self.forget(expr);
         Ok(value)
     }
 
     pub fn eval_all(&mut self, exprs: impl IntoIterator<Item = &'a Expr> + Clone) -> Step<Row> {
         let values = exprs.clone().into_iter().map(|expr| evaluate(expr, self)).collect::<Step<_>>()?;
-        exprs.into_iter().for_each(|expr| self.subqueries.forget_volatile(expr));
+        exprs.into_iter().for_each(|expr| self.forget(expr));
         Ok(values)
     }
 
@@ -130,7 +144,7 @@ impl<'a> Run<'a> {
                 break;
             }
         }
-        conditions.iter().for_each(|condition| self.subqueries.forget_volatile(condition));
+        conditions.iter().for_each(|condition| self.forget(condition));
         Ok(holds)
     }
 

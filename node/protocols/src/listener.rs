@@ -97,11 +97,17 @@ pub async fn cancel_on_disconnect<T>(
 
 /// Returns once a connection has sat in a transaction for too long. It must then be closed.
 pub async fn idle_too_long(handle: &SessionHandle) -> Error {
-    match handle.settings.load().idle_timeout {
-        Some(timeout) if handle.status() != Status::Idle => tokio::time::sleep(timeout).await,
-        _ => std::future::pending().await,
+    let timed_out = async {
+        match handle.settings.load().idle_timeout {
+            Some(timeout) if handle.status() != Status::Idle => tokio::time::sleep(timeout).await,
+            _ => std::future::pending().await,
+        }
+    };
+    tokio::select! {
+        biased;
+        cause = handle.terminated() => cause,
+        () = timed_out => SqlState::IDLE_TIMEOUT.error("terminating connection due to idle-in-transaction timeout"),
     }
-    SqlState::IDLE_TIMEOUT.error("terminating connection due to idle-in-transaction timeout")
 }
 
 /// Grows the buffer towards a message of `length` bytes, but never far past the bytes that really have arrived.

@@ -23,12 +23,14 @@ pub enum Method {
     Backup = 13,
     Timestamps = 14,
     Vote = 15,
+    Locks = 16,
+    Lockers = 17,
 }
 
 impl Method {
     pub(crate) fn from_number(number: u8) -> Option<Self> {
         use Method::*;
-        const ALL: [Method; 16] = [
+        const ALL: [Method; 18] = [
             Greet,
             Join,
             Heartbeats,
@@ -45,6 +47,8 @@ impl Method {
             Backup,
             Timestamps,
             Vote,
+            Locks,
+            Lockers,
         ];
         ALL.into_iter().find(|method| *method as u8 == number)
     }
@@ -52,7 +56,7 @@ impl Method {
     /// Whether the request and its answer are in postcard's format, as those that statements wait for are. The others
     /// are JSON, since they hold parts of the catalog, whose fields may be absent.
     pub fn is_binary(self) -> bool {
-        matches!(self, Self::Shard | Self::Timestamps | Self::Vote)
+        matches!(self, Self::Shard | Self::Timestamps | Self::Vote | Self::Locks | Self::Lockers)
     }
 }
 

@@ -15,13 +15,13 @@ pub struct Version(pub u32);
 impl Version {
     /// Release 0.1.0's, over gRPC. No later node speaks it.
     pub const GRPC: Self = Self(1);
-    /// The binary transport, and calls that carry a vote.
-    pub const VOTES: Self = Self(2);
-    /// Covers, by which followers serve reads.
+    /// The binary transport, with votes, and the covers by which followers serve reads.
     pub const COVERS: Self = Self(3);
+    /// Locks, and the records and catalog commands that rest on them. A cluster takes it up as a whole.
+    pub const LOCKS: Self = Self(4);
 
-    pub const OLDEST: Self = Self::VOTES;
-    pub const NEWEST: Self = Self::COVERS;
+    pub const OLDEST: Self = Self::COVERS;
+    pub const NEWEST: Self = Self::LOCKS;
 
     /// The versions of a node that goes no further than this one.
     pub fn and_older(self) -> RangeInclusive<Self> {

@@ -84,6 +84,9 @@ pub struct Settings {
     /// Whether a bulk message to a missing table creates it [default: true]
     #[arg(long, env = "WINDROW_AUTO_CREATE_TABLES", value_name = "BOOL", value_parser = clap::builder::BoolishValueParser::new())]
     pub auto_create_tables: Option<bool>,
+    /// What the isolation levels mean, unless a session says otherwise: snapshot or postgres [default: snapshot]
+    #[arg(long, env = "WINDROW_ISOLATION", value_name = "MEANING", value_parser = ["snapshot", "postgres"])]
+    pub isolation: Option<String>,
     /// error, warn, info or debug [default: info]
     #[arg(long, env = "WINDROW_LOG_LEVEL", value_name = "LEVEL")]
     pub log_level: Option<LevelFilter>,
@@ -115,6 +118,7 @@ pub struct Config {
     pub memory: usize,
     pub max_connections: usize,
     pub auto_create_tables: bool,
+    pub has_postgres_isolation: bool,
     pub log_level: LevelFilter,
     pub log_format: LogFormat,
     pub slow_query: Duration,
@@ -232,6 +236,7 @@ impl Settings {
             memory: self.memory.or(file.memory).unwrap_or_else(|| (super::machine::memory() / 2).max(MEMORY_MIN)),
             max_connections: self.max_connections.or(file.max_connections).unwrap_or(4096) as usize,
             auto_create_tables: self.auto_create_tables.or(file.auto_create_tables).unwrap_or(true),
+            has_postgres_isolation: self.isolation.or(file.isolation).is_some_and(|meaning| meaning == "postgres"),
             log_level: self.log_level.or(file.log_level).unwrap_or(LevelFilter::INFO),
         })
     }

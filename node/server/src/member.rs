@@ -17,7 +17,7 @@ use windrow_cluster::join::Greeting;
 use windrow_cluster::{Catalog, CommitClock, Host, dropped, mover, repair, watchdog};
 use windrow_common::memory;
 use windrow_common::supervise::restarting;
-use windrow_coordinator::{Node, NodeConfig, indexing, orphans, upkeep};
+use windrow_coordinator::{Node, NodeConfig, indexing, locks, orphans, upkeep};
 use windrow_protocols::grpc::GrpcServer;
 use windrow_rpc::wire::Dialer;
 use windrow_rpc::{Addresses, Identity, LinkSettings, Peers};
@@ -117,6 +117,10 @@ impl Opened {
             network_runtime: network.clone(),
             request_runtime: Handle::current(),
         };
+        let needed = saved.state.header.protocol.0;
+        if config.peer_protocol.0 < needed {
+            bail!("the cluster has taken up protocol version {needed}, and cannot go back; remove `peer_protocol`");
+        }
         let peers = Peers::new(identity(&saved), addresses, links);
         membership::find_again(&peers, &saved.state, &config.join).await?;
 
@@ -132,7 +136,11 @@ impl Opened {
         let engine = EngineConfig { cores, memory: config.memory / 4, spill_dir: dir.staging(), panicking_function };
         let engine = Engine::new(catalog.clone(), queries, engine);
         let engine = engine.with_context(|| format!("cannot set up {:?}", dir.staging()))?;
-        let settings = NodeConfig { slow_query: config.slow_query, auto_create_tables: config.auto_create_tables };
+        let settings = NodeConfig {
+            slow_query: config.slow_query,
+            auto_create_tables: config.auto_create_tables,
+            has_postgres_isolation: config.has_postgres_isolation,
+        };
         let node = Node::new(catalog.clone(), env.clone(), engine, grpc_server.authenticator.clone(), settings);
 
         // Hold the horizon before the first heartbeat, which would let the other nodes' horizons move.
@@ -160,8 +168,13 @@ impl Opened {
         if !has_majority {
             tracing::warn!("no majority of the cluster has answered yet; requests wait for one, and fail without");
         }
+        if has_majority {
+            drop(timeout(MAJORITY_WAIT_MAX, catalog.raise_protocol()).await);
+        }
+        background.start("upgrade", |node| node.catalog.clone().await_upgrade());
         background
             .start("upkeep", |node| upkeep::run(node.catalog.clone(), node.env.clone(), node.transactions.clone()));
+        lifelong.start("locks", locks::upkeep::run);
         background.start("repairs", |node| repair::run(node.catalog.clone(), node.env.clone()));
         background.start("scrubbing", move |node| repair::scrub(node.catalog.clone(), scrub_interval));
         background.start("caches", |node| empty_caches_on_shortage(node.env.clone()));

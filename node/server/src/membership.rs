@@ -97,7 +97,16 @@ fn drop_doubtful_indexes(state: &mut State) -> Result<BTreeMap<ObjectId, Vec<Ind
     let last_id = state.header.last_id;
     let objects = Vec::new();
     let nodes = Vec::new();
-    state.execute(Command::Define(Edit { version, last_id, tables, objects, nodes, keeps_dropped_shards: true }))?;
+    state.execute(Command::Define(Edit {
+        version,
+        last_id,
+        tables,
+        objects,
+        nodes,
+        keeps_dropped_shards: true,
+        commits: None,
+        time: None,
+    }))?;
     Ok(dropped)
 }
 

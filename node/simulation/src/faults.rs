@@ -18,7 +18,7 @@ use crate::network::Lane;
 use crate::world::{DAMAGE, INLINE_BYTES, Machine, RESERVE_BYTES, World, now};
 
 const FAULTY_MILLISECONDS: u64 = 20_000;
-const LANES: [Lane; 3] = [Lane::Heartbeats, Lane::Raft, Lane::Requests];
+pub const LANES: [Lane; 3] = [Lane::Heartbeats, Lane::Raft, Lane::Requests];
 
 #[derive(Clone, Copy, Debug)]
 pub enum Fault {
@@ -196,7 +196,7 @@ pub async fn story(world: Arc<World>) -> Result<String> {
     }
 
     if initial_nodes(&world) > 1 && fastrand::bool() {
-        world.network.lock().lag.at_freezes = Some(fastrand::usize(1..initial_nodes(&world)));
+        world.network.lock().lag.at_changes = Some(fastrand::usize(1..initial_nodes(&world)));
     }
 
     // Each seed has a few kinds of fault, since all at once would leave little working.

@@ -171,14 +171,14 @@ fn a_hung_disk_is_noticed_under_loads_that_never_reach_its_log() {
 }
 
 #[test]
-fn a_table_is_thawed_when_the_disk_of_the_node_that_alters_it_hangs() {
+fn a_table_is_freed_when_the_disk_of_the_node_that_alters_it_hangs() {
     let story = async |world: Arc<World>| {
         start(&world, 3).await?;
         sql(&world, LOAD.into()).await?;
         let victim = world.machine(2);
         let node = world.machine(2).node().context("it is down")?.1;
         send(&world, 2, "ALTER TABLE t ADD UNIQUE (pad)");
-        while node.catalog.tables().get_or_folded("t")?.definition.frozen_by.is_none() {
+        while node.catalog.tables().changes.is_empty() {
             sleep(Duration::from_millis(1)).await;
         }
         HalfDeath::HungDisk.inflict(&world, &victim, 60_000);

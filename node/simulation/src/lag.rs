@@ -18,8 +18,8 @@ use crate::health;
 use crate::sweep::sql;
 use crate::world::{World, now};
 
-/// How long a machine hears nothing of the catalog after a table is frozen. That is often the whole change.
-const FREEZE_LAG_MILLISECONDS: Range<u64> = 200..700;
+/// How long a machine hears nothing of the catalog after a change to the schema begins. That is often the whole change.
+const CHANGE_LAG_MILLISECONDS: Range<u64> = 200..700;
 /// In a [`story`], the machine that lags is drawn anew for each turn.
 const TURNS: usize = 6;
 const TURN: Duration = Duration::from_secs(10);
@@ -28,30 +28,30 @@ const TURN: Duration = Duration::from_secs(10);
 #[derive(Default)]
 pub struct Lag {
     pub machines: BTreeSet<usize>,
-    /// This machine begins to lag at each record that freezes a table.
-    pub at_freezes: Option<usize>,
-    freezers_seen: BTreeSet<String>,
-    freeze_lag_until: u64,
+    /// This machine begins to lag at each record that begins a change to the schema.
+    pub at_changes: Option<usize>,
+    changes_seen: BTreeSet<String>,
+    change_lag_until: u64,
 }
 
 impl Lag {
     /// What machine `to` gets of a batch of Raft's messages.
     pub fn filter(&mut self, to: usize, batch: Bytes) -> Bytes {
         let mut lags = self.machines.contains(&to);
-        if self.at_freezes == Some(to) {
-            if freezer(&batch).is_some_and(|txn| self.freezers_seen.insert(txn)) {
-                self.freeze_lag_until = now() + fastrand::u64(FREEZE_LAG_MILLISECONDS);
+        if self.at_changes == Some(to) {
+            if changer(&batch).is_some_and(|txn| self.changes_seen.insert(txn)) {
+                self.change_lag_until = now() + fastrand::u64(CHANGE_LAG_MILLISECONDS);
             }
-            lags |= now() < self.freeze_lag_until;
+            lags |= now() < self.change_lag_until;
         }
         if lags { without_catalog(&batch) } else { batch }
     }
 }
 
-/// The id of a transaction that freezes a table in one of the batch's records, which are JSON.
-fn freezer(batch: &[u8]) -> Option<String> {
+/// The id of a transaction that changes the schema in one of the batch's records, which are JSON.
+fn changer(batch: &[u8]) -> Option<String> {
     let text = String::from_utf8_lossy(batch);
-    let values = text.split("\"frozen_by\":").skip(1);
+    let values = text.split("\"txn\":").skip(1);
     values.map(|rest| rest.chars().take_while(char::is_ascii_digit).collect::<String>()).find(|txn| !txn.is_empty())
 }
 
@@ -66,7 +66,7 @@ fn without_catalog(mut batch: &[u8]) -> Bytes {
     kept.into()
 }
 
-/// Transactions beside changes to their tables, with no fault but a catalog that lags at each freeze. Other faults
+/// Transactions beside changes to their tables, with no fault but a catalog that lags at each change. Other faults
 /// let few changes through, and so seldom bring about the one moment at which a commit could be lost.
 pub async fn story(world: Arc<World>) -> Result<String> {
     (0..3).for_each(|_| drop(world.add_machine()));
@@ -74,7 +74,7 @@ pub async fn story(world: Arc<World>) -> Result<String> {
     let pace = Pace { pause: Duration::from_millis(100), bulk_bytes: 0 };
     let mut trial = Trial::start_changes(world.clone(), pace, world.seed).await?;
     for _ in 0..TURNS {
-        world.network.lock().lag.at_freezes = Some(fastrand::usize(1..3));
+        world.network.lock().lag.at_changes = Some(fastrand::usize(1..3));
         sleep(TURN).await;
     }
     health::end_faults(&world);
@@ -97,8 +97,10 @@ async fn commit_during_rewrite(world: Arc<World>, delay: u64) -> Result<(bool, [
     for statement in ["BEGIN", "INSERT INTO a VALUES (1)", "INSERT INTO b VALUES (1)"] {
         session.call(Request::Query { sql: statement.into() }).await?;
     }
+    // After this, the rewrite passes the transaction's lock.
+    sleep(Duration::from_secs(1)).await;
 
-    world.network.lock().lag.at_freezes = Some(2);
+    world.network.lock().lag.at_changes = Some(2);
     let commit = async {
         sleep(Duration::from_millis(delay)).await;
         session.call(Request::Query { sql: "COMMIT".into() }).await

@@ -44,8 +44,16 @@ async fn prepare(node: &Node, table: &Table, txn: TxnId, participants: Vec<Shard
     let mut stager = Stager::new(node.env.clone(), Op::Insert, [0].into(), 1);
     stager.push(0, &table.definition.address_of(&record)?.key, &record, 1);
     let changes = stager.finish().await?.remove(0).1;
-    let write =
-        Write { txn, isolated: true, epoch: 0, op: Op::Insert, changes, deletions: Default::default(), premises: None };
+    let write = Write {
+        txn,
+        isolated: true,
+        epoch: 0,
+        op: Op::Insert,
+        changes,
+        deletions: Default::default(),
+        premises: None,
+        guard: None,
+    };
     Ok(table.shards[0].call(Prepare { write, participants, durability: Durability::Synced }).await?)
 }
 
@@ -79,7 +87,18 @@ async fn strand(node: Arc<Node>, progress: Progress, keeps_dropped_shards: bool)
     let tables = vec![(tables[0].id, None)];
     let objects = Vec::new();
     let nodes = Vec::new();
-    catalog.propose(Command::Define(Edit { version, last_id, tables, objects, nodes, keeps_dropped_shards })).await?;
+    catalog
+        .propose(Command::Define(Edit {
+            version,
+            last_id,
+            tables,
+            objects,
+            nodes,
+            keeps_dropped_shards,
+            commits: None,
+            time: None,
+        }))
+        .await?;
     // It is still at work when the power goes.
     std::mem::forget(committing);
     Ok(())

@@ -17,7 +17,6 @@ use tokio::sync::Notify;
 use windrow_coordinator::Node;
 use windrow_protocols::grpc::GrpcServer;
 use windrow_rpc::Addresses;
-use windrow_rpc::version::Version;
 use windrow_server::config::{Config, Settings};
 use windrow_server::{Hardware, Opened};
 use windrow_shard::Tuning;
@@ -260,7 +259,6 @@ impl World {
             dead_after: self.dead_after,
             scrub_interval: Duration::from_secs(7),
             memory: 256 << 20,
-            peer_protocol: if fastrand::u8(..8) == 0 { Version::OLDEST } else { Version::NEWEST },
             ..Settings::default().over(Settings::default()).expect("the defaults are valid")
         };
         let disk = SimulatedDisk::new(&config.data_dir);

@@ -36,6 +36,11 @@ pub trait Environment<'a> {
 
     /// The subquery's value for the present outer columns.
     fn subquery(&mut self, subquery: &'a Subquery, ty: &'a Type) -> Step<Datum>;
+
+    /// The value of `call`, which [calls a service](Expr::calls_service) with these arguments.
+    fn service(&mut self, call: &'a Expr, _arguments: Vec<Datum>) -> Step<Datum> {
+        Err(windrow_values::unsupported(format_args!("{} here", call.function_name())).into())
+    }
 }
 
 impl<'a> Environment<'a> for Frame<'a> {
@@ -79,7 +84,7 @@ fn call(function: FunctionRef, arguments: &[Datum], result: &Type, context: Cont
         _ if function.is_strict && arguments.iter().any(Datum::is_null) => Ok(Datum::Null),
         Code::Scalar(code) => code(&Call { clock: context.clock, result }, arguments),
         Code::Session => context.session()?.call(function.name, arguments),
-        Code::Set(_) | Code::Aggregate(_) | Code::Window(_) => Err(windrow_common::error::internal()),
+        Code::Service | Code::Set(_) | Code::Aggregate(_) | Code::Window(_) => Err(windrow_common::error::internal()),
     }
 }
 
@@ -112,8 +117,13 @@ fn with_local<'a, E: Environment<'a>>(
     result
 }
 
-fn compute<'a>(Expr { op, args, ty }: &'a Expr, env: &mut impl Environment<'a>) -> Step<Datum> {
+fn compute<'a>(expr: &'a Expr, env: &mut impl Environment<'a>) -> Step<Datum> {
+    let Expr { op, args, ty } = expr;
     Ok(match op {
+        Op::Call(function) if matches!(function.code, Code::Service) => match evaluate_all(args, env)? {
+            values if values.iter().any(Datum::is_null) => Datum::Null,
+            values => env.service(expr, values)?,
+        },
         Op::Call(function) => match &args[..] {
             [a] => call(*function, &[evaluate(a, env)?], ty, env.frame().context)?,
             [a, b] => call(*function, &[evaluate(a, env)?, evaluate(b, env)?], ty, env.frame().context)?,

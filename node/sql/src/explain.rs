@@ -95,6 +95,7 @@ fn title(node: &Node) -> String {
         Node::Sort { .. } => "Sort".into(),
         Node::Limit { .. } => "Limit".into(),
         Node::First { .. } => "First of each".into(),
+        Node::Lock { .. } => "Lock rows".into(),
         Node::Union { .. } => "Union".into(),
         Node::Lookup(_) => "Held rows".into(),
         Node::Vectorized => "DataFusion".into(),

@@ -322,10 +322,15 @@ impl Expr {
         })
     }
 
+    /// Whether this node calls a function that the coordinator has, and that may wait.
+    pub fn calls_service(&self) -> bool {
+        matches!(&self.op, Op::Call(function) if matches!(function.code, Code::Service))
+    }
+
     /// Whether this node asks the session or the catalog.
     pub fn asks_session(&self) -> bool {
         match &self.op {
-            Op::Call(function) => matches!(function.code, Code::Session),
+            Op::Call(function) => matches!(function.code, Code::Session | Code::Service),
             Op::Cast(_) => matches!(self.ty.element().unwrap_or(&self.ty), Type::Reg(_)),
             _ => false,
         }

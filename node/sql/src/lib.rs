@@ -20,8 +20,9 @@ mod settings;
 mod statement;
 pub mod stored_value;
 pub mod system;
+pub mod unique;
 
 pub use arguments::{Class, PARAMETER_COUNT_MISMATCH, Parameters};
 pub use result_column::ResultColumn;
-pub use settings::{Executor, Settings, Spread};
+pub use settings::{Executor, Isolation, Settings, Spread};
 pub use statement::{Body, Statement, StatementCache};

@@ -7,7 +7,8 @@ use std::sync::Arc;
 
 use windrow_cluster::Table;
 use windrow_functions::FunctionRef;
-use windrow_syntax::ast::{Frame, FrameBound};
+use windrow_shard::locks::LockMode;
+use windrow_syntax::ast::{Frame, FrameBound, Waiting};
 use windrow_values::Type;
 
 use crate::access::Access;
@@ -76,6 +77,15 @@ pub enum Node {
         is_sorted: bool,
         refuses_others: bool,
     },
+    /// Locks the stored rows that each row has come from, and leaves out those that SKIP LOCKED cannot have.
+    ///
+    /// Under a limit and an offset, which `top` then has, it sets `window` to the number of rows that it may need.
+    /// Its input is limited to so many, so that a sort or a scan below can stop early.
+    Lock {
+        tables: Vec<RowLocking>,
+        top: Vec<Expr>,
+        window: Option<Id>,
+    },
     /// The rows of each input in turn. `sources` has each one's columns.
     Union {
         columns: Vec<Id>,
@@ -111,6 +121,15 @@ pub struct Scan {
     pub order: Vec<SortKey>,
     pub top: Vec<Expr>,
     pub access: Access,
+}
+
+#[derive(Clone)]
+pub struct RowLocking {
+    pub table: Arc<Table>,
+    /// The columns of the table's key.
+    pub key: Vec<Expr>,
+    pub mode: LockMode,
+    pub waiting: Waiting,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -218,6 +237,7 @@ macro_rules! exprs {
                     }
                     Self::Sort { keys, top } => of_keys(keys).chain(top).collect(),
                     Self::Limit { limit, offset, ties } => [limit, offset].into_iter().chain(ties).collect(),
+                    Self::Lock { tables, top, .. } => tables.$iter().flat_map(|it| it.key.$iter()).chain(top).collect(),
                     Self::Lookup(keys) => keys.$iter().flat_map(|(inner, outer)| [inner, outer]).collect(),
                     Self::System { .. } | Self::Stored { .. } | Self::Union { .. } | Self::With { .. } => Vec::new(),
                     Self::Recursive { .. } | Self::Vectorized | Self::Interpreted => Vec::new(),
@@ -246,6 +266,7 @@ impl Node {
             Self::Expand { calls, ordinality } => ids(calls).into_iter().chain(*ordinality).collect(),
             Self::Aggregate(it) => [ids(&it.keys), ids(&it.calls), ids(it.sets.as_slice())].concat(),
             Self::Window { calls, .. } => ids(calls),
+            Self::Lock { window, .. } => Vec::from_iter(*window),
             _ => Vec::new(),
         }
     }

@@ -17,6 +17,10 @@ use crate::arguments::{Argument, Origin};
 use crate::expr::{Expr, Id};
 use crate::plan::{Node, Plan, Types};
 use crate::rewrite::{self, Rewritten};
+use crate::unique::UniqueKey;
+
+/// Rows of VALUES that a short run never hands over for.
+const SURELY_SHORT_ROWS_MAX: usize = 1024;
 
 pub struct Prepared {
     /// The queries of a WITH that has a write. They run first, in order, and all see the same snapshot.
@@ -26,15 +30,20 @@ pub struct Prepared {
     pub columns: Option<Arc<[ResultColumn]>>,
     pub types: Types,
     pub arguments: Vec<Argument>,
-    /// The tables of FOR UPDATE. Their stored columns follow the query's own, in this order.
+    /// The tables of FOR UPDATE and its kin.
     pub locks: Vec<Arc<Table>>,
+    /// One of those clauses is on rows that cannot be locked. Outside a transaction that makes no difference.
+    pub has_idle_lock: bool,
     /// Every table that it reads.
     pub reads: Vec<Arc<Table>>,
     /// Whether it asks about the session or the catalog, and whether about the cluster's activity.
     pub needs_session: bool,
     pub needs_overview: bool,
-    /// Whether it changes a setting or cancels a query.
+    /// Whether it asks about nodes, tables or shards, which takes longer.
+    pub needs_status: bool,
+    /// Whether it changes a setting, cancels a query or calls a service.
     pub has_effects: bool,
+    pub calls_services: bool,
 }
 
 /// Which of a statement's queries is meant.
@@ -92,14 +101,16 @@ pub struct WriteStep {
     pub op: Op,
     /// For each slot, the source's column that has its value. One without gets its default.
     pub inputs: Vec<Option<usize>>,
+    /// For each slot, whether it keeps the value that it has.
+    pub unchanged: Arc<[bool]>,
     pub branch: Option<i64>,
     /// Its rows are neither counted nor returned.
     pub is_silent: bool,
 }
 
 pub struct Conflict {
-    /// The slots of each unique index that counts, and its table of entries if it is not the primary key.
-    pub arbiters: Vec<(Vec<usize>, Option<Arc<Table>>)>,
+    /// The unique indexes that count.
+    pub arbiters: Vec<UniqueKey>,
     /// `None` for DO NOTHING. Its source reads each existing row from `store`, followed by the proposed one.
     pub update: Option<Write>,
     pub store: Id,
@@ -120,7 +131,19 @@ impl Query {
 
     /// The plan for few rows; `None` if it would scan a whole table. It is made once.
     pub fn short(&self, prepared: &Prepared, clock: Clock) -> Option<&Rewritten> {
-        self.short.get_or_init(|| rewrite::short(self, &prepared.types, clock)).as_ref()
+        // A short run that hands over starts again, and would repeat its calls of services.
+        let may_hand_over = |plan: &Plan| match &plan.node {
+            Node::Scan(scan) => scan.access.lone_key.is_none(),
+            Node::Values { rows, .. } => rows.len() > SURELY_SHORT_ROWS_MAX,
+            Node::Expand { .. }
+            | Node::Recursive { .. }
+            | Node::Join { .. }
+            | Node::System { .. }
+            | Node::Stored { .. } => true,
+            _ => false,
+        };
+        let is_safe = |short: &Rewritten| !prepared.calls_services || !short.plan.has(&may_hand_over);
+        self.short.get_or_init(|| rewrite::short(self, &prepared.types, clock).filter(is_safe)).as_ref()
     }
 }
 
@@ -143,6 +166,37 @@ impl Write {
     }
 }
 
+/// What the operators of a statement ask for, as the fields of [`Prepared`] have it.
+#[derive(Default)]
+struct Needs {
+    reads: Vec<Arc<Table>>,
+    locks: Vec<Arc<Table>>,
+    session: bool,
+    overview: bool,
+    status: bool,
+    effects: bool,
+    services: bool,
+}
+
+impl Needs {
+    fn note(&mut self, plan: &Plan) {
+        let has = |test: fn(&Expr) -> bool| plan.node.exprs().iter().any(|expr| expr.has(&test));
+        self.session |= matches!(plan.node, Node::System { .. }) || has(Expr::asks_session);
+        self.overview |= has(|expr| expr.function_name() == "pg_cancel_backend");
+        self.effects |= has(|expr| ["pg_cancel_backend", "set_config"].contains(&expr.function_name()));
+        self.services |= has(Expr::calls_service);
+        match &plan.node {
+            Node::Scan(scan) => self.reads.push(scan.table.clone()),
+            Node::Lock { tables, .. } => self.locks.extend(tables.iter().map(|it| it.table.clone())),
+            Node::System { table, .. } if let Some(list) = table.strip_prefix(crate::system::OVERVIEW_PREFIX) => {
+                self.overview = true;
+                self.status |= ["nodes", "tables", "shards"].contains(&list);
+            }
+            _ => {}
+        }
+    }
+}
+
 impl Prepared {
     pub fn new(
         mut stages: Vec<Stage>,
@@ -150,20 +204,11 @@ impl Prepared {
         columns: Option<Arc<[ResultColumn]>>,
         types: Types,
         arguments: Vec<Argument>,
-        locks: Vec<Arc<Table>>,
+        has_idle_lock: bool,
     ) -> Self {
-        let found = std::cell::RefCell::new((Vec::new(), false, false, false));
+        let needs = std::cell::RefCell::new(Needs::default());
         let note = |plan: &Plan| {
-            let (reads, needs_session, needs_overview, has_effects) = &mut *found.borrow_mut();
-            let has = |test: fn(&Expr) -> bool| plan.node.exprs().iter().any(|expr| expr.has(&test));
-            *needs_session |= matches!(plan.node, Node::System { .. }) || has(Expr::asks_session);
-            *needs_overview |= has(|expr| expr.function_name() == "pg_cancel_backend");
-            *has_effects |= has(|expr| ["pg_cancel_backend", "set_config"].contains(&expr.function_name()));
-            match &plan.node {
-                Node::Scan(scan) => reads.push(scan.table.clone()),
-                Node::System { table, .. } => *needs_overview |= table.starts_with(crate::system::OVERVIEW_PREFIX),
-                _ => {}
-            }
+            needs.borrow_mut().note(plan);
             false
         };
         for action in stages.iter_mut().map(|stage| &mut stage.action).chain([&mut action]) {
@@ -173,8 +218,22 @@ impl Prepared {
             };
             queries.iter().for_each(|query| _ = query.plan.has(&note));
         }
-        let (reads, needs_session, needs_overview, has_effects) = found.into_inner();
-        Self { stages, action, columns, types, arguments, locks, reads, needs_session, needs_overview, has_effects }
+        let Needs { reads, locks, session, overview, status, effects, services } = needs.into_inner();
+        Self {
+            stages,
+            action,
+            columns,
+            types,
+            arguments,
+            locks,
+            has_idle_lock,
+            reads,
+            needs_session: session,
+            needs_overview: overview,
+            needs_status: status,
+            has_effects: effects || services,
+            calls_services: services,
+        }
     }
 
     /// The statement must have such a query.

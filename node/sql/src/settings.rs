@@ -65,6 +65,7 @@ static KNOWN: &[(&str, &str, Takes, bool)] = &[
     ("transaction_isolation", "", Takes::Isolation, false),
     ("transaction_read_only", "", Takes::Switch, false),
     ("windrow.executor", "auto", Takes::OneOf(&["auto", "interpreter", "datafusion"]), false),
+    ("windrow.isolation", "snapshot", Takes::OneOf(&["snapshot", "postgres"]), false),
     ("windrow.last_executor", "", Takes::Nothing, false),
     ("windrow.spread", "auto", Takes::OneOf(&["auto", "always", "never"]), false),
     ("work_mem", "4MB", Takes::Any, false),
@@ -82,9 +83,21 @@ pub struct Settings {
     pub path: Arc<[String]>,
     pub statement_timeout: Option<Duration>,
     pub idle_timeout: Option<Duration>,
+    pub lock_timeout: Option<Duration>,
     pub is_read_only: bool,
+    pub isolation: Isolation,
     pub executor: Executor,
     pub spread: Spread,
+}
+
+/// How a transaction is kept apart from others. It follows from its level, and from `windrow.isolation`.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Isolation {
+    /// The levels are PostgreSQL's. Otherwise a snapshot moves forward when it can, and idle holders of locks are passed.
+    pub is_postgres: bool,
+    /// Each statement gets a snapshot of its own.
+    pub reads_committed: bool,
+    pub is_serializable: bool,
 }
 
 /// Whether other nodes get a share of a query's work.
@@ -127,7 +140,9 @@ impl Default for Settings {
             path,
             statement_timeout: None,
             idle_timeout: None,
+            lock_timeout: None,
             is_read_only: false,
+            isolation: Isolation { is_postgres: false, reads_committed: false, is_serializable: false },
             date_order: DateOrder::MonthFirst,
             executor: Executor::Auto,
             spread: Spread::Auto,
@@ -138,8 +153,10 @@ impl Default for Settings {
 }
 
 impl Settings {
-    pub fn of_user(name: &str) -> Self {
+    /// The settings that a session starts with. `is_postgres` is the server's default for `windrow.isolation`.
+    pub fn of_user(name: &str, is_postgres: bool) -> Self {
         let mut settings = Self::default();
+        settings.values.extend(is_postgres.then(|| ("windrow.isolation".into(), "postgres".into())));
         settings.values.insert("session_authorization".into(), name.into());
         settings.derive().expect("the defaults are valid");
         settings
@@ -229,13 +246,9 @@ impl Settings {
                     .map(|(name, unit)| format!("{}{name}", total / unit))
                     .unwrap_or_default(),
             },
-            Some((_, Takes::Isolation)) if lower == "serializable" => {
-                return Err(
-                    SqlState::NOT_SUPPORTED.error("SERIALIZABLE is not supported: transactions get snapshot isolation")
-                );
-            }
             Some((_, Takes::Isolation))
-                if ["read uncommitted", "read committed", "repeatable read"].contains(&lower.as_str()) =>
+                if ["read uncommitted", "read committed", "repeatable read", "serializable"]
+                    .contains(&lower.as_str()) =>
             {
                 lower
             }
@@ -249,10 +262,18 @@ impl Settings {
     }
 
     fn derive(&mut self) -> Result<()> {
-        let time = |name| Ok(milliseconds(&self.show(name)?.1).filter(|total| *total > 0).map(Duration::from_millis));
-        let times: Result<_> =
-            time("statement_timeout").and_then(|first| Ok((first, time("idle_in_transaction_session_timeout")?)));
-        (self.statement_timeout, self.idle_timeout) = times?;
+        let time = |settings: &Self, name| {
+            settings
+                .show(name)
+                .map(|(_, text)| milliseconds(&text).filter(|total| *total > 0).map(Duration::from_millis))
+        };
+        self.statement_timeout = time(self, "statement_timeout")?;
+        self.idle_timeout = time(self, "idle_in_transaction_session_timeout")?;
+        self.lock_timeout = time(self, "lock_timeout")?;
+        let level = self.show("transaction_isolation")?.1;
+        let is_postgres = self.show("windrow.isolation")?.1 == "postgres";
+        let reads_committed = is_postgres && level.starts_with("read");
+        self.isolation = Isolation { is_postgres, reads_committed, is_serializable: level == "serializable" };
         self.zone = self.values.get("timezone").map_or(Ok(Zone::Utc), |name| Zone::parse(name))?;
         self.date_order = match self.show("datestyle")?.1.as_str() {
             "ISO, DMY" => DateOrder::DayFirst,

@@ -32,10 +32,7 @@ pub enum Body {
         query: Box<ast::Query>,
         analyzes: bool,
     },
-    Truncate {
-        tables: Vec<ast::Name>,
-        restarts_identity: bool,
-    },
+    Truncate(ast::Truncate),
     Define(Box<ast::Definition>),
     Copy(Box<Copy>),
     Command(Command),
@@ -51,7 +48,6 @@ struct Premises {
     /// Its time is 0.
     clock: Clock,
     classes: Vec<Class>,
-    locks_rows: bool,
 }
 
 /// A plan, and what it holds under.
@@ -87,7 +83,7 @@ impl Statement {
             _ if parameters > 0 => {
                 return Err(SqlState::UNDEFINED_PARAMETER.error("a statement of this kind takes no parameters"));
             }
-            ast::Statement::Truncate { tables, restarts_identity } => Body::Truncate { tables, restarts_identity },
+            ast::Statement::Truncate(truncate) => Body::Truncate(truncate),
             ast::Statement::Define(definition) => Body::Define(definition),
             ast::Statement::Copy(copy) => Body::Copy(Copy::new(*copy, sql)?.into()),
             ast::Statement::Command(command) => Body::Command(command),
@@ -184,17 +180,10 @@ impl Statement {
     }
 
     /// The bound [query](Self::query), from the cache if it is there.
-    pub fn plan(
-        &self,
-        names: &Namespace,
-        clock: Clock,
-        classes: Vec<Class>,
-        is_in_transaction: bool,
-    ) -> Result<Arc<Prepared>> {
+    pub fn plan(&self, names: &Namespace, clock: Clock, classes: Vec<Class>) -> Result<Arc<Prepared>> {
         let Template { sql, plans, open, .. } = &*self.template;
         let query = self.query().ok_or_else(windrow_common::error::internal)?;
-        let locks_rows = is_in_transaction && !query.locks.is_empty();
-        if let Some(known) = self.cached(names, clock, locks_rows, |known| known == classes) {
+        if let Some(known) = self.cached(names, clock, |known| known == classes) {
             return Ok(known);
         }
         let premises = Premises {
@@ -202,14 +191,11 @@ impl Statement {
             path: names.path.clone(),
             clock: Clock { now: 0, ..clock },
             classes,
-            locks_rows,
         };
         let is_long = sql.len() > SHAPED_BYTES_MAX;
         let lifts_literals = !self.literals.is_empty();
-        let mut binder = Binder::new(
-            Request { names, clock, parameters: &premises.classes, lifts_literals, locks_rows },
-            sql.clone(),
-        );
+        let mut binder =
+            Binder::new(Request { names, clock, parameters: &premises.classes, lifts_literals }, sql.clone());
         let prepared = Arc::new(in_place_if(is_long, || binder.statement(query))?);
         open.get_or_init(|| {
             let numbers = prepared
@@ -218,7 +204,7 @@ impl Statement {
                 .filter_map(|it| if let Origin::Literal { number, .. } = it.origin { Some(number) } else { None });
             numbers.collect::<std::collections::BTreeSet<_>>().into_iter().collect()
         });
-        if !binder.reads_clock {
+        if !binder.reads_clock && !names.tables.is_uncommitted() {
             let known = plans.load();
             let others = known
                 .iter()
@@ -230,26 +216,19 @@ impl Statement {
         Ok(prepared)
     }
 
-    fn cached(
-        &self,
-        names: &Namespace,
-        clock: Clock,
-        locks_rows: bool,
-        has_classes: impl Fn(&[Class]) -> bool,
-    ) -> Option<Arc<Prepared>> {
+    fn cached(&self, names: &Namespace, clock: Clock, has_classes: impl Fn(&[Class]) -> bool) -> Option<Arc<Prepared>> {
         let holds = |it: &Premises| {
             it.version == names.tables.version
                 && it.clock == Clock { now: 0, ..clock }
-                && it.locks_rows == locks_rows
                 && it.path == names.path
                 && has_classes(&it.classes)
         };
         self.template.plans.load().iter().find(|it| holds(&it.0)).map(|it| it.1.clone())
     }
 
-    /// The plan for a run outside a transaction, if the cache has it.
+    /// The plan, if the cache has it.
     pub fn known_plan(&self, names: &Namespace, clock: Clock, parameters: &Parameters) -> Option<Arc<Prepared>> {
-        self.cached(names, clock, false, |known| known == parameters.classes())
+        self.cached(names, clock, |known| known == parameters.classes())
     }
 
     /// The value of each of a plan's arguments.

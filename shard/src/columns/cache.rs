@@ -20,8 +20,10 @@ const BYTES_PER_MISS: usize = 16 << 10;
 const USUAL_ARRAY_BYTES: usize = 64 << 10;
 const ARRAYS_MIN: usize = 16;
 
-/// A segment, a zone and a column's slot. Segments never change, so no entry goes stale.
-type Key = (SegmentId, usize, usize);
+/// A segment, a zone and a column. Segments never change, so no entry goes stale.
+///
+/// The slot does not name a column by itself: one that a transaction adds and rolls back leaves it to another.
+type Key = (SegmentId, usize, Column);
 
 #[derive(Clone)]
 struct BySize;
@@ -54,7 +56,7 @@ impl ColumnCache {
 
     /// The zone's columns, if all of them are cached.
     pub(crate) fn peek(&self, segment: &Segment, zone: usize, columns: &[Column]) -> Option<Vec<ArrayRef>> {
-        columns.iter().map(|column| self.arrays.get(&(segment.id(), zone, column.slot))).collect()
+        columns.iter().map(|column| self.arrays.get(&(segment.id(), zone, column.clone()))).collect()
     }
 
     fn offer(&self, key: Key, array: &ArrayRef) {
@@ -67,7 +69,7 @@ impl ColumnCache {
 
     /// The zone's columns, hidden rows included. Those not cached are decoded in one pass.
     pub(crate) fn read(&self, segment: &Segment, zone: usize, columns: &[Column]) -> Result<Vec<ArrayRef>> {
-        let key = |column: &Column| (segment.id(), zone, column.slot);
+        let key = |column: &Column| (segment.id(), zone, column.clone());
         let cached: Vec<_> = columns.iter().map(|column| self.arrays.get(&key(column))).collect();
         let missing: Vec<_> =
             columns.iter().zip(&cached).filter(|(_, hit)| hit.is_none()).map(|(c, _)| c.clone()).collect();
@@ -91,7 +93,8 @@ mod tests {
         let cache = ColumnCache::new(64 << 20);
         let array = Arc::new(Int64Array::from(vec![0; 8192])) as ArrayRef;
         let scan = |slot: usize, zones: usize| {
-            (0..zones).for_each(|zone| cache.offer((SegmentId(0), zone, slot), &array));
+            let column = Column { slot, ty: windrow_codec::Type::BigInt, missing: None };
+            (0..zones).for_each(|zone| cache.offer((SegmentId(0), zone, column.clone()), &array));
             cache.arrays.len()
         };
         assert_eq!([scan(0, 100), scan(0, 100), scan(1, 1100), scan(1, 1100)], [0, 100, 100, 100]);

@@ -11,7 +11,7 @@ pub(crate) use decode::{Decoder, decode_zone};
 use windrow_codec::Type;
 
 /// A column to read: its place in the record, and its type.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Column {
     pub slot: usize,
     pub ty: Type,

@@ -46,7 +46,7 @@ fn list_pending(writers: &[Arc<Reservation>]) -> Vec<Pending> {
     let mut room = PENDING_KEY_BYTES_MAX;
     let pending = |writer: &Arc<Reservation>| {
         let left = writer.keys().iter().try_fold(room, |room, key| room.checked_sub(key.len()));
-        let left = left.filter(|_| !writer.has_files());
+        let left = left.filter(|_| !writer.has_unlisted_keys());
         room = left.unwrap_or(room);
         let keys = left.map(|_| writer.keys().iter().map(|key| key.to_vec()).collect());
         Pending { earliest_commit: writer.earliest_commit(), keys }
@@ -58,7 +58,7 @@ impl Shard {
     /// The leader's cover for `through`, which must have been issued. With `waits`, nothing in it is pending.
     pub async fn cover(&self, through: Timestamp, waits: bool) -> Result<Cover> {
         let leader = self.leader_for(through).await?;
-        let mut writers = leader.locks.blockers(through, Interest::All);
+        let mut writers = leader.reservations.blockers(through, Interest::All);
         if waits {
             for writer in writers.drain(..) {
                 self.wait_for(&writer).await?;

@@ -2,7 +2,9 @@
 //! in the actor. Writes, and reads without a [`Cover`], need the leader; any other replica answers with the leader that it knows of.
 
 mod follow;
+mod lock;
 mod read;
+mod recheck;
 mod repair;
 mod upkeep;
 mod write;
@@ -13,6 +15,8 @@ use std::time::Duration;
 
 pub use follow::Cover;
 use kameo::actor::ActorRef;
+pub use lock::{LockAnswer, Meeting};
+pub use recheck::ShardReads;
 use tokio::sync::oneshot;
 use tokio::time::timeout;
 pub use upkeep::Report;

@@ -30,11 +30,21 @@ impl Shard {
     pub(super) async fn wait_for(&self, writer: &Reservation) -> Result<()> {
         let deadline = Instant::now() + READ_WAIT_MAX;
         while timeout(OBSTACLE_CHECK, writer.released()).await.is_err() {
-            if let Some(cause) = writer.obstacle().or((Instant::now() > deadline).then(|| "it takes too long".into())) {
-                return Err(ShardError::Unavailable(format!("shard {} awaits a commit's outcome: {cause}", self.id())));
+            self.require_reachable(writer)?;
+            if Instant::now() > deadline {
+                return Err(self.undecided("it takes too long"));
             }
         }
         Ok(())
+    }
+
+    /// Fails if the writer's outcome has been reported to be out of reach.
+    pub(super) fn require_reachable(&self, writer: &Reservation) -> Result<()> {
+        writer.obstacle().map_or(Ok(()), |cause| Err(self.undecided(&cause)))
+    }
+
+    fn undecided(&self, cause: &str) -> ShardError {
+        ShardError::Unavailable(format!("shard {} awaits a commit's outcome: {cause}", self.id()))
     }
 
     /// Counts the vote of another member, which was read after `issued` was handed out.
@@ -65,7 +75,7 @@ impl Shard {
     pub async fn view_of(&self, snapshot: Timestamp, interest: Interest<'_>) -> Result<Arc<View>> {
         loop {
             let leader = self.leader_for(snapshot).await?;
-            for writer in leader.locks.blockers(snapshot, interest) {
+            for writer in leader.reservations.blockers(snapshot, interest) {
                 Box::pin(self.wait_for(&writer)).await?;
             }
             let view = leader.view.load_full();
@@ -77,10 +87,12 @@ impl Shard {
     }
 
     /// Waits for the writes that could land at or below `snapshot`, except those whose outcome is out of reach.
-    /// With `keys`, it waits only for the writes of those.
+    /// With `keys`, it waits only for the writes of those, and for commits that hold locks.
     pub async fn await_earlier_writes(&self, snapshot: Timestamp, keys: Option<&[Vec<u8>]>) -> Result<()> {
         let leader = self.leader_for(snapshot).await?;
-        let mut writers = leader.locks.blockers(snapshot, keys.map_or(Interest::All, Interest::Keys));
+        let mut writers = leader.reservations.blockers(snapshot, keys.map_or(Interest::All, Interest::Keys));
+        let lockers = leader.reservations.all().into_iter().filter(|holder| !holder.claims.locks.is_empty());
+        writers.extend(lockers.filter(|holder| holder.earliest_commit() <= snapshot));
         writers.retain(|writer| writer.obstacle().is_none());
         // A write that stays undecided fails only those who want its keys, when they ask for them.
         join_all(writers.iter().map(|writer| self.wait_for(writer))).await;
@@ -105,13 +117,13 @@ impl Shard {
             Box::pin(self.confirm(&leader)).await?;
         }
         // A commit is acknowledged before all of its shards have heard of it, so every reservation counts.
-        for writer in leader.locks.blockers(Timestamp::NEWEST, Interest::Key(key)) {
+        for writer in leader.reservations.blockers(Timestamp::NEWEST, Interest::Key(key)) {
             Box::pin(self.wait_for(&writer)).await?;
         }
         // The read is an ordinary one from here on, at the newest timestamp that the shard knows to be issued.
         let newest = self.shared.applied.read().as_ref().map(|applied| applied.last_commit.max(applied.view.horizon));
         let snapshot = newest.ok_or(ShardError::NotLeader(None))?;
-        for writer in leader.locks.blockers(snapshot, Interest::Key(key)) {
+        for writer in leader.reservations.blockers(snapshot, Interest::Key(key)) {
             Box::pin(self.wait_for(&writer)).await?;
         }
         let view = leader.view.load_full();

@@ -100,7 +100,7 @@ impl Shard {
         let view = self.view_of(write.txn.began_at(), keys.as_deref().map_or(Interest::All, Interest::Keys)).await?;
         write.check_rows(&view, &self.shared.config.key_columns)?;
         if write.has_files() {
-            self.shared.env.urgent.run(move || write.check_files(&view)).await?;
+            self.shared.env.urgent.run(move || write.check_files(&view, None)).await?;
         }
         Ok(())
     }
@@ -152,7 +152,7 @@ impl Shard {
     pub async fn fence(&self, epoch: u64) -> Result<()> {
         self.submit(Request::Fence(epoch), |_| true).await?;
         let leader = self.leader().await?;
-        for writer in leader.locks.all() {
+        for writer in leader.reservations.all() {
             self.wait_for(&writer).await?;
         }
         // A leader that steps down releases reservations whose writes may yet commit.
@@ -184,7 +184,7 @@ impl Shard {
 
     /// Records why the outcome of a prepared transaction cannot be learnt, so that reads stop waiting for it.
     pub async fn report_obstacle(&self, txn: TxnId, cause: String) {
-        if let Some(reservation) = self.leader().await.ok().and_then(|leader| leader.locks.get(txn)) {
+        if let Some(reservation) = self.leader().await.ok().and_then(|leader| leader.reservations.get(txn)) {
             reservation.set_obstacle(cause);
         }
     }

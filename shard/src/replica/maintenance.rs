@@ -129,7 +129,8 @@ impl Replica {
     pub fn advance_horizon(&mut self, horizon: Timestamp, reply: Reply) {
         // A write that holds keys will commit at a time above its id, so keep the horizon at
         // or below the oldest such id.
-        let horizon = self.leader.locks.all().first().map_or(horizon, |oldest| horizon.min(oldest.txn.began_at()));
+        let horizon =
+            self.leader.reservations.all().first().map_or(horizon, |oldest| horizon.min(oldest.txn.began_at()));
         if self.has_history() && horizon > self.store.view.horizon || !self.maintenance.acknowledged.is_empty() {
             let acknowledged = take(&mut self.maintenance.acknowledged);
             self.propose(
@@ -146,7 +147,8 @@ impl Replica {
     }
 
     fn has_history(&self) -> bool {
-        self.store.last_commit > self.store.view.horizon || !self.store.ledger.outcomes.is_empty()
+        self.store.last_commit.max(self.store.lock_marks.read().newest) > self.store.view.horizon
+            || !self.store.ledger.outcomes.is_empty()
     }
 
     pub fn want_sweep(&mut self) {

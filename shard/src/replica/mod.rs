@@ -13,10 +13,11 @@
 //! - The view does not change while a record's collisions are being found.
 
 mod catch_up;
-mod locks;
 mod maintenance;
+mod reservations;
 mod shared;
 mod unsettled;
+mod write;
 mod writes;
 
 use std::collections::VecDeque;
@@ -29,41 +30,48 @@ pub use catch_up::Source;
 use catch_up::{Fetch, Fetched};
 use futures::future::BoxFuture;
 use futures::stream::FuturesUnordered;
-pub use locks::{Interest, Locks, Reservation};
 pub use maintenance::MaintenanceJob;
 use maintenance::{Finished, Maintenance};
+use parking_lot::RwLock;
+use reservations::Claims;
+pub use reservations::{Interest, Reservation, Reservations};
 pub use shared::{Applied, OPEN_REQUESTS_MAX, ShardConfig, Shared, Status};
 use tokio::sync::{mpsc, oneshot};
 pub use unsettled::{OpenPrepare, Unsettled};
-pub use writes::{Premises, Write};
+pub use write::{Premises, Write};
 
 use crate::consensus::{Durability, Group, GroupConfig, NodeId, Position};
+use crate::locks::{LockMarks, LockTable};
 use crate::pool::Pool;
 use crate::segment::{Segment, SegmentName};
 use crate::store::command::{Command, for_each_row};
 use crate::store::{Collisions, Snapshot, Store};
-use crate::{Env, Result, ShardError, Timestamp, TxnId, Verdict, View};
+use crate::{Env, Op, Result, ShardError, Timestamp, TxnId, Verdict, View};
 
 /// What readers need of a leader. Each term has its own.
 pub struct Leader {
     pub term: u64,
     pub view: ArcSwap<View>,
-    pub locks: Locks,
+    pub reservations: Reservations,
+    pub locks: LockTable,
+    pub lock_marks: Arc<RwLock<LockMarks>>,
     /// This is the only voter, so a read need not confirm leadership with a majority.
     pub alone: AtomicBool,
     /// A majority has confirmed this leader since this timestamp was issued. A later leader commits only above it, so
     /// reads at or below it need no further confirmation.
     pub confirmed_through: AtomicU64,
-    /// Set on stepping down, before the locks are released. So a reader that finds it unset afterwards missed no write.
+    /// Set on stepping down, before the reservations are released. So a reader that finds it unset afterwards missed no write.
     pub retired: AtomicBool,
 }
 
 impl Leader {
-    fn new(term: u64, view: Arc<View>) -> Arc<Self> {
+    fn new(term: u64, view: Arc<View>, store: &Store, env: &Env) -> Arc<Self> {
         Arc::new(Self {
             term,
             view: view.into(),
-            locks: Locks::default(),
+            reservations: Reservations::default(),
+            locks: LockTable::new(env.lock_budget.clone()),
+            lock_marks: store.lock_marks.clone(),
             alone: false.into(),
             confirmed_through: 0.into(),
             retired: false.into(),
@@ -184,7 +192,7 @@ impl Replica {
         let durable = events.clone();
         let group = Group::open(settings, position, move || drop(durable.send(Event::Durable)))?;
         let mut replica = Self {
-            leader: Leader::new(0, store.view.emptied()),
+            leader: Leader::new(0, store.view.emptied(), &store, &env),
             serving: false,
             following: None,
             awaiting_timestamps: FuturesUnordered::new(),
@@ -359,14 +367,14 @@ impl Replica {
         self.shared.needs_tick.store(true, SeqCst);
         // The coordinator takes the commit timestamp once every shard has answered, so readers must wait from now on.
         if let Command::Prepare(prepare) = &command
-            && let Some(reservation) = self.leader.locks.get(prepare.txn())
+            && let Some(reservation) = self.leader.reservations.get(prepare.txn())
         {
             reservation.may_commit_from(prepare.txn().began_at());
         }
         let ended = self.store.apply(command, collisions.unwrap_or_default())?;
         self.publish();
         if let Some((txn, _)) = ended {
-            self.leader.locks.release(txn);
+            self.leader.reservations.release(txn);
         }
         assert!(self.proposals.front().is_none_or(|(awaited, _)| *awaited >= index), "a proposal was passed over");
         if let Some((_, reply)) = self.proposals.pop_front_if(|(awaited, _)| *awaited == index) {
@@ -378,15 +386,16 @@ impl Replica {
     /// Starts serving as leader. Open prepares reserve their keys again before anyone can read or write.
     fn start_serving(&mut self) -> Result<()> {
         assert!(self.proposals.is_empty(), "proposals end with their term");
-        self.leader = Leader::new(self.group.term(), self.store.view.clone());
+        self.leader = Leader::new(self.group.term(), self.store.view.clone(), &self.store, &self.env);
         for (txn, prepared) in &self.store.prepared {
-            let mut keys = Vec::new();
-            for batch in &prepared.record.batches {
-                keys.extend(self.keys_of(&batch.rows)?);
+            let record = &prepared.record;
+            let mut claims = Claims { locks: record.locks.clone(), clears: record.clears, ..Claims::default() };
+            for (batch, files) in record.batches.iter().zip(&prepared.files) {
+                self.claim(&mut claims, batch.op(), &batch.rows, files.iter().cloned())?;
             }
-            let reservation = Reservation::new(*txn, keys, prepared.files.concat());
+            let reservation = Reservation::new(*txn, claims);
             reservation.may_commit_from(txn.began_at());
-            self.leader.locks.reserve(&reservation);
+            self.leader.reservations.reserve(&reservation);
         }
         self.serving = true;
         self.following = None;
@@ -400,20 +409,34 @@ impl Replica {
     fn resign(&mut self) {
         self.leader.retired.store(true, SeqCst);
         self.shared.set_status(Status::Starting);
-        self.leader.locks.all().iter().for_each(|reservation| self.leader.locks.release(reservation.txn));
+        self.leader.reservations.all().iter().for_each(|reservation| self.leader.reservations.release(reservation.txn));
+        self.leader.locks.clear();
         self.proposals.clear();
         self.serving = false;
         // The old leader's view would keep replaced files and memtables alive.
-        self.leader = Leader::new(0, self.store.view.emptied());
+        self.leader = Leader::new(0, self.store.view.emptied(), &self.store, &self.env);
     }
 
-    fn keys_of(&self, rows: &bytes::Bytes) -> Result<Vec<Arc<[u8]>>> {
-        let mut keys = Vec::new();
+    /// Adds one batch of a write to `claims`. The batch of its deletions must come last.
+    fn claim(
+        &self,
+        claims: &mut Claims,
+        op: Op,
+        rows: &bytes::Bytes,
+        files: impl Iterator<Item = Arc<Segment>>,
+    ) -> Result<()> {
+        let keys_before = claims.keys.len();
+        let files_before = claims.files.len();
         for_each_row(rows, &self.shared.config.key_columns, |key, _| {
-            keys.push(key.into());
+            claims.keys.push(key.into());
             Ok(())
         })?;
-        Ok(keys)
+        claims.files.extend(files);
+        if op == Op::Delete {
+            claims.deleted_keys += claims.keys.len() - keys_before;
+            claims.deleted_files += claims.files.len() - files_before;
+        }
+        Ok(())
     }
 
     /// Proposes a record, and replies once it is applied. Returns false if it is refused, as

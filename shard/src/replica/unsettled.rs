@@ -49,7 +49,7 @@ impl Replica {
     /// Transactions that hold keys here, or whose outcome others have yet to acknowledge.
     pub fn unsettled_count(&self) -> usize {
         let owed = self.store.ledger.outcomes.values().filter(|outcome| !outcome.uninformed.is_empty());
-        self.store.prepared.len().max(self.leader.locks.all().len()) + owed.count()
+        self.store.prepared.len().max(self.leader.reservations.all().len()) + owed.count()
     }
 
     /// Each prepare that has been open for `age` or longer, with its age in seconds.

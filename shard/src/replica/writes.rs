@@ -1,140 +1,15 @@
 //! A leader's part in a write: reserve the keys, check them, and only then propose.
 
-use std::path::Path;
 use std::sync::Arc;
 
-use bytes::Bytes;
 use futures::FutureExt;
 
-use super::{Answer, Event, Refusal, Replica, Reply, Reservation};
+use super::{Answer, Claims, Event, Refusal, Replica, Reply, Reservation, Write};
 use crate::consensus::{Durability, MemberId, node_of};
-use crate::stage::StagedFile;
-use crate::store::KeyState;
-use crate::store::command::{Batch, Command, Commit, Fence, Prepare, Settle, for_each_row};
-use crate::{Blob, Changes, Env, Op, Result, ShardError, ShardId, Timestamp, TxnId, Verdict, View, file};
-
-/// Bytes of rows up to which [`Write::few_keys`] lists their keys.
-const FEW_ROWS_BYTES_MAX: usize = 8 << 10;
-
-/// One shard's part of a transaction.
-#[derive(Clone, serde::Serialize, serde::Deserialize)]
-pub struct Write {
-    pub txn: TxnId,
-    /// Fail with a conflict if one of the keys was written after the transaction began.
-    /// Not needed by a statement that read nothing and so could as well have begun later.
-    pub isolated: bool,
-    /// The epoch of the constraints that the rows were checked against. A
-    /// [fence](crate::Shard::fence) refuses old ones.
-    pub epoch: u64,
-    pub op: Op,
-    /// `changes` and `deletions` have no key in common.
-    pub changes: Changes,
-    pub deletions: Changes,
-    /// Present for a write that was made without a snapshot, and is committed in one phase.
-    pub premises: Option<Premises>,
-}
-
-/// What a coordinator has taken for granted to save itself round trips. The write is refused unless it holds.
-#[derive(Clone, serde::Serialize, serde::Deserialize)]
-pub struct Premises {
-    /// The version of the schema at the commit timestamp.
-    pub schema_version: u64,
-    /// A key, and the record that it must have.
-    pub row: Option<(Vec<u8>, Blob)>,
-}
-
-impl Write {
-    pub fn has_files(&self) -> bool {
-        self.changes.has_files() || self.deletions.has_files()
-    }
-
-    /// The keys that are written, unless they are too many to be worth listing.
-    pub fn few_keys(&self, key_columns: &[usize]) -> Option<Vec<Vec<u8>>> {
-        if self.has_files() || self.changes.rows.len() + self.deletions.rows.len() > FEW_ROWS_BYTES_MAX {
-            return None;
-        }
-        let mut keys = Vec::new();
-        for (_, changes) in self.parts() {
-            let listed = for_each_row(&changes.rows, key_columns, |key, _| {
-                keys.push(key.to_vec());
-                Ok(())
-            });
-            listed.ok()?;
-        }
-        Some(keys)
-    }
-
-    fn files(&self) -> impl Iterator<Item = &Arc<StagedFile>> {
-        self.changes.files.iter().chain(&self.deletions.files)
-    }
-
-    fn since(&self) -> Option<Timestamp> {
-        self.isolated.then_some(self.txn.began_at())
-    }
-
-    fn needs_check(&self) -> bool {
-        self.isolated || self.op == Op::Insert
-    }
-
-    fn parts(&self) -> [(Op, &Changes); 2] {
-        [(self.op, &self.changes), (Op::Delete, &self.deletions)]
-    }
-
-    /// Checks the rows that are not in files for conflicts and duplicate keys.
-    pub fn check_rows(&self, view: &View, key_columns: &[usize]) -> Result<()> {
-        self.parts().into_iter().try_for_each(|(op, changes)| {
-            let mut ordinals = changes.ordinals.iter().copied();
-            for_each_row(&changes.rows, key_columns, |key, record| {
-                let ordinal = ordinals.next().unwrap_or_default();
-                check_row(op, &view.probe(key, self.since())?, || Ok((record, ordinal)))
-            })
-        })
-    }
-
-    /// Checks the rows in files likewise. Returns whether any row to be stored has a key that already exists.
-    pub(crate) fn check_files(&self, view: &View) -> Result<bool> {
-        let mut collides = false;
-        for (op, changes) in self.parts() {
-            for file in &changes.files {
-                view.probe_file(&file.segment, self.since(), |row, probe| {
-                    collides |= probe.live.is_some() && op != Op::Delete;
-                    check_row(op, &probe, || Ok((file.segment.record(row)?, file.ordinal(row))))
-                })?;
-            }
-        }
-        Ok(collides)
-    }
-
-    /// Checks the files against the table and moves them into `dir`.
-    fn adopt_files(&mut self, env: &Env, view: &View, dir: &Path) -> Result<()> {
-        // If no key exists yet, log an insert, so that replicas need not look the keys up again at commit.
-        if !self.check_files(view)? && self.op != Op::Delete && self.changes.has_files() {
-            self.op = Op::Insert;
-        }
-        self.files().try_for_each(|file| file.move_to(dir))?;
-        dir.ancestors().take(2).try_for_each(|dir| file::sync_dir(&*env.disk, dir))
-    }
-
-    fn into_batches(self) -> Vec<Batch> {
-        let batch = |(op, changes): (Op, &Changes)| {
-            let files = changes.files.iter().map(|file| file.segment.name().clone()).collect();
-            Batch { op: op.into(), rows: changes.rows.clone(), files }
-        };
-        self.parts().into_iter().map(batch).filter(|batch| !batch.rows.is_empty() || !batch.files.is_empty()).collect()
-    }
-}
-
-/// Refuses a row whose key was written after its transaction began, or an insert whose key already exists.
-fn check_row(op: Op, probe: &KeyState, row: impl FnOnce() -> Result<(Bytes, u64)>) -> Result<()> {
-    if probe.changed {
-        return Err(ShardError::Conflict);
-    }
-    if probe.live.is_some() && op == Op::Insert {
-        let (record, ordinal) = row()?;
-        return Err(ShardError::Duplicate { record, ordinal });
-    }
-    Ok(())
-}
+use crate::locks::{LockMode, RowLock};
+use crate::store::Store;
+use crate::store::command::{Command, Fence, Settle};
+use crate::{Blob, Env, Meeting, Result, ShardError, ShardId, Timestamp, TxnId, Verdict};
 
 enum Admission {
     /// The write holds its keys, and goes on.
@@ -157,7 +32,7 @@ impl Replica {
             Some(if verdict == Verdict::Aborted { Err(ShardError::Conflict.into()) } else { Ok(Some(verdict)) })
         } else if self.store.prepared.contains_key(&txn) {
             Some(Ok(None))
-        } else if let Some(earlier) = self.leader.locks.get(txn) {
+        } else if let Some(earlier) = self.leader.reservations.get(txn) {
             Some(Err(Refusal::Held(earlier)))
         } else {
             (txn.began_at() < self.store.view.horizon).then_some(Err(ShardError::SnapshotTooOld.into()))
@@ -170,12 +45,12 @@ impl Replica {
             return Err(ShardError::Fenced.into());
         }
         self.check_room(write)?;
-        let files = write.files().map(|file| file.segment.clone());
-        let mut keys = self.keys_of(&write.changes.rows)?;
-        keys.extend(self.keys_of(&write.deletions.rows)?);
-        let reservation = Reservation::new(write.txn, keys, files.collect());
-        if let Some(holder) = self.leader.locks.holder(reservation.keys())? {
-            return Err(Refusal::Held(holder));
+        let mut claims = Claims { locks: write.locks().into(), clears: write.clears(), ..Claims::default() };
+        for (op, changes) in write.parts() {
+            self.claim(&mut claims, op, &changes.rows, changes.files.iter().map(|file| file.segment.clone()))?;
+        }
+        if let Some(rival) = self.leader.reservations.rival(&claims)? {
+            return Err(Refusal::Held(rival));
         }
         if let Some((key, Blob(expected))) = write.premises.as_ref().and_then(|premises| premises.row.as_ref())
             && self.store.view.get(key, Timestamp::NEWEST)?.as_ref() != Some(expected)
@@ -183,10 +58,45 @@ impl Replica {
             return Err(ShardError::Conflict.into());
         }
         if write.needs_check() {
-            write.check_rows(&self.store.view, &self.shared.config.key_columns)?;
+            let marks = write.recent(&self.store.lock_marks);
+            match write.check_rows_and_marks(&self.store.view, &self.shared.config.key_columns, marks) {
+                // The holder may be about to delete the row.
+                Err(_) if write.guard.is_none() && self.meets_lock(&claims) => return Err(ShardError::Conflict.into()),
+                checked => checked?,
+            }
         }
-        self.leader.locks.reserve(&reservation);
+        for lock in write.locks() {
+            let meeting = self.meeting_of(lock)?;
+            if meeting.has_changed || meeting.locked_at.0 > lock.time {
+                return Err(ShardError::Conflict.into());
+            }
+        }
+        let reservation = Reservation::new(write.txn, claims);
+        // The reservation comes first. A lock that is granted from now on waits for it, so none is missed.
+        self.leader.reservations.reserve(&reservation);
+        match &write.guard {
+            Some(guard) => self.leader.locks.release(guard.owner, &guard.steps),
+            None if self.meets_lock(&reservation.claims) => {
+                self.leader.reservations.release(write.txn);
+                return Err(ShardError::Conflict.into());
+            }
+            None => {}
+        }
         Ok(reservation)
+    }
+
+    fn meeting_of(&self, lock: &RowLock) -> Result<Meeting> {
+        let Store { view, lock_marks, last_commit, .. } = &self.store;
+        Meeting::of(lock, view, lock_marks, *last_commit, &self.shared.config.key_columns)
+    }
+
+    /// Whether an open transaction has locked one of the listed keys.
+    fn meets_lock(&self, claims: &Claims) -> bool {
+        let (changed, deleted) = claims.keys.split_at(claims.keys.len() - claims.deleted_keys);
+        let locks = &self.leader.locks;
+        !locks.is_empty()
+            && (changed.iter().any(|key| !locks.is_free(key, LockMode::ForNoKeyUpdate))
+                || deleted.iter().any(|key| !locks.is_free(key, LockMode::ForUpdate)))
     }
 
     /// Refuses a write that a voter has no disk space for. Its record would block the log, and so reads and DROP TABLE.
@@ -234,30 +144,28 @@ impl Replica {
         let is_outdated = catalog.is_dropped(self.shared.config.id)
             || write.premises.as_ref().is_some_and(|premises| premises.schema_version != catalog.schema_version());
         let time = time.and_then(|time| if is_outdated { Err(ShardError::Fenced) } else { Ok(time) });
-        if let (Ok(time), Some(reservation)) = (&time, self.leader.locks.get(txn)) {
+        if let (Ok(time), Some(reservation)) = (&time, self.leader.reservations.get(txn)) {
             reservation.may_commit_from(*time);
         }
-        let commit =
-            time.map(|time| Command::Commit(Commit { txn: txn.0, time: time.0, batches: write.into_batches() }));
+        let commit = time.map(|time| Command::Commit(write.into_commit(time)));
         self.propose_reserved(txn, commit.map_err(Refusal::from), Durability::Synced, reply);
     }
 
     /// Logs this shard's part of a two-phase commit, which is used for writes to several shards or with files.
     pub fn prepare(&mut self, mut write: Write, participants: Vec<ShardId>, durability: Durability, reply: Reply) {
-        let rivals = if write.has_files() { self.leader.locks.all() } else { Vec::new() };
+        let rivals = if write.has_files() { self.leader.reservations.all() } else { Vec::new() };
         let reservation = match self.admit(&write) {
             Admission::Reserved(reservation) => reservation,
             Admission::Answered(answer) => return drop(reply.send(answer)),
         };
         let txn = write.txn;
-        let participants = participants.iter().map(|shard| shard.0).collect();
-        let record =
-            move |write: Write| Command::Prepare(Prepare { txn: txn.0, participants, batches: write.into_batches() });
+        let record = move |write: Write| Command::Prepare(write.into_prepare(&participants));
         if !write.has_files() {
             return self.propose_reserved(txn, Ok(record(write)), durability, reply);
         }
         // Later writes are checked against our files, so we need only check the current view and reservations.
         let view = self.store.view.clone();
+        let marks = self.store.lock_marks.clone();
         let dir = self.dir.clone();
         let term = self.leader.term;
         self.prepares_being_checked += 1;
@@ -267,7 +175,7 @@ impl Replica {
                     return Ok(Err(Refusal::Held(rival)));
                 }
             }
-            write.adopt_files(env, &view, &dir)?;
+            write.adopt_files(env, &view, &marks, &dir)?;
             Ok(Ok(record(write)))
         };
         let checked = move |result: Result<_>| {
@@ -284,15 +192,15 @@ impl Replica {
         durability: Durability,
         reply: Reply,
     ) {
-        assert!(self.leader.locks.get(txn).is_some(), "a write is proposed only while it holds its keys");
+        assert!(self.leader.reservations.get(txn).is_some(), "a write is proposed only while it holds its keys");
         match command {
             Ok(command) => {
                 if !self.propose(command, durability, reply) {
-                    self.leader.locks.release(txn);
+                    self.leader.reservations.release(txn);
                 }
             }
             Err(refusal) => {
-                self.leader.locks.release(txn);
+                self.leader.reservations.release(txn);
                 drop(reply.send(Err(refusal)));
             }
         }
@@ -313,7 +221,7 @@ impl Replica {
         let txn = settle.txn();
         let prepared = self.store.prepared.contains_key(&txn);
         // An outcome would release the keys of a prepare that is still on its way into the log.
-        if !prepared && let Some(preparing) = self.leader.locks.get(txn) {
+        if !prepared && let Some(preparing) = self.leader.reservations.get(txn) {
             return drop(reply.send(Err(Refusal::Held(preparing))));
         }
         let settlement = match self.store.ledger.verdict(txn) {
@@ -332,7 +240,7 @@ impl Replica {
             Settlement::Propose(abort) => {
                 // Reserve the transaction's id, so that a late copy of its write waits for this abort
                 // and is not logged after it.
-                self.leader.locks.reserve(&Reservation::new(txn, Vec::new(), Vec::new()));
+                self.leader.reservations.reserve(&Reservation::new(txn, Claims::default()));
                 self.propose_reserved(txn, Ok(abort), durability, reply);
             }
         }

@@ -38,6 +38,16 @@ impl Found {
 }
 
 impl Read {
+    /// The bytes of the keys that it names.
+    pub fn key_bytes(&self) -> usize {
+        let of_range = |range: &KeyRange| range.span().map_or(0, |(start, end)| start.len() + end.len());
+        let of_question = |question: &Question| match question {
+            Question::Within(ranges) | Question::First(ranges, _) => ranges.iter().map(of_range).sum::<usize>(),
+            Question::Has(keys, _) => keys.iter().map(Vec::len).sum(),
+        };
+        self.keys.iter().chain(self.probes.iter().map(|probe| &probe.question)).map(of_question).sum()
+    }
+
     /// The ranges of the key that hold every wanted row.
     pub fn ranges(&self) -> std::borrow::Cow<'_, [KeyRange]> {
         match &self.keys {

@@ -20,6 +20,7 @@ use futures::future::try_join_all;
 use tokio::task::JoinHandle;
 
 use crate::load_budget::Share;
+use crate::locks::KeySpan;
 use crate::store::command::for_each_row;
 use crate::{Env, Op, Result, ShardError};
 
@@ -40,6 +41,40 @@ pub struct Changes {
 impl Changes {
     pub fn has_files(&self) -> bool {
         !self.files.is_empty()
+    }
+
+    pub fn count(&self) -> usize {
+        self.ordinals.len() + self.files.iter().map(|file| file.segment.rows() as usize).sum::<usize>()
+    }
+
+    /// The span from the first key to the last.
+    pub fn span(&self, key_columns: &[usize]) -> Result<KeySpan> {
+        let mut first = self.files.first().map(|file| file.segment.first_key().to_vec());
+        let mut last = self.files.last().map_or_else(Vec::new, |file| file.segment.last_key().to_vec());
+        for_each_row(&self.rows, key_columns, |key, _| {
+            first.get_or_insert_with(|| key.into());
+            key.clone_into(&mut last);
+            Ok(())
+        })?;
+        Ok(KeySpan { first: first.unwrap_or_default(), last: Some(last) })
+    }
+
+    /// Those of `keys`, which must be in order, that have no row here.
+    pub fn lacking(&self, keys: Vec<Vec<u8>>, key_columns: &[usize]) -> Result<Vec<Vec<u8>>> {
+        let mut is_here = vec![false; keys.len()];
+        for_each_row(&self.rows, key_columns, |key, _| {
+            keys.binary_search_by(|own| own[..].cmp(key)).into_iter().for_each(|place| is_here[place] = true);
+            Ok(())
+        })?;
+        let mut lacking = Vec::new();
+        for (key, is_here) in keys.into_iter().zip(is_here) {
+            let file = self.files.get(self.files.partition_point(|file| file.segment.last_key() < &key[..]));
+            let found = file.map(|file| file.segment.find(&key, windrow_codec::key::hash(&key), |_| Ok(true)));
+            if !is_here && found.transpose()?.flatten().is_none() {
+                lacking.push(key);
+            }
+        }
+        Ok(lacking)
     }
 
     /// The rows in key order, some at a time.

@@ -8,6 +8,7 @@ use windrow_codec::key;
 use windrow_codec::row::Record;
 
 use super::Verdict;
+use crate::locks::RowLock;
 use crate::segment::SegmentName;
 use crate::{Result, Timestamp, TxnId};
 
@@ -65,6 +66,9 @@ pub struct Commit {
     pub time: u64,
     #[prost(message, repeated, tag = "3")]
     pub batches: Vec<Batch>,
+    /// The locks that leave a mark. Added in format version 3.
+    #[prost(message, repeated, tag = "4")]
+    pub locks: Vec<RowLock>,
 }
 
 /// This shard's part of a transaction. It holds its keys until the outcome arrives.
@@ -72,11 +76,20 @@ pub struct Commit {
 pub struct Prepare {
     #[prost(uint64, tag = "1")]
     pub txn: u64,
-    /// The shards that take part. The first logs the outcome.
+    /// The shards that take part. The first logs the outcome, and is 0 if the catalog does.
     #[prost(uint64, repeated, tag = "2")]
     pub participants: Vec<u64>,
     #[prost(message, repeated, tag = "3")]
     pub batches: Vec<Batch>,
+    /// This field and the later ones were added in format version 3. They are those of a [`crate::locks::Guard`].
+    #[prost(message, repeated, tag = "4")]
+    pub locks: Vec<RowLock>,
+    #[prost(bool, tag = "5")]
+    pub clears: bool,
+    #[prost(uint64, tag = "6")]
+    pub fence: u64,
+    #[prost(message, optional, tag = "7")]
+    pub load: Option<LoadReceipt>,
 }
 
 /// The outcome of a prepared transaction: proposed to its deciding shard, or passed on to the others.

@@ -100,6 +100,9 @@ impl Compaction {
 fn rewrite(parts: &[Arc<Part>], writer: &mut RunWriter<'_>, cancelled: &AtomicBool) -> Result<Vec<Vec<Moved>>> {
     let garbage: Vec<_> = parts.iter().map(|part| part.marks.read().garbage()).collect();
     let mut moves: Vec<Vec<Moved>> = parts.iter().map(|_| Vec::new()).collect();
+    if parts.iter().zip(&garbage).all(|(part, garbage)| garbage.len() == u64::from(part.segment.rows())) {
+        return Ok(moves);
+    }
     Merge::new(parts.iter().map(|part| &*part.segment))?.for_each(|input, cursor| {
         if cancelled.load(Ordering::Relaxed) {
             return Err(ShardError::stopped());

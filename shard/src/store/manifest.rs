@@ -20,10 +20,11 @@ use super::timeline::Timeline;
 use super::{Memtable, Part, Store, View};
 use crate::consensus::Position;
 use crate::file::{self, Format, HEADER_BYTES};
+use crate::locks::{LockMarks, RowLock};
 use crate::segment::{Segment, SegmentId, SegmentName};
 use crate::{Env, Result, ShardError, Timestamp, transfer};
 
-const FORMAT: Format = Format { magic: *b"WRMF", version: 2 };
+const FORMAT: Format = Format { magic: *b"WRMF", version: 3 };
 const FILE_NAME: &str = "manifest";
 /// The log is read in pieces of this size.
 const LOG_READ_BYTES: usize = 1 << 20;
@@ -50,6 +51,9 @@ struct Manifest {
     /// The earliest epoch whose writes are admitted. Added in format version 2.
     #[prost(uint64, tag = "9")]
     fence: u64,
+    /// Added in format version 3.
+    #[prost(message, repeated, tag = "10")]
+    lock_marks: Vec<RowLock>,
 }
 
 #[derive(Message)]
@@ -218,7 +222,8 @@ impl Store {
         if manifest.position.index < least_index {
             return Err(ShardError::corrupt(&dir.join(FILE_NAME), "it is missing, or older than the log allows"));
         }
-        let Manifest { position, horizon, last_commit, runs, rows, prepares, outcomes, loads, fence } = manifest;
+        let Manifest { position, horizon, last_commit, runs, rows, prepares, outcomes, loads, fence, lock_marks } =
+            manifest;
 
         let memtable = Memtable::new(&env.memtable_bytes);
         for row in rows {
@@ -238,6 +243,9 @@ impl Store {
         let mut ledger = Ledger::default();
         outcomes.into_iter().for_each(|outcome| ledger.record(outcome));
         loads.into_iter().for_each(|load| ledger.record_load(load));
+        let mut marks = LockMarks::default();
+        marks.last_deletion = Timestamp(last_commit);
+        lock_marks.iter().for_each(|mark| marks.add(mark, Timestamp(mark.time)));
 
         let mut store = Self {
             env,
@@ -246,6 +254,7 @@ impl Store {
             view,
             prepared: Default::default(),
             ledger,
+            lock_marks: Arc::new(marks.into()),
             last_commit: Timestamp(last_commit),
             fence,
             garbage: Default::default(),
@@ -291,6 +300,7 @@ impl Store {
             outcomes: self.ledger.outcomes.values().cloned().collect(),
             loads: self.ledger.loads.iter().cloned().collect(),
             fence: self.fence,
+            lock_marks: self.lock_marks.read().saved(),
         };
         (Checkpoint { manifest, dir: self.dir.clone(), garbage: self.garbage.clone() }, self.garbage.len())
     }

@@ -12,6 +12,7 @@
 //! The leader upholds the first three before it proposes a record. Here they are asserted in debug builds only: a
 //! panic over a record that is already in the log would come back with every restart.
 
+mod changes;
 pub mod command;
 pub mod compaction;
 pub mod flush;
@@ -35,11 +36,13 @@ pub use manifest::Snapshot;
 use marks::Marks;
 use memtable::NEVER;
 pub use memtable::{Memtable, Version};
+use parking_lot::RwLock;
 use roaring::RoaringBitmap;
 use tokio::time::Instant;
 pub use view::{Digest, KeyState, Run, Usage, View};
 use view::{Part, Place};
 
+use crate::locks::{LockMarks, RowLock};
 use crate::segment::{Segment, SegmentId};
 use crate::{Env, Result, Timestamp, TxnId};
 
@@ -74,13 +77,16 @@ impl Prepared {
     pub fn collisions(&self, view: &View) -> Result<Collisions> {
         let mut found = Collisions::default();
         for (op, file) in self.files_to_match() {
-            view.probe_file(file, None, |own, probe| {
-                match probe.live {
+            if !view.may_share_keys(file) {
+                continue;
+            }
+            file.any_key(|own, key| {
+                match view.probe(key, None)?.live {
                     Some(_) if op == Op::Skip => found.skipped.entry(file.id()).or_default().insert(own),
                     Some((place, row)) => found.replaced.entry(place).or_default().insert(row),
                     None => false,
                 };
-                Ok(())
+                Ok(false)
             })?;
         }
         Ok(found)
@@ -95,7 +101,8 @@ pub struct Store {
     pub view: Arc<View>,
     pub prepared: BTreeMap<TxnId, Prepared>,
     pub ledger: Ledger,
-    /// The newest commit. Once the horizon reaches it there is nothing left to forget.
+    pub lock_marks: Arc<RwLock<LockMarks>>,
+    /// The newest commit that wrote rows.
     pub last_commit: Timestamp,
     /// The earliest epoch whose writes are admitted.
     pub fence: u64,
@@ -149,6 +156,7 @@ impl Store {
                 debug_assert_eq!(self.ledger.verdict(commit.txn()), None, "transaction {} ends twice", commit.txn());
                 let time = Timestamp(commit.time);
                 commit.batches.iter().try_for_each(|batch| self.apply_rows(batch, time))?;
+                self.mark(&commit.locks, time);
                 self.ledger.record(Outcome::new(commit.txn(), Verdict::Committed(time)));
                 Ok(Some((commit.txn(), Verdict::Committed(time))))
             }
@@ -175,6 +183,7 @@ impl Store {
                 if horizon > self.view.horizon {
                     self.change_view(|view| view.horizon = horizon);
                     self.view.parts().for_each(|part| part.marks.write().forget_through(horizon));
+                    self.lock_marks.write().forget_through(horizon);
                 }
                 Ok(None)
             }
@@ -220,6 +229,12 @@ impl Store {
                 Place::Part { run, part } => self.view.runs[run][part].marks.write().kill_all(rows, time),
             }
         }
+        if prepared.record.clears {
+            self.clear(time);
+        }
+        self.mark(&prepared.record.locks, time);
+        self.fence = self.fence.max(prepared.record.fence);
+        prepared.record.load.iter().for_each(|load| self.ledger.record_load(load.clone()));
         for (batch, files) in prepared.batches() {
             self.apply_rows(batch, time)?;
             if batch.op() == Op::Delete {
@@ -240,9 +255,39 @@ impl Store {
         Ok(Some((txn, verdict)))
     }
 
-    fn apply_rows(&mut self, batch: &Batch, time: Timestamp) -> Result<()> {
+    fn mark(&self, locks: &[RowLock], time: Timestamp) {
+        locks.iter().for_each(|lock| self.lock_marks.write().add(lock, time));
+    }
+
+    fn note_write(&mut self, op: Op, time: Timestamp) {
         self.last_commit = self.last_commit.max(time);
+        if op == Op::Delete {
+            let mut marks = self.lock_marks.write();
+            marks.last_deletion = marks.last_deletion.max(time);
+        }
+    }
+
+    /// Deletes every row, without reading a segment.
+    fn clear(&mut self, time: Timestamp) {
+        self.note_write(Op::Delete, time);
+        for memtable in &self.view.memtables {
+            let live = Vec::from_iter(
+                (0..).zip(&memtable.read().versions).filter(|(_, row)| row.died == NEVER).map(|(number, _)| number),
+            );
+            memtable.kill(live, time);
+        }
+        for part in self.view.parts() {
+            let mut marks = part.marks.write();
+            let mut live = RoaringBitmap::new();
+            live.insert_range(0..part.segment.rows());
+            live -= &marks.dead;
+            marks.kill_all(&live, time);
+        }
+    }
+
+    fn apply_rows(&mut self, batch: &Batch, time: Timestamp) -> Result<()> {
         let op = batch.op();
+        self.note_write(op, time);
         let view = &self.view;
         for_each_row(&batch.rows, &self.key_columns, |key, record| {
             // The leader has found the key of an insert to be free.

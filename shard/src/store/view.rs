@@ -150,19 +150,11 @@ impl View {
         Ok(KeyState { live: None, changed })
     }
 
-    /// Probes each key of a staged file, unless its key range shows that none can be here.
-    pub(crate) fn probe_file(
-        &self,
-        file: &Segment,
-        since: Option<Timestamp>,
-        mut visit: impl FnMut(u32, KeyState) -> Result<()>,
-    ) -> Result<()> {
+    /// False if the key range of a staged file shows that none of its keys can be here.
+    pub(crate) fn may_share_keys(&self, file: &Segment) -> bool {
         let range = (std::ops::Bound::Included(file.first_key()), std::ops::Bound::Included(file.last_key()));
         let in_memory = self.memtables.iter().any(|table| table.read().newest.range::<[u8], _>(range).next().is_some());
-        if in_memory || self.parts().any(|part| part.segment.overlaps(file)) {
-            file.any_key(|row, key| visit(row, self.probe(key, since)?).map(|()| false))?;
-        }
-        Ok(())
+        in_memory || self.parts().any(|part| part.segment.overlaps(file))
     }
 
     /// An empty view, which keeps no memtables or files alive.

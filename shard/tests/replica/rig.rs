@@ -193,6 +193,7 @@ impl Rig {
             changes: stager.finish().await?.remove(0).1,
             deletions: Default::default(),
             premises: None,
+            guard: None,
         })
     }
 

@@ -55,6 +55,7 @@ async fn a_draft_of_many_statements_keeps_few_files_and_the_last_word_on_each_ke
     let Net { op, changes, deletions } = draft.net(&rig.env, &[0]).await.unwrap();
     rig.commit(Write {
         txn: TxnId::beginning_at(rig.now()),
+        guard: None,
         isolated: true,
         epoch: 0,
         op,

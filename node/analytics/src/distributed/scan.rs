@@ -39,6 +39,9 @@ use crate::scan::{Keys, ScanExec, Source, columns, index_names, keep_first, list
 pub struct ScanSpec {
     /// Its id and its name.
     pub table: (ObjectId, String),
+    /// Present if the transaction has changed the table, so that no other node has its definition.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub definition: Option<Arc<Definition>>,
     pub snapshot: Timestamp,
     pub slots: Vec<usize>,
     /// Each one's name and whether it may be NULL, which another node's catalog may have otherwise by now.
@@ -120,7 +123,11 @@ impl ShardScanExec {
 
     pub fn find(catalog: &Catalog, spec: ScanSpec) -> windrow_codec::Result<Self> {
         let table = catalog.tables().by_id.get(&spec.table.0).cloned();
-        Self::new(table.ok_or_else(|| no_such_table(&spec.table.1))?, spec, None).map_err(explain)
+        let mut table = table.ok_or_else(|| no_such_table(&spec.table.1))?;
+        if let Some(definition) = &spec.definition {
+            table = Table::uncommitted(table.id, definition.clone(), table.shards.clone());
+        }
+        Self::new(table, spec, None).map_err(explain)
     }
 
     /// The scan of the shards that are chosen, each by its place and its leader.

@@ -142,6 +142,7 @@ impl Lowering<'_> {
             .filter(|_| !scan.top.is_empty() && scan.order.is_empty() && scan.filters.is_empty() && draft.is_none());
         let stored = Provider::new(scan.table.clone(), self.scope.snapshot, &columns, seek, limit)?;
         let mut rows = match draft {
+            Some(draft) if draft.cleared_at.is_some() => table(Arc::new(stored.of_draft(draft.clone())))?,
             Some(draft) => {
                 let own = table(Arc::new(stored.of_draft(draft.clone())))?.build()?;
                 let named = |slot: &usize| columns.iter().find(|(_, own)| own == slot).map(|(name, _)| ident(name));

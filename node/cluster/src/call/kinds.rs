@@ -1,14 +1,19 @@
 //! The calls. All but [`Compact`] and [`Digest`] need the leader. Their numbers and fields are part of the protocol.
 
 use std::collections::BTreeSet;
+use std::sync::Arc;
+use std::time::Duration;
 
 use futures::future::BoxFuture;
 use serde::{Deserialize, Serialize};
 use windrow_codec::Result;
 use windrow_rpc::version::Version;
 use windrow_shard::consensus::{Durability, EntryId, Members, Vote};
+use windrow_shard::locks::{Guard, LockRequest, Owner, Steps};
 use windrow_shard::scan::{self, Filter, Morsel, Summary};
-use windrow_shard::{Blob, Cover, LoadId, Report, Shard, ShardError, ShardId, Timestamp, TxnId, Verdict, Write};
+use windrow_shard::{
+    Blob, Cover, LoadId, LockAnswer, Report, Shard, ShardError, ShardId, ShardReads, Timestamp, TxnId, Verdict, Write,
+};
 
 use super::Call;
 use super::remote::Incoming;
@@ -179,6 +184,36 @@ calls! {
     |shard| shard.digest(snapshot, after_index).await;
 
     /// Asks what a follower needs in order to serve snapshots up to `through`. With `waits`, no write is left pending.
-    22 AskCover { through: Timestamp, waits: bool } -> Cover, since Version::COVERS;
+    22 AskCover { through: Timestamp, waits: bool } -> Cover;
     |shard| shard.cover(through, waits).await;
+
+    /// Asks for a lock on rows, and for what has happened to them after `since`.
+    23 Lock { request: LockRequest, since: Timestamp, patience: Duration } -> LockAnswer, since Version::LOCKS;
+    |shard| shard.lock(request, since, patience).await;
+
+    /// Waits until a lock could be granted, and holds none.
+    24 AwaitHolders { request: LockRequest, patience: Duration } -> LockAnswer, since Version::LOCKS;
+    |shard| shard.await_holders(request, patience).await;
+
+    25 Unlock { owner: Owner, steps: Steps } -> (), since Version::LOCKS;
+    |shard| shard.unlock(owner, &steps).await;
+
+    /// Asks whether these reads give at `later` what they gave at `earlier`.
+    26 Recheck { reads: Arc<ShardReads>, earlier: Timestamp, later: Timestamp, prepared: Option<TxnId> } -> bool,
+    since Version::LOCKS;
+    |shard| shard.recheck(&reads, earlier, later, prepared).await;
+
+    /// As [`Commit`], for a transaction that has taken locks.
+    27 CommitGuarded { write: Write, guard: Arc<Guard> } -> Option<EntryId>, since Version::LOCKS, carrying write;
+    |shard| shard.commit(Write { guard: Some(guard), ..write }).await.map(|()| shard.applied_entry());
+
+    /// As [`Prepare`], likewise.
+    28 PrepareGuarded {
+        write: Write,
+        guard: Arc<Guard>,
+        participants: Vec<ShardId>,
+        #[serde(skip)]
+        durability: Durability
+    } -> (), since Version::LOCKS, carrying write;
+    |shard| shard.prepare_as(Write { guard: Some(guard), ..write }, participants, durability).await;
 }

@@ -12,9 +12,10 @@ use kameo::mailbox::{MailboxReceiver, Signal};
 use kameo::message::{Context, Message};
 use tokio::sync::{mpsc, oneshot};
 use windrow_catalog::state::Record;
-use windrow_catalog::{Db, GROUP_ID, State};
+use windrow_catalog::{Command, Db, GROUP_ID, State};
 use windrow_codec::Result;
 use windrow_rpc::NoAnswer;
+use windrow_rpc::version::Version;
 use windrow_shard::consensus::{Change, Envelope, Group, GroupConfig, LogWriter, Position, Ticker, member_id, node_of};
 use windrow_shard::{Space, Timestamp};
 
@@ -96,11 +97,29 @@ impl CatalogActor {
         Ok(actor)
     }
 
-    pub fn propose(&mut self, record: &Record, reply: Reply) {
-        match self.group.propose(serde_json::to_vec(record).expect("a record is plain data")) {
+    pub fn propose(&mut self, mut record: Record, reply: Reply) {
+        let index = match &mut record.command {
+            Command::Define(edit) if edit.commits.is_some() => {
+                let oracle = self.catalog.oracle.load_full();
+                oracle.and_then(|oracle| {
+                    oracle.log_commit(|time| {
+                        if let Command::Define(edit) = &mut record.command {
+                            edit.time = Some(time);
+                        }
+                        self.log_record(&record)
+                    })
+                })
+            }
+            _ => self.log_record(&record),
+        };
+        match index {
             Some(index) => self.proposals.push_back(((index, self.group.term()), reply)),
             None => drop(reply.send(Err(NoAnswer::NotLeader(self.group.leader())))),
         }
+    }
+
+    fn log_record(&mut self, record: &Record) -> Option<u64> {
+        self.group.propose(serde_json::to_vec(record).expect("a record is plain data"))
     }
 
     /// Takes in one of Raft's messages, and starts to fetch a copy of the catalog if the group needs one.
@@ -161,6 +180,7 @@ impl CatalogActor {
         let nodes = placement.settled.iter().chain(joiners).copied().map(node_of).collect();
         catalog.locator.set_members(nodes, placement.settled_nodes());
         self.host.follow(catalog, state).await;
+        catalog.has_locks.store(state.header.protocol >= Version::LOCKS, SeqCst);
         catalog.state.send_replace(state.clone());
         catalog.applied.send_replace(self.group.position().index);
     }

@@ -90,7 +90,12 @@ impl Catalog {
     /// Answers `call` if this node leads.
     pub async fn attempt_here(&self, call: CatalogCall) -> Attempt {
         match call {
-            CatalogCall::Propose(record) => self.propose_here(record).await,
+            CatalogCall::Propose(record) => {
+                if matches!(&record.command, Command::Define(edit) if edit.commits.is_some()) {
+                    self.reserve_timestamps().await?;
+                }
+                self.propose_here(record).await
+            }
             CatalogCall::HandOver(node) if self.leads() => {
                 self.hand_over(vec![node]).await;
                 Ok(Ok(0))
@@ -101,7 +106,7 @@ impl Catalog {
 
     pub(super) async fn propose_here(&self, record: Record) -> Result<Result<u64>, NoAnswer> {
         let (reply, answer) = oneshot::channel();
-        self.visit(move |actor| actor.propose(&record, reply)).await;
+        self.visit(move |actor| actor.propose(record, reply)).await;
         timeout(PATIENCE, answer).await.ok().and_then(Result::ok).unwrap_or(Err(NoAnswer::Unanswered))
     }
 

@@ -5,10 +5,12 @@ mod actor;
 mod calls;
 mod define;
 mod host;
+mod protocol;
 mod sequences;
 mod timestamps;
 
 use std::collections::HashMap;
+use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::{Arc, OnceLock};
 
@@ -51,7 +53,8 @@ pub struct Catalog {
     /// The timestamp counter, present while this node leads.
     oracle: ArcSwapOption<Oracle>,
     waiting: mpsc::Sender<Waiter>,
-    sequences: sequences::Taken,
+    sequences: sequences::Reserves,
+    has_locks: AtomicBool,
     /// Lets the watchdog see a save that hangs. Each save, with any wait for disk space, counts as one operation.
     pub progress: Arc<Progress>,
 }
@@ -77,6 +80,7 @@ impl Catalog {
             oracle: Default::default(),
             waiting,
             sequences: Default::default(),
+            has_locks: false.into(),
             progress: Arc::default(),
         });
         let served = catalog.clone();

@@ -2,6 +2,9 @@
 //!
 //! The leader confirms that it still leads for each request, by the caller's vote if that will do. A node has one
 //! request in flight at a time, on behalf of all the callers that were waiting when it was sent.
+//!
+//! A transaction that changes the schema gets its commit timestamp from the leader as its record is logged, and no
+//! later timestamp is handed out before that record is applied. So a snapshot that has its rows has its schema too.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
@@ -22,6 +25,8 @@ use crate::{Catalog, votes};
 
 /// How many timestamps one log record reserves. A new term skips those that are left unused.
 const TIMESTAMPS_PER_RANGE: u64 = 1 << 24;
+/// How often a request that waits for a commit's record checks whether this node still leads.
+const COMMIT_CHECK: std::time::Duration = std::time::Duration::from_millis(20);
 /// Callers that may queue for the next request. Further ones wait for room in the queue.
 pub const WAITING_MAX: usize = 8192;
 
@@ -57,6 +62,8 @@ pub struct Oracle {
     last: AtomicU64,
     reserved: AtomicU64,
     reserving: tokio::sync::Mutex<()>,
+    /// The index of the last record that holds a commit timestamp. It is the greatest number while one is being logged.
+    commit_index: AtomicU64,
     /// This node is the only voter, so it need not confirm that it still leads.
     pub alone: AtomicBool,
     /// This node's leadership has ended, so the counter must grant no more.
@@ -70,9 +77,20 @@ impl Oracle {
             last: reserved.0.into(),
             reserved: reserved.0.into(),
             reserving: Default::default(),
+            commit_index: Default::default(),
             alone: Default::default(),
             retired: Default::default(),
         }
+    }
+
+    /// Takes a commit timestamp, and has `log` propose the record that holds it. Returns that record's index.
+    pub fn log_commit(&self, log: impl FnOnce(Timestamp) -> Option<u64>) -> Option<u64> {
+        let earlier = self.commit_index.swap(u64::MAX, SeqCst);
+        let time = self.last.fetch_add(1, SeqCst) + 1;
+        // The next timestamp that any node asks for reserves more.
+        let index = (time <= self.reserved.load(SeqCst)).then(|| log(Timestamp(time))).flatten();
+        self.commit_index.store(index.unwrap_or(earlier), SeqCst);
+        index
     }
 }
 
@@ -94,10 +112,39 @@ impl Catalog {
         let oracle = self.oracle.load();
         let oracle = oracle.as_ref().filter(|oracle| oracle.alone.load(SeqCst))?;
         let last = oracle.last.fetch_add(count, SeqCst) + count;
-        (last <= oracle.reserved.load(SeqCst)).then(|| {
+        (last <= oracle.reserved.load(SeqCst) && self.has_applied_commits(oracle)).then(|| {
             self.peers.note_timestamp(Timestamp(last));
             Timestamp(last + 1 - count)
         })
+    }
+
+    fn has_applied_commits(&self, oracle: &Oracle) -> bool {
+        let index = oracle.commit_index.load(SeqCst);
+        if index == 0 {
+            return true;
+        }
+        let has = self.applied() >= index;
+        if has {
+            // Later calls need not look at the applied index, which takes a lock.
+            _ = oracle.commit_index.compare_exchange(index, 0, SeqCst, SeqCst);
+        }
+        has
+    }
+
+    /// Waits for the commits whose timestamps have been taken so far. False if the leadership ends first.
+    async fn await_commits(&self, oracle: &Oracle) -> bool {
+        let mut applied = self.watch_applied();
+        let mut index = u64::MAX;
+        while !oracle.retired.load(SeqCst) {
+            if index == u64::MAX {
+                index = oracle.commit_index.load(SeqCst);
+            }
+            if *applied.borrow_and_update() >= index {
+                return true;
+            }
+            drop(timeout(COMMIT_CHECK, applied.changed()).await);
+        }
+        false
     }
 
     async fn timestamps_in_turn(&self, count: u64) -> Result<Timestamp> {
@@ -150,6 +197,11 @@ impl Catalog {
         confirmed.await.is_ok()
     }
 
+    /// Makes sure that the leader has timestamps to give, which a new one has not.
+    pub(super) async fn reserve_timestamps(&self) -> Result<(), NoAnswer> {
+        self.hand_out(AskTimestamps { count: 1, vote: None }).await.map(drop)
+    }
+
     /// The leader's side: grants the timestamps, once it has confirmed that it still leads.
     pub(crate) async fn hand_out(&self, AskTimestamps { count, vote }: AskTimestamps) -> Result<Grant, NoAnswer> {
         let deposed = || NoAnswer::NotLeader(self.leader());
@@ -166,6 +218,9 @@ impl Catalog {
                 reserved.ok().and_then(Result::ok).ok_or_else(deposed)?;
                 oracle.reserved.store(through, SeqCst);
             }
+        }
+        if !self.has_applied_commits(&oracle) && !Box::pin(self.await_commits(&oracle)).await {
+            return Err(deposed());
         }
         if !self.confirm(oracle.term, vote).await || oracle.retired.load(SeqCst) {
             return Err(deposed());

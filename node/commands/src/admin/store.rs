@@ -17,7 +17,7 @@ use serde_json::Value;
 use tempfile::NamedTempFile;
 
 /// Version 2 adds enums, domains and columns of types that storage lacks, which a reader of 1 would take for text.
-const FORMAT_VERSION: u64 = 2;
+const FORMAT_VERSION: u64 = 3;
 
 /// Describes one backup. The field names are part of the file format.
 #[derive(Serialize, Deserialize)]

@@ -1,14 +1,18 @@
 //! What a protocol's handler and its coordinator share, so that neither need ask the other.
 
-use std::sync::Arc;
+use std::collections::BTreeMap;
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
 
 use arc_swap::ArcSwap;
 use parking_lot::Mutex;
 use tokio::sync::Notify;
+use tokio::task::JoinHandle;
 use tokio::time::{Instant, sleep_until};
 use windrow_access::Account;
+use windrow_catalog::ObjectId;
 use windrow_codec::{Error, Result, SqlState};
 use windrow_shard::Timestamp;
 use windrow_sql::Settings;
@@ -50,6 +54,14 @@ pub struct SessionHandle {
     pub settings: ArcSwap<Settings>,
     /// Warnings and notices for the client. The protocol's handler takes them after each statement.
     pub notices: Mutex<Vec<Error>>,
+    /// What `currval` gives for each sequence, by its origin, and the origin of the one that `lastval` is about.
+    pub(crate) drawn: Mutex<(BTreeMap<ObjectId, i64>, Option<ObjectId>)>,
+    /// The task that takes the session's last change to the schema out of the catalog.
+    pub(crate) settling: Mutex<Option<JoinHandle<()>>>,
+    /// When the last request ended; `None` during one.
+    idle_since: Mutex<Option<Instant>>,
+    /// Why the session has to end, if it does.
+    fate: OnceLock<Error>,
     cancelled: AtomicBool,
     wake: Notify,
 }
@@ -64,8 +76,8 @@ impl SessionHandle {
         if self.was_vectorized.load(std::sync::atomic::Ordering::Relaxed) { "datafusion" } else { "interpreter" }
     }
 
-    pub fn new(account: Account) -> Arc<Self> {
-        let settings = ArcSwap::from_pointee(Settings::of_user(&account.name));
+    pub fn new(account: Account, has_postgres_isolation: bool) -> Arc<Self> {
+        let settings = ArcSwap::from_pointee(Settings::of_user(&account.name, has_postgres_isolation));
         Arc::new(Self { was_vectorized: false.into(), id: fastrand::i32(1..), account, settings, ..Self::default() })
     }
 
@@ -84,6 +96,46 @@ impl SessionHandle {
 
     pub fn status(&self) -> Status {
         *self.status.lock()
+    }
+
+    pub(crate) fn note_busy(&self, is_busy: bool) {
+        *self.idle_since.lock() = (!is_busy).then(Instant::now);
+    }
+
+    pub(crate) fn idle_time(&self) -> Option<Duration> {
+        self.idle_since.lock().map(|since| since.elapsed())
+    }
+
+    pub(crate) fn running_text(&self) -> Option<String> {
+        self.running.lock().as_ref().map(|running| super::without_secrets(&running.text))
+    }
+
+    /// Notes a value that the session has drawn from the sequence with this origin.
+    pub(crate) fn note_drawn(&self, sequence: ObjectId, value: i64) {
+        let (values, last) = &mut *self.drawn.lock();
+        values.insert(sequence, value);
+        *last = Some(sequence);
+    }
+
+    /// Ends the session with this error.
+    pub(crate) fn terminate(&self, cause: Error) {
+        self.fate.get_or_init(|| cause);
+        self.wake.notify_waiters();
+    }
+
+    pub fn check_alive(&self) -> Result<()> {
+        self.fate.get().map_or(Ok(()), |cause| Err(cause.clone()))
+    }
+
+    /// Returns once the session has to end, with the reason.
+    pub async fn terminated(&self) -> Error {
+        loop {
+            let woken = self.wake.notified();
+            if let Err(cause) = self.check_alive() {
+                return cause;
+            }
+            woken.await;
+        }
     }
 
     /// Stops the statement that is running, unless it is committing.
@@ -116,6 +168,7 @@ impl Interrupt {
     }
 
     pub fn check(&self) -> Result<()> {
+        self.handle.check_alive()?;
         match self.deadline {
             _ if self.handle.cancelled.load(SeqCst) => {
                 Err(SqlState::CANCELLED.error("canceling statement due to user request"))

@@ -37,6 +37,21 @@ const OF_SESSION: [&str; 26] = [
     "pg_get_serial_sequence(text, text) text",
 ];
 
+/// Those whose code is [`Code::Service`]. A sequence is given by its name or its OID.
+const SERVICES: [&str; 9] = [
+    "nextval currval pg_sequence_last_value windrow_sequence_value(T) int8 where text regclass",
+    "setval(T, int8, bool?) int8 where text regclass",
+    "lastval() int8",
+    "pg_advisory_lock pg_advisory_lock_shared pg_advisory_xact_lock pg_advisory_xact_lock_shared(int8) void",
+    "pg_advisory_lock pg_advisory_lock_shared pg_advisory_xact_lock pg_advisory_xact_lock_shared(int4, int4) void",
+    "pg_try_advisory_lock pg_try_advisory_lock_shared pg_try_advisory_xact_lock pg_try_advisory_xact_lock_shared \
+     pg_advisory_unlock pg_advisory_unlock_shared(int8) bool",
+    "pg_try_advisory_lock pg_try_advisory_lock_shared pg_try_advisory_xact_lock pg_try_advisory_xact_lock_shared \
+     pg_advisory_unlock pg_advisory_unlock_shared(int4, int4) bool",
+    "pg_advisory_unlock_all() void",
+    "pg_blocking_pids(int4) int4[]",
+];
+
 /// The labels of the call's enum, from the first argument to the second. A NULL leaves that end open.
 fn labels(call: &Call<'_>, ends: &[Datum]) -> Vec<Datum> {
     let Type::Enum(ty) = call.result.element().unwrap_or(call.result) else { return Vec::new() };
@@ -68,6 +83,7 @@ fn size_pretty(bytes: i64) -> String {
 
 pub(super) fn register(r: &mut Registry) {
     OF_SESSION.into_iter().for_each(|signature| r.add(signature, Code::Session));
+    SERVICES.into_iter().for_each(|signature| r.add(signature, Code::Service));
 
     r.scalar("num_nulls(any...) int4 lax", |_, a| ok(a.iter().filter(|value| value.is_null()).count()));
     r.scalar("num_nonnulls(any...) int4 lax", |_, a| ok(a.iter().filter(|value| !value.is_null()).count()));
@@ -94,7 +110,6 @@ pub(super) fn register(r: &mut Registry) {
         ok(size_pretty(a[0].numeric().round(0)?.to_i64().ok_or_else(|| windrow_values::out_of_range("size"))?))
     });
     r.scalar("pg_my_temp_schema() oid", |_, _| ok(0));
-    r.scalar("pg_advisory_unlock_all() void", |_, _| ok(""));
     r.scalar("pg_is_in_recovery() bool", |_, _| ok(false));
     r.scalar("pg_is_other_temp_schema pg_relation_is_publishable(oid) bool", |_, _| ok(false));
     r.scalar(

@@ -4,6 +4,7 @@ mod aggregate;
 mod frames;
 mod held;
 mod join;
+mod lock;
 mod order;
 mod scan;
 mod simple;
@@ -86,6 +87,7 @@ pub fn build<'a>(plan: &'a Plan) -> Boxed<'a> {
         Node::First { keys, is_sorted, refuses_others } => {
             Box::new(order::First::new(input(), keys, *is_sorted, *refuses_others))
         }
+        Node::Lock { tables, top, window } => Box::new(lock::Lock::new(input(), tables, top, *window)),
         Node::Union { columns, sources } => {
             Box::new(simple::Union { inputs: plan.inputs.iter().map(build).collect(), columns, sources, current: 0 })
         }

@@ -17,6 +17,8 @@ use crate::{Fragment, hand_over};
 
 /// Records that one scan of a long run holds. If it finds more, DataFusion's scan streams them.
 const HELD_ROWS_MAX: usize = 16 << 10;
+/// Rows of one shard that are compared to learn whether a read has changed. With more, any write to the shard counts.
+const RECHECKED_ROWS_MAX: usize = 4096;
 
 enum State<'a> {
     Closed,
@@ -40,7 +42,27 @@ pub fn seek<'a>(scan: &'a plan::Scan, run: &mut Run<'a>) -> Step<Seek> {
     // Any of the first stored rows may be one that the transaction has replaced.
     let drafts = run.scope.drafts.get(&scan.table.id).into_iter().flat_map(|draft| draft.shards.values());
     let replaced: usize = drafts.map(|draft| draft.rows()).sum();
-    Ok(scan.access.seek(scan, &operands, run.top(&scan.top)?.map(|top| top.saturating_add(replaced))))
+    let seek = scan.access.seek(scan, &operands, run.top(&scan.top)?.map(|top| top.saturating_add(replaced)));
+    match (&run.scope.reads, &seek) {
+        (None, _) => {}
+        (Some(log), Seek::Keys(addresses)) => log.note_keys(&scan.table, addresses.iter()),
+        (Some(log), Seek::Shards { shards, keys, filter, .. }) => {
+            let is_narrowed = keys.is_some() || !filter.probes.is_empty();
+            let read = || Read {
+                keys: keys.clone(),
+                probes: filter.probes.clone(),
+                slots: slots(scan),
+                most: RECHECKED_ROWS_MAX,
+            };
+            log.note_shards(&scan.table, shards, is_narrowed.then(read));
+        }
+    }
+    Ok(seek)
+}
+
+/// The slots that a scan reads, with those of the key.
+fn slots(scan: &plan::Scan) -> Vec<usize> {
+    scan.columns.iter().map(|(_, slot)| *slot).chain(scan.table.definition.key.iter().copied()).collect()
 }
 
 impl<'a> Scan<'a> {
@@ -49,7 +71,8 @@ impl<'a> Scan<'a> {
     }
 
     fn open(&mut self, run: &mut Run<'a>) -> Step<State<'a>> {
-        let plan::Scan { table, columns, .. } = self.scan;
+        let scan = self.scan;
+        let table = &scan.table;
         let scope = run.scope;
         let most = if run.vectorizer.is_some() { HELD_ROWS_MAX } else { run.rows_left };
         let seek = seek(self.scan, run)?;
@@ -64,7 +87,7 @@ impl<'a> Scan<'a> {
                 Box::pin(async move { table.get_all(&scope.drafts, &addresses, scope.snapshot).await.map(Some) })
             }
             Seek::Shards { shards, keys, filter, .. } => Box::pin(async move {
-                let slots = columns.iter().map(|(_, slot)| *slot).chain(table.definition.key.iter().copied()).collect();
+                let slots = slots(scan);
                 table
                     .read(&scope.drafts, &shards, Read { keys, probes: filter.probes, slots, most }, scope.snapshot)
                     .await

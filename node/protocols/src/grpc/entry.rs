@@ -19,6 +19,7 @@ use tokio::time::{Instant, Sleep, sleep, sleep_until, timeout_at};
 use tokio_rustls::TlsAcceptor;
 use windrow_access::{LOGIN_TIME_MAX, tls};
 use windrow_proto::socket::Socket;
+use windrow_rpc::version::Version;
 use windrow_rpc::wire::Purpose;
 use windrow_rpc::{proof, transport};
 
@@ -204,7 +205,9 @@ async fn greet(socket: TcpStream, server: &GrpcServer, tls: Option<&TlsAcceptor>
         return Ok((socket, Caller::Grpc { first_byte }));
     }
     let has_key = offers_proof || authenticator.cluster_key.is_none();
-    let purpose = transport::welcome(&mut socket, server.version, has_key).await?;
+    let taken_up = server.node.get().map(|node| node.catalog.state().header.protocol).unwrap_or_default();
+    let versions = taken_up.max(Version::OLDEST)..=server.version;
+    let purpose = transport::welcome(&mut socket, versions, has_key).await?;
     Ok((socket, Caller::Node(purpose)))
 }
 

@@ -13,8 +13,9 @@ use windrow_cluster::join::Greeting;
 use windrow_cluster::{Catalog, answer_peer};
 use windrow_codec::{Result, SqlState};
 use windrow_common::error;
+use windrow_coordinator::locks::census::AskLockers;
 use windrow_coordinator::overview::{self, Cancel};
-use windrow_coordinator::{Node, backup};
+use windrow_coordinator::{Node, backup, locks};
 use windrow_proto::socket::Socket;
 use windrow_rpc::request::Heartbeats;
 use windrow_rpc::wire::{self, Opening, Packets, Purpose, packet};
@@ -97,6 +98,8 @@ async fn work_on(node: Arc<Node>, opening: Opening, attachments: Packets) -> Res
             let Cancel { connection, owner } = opening.request()?;
             wire::to_json(&node.activity.cancel(connection, owner.as_deref()))
         }
+        Method::Locks => wire::encode(opening.method, &locks::answer(&node, opening.request()?).await),
+        Method::Lockers => wire::encode(opening.method, &opening.request::<AskLockers>()?.answer(&node)),
         Method::Backup => return backup::send_copy(catalog, opening.request()?, attachments).await,
         Method::Query => return node.engine.worker.answer(opening.request()?, attachments).await,
         Method::Greet | Method::Heartbeats | Method::Pulses | Method::Raft => {

@@ -68,7 +68,7 @@ impl StatementsAndPortals {
     pub fn follow(&mut self, command: &Command) {
         let place = |name| self.savepoints.iter().rposition(|given| given == name).unwrap_or(0);
         match command {
-            Command::Commit | Command::Rollback => self.end_transaction(),
+            Command::Commit | Command::Rollback | Command::Chain { .. } => self.end_transaction(),
             Command::Savepoint(name) => self.savepoints.push(name.clone()),
             Command::Release(name) => {
                 let place = place(name);

@@ -61,14 +61,14 @@ pub async fn greet(
 /// The listener's side. Call it once the [`MARK`] has been read. A caller that is refused is told why.
 pub async fn welcome(
     socket: &mut (impl AsyncRead + AsyncWrite + Unpin),
-    newest: Version,
+    own: std::ops::RangeInclusive<Version>,
     has_cluster_key: bool,
 ) -> io::Result<Purpose> {
     let Hello { versions, purpose } = receive(socket).await?;
     let verdict = if !has_cluster_key {
         Err(SqlState::NOT_NOW.error("the node there needs the cluster key; set WINDROW_CLUSTER_KEY"))
-    } else if *versions.start() > newest || *versions.end() < Version::OLDEST {
-        Err(mismatch(&newest.and_older(), &versions))
+    } else if versions.start() > own.end() || versions.end() < own.start() {
+        Err(mismatch(&own, &versions))
     } else {
         Ok(())
     };

@@ -99,11 +99,11 @@ async fn a_caller_that_falls_silent_or_sends_nonsense_is_cut_off() {
 
 #[tokio::test]
 async fn nodes_meet_only_if_they_share_a_version() {
-    let meet = async |caller, callee| {
+    let meet = async |caller, callee: Version| {
         let (mut near, mut far) = duplex(4096);
         let listen = async {
             far.read_u8().await.unwrap();
-            welcome(&mut far, callee, true).await.is_ok()
+            welcome(&mut far, callee.and_older(), true).await.is_ok()
         };
         let (greeted, is_welcome) = tokio::join!(hello::greet(&mut near, "there", caller, Purpose::default()), listen);
         assert_eq!(greeted.is_ok(), is_welcome);
@@ -116,5 +116,5 @@ async fn nodes_meet_only_if_they_share_a_version() {
     let (mut near, mut release) = duplex(4096);
     release.write_all(&[0, 0, 0, 4, 0, 0, 0, 0, 0]).await.unwrap();
     let refusal = hello::greet(&mut near, "there", Version::NEWEST, Purpose::default()).await.unwrap_err();
-    assert!(refusal.message().contains("speaks protocol version 1, and the caller versions 2 to 3"), "{refusal}");
+    assert!(refusal.message().contains("speaks protocol version 1, and the caller versions 3 to 4"), "{refusal}");
 }

@@ -9,6 +9,7 @@ use windrow_codec::{Result, SqlState};
 use windrow_functions::Code;
 use windrow_syntax::ast::{self, ExprKind, SourceKind};
 use windrow_syntax::syntax_error;
+use windrow_syntax::{quote_name, quote_text};
 use windrow_values::{Field, Type, state, unsupported};
 
 use super::expr::implied_name;
@@ -76,6 +77,9 @@ impl Binder<'_> {
     fn add_source(&mut self, mut plan: Plan, mut relation: Relation, source: &ast::Source) -> Result<Plan> {
         self.alias(&mut relation, source)?;
         plan = self.separate(plan, &mut relation.columns);
+        if self.level().locks_rows {
+            relation.lockable = Some(super::locks::Lockable::of(&plan));
+        }
         if relation.witness.is_none() {
             let witness = self.types.add(Type::Bool);
             plan = plan.map(vec![(witness, Expr::constant(true, Type::Bool))]);
@@ -160,6 +164,16 @@ impl Binder<'_> {
                     shown.iter().map(|(place, name)| Column { name: name.clone(), ..all[*place].clone() }).collect();
                 let relation = Relation { schema: Some(view.schema.clone()), columns, ..Relation::default() };
                 (plan, relation, all.iter().map(|column| column.id).collect())
+            }
+            Named::Sequence(own) => {
+                let name = quote_text(&format!("{}.{}", quote_name(&own.schema), quote_name(&own.name)));
+                let sql = format!(
+                    "SELECT windrow_sequence_value({name}) AS last_value, 0::int8 AS log_cnt,
+                     pg_sequence_last_value({name}) IS NOT NULL AS is_called"
+                );
+                let Bound { plan, columns } = self.view(&sql, Vec::new())?;
+                let ids = columns.iter().map(|column| column.id).collect();
+                (plan, Relation { schema: Some(own.schema.clone()), columns, ..Relation::default() }, ids)
             }
             other => {
                 let (plan, relation) = self.scan(other.into_table(&name.join("."))?, &shown);
@@ -338,6 +352,7 @@ pub fn visible_columns(named: &Named) -> Vec<(usize, String)> {
         Named::Table(table) => &table.definition.columns[..],
         Named::View(_, view) => &view.columns[..],
         Named::Index(..) => &[],
+        Named::Sequence(_) => return (0..).zip(["last_value", "log_cnt", "is_called"].map(String::from)).collect(),
     };
     columns
         .iter()

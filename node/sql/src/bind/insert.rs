@@ -2,10 +2,9 @@
 
 use std::sync::Arc;
 
-use windrow_catalog::{Definition, Index, IndexKind};
+use windrow_catalog::Definition;
 use windrow_cluster::Table;
-use windrow_codec::text::quoted;
-use windrow_codec::{Result, SqlState};
+use windrow_codec::Result;
 use windrow_shard::Op as WriteOp;
 use windrow_syntax::ast::{self, ExprKind, Overriding};
 use windrow_syntax::syntax_error;
@@ -42,9 +41,6 @@ fn inserting(table: &Definition, slots: &[usize], values: impl IntoIterator<Item
     }
     change
 }
-
-/// The slots of a unique index, and its table of entries.
-type Arbiter = (Vec<usize>, Option<Arc<Table>>);
 
 impl Binder<'_> {
     /// Converts one row's values for their columns. `None` stands for DEFAULT.
@@ -153,7 +149,6 @@ impl Binder<'_> {
     fn conflict(&mut self, table: &Arc<Table>, write: &ast::Write, conflict: &ast::Conflict) -> Result<Conflict> {
         let old = self.row_relation(table);
         let target = self.add_target(old, write.alias.as_deref())?;
-        // No unique index is partial, so any predicate holds for all of them.
         self.condition(conflict.predicate.as_ref(), Clause::Where)?;
         let arbiters = self.arbiters(&table.definition, conflict)?;
         let store = self.types.add(Type::Int8);
@@ -174,40 +169,5 @@ impl Binder<'_> {
         };
         let assigned = (0..target.ids.len()).filter(is_assigned).collect();
         Ok(Conflict { arbiters, store, assigned, update: Some(self.assemble(&target, "INSERT 0", plan, changes)) })
-    }
-
-    /// The unique indexes that the clause is about.
-    fn arbiters(&self, table: &Definition, conflict: &ast::Conflict) -> Result<Vec<Arbiter>> {
-        let named = conflict.columns.iter().map(|name| table.slot(name)).collect::<Result<Vec<_>>>()?;
-        let is_meant = |index: &&Index| match &conflict.constraint {
-            _ if index.kind == IndexKind::Plain => false,
-            Some(name) => index.name == *name && index.kind.is_constraint(),
-            None => {
-                named.is_empty()
-                    || named.iter().all(|slot| index.slots.contains(slot))
-                        && index.slots.iter().all(|slot| named.contains(slot))
-            }
-        };
-        let entries = |index: &Index| index.entries.and_then(|id| self.request.names.tables.by_id.get(&id).cloned());
-        let mut arbiters: Vec<_> =
-            table.indexes.iter().filter(is_meant).map(|index| (index.slots.clone(), entries(index))).collect();
-        // A table that a load has made has a key and no index for it.
-        let is_key =
-            named.is_empty() || named.len() == table.key.len() && named.iter().all(|slot| table.key.contains(slot));
-        if is_key
-            && conflict.constraint.is_none()
-            && !table.has_hidden_key()
-            && table.indexes.iter().all(|it| it.kind != IndexKind::PrimaryKey)
-        {
-            arbiters.push((table.key.clone(), None));
-        }
-        match &conflict.constraint {
-            Some(name) if arbiters.is_empty() => {
-                Err(SqlState::UNDEFINED_OBJECT.error(format_args!("constraint {} does not exist", quoted(name))))
-            }
-            None if arbiters.is_empty() && !named.is_empty() => Err(SqlState::INVALID_REFERENCE
-                .error("there is no unique constraint matching the ON CONFLICT specification")),
-            _ => Ok(arbiters),
-        }
     }
 }

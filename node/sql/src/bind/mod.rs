@@ -2,6 +2,7 @@
 //! decided here, once.
 
 mod aggregate;
+mod arbiters;
 mod call;
 mod coerce;
 mod compare;
@@ -11,8 +12,10 @@ mod grouping;
 mod insert;
 mod join;
 mod literal;
+mod locks;
 mod pins;
 mod query;
+mod references;
 mod rows;
 mod scope;
 mod select;
@@ -27,6 +30,7 @@ mod write;
 
 use std::collections::BTreeMap;
 
+pub use references::Cascade;
 use scope::{Clause, Column, Level};
 use windrow_catalog::Pinned;
 use windrow_cluster::Namespace;
@@ -59,8 +63,6 @@ pub struct Request<'a> {
     pub parameters: &'a [Class],
     /// Make arguments of the literals that stand for values, so that the plan serves all statements of this shape.
     pub lifts_literals: bool,
-    /// FOR UPDATE has an effect, as it does inside a transaction.
-    pub locks_rows: bool,
 }
 
 pub struct Binder<'a> {
@@ -91,8 +93,8 @@ pub struct Binder<'a> {
     uses: BTreeMap<Id, usize>,
     /// In stored SQL, what `$1` and so on stand for.
     slots: Option<Vec<Expr>>,
-    /// The tables whose rows the query locks. Their stored columns follow its own, in this order.
-    pub locks: Vec<std::sync::Arc<windrow_cluster::Table>>,
+    /// A FOR UPDATE or the like is on rows that cannot be locked.
+    has_idle_lock: bool,
     /// The WITH of the statement has been bound as stages.
     is_staged: bool,
     nodes: usize,
@@ -121,7 +123,7 @@ impl<'a> Binder<'a> {
             fixes_rows: false,
             uses: BTreeMap::new(),
             slots: None,
-            locks: Vec::new(),
+            has_idle_lock: false,
             is_staged: false,
             nodes: 0,
             relations: 0,
@@ -132,7 +134,7 @@ impl<'a> Binder<'a> {
 
     /// A binder for SQL that has no parameters, and whose plan is not cached.
     pub fn plain(names: &'a Namespace, clock: Clock, sql: &str) -> Self {
-        Self::new(Request { names, clock, parameters: &[], lifts_literals: false, locks_rows: false }, sql.into())
+        Self::new(Request { names, clock, parameters: &[], lifts_literals: false }, sql.into())
     }
 
     fn spend(&mut self, nodes: usize) -> Result<()> {

@@ -41,6 +41,8 @@ pub struct Relation {
     pub is_system: bool,
     /// A stored table, with the id of each slot.
     pub table: Option<(Arc<Table>, Vec<Id>)>,
+    /// Under FOR UPDATE or the like, the stored rows that its own come from.
+    pub lockable: Option<super::locks::Lockable>,
     /// The fields of a table's or a view's whole rows.
     pub row_fields: Option<Vec<RowField>>,
     /// A column that is NULL only where an outer join has found no row.
@@ -111,6 +113,8 @@ pub struct Level {
     pub aliases: Vec<(String, Expr)>,
     /// It has GROUP BY or DISTINCT, whose expressions are matched with those of the select list.
     pub matches_items: bool,
+    /// It has FOR UPDATE or the like.
+    pub locks_rows: bool,
     /// Its select list has been bound.
     pub is_past_items: bool,
     pub named_windows: Vec<(String, ast::Window)>,

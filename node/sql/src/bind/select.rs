@@ -160,6 +160,7 @@ impl Binder<'_> {
         query: &ast::Query,
         untyped: Untyped<'_>,
     ) -> Result<(Bound, Vec<SortKey>)> {
+        self.level().locks_rows = !query.locks.is_empty();
         let plan = self.from(&select.from, None)?;
         let filter = self.condition(select.filter.as_ref(), Clause::Where)?;
         self.name_windows(&select.windows)?;
@@ -179,8 +180,6 @@ impl Binder<'_> {
     ) -> Result<(Bound, Vec<SortKey>)> {
         self.level().clause = Clause::Items;
         self.level().is_past_items = true;
-        let locked = self.locked_columns(query)?;
-        items.extend(locked.into_iter().map(|expr| Item { name: String::new(), expr, domain: None }));
         let shown = items.len();
         let mut order = Vec::new();
         for key in &query.order {
@@ -215,11 +214,13 @@ impl Binder<'_> {
         }
         let is_grouped =
             groups.is_some() || select.having.is_some() || !level.aggregates.is_empty() || !level.groupings.is_empty();
-        if !self.locks.is_empty()
-            && !query.locks.is_empty()
-            && (is_grouped || select.is_distinct || !self.level().windows.is_empty())
+        if is_grouped
+            || select.is_distinct
+            || !distinct_on.is_empty()
+            || !level.windows.is_empty()
+            || !level.sets.is_empty()
         {
-            return Err(windrow_values::unsupported("FOR UPDATE on anything but tables and their joins"));
+            level.locks_rows = false;
         }
         if is_grouped {
             let exprs = items.iter_mut().map(|item| &mut item.expr).chain(&mut having).chain(&mut qualify).collect();

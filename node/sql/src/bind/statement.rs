@@ -4,14 +4,13 @@ use std::sync::Arc;
 
 use windrow_cluster::Table;
 use windrow_codec::Result;
-use windrow_shard::Op as WriteOp;
 use windrow_syntax::ast;
 
 use super::scope::Column;
 use super::select::Untyped;
 use super::{Binder, Bound};
 use crate::ResultColumn;
-use crate::prepared::{Action, Prepared, Query, Stage, Write, WriteStep};
+use crate::prepared::{Action, Prepared, Query, Stage};
 
 impl Bound {
     pub(super) fn into_query(self) -> Query {
@@ -21,14 +20,13 @@ impl Bound {
 
 impl Binder<'_> {
     fn result_columns(&self, columns: &[Column]) -> Arc<[ResultColumn]> {
-        let locked: usize = self.locks.iter().map(|table| table.definition.columns.len()).sum();
-        columns[..columns.len() - locked]
+        columns
             .iter()
             .map(|it| ResultColumn { domain: it.domain, ..ResultColumn::new(&it.name, self.types.0[it.id.0].clone()) })
             .collect()
     }
 
-    fn prepared(&mut self, stages: Vec<Stage>, action: Action, columns: Option<&[Column]>) -> Prepared {
+    pub(super) fn prepared(&mut self, stages: Vec<Stage>, action: Action, columns: Option<&[Column]>) -> Prepared {
         let columns = columns.map(|columns| self.result_columns(columns));
         Prepared::new(
             stages,
@@ -36,7 +34,7 @@ impl Binder<'_> {
             columns,
             std::mem::take(&mut self.types),
             std::mem::take(&mut self.arguments),
-            std::mem::take(&mut self.locks),
+            self.has_idle_lock,
         )
     }
 
@@ -70,19 +68,5 @@ impl Binder<'_> {
             Action::Query(Bound { plan, columns: relation.columns.clone() }.into_query().into()),
             Some(&relation.columns),
         )
-    }
-
-    /// The write that deletes every row of a table.
-    pub fn delete_all(&mut self, table: Arc<Table>) -> Prepared {
-        let definition = table.definition.clone();
-        let key: Vec<_> = definition.key.iter().map(|slot| (*slot, String::new())).collect();
-        let (plan, relation) = self.scan(table.clone(), &key);
-        let inputs =
-            (0..definition.columns.len()).map(|slot| definition.key.iter().position(|own| *own == slot)).collect();
-        let steps = vec![WriteStep { op: WriteOp::Delete, inputs, branch: None, is_silent: false }];
-        let source = Bound { plan, columns: relation.columns }.into_query();
-        let write =
-            Write { table, tag: "TRUNCATE TABLE", source, steps, selector: None, conflict: None, returning: None };
-        self.prepared(Vec::new(), Action::Write(write.into()), None)
     }
 }

@@ -58,8 +58,14 @@ pub fn domain_check(id: Id, domain: &Domain, names: &Namespace) -> Result<Expr> 
 
 /// A default, converted for its column.
 pub fn default(sql: &str, column: &Column, names: &Namespace, clock: Clock) -> Result<Expr> {
+    drawing_default(sql, 0, column, names, clock)
+}
+
+/// The same for one that has `$1` to `$count` for values of sequences.
+pub fn drawing_default(sql: &str, count: usize, column: &Column, names: &Namespace, clock: Clock) -> Result<Expr> {
     let ty: Type = column.sql_type();
-    Binder::plain(names, clock, "").stored(sql, Vec::new(), |binder, value| {
+    let values = (0..count).map(|place| Expr::column(Id(place), Type::Int8)).collect();
+    Binder::plain(names, clock, "").stored(sql, values, |binder, value| {
         binder.expr(value).and_then(|value| binder.assign(value, &ty, &column.name, None))
     })
 }
@@ -106,7 +112,11 @@ pub fn texts_of_domain(domain: &Domain) -> impl Iterator<Item = &String> {
 }
 
 pub fn text_of_default(column: &Column) -> Option<&String> {
-    if let DefaultValue::Expression(sql) = &column.default { Some(sql) } else { None }
+    if let DefaultValue::Expression(sql) | DefaultValue::Drawing { sql, .. } = &column.default {
+        Some(sql)
+    } else {
+        None
+    }
 }
 
 /// The stored SQL of a table that may name users' types, apart from that of its columns' domains.
@@ -120,7 +130,7 @@ pub fn texts_of_table(table: &Definition) -> impl Iterator<Item = &String> {
         .chain(table.columns.iter().filter_map(text_of_default))
 }
 
-fn each_part<'a>(expr: &'a ast::Expr, visit: &mut impl FnMut(&'a ast::Expr)) {
+pub fn each_part<'a>(expr: &'a ast::Expr, visit: &mut impl FnMut(&'a ast::Expr)) {
     visit(expr);
     let parts: Vec<&ast::Expr> = match &expr.kind {
         ExprKind::Field(operand, _) | ExprKind::Not(operand) | ExprKind::IsNull { operand, .. } => vec![operand],

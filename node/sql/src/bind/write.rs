@@ -135,7 +135,7 @@ impl Binder<'_> {
         plan.then(Node::First { keys, is_sorted: false, refuses_others })
     }
 
-    fn deletion(&self, target: &Target) -> Change {
+    pub(super) fn deletion(&self, target: &Target) -> Change {
         let key = |(slot, id): (usize, &Id)| target.definition().key.contains(&slot).then(|| self.types.column(*id));
         Change {
             op: WriteOp::Delete,
@@ -148,11 +148,7 @@ impl Binder<'_> {
     /// The changes for a SET. If it assigns to the key, the row is deleted and inserted.
     pub(super) fn update(&mut self, target: &Target, sets: &[Assignment], plan: &mut Plan) -> Result<Vec<Change>> {
         let table = target.definition();
-        let old = |(slot, id): (usize, &Id)| match table.columns[slot].is_hidden() && !table.key.contains(&slot) {
-            true => Expr::null(table.columns[slot].sql_type()),
-            false => self.types.column(*id),
-        };
-        let mut values: Vec<_> = target.ids.iter().enumerate().map(old).map(Some).collect();
+        let mut values = self.old_values(target);
         if sets.len() > COLUMNS_MAX {
             return Err(SqlState::LIMIT_EXCEEDED.error(format_args!("a SET has at most {COLUMNS_MAX} assignments")));
         }
@@ -180,13 +176,28 @@ impl Binder<'_> {
         if !self.level().sets.is_empty() {
             return Err(unsupported("a set-returning function in UPDATE"));
         }
-        Ok(match assigned.iter().any(|(slot, _)| table.key.contains(slot)) {
+        Ok(self.replacement(target, values, assigned.iter().any(|(slot, _)| table.key.contains(slot))))
+    }
+
+    /// The value of each slot, as an update that assigns none has them.
+    pub(super) fn old_values(&self, target: &Target) -> Vec<Option<Expr>> {
+        let table = target.definition();
+        let old = |(slot, id): (usize, &Id)| match table.columns[slot].is_hidden() && !table.key.contains(&slot) {
+            true => Expr::null(table.columns[slot].sql_type()),
+            false => self.types.column(*id),
+        };
+        target.ids.iter().enumerate().map(old).map(Some).collect()
+    }
+
+    /// The changes that give a row these values.
+    pub(super) fn replacement(&self, target: &Target, values: Vec<Option<Expr>>, assigns_key: bool) -> Vec<Change> {
+        match assigns_key {
             true => vec![
                 Change { is_silent: true, ..self.deletion(target) },
                 Change { op: WriteOp::Insert, values, branch: None, is_silent: false },
             ],
             false => vec![Change { op: WriteOp::Upsert, values, branch: None, is_silent: false }],
-        })
+        }
     }
 
     /// Each column that one item of a SET names, with its subscripts and its value; `None` for DEFAULT.
@@ -234,8 +245,11 @@ impl Binder<'_> {
                 values.push(value);
                 values.len() - 1
             };
+            let is_unchanged =
+                |(value, id): (&Option<Expr>, &Id)| value.as_ref().is_some_and(|it| it.op == Op::Column(*id));
             steps.push(WriteStep {
                 op,
+                unchanged: own.iter().zip(&target.ids).map(is_unchanged).collect(),
                 inputs: own.into_iter().map(|value| value.map(&mut place)).collect(),
                 branch,
                 is_silent,

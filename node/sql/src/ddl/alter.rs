@@ -1,19 +1,36 @@
 //! ALTER TABLE. Only a new primary key rewrites the rows.
 
 use windrow_catalog::definition::check_name;
-use windrow_catalog::{DefaultValue, Definition, IndexKind};
+use windrow_catalog::{Column, DefaultValue, Definition, Identity, IndexKind, ObjectId, Sequence};
 use windrow_codec::limits::COLUMNS_MAX;
 use windrow_codec::text::quoted;
 use windrow_codec::{Result, SqlState};
 use windrow_syntax::ast::{ColumnDefault, ColumnDefinition, Constraint, Rule, TableChange};
 use windrow_values::unsupported;
 
-use super::table::{has_constraint, invalid, set_option};
+use super::table::{deferral, has_constraint, invalid, set_option};
 use super::{Editor, thawed};
 use crate::bind::stored;
 
 fn taken_column(name: &str) -> windrow_codec::Error {
     SqlState::DUPLICATE_COLUMN.error(format_args!("column {} already exists", quoted(name)))
+}
+
+fn no_such_constraint(name: &str) -> windrow_codec::Error {
+    SqlState::UNDEFINED_OBJECT.error(format_args!("constraint {} does not exist", quoted(name)))
+}
+
+/// The error for a name that should be that of a constraint of this `kind`.
+fn other_constraint(table: &Definition, name: &str, kind: &str) -> windrow_codec::Error {
+    match has_constraint(table, name) {
+        true => SqlState::WRONG_OBJECT_TYPE.error(format_args!("{} is not {kind}", quoted(name))),
+        false => no_such_constraint(name),
+    }
+}
+
+fn identity_of(column: &Column) -> Result<&Sequence> {
+    let other = || SqlState::NOT_NOW.error(format_args!("column {} is not an identity column", quoted(&column.name)));
+    column.sequence().filter(|sequence| sequence.identity.is_some()).ok_or_else(other)
 }
 
 impl Editor<'_> {
@@ -24,20 +41,29 @@ impl Editor<'_> {
         };
         let mut table = Definition::clone(&old.definition);
         changes.iter().try_for_each(|change| self.alter(&mut table, change))?;
+        self.renew_copies(&mut table);
+        self.name_new_sequences(&mut table)?;
         let is_rewritten = table.key != old.definition.key;
         if is_rewritten {
             self.schema.tables.remove(&old.id);
             table.indexes.iter_mut().for_each(|index| index.entries = None);
         }
         (self.table, self.source) = (Some(self.schema.put((!is_rewritten).then_some(old.id), table)), Some(old));
-        Ok(())
+        let cascades = |change: &TableChange| match change {
+            TableChange::DropColumn { cascades, .. } | TableChange::DropConstraint { cascades, .. } => Some(*cascades),
+            _ => None,
+        };
+        let cascade = changes.iter().filter_map(cascades).reduce(|all, one| all && one);
+        cascade.map_or(Ok(()), |cascade| self.drop_dependents("the column or constraint", cascade))
     }
 
     fn constrain(&self, table: &mut Definition, constraint: &Constraint) -> Result<()> {
         self.add_constraint(table, constraint)?;
         if let Rule::PrimaryKey(key) = &constraint.rule {
             let key = table.slots(key, Definition::slot)?;
-            if key.iter().all(|slot| super::table::can_address(&table.columns[*slot])) {
+            if !constraint.options.is_deferrable
+                && key.iter().all(|slot| super::table::can_address(&table.columns[*slot]))
+            {
                 table.columns[0] = table.columns[0].dropped(0);
                 table.shard_by.clone_from(&key);
                 table.key = key;
@@ -84,26 +110,56 @@ impl Editor<'_> {
                 if table.slot(new).is_ok() {
                     return Err(taken_column(new));
                 }
+                self.pin_sequence_names(table);
                 table.columns[slot].name.clone_from(new);
             }
             TableChange::Rename(new) => {
+                self.pin_sequence_names(table);
                 table.name.clone_from(new);
                 self.is_free(&table.schema, &table.name, false)?;
             }
             TableChange::AddConstraint(constraint) => self.constrain(table, constraint)?,
-            TableChange::DropConstraint { name, if_exists } => {
+            TableChange::DropConstraint { name, if_exists, .. } => {
                 if table.indexes.iter().any(|index| index.name == *name && index.kind == IndexKind::PrimaryKey) {
                     return Err(unsupported("dropping a primary key"));
                 } else if !has_constraint(table, name)
                     || table.indexes.iter().any(|it| it.name == *name && !it.kind.is_constraint())
                 {
-                    return self.excuse(
-                        *if_exists,
-                        SqlState::UNDEFINED_OBJECT.error(format_args!("constraint {} does not exist", quoted(name))),
-                    );
+                    return self.excuse(*if_exists, no_such_constraint(name));
                 }
                 table.indexes.retain(|index| index.name != *name);
                 table.checks.retain(|check| check.name != *name);
+                table.foreign_keys.retain(|key| key.name != *name);
+            }
+            TableChange::ValidateConstraint(name) => {
+                let checks = table.checks.iter_mut().map(|it| (&it.name, &mut it.is_unvalidated));
+                let keys = table.foreign_keys.iter_mut().map(|it| (&it.name, &mut it.is_unvalidated));
+                match checks.chain(keys).find(|(own, _)| *own == name) {
+                    Some((_, is_unvalidated)) => *is_unvalidated = false,
+                    None => return Err(other_constraint(table, name, "a CHECK constraint or a foreign key")),
+                }
+            }
+            TableChange::AlterConstraint { name, options } => {
+                match table.foreign_keys.iter_mut().find(|key| key.name == *name) {
+                    Some(key) => key.deferral = deferral(*options),
+                    None => return Err(other_constraint(table, name, "a foreign key")),
+                }
+            }
+            TableChange::AlterIdentity { column, is_always, options } => {
+                let slot = table.slot(column)?;
+                let column = &mut table.columns[slot];
+                let mut new = self.reconfigured(&column.typed(identity_of(column)?), options)?;
+                if let Some(is_always) = is_always {
+                    new.identity = Some(if *is_always { Identity::Always } else { Identity::ByDefault });
+                }
+                column.default = DefaultValue::Sequence(new);
+            }
+            TableChange::DropIdentity { column, if_exists } => {
+                let slot = table.slot(column)?;
+                match identity_of(&table.columns[slot]) {
+                    Ok(_) => table.columns[slot].default = DefaultValue::Null,
+                    Err(error) => self.excuse(*if_exists, error)?,
+                }
             }
             TableChange::SetNotNull { column, not_null } => {
                 let slot = table.slot(column)?;
@@ -114,6 +170,13 @@ impl Editor<'_> {
             }
             TableChange::SetDefault { column, default } => {
                 let slot = table.slot(column)?;
+                // The sequence of a SERIAL column outlives its default.
+                let own = table.own_sequences(&self.schema.objects).find(|own| own.owner == Some((table.origin, slot)));
+                if let Some(own) =
+                    own.filter(|own| own.sequence.identity.is_none() && own.sequence.id != ObjectId::NONE)
+                {
+                    self.put_sequence(own);
+                }
                 let column = &mut table.columns[slot];
                 if matches!(default, Some(ColumnDefault::Identity(_))) && !column.not_null {
                     return Err(SqlState::NOT_NOW.error(format_args!(
@@ -145,6 +208,7 @@ impl Editor<'_> {
         self.drop_views(&what, cascade, |read| read.id == table.origin && read.uses(slot))?;
         table.indexes.retain(|index| !index.slots.contains(&slot));
         table.checks.retain(|check| !check.slots.contains(&slot));
+        table.foreign_keys.retain(|key| !key.slots.contains(&slot));
         table.columns[slot] = table.columns[slot].dropped(slot);
         Ok(())
     }

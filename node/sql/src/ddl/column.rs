@@ -1,12 +1,13 @@
 //! Columns: their types and their defaults.
 
-use windrow_catalog::{Column, DefaultValue, Identity, ObjectId, Sequence};
+use windrow_catalog::{Column, DefaultValue, Identity, Sequence};
 use windrow_codec::text::quoted;
 use windrow_codec::{Result, SqlState};
 use windrow_syntax::ast::{self, ColumnDefault};
 use windrow_values::{Type, Zone, unsupported};
 
 use super::Editor;
+use super::sequence::{bits_of, configured};
 use crate::bind::{stored, types};
 use crate::eval::Frame;
 use crate::expr::Expr;
@@ -36,28 +37,19 @@ pub fn require_storable(name: &str, ty: &Type) -> Result<()> {
 }
 
 fn sequence(ty: &Type, options: Option<&ast::Identity>) -> Result<DefaultValue> {
-    let invalid = |rule: &str| Err(SqlState::INVALID_PARAMETER.error(rule));
-    let most = match ty {
-        Type::Int2 => i16::MAX.into(),
-        Type::Int4 => i32::MAX.into(),
-        Type::Int8 => i64::MAX,
-        _ => return invalid("an identity column is a SMALLINT, an INT or a BIGINT"),
-    };
-    let given = |option: fn(&ast::Identity) -> Option<i64>| options.and_then(option);
-    let step = given(|it| it.increment).unwrap_or(1);
-    let least = given(|it| it.least).unwrap_or(if step > 0 { 1 } else { -most - 1 });
-    let greatest = given(|it| it.most).unwrap_or(if step > 0 { most } else { -1 });
-    let first = given(|it| it.start).unwrap_or(if step > 0 { least } else { greatest });
-    if step == 0 || least >= greatest || least < -most - 1 || greatest > most || !(least..=greatest).contains(&first) {
-        return invalid("a sequence needs an INCREMENT other than zero, and a START from its MINVALUE to its MAXVALUE");
-    }
+    let usual = ast::SequenceOptions::default();
+    let given = options.map_or(&usual, |identity| &identity.options);
     let identity = options.map(|options| if options.is_always { Identity::Always } else { Identity::ByDefault });
-    let last = if step > 0 { given(|it| it.most) } else { given(|it| it.least) };
-    Ok(DefaultValue::Sequence(Sequence { id: ObjectId::NONE, first, step, last, identity }))
+    Ok(DefaultValue::Sequence(Sequence {
+        identity,
+        name: given.name.clone(),
+        bits: None,
+        ..configured(None, bits_of(ty)?, given)?
+    }))
 }
 
 impl Editor<'_> {
-    pub(super) fn new_column(&self, declared: &ast::ColumnDefinition) -> Result<Column> {
+    pub(super) fn new_column(&mut self, declared: &ast::ColumnDefinition) -> Result<Column> {
         let serial = serial_type(&declared.ty);
         let (ty, domain) = match &serial {
             Some(ty) => (ty.clone(), None),
@@ -77,15 +69,18 @@ impl Editor<'_> {
             (None, None) if serial.is_some() => sequence(&ty, None)?,
             (None, None) => DefaultValue::Null,
         };
-        column.not_null |= column.sequence().is_some();
+        column.not_null |= column.sequence().is_some_and(|it| it.identity.is_some()) || serial.is_some();
         column.domain.iter_mut().filter(|_| declared.default.is_some()).for_each(|domain| domain.default = None);
         Ok(column)
     }
 
-    pub(super) fn default(&self, default: &ColumnDefault, column: &Column) -> Result<DefaultValue> {
+    pub(super) fn default(&mut self, default: &ColumnDefault, column: &Column) -> Result<DefaultValue> {
         match default {
             ColumnDefault::Identity(options) => sequence(&column.sql_type(), Some(options)),
-            ColumnDefault::Expression(expr) => self.default_of_sql(&self.sql[expr.span.clone()], column),
+            ColumnDefault::Expression(expr) => {
+                let sql = self.sql;
+                self.default_of_sql(&sql[expr.span.clone()], column)
+            }
         }
     }
 
@@ -97,8 +92,11 @@ impl Editor<'_> {
     }
 
     /// A default that never changes is computed now.
-    pub(super) fn default_of_sql(&self, sql: &str, column: &Column) -> Result<DefaultValue> {
+    pub(super) fn default_of_sql(&mut self, sql: &str, column: &Column) -> Result<DefaultValue> {
         let sql = &self.pinned_default(sql, column)?;
+        if let Some(drawing) = self.drawing_default(sql, column)? {
+            return Ok(drawing);
+        }
         let bound = stored::default(sql, column, &self.names, self.clock)?;
         let is_zoned = |expr: &Expr| matches!(expr.ty.element().unwrap_or(&expr.ty), Type::TimestampTz(_));
         let changes_zone = bound.has(&|part| part.args.iter().any(|arg| is_zoned(arg) != is_zoned(part)));

@@ -1,4 +1,4 @@
-//! DROP of tables, views, indexes, schemas and types.
+//! DROP of tables, views, indexes, sequences, schemas and types.
 
 use windrow_catalog::definition::DEFAULT_SCHEMA;
 use windrow_catalog::{Object, Pinned};
@@ -47,6 +47,7 @@ impl Editor<'_> {
             ObjectKind::Schema => "DROP SCHEMA",
             ObjectKind::Type => "DROP TYPE",
             ObjectKind::Domain => "DROP DOMAIN",
+            ObjectKind::Sequence => "DROP SEQUENCE",
         };
         let word = tag["DROP ".len()..].to_lowercase();
         let mut going = Vec::new();
@@ -84,6 +85,7 @@ impl Editor<'_> {
                 },
                 (ObjectKind::Table, Ok(named @ Named::Table(_)))
                 | (ObjectKind::View, Ok(named @ Named::View(..)))
+                | (ObjectKind::Sequence, Ok(named @ Named::Sequence(_)))
                 | (ObjectKind::Index, Ok(named @ Named::Index(..))) => going.push(named),
                 (_, Ok(_)) => {
                     return Err(SqlState::WRONG_OBJECT_TYPE.error(format_args!("{} is no {word}", quoted(&name))));
@@ -96,6 +98,20 @@ impl Editor<'_> {
             match named {
                 Named::Table(table) => drop(self.schema.tables.remove(&table.id)),
                 Named::View(id, _) => drop(self.schema.objects.remove(id)),
+                Named::Sequence(own) if self.names.tables.objects.contains_key(&named.origin()) => {
+                    self.schema.objects.remove(&own.sequence.origin());
+                }
+                Named::Sequence(_) if kind == ObjectKind::Schema => {}
+                // It is a column's own.
+                Named::Sequence(own) => {
+                    let owner =
+                        own.owner.and_then(|(origin, slot)| Some((self.names.tables.table_by_origin(origin)?, slot)));
+                    let (table, slot) = owner.ok_or_else(windrow_common::error::internal)?;
+                    if !cascade || own.sequence.identity.is_some() {
+                        return Err(needed("the sequence", &table.definition.name));
+                    }
+                    self.schema.table(table.id).columns[slot].default = windrow_catalog::DefaultValue::Null;
+                }
                 Named::Index(table, place) if table.definition.indexes[*place].kind.is_constraint() => {
                     return Err(
                         SqlState::STILL_NEEDED.error("the index is a constraint's; use ALTER TABLE … DROP CONSTRAINT")
@@ -108,6 +124,7 @@ impl Editor<'_> {
         }
         self.drop_views(&format!("the {word}"), cascade, |read| going.iter().any(|named| named.origin() == read.id))?;
         types.into_iter().try_for_each(|id| self.drop_type(id, cascade))?;
+        self.drop_dependents(&format!("the {word}"), cascade)?;
         self.require_types_of_domains().map(|()| tag)
     }
 }

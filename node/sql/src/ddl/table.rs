@@ -1,14 +1,14 @@
-//! CREATE TABLE and CREATE INDEX, and the parts of a table that ALTER TABLE can add too.
+//! CREATE TABLE, and the parts of a table that ALTER TABLE can add too.
 
 use windrow_catalog::definition::{REPLICAS_MAX, SHARDS_MAX, check_name};
-use windrow_catalog::{Check, Column, Definition, Index, IndexKind, Object, ObjectId};
+use windrow_catalog::{Check, Column, Deferral, Definition, Index, IndexKind, ObjectId};
 use windrow_codec::text::quoted;
 use windrow_codec::{Error, Result, SqlState};
 use windrow_syntax::ast::{self, Constraint, Rule};
 use windrow_values::{Type, unsupported};
 
+use super::Editor;
 use super::column::require_storable;
-use super::{Editor, thawed};
 use crate::bind::stored;
 use crate::prepared::Prepared;
 
@@ -20,21 +20,28 @@ pub fn invalid(cause: impl std::fmt::Display) -> Error {
     SqlState::INVALID_TABLE_DEFINITION.error(cause)
 }
 
-/// Fails unless these slots can be unique. Their stored bytes must tell whether two values are equal.
-fn require_keys(table: &Definition, slots: &[usize]) -> Result<()> {
-    match slots
-        .iter()
-        .map(|slot| table.columns[*slot].sql_type())
-        .find(|ty| !ty.is_comparable() || ty.element() == Some(&Type::Jsonb))
-    {
-        Some(ty) if ty.is_comparable() => Err(unsupported(format_args!("a key of type {ty}"))),
-        Some(ty) => Err(SqlState::UNDEFINED_OBJECT.error(format_args!("type {ty} has no order for an index"))),
-        None => Ok(()),
+/// Fails unless values of this type can be unique. Their stored bytes must tell whether two are equal.
+pub fn require_key_type(ty: &Type) -> Result<()> {
+    if !ty.is_comparable() {
+        return Err(SqlState::UNDEFINED_OBJECT.error(format_args!("type {ty} has no order for an index")));
     }
+    if ty.element() == Some(&Type::Jsonb) { Err(unsupported(format_args!("a key of type {ty}"))) } else { Ok(()) }
 }
 
-fn has_jsonb(table: &Definition, slots: &[usize]) -> bool {
+pub fn require_keys(table: &Definition, slots: &[usize]) -> Result<()> {
+    slots.iter().try_for_each(|slot| require_key_type(&table.columns[*slot].sql_type()))
+}
+
+pub fn has_jsonb(table: &Definition, slots: &[usize]) -> bool {
     slots.iter().any(|slot| table.columns[*slot].sql_type() == Type::Jsonb)
+}
+
+pub fn deferral(options: ast::ConstraintOptions) -> Deferral {
+    match options {
+        ast::ConstraintOptions { is_deferred: true, .. } => Deferral::Initially,
+        ast::ConstraintOptions { is_deferrable: true, .. } => Deferral::Allowed,
+        _ => Deferral::Never,
+    }
 }
 
 /// Whether rows can be stored under this column. They cannot if equal values have several spellings, as `1.0` and `1.00`
@@ -83,7 +90,7 @@ impl Editor<'_> {
 
     /// The table of a CREATE TABLE AS, and the query that fills it.
     pub fn table_of_query(
-        &self,
+        &mut self,
         create: &ast::CreateTable,
         (query, names): &(ast::Query, Vec<String>),
     ) -> Result<(Definition, Prepared)> {
@@ -93,7 +100,7 @@ impl Editor<'_> {
         let query = self.binder().statement(query)?;
         let mut columns = Self::columns_of(&query, names)?;
         for (column, result) in columns.iter_mut().zip(query.columns.iter().flat_map(|all| all.iter())) {
-            if let Some(domain) = result.domain.and_then(|oid| self.domain_with_oid(oid)) {
+            if let Some(domain) = result.domain.and_then(|oid| self.domain_with_oid(oid)).cloned() {
                 *column = Column { domain: Some(domain.clone()), ..Column::of_type(column.name.clone(), &domain.base) };
                 if let Some(sql) = &domain.default {
                     column.default = self.default_of_sql(sql, column)?;
@@ -107,31 +114,38 @@ impl Editor<'_> {
     pub(super) fn create_table(&mut self, create: &ast::CreateTable) -> Result<()> {
         let columns = create.columns.iter().map(|declared| self.new_column(declared)).collect::<Result<Vec<_>>>()?;
         let constraints = || create.columns.iter().flat_map(|column| &column.constraints).chain(&create.constraints);
-        let key = constraints().find_map(|it| if let Rule::PrimaryKey(key) = &it.rule { Some(&key[..]) } else { None });
+        // The rows cannot be stored under a key that may be shared until the transaction ends.
+        let mut immediate = constraints().filter(|it| !it.options.is_deferrable);
+        let key = immediate.find_map(|it| if let Rule::PrimaryKey(key) = &it.rule { Some(&key[..]) } else { None });
         let key = key.filter(|key| columns.iter().all(|column| !key.contains(&column.name) || can_address(column)));
         let mut table = self.outline(create, columns, key.unwrap_or_default())?;
         if self.is_free(&table.schema, &table.name, create.if_not_exists)? {
-            constraints().try_for_each(|constraint| self.add_constraint(&mut table, constraint))?;
+            // A foreign key may refer to a key of the table itself that comes later.
+            let (foreign, own): (Vec<_>, Vec<_>) = constraints().partition(|it| matches!(it.rule, Rule::ForeignKey(_)));
+            own.into_iter().chain(foreign).try_for_each(|constraint| self.add_constraint(&mut table, constraint))?;
+            table.checks.iter_mut().for_each(|check| check.is_unvalidated = false);
+            table.foreign_keys.iter_mut().for_each(|key| key.is_unvalidated = false);
+            self.name_new_sequences(&mut table)?;
             self.table = Some(self.schema.put(None, table));
         }
         Ok(())
     }
 
     /// SQL about a table as it is stored, and the slots that it uses.
-    fn store(&self, expr: &ast::Expr, table: &Definition) -> Result<(String, Vec<usize>)> {
+    pub(super) fn store(&self, expr: &ast::Expr, table: &Definition) -> Result<(String, Vec<usize>)> {
         stored::text(expr, self.sql, |name| match name {
             [own, column] if *own == table.name => table.slot(column),
             _ => table.slot(&name.join(".")),
         })
     }
 
-    fn store_condition(&self, expr: &ast::Expr, table: &Definition) -> Result<(String, Vec<usize>)> {
+    pub(super) fn store_condition(&self, expr: &ast::Expr, table: &Definition) -> Result<(String, Vec<usize>)> {
         let (sql, slots) = self.store(expr, table)?;
         Ok((stored::pinned_condition(&sql, stored::slots(table), &self.names, self.clock)?, slots))
     }
 
     /// A name of the kind that PostgreSQL would choose.
-    fn free_name(&self, table: &Definition, slots: &[usize], suffix: &str) -> String {
+    pub(super) fn free_name(&self, table: &Definition, slots: &[usize], suffix: &str) -> String {
         let parts = std::iter::once(&table.name).chain(slots.iter().map(|slot| &table.columns[*slot].name));
         let stem = parts.map(String::as_str).collect::<Vec<_>>().join("_");
         let numbers = std::iter::once(String::new()).chain((1u32..).map(|number| number.to_string()));
@@ -142,18 +156,39 @@ impl Editor<'_> {
     }
 
     /// A primary key is only named here. The caller makes it the table's key.
-    pub(super) fn add_constraint(&self, table: &mut Definition, Constraint { name, rule }: &Constraint) -> Result<()> {
+    pub(super) fn add_constraint(
+        &self,
+        table: &mut Definition,
+        Constraint { name, rule, options }: &Constraint,
+    ) -> Result<()> {
         let name = name.clone();
         if let Some(name) = name.as_ref().filter(|name| has_constraint(table, name)) {
             return Err(SqlState::DUPLICATE_OBJECT.error(format_args!("constraint {} already exists", quoted(name))));
         }
         name.as_deref().map_or(Ok(()), check_name)?;
         match rule {
+            Rule::Check(_) if options.is_deferrable => {
+                return Err(unsupported("a CHECK constraint that is DEFERRABLE"));
+            }
+            Rule::PrimaryKey(_) | Rule::Unique(_) if options.is_unvalidated => {
+                return Err(unsupported("a key or a UNIQUE constraint that is NOT VALID"));
+            }
+            Rule::ForeignKey(references) => {
+                let key = self.foreign_key(table, name, references, *options)?;
+                table.foreign_keys.push(key);
+            }
             Rule::Check(expr) => {
                 let (sql, slots) = self.store_condition(expr, table)?;
                 let name =
                     name.unwrap_or_else(|| self.free_name(table, if slots.len() == 1 { &slots } else { &[] }, "check"));
-                table.checks.push(Check { id: ObjectId::NONE, name, sql, slots, zone: self.clock.zone.to_string() });
+                table.checks.push(Check {
+                    id: ObjectId::NONE,
+                    name,
+                    sql,
+                    slots,
+                    zone: self.clock.zone.to_string(),
+                    is_unvalidated: options.is_unvalidated,
+                });
             }
             Rule::PrimaryKey(columns) | Rule::Unique(columns) => {
                 let is_primary = matches!(rule, Rule::PrimaryKey(_));
@@ -178,72 +213,11 @@ impl Editor<'_> {
                     trims_jsonb: has_jsonb(table, &slots),
                     slots,
                     entries: None,
+                    key_columns: Vec::new(),
+                    equates_nulls: options.equates_nulls,
+                    deferral: deferral(*options),
                 });
             }
-        }
-        Ok(())
-    }
-
-    pub(super) fn create_index(&mut self, create: &ast::CreateIndex) -> Result<()> {
-        let old = thawed(self.names.table(&create.table)?)?;
-        let mut table = Definition::clone(&old.definition);
-        let is_plain =
-            create.keys.iter().all(|(key, _)| matches!(key.kind, ast::ExprKind::Name(_))) && create.predicate.is_none();
-        if create.is_unique && !is_plain {
-            return Err(SqlState::NOT_SUPPORTED
-                .error("UNIQUE on an expression or with WHERE is not supported: it would not be enforced"));
-        }
-        table.slots(&create.included, Definition::slot)?;
-        let mut keys = Vec::new();
-        let mut slots = Vec::new();
-        for (key, options) in &create.keys {
-            let (sql, used) = self.store(key, &table)?;
-            let mut own_types = self.names.tables.objects.values();
-            if own_types.any(|object| matches!(object, Object::Type(own) if stored::names_type(&sql, own))) {
-                return Err(unsupported("a cast to an enum or a domain in the key of an index"));
-            }
-            keys.push((sql, options.clone()));
-            slots.extend(used.into_iter().filter(|slot| !slots.contains(slot)).collect::<Vec<_>>());
-        }
-        require_keys(&table, if create.is_unique { &slots } else { &[] })?;
-        let name = create.name.clone().unwrap_or_else(|| self.free_name(&table, &slots, "idx"));
-        let (predicate, used): (_, Option<Vec<_>>) =
-            create.predicate.as_ref().map(|it| self.store_condition(it, &table)).transpose()?.unzip();
-        slots.extend(used.into_iter().flatten());
-        let method = create.method.clone().unwrap_or_else(|| "btree".into());
-        if !Index::METHODS.iter().any(|(known, _)| *known == method) {
-            return Err(
-                SqlState::UNDEFINED_OBJECT.error(format_args!("access method {} does not exist", quoted(&method)))
-            );
-        }
-        if !["gin", "gist"].contains(&method.as_str())
-            && keys.iter().any(|(_, it)| it.to_ascii_lowercase().contains("_trgm_ops"))
-        {
-            return Err(SqlState::UNDEFINED_OBJECT
-                .error(format_args!("{method} has no trigram operator class; write USING gin")));
-        }
-        if keys.len() > Index::KEYS_MAX {
-            return Err(SqlState::LIMIT_EXCEEDED.error(format_args!("an index has at most {} keys", Index::KEYS_MAX)));
-        }
-        if self.is_free(&table.schema, &name, create.if_not_exists)? {
-            let kind = if create.is_unique { IndexKind::Unique } else { IndexKind::Plain };
-            let trims_jsonb = create.is_unique && has_jsonb(&table, &slots);
-            let index = table.indexes.push_mut(Index {
-                trims_jsonb,
-                id: ObjectId::NONE,
-                name,
-                kind,
-                method,
-                keys,
-                predicate,
-                slots,
-                entries: None,
-            });
-            if index.usage().is_none() && index.method != "brin" {
-                let idle = "only btree, hash and trigram indexes speed up queries; this one is just recorded";
-                self.notices.push(SqlState::NOTICE.error(idle));
-            }
-            (self.table, self.source) = (Some(self.schema.put(Some(old.id), table)), create.is_unique.then_some(old));
         }
         Ok(())
     }
@@ -255,5 +229,6 @@ pub fn has_constraint(table: &Definition, name: &str) -> bool {
         .iter()
         .map(|index| &index.name)
         .chain(table.checks.iter().map(|check| &check.name))
+        .chain(table.foreign_keys.iter().map(|key| &key.name))
         .any(|taken| taken == name)
 }

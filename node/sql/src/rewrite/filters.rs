@@ -67,7 +67,9 @@ impl Rewriter<'_> {
                 }
                 can_pass
             }),
-            Node::Expand { .. } | Node::Sort { .. } => take(&mut |condition| !condition.uses_any(&made)),
+            Node::Expand { .. } | Node::Sort { .. } | Node::Lock { .. } => {
+                take(&mut |condition| !condition.uses_any(&made))
+            }
             Node::Aggregate(aggregate) if aggregate.sets.is_none() && !aggregate.keys.is_empty() => {
                 // Equal values may differ in ways that a condition can see.
                 let kept =

@@ -1,5 +1,6 @@
 //! `pg_catalog` and `information_schema`, whose tables are read as any others are, and the functions about the session.
 
+mod constraints;
 mod functions;
 mod objects;
 mod rows;

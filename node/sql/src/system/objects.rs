@@ -6,7 +6,8 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use windrow_catalog::{
-    Column, DefaultValue, Definition, Index, IndexKind, Object, ObjectId, TypeKind, UserType, View, id_as_oid,
+    Column, DefaultValue, Deferral, Definition, Index, IndexKind, NamedSequence, Object, ObjectId, TypeKind, UserType,
+    View, id_as_oid,
 };
 use windrow_cluster::{Named, Namespace};
 use windrow_codec::Result;
@@ -43,9 +44,9 @@ pub enum Kind {
     System,
     Table(Arc<Definition>),
     View(Arc<View>),
-    /// These two with the place of the index, and the slot of the column.
+    /// With the place of the index.
     Index(Arc<Definition>, usize),
-    Sequence(Arc<Definition>, usize),
+    Sequence(Arc<NamedSequence>),
 }
 
 pub struct Relation {
@@ -63,10 +64,6 @@ pub struct Objects {
 /// A column's `attnum`.
 pub fn number_of(table: &Definition, slot: usize) -> usize {
     table.visible().take_while(|(earlier, _)| *earlier < slot).count() + 1
-}
-
-fn sequence_name(table: &Definition, column: &Column) -> String {
-    format!("{}_{}_seq", table.name, column.name)
 }
 
 /// Each key's SQL, and its column if it is just that.
@@ -101,22 +98,13 @@ impl Objects {
         for (schema, (name, named)) in
             names.tables.schemas.iter().flat_map(|(schema, all)| all.iter().map(move |it| (schema, it)))
         {
-            let mut add =
-                |id, name: String, kind| relations.insert(oid(id), Relation { schema: schema.clone(), name, kind });
             let kind = match named {
                 Named::View(_, view) => Kind::View(view.clone()),
                 Named::Index(table, place) => Kind::Index(table.definition.clone(), *place),
-                Named::Table(table) => {
-                    let table = &table.definition;
-                    for (slot, column, sequence) in
-                        table.visible().filter_map(|(slot, it)| Some((slot, it, it.sequence()?)))
-                    {
-                        add(sequence.id, sequence_name(table, column), Kind::Sequence(table.clone(), slot));
-                    }
-                    Kind::Table(table.clone())
-                }
+                Named::Table(table) => Kind::Table(table.definition.clone()),
+                Named::Sequence(own) => Kind::Sequence(own.clone()),
             };
-            add(named.origin(), name.clone(), kind);
+            relations.insert(oid(named.origin()), Relation { schema: schema.clone(), name: name.clone(), kind });
         }
         Self { names: names.clone(), schemas, relations }
     }
@@ -207,7 +195,6 @@ impl Objects {
         let relation = self.relations.get(&wanted)?;
         Some(match relation.kind {
             Kind::System => true,
-            Kind::Sequence(..) => self.names.path.contains(&relation.schema),
             _ => self.names.find(std::slice::from_ref(&relation.name)).is_ok_and(|named| oid(named.origin()) == wanted),
         })
     }
@@ -222,8 +209,9 @@ impl Objects {
 
     pub fn serial_sequence(&self, table: &str, column: &str) -> Option<String> {
         let table = self.names.table(&dotted_name(table).ok()?).ok()?.definition.clone();
-        let column = Some(&table.columns[table.slot(column).ok()?]).filter(|column| column.sequence().is_some())?;
-        Some(format!("{}.{}", quote(&table.schema), quote(&sequence_name(&table, column))))
+        let owner = Some((table.origin, table.slot(column).ok()?));
+        let own = self.names.tables.sequences().find(|own| own.owner == owner)?;
+        Some(format!("{}.{}", quote(&own.schema), quote(&own.name)))
     }
 
     pub fn default(&self, column: &Column) -> Option<String> {
@@ -241,11 +229,21 @@ impl Objects {
             (DefaultValue::Now, _) => "now()".into(),
             (DefaultValue::RandomUuid, _) => "gen_random_uuid()".into(),
             (DefaultValue::Expression(sql), _) => sql.clone(),
-            (DefaultValue::Sequence(it), _) if it.identity.is_none() => {
-                format!("nextval({}::regclass)", quote_text(&self.name_of(oid(it.id))?))
+            (DefaultValue::Sequence(it), _) if it.identity.is_none() => self.call_of_nextval(it.origin()),
+            (DefaultValue::Drawing { sql, sequences }, _) => {
+                windrow_syntax::replace_parameters(sql, |place| self.call_of_nextval(sequences[place].origin())).ok()?
             }
             _ => return None,
         })
+    }
+
+    fn call_of_nextval(&self, sequence: ObjectId) -> String {
+        format!("nextval({}::regclass)", quote_text(&self.name_of(oid(sequence)).unwrap_or_default()))
+    }
+
+    /// The table that a foreign key refers to.
+    pub fn parent(&self, key: &windrow_catalog::ForeignKey) -> Option<&Definition> {
+        self.names.tables.table_by_origin(key.parent).map(|table| &*table.definition)
     }
 
     pub fn view_definition(&self, oid: i64) -> Option<String> {
@@ -269,9 +267,10 @@ impl Objects {
             format!("{}.{}", quote(schema), quote(&table.name)),
         );
         Ok(Some(format!(
-            "CREATE {unique}INDEX {} ON {on} USING {} ({keys}){}",
+            "CREATE {unique}INDEX {} ON {on} USING {} ({keys}){}{}",
             quote(name),
             index.method,
+            if index.equates_nulls { " NULLS NOT DISTINCT" } else { "" },
             predicate.unwrap_or_default()
         )))
     }
@@ -280,7 +279,19 @@ impl Objects {
         if let Some(Relation { kind: Kind::Index(table, place), .. }) = self.relations.get(&oid.saturating_sub(1)) {
             let index = &table.indexes[*place];
             let word = if index.kind == IndexKind::PrimaryKey { "PRIMARY KEY" } else { "UNIQUE" };
-            return Ok(Some(format!("{word} ({})", listed(keys(table, index)?.into_iter().map(|(sql, _)| sql)))));
+            let nulls = if index.equates_nulls { " NULLS NOT DISTINCT" } else { "" };
+            let deferral = match index.deferral {
+                Deferral::Never => "",
+                Deferral::Allowed => " DEFERRABLE",
+                Deferral::Initially => " DEFERRABLE INITIALLY DEFERRED",
+            };
+            let keys = listed(keys(table, index)?.into_iter().map(|(sql, _)| sql));
+            return Ok(Some(format!("{word}{nulls} ({keys}){deferral}")));
+        }
+        let mut foreign = self.tables().flat_map(|(_, table)| table.foreign_keys.iter().map(move |key| (table, key)));
+        if let Some((table, key)) = foreign.find(|(_, key)| constraint_oid(key.id) == oid) {
+            let parent = self.parent(key).zip(self.name_of(self::oid(key.parent)));
+            return Ok(parent.map(|(parent, name)| crate::ddl::definition_of_foreign_key(key, table, parent, &name)));
         }
         if let Some((own, TypeKind::Domain(domain))) = self.types().map(|(own, it)| (own, &it.kind)).find(|(own, kind)| matches!(kind, TypeKind::Domain(it) if domain_check_place(oid, *own).is_some_and(|place| place < it.checks.len()))) {
             let check = domain_check_place(oid, own).and_then(|place| domain.checks.get(place));
@@ -288,6 +299,8 @@ impl Objects {
         }
         let mut checks = self.tables().flat_map(|(_, table)| table.checks.iter().map(move |check| (table, check)));
         let found = checks.find(|(_, check)| constraint_oid(check.id) == oid);
-        found.map(|(table, check)| Ok(format!("CHECK ({})", restored(&check.sql, table)?))).transpose()
+        let Some((table, check)) = found else { return Ok(None) };
+        let validity = if check.is_unvalidated { " NOT VALID" } else { "" };
+        Ok(Some(format!("CHECK ({}){validity}", restored(&check.sql, table)?)))
     }
 }

@@ -7,7 +7,7 @@ use windrow_formats::postgres::USER;
 use windrow_values::oids::{BUILT_IN, BuiltIn};
 use windrow_values::{Array, Datum, Type};
 
-use super::objects::{CATALOG_SCHEMA, Kind, Objects, constraint_oid, keys, number_of, oid};
+use super::objects::{CATALOG_SCHEMA, Kind, Objects, keys, number_of, oid};
 use super::{OVERVIEW_PREFIX, Surroundings, layout};
 use crate::bind::stored::restored;
 
@@ -15,10 +15,13 @@ type Row = Vec<Datum>;
 
 /// The OID of the first routine that reads or writes a type. They are listed only as values of `regproc`.
 const FIRST_ROUTINE: i64 = 14_000;
+/// The OID of `pg_class`.
+const PG_CLASS: i64 = 1259;
 
 macro_rules! row {
     ($($value:expr),*) => { vec![$(Datum::from($value)),*] };
 }
+pub(super) use row;
 
 fn of_json(value: &Json) -> Datum {
     match value {
@@ -217,7 +220,15 @@ fn leading_values(table: &str, surroundings: &Surroundings) -> Result<Vec<Row>> 
             ("pg_class", kind) => {
                 let rest = match kind {
                     Kind::System => row!["r", 2],
-                    Kind::Table(it) => row!["r", 2, it.visible().count(), it.checks.len(), !it.indexes.is_empty()],
+                    Kind::Table(it) => row![
+                        "r",
+                        2,
+                        it.visible().count(),
+                        it.checks.len(),
+                        !it.indexes.is_empty(),
+                        false,
+                        surroundings.names.tables.has_references(it)
+                    ],
                     Kind::View(view) => row!["v", 0, view.columns.len()],
                     Kind::Index(it, place) => row![
                         "i",
@@ -257,19 +268,30 @@ fn leading_values(table: &str, surroundings: &Surroundings) -> Result<Vec<Row>> 
                         .filter_map(|((_, column), number)| Some(row![own, number, objects.default(column)?])),
                 );
             }
-            ("pg_sequence", Kind::Sequence(it, slot)) => {
-                let (column, limits) =
-                    (&it.columns[*slot], [(Type::Int2, i16::MAX.into()), (Type::Int4, i32::MAX.into())]);
-                let most = limits.iter().find(|(ty, _)| *ty == column.sql_type()).map_or(i64::MAX, |(_, most)| *most);
-                rows.extend(column.sequence().map(|sequence| {
-                    row![
-                        own,
-                        column.sql_type().oid(),
-                        sequence.first,
-                        sequence.step,
-                        sequence.last.filter(|_| sequence.step > 0).unwrap_or(most)
-                    ]
-                }));
+            ("pg_sequence", Kind::Sequence(it)) => {
+                let it = &it.sequence;
+                let ty = match it.bits {
+                    Some(16) => Type::Int2,
+                    Some(32) => Type::Int4,
+                    _ => Type::Int8,
+                };
+                rows.push(row![
+                    own,
+                    ty.oid(),
+                    it.first,
+                    it.step,
+                    it.most(),
+                    it.least(),
+                    it.cache.unwrap_or(1),
+                    it.cycles
+                ]);
+            }
+            ("pg_depend", Kind::Sequence(it)) => {
+                let Some((table, slot)) = it.owner else { continue };
+                let Some(table) = surroundings.names.tables.table_by_origin(table) else { continue };
+                let kind = if it.sequence.identity.is_some() { "i" } else { "a" };
+                let table = &table.definition;
+                rows.push(row![PG_CLASS, own, PG_CLASS, oid(table.origin), 0, number_of(table, slot), kind]);
             }
             ("pg_index", Kind::Index(it, place)) => {
                 let (index, keys) = (&it.indexes[*place], keys(it, &it.indexes[*place])?);
@@ -297,36 +319,23 @@ fn leading_values(table: &str, surroundings: &Surroundings) -> Result<Vec<Row>> 
                     vector(none.clone()),
                     vector(none)
                 ];
-                rows.push([start, row![(!computed.is_empty()).then(|| computed.join(", ")), predicate]].concat());
+                rows.push(
+                    [
+                        start,
+                        row![
+                            (!computed.is_empty()).then(|| computed.join(", ")),
+                            predicate,
+                            index.equates_nulls,
+                            false,
+                            false,
+                            false,
+                            index.deferral.is_never()
+                        ],
+                    ]
+                    .concat(),
+                );
             }
-            ("pg_constraint", Kind::Table(it)) => {
-                let numbers = |slots: &[usize]| slots.iter().map(|slot| number_of(it, *slot)).collect::<Datum>();
-                for index in it.indexes.iter().filter(|index| index.kind.is_constraint()) {
-                    let kind = if index.kind == IndexKind::PrimaryKey { "p" } else { "u" };
-                    rows.push(row![
-                        constraint_oid(index.id),
-                        index.name.as_str(),
-                        schema,
-                        kind,
-                        own,
-                        oid(index.id),
-                        numbers(&index.slots)
-                    ]);
-                }
-                for check in &it.checks {
-                    let sql = restored(&check.sql, it)?;
-                    rows.push(row![
-                        constraint_oid(check.id),
-                        check.name.as_str(),
-                        schema,
-                        "c",
-                        own,
-                        0,
-                        numbers(&check.slots),
-                        sql
-                    ]);
-                }
-            }
+            ("pg_constraint", Kind::Table(it)) => rows.extend(super::constraints::rows(it, schema, objects)?),
             _ => {}
         }
     }

@@ -40,13 +40,9 @@ pub static ALL: &[(&str, i64, &str)] = &[
         2606,
         "oid: oid name: conname oid: connamespace char: contype oid: conrelid conindid int2[]: conkey text: conbin \
         oid: contypid int2[]: confkey oid: conparentid confrelid bool: condeferrable condeferred connoinherit convalidated=t conislocal=t \
-        char: confupdtype confdeltype confmatchtype int4: coninhcount",
+        char: confupdtype confdeltype confmatchtype int4: coninhcount int2[]: confdelsetcols",
     ),
-    (
-        "pg_sequence",
-        2224,
-        "oid: seqrelid seqtypid int8: seqstart seqincrement seqmax seqmin=1 seqcache=32 bool: seqcycle",
-    ),
+    ("pg_sequence", 2224, "oid: seqrelid seqtypid int8: seqstart seqincrement seqmax seqmin seqcache bool: seqcycle"),
     ("pg_am", 2601, "oid: oid name: amname char: amtype"),
     (
         "pg_database",
@@ -74,6 +70,16 @@ pub static ALL: &[(&str, i64, &str)] = &[
     ),
     ("windrow_queries", 12_103, "int4: id int8: node text: user_name kind int8: elapsed_ms rows text: query"),
     ("windrow_metrics", 12_104, "int8: node seconds_ago statements errors rows_read rows_written p50_us p99_us"),
+    (
+        "windrow_sessions",
+        12_105,
+        "int4: id int8: node text: user_name application_name state waits_for int8: waited_ms int4[]: blocked_by text: query",
+    ),
+    (
+        "windrow_locks",
+        12_106,
+        "int4: id int8: node text: kind table_name oid: relation classid objid int2: objsubid text: mode bool: granted int8: keys",
+    ),
     ("pg_collation", 3456, "oid: oid name: collname oid: collnamespace=11"),
     ("pg_tablespace", 1213, "oid: oid name: spcname"),
     ("pg_description", 2609, "oid: objoid classoid int4: objsubid text: description"),

@@ -35,8 +35,29 @@ pub fn sql(name: &str) -> Option<&'static str> {
             "JOIN pg_index ON indexrelid = c.oid JOIN pg_class t ON t.oid = indrelid"
         ),
         "pg_stat_activity" => {
-            "SELECT current_database() AS datname, id AS pid, user_name AS usename, 'active' AS state, query FROM windrow_queries"
+            "SELECT current_database() AS datname, id AS pid, user_name AS usename, state, query, application_name,
+             CASE WHEN waits_for IS NOT NULL THEN 'Lock' END AS wait_event_type, waits_for AS wait_event,
+             'client backend' AS backend_type FROM windrow_sessions"
         }
+        // PostgreSQL lists a row's lock only while it is waited for.
+        "pg_locks" => {
+            "SELECT kind AS locktype, 5::oid AS database, relation, classid, objid, objsubid, id AS pid, mode, granted
+             FROM windrow_locks WHERE kind <> 'tuple' OR NOT granted"
+        }
+        "pg_sequences" => relations!(
+            "nspname AS schemaname, relname AS sequencename, current_user AS sequenceowner, seqtypid::regtype AS data_type,
+             seqstart AS start_value, seqmin AS min_value, seqmax AS max_value, seqincrement AS increment_by,
+             seqcycle AS cycle, seqcache AS cache_size, pg_sequence_last_value(c.oid::regclass) AS last_value",
+            "JOIN pg_sequence ON seqrelid = c.oid"
+        ),
+        "information_schema.sequences" => relations!(
+            "current_database() AS sequence_catalog, nspname AS sequence_schema, relname AS sequence_name,
+             format_type(seqtypid, NULL) AS data_type,
+             CASE seqtypid WHEN 21 THEN 16 WHEN 23 THEN 32 ELSE 64 END AS numeric_precision, 2 AS numeric_precision_radix,
+             0 AS numeric_scale, seqstart::text AS start_value, seqmin::text AS minimum_value, seqmax::text AS maximum_value,
+             seqincrement::text AS increment, CASE WHEN seqcycle THEN 'YES' ELSE 'NO' END AS cycle_option",
+            "JOIN pg_sequence ON seqrelid = c.oid WHERE c.oid NOT IN (SELECT objid FROM pg_depend WHERE deptype = 'i')"
+        ),
         "pg_user" => "SELECT rolname AS usename, oid AS usesysid, rolcreatedb AS usecreatedb, rolsuper AS usesuper FROM pg_roles",
         "information_schema.schemata" => {
             "SELECT current_database() AS catalog_name, nspname AS schema_name, current_user AS schema_owner FROM pg_namespace"
@@ -71,7 +92,9 @@ pub fn sql(name: &str) -> Option<&'static str> {
             current_database() AS udt_catalog, t.typnamespace::regnamespace::name AS udt_schema, t.typname AS udt_name,
             CASE attidentity WHEN '' THEN 'NO' ELSE 'YES' END AS is_identity,
              CASE attidentity WHEN 'a' THEN 'ALWAYS' WHEN 'd' THEN 'BY DEFAULT' END AS identity_generation,
-             seqstart::text AS identity_start, seqincrement::text AS identity_increment, 'NO' AS identity_cycle,
+             seqstart::text AS identity_start, seqincrement::text AS identity_increment,
+             seqmax::text AS identity_maximum, seqmin::text AS identity_minimum,
+             CASE WHEN seqcycle THEN 'YES' ELSE 'NO' END AS identity_cycle,
              'NEVER' AS is_generated, CASE relkind WHEN 'r' THEN 'YES' ELSE 'NO' END AS is_updatable",
             "JOIN pg_attribute ON attrelid = c.oid JOIN pg_type d ON d.oid = atttypid
             JOIN pg_type t ON t.oid = CASE d.typtype WHEN 'd' THEN d.typbasetype ELSE d.oid END
@@ -82,23 +105,35 @@ pub fn sql(name: &str) -> Option<&'static str> {
         ),
         "information_schema.table_constraints" => constraints!(
             "current_database() AS table_catalog, nspname AS table_schema, relname AS table_name,
-             CASE contype WHEN 'p' THEN 'PRIMARY KEY' WHEN 'u' THEN 'UNIQUE' ELSE 'CHECK' END AS constraint_type,
-             'NO' AS is_deferrable, 'NO' AS initially_deferred, 'YES' AS enforced",
+             CASE contype WHEN 'p' THEN 'PRIMARY KEY' WHEN 'u' THEN 'UNIQUE' WHEN 'f' THEN 'FOREIGN KEY' ELSE 'CHECK' END AS constraint_type,
+             CASE WHEN condeferrable THEN 'YES' ELSE 'NO' END AS is_deferrable,
+             CASE WHEN condeferred THEN 'YES' ELSE 'NO' END AS initially_deferred, 'YES' AS enforced",
             ""
         ),
         "information_schema.key_column_usage" => constraints!(
             "current_database() AS table_catalog, nspname AS table_schema, relname AS table_name, attname AS column_name,
-             array_position(conkey, attnum) AS ordinal_position, NULL::int AS position_in_unique_constraint",
+             array_position(conkey, attnum) AS ordinal_position,
+             (SELECT array_position(u.conkey, k.confkey[array_position(k.conkey, attnum)]) FROM pg_constraint u
+              WHERE u.conindid = k.conindid AND u.contype IN ('p', 'u')) AS position_in_unique_constraint",
             "JOIN pg_attribute ON attrelid = c.oid AND attnum = ANY (conkey) WHERE contype <> 'c'"
         ),
         "information_schema.constraint_column_usage" => constraints!(
-            "current_database() AS table_catalog, nspname AS table_schema, relname AS table_name, attname AS column_name",
-            "JOIN pg_attribute ON attrelid = c.oid AND attnum = ANY (conkey)"
+            "current_database() AS table_catalog, (SELECT nspname FROM pg_namespace WHERE oid = table_namespace) AS table_schema,
+             table_name, attname AS column_name",
+            "JOIN (SELECT oid AS table_oid, relnamespace AS table_namespace, relname AS table_name FROM pg_class) t
+                ON table_oid = CASE contype WHEN 'f' THEN confrelid ELSE conrelid END
+             JOIN pg_attribute ON attrelid = table_oid AND attnum = ANY (coalesce(confkey, conkey))"
         ),
         "information_schema.check_constraints" => constraints!("'(' || conbin || ')' AS check_clause", "WHERE contype = 'c'"),
         "information_schema.referential_constraints" => constraints!(
-            "nspname AS unique_constraint_schema, conname AS unique_constraint_name, '' AS update_rule, '' AS delete_rule",
-            "WHERE false"
+            "current_database() AS unique_constraint_catalog, unique_constraint_schema, unique_constraint_name,
+             CASE confmatchtype WHEN 'f' THEN 'FULL' ELSE 'NONE' END AS match_option,
+             rules[strpos('arcnd', confupdtype::text)] AS update_rule, rules[strpos('arcnd', confdeltype::text)] AS delete_rule",
+            "LEFT JOIN (SELECT conindid AS index_oid, nspname AS unique_constraint_schema, conname AS unique_constraint_name
+                FROM pg_constraint JOIN pg_namespace ON pg_namespace.oid = connamespace WHERE contype IN ('p', 'u')) u
+                ON index_oid = conindid
+             CROSS JOIN (SELECT ARRAY['NO ACTION', 'RESTRICT', 'CASCADE', 'SET NULL', 'SET DEFAULT'] AS rules) r
+             WHERE contype = 'f'"
         ),
         _ => return None,
     })

@@ -1,9 +1,11 @@
 //! Syntax trees. Names are already folded to lower case, unless they were quoted.
 
+mod definition;
 mod expr;
 mod query;
 mod statement;
 
+pub use definition::*;
 pub use expr::*;
 pub use query::*;
 pub use statement::*;

@@ -12,8 +12,32 @@ pub struct Query {
     pub limit: Option<Expr>,
     pub offset: Option<Expr>,
     pub with_ties: bool,
-    /// FOR UPDATE or FOR SHARE: the tables of each clause, or none for all.
-    pub locks: Vec<Vec<String>>,
+    pub locks: Vec<LockClause>,
+}
+
+/// FOR UPDATE, or one of its kin.
+#[derive(Clone, Debug)]
+pub struct LockClause {
+    pub strength: LockStrength,
+    /// None for all.
+    pub tables: Vec<String>,
+    pub waiting: Waiting,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum LockStrength {
+    KeyShare,
+    Share,
+    NoKeyUpdate,
+    Update,
+}
+
+/// What to do about a lock that another holds. Of two clauses for one table, the later in this order counts.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Waiting {
+    Wait,
+    SkipLocked,
+    NoWait,
 }
 
 #[derive(Clone, Debug)]
@@ -179,9 +203,10 @@ pub enum Assignment {
 
 #[derive(Clone, Debug)]
 pub struct Conflict {
-    pub columns: Vec<String>,
+    /// The keys of a unique index.
+    pub keys: Vec<Expr>,
     pub constraint: Option<String>,
-    /// The WHERE after the columns, which would pick a partial index.
+    /// The WHERE after the keys, which may pick a partial index.
     pub predicate: Option<Expr>,
     /// None for DO NOTHING.
     pub sets: Vec<Assignment>,

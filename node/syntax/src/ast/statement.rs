@@ -1,16 +1,35 @@
-//! Whole statements: those about the session, and those that change the schema.
+//! Whole statements: their kinds, and those that are about the session.
 
-use super::{Expr, Name, Query, Span, TypeName};
+use super::{Definition, Name, Query};
 
 #[derive(Debug)]
 pub enum Statement {
     Query(Box<Query>),
     Explain { query: Box<Query>, analyzes: bool },
-    Truncate { tables: Vec<Name>, restarts_identity: bool },
+    Truncate(Truncate),
     Define(Box<Definition>),
     Copy(Box<Copy>),
     Command(Command),
 }
+
+#[derive(Debug)]
+pub struct Truncate {
+    pub tables: Vec<Name>,
+    pub restarts_identity: bool,
+    pub cascades: bool,
+}
+
+/// The modes of LOCK TABLE, weakest first.
+pub const TABLE_LOCK_MODES: [&str; 8] = [
+    "access share mode",
+    "row share mode",
+    "row exclusive mode",
+    "share update exclusive mode",
+    "share mode",
+    "share row exclusive mode",
+    "exclusive mode",
+    "access exclusive mode",
+];
 
 /// Settings and their values, `None` for a default.
 pub type Changes = Vec<(String, Option<String>)>;
@@ -23,6 +42,10 @@ pub enum Command {
     Begin(&'static str, Changes),
     Commit,
     Rollback,
+    /// COMMIT AND CHAIN, or ROLLBACK AND CHAIN.
+    Chain {
+        commits: bool,
+    },
     Savepoint(String),
     Release(String),
     RollbackTo(String),
@@ -33,6 +56,17 @@ pub enum Command {
         local: bool,
     },
     ResetAll,
+    /// `mode` is a place in [`TABLE_LOCK_MODES`].
+    Lock {
+        tables: Vec<Name>,
+        mode: usize,
+        waits: bool,
+    },
+    /// With no `names`, all constraints.
+    SetConstraints {
+        names: Vec<Name>,
+        defers: bool,
+    },
     Show(String),
     /// `None` for all.
     Deallocate(Option<String>),
@@ -44,7 +78,7 @@ pub enum Command {
 impl Command {
     /// Whether it may run in a transaction that has failed.
     pub fn ends_failure(&self) -> bool {
-        matches!(self, Self::Empty | Self::Commit | Self::Rollback | Self::RollbackTo(_))
+        matches!(self, Self::Empty | Self::Commit | Self::Rollback | Self::Chain { .. } | Self::RollbackTo(_))
     }
 }
 
@@ -62,137 +96,4 @@ pub enum Flow {
         columns: Vec<String>,
     },
     Out(Box<Query>),
-}
-
-/// A statement that changes the schema.
-#[derive(Debug)]
-pub enum Definition {
-    Schema {
-        name: String,
-        if_not_exists: bool,
-    },
-    Table(CreateTable),
-    View(CreateView),
-    Index(CreateIndex),
-    Enum {
-        name: Name,
-        labels: Vec<String>,
-    },
-    Domain {
-        name: Name,
-        column: ColumnDefinition,
-    },
-    AlterTable {
-        name: Name,
-        if_exists: bool,
-        changes: Vec<TableChange>,
-    },
-    /// ALTER TYPE … ADD VALUE. Without a neighbour the label goes last.
-    AddLabel {
-        name: Name,
-        label: String,
-        if_not_exists: bool,
-        neighbour: Option<String>,
-        is_before: bool,
-    },
-    Drop {
-        kind: ObjectKind,
-        names: Vec<Name>,
-        if_exists: bool,
-        cascades: bool,
-    },
-}
-
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum ObjectKind {
-    Table,
-    View,
-    Index,
-    Schema,
-    Type,
-    Domain,
-}
-
-#[derive(Debug, Default)]
-pub struct CreateTable {
-    pub name: Name,
-    pub if_not_exists: bool,
-    pub columns: Vec<ColumnDefinition>,
-    pub constraints: Vec<Constraint>,
-    pub options: Vec<(String, String)>,
-    /// CREATE TABLE AS, with new names for the query's first columns.
-    pub query: Option<(Query, Vec<String>)>,
-}
-
-#[derive(Debug, Default)]
-pub struct ColumnDefinition {
-    pub name: String,
-    pub ty: TypeName,
-    pub not_null: bool,
-    pub default: Option<ColumnDefault>,
-    pub constraints: Vec<Constraint>,
-}
-
-#[derive(Debug)]
-pub enum ColumnDefault {
-    Expression(Expr),
-    Identity(Identity),
-}
-
-#[derive(Debug, Default)]
-pub struct Identity {
-    pub is_always: bool,
-    pub start: Option<i64>,
-    pub increment: Option<i64>,
-    pub least: Option<i64>,
-    pub most: Option<i64>,
-}
-
-#[derive(Debug)]
-pub struct Constraint {
-    pub name: Option<String>,
-    pub rule: Rule,
-}
-
-#[derive(Debug)]
-pub enum Rule {
-    PrimaryKey(Vec<String>),
-    Unique(Vec<String>),
-    Check(Expr),
-}
-
-#[derive(Debug)]
-pub struct CreateView {
-    pub name: Name,
-    pub or_replace: bool,
-    pub if_not_exists: bool,
-    pub columns: Vec<String>,
-    pub query: Query,
-    pub span: Span,
-}
-
-#[derive(Debug, Default)]
-pub struct CreateIndex {
-    pub name: Option<String>,
-    pub table: Name,
-    pub is_unique: bool,
-    pub if_not_exists: bool,
-    pub method: Option<String>,
-    /// Each key, and what follows it, such as ` DESC`.
-    pub keys: Vec<(Expr, String)>,
-    pub included: Vec<String>,
-    pub predicate: Option<Expr>,
-}
-
-#[derive(Debug)]
-pub enum TableChange {
-    AddColumn { column: ColumnDefinition, if_not_exists: bool },
-    DropColumn { name: String, if_exists: bool, cascades: bool },
-    RenameColumn { old: String, new: String },
-    Rename(String),
-    AddConstraint(Constraint),
-    DropConstraint { name: String, if_exists: bool },
-    SetNotNull { column: String, not_null: bool },
-    SetDefault { column: String, default: Option<ColumnDefault> },
-    SetOptions(Vec<(String, String)>),
 }

@@ -4,11 +4,11 @@ use windrow_codec::Result;
 use windrow_codec::text::quoted;
 
 use super::{Parser, unsupported};
-use crate::ast::{Changes, Command, Copy, Expr, ExprKind, Flow, Query, Statement};
+use crate::ast::{Changes, Command, Copy, Expr, ExprKind, Flow, Query, Statement, TABLE_LOCK_MODES, Truncate};
 use crate::quote_name;
 
 /// The first words of PostgreSQL's statements that we lack.
-const LACKING: [&str; 21] = [
+const LACKING: [&str; 20] = [
     "call",
     "checkpoint",
     "cluster",
@@ -21,7 +21,6 @@ const LACKING: [&str; 21] = [
     "import",
     "listen",
     "load",
-    "lock",
     "move",
     "notify",
     "prepare",
@@ -31,7 +30,9 @@ const LACKING: [&str; 21] = [
     "revoke",
     "security",
 ];
-const COMMANDS: [&str; 20] = [
+const COMMANDS: [&str; 22] = [
+    "lock",
+    "set constraints",
     "begin",
     "start transaction",
     "commit",
@@ -72,8 +73,7 @@ impl Parser<'_> {
                 let tables = self.list(Self::table_name)?;
                 let restarts_identity =
                     self.eat_any(&["restart identity", "continue identity"]) == Some("restart identity");
-                self.eat_any(&["cascade", "restrict"]);
-                Statement::Truncate { tables, restarts_identity }
+                Statement::Truncate(Truncate { tables, restarts_identity, cascades: self.cascades() })
             }
             Some(_) => Statement::Copy(self.copy()?.into()),
             None => Statement::Query(self.query()?.into()),
@@ -116,6 +116,11 @@ impl Parser<'_> {
                 self.eat("savepoint");
                 Command::Release(self.name()?)
             }
+            "lock" => self.lock()?,
+            "set constraints" => Command::SetConstraints {
+                names: if self.eat("all") { Vec::new() } else { self.list(Self::dotted)? },
+                defers: self.expect_any(&["deferred", "immediate"])? == "deferred",
+            },
             "set" => self.set()?,
             "reset all" => Command::ResetAll,
             "reset" => Command::Set { tag: "RESET", changes: vec![(self.setting()?, None)], local: false },
@@ -131,6 +136,14 @@ impl Parser<'_> {
             "create extension" => self.extension()?,
             _ => self.upkeep("ANALYZE")?,
         })
+    }
+
+    fn lock(&mut self) -> Result<Command> {
+        self.eat("table");
+        let tables = self.list(Self::table_name)?;
+        let named = self.after("in", |parser| parser.expect_any(&TABLE_LOCK_MODES))?;
+        let mode = TABLE_LOCK_MODES.iter().position(|mode| Some(*mode) == named).unwrap_or(TABLE_LOCK_MODES.len() - 1);
+        Ok(Command::Lock { tables, mode, waits: !self.eat("nowait") })
     }
 
     fn modes(&mut self, prefix: &str) -> Result<Changes> {
@@ -173,7 +186,7 @@ impl Parser<'_> {
         if self.eat("transaction") {
             return set(self.modes("")?, true);
         }
-        let name = match self.eat_any(&["names", "schema", "constraints", "role", "authorization"]) {
+        let name = match self.eat_any(&["names", "schema", "role", "authorization"]) {
             Some("names") => "client_encoding".into(),
             Some("schema") => "search_path".into(),
             Some(other) => return Err(unsupported(format_args!("SET {}", other.to_uppercase()))),
@@ -198,8 +211,10 @@ impl Parser<'_> {
     fn end_of_transaction(&mut self, command: Command) -> Result<Command> {
         self.eat_any(&["work", "transaction"]);
         self.eat("and no chain");
-        self.refuse(&["and chain", "prepared"])?;
-        if matches!(command, Command::Rollback) && self.eat("to") {
+        self.refuse(&["prepared"])?;
+        if self.eat("and chain") {
+            return Ok(Command::Chain { commits: matches!(command, Command::Commit) });
+        } else if matches!(command, Command::Rollback) && self.eat("to") {
             self.eat("savepoint");
             return self.name().map(Command::RollbackTo);
         }

@@ -3,7 +3,6 @@
 use windrow_codec::text::quoted;
 use windrow_codec::{Error, Result, SqlState};
 
-use super::table::unenforced;
 use super::{Parser, unsupported};
 use crate::ast::{ColumnDefault, CreateIndex, CreateView, Definition, Expr, ObjectKind, TableChange};
 
@@ -71,13 +70,14 @@ impl Parser<'_> {
 
     pub(super) fn create(&mut self) -> Result<Definition> {
         let or_replace = self.eat("or replace");
-        let kinds = ["view", "table", "index", "unique index", "schema", "type", "domain"];
+        let kinds = ["view", "table", "index", "unique index", "schema", "type", "domain", "sequence"];
         let kind = self
             .eat_any(&kinds[..if or_replace { 1 } else { kinds.len() }])
             .ok_or_else(|| self.other_object("CREATE"))?;
         Ok(match kind {
             "view" => Definition::View(self.view(or_replace)?),
             "table" => Definition::Table(self.table()?),
+            "sequence" => self.create_sequence()?,
             "schema" => {
                 let if_not_exists = self.eat("if not exists");
                 self.refuse(&["authorization"])?;
@@ -118,9 +118,13 @@ impl Parser<'_> {
     }
 
     fn index(&mut self, is_unique: bool) -> Result<CreateIndex> {
-        // Reads and writes go on while any index is built.
-        self.eat("concurrently");
-        let mut index = CreateIndex { is_unique, if_not_exists: self.eat("if not exists"), ..CreateIndex::default() };
+        let is_concurrent = self.eat("concurrently");
+        let mut index = CreateIndex {
+            is_unique,
+            is_concurrent,
+            if_not_exists: self.eat("if not exists"),
+            ..CreateIndex::default()
+        };
         if !self.is("on") {
             index.name = Some(self.dotted()?.join("."));
         }
@@ -130,9 +134,7 @@ impl Parser<'_> {
         index.method = self.after("using", Self::name)?.or(index.method);
         index.keys = self.bracketed(|parser| parser.list(Self::index_key))?;
         index.included = self.after("include", Self::names)?.unwrap_or_default();
-        if self.eat_any(&["nulls distinct", "nulls not distinct"]) == Some("nulls not distinct") && is_unique {
-            return Err(unenforced("NULLS NOT DISTINCT"));
-        }
+        index.equates_nulls = self.eat_any(&["nulls distinct", "nulls not distinct"]) == Some("nulls not distinct");
         let options = self.after("with", Self::options)?.unwrap_or_default();
         if let Some((name, _)) =
             options.iter().find(|(name, _)| !INDEX_PARAMETERS.split(' ').any(|known| known == name))
@@ -144,7 +146,7 @@ impl Parser<'_> {
         Ok(index)
     }
 
-    fn index_key(&mut self) -> Result<(Expr, String)> {
+    pub(super) fn index_key(&mut self) -> Result<(Expr, String)> {
         let key = self.expr()?;
         let mut options = String::new();
         if self.is_name(0) && !["asc", "desc", "nulls"].contains(&self.symbol(0)) {
@@ -173,6 +175,8 @@ impl Parser<'_> {
                 neighbour,
                 is_before: side == Some("before"),
             });
+        } else if self.eat("sequence") {
+            return self.alter_sequence();
         } else if !self.eat("table") {
             return Err(self.other_object("ALTER"));
         }
@@ -192,13 +196,23 @@ impl Parser<'_> {
         }
     }
 
-    fn cascades(&mut self) -> bool {
+    pub(super) fn cascades(&mut self) -> bool {
         self.eat_any(&["cascade", "restrict"]) == Some("cascade")
     }
 
     fn table_change(&mut self) -> Result<TableChange> {
         self.refuse(&["rename constraint"])?;
-        let verbs = ["add", "drop constraint", "drop", "rename to", "rename", "alter", "owner to"];
+        let verbs = [
+            "add",
+            "drop constraint",
+            "drop",
+            "rename to",
+            "rename",
+            "alter constraint",
+            "alter",
+            "validate constraint",
+            "owner to",
+        ];
         Ok(match self.eat_any(&verbs) {
             Some("add") if self.is_constraint() => TableChange::AddConstraint(self.table_constraint()?),
             Some("add") => {
@@ -207,11 +221,16 @@ impl Parser<'_> {
                 if_not_exists |= self.eat("if not exists");
                 TableChange::AddColumn { column: self.column()?, if_not_exists }
             }
-            Some("drop constraint") => {
-                let change = TableChange::DropConstraint { if_exists: self.eat("if exists"), name: self.name()? };
-                self.cascades();
-                change
-            }
+            Some("drop constraint") => TableChange::DropConstraint {
+                if_exists: self.eat("if exists"),
+                name: self.name()?,
+                cascades: self.cascades(),
+            },
+            Some("validate constraint") => TableChange::ValidateConstraint(self.name()?),
+            Some("alter constraint") => TableChange::AlterConstraint {
+                name: self.name()?,
+                options: self.constraint_options(Default::default())?,
+            },
             Some("drop") => {
                 self.eat("column");
                 TableChange::DropColumn {
@@ -240,11 +259,16 @@ impl Parser<'_> {
     fn column_change(&mut self) -> Result<TableChange> {
         self.eat("column");
         let column = self.name()?;
+        if self.eat("drop identity") {
+            return Ok(TableChange::DropIdentity { column, if_exists: self.eat("if exists") });
+        } else if let Some(change) = self.identity_change(&column)? {
+            return Ok(change);
+        }
         let default =
             match self.eat_any(&["set not null", "drop not null", "set default", "drop default", "add generated"]) {
                 Some("set default") => Some(ColumnDefault::Expression(self.expr()?)),
                 Some("drop default") => None,
-                Some("add generated") => Some(ColumnDefault::Identity(self.identity()?)),
+                Some("add generated") => Some(ColumnDefault::Identity(self.identity()?.into())),
                 Some(phrase) => return Ok(TableChange::SetNotNull { column, not_null: phrase.starts_with("set") }),
                 None => return Err(self.other_change("ALTER COLUMN")),
             };
@@ -260,6 +284,7 @@ impl Parser<'_> {
             ("schema", ObjectKind::Schema),
             ("type", ObjectKind::Type),
             ("domain", ObjectKind::Domain),
+            ("sequence", ObjectKind::Sequence),
         ];
         let (_, kind) = kinds.into_iter().find(|(word, _)| self.eat(word)).ok_or_else(|| self.other_object("DROP"))?;
         Ok(Definition::Drop {

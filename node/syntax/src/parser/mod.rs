@@ -2,10 +2,12 @@
 
 mod call;
 mod command;
+mod constraint;
 mod definition;
 mod expr;
 mod from;
 mod query;
+mod sequence;
 mod table;
 mod types;
 mod write;

@@ -4,7 +4,10 @@ use windrow_codec::Result;
 
 use super::expr::Level;
 use super::{Parser, unsupported};
-use crate::ast::{Body, Constant, Expr, ExprKind, Grouping, Item, Query, Select, SetOperation, SetOperator, WithQuery};
+use crate::ast::{
+    Body, Constant, Expr, ExprKind, Grouping, Item, LockClause, LockStrength, Query, Select, SetOperation, SetOperator,
+    Waiting, WithQuery,
+};
 use crate::lexer::LiteralKind;
 use crate::syntax_error;
 
@@ -142,13 +145,21 @@ impl Parser<'_> {
                 return Err(syntax_error("WITH TIES cannot be specified without ORDER BY clause"));
             }
         } else if self.is("for") {
-            self.refuse(&["for no key update", "for key share"])?;
-            if self.expect_any(&["for update", "for share", "for read only"])? != "for read only" {
-                query.locks.push(self.list_after("of", Self::name)?);
-            }
-            if self.eat_any(&["nowait", "skip locked"]) == Some("skip locked") {
-                return Err(unsupported("SKIP LOCKED (no row is locked; a conflict shows at COMMIT)"));
-            }
+            let clauses = ["for update", "for no key update", "for share", "for key share", "for read only"];
+            let strength = match self.expect_any(&clauses)? {
+                "for update" => LockStrength::Update,
+                "for no key update" => LockStrength::NoKeyUpdate,
+                "for share" => LockStrength::Share,
+                "for key share" => LockStrength::KeyShare,
+                _ => return Ok(true),
+            };
+            let tables = self.list_after("of", Self::name)?;
+            let waiting = match self.eat_any(&["nowait", "skip locked"]) {
+                Some("nowait") => Waiting::NoWait,
+                Some(_) => Waiting::SkipLocked,
+                None => Waiting::Wait,
+            };
+            query.locks.push(LockClause { strength, tables, waiting });
         } else {
             return Ok(false);
         }

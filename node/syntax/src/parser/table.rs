@@ -1,19 +1,16 @@
-//! What a table is made of: columns, constraints and options.
+//! What a table is made of: columns and options.
 
+use windrow_codec::Result;
 use windrow_codec::text::quoted;
-use windrow_codec::{Error, Result, SqlState};
 
 use super::expr::Level;
 use super::{Parser, unsupported};
 use crate::LiteralKind;
 use crate::ast::{
-    Body, ColumnDefault, ColumnDefinition, Constant, Constraint, CreateTable, Expr, ExprKind, Identity, Query, Rule,
+    Body, ColumnDefault, ColumnDefinition, Constant, Constraint, ConstraintOptions, CreateTable, Expr, ExprKind,
+    Identity, Query, Rule, SequenceOptions,
 };
 use crate::syntax_error;
-
-pub(super) fn unenforced(what: &str) -> Error {
-    SqlState::NOT_SUPPORTED.error(format_args!("{what} is not supported: it would not be enforced"))
-}
 
 impl Parser<'_> {
     pub(super) fn table(&mut self) -> Result<CreateTable> {
@@ -82,7 +79,7 @@ impl Parser<'_> {
                     Some(word @ ("default" | "generated")) => {
                         column.default = Some(match word {
                             "default" => ColumnDefault::Expression(self.default_value()?),
-                            _ => ColumnDefault::Identity(self.identity()?),
+                            _ => ColumnDefault::Identity(self.identity()?.into()),
                         });
                         continue;
                     }
@@ -94,12 +91,12 @@ impl Parser<'_> {
                         self.collation()?;
                         continue;
                     }
-                    None if self.is("references") => return Err(unenforced("a foreign key")),
+                    None if self.is("references") => self.references(vec![column.name.clone()])?,
                     None => return self.refuse(&["compression", "storage"]).map(|()| column),
                 };
             self.eat_any(&["asc", "desc"]);
-            self.constraint_options()?;
-            column.constraints.push(Constraint { name, rule });
+            let options = self.constraint_options(ConstraintOptions::default())?;
+            column.constraints.push(Constraint { name, rule, options });
         }
     }
 
@@ -120,90 +117,12 @@ impl Parser<'_> {
             return Err(unsupported("a generated column"));
         }
         self.expect("as identity")?;
-        let mut identity = Identity { is_always, ..Identity::default() };
-        let has_options = self.eat("(");
-        while has_options && !self.eat(")") {
-            self.refuse(&["cycle", "sequence name", "restart", "owned by", "as"])?;
-            let words = [
-                "start with",
-                "start",
-                "increment by",
-                "increment",
-                "minvalue",
-                "maxvalue",
-                "cache",
-                "no minvalue",
-                "no maxvalue",
-                "no cycle",
-            ];
-            let option = match self.expect_any(&words)? {
-                "start with" | "start" => &mut identity.start,
-                "increment by" | "increment" => &mut identity.increment,
-                "minvalue" => &mut identity.least,
-                "maxvalue" => &mut identity.most,
-                // Each node takes a range of values anyway.
-                "cache" => &mut None,
-                _ => continue,
-            };
-            if option.replace(self.integer()?).is_some() {
-                return Err(syntax_error("conflicting or redundant options"));
-            }
+        let mut options = SequenceOptions::default();
+        if self.eat("(") {
+            self.refuse(&["owned by", "as"])?;
+            while self.sequence_option(&mut options)? {}
+            self.expect(")")?;
         }
-        Ok(identity)
-    }
-
-    pub(super) fn is_constraint(&self) -> bool {
-        ["constraint", "primary key", "unique", "check (", "foreign key", "exclude (", "exclude using"]
-            .iter()
-            .any(|it| self.is(it))
-    }
-
-    pub(super) fn table_constraint(&mut self) -> Result<Constraint> {
-        let name = self.after("constraint", Self::name)?;
-        let rule = match self.expect_any(&["primary key", "unique", "check", "foreign key", "exclude"])? {
-            "primary key" => Rule::PrimaryKey(self.key_columns()?),
-            "unique" => Rule::Unique(self.key_columns()?),
-            "check" => Rule::Check(self.bracketed(Self::expr)?),
-            "exclude" => return Err(unenforced("EXCLUDE")),
-            _ => return Err(unenforced("a foreign key")),
-        };
-        self.constraint_options().map(|()| Constraint { name, rule })
-    }
-
-    /// MySQL's name of an index, and the directions of its columns, change nothing about what is unique.
-    fn key_columns(&mut self) -> Result<Vec<String>> {
-        self.constraint_options()?;
-        if self.is_name(0) {
-            self.refuse(&["using index"])?;
-            self.advance();
-        }
-        let column = |parser: &mut Self| {
-            let name = parser.name()?;
-            if parser.is("(") {
-                return Err(unenforced("UNIQUE on an expression"));
-            }
-            parser.eat_any(&["asc", "desc"]);
-            parser.eat_any(&["nulls first", "nulls last"]);
-            Ok(name)
-        };
-        self.bracketed(|parser| parser.list(column))
-    }
-
-    fn constraint_options(&mut self) -> Result<()> {
-        while self
-            .eat_any(&[
-                "nulls distinct",
-                "enforced",
-                "using btree",
-                "using hash",
-                "not deferrable",
-                "initially immediate",
-            ])
-            .is_some()
-        {}
-        self.refuse(&["include", "using index", "with ("])?;
-        let refused =
-            ["nulls not distinct", "not enforced", "deferrable", "initially deferred", "not valid", "no inherit"];
-        self.eat_any(&refused).map_or(Ok(()), |option| Err(unenforced(&option.to_uppercase())))
+        Ok(Identity { is_always, options })
     }
 }

@@ -2,7 +2,7 @@
 
 use windrow_codec::Result;
 
-use super::{Parser, unsupported};
+use super::Parser;
 use crate::ast::{Assignment, Conflict, Insertion, MergeAction, MergeBranch, Overriding, Write, WriteKind};
 use crate::syntax_error;
 
@@ -69,16 +69,14 @@ impl Parser<'_> {
 
     fn conflict(&mut self) -> Result<Conflict> {
         let constraint = self.after("on constraint", Self::name)?;
-        if self.is("(") && (self.symbol(1) == "(" || self.symbol(2) == "(") {
-            return Err(unsupported("ON CONFLICT on an expression"));
-        }
-        let columns = self.names()?;
-        let predicate = if columns.is_empty() { None } else { self.after("where", Self::expr)? };
+        let key = |parser: &mut Self| parser.index_key().map(|(key, _)| key);
+        let keys = if self.is("(") { self.bracketed(|parser| parser.list(key))? } else { Vec::new() };
+        let predicate = if keys.is_empty() { None } else { self.after("where", Self::expr)? };
         self.expect("do")?;
-        let mut conflict = Conflict { columns, constraint, predicate, sets: Vec::new(), filter: None };
+        let mut conflict = Conflict { keys, constraint, predicate, sets: Vec::new(), filter: None };
         if !self.eat("nothing") {
             self.expect("update set")?;
-            if conflict.columns.is_empty() && conflict.constraint.is_none() {
+            if conflict.keys.is_empty() && conflict.constraint.is_none() {
                 return Err(syntax_error("ON CONFLICT DO UPDATE needs columns or a constraint's name"));
             }
             conflict.sets = self.list(Self::assignment)?;

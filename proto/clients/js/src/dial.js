@@ -1,11 +1,11 @@
-// Finds a host that answers, and logs in.
+// Finds a host that answers, logs in, and sets the isolation.
 
 import net from 'node:net';
 import tls from 'node:tls';
 
 import { Connection } from './connection.js';
 import { CONNECTION_LOST, UNREACHABLE, WindrowError, messageOf, stateOf } from './errors.js';
-import { ABORT, ACK, HELLO, HELLO_OK, LOCATE, ROUTING, encode, payloadOf } from './frames.js';
+import { ABORT, ACK, HELLO, HELLO_OK, LOCATE, QUERY, RESULT, ROUTING, encode, payloadOf } from './frames.js';
 import { readRouting } from './routing.js';
 
 const PROTOCOL_VERSION = 1;
@@ -31,7 +31,7 @@ function socketTo({ host, port }, trust) {
  * @param {{ isBackground?: boolean, clusterId?: string }} options Only a node with this id is sent the password.
  */
 export async function dial(settings, signal, { isBackground = false, clusterId } = {}) {
-  const { user, password } = settings;
+  const { user, password, isolation } = settings;
   // Without a password, a request that does nothing tells a node from a port that only accepts.
   const greeting = password ? encode(HELLO, (out) => out.u16(PROTOCOL_VERSION).s16(user).s16(password)) : encode(ABORT);
   const opening = clusterId === undefined ? greeting : encode(LOCATE, (out) => out.s32(''));
@@ -52,6 +52,11 @@ export async function dial(settings, signal, { isBackground = false, clusterId }
         connection.send(greeting);
       }
       payloadOf(await connection.receive(), password ? HELLO_OK : ACK);
+      // Every connection gets it, so unlike a user's SET it ties the session to none.
+      if (isolation !== null) {
+        connection.send(encode(QUERY, (out) => out.bytes(Buffer.from(`SET windrow.isolation = ${isolation}`))));
+        payloadOf(await connection.receive(), RESULT);
+      }
       connection.timeout = settings.requestTimeout;
       return connection;
     } catch (error) {

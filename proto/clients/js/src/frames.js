@@ -3,6 +3,8 @@
 import { LIMIT_EXCEEDED, WindrowError, malformed, refusal } from './errors.js';
 import { Writer } from './writer.js';
 
+export const QUERY = 0x01;
+export const RESULT = 0x02;
 export const ERROR = 0x03;
 export const BULK_OK = 0x05;
 export const STREAM_COMMIT = 0x0b;

@@ -10,7 +10,9 @@ const CONNECT_TIMEOUT_MS = 5000;
 const REQUEST_TIMEOUT_MS = 600_000;
 /** Node's timers fire at once when given more. */
 const TIMEOUT_MS_MAX = 2 ** 31 - 1;
+const CONNECT_OPTIONS = ['hosts', 'user', 'password', 'tls', 'connectTimeout', 'requestTimeout', 'direct', 'isolation'];
 const DIRECT = ['nothing', 'reads', 'readsAndWrites'];
+const ISOLATIONS = /** @type {const} */ (['snapshot', 'postgres']);
 
 /**
  * @typedef {import('../types/windrow.js').Hosts} Hosts
@@ -24,6 +26,7 @@ const DIRECT = ['nothing', 'reads', 'readsAndWrites'];
  * @property {number} connectTimeout
  * @property {number} requestTimeout
  * @property {NonNullable<ConnectOptions['direct']>} direct
+ * @property {typeof ISOLATIONS[number] | null} isolation Null for the node's own.
  */
 
 /**
@@ -46,12 +49,16 @@ export function checkOptions(options, known) {
 export function settingsFrom(given) {
   const isList = typeof given === 'string' || Array.isArray(given);
   const options = /** @type {ConnectOptions} */ (isList ? { hosts: given } : given);
-  checkOptions(options, ['hosts', 'user', 'password', 'tls', 'connectTimeout', 'requestTimeout', 'direct']);
+  checkOptions(options, CONNECT_OPTIONS);
   const { hosts = '127.0.0.1', user = 'windrow', password = process.env.WINDROW_PASSWORD ?? '' } = options;
   const list = typeof hosts === 'string' ? hosts.split(',') : hosts;
   if (!Array.isArray(list) || list.length === 0) throw new TypeError('hosts must name at least one HOST[:PORT]');
   const direct = options.direct ?? 'reads';
   if (!DIRECT.includes(direct)) throw new TypeError(`direct must be one of ${DIRECT.join(', ')}`);
+  const isolation = options.isolation ?? null;
+  if (isolation !== null && !ISOLATIONS.includes(isolation)) {
+    throw new TypeError(`isolation must be one of ${ISOLATIONS.join(', ')}`);
+  }
   return {
     addresses: list.map(addressFrom),
     user: checkedText(user, 'the user'),
@@ -60,6 +67,7 @@ export function settingsFrom(given) {
     connectTimeout: milliseconds(options.connectTimeout ?? CONNECT_TIMEOUT_MS, 'connectTimeout'),
     requestTimeout: milliseconds(options.requestTimeout ?? REQUEST_TIMEOUT_MS, 'requestTimeout'),
     direct,
+    isolation,
   };
 }
 

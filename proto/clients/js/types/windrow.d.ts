@@ -24,6 +24,11 @@ export interface ConnectOptions {
    * With `readsAndWrites`, a write is error 40003 if that node fails meanwhile.
    */
   direct?: 'nothing' | 'reads' | 'readsAndWrites';
+  /**
+   * What the isolation levels mean, set on every connection that is opened. By default the node's own setting, which
+   * RESET ALL and DISCARD ALL also go back to.
+   */
+  isolation?: 'snapshot' | 'postgres';
 }
 
 export interface QueryOptions {

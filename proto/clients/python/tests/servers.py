@@ -6,7 +6,7 @@ import threading
 from contextlib import suppress
 
 ERROR, BULK_OK, COMMIT, HELLO, QUERY, CHUNK, DONE, LOAD_START = 0x03, 0x05, 0x0B, 0x20, 0x22, 0x23, 0x24, 0x28
-LOCATE, ROUTING = 0x2A, 0x2B
+PLAIN_QUERY, RESULT, LOCATE, ROUTING = 0x01, 0x02, 0x2A, 0x2B
 
 
 def frame(kind, payload=b""):

@@ -6,7 +6,7 @@ from uuid import UUID
 
 from . import _load
 from ._answer import Answer
-from ._dialer import Dialer, Tls
+from ._dialer import Dialer, Isolation, Tls
 from ._errors import LOST, Error
 from ._parameters import Parameter
 from ._pipeline import Pipeline
@@ -117,6 +117,7 @@ def connect(
     timeout: float | None = 600.0,
     compression: Literal["none", "lz4", "zstd"] | None = None,
     direct: Direct = "reads",
+    isolation: Isolation | None = None,
 ) -> Connection:
     """Connects to the first host that answers.
 
@@ -131,9 +132,14 @@ def connect(
         compression: Of results. By default, none from a loopback address and LZ4 from any other.
         direct: Which statements by key go straight to the node that leads their shard. A read whose node fails is sent
             again. A write saves a hop, but its outcome is unknown if that node fails meanwhile.
+        isolation: What the isolation levels mean, set on every socket that is opened. By default, the node's own
+            setting, which RESET ALL and DISCARD ALL also go back to.
     """
     if compression is not None and compression not in COMPRESSION_FLAGS:
         raise ValueError(f"compression must be 'none', 'lz4' or 'zstd', not {compression!r}")
     if direct not in get_args(Direct):
         raise ValueError(f"direct must be 'nothing', 'reads' or 'reads_and_writes', not {direct!r}")
-    return Connection(Session(Dialer(host, user, password, tls, connect_timeout, timeout)), compression, direct)
+    if isolation is not None and isolation not in get_args(Isolation):
+        raise ValueError(f"isolation must be 'snapshot' or 'postgres', not {isolation!r}")
+    dialer = Dialer(host, user, password, tls, connect_timeout, timeout, isolation)
+    return Connection(Session(dialer), compression, direct)

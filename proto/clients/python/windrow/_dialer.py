@@ -1,4 +1,4 @@
-"""Opening a link: the list of hosts, TLS and the log-in."""
+"""Opening a link: the list of hosts, TLS, the log-in and the isolation."""
 
 import ipaddress
 import os
@@ -6,7 +6,7 @@ import re
 import socket
 import ssl
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Literal, NamedTuple, get_args
 
 from ._errors import UNREACHABLE, Broken, Error, Refused
 from ._link import Frame, Link, frame, s16
@@ -15,6 +15,11 @@ _DEFAULT_PORT = 5050
 _HOST = re.compile(r"(?:\[(?P<bracketed>[^\]]+)\]|(?P<name>[^:\[\]\s]+))(?::(?P<port>[0-9]{1,5}))?")
 
 Tls = bool | str | os.PathLike[str] | ssl.SSLContext | None
+Isolation = Literal["snapshot", "postgres"]
+
+_SET_ISOLATION = {
+    name: frame(Frame.PLAIN_QUERY, f"SET windrow.isolation = {name}".encode()) for name in get_args(Isolation)
+}
 
 
 class Host(NamedTuple):
@@ -72,6 +77,7 @@ class Dialer:
         tls: Tls,
         connect_timeout: float,
         timeout: float | None,
+        isolation: Isolation | None,
     ) -> None:
         self.hosts = [parse_host(host.strip()) for host in (hosts.split(",") if isinstance(hosts, str) else hosts)]
         if not self.hosts:
@@ -82,6 +88,7 @@ class Dialer:
         if password is None:
             password = os.environ.get("WINDROW_PASSWORD")
         self._hello = password and frame(Frame.HELLO, b"\1\0", s16(user, "the user"), s16(password, "the password"))
+        self._set_isolation = None if isolation is None else _SET_ISOLATION[isolation]
 
     @property
     def timeout(self) -> float | None:
@@ -121,6 +128,11 @@ class Dialer:
             if self._hello:
                 link.send(self._hello)
                 link.receive(Frame.HELLO_OK)
+                link.read(link.unread)
+            # Every link gets it, so unlike a user's SET it ties the session to none.
+            if self._set_isolation:
+                link.send(self._set_isolation)
+                link.receive(Frame.RESULT)
                 link.read(link.unread)
             connected.settimeout(self._timeout)
         except BaseException:

@@ -15,6 +15,8 @@ _HEAD = struct.Struct("<IB")
 
 
 class Frame(IntEnum):
+    PLAIN_QUERY = 0x01
+    RESULT = 0x02
     ERROR = 0x03
     BULK_OK = 0x05
     COMMIT = 0x0B

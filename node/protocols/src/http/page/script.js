@@ -13,10 +13,12 @@
  *   segment_bytes: ?number, error: ?string}} Shard
  * @typedef {{id: number | string, node: number, user_name: string, kind: "statement" | "load", elapsed_ms: number,
  *   rows: number, query: ?string}} Query
+ * @typedef {{id: number, node: number, user_name: string, state: string, waited_ms: ?number, blocked_by: number[],
+ *   waits_for: ?("tuple" | "relation" | "object" | "advisory"), query: ?string}} Session
  * @typedef {{node: number, seconds_ago: number, statements: number, errors: number, rows_read: number,
  *   rows_written: number, p50_us: ?number, p99_us: ?number}} Sample
  * @typedef {{node: number, cluster: Cluster, nodes: Member[], tables: Table[], shards: Shard[], queries: Query[],
- *   metrics: Sample[]}} Status
+ *   sessions: Session[], metrics: Sample[]}} Status
  * @typedef {Element | string} Child
  * @typedef {Record<string, string | number>} Attributes
  * @typedef {"good" | "warn" | "bad"} Tone
@@ -255,22 +257,47 @@ function showNodes({ cluster, nodes }) {
   ]));
 }
 
+/** @param {{query: ?string}} running */
+function queryText({ query }) {
+  if (query === null) return html("span", { class: "muted" }, "Not shown to your user");
+  return code(query.length > MAX_QUERY_LENGTH ? `${query.slice(0, MAX_QUERY_LENGTH)}…` : query);
+}
+
+/** @param {number} ms */
+const elapsed = (ms) => (ms < 1000 ? `${Math.round(ms)} ms` : duration(ms / 1000));
+
+/** @param {Session[]} sessions */
+function showWaits(sessions) {
+  const waiting = sessions.filter((session) => session.waits_for !== null);
+  if (!waiting.length) return show("waits", empty("No session waits for a lock."));
+  const subjects = { tuple: "rows", relation: "a table", object: "a name", advisory: "an advisory key" };
+  const byItsId = new Map(sessions.map((session) => [session.id, session]));
+  /** @param {number} id */
+  const blocker = (id) => {
+    const session = byItsId.get(id);
+    return session ? `${id} (${session.user_name} on node ${session.node}, ${session.state})` : String(id);
+  };
+  show("waits", ...table(waiting.sort((a, b) => (b.waited_ms || 0) - (a.waited_ms || 0)), [
+    ["ID", "", (session) => String(session.id)],
+    ["Node", "", (session) => String(session.node)],
+    ["Wants", "", (session) => (session.waits_for ? subjects[session.waits_for] : UNKNOWN)],
+    ["Waits for", "", (session) => session.blocked_by.map(blocker).join(", ") || UNKNOWN],
+    ["Waited", "number", (session) => elapsed(session.waited_ms || 0)],
+    ["Query", "wide", queryText],
+  ]));
+}
+
 /** @param {Query[]} queries */
 function showQueries(queries) {
   if (!queries.length) return show("queries", empty("Nothing is running."));
-  /** @param {Query} running */
-  const text = ({ query }) => {
-    if (query === null) return html("span", { class: "muted" }, "Not shown to your user");
-    return code(query.length > MAX_QUERY_LENGTH ? `${query.slice(0, MAX_QUERY_LENGTH)}…` : query);
-  };
   const list = table([...queries].sort((a, b) => b.elapsed_ms - a.elapsed_ms), [
     ["ID", "", (query) => String(query.id)],
     ["Node", "", (query) => String(query.node)],
     ["User", "", (query) => query.user_name],
     ["Kind", "", (query) => query.kind],
-    ["Elapsed", "number", ({ elapsed_ms: ms }) => (ms < 1000 ? `${Math.round(ms)} ms` : duration(ms / 1000))],
+    ["Elapsed", "number", (query) => elapsed(query.elapsed_ms)],
     ["Rows", "number", (query) => count(query.rows)],
-    ["Query", "wide", text],
+    ["Query", "wide", queryText],
   ]);
   show("queries", ...list, note("Oldest first. ", code("windrow admin cancel ID"), " stops one."));
 }
@@ -511,6 +538,7 @@ function draw() {
   show("source", `Cluster ${status.cluster.id}`, ` · as node ${status.node} saw it at ${time}`);
   showTotals(status);
   showNodes(status);
+  showWaits(status.sessions);
   showQueries(status.queries);
   showTables(status.tables.filter((each) => matches(each.name)), filter !== "");
   showMap(status.shards.filter((shard) => matches(shard.table_name)), filter !== "");

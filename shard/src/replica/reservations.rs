@@ -10,6 +10,7 @@ use tokio::sync::Semaphore;
 use tokio::time::{Duration, Instant};
 use windrow_codec::key;
 
+use crate::locks::{LockMode, LockTarget, RowLock};
 use crate::secondary::KeyRange;
 use crate::segment::Segment;
 use crate::{Result, Timestamp, TxnId};
@@ -40,11 +41,54 @@ impl Interest<'_> {
     }
 }
 
-/// The keys that one transaction holds: those listed, and all that are in its files.
+/// What one transaction holds.
+#[derive(Default)]
+pub struct Claims {
+    /// It writes the keys that are listed, and all that are in its files. Those of its deletions come last.
+    pub keys: Vec<Arc<[u8]>>,
+    pub files: Vec<Arc<Segment>>,
+    pub deleted_keys: usize,
+    pub deleted_files: usize,
+    pub locks: Vec<RowLock>,
+    /// It deletes every row.
+    pub clears: bool,
+}
+
+impl Claims {
+    /// The keys and files whose writes conflict with a lock of this mode.
+    fn writes_against(&self, mode: LockMode) -> (&[Arc<[u8]>], &[Arc<Segment>]) {
+        if mode.conflicts_with(LockMode::ForNoKeyUpdate) {
+            return (&self.keys, &self.files);
+        }
+        (&self.keys[self.keys.len() - self.deleted_keys..], &self.files[self.files.len() - self.deleted_files..])
+    }
+
+    /// Whether it writes a row that such a lock would forbid it to. A file in a locked span is taken to.
+    pub fn writes_under(&self, target: &LockTarget, mode: LockMode) -> Result<bool> {
+        let (keys, files) = self.writes_against(mode);
+        if self.clears || keys.iter().any(|key| target.covers(key)) {
+            return Ok(true);
+        }
+        match &target.span {
+            Some(span) => Ok(files.iter().any(|file| span.overlaps(file.first_key(), file.last_key()))),
+            None => target.keys.iter().try_fold(false, |found, key| Ok(found || files_hold(files, key)?)),
+        }
+    }
+
+    pub fn conflicts_with(&self, lock: &RowLock) -> Result<bool> {
+        Ok(self.locks.iter().any(|own| own.conflicts_with(lock)) || self.writes_under(&lock.target, lock.mode())?)
+    }
+}
+
+fn files_hold(files: &[Arc<Segment>], key: &[u8]) -> Result<bool> {
+    let hash = key::hash(key);
+    files.iter().try_fold(false, |found, file| Ok(found || file.find(key, hash, |_| Ok(true))?.is_some()))
+}
+
+/// A transaction's [`Claims`], from when it is admitted until its outcome is applied.
 pub struct Reservation {
     pub txn: TxnId,
-    keys: Vec<Arc<[u8]>>,
-    files: Vec<Arc<Segment>>,
+    pub claims: Claims,
     /// A lower bound on the commit timestamp. Reads at earlier snapshots do not wait for this transaction.
     earliest: AtomicU64,
     /// Signals release: it never has permits, and closing it wakes all waiters.
@@ -55,18 +99,23 @@ pub struct Reservation {
 
 impl Reservation {
     /// Readers ignore the new reservation until [`Self::may_commit_from`] is called.
-    pub fn new(txn: TxnId, keys: Vec<Arc<[u8]>>, files: Vec<Arc<Segment>>) -> Arc<Self> {
+    pub fn new(txn: TxnId, claims: Claims) -> Arc<Self> {
         let earliest = Timestamp::MAX.0.into();
         let released = Semaphore::new(0);
-        Arc::new(Self { txn, keys, files, earliest, released, obstacle: Mutex::default() })
+        Arc::new(Self { txn, claims, earliest, released, obstacle: Mutex::default() })
     }
 
     pub fn keys(&self) -> &[Arc<[u8]>] {
-        &self.keys
+        &self.claims.keys
     }
 
-    pub fn has_files(&self) -> bool {
-        !self.files.is_empty()
+    /// Whether it writes keys that it does not list.
+    pub fn has_unlisted_keys(&self) -> bool {
+        !self.claims.files.is_empty() || self.claims.clears
+    }
+
+    fn writes_rows(&self) -> bool {
+        self.has_unlisted_keys() || !self.keys().is_empty()
     }
 
     pub fn earliest_commit(&self) -> Timestamp {
@@ -90,24 +139,24 @@ impl Reservation {
     }
 
     fn files_hold(&self, key: &[u8]) -> Result<bool> {
-        let hash = key::hash(key);
-        self.files.iter().try_fold(false, |found, file| Ok(found || file.find(key, hash, |_| Ok(true))?.is_some()))
+        files_hold(&self.claims.files, key)
     }
 
     fn may_touch(&self, ranges: &[KeyRange]) -> bool {
-        !self.files.is_empty()
-            || self.keys.len().saturating_mul(ranges.len()) > RANGE_TESTS_MAX
-            || self.keys.iter().any(|key| ranges.iter().any(|range| range.holds(key)))
+        self.has_unlisted_keys()
+            || self.keys().len().saturating_mul(ranges.len()) > RANGE_TESTS_MAX
+            || self.keys().iter().any(|key| ranges.iter().any(|range| range.holds(key)))
     }
 
     /// Whether this reservation's files share a key with `other`. The check may read all of the files.
     pub fn files_meet(&self, other: &Self) -> Result<bool> {
-        for key in &other.keys {
+        for key in other.keys() {
             if self.files_hold(key)? {
                 return Ok(true);
             }
         }
-        for file in self.files.iter().filter(|file| other.files.iter().any(|other| other.overlaps(file))) {
+        for file in self.claims.files.iter().filter(|file| other.claims.files.iter().any(|other| other.overlaps(file)))
+        {
             if file.any_key(|_, key| other.files_hold(key))? {
                 return Ok(true);
             }
@@ -117,25 +166,27 @@ impl Reservation {
 }
 
 #[derive(Default)]
-struct LockTable {
+struct Index {
     all: BTreeMap<TxnId, Arc<Reservation>>,
     by_key: HashMap<Arc<[u8]>, Arc<Reservation>>,
-    with_files: Vec<Arc<Reservation>>,
+    with_unlisted_keys: Vec<Arc<Reservation>>,
+    with_locks: Vec<Arc<Reservation>>,
 }
 
-impl LockTable {
+impl Index {
     fn possible_holders(&self, key: &[u8]) -> impl Iterator<Item = &Arc<Reservation>> {
-        let in_files =
-            move |holder: &&Arc<Reservation>| holder.files.iter().any(|f| f.may_contain(key, key::hash(key)));
-        self.by_key.get(key).into_iter().chain(self.with_files.iter().filter(in_files))
+        let may_hold = move |holder: &&Arc<Reservation>| {
+            holder.claims.clears || holder.claims.files.iter().any(|file| file.may_contain(key, key::hash(key)))
+        };
+        self.by_key.get(key).into_iter().chain(self.with_unlisted_keys.iter().filter(may_hold))
     }
 }
 
 /// The reservations of one leader. Only its actor changes them.
 #[derive(Default)]
-pub struct Locks(RwLock<LockTable>);
+pub struct Reservations(RwLock<Index>);
 
-impl Locks {
+impl Reservations {
     pub fn get(&self, txn: TxnId) -> Option<Arc<Reservation>> {
         self.0.read().all.get(&txn).cloned()
     }
@@ -144,14 +195,36 @@ impl Locks {
         self.0.read().all.values().cloned().collect()
     }
 
-    /// A transaction that holds one of the keys.
-    pub fn holder(&self, keys: &[Arc<[u8]>]) -> Result<Option<Arc<Reservation>>> {
+    /// A transaction whose writes or locks conflict with `lock`.
+    pub fn against(&self, lock: &RowLock) -> Result<Option<Arc<Reservation>>> {
+        for holder in self.0.read().all.values() {
+            if holder.claims.conflicts_with(lock)? {
+                return Ok(Some(holder.clone()));
+            }
+        }
+        Ok(None)
+    }
+
+    /// A transaction that conflicts with `claims`. The keys in the files of those are not compared with written keys.
+    pub fn rival(&self, claims: &Claims) -> Result<Option<Arc<Reservation>>> {
+        for lock in &claims.locks {
+            if let Some(holder) = self.against(lock)? {
+                return Ok(Some(holder));
+            }
+        }
         let table = self.0.read();
-        for key in keys {
+        for holder in &table.with_locks {
+            for lock in &holder.claims.locks {
+                if claims.writes_under(&lock.target, lock.mode())? {
+                    return Ok(Some(holder.clone()));
+                }
+            }
+        }
+        for key in &claims.keys {
             if let Some(holder) = table.by_key.get(key) {
                 return Ok(Some(holder.clone()));
             }
-            for holder in &table.with_files {
+            for holder in &table.with_unlisted_keys {
                 if holder.files_hold(key)? {
                     return Ok(Some(holder.clone()));
                 }
@@ -162,20 +235,24 @@ impl Locks {
 
     pub fn reserve(&self, reservation: &Arc<Reservation>) {
         let mut table = self.0.write();
-        debug_assert!(reservation.keys.iter().all(|key| !table.by_key.contains_key(key)), "a key has two holders");
+        debug_assert!(reservation.keys().iter().all(|key| !table.by_key.contains_key(key)), "a key has two holders");
         let earlier = table.all.insert(reservation.txn, reservation.clone());
         assert!(earlier.is_none(), "transaction {} has two reservations", reservation.txn);
-        table.by_key.extend(reservation.keys.iter().map(|key| (key.clone(), reservation.clone())));
-        if !reservation.files.is_empty() {
-            table.with_files.push(reservation.clone());
+        table.by_key.extend(reservation.keys().iter().map(|key| (key.clone(), reservation.clone())));
+        if reservation.has_unlisted_keys() {
+            table.with_unlisted_keys.push(reservation.clone());
+        }
+        if !reservation.claims.locks.is_empty() {
+            table.with_locks.push(reservation.clone());
         }
     }
 
     pub fn release(&self, txn: TxnId) {
         let mut table = self.0.write();
         if let Some(reservation) = table.all.remove(&txn) {
-            reservation.keys.iter().for_each(|key| drop(table.by_key.remove(key)));
-            table.with_files.retain(|holder| holder.txn != txn);
+            reservation.keys().iter().for_each(|key| drop(table.by_key.remove(key)));
+            table.with_unlisted_keys.retain(|holder| holder.txn != txn);
+            table.with_locks.retain(|holder| holder.txn != txn);
             reservation.released.close();
         }
     }
@@ -183,7 +260,7 @@ impl Locks {
     /// The writes that a read at `snapshot` must wait for. One may be listed more than once.
     pub fn blockers(&self, snapshot: Timestamp, interest: Interest) -> Vec<Arc<Reservation>> {
         let table = self.0.read();
-        let may_land = |holder: &&Arc<Reservation>| holder.earliest_commit() <= snapshot;
+        let may_land = |holder: &&Arc<Reservation>| holder.earliest_commit() <= snapshot && holder.writes_rows();
         if table.all.is_empty() {
             return Vec::new();
         }
