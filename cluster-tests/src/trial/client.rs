@@ -11,7 +11,7 @@ use windrow_codec::frame::Request;
 use super::{Outcome, Shared, locked};
 
 /// The SQLSTATEs that faults and other clients can cause.
-const EXPECTED: [&str; 7] = ["08006", "23505", "40001", "40003", "53000", "57P03", "72000"];
+const EXPECTED: [&str; 8] = ["08006", "23505", "40001", "40003", "40P01", "53000", "57P03", "72000"];
 
 /// Each row's values as text. A write or a load gives its count.
 pub type Rows = Vec<Vec<String>>;
@@ -139,6 +139,7 @@ impl Client {
         match (verb, request) {
             (Some("BEGIN"), _) => self.is_in_transaction = true,
             (Some("COMMIT"), _) => self.is_in_transaction = false,
+            (Some("ROLLBACK"), _) => (self.is_in_transaction, self.has_written) = (false, false),
             (Some("INSERT" | "UPDATE" | "DELETE"), _) | (_, Request::StreamCommit) => self.has_written = true,
             _ => {}
         }
@@ -149,6 +150,15 @@ impl Client {
 
     pub async fn sql(&mut self, sql: impl Into<String>) -> Result<Rows, Failure> {
         self.call(Request::Query { sql: sql.into() }).await
+    }
+
+    /// Begins a transaction at this level, with the meaning `snapshot` or `postgres`.
+    pub async fn begin(&mut self, level: &str, meaning: &str) -> Result<Rows, Failure> {
+        self.step(format!("BEGIN ISOLATION LEVEL {level}; SET LOCAL windrow.isolation = {meaning}")).await
+    }
+
+    pub fn pick<T: Copy>(&mut self, choices: &[T]) -> T {
+        choices[self.random.usize(..choices.len())]
     }
 
     /// For a step before the commit, whose failure stores nothing however it comes about.

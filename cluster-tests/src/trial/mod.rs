@@ -5,8 +5,11 @@
 mod bank;
 mod changes;
 mod client;
+mod families;
 mod lists;
 mod loads;
+mod migrations;
+mod mutexes;
 mod registers;
 mod schema;
 
@@ -52,7 +55,7 @@ pub struct Pace {
 #[async_trait]
 trait Workload: Send + Sync {
     fn name(&self) -> &'static str;
-    /// Each table's name and columns.
+    /// Each table's name and columns, parents first.
     fn tables(&self) -> &'static [(&'static str, &'static str)];
     async fn fill(&self, _: &mut Client) -> Result<()> {
         Ok(())
@@ -92,7 +95,11 @@ impl Trial {
         let crews: Vec<Crew> = vec![
             (Arc::new(registers::Registers::default()), 4),
             (Arc::new(bank::Bank), 2),
-            (Arc::new(lists::Lists::default()), 3),
+            (Arc::new(lists::Lists::new(lists::Level::Snapshot)), 3),
+            (Arc::new(lists::Lists::new(lists::Level::Serializable)), 3),
+            (Arc::new(mutexes::Mutexes::new(pace.pause)), 3),
+            (Arc::new(families::Families::new(pace.pause)), 3),
+            (Arc::new(migrations::Migrations::new(seed)), 1),
             (Arc::new(loads::Loads::new(pace.bulk_bytes)), 2),
             (Arc::new(schema::Schema::new(seed)), 1),
             (Arc::new(changes::Changes::new(seed, pace.pause)), 4),
@@ -110,6 +117,13 @@ impl Trial {
     pub async fn start_reads(database: Arc<dyn Database>, pace: Pace, seed: u64) -> Result<Self> {
         let crews: Vec<Crew> = vec![(Arc::new(registers::Registers::default()), 6), (Arc::new(bank::Bank), 2)];
         Self::start_crews(database, pace, seed, crews).await
+    }
+
+    /// As [`Self::start`], with only the workloads that rest on locks.
+    pub async fn start_locks(database: Arc<dyn Database>, pace: Pace, seed: u64) -> Result<Self> {
+        let mutexes = Arc::new(mutexes::Mutexes::new(pace.pause));
+        let families = Arc::new(families::Families::new(pace.pause));
+        Self::start_crews(database, pace, seed, vec![(mutexes, 8), (families, 4)]).await
     }
 
     async fn start_crews(database: Arc<dyn Database>, pace: Pace, seed: u64, crews: Vec<Crew>) -> Result<Self> {
@@ -178,7 +192,7 @@ impl Trial {
 
     pub async fn drop_tables(self) -> Result<()> {
         let mut client = Client::patient(&self.shared, Rng::with_seed(0));
-        for (name, _) in self.workloads.iter().flat_map(|workload| workload.tables()) {
+        for (name, _) in self.workloads.iter().flat_map(|workload| workload.tables()).rev() {
             client.sql(format!("DROP TABLE {name}")).await?;
         }
         Ok(())

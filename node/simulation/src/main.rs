@@ -9,6 +9,7 @@ mod entropy;
 mod faults;
 mod half_death;
 mod health;
+mod holders;
 mod lag;
 mod log;
 mod network;
@@ -63,6 +64,11 @@ fn schema_change_seeds() {
 #[test]
 fn deposed_leader_seeds() {
     run_seeds("deposed_leader_seeds", "0..6", deposed::story);
+}
+
+#[test]
+fn lost_lock_seeds() {
+    run_seeds("lost_lock_seeds", "0..6", holders::story);
 }
 
 /// Plays `story` for the test of that name. `SEEDS` is one number, or `FIRST..END`.
