@@ -39,10 +39,14 @@ pub fn pgbench(system: &System, clients: u64, limit: &str, script: &str) -> Resu
 }
 
 pub fn run_pgbench(system: &System, clients: u64, arguments: &[&str]) -> Result<(u64, f64)> {
+    run_pgbench_at(&system.url()?, clients, arguments)
+}
+
+pub fn run_pgbench_at(url: &str, clients: u64, arguments: &[&str]) -> Result<(u64, f64)> {
     let mut command = Command::new("pgbench");
     let threads = (std::thread::available_parallelism()?.get() as u64).min(clients);
     command.args(["--no-vacuum", "--protocol=prepared", "--define=n=0", &format!("--client={clients}")]);
-    command.arg(format!("--jobs={threads}")).args(arguments).arg(system.url()?);
+    command.arg(format!("--jobs={threads}")).args(arguments).arg(url);
     let printed = Finished::of(&mut command)?.success()?;
     let after = |words: &str| printed.split_once(words).and_then(|(_, rest)| rest.split([' ', '/', '\n']).next());
     let (count, rate) = after("actually processed: ").zip(after("tps = ")).context("pgbench gave no rate")?;

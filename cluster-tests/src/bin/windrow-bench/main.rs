@@ -19,6 +19,8 @@ mod rows;
 mod spread;
 mod standings;
 mod system;
+mod tpcc;
+mod transactions;
 mod unlike;
 
 use std::path::PathBuf;
@@ -60,6 +62,7 @@ enum Part {
     Indexes,
     Cluster,
     Replicated,
+    Transactions,
     RoundTrips,
     Spread,
     Memory,
@@ -106,6 +109,9 @@ async fn main() -> anyhow::Result<()> {
     }
     if wants(Part::Replicated) {
         replicated::run(names.contains(&Name::Postgresql), &files, runs, &mut standings).await?;
+    }
+    if wants(Part::Transactions) {
+        transactions::run(names.contains(&Name::Postgresql), scale, runs, &mut standings).await?;
     }
     if wants(Part::RoundTrips) {
         round_trips::run(&mut report).await?;

@@ -1,11 +1,9 @@
 //! Short statements on three nodes, beside PostgreSQL with two synchronous standbys.
 
-use std::process::Command;
 use std::time::Instant;
 
 use anyhow::{Context, Result, ensure};
 use futures::future::try_join_all;
-use windrow_cluster_tests::Finished;
 use windrow_cluster_tests::tpch::LINEITEM;
 use windrow_codec::Value;
 use windrow_proto::Client;
@@ -18,26 +16,20 @@ use crate::system::{Name, System};
 
 /// Reads that a client asks for at a time.
 const PIPELINE: usize = 256;
-const TRANSACTION_CLIENTS: u64 = 8;
-const TRANSACTION_SECONDS: u64 = 5;
 
 #[derive(Clone, Copy, PartialEq)]
 enum Work {
     Reads,
     PipelinedReads,
     Inserts { clients: u64 },
-    Pgbench,
-    Sysbench,
 }
 
 /// Each with the least that our rate should be, as a multiple of PostgreSQL's.
-const WORKS: [(Work, &str, f64); 6] = [
+const WORKS: [(Work, &str, f64); 4] = [
     (Work::Reads, "Three nodes: reads by key, 8 clients", 0.5),
     (Work::PipelinedReads, "Three nodes: the same in the Rust client's pipelines", 3.0),
     (Work::Inserts { clients: 1 }, "Three nodes: inserts, 1 client", 0.7),
     (Work::Inserts { clients: 32 }, "Three nodes: inserts, 32 clients", 1.0),
-    (Work::Pgbench, "Three nodes: pgbench's own script, 8 clients", 0.3),
-    (Work::Sysbench, "Three nodes: sysbench's `oltp_read_write`, 8 clients", 0.5),
 ];
 
 async fn read_in_pipelines(address: &str, scale: f64, seed: u64) -> Result<(u64, f64)> {
@@ -53,31 +45,14 @@ async fn read_in_pipelines(address: &str, scale: f64, seed: u64) -> Result<(u64,
     Ok((reads, reads as f64 / started.elapsed().as_secs_f64()))
 }
 
-fn sysbench(system: &System, scale: f64, arguments: &[&str]) -> Result<String> {
-    let address = system.address()?;
-    let (host, port) = address.split_once(':').context("the address has no port")?;
-    let mut command = Command::new("sysbench");
-    command.args(["--db-driver=pgsql", "--pgsql-user=windrow", "--pgsql-db=windrow"]);
-    command.args([format!("--pgsql-host={host}"), format!("--pgsql-port={port}")]);
-    // The workload expects ids from 1 without gaps, which our SERIAL does not promise.
-    command.args(["--auto-inc=off", &format!("--table-size={}", (1e6 * scale) as u64), "oltp_read_write"]);
-    Finished::of(command.args(arguments)).context("it needs Debian's `sysbench`")?.success()
-}
-
 async fn fill(system: &mut System, files: &Files) -> Result<()> {
     system.create(LINEITEM, false).await?;
     system.load("lineitem", &files.tpch("lineitem")?).await?;
-    Finished::of(Command::new("pgbench").args(["--initialize", "--scale=10", "--quiet", &system.url()?]))?.success()?;
-    sysbench(system, files.scale, &["prepare"])?;
-    for table in ["lineitem", "pgbench_accounts", "sbtest1"] {
-        system.settle(table).await?;
-    }
-    Ok(())
+    system.settle("lineitem").await
 }
 
-/// Returns how many operations ended, and how many a second. One that meets a conflict is tried again.
+/// Returns how many operations ended, and how many a second.
 async fn perform(work: Work, system: &mut System, scale: f64, run: u64) -> Result<(u64, f64)> {
-    let time = format!("--time={TRANSACTION_SECONDS}");
     match work {
         Work::Reads => keys::read_orders(system, scale),
         Work::PipelinedReads => {
@@ -86,31 +61,7 @@ async fn perform(work: Work, system: &mut System, scale: f64, run: u64) -> Resul
             Ok(try_join_all(readers).await?.into_iter().fold((0, 0.0), |sum, own| (sum.0 + own.0, sum.1 + own.1)))
         }
         Work::Inserts { clients } => keys::insert_events(system, clients).await,
-        Work::Pgbench => keys::run_pgbench(system, TRANSACTION_CLIENTS, &[&time, "--max-tries=100000"]),
-        Work::Sysbench => {
-            let report = sysbench(system, scale, &[&time, &format!("--threads={TRANSACTION_CLIENTS}"), "run"])?;
-            let (_, rest) = report.split_once("transactions:").context("sysbench gave no rate")?;
-            let mut words = rest.split([' ', '(']).filter(|word| !word.is_empty());
-            let (count, rate) = words.next().zip(words.next()).context("sysbench gave no rate")?;
-            Ok((count.parse()?, rate.parse()?))
-        }
     }
-}
-
-/// pgbench adds each amount to an account, a teller and a branch, and notes it in the history.
-async fn check_pgbench(system: &mut System) -> Result<()> {
-    let mut totals = Vec::new();
-    for (column, table) in
-        [("abalance", "accounts"), ("tbalance", "tellers"), ("bbalance", "branches"), ("delta", "history")]
-    {
-        totals.push(system.sql(&format!("SELECT sum({column}) FROM pgbench_{table}")).await?.rows);
-    }
-    ensure!(
-        totals.iter().all(|total| *total == totals[0]),
-        "{}'s books do not add up: {totals:?}",
-        system.name.shown()
-    );
-    Ok(())
 }
 
 pub async fn run(has_peer: bool, files: &Files, runs: u32, standings: &mut Standings) -> Result<()> {
@@ -139,7 +90,6 @@ pub async fn run(has_peer: bool, files: &Files, runs: u32, standings: &mut Stand
             }
         }
         for system in &mut systems {
-            check_pgbench(system).await?;
             latencies.add(system.name, keys::latency_during_load(system, files, run).await?);
         }
     }
