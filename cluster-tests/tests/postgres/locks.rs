@@ -81,6 +81,39 @@ async fn a_wide_update_ends_beside_small_ones_through_another_node() {
 }
 
 #[tokio::test]
+async fn a_wide_update_catches_up_with_writers_of_new_rows() {
+    let setup = "CREATE TABLE t (id INT PRIMARY KEY, n INT); INSERT INTO t SELECT generate_series(1, 5000), 0;
+        CREATE SEQUENCE runs";
+    let (cluster, wide) = cluster_with(1, setup).await;
+    let small = client(&cluster, 0).await;
+    let endless = async {
+        for id in 5001.. {
+            rows(&small, &format!("INSERT INTO t VALUES ({id}, 0)")).await;
+            rows(&small, &format!("UPDATE t SET n = 0 WHERE id = {}", id - 1)).await;
+        }
+    };
+    let counted = "UPDATE t SET n = (SELECT nextval('runs'))";
+    tokio::select! { () = endless => {}, _ = rows(&wide, counted) => {} }
+    let runs: u32 = rows(&wide, "SELECT currval('runs')").await[0].parse().unwrap();
+    assert!(runs <= 7, "it ran {runs} times");
+}
+
+#[tokio::test]
+async fn an_upsert_by_a_unique_value_and_a_delete_never_deadlock() {
+    let (cluster, _) = cluster_with(3, "CREATE TABLE t (id INT PRIMARY KEY, u INT UNIQUE, n INT)").await;
+    let work = async |worker: usize| {
+        let client = postgres_client(&cluster, worker).await;
+        for id in (0..15).map(|round| 100 * worker + round) {
+            rows(&client, &format!("INSERT INTO t VALUES ({id}, 1, 1) ON CONFLICT (u) DO UPDATE SET n = t.n + 1"))
+                .await;
+            rows(&client, "DELETE FROM t WHERE u = 1").await;
+        }
+    };
+    join_all((0..4).map(work)).await;
+    assert_eq!(rows(&client(&cluster, 0).await, "SELECT count(*) FROM t").await, ["0"]);
+}
+
+#[tokio::test]
 async fn many_rows_are_locked_as_a_few_spans() {
     let setup = "CREATE TABLE t (id INT PRIMARY KEY) WITH (shards = 2); INSERT INTO t SELECT generate_series(1, 60000)";
     let (cluster, holder) = cluster_with(3, setup).await;

@@ -4,10 +4,13 @@ use std::collections::{HashMap, HashSet};
 
 use bytes::Bytes;
 use windrow_codec::{Error, Result, SqlState};
+use windrow_shard::locks::LockMode;
 use windrow_shard::{Op, ShardError, Stager};
 use windrow_sql::prepared::{Conflict, Part, QueryPlace, Write};
+use windrow_sql::unique::UniqueKey;
 
 use crate::load::Target;
+use crate::locks::{Locked, Rows};
 use crate::run::Run;
 use crate::transaction::Transaction;
 use crate::writer::{Writer, Written, values_of_record};
@@ -68,12 +71,57 @@ impl<'a> Resolver<'a> {
         Ok(writer.finish(transaction, false).await?.kept.records)
     }
 
+    /// Locks the rows that DO UPDATE is about to read. New primary keys are locked with them, so that two statements over
+    /// the same keys take them in one order.
+    async fn lock_rivals(
+        &self,
+        transaction: &mut Transaction,
+        key: &UniqueKey,
+        proposed: &[Bytes],
+        rivals: &[Option<Bytes>],
+    ) -> Result<()> {
+        let table = &self.write.table;
+        let records = rivals.iter().flatten().chain(proposed.iter().filter(|_| key.entries.is_none()));
+        let addresses = records.map(|record| table.definition.address_of(record)).collect::<Result<Vec<_>>>()?;
+        let request = transaction.row_request(table, LockMode::ForNoKeyUpdate);
+        let locked = transaction.caller.locker.lock_rows(&request, Rows::by_shard(addresses)).await?;
+        transaction.meet(locked).await
+    }
+
+    /// For DO NOTHING: waits for whoever is taking the values of `key` away from these rows, and keeps no lock.
+    async fn await_rivals(
+        &self,
+        transaction: &mut Transaction,
+        key: &UniqueKey,
+        rivals: &[Option<Bytes>],
+    ) -> Result<()> {
+        let definition = &self.write.table.definition;
+        let address = |record: &Bytes| match &key.entries {
+            Some(entries) => Ok(key.values(definition, record)?.map(|values| entries.definition.address(&values))),
+            None => definition.address_of(record).map(Some),
+        };
+        let addresses = rivals.iter().flatten().map(address).collect::<Result<Vec<_>>>()?;
+        let locker = transaction.caller.locker.clone();
+        let step = locker.next_step();
+        let request = transaction.row_request(key.entries.as_ref().unwrap_or(&self.write.table), LockMode::ForKeyShare);
+        let locked = locker.lock_rows(&request, Rows::by_shard(addresses.into_iter().flatten())).await?;
+        locker.release_from(step).await;
+        // A lock that another has held and given up has changed no value.
+        transaction.meet(Locked { was_locked: false, ..locked }).await
+    }
+
     async fn take_lot(&mut self, transaction: &mut Transaction, run: &mut Run, proposed: &[Bytes]) -> Result<()> {
         let Conflict { arbiters, update, .. } = self.conflict;
         let table = &self.write.table;
         let mut rivals = vec![None; proposed.len()];
         for key in arbiters {
             let found = transaction.rivals(table, key, proposed).await?;
+            if found.iter().any(Option::is_some) && transaction.locks_rows_of(table) {
+                match update {
+                    Some(_) => Box::pin(self.lock_rivals(transaction, key, proposed, &found)).await?,
+                    None => Box::pin(self.await_rivals(transaction, key, &found)).await?,
+                }
+            }
             rivals.iter_mut().zip(found).for_each(|(rival, found)| *rival = rival.take().or(found));
         }
         let mut inserts = transaction.load(Target::Existing(table.clone()), Op::Insert, |_| false)?;

@@ -1,6 +1,6 @@
 //! Checking the rows of a table that gets a constraint, and filling its new unique indexes or its copy.
 //!
-//! The table is locked against writers, and read at a timestamp taken after that, with the transaction's own writes.
+//! The table is locked against writers, and read with the transaction's own writes, if possible at a snapshot from after that.
 //! The commit checks that nobody has written since, and raises the shards' fences, which refuse the writes that were
 //! planned without the constraint. So a lock that is lost or passed costs a conflict, and no row escapes the check.
 

@@ -89,7 +89,8 @@ impl Transaction {
     fn locks_for(&self, edited: &Edited, fenced: &[Arc<Table>]) -> Vec<(Lockable, LockMode)> {
         let seen = &self.scope.names.tables;
         let is_postgres = self.isolation.is_postgres && !edited.is_concurrent;
-        // Under `snapshot` a change keeps out other changes, writers only if it must, and never a reader.
+        // Under `snapshot` a change keeps out other changes, and never a reader. It keeps out writers if it checks their
+        // rows, or if a later statement of its transaction may.
         let mildest = LockMode::ShareUpdateExclusive;
         let mut locks = Vec::new();
         let mut names = Vec::new();
@@ -106,7 +107,7 @@ impl Transaction {
             let mode = match &new {
                 Some(new) if is_postgres => usual_mode(old, new),
                 None if is_postgres => LockMode::AccessExclusive,
-                _ if fenced.iter().any(|table| table.id == id) => LockMode::ShareRowExclusive,
+                _ if !self.is_alone || fenced.iter().any(|table| table.id == id) => LockMode::ShareRowExclusive,
                 _ => mildest,
             };
             locks.push((Lockable::Table(old.origin), mode));
@@ -163,8 +164,12 @@ impl Transaction {
         if !self.reserve(stored, &edited.schema).await? {
             return Ok(false);
         }
-        // The writers that the locks have waited for have all committed by this time.
-        let time = catalog.timestamp().await?;
+        let alters = tables.iter().any(|(id, _)| stored.by_id.contains_key(id));
+        let time = match alters && self.can_move() {
+            // The rows are checked as the statements see them. If that is out of date, the commit fails.
+            true => self.move_snapshot().await.map(|_| self.scope.snapshot)?,
+            false => catalog.timestamp().await?,
+        };
         let none = SchemaDraft::default();
         self.schema = Some(self.schema.as_deref().unwrap_or(&none).with(stored, &edited.schema, &fenced, time).into());
         self.refresh_names()?;
@@ -212,6 +217,11 @@ impl Transaction {
             && create.query.is_some()
         {
             return Box::pin(self.create_filled(create, sql)).await;
+        }
+        if let ast::Definition::AlterSequence { name, .. } = definition
+            && let Ok(own) = self.scope.names.sequence(name)
+        {
+            self.node().catalog.give_back(&own.sequence).await;
         }
         let edit = |transaction: &Self| {
             let mut editor = transaction.editor(sql);
@@ -273,6 +283,7 @@ impl Transaction {
             load.make_room(self.node(), page.rows()).await?;
             (0..page.rows()).try_for_each(|row| push_row(&mut load, &table, &page, row, &inputs, &types))?;
         }
+        self.lock_selected_by(&run).await?;
         let count = load.rows;
         self.add_load(load, true).await.map(|()| RowSet::affected("SELECT", count))
     }

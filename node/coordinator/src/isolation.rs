@@ -20,15 +20,24 @@ use crate::locks::{Locked, Object, ObjectRequest, RowRequest, Taken};
 use crate::services::RunServices;
 use crate::transaction::{Running, Transaction};
 
-/// The code of the error that has a statement run again. No client sees it.
+/// The codes of the errors that have a statement run again, with its locks and without. No client sees them.
 const RUN_AGAIN: SqlState = SqlState("40W00");
+const START_OVER: SqlState = SqlState("40W01");
 
 pub fn run_again() -> Error {
     RUN_AGAIN.error("the statement has to run again")
 }
 
+pub fn start_over() -> Error {
+    START_OVER.error("the statement has given up its locks")
+}
+
+pub fn is_start_over(error: &Error) -> bool {
+    error.state() == START_OVER
+}
+
 pub fn is_run_again(error: &Error) -> bool {
-    error.state() == RUN_AGAIN
+    error.state() == RUN_AGAIN || is_start_over(error)
 }
 
 impl Transaction {
@@ -105,6 +114,7 @@ impl Transaction {
             is_explicit: false,
             holds_few_only: false,
             skips_changed: false,
+            earlier_runs: self.running.earlier_runs,
             snapshot: self.scope.snapshot,
             settings: &self.caller.settings,
             drafts: &self.scope.drafts,

@@ -9,6 +9,7 @@
 pub mod activity;
 mod actor;
 pub mod backup;
+mod binding;
 mod bulk;
 mod commit;
 mod commit_parts;

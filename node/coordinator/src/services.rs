@@ -232,6 +232,7 @@ impl Services for RunServices {
                 is_explicit: true,
                 holds_few_only: false,
                 skips_changed: self.is_fresh,
+                earlier_runs: 0,
                 snapshot: self.snapshot,
                 settings: &self.caller.settings,
                 drafts: &self.drafts,

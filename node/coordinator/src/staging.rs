@@ -117,6 +117,14 @@ impl Transaction {
             || self.scope.drafts.get(&table.id).is_some_and(|draft| draft.cleared_at.is_some())
     }
 
+    /// Whether the table's rows need locks. If so, a lone statement no longer tries without.
+    pub(super) fn locks_rows_of(&mut self, table: &Table) -> bool {
+        if self.locking == Locking::Late {
+            self.locking = Locking::Early;
+        }
+        self.locking == Locking::Early && !self.has_only_drafts(table)
+    }
+
     /// Locks the rows that `staged` writes. `None` if they need no lock.
     async fn lock_written(&mut self, staged: &Staged, is_undrafted: bool) -> Result<Option<Locked>> {
         let Staged { table, op, parts, .. } = staged;

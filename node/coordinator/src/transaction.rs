@@ -10,29 +10,29 @@ use windrow_cluster::{Drafts, Namespace, ReadLog, Table};
 use windrow_codec::Result;
 use windrow_common::error::unsupported;
 use windrow_interpreter::Scope;
-use windrow_shard::locks::LockMode;
 use windrow_shard::{LoadId, Op, Premises};
-use windrow_sql::prepared::Prepared;
 use windrow_sql::{Isolation, Parameters, Settings, Statement};
 use windrow_syntax::ast;
 use windrow_values::Clock;
 
 use crate::deferred::{Deferrals, Pending};
-use crate::isolation::is_run_again;
+use crate::isolation::{is_run_again, is_start_over};
 use crate::load::{Load, Staged, Target};
-use crate::locks::Object;
 use crate::open_transactions::Snapshot;
 use crate::references::ChildAction;
 use crate::rewrites::Rewrites;
-use crate::run::{Caller, Run};
+use crate::run::Caller;
 use crate::schema_change::OpenChange;
 use crate::schema_draft::SchemaDraft;
 use crate::services::RunServices;
+use crate::unread::is_final;
 use crate::{BulkRows, Node, RowSet};
 
 /// Rows that SKIP LOCKED can skip under a limit at first, and the factor by which that grows when they are too few.
 const FIRST_SKIPS_MAX: usize = 32;
 const SKIPS_GROWTH: usize = 16;
+/// How often a statement may run before it no longer gives way in a deadlock.
+const YIELDING_RUNS_MAX: u32 = 32;
 
 /// A statement or load that writes or locks, in a form that can be run again.
 pub enum Job<'a> {
@@ -80,6 +80,7 @@ pub struct Running {
     pub is_load: bool,
     /// It has locked every row of a write, and so knows that those are as its snapshot has them.
     pub has_locked_rows: bool,
+    pub earlier_runs: u32,
     pub skips_max: usize,
     /// What the node's count of them was when the statement last looked at the schema.
     pub strong_releases: u64,
@@ -234,98 +235,6 @@ impl Transaction {
         Ok(())
     }
 
-    /// True unless `table` is frozen. If it is, waits for it to thaw, and the caller must then look its name up again.
-    pub async fn is_ready(&mut self, table: &Table) -> Result<bool> {
-        if table.definition.frozen_by.is_some() {
-            let is_over = |state: &Arc<windrow_catalog::State>| {
-                state.tables.get(&table.id).is_none_or(|it| it.definition.frozen_by.is_none())
-            };
-            drop(self.caller.node.catalog.watch().wait_for(is_over).await);
-            self.refresh_names()?;
-        }
-        Ok(table.definition.frozen_by.is_none())
-    }
-
-    /// Locks a table for writing. False if its name must be looked up again.
-    pub async fn may_write(&mut self, table: &Table) -> Result<bool> {
-        Ok(self.is_ready(table).await? && self.lock_table(table, LockMode::RowExclusive).await?)
-    }
-
-    /// Locks the tables of a plan. False if it must be made again.
-    pub(super) async fn lock_tables_of(&mut self, prepared: &Prepared) -> Result<bool> {
-        for write in prepared.writes() {
-            if !self.may_write(&write.table).await? {
-                return Ok(false);
-            }
-        }
-        let is_written = |table: &&Arc<Table>| prepared.writes().any(|write| write.table.id == table.id);
-        let locked = prepared.locks.iter().map(|table| (table, LockMode::RowShare));
-        let read = prepared.reads.iter().map(|table| (table, LockMode::AccessShare));
-        for (table, mode) in Vec::from_iter(locked.chain(read).filter(|(table, _)| !is_written(table))) {
-            if !self.lock_table(table, mode).await? {
-                return Ok(false);
-            }
-        }
-        Ok(true)
-    }
-
-    /// For a statement that has no plan, since a change that is under way may make it valid. Locks each table whose name
-    /// is in its text, and returns false if it must be planned again.
-    async fn lock_tables_named_in(&mut self, sql: &str) -> Result<bool> {
-        let objects = &self.node().locks.objects;
-        if !objects.blocks_readers() && objects.strong_releases() == self.running.strong_releases {
-            return Ok(true);
-        }
-        let (tables, sql) = (self.scope.names.tables.clone(), sql.to_lowercase());
-        let words = BTreeSet::from_iter(sql.split(|letter: char| !letter.is_alphanumeric() && letter != '_'));
-        for table in tables.by_id.values().filter(|table| words.contains(&table.definition.name.to_lowercase()[..])) {
-            if !self.lock_table(table, LockMode::AccessShare).await? {
-                return Ok(false);
-            }
-        }
-        Ok(true)
-    }
-
-    /// Prepares a run of a statement. Without `locks_rows`, its FOR UPDATE has no effect.
-    pub async fn bind(&mut self, statement: &Statement, parameters: &Parameters, locks_rows: bool) -> Result<Run> {
-        let prepared = loop {
-            match statement.plan(&self.scope.names, self.scope.clock, parameters.classes()) {
-                Ok(prepared) if self.lock_tables_of(&prepared).await? => break prepared,
-                Err(error) if Box::pin(self.lock_tables_named_in(statement.sql())).await? => return Err(error),
-                _ => {}
-            }
-        };
-        let run =
-            self.caller.bind(statement, prepared, parameters, self.scope.clone(), Some(self.snapshot.clone())).await?;
-        Ok(self.with_services(run, locks_rows))
-    }
-
-    /// Prepares a run of a plan that has no arguments. The caller sees to the locks on its tables.
-    pub async fn run_of(&mut self, prepared: Prepared) -> Run {
-        let run = self.caller.run_of(prepared.into(), self.scope.clone(), Some(self.snapshot.clone())).await;
-        self.with_services(run, false)
-    }
-
-    fn with_services(&mut self, mut run: Run, locks_rows: bool) -> Run {
-        if run.prepared.calls_services || !run.prepared.locks.is_empty() {
-            let services = Arc::new(RunServices {
-                caller: self.caller.clone(),
-                names: self.scope.names.clone(),
-                snapshot: self.scope.snapshot,
-                drafts: if locks_rows { self.scope.drafts.clone() } else { Drafts::new() },
-                is_fresh: self.running.is_fresh && self.can_move(),
-                is_catalog_current: self.running.is_fresh.into(),
-                locks_rows,
-                skips_max: self.running.skips_max,
-                asked: Default::default(),
-            });
-            run.scope.services = Some(services.clone());
-            run.services = Some(services.clone());
-            self.running.services = Some(services);
-        }
-        run
-    }
-
     /// Runs a job, and runs it again for as long as it meets others and can have a later snapshot.
     pub async fn run(&mut self, job: &Job<'_>) -> Result<RowSet> {
         self.caller.handle.account.require(Role::Write, &self.node().catalog)?;
@@ -333,16 +242,22 @@ impl Transaction {
         self.running.is_load = matches!(job, Job::Load(_));
         loop {
             let before = self.work();
+            let may_give_way = self.running.earlier_runs < YIELDING_RUNS_MAX;
+            self.caller.locker.let_give_way_from(may_give_way.then_some(self.running.first_step));
             let mut result = self.attempt(job).await;
             if result.is_ok() && !(self.actions.is_empty() && self.pending.is_empty()) {
                 result = Box::pin(self.enforce_constraints()).await.and(result);
             }
             match result {
+                Err(error) if is_start_over(&error) => self.caller.locker.release_from(self.running.first_step).await,
                 Err(error) if is_run_again(&error) => {}
                 result => return result,
             }
             self.restore(before);
-            self.scope.reads.iter().for_each(|reads| reads.forget_statement());
+            self.running.earlier_runs += 1;
+            self.running.has_locked_rows = false;
+            // A snapshot that is pinned may have an open portal, whose reads are noted with the statement's.
+            self.scope.reads.iter().filter(|_| !self.running.is_pinned).for_each(|reads| reads.forget_statement());
             self.refresh_names()?;
             self.undo_services().await;
         }
@@ -369,7 +284,16 @@ impl Transaction {
                 } else if !run.prepared.locks.is_empty() {
                     Box::pin(self.require_locks("FOR UPDATE")).await?;
                 }
-                self.change(run, true).await
+                let services = run.services.clone();
+                let result = self.change(run, true).await;
+                // The error may come from a row that is out of date once it is locked.
+                if let (Err(error), Some(services)) = (&result, services)
+                    && !is_run_again(error)
+                    && !is_final(error)
+                {
+                    Box::pin(self.lock_selected(&services)).await?;
+                }
+                result
             }
             Job::Truncate(truncate) => Box::pin(self.truncate(truncate)).await,
             Job::Bulk(name, rows, op) => {
@@ -409,10 +333,5 @@ impl Transaction {
     ) -> Result<Vec<Option<Bytes>>> {
         self.get_many(table, &rows.iter().map(|row| Some(Address { key: row.key.clone(), shard })).collect::<Vec<_>>())
             .await
-    }
-
-    /// Locks a table as a statement does without being told to. False if the schema may have changed meanwhile.
-    pub(super) async fn lock_table(&mut self, table: &Table, mode: LockMode) -> Result<bool> {
-        self.lock_object(Object::Table(table.definition.origin), mode).await
     }
 }

@@ -79,7 +79,7 @@ impl Transaction {
         Ok(result.with_effects(&run))
     }
 
-    async fn lock_selected_by(&mut self, run: &Run) -> Result<()> {
+    pub(super) async fn lock_selected_by(&mut self, run: &Run) -> Result<()> {
         match &run.services {
             Some(services) if !run.prepared.locks.is_empty() => Box::pin(self.lock_selected(services)).await,
             _ => Ok(()),

@@ -18,6 +18,7 @@ mod round_trips;
 mod rows;
 mod spread;
 mod standings;
+mod starving;
 mod system;
 mod tpcc;
 mod transactions;
@@ -112,6 +113,7 @@ async fn main() -> anyhow::Result<()> {
     }
     if wants(Part::Transactions) {
         transactions::run(names.contains(&Name::Postgresql), scale, runs, &mut standings).await?;
+        starving::run(runs, &mut report).await?;
     }
     if wants(Part::RoundTrips) {
         round_trips::run(&mut report).await?;

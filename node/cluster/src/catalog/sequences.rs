@@ -98,6 +98,18 @@ impl Catalog {
         }
     }
 
+    /// Returns the values that this node has reserved and not used, unless another node has reserved some since.
+    pub async fn give_back(&self, sequence: &Sequence) {
+        let mut reserves = self.sequences.0.lock().await;
+        let (counter, from, positions) = counter_in(&self.state(), sequence);
+        if let Some(to) = reserves.remove(&sequence.id).and_then(|reserve| reserve.unwound(counter))
+            && self.has_locks()
+        {
+            // If this fails, they are only a gap.
+            drop(self.propose(Command::Draw { sequence: sequence.id, from, positions, to }).await);
+        }
+    }
+
     /// A sequence's counter, less the values at its top that this node has reserved and not used.
     pub async fn counter(&self, sequence: &Sequence) -> Counter {
         let reserves = self.sequences.0.lock().await;

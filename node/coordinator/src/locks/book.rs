@@ -175,6 +175,13 @@ impl RowBook {
         }
     }
 
+    pub fn has_any(&self, steps: &Steps) -> bool {
+        self.shards.values().any(|book| {
+            let mut all = book.keys.values().flatten().chain(book.spans.iter().map(|(_, held)| held));
+            all.any(|held| steps.contains(&held.step))
+        })
+    }
+
     /// Forgets the locks of these steps, and returns the shards that may have any.
     pub fn release(&mut self, steps: &Steps) -> Vec<Arc<Route>> {
         let asked = self.shards.values().filter(|book| book.last_step >= steps.start.max(1));

@@ -53,6 +53,8 @@ struct State {
     first_step: u64,
     /// The id of the open transaction. The youngest member of a deadlock fails.
     began: Timestamp,
+    /// The first step of the running statement, if that may still [give way](Locker::let_give_way_from).
+    yielding_step: Option<u64>,
     /// Others may pass its locks while it is idle.
     is_passable: bool,
     rows: RowBook,
@@ -99,6 +101,23 @@ impl Locker {
     /// The step that the next lock will have, or an earlier one.
     pub fn next_step(&self) -> u64 {
         self.state.lock().last_step + 1
+    }
+
+    /// Lets a statement that meets a deadlock give up the locks that it has taken from this step on, and start over. So
+    /// the order in which one statement locks its rows causes none. `None` forbids that.
+    pub fn let_give_way_from(&self, step: Option<u64>) {
+        self.state.lock().yielding_step = step;
+    }
+
+    /// Gives up the running statement's locks before `step`, if it may and some are on rows. Says whether it has.
+    async fn give_way(&self, step: u64) -> bool {
+        let steps = {
+            let state = self.state.lock();
+            state.yielding_step.map(|first| first..step).filter(|steps| state.rows.has_any(steps))
+        };
+        let Some(steps) = steps else { return false };
+        self.release(steps).await;
+        true
     }
 
     /// Whether it has locked a table, or an advisory key, since this was last called.

@@ -4,10 +4,12 @@
 //! have locked and this statement does not need. A statement asks all of its shards at once. If one is blocked, it
 //! goes on in the order of the shards, so that two statements over the same rows do not deadlock.
 
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
 use futures::future::join_all;
+use windrow_catalog::Address;
 use windrow_cluster::call::{AwaitHolders, Lock, Unlock};
 use windrow_cluster::{Drafts, Table};
 use windrow_codec::text::quoted;
@@ -21,9 +23,22 @@ use super::Locker;
 use super::book::Held;
 use super::census::Subject;
 use super::wait::Waiter;
+use crate::isolation::start_over;
 
 /// Rows of one statement that are locked by their keys.
 const KEYS_MAX: usize = 16 << 10;
+/// A statement of this many rows may find new ones each time that it runs again, and never catch up with their writers.
+const WIDE_ROWS_MIN: usize = 256;
+
+/// What a statement's locks cover on each shard.
+#[derive(Clone, Copy, PartialEq)]
+enum Reach {
+    Keys,
+    Span,
+    /// From its first key on, where new keys tend to come.
+    OpenSpan,
+    Shard,
+}
 
 /// The rows of one shard that a statement wants.
 pub enum Rows<'a> {
@@ -43,6 +58,8 @@ pub struct RowRequest<'a> {
     pub holds_few_only: bool,
     /// A row that has changed is left unlocked, as one that another holds is.
     pub skips_changed: bool,
+    /// How often the statement has run before.
+    pub earlier_runs: u32,
     pub snapshot: Timestamp,
     pub settings: &'a Settings,
     pub drafts: &'a Drafts,
@@ -80,6 +97,13 @@ struct Ask<'a> {
 }
 
 impl Rows<'_> {
+    /// The rows at `addresses`, for each of their shards in order.
+    pub fn by_shard(addresses: impl IntoIterator<Item = Address>) -> Vec<(usize, Self)> {
+        let mut shards = BTreeMap::<usize, BTreeSet<Vec<u8>>>::new();
+        addresses.into_iter().for_each(|Address { key, shard }| _ = shards.entry(shard).or_default().insert(key));
+        shards.into_iter().map(|(place, keys)| (place, Self::Keys(keys.into_iter().collect()))).collect()
+    }
+
     fn count(&self) -> usize {
         match self {
             Self::Keys(keys) => keys.len(),
@@ -142,6 +166,17 @@ impl RowRequest<'_> {
         Held { mode: self.mode, step, since: Some(self.snapshot), is_explicit: self.is_explicit }
     }
 
+    fn reach(&self, rows: usize) -> Reach {
+        let is_few = rows <= KEYS_MAX;
+        let may_widen = rows >= WIDE_ROWS_MIN && !self.holds_few_only && self.waiting == Waiting::Wait;
+        match if may_widen { self.earlier_runs + u32::from(!is_few) } else { 0 } {
+            0 | 1 if is_few => Reach::Keys,
+            0 | 1 => Reach::Span,
+            2 | 3 => Reach::OpenSpan,
+            _ => Reach::Shard,
+        }
+    }
+
     fn keeps(&self, target: &LockTarget) -> bool {
         target.span.is_none() || !self.holds_few_only
     }
@@ -164,9 +199,10 @@ impl Locker {
         wanted: &RowRequest<'_>,
         place: usize,
         rows: &Rows<'_>,
-        is_few: bool,
+        reach: Reach,
         locked: &mut Locked,
     ) -> Result<Option<LockTarget>> {
+        let is_few = reach == Reach::Keys;
         let table = wanted.table;
         let held = wanted.held(0);
         let mut keys = if is_few { rows.keys(table)? } else { Vec::new() };
@@ -185,8 +221,14 @@ impl Locker {
         locked.may_have_row = true;
         let shard = book.shard(table, place);
         // A transaction that has used up its keys a few at a time will go on so, and gets the whole shard.
-        let is_narrow = wanted.holds_few_only || !is_few && shard.has_room_for_span();
-        let target = if is_narrow { LockTarget::of_span(rows.span(table)?) } else { LockTarget::everything() };
+        let target = match reach {
+            _ if wanted.holds_few_only => LockTarget::of_span(rows.span(table)?),
+            Reach::Span if shard.has_room_for_span() => LockTarget::of_span(rows.span(table)?),
+            Reach::OpenSpan if shard.has_room_for_span() => {
+                LockTarget::of_span(KeySpan { last: None, ..rows.span(table)? })
+            }
+            _ => LockTarget::everything(),
+        };
         Ok(Some(target).filter(|target| !shard.serves_span(target, &held)))
     }
 
@@ -237,6 +279,7 @@ impl Locker {
     async fn insist(&self, wanted: &RowRequest<'_>, ask: &mut Ask<'_>) -> Result<Option<Meeting>> {
         let table = wanted.table;
         let mut waiter = Waiter::new(self, wanted.settings, wanted.mode, true);
+        let mut has_given_way = false;
         ask.request.waits = wanted.waiting == Waiting::Wait;
         loop {
             let is_span = ask.request.target.span.is_some();
@@ -246,6 +289,7 @@ impl Locker {
                 waiter.patience()
             };
             match wanted.call(ask, patience).await? {
+                LockAnswer::Granted(_) if has_given_way => return Err(start_over()),
                 LockAnswer::Granted(meeting)
                     if wanted.skips_changed && (meeting.has_changed || meeting.locked_at > wanted.snapshot) =>
                 {
@@ -274,6 +318,9 @@ impl Locker {
                     Waiting::Wait => {
                         let subject = Subject::rows_of(table, None);
                         Box::pin(waiter.blocked(subject, &mut ask.request, blocked.owners)).await?;
+                        if ask.request.jumps_queue && !has_given_way {
+                            has_given_way = Box::pin(self.give_way(ask.request.step)).await;
+                        }
                     }
                 },
             }
@@ -305,11 +352,11 @@ impl Locker {
 
     /// Locks the rows of each of `parts`, which has a table's shards in order.
     pub async fn lock_rows(&self, wanted: &RowRequest<'_>, parts: Vec<(usize, Rows<'_>)>) -> Result<Locked> {
-        let is_few = parts.iter().map(|(_, rows)| rows.count()).fold(0, usize::saturating_add) <= KEYS_MAX;
+        let reach = wanted.reach(parts.iter().map(|(_, rows)| rows.count()).fold(0, usize::saturating_add));
         let mut locked = Locked::default();
         let mut asks = Vec::new();
         for (place, rows) in parts {
-            let Some(target) = self.target(wanted, place, &rows, is_few, &mut locked)? else { continue };
+            let Some(target) = self.target(wanted, place, &rows, reach, &mut locked)? else { continue };
             let step = self.new_row_step(wanted, place);
             let request = LockRequest {
                 owner: self.owner,

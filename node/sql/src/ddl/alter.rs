@@ -35,6 +35,10 @@ fn identity_of(column: &Column) -> Result<&Sequence> {
 
 impl Editor<'_> {
     pub(super) fn alter_table(&mut self, name: &[String], if_exists: bool, changes: &[TableChange]) -> Result<()> {
+        if let ([TableChange::Rename(new)], Ok(_)) = (changes, self.names.sequence(name)) {
+            let options = windrow_syntax::ast::SequenceOptions { name: Some(new.clone()), ..Default::default() };
+            return self.alter_sequence(name, if_exists, &options);
+        }
         let old = match self.names.table(name) {
             Err(error) => return self.excuse(if_exists && error.state() == SqlState::UNDEFINED_TABLE, error),
             Ok(table) => thawed(table)?,
