@@ -241,6 +241,10 @@ impl Group {
     pub fn durable(&mut self) {
         if let Some(PendingWrite { ready_number, messages }) = self.writing.take() {
             self.durable_term = self.node.store().state.term;
+            // Raft panics if a leader hears of a sync once it is no member. It may have applied its own removal since.
+            if self.leads() && self.node.raft.prs().get(self.config.member).is_none() {
+                self.node.raft.become_follower(self.term(), raft::INVALID_ID);
+            }
             self.node.on_persist_ready(ready_number);
             self.send(messages);
         }
