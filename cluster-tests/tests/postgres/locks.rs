@@ -158,6 +158,18 @@ async fn a_lock_that_went_with_its_leader_lets_only_one_holder_commit() {
 }
 
 #[tokio::test]
+async fn locks_outlast_the_balancing_of_leaders() {
+    let setup = "CREATE TABLE t (id INT PRIMARY KEY) WITH (shards = 6); INSERT INTO t SELECT generate_series(1, 60)";
+    let (mut cluster, holder) = cluster_with(3, setup).await;
+    cluster.nodes[2].kill();
+    rows(&holder, "BEGIN; SELECT FROM t FOR UPDATE").await;
+    cluster.nodes[2].restart().unwrap();
+    tokio::time::sleep(std::time::Duration::from_secs(3)).await;
+    let other = postgres_client(&cluster, 1).await;
+    assert_eq!(rows(&other, "SELECT id FROM t FOR UPDATE SKIP LOCKED").await, [""; 0]);
+}
+
+#[tokio::test]
 async fn isolation_is_set_for_a_server_a_connection_or_a_session() {
     let mut cluster = Cluster::start(3, &["--memory", "256MB", "--isolation", "postgres"]).unwrap();
     let show = "SHOW windrow.isolation";

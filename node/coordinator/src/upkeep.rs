@@ -1,6 +1,7 @@
 //! Each node's periodic upkeep: it moves the shards' horizons, settles transactions that have lost
 //! their coordinator, and hands each shard that it leads to its preferred leader.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -11,8 +12,8 @@ use windrow_catalog::GROUP_ID;
 use windrow_cluster::Catalog;
 use windrow_common::supervise::joined;
 use windrow_rpc::Health;
-use windrow_shard::Env;
-use windrow_shard::consensus::node_of;
+use windrow_shard::consensus::{NodeId, node_of};
+use windrow_shard::{Env, Shard, ShardId};
 
 use crate::constrain::thaw;
 use crate::open_transactions::OpenTransactions;
@@ -23,6 +24,8 @@ use crate::suspects::{Sighting, Suspects, Unfinished};
 const INTERVAL: Duration = Duration::from_secs(1);
 /// Shards that a node hands over in one round.
 const HANDOVERS_MAX: usize = 100;
+/// Rounds for which a shard's locks put off its handover, which would lose them.
+const LOCKED_ROUNDS_MAX: u32 = 10;
 
 struct Upkeep {
     catalog: Arc<Catalog>,
@@ -30,11 +33,19 @@ struct Upkeep {
     suspects: Suspects,
     /// The running attempts to settle a transaction. Each task returns which one it tried.
     attempts: JoinSet<Unfinished>,
+    /// For how many rounds locks have put off each shard's handover.
+    locked_rounds: BTreeMap<ShardId, u32>,
 }
 
 /// The background job, one round each `INTERVAL`. On a lone node, the first round settles all that a crash interrupted.
 pub fn run(catalog: Arc<Catalog>, env: Arc<Env>, transactions: Arc<OpenTransactions>) -> BoxFuture<'static, ()> {
-    let mut upkeep = Upkeep { catalog, transactions, suspects: Suspects::default(), attempts: JoinSet::new() };
+    let mut upkeep = Upkeep {
+        catalog,
+        transactions,
+        suspects: Suspects::default(),
+        attempts: JoinSet::new(),
+        locked_rounds: BTreeMap::new(),
+    };
     Box::pin(async move {
         loop {
             env.space().measure();
@@ -103,7 +114,7 @@ impl Upkeep {
     }
 
     /// Hands each shard that this node leads to the node that its placement prefers.
-    async fn yield_leads(&self) {
+    async fn yield_leads(&mut self) {
         let healths = self.catalog.healths();
         let mut handovers = Vec::new();
         for (id, placement) in self.catalog.state().table_shards() {
@@ -113,10 +124,24 @@ impl Upkeep {
                 && !placement.moving
                 && let Some(shard) = self.catalog.route(*id).and_then(|route| route.leading())
             {
-                handovers.push((shard, preferred));
+                handovers.push((shard, preferred, placement.pinned));
             }
         }
         handovers.truncate(HANDOVERS_MAX);
-        join_all(handovers.iter().map(|(shard, node)| shard.hand_over(vec![*node]))).await;
+        let earlier = std::mem::take(&mut self.locked_rounds);
+        let hand_over = |(shard, node, is_pinned): (Arc<Shard>, NodeId, bool)| {
+            // An operator who has asked for a leader is not kept waiting.
+            let rounds = if is_pinned { LOCKED_ROUNDS_MAX } else { earlier.get(&shard.id()).copied().unwrap_or(0) };
+            async move {
+                if rounds < LOCKED_ROUNDS_MAX && shard.hand_over_unless_locked(node).await {
+                    return None;
+                } else if rounds >= LOCKED_ROUNDS_MAX {
+                    drop(shard.hand_over(vec![node]).await);
+                }
+                Some((shard.id(), rounds + 1))
+            }
+        };
+        let handovers = Vec::from_iter(handovers.into_iter().map(hand_over));
+        self.locked_rounds = join_all(handovers).await.into_iter().flatten().collect();
     }
 }

@@ -11,7 +11,6 @@ use futures::future::join_all;
 use tokio::time::sleep;
 use windrow_cluster_tests::trial::{Pace, Trial};
 use windrow_coordinator::Node;
-use windrow_protocols::grpc::operate::transfer_leadership;
 
 use crate::disk::Mishap;
 use crate::faults::{LANES, cut_for};
@@ -20,11 +19,11 @@ use crate::world::{INLINE_BYTES, World};
 
 const ROUNDS: usize = 12;
 
-/// Has a node lead every shard that it can.
-async fn take_the_lead(node: Arc<Node>) {
-    let catalog = &node.catalog;
-    let shards = Vec::from_iter(catalog.state().shards.keys().copied());
-    join_all(shards.into_iter().map(|shard| transfer_leadership(catalog, shard, catalog.peers.me()))).await;
+/// Has a node give up every shard that it leads, whatever locks that loses.
+async fn give_up_the_lead(node: Arc<Node>) {
+    let mut others = Vec::from_iter(node.catalog.state().nodes.keys().copied());
+    fastrand::shuffle(&mut others);
+    join_all(node.catalog.replicas().iter().map(|shard| shard.hand_over(others.clone()))).await;
 }
 
 pub async fn story(world: Arc<World>) -> Result<String> {
@@ -44,7 +43,7 @@ pub async fn story(world: Arc<World>) -> Result<String> {
                 let ways = pairs.flat_map(|(from, to)| LANES.map(|lane| (from, to, lane)));
                 cut_for(&world, ways.collect(), up_to(500..4000)).await;
             }
-            _ => drop(tokio::spawn(async move { victim.visit(take_the_lead).await })),
+            _ => drop(tokio::spawn(async move { victim.visit(give_up_the_lead).await })),
         }
     }
     health::end_faults(&world);

@@ -7,14 +7,17 @@ use std::time::Duration;
 
 use parking_lot::RwLock;
 use serde::{Deserialize, Serialize};
-use tokio::time::timeout;
+use tokio::time::{Instant, sleep, timeout};
 
 use super::Shard;
+use crate::consensus::NodeId;
 use crate::locks::{Blocked, Grant, LockMarks, LockMode, LockRequest, Owner, RowLock, Steps};
 use crate::{Result, ShardError, Timestamp, View};
 
 /// How long one call waits for a commit that holds the rows. The caller then asks again.
 const COMMIT_WAIT_MAX: Duration = Duration::from_millis(500);
+/// How long a leader that hands over holds back new locks.
+const HANDOVER_WAIT_MAX: Duration = Duration::from_secs(1);
 
 /// What other transactions have done to a lock's rows after its time.
 #[derive(Clone, Copy, Default, Serialize, Deserialize)]
@@ -93,7 +96,11 @@ impl Shard {
                 .map(LockAnswer::Granted)
         };
         let answer = answer.await;
-        if leader.retired.load(SeqCst) { Err(ShardError::NotLeader(None)) } else { answer }
+        if leader.retired.load(SeqCst) || leader.is_leaving.load(SeqCst) {
+            Err(ShardError::NotLeader(None))
+        } else {
+            answer
+        }
     }
 
     /// As [`Self::lock`], but gives the lock up as soon as it is granted, and looks at no row.
@@ -108,6 +115,21 @@ impl Shard {
 
     pub async fn unlock(&self, owner: Owner, steps: &Steps) -> Result<()> {
         self.leader().await.map(|leader| leader.locks.release(owner, steps))
+    }
+
+    /// As [`Self::hand_over`], but only if that loses no lock. Returns false if a lock is in the way.
+    pub async fn hand_over_unless_locked(&self, node: NodeId) -> bool {
+        let Some(leader) = self.serving_leader() else { return true };
+        leader.is_leaving.store(true, SeqCst);
+        let is_unlocked = leader.locks.is_empty();
+        if is_unlocked && self.hand_over(vec![node]).await.unwrap_or(false) {
+            let deadline = Instant::now() + HANDOVER_WAIT_MAX;
+            while !leader.retired.load(SeqCst) && Instant::now() < deadline {
+                sleep(Duration::from_millis(5)).await;
+            }
+        }
+        leader.is_leaving.store(false, SeqCst);
+        is_unlocked
     }
 
     /// The owner and step of each lock that is held or awaited here.

@@ -54,6 +54,8 @@ pub struct Leader {
     pub view: ArcSwap<View>,
     pub reservations: Reservations,
     pub locks: LockTable,
+    /// It is about to hand over, and so reports no lock as granted.
+    pub is_leaving: AtomicBool,
     pub lock_marks: Arc<RwLock<LockMarks>>,
     /// This is the only voter, so a read need not confirm leadership with a majority.
     pub alone: AtomicBool,
@@ -71,6 +73,7 @@ impl Leader {
             view: view.into(),
             reservations: Reservations::default(),
             locks: LockTable::new(env.lock_budget.clone()),
+            is_leaving: false.into(),
             lock_marks: store.lock_marks.clone(),
             alone: false.into(),
             confirmed_through: 0.into(),
